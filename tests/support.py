@@ -1,0 +1,35 @@
+"""What several test files need: the real captures, and skipping where something is missing."""
+
+import gzip
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+CAPTURES = ROOT.parent / "shared" / "captures"
+
+
+def require(present, reason):
+    """Skip the test without something that it needs. CI must have everything."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def shared(name):
+    require((CAPTURES / name).exists(), f"needs the real traffic in ../shared/captures/{name}")
+    return CAPTURES / name
+
+
+def capture(name):
+    return shared(f"{name}.jsonl.gz")
+
+
+def records(name):
+    with gzip.open(capture(name), "rt", encoding="utf-8") as lines:
+        return [json.loads(line) for line in lines]
+
+
+def instrument_list(name):
+    return gzip.decompress(shared(f"instruments/{name}.json.gz").read_bytes())

@@ -1,0 +1,114 @@
+"""What a decoder makes of a frame. `symbol` is always the venue's own, `Instrument.native`."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import TypeAlias
+
+import msgspec
+from msgspec import UNSET, UnsetType
+
+from venuekit.book.data import BookData
+from venuekit.model.events import Level, Side
+from venuekit.model.numbers import check_finite
+
+
+class TradeData(msgspec.Struct, frozen=True, gc=False):
+    """One trade, with the taker's side. An `id` that was seen lately is dropped as a repeat."""
+
+    symbol: str
+    id: str
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_ns: int | None = None
+
+    def __post_init__(self) -> None:
+        check_finite(self.price)
+        check_finite(self.size)
+        if self.side not in ("buy", "sell") or self.size < 0:
+            raise ValueError(f"a trade cannot {self.side} {self.size}")
+
+
+class QuoteData(msgspec.Struct, frozen=True, gc=False):
+    """The whole best bid and offer. An empty side is None."""
+
+    symbol: str
+    bid: Level | None
+    ask: Level | None
+    sequence: int | None = None
+    venue_ns: int | None = None
+
+    def __post_init__(self) -> None:
+        for level in (self.bid, self.ask):
+            if level is not None:
+                check_finite(level.price)
+                check_finite(level.size)
+
+
+class TickerData(msgspec.Struct, frozen=True, gc=False):
+    """Some fields of a ticker. One left out keeps its value until a reconnect; None clears it."""
+
+    symbol: str
+    venue_ns: int | None = None
+    last_price: Decimal | UnsetType | None = UNSET
+    bid_price: Decimal | UnsetType | None = UNSET
+    bid_size: Decimal | UnsetType | None = UNSET
+    ask_price: Decimal | UnsetType | None = UNSET
+    ask_size: Decimal | UnsetType | None = UNSET
+    mark_price: Decimal | UnsetType | None = UNSET
+    index_price: Decimal | UnsetType | None = UNSET
+    funding_rate: Decimal | UnsetType | None = UNSET
+    next_funding_ns: int | UnsetType | None = UNSET
+    open_interest: Decimal | UnsetType | None = UNSET
+    high_24h: Decimal | UnsetType | None = UNSET
+    low_24h: Decimal | UnsetType | None = UNSET
+    volume_24h: Decimal | UnsetType | None = UNSET
+
+    def __post_init__(self) -> None:
+        for value in msgspec.structs.astuple(self):
+            if isinstance(value, Decimal):
+                check_finite(value)
+
+
+class Accepted(msgspec.Struct, frozen=True):
+    """A subscribe request succeeded: for `topics`, or for all of it if they are None.
+
+    With `only`, the topics of the request that are left out were refused.
+    """
+
+    request_id: int | None
+    topics: Sequence[str] | None = None
+    only: bool = False
+
+
+class Refused(msgspec.Struct, frozen=True):
+    """A request failed. `topics` are the culprits, if the venue names them.
+
+    The rest of the request is asked for again, one subscription at a time if no culprit is
+    named. With `retry` the culprits are too, since the cause is a passing one.
+    """
+
+    request_id: int | None
+    detail: str
+    topics: Sequence[str] = ()
+    retry: bool = False
+
+
+class Pong(msgspec.Struct, frozen=True):
+    """The answer to our heartbeat."""
+
+
+class Reply(msgspec.Struct, frozen=True):
+    """The venue asks for an answer, and `text` is sent at once."""
+
+    text: str
+
+
+class Closing(msgspec.Struct, frozen=True):
+    """The venue will soon close this connection."""
+
+    detail: str
+
+
+Control: TypeAlias = Accepted | Refused | Pong | Reply | Closing
+Message: TypeAlias = BookData | TradeData | QuoteData | TickerData | Control

@@ -1,0 +1,219 @@
+"""What a venue declares: frozen values and plain functions, with no task, socket or retry."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
+
+import attrs
+
+from venuekit.adapter.messages import Message
+from venuekit.book.data import BookData, LevelFormat
+from venuekit.book.rules import Checksum, SequenceRule
+from venuekit.model.errors import AdapterError
+from venuekit.model.events import CHANNELS, Channel
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import MarketName
+
+PRODUCTION = "production"
+
+
+@attrs.frozen(kw_only=True)
+class Hosts:
+    """One environment's addresses, without paths. `headers` go with every REST request."""
+
+    rest: str
+    stream: str
+    headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+
+
+@attrs.frozen
+class Request:
+    """A REST request. `params` are given unescaped; `weight` counts against the REST limit."""
+
+    path: str
+    params: Mapping[str, str | int] = attrs.field(factory=dict, hash=False)
+    weight: int = attrs.field(default=1, kw_only=True)
+    method: Literal["GET", "POST"] = attrs.field(default="GET", kw_only=True)
+
+
+@attrs.frozen
+class Rejection:
+    """What a failed REST reply means. All requests to the venue stop for `pause_s`."""
+
+    reason: Literal["unreachable", "blocked", "rate_limited", "refused"]
+    detail: str
+    pause_s: float = attrs.field(default=0, kw_only=True)
+
+
+@attrs.frozen
+class Rate:
+    """At most `count` in any `per_s` seconds. Declare the venue's figure: a margin is kept."""
+
+    count: int = attrs.field(validator=attrs.validators.gt(0))
+    per_s: float = attrs.field(validator=attrs.validators.gt(0))
+
+
+@attrs.frozen(kw_only=True)
+class Limits:
+    """What one segment allows. The defaults are cautious.
+
+    `requests` counts subscribe and unsubscribe messages on one connection, and `connects` the
+    attempts from this process. `rest` is for a segment that does not share `Venue.rest_limit`.
+    A connection is replaced before it is `lifetime_s` old.
+    """
+
+    topics_per_request: int = 50
+    request_bytes_max: int = 16_000
+    topics_per_connection: int = 200
+    books_per_connection: int = 200
+    requests: Rate = Rate(5, 1)
+    connects: Rate = Rate(2, 1)
+    rest: Rate | None = None
+    lifetime_s: float | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Heartbeat:
+    """Send `text`, or a WebSocket ping if it is None, `every_s` seconds.
+
+    With `only_when_idle`, the time counts from the last thing received. A connection on which
+    nothing at all arrives within `reply_s` of a ping is given up.
+    """
+
+    text: str | None = None
+    every_s: float = attrs.field(default=10, validator=attrs.validators.gt(0))
+    only_when_idle: bool = False
+    reply_s: float = attrs.field(default=5, validator=attrs.validators.gt(0))
+
+
+@attrs.frozen(kw_only=True)
+class RestSnapshots:
+    """For a venue whose stream has no snapshots. Both functions deal with `limit` levels a side.
+
+    `probe_limit` is a cheap request, used to tell a quiet book from a dead subscription.
+    """
+
+    request: Callable[[Instrument, int], Request]
+    decode: Callable[[Instrument, bytes], BookData]
+    probe_limit: int = 20
+
+
+@attrs.frozen(kw_only=True)
+class Books:
+    """How a segment's books are checked: by `sequence`, by `checksum`, or by both.
+
+    `depths` are the venue's own, best choice first: the first that gives `book_levels` is used.
+    They are the channels of the stream, or the limits of a REST snapshot. Leave them out if the
+    stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
+    from the venue. With `auctions`, the venue's own book can be crossed for a while.
+
+    A book is never silent for more than `quiet_s_max` without being probed.
+    """
+
+    sequence: SequenceRule | None = None
+    checksum: Checksum | None = None
+    levels: LevelFormat = LevelFormat()
+    depths: tuple[int, ...] = ()
+    snapshots: RestSnapshots | None = None
+    trim: bool = False
+    auctions: bool = False
+    quiet_s_max: float = 60
+
+    def __attrs_post_init__(self) -> None:
+        if self.sequence is None and self.checksum is None:
+            raise AdapterError("Books needs a sequence rule or a checksum, or nothing is verified.")
+        if self.snapshots is not None and self.sequence is None:
+            raise AdapterError("A REST snapshot cannot join a stream without a sequence rule.")
+        if (self.snapshots is not None or self.trim) and not self.depths:
+            raise AdapterError("Books with REST snapshots or `trim` must declare their depths.")
+
+
+@attrs.frozen
+class Interest:
+    """One channel of one market. `depth` is one of `Books.depths` for a book, or None."""
+
+    instrument: Instrument
+    channel: Channel
+    depth: int | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Admission:
+    """What a request made before connecting grants.
+
+    `url` replaces the stream's address and `greeting` is sent first. Each of `secrets` is blanked
+    out of recordings, logs and errors.
+    """
+
+    url: str | None = attrs.field(default=None, repr=False)
+    greeting: tuple[str, ...] = attrs.field(default=(), repr=False)
+    secrets: tuple[str, ...] = attrs.field(default=(), repr=False)
+
+
+@attrs.frozen(kw_only=True)
+class BeforeConnect:
+    """A REST request to make before each connect, for a token or an address."""
+
+    request: Request
+    decode: Callable[[bytes], Admission]
+
+
+@attrs.frozen(kw_only=True)
+class Segment:
+    """A part of a venue that has its own connections and its own symbols.
+
+    Attributes:
+        name: None where the venue has only one segment.
+        environments: Addresses by name; "production" is the default.
+        path: The stream's path, or one for each channel.
+        listings: The requests whose replies could hold the named market, or all markets if
+            given None. Empty if this segment cannot have it.
+        decode_instruments: Reads one reply, and gives a Request for each further page. A row
+            that it cannot read is left out.
+        topics: The venue's names for what to subscribe to. They are opaque to venuekit, but
+            should be made of words that the messages themselves contain: that is how an
+            unreadable frame is traced to its subscription.
+        subscribe: The text of a request, from its id and topics. `unsubscribe` is alike.
+        decode: Reads one frame. It gives nothing for a message of no interest, and raises for
+            one that it cannot read.
+        greeting: Sent first on every connection.
+        unwrap: Makes a binary frame ready for `decode`. It must raise, and not return, more
+            bytes than its second argument.
+        diagnose: Sees the status and body of every REST reply, and of a refused WebSocket
+            handshake. None leaves the judgement to the HTTP status.
+    """
+
+    name: str | None = None
+    environments: Mapping[str, Hosts] = attrs.field(hash=False)
+    path: str | Mapping[Channel, str] = attrs.field(hash=False)
+    channels: tuple[Channel, ...] = CHANNELS
+    listings: Callable[[MarketName | None], Iterable[Request]]
+    decode_instruments: Callable[[Request, bytes], Iterable[Instrument | Request]]
+    topics: Callable[[Interest], Sequence[str]]
+    subscribe: Callable[[int, Sequence[str]], str]
+    unsubscribe: Callable[[int, Sequence[str]], str]
+    decode: Callable[[bytes], Sequence[Message]]
+    books: Books
+    heartbeat: Heartbeat = Heartbeat(only_when_idle=True)
+    limits: Limits = Limits()
+    greeting: tuple[str, ...] = ()
+    before_connect: BeforeConnect | None = None
+    unwrap: Callable[[bytes, int], bytes] | None = None
+    diagnose: Callable[[int, bytes], Rejection | None] | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Venue:
+    """An adapter. Publish it in the entry-point group `venuekit.venues`, under its `name`."""
+
+    name: str
+    segments: tuple[Segment, ...]
+    rest_limit: Rate = Rate(5, 1)
+
+    def __attrs_post_init__(self) -> None:
+        if not re.fullmatch(r"[a-z][a-z0-9_-]*", self.name):
+            raise AdapterError(f"A venue's name is a lower-case word, not {self.name!r}.")
+        if not self.segments or len({s.name for s in self.segments}) < len(self.segments):
+            raise AdapterError(f"{self.name} needs at least one segment, each with its own name.")
+        if any(PRODUCTION not in segment.environments for segment in self.segments):
+            raise AdapterError(f"Each segment of {self.name} needs a {PRODUCTION!r} environment.")

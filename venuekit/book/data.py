@@ -1,0 +1,45 @@
+"""A book message as a decoder hands it over: ids read, levels still raw."""
+
+from typing import TypeAlias
+
+import attrs
+import msgspec
+
+RawLevels: TypeAlias = msgspec.Raw | bytes
+
+
+@attrs.frozen
+class LevelFormat:
+    """Where price and size stand in one level: two array positions, or two object keys.
+
+    Either may be a JSON string or a JSON number. Whatever else a level holds is passed over.
+    """
+
+    price: int | str = 0
+    size: int | str = 1
+
+    def __attrs_post_init__(self) -> None:
+        if type(self.price) is not type(self.size) or self.price == self.size:
+            raise ValueError("price and size must be two different positions, or two keys")
+        if any(isinstance(place, int) and place < 0 for place in (self.price, self.size)):
+            raise ValueError("positions in a level count from 0")
+
+
+class BookData(msgspec.Struct, frozen=True, gc=False):
+    """A snapshot or an update of the book of the native `symbol`.
+
+    `bids` and `asks` are JSON arrays of levels, undecoded. `sequence` is the id that the book
+    has after this message, `previous` the id that it says it follows, and `first` the lowest id
+    that it covers. `depth` tells apart venues' channels that differ in depth alone.
+    """
+
+    symbol: str
+    bids: RawLevels
+    asks: RawLevels
+    sequence: int | None = None
+    venue_ns: int | None = None
+    snapshot: bool = False
+    previous: int | None = None
+    first: int | None = None
+    depth: int | None = None
+    checksum: int | None = None

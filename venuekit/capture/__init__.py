@@ -1,0 +1,1 @@
+"""The recording format: its records, the writer and the reader."""

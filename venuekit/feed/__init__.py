@@ -1,0 +1,1 @@
+"""The live feed and replay: subscriptions, streams, overflow and health."""

@@ -1,0 +1,1 @@
+"""Markets, instruments, events and errors. No I/O."""

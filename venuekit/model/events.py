@@ -1,0 +1,199 @@
+"""What a stream delivers.
+
+Events are `msgspec.Struct`s because one is made for every message: a frozen attrs class takes
+longer to build than the whole update takes to apply. They hold no cycles, so the garbage
+collector is told to leave them alone.
+"""
+
+from abc import ABCMeta
+from decimal import Decimal
+from typing import Literal, NamedTuple, TypeAlias, get_args
+
+import attrs
+import msgspec
+
+from venuekit.model.numbers import EXACT
+
+Channel: TypeAlias = Literal["book", "trades", "quotes", "ticker"]
+Side: TypeAlias = Literal["buy", "sell"]
+State: TypeAlias = Literal[
+    "disconnected", "connecting", "connected", "synchronizing", "synchronized", "ended"
+]
+Reason: TypeAlias = Literal[
+    "gap",
+    "checksum",
+    "crossed",
+    "unreadable",
+    "out_of_range",
+    "silent",
+    "stalled",
+    "closed",
+    "unreachable",
+    "blocked",
+    "rate_limited",
+    "refused",
+    "halted",
+    "delisted",
+    "requested",
+]
+
+CHANNELS: tuple[Channel, ...] = get_args(Channel)
+
+
+class Level(NamedTuple):
+    """A price, and the size that rests there in the venue's own unit."""
+
+    price: Decimal
+    size: Decimal
+
+
+# An ABC so that the compiled ladder can register a version that makes its Decimals when read.
+@attrs.frozen
+class Changes(metaclass=ABCMeta):  # noqa: B024
+    """Levels to set, in order. Size 0 deletes."""
+
+    bids: tuple[Level, ...] = ()
+    asks: tuple[Level, ...] = ()
+
+
+class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
+    """The last field, `clock_s`, is the receipt on the monotonic clock, for `Feed.age_s`.
+
+    It means nothing outside its own run, so equality leaves it out: a replayed event equals the
+    live one.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Stamped) or type(other) is not type(self):
+            return NotImplemented
+        return msgspec.structs.astuple(self)[:-1] == msgspec.structs.astuple(other)[:-1]
+
+    def __hash__(self) -> int:
+        return hash(msgspec.structs.astuple(self)[:-1])
+
+
+class BookUpdate(_Stamped, frozen=True):
+    """One change to a synchronized book. Every field is as of that change.
+
+    If `snapshot` is true, `changes` is the whole book and replaces what came before. `bids` and
+    `asks` are the best `depth` levels, or None if the stream asked for no depth.
+    """
+
+    market: str
+    sequence: int | None
+    snapshot: bool
+    bid: Level | None
+    ask: Level | None
+    changes: Changes
+    bids: tuple[Level, ...] | None
+    asks: tuple[Level, ...] | None
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+class Trade(_Stamped, frozen=True):
+    """One trade. `side` is the taker's."""
+
+    market: str
+    id: str
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+class Quote(_Stamped, frozen=True):
+    """The venue's own best bid and offer."""
+
+    market: str
+    sequence: int | None
+    bid: Level | None
+    ask: Level | None
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+class Ticker(_Stamped, frozen=True):
+    """The venue's summary of a market. What it has not said is None; volume is in the base."""
+
+    market: str
+    last_price: Decimal | None
+    bid: Level | None
+    ask: Level | None
+    mark_price: Decimal | None
+    index_price: Decimal | None
+    funding_rate: Decimal | None
+    next_funding_ns: int | None
+    open_interest: Decimal | None
+    high_24h: Decimal | None
+    low_24h: Decimal | None
+    volume_24h: Decimal | None
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+class Status(_Stamped, frozen=True):
+    """A channel of a market changed state. Only `synchronized` can be trusted."""
+
+    market: str
+    channel: Channel
+    state: State
+    reason: Reason | None
+    detail: str | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+class Overrun(_Stamped, frozen=True):
+    """The consumer fell behind, and `dropped` events of this channel were lost to it."""
+
+    market: str
+    channel: Channel
+    dropped: int
+    recv_ns: int
+    clock_s: float = 0.0
+
+
+Event: TypeAlias = BookUpdate | Trade | Quote | Ticker | Status | Overrun
+
+
+class Book(_Stamped, frozen=True):
+    """A copy of a synchronized book, with the times of its last update."""
+
+    market: str
+    sequence: int | None
+    bid: Level | None
+    ask: Level | None
+    levels: Changes
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+    @property
+    def bids(self) -> tuple[Level, ...]:
+        """Every known bid, best first."""
+        return self.levels.bids
+
+    @property
+    def asks(self) -> tuple[Level, ...]:
+        """Every known ask, best first."""
+        return self.levels.asks
+
+    @property
+    def mid(self) -> Decimal | None:
+        """Halfway between the best prices, or None if a side is empty."""
+        if self.bid is None or self.ask is None:
+            return None
+        return EXACT.multiply(EXACT.add(self.bid.price, self.ask.price), Decimal("0.5"))
+
+    @property
+    def spread(self) -> Decimal | None:
+        """The best ask less the best bid, or None if a side is empty."""
+        if self.bid is None or self.ask is None:
+            return None
+        return EXACT.subtract(self.ask.price, self.bid.price)

@@ -1,0 +1,96 @@
+"""What a venue says about a market that does not change from tick to tick."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import attrs
+
+from venuekit.model.errors import UsageError
+from venuekit.model.names import Kind, MarketName, Right, expiry_date
+from venuekit.model.numbers import EXACT, QUOTIENT, check_finite
+
+InstrumentState: TypeAlias = Literal["trading", "halted", "ended"]
+
+
+@attrs.frozen(kw_only=True)
+class Instrument:
+    """One market of one venue. One unit of size is `unit_size` of `unit_asset`.
+
+    `market`, the canonical name, follows from the other fields unless it is given. `native` is
+    the venue's own symbol, and `extra` holds what only the adapter needs.
+    """
+
+    venue: str
+    native: str
+    segment: str | None = None
+    kind: Kind
+    base: str
+    quote: str
+    settle: str | None = None
+    tick_size: Decimal
+    lot_size: Decimal
+    unit_size: Decimal = Decimal(1)
+    unit_asset: str = attrs.field()
+    min_size: Decimal | None = None
+    max_size: Decimal | None = None
+    expiry_ns: int | None = None
+    strike: Decimal | None = None
+    right: Right | None = None
+    state: InstrumentState = "trading"
+    extra: Mapping[str, Any] = attrs.field(factory=dict, converter=dict, hash=False)
+    market: str = attrs.field()
+
+    @unit_asset.default
+    def _base_asset(self) -> str:
+        return self.base
+
+    @market.default
+    def _canonical_name(self) -> str:
+        dated = self.kind in ("future", "option")
+        if dated and self.expiry_ns is None:
+            raise ValueError(f"{self.native} is a {self.kind} and needs expiry_ns")
+        if self.kind == "option" and (self.strike is None or self.right is None):
+            raise ValueError(f"{self.native} is an option and needs strike and right")
+        if self.strike is not None:
+            check_finite(self.strike)
+        name = MarketName(
+            venue=self.venue,
+            kind=self.kind,
+            base=self.base,
+            quote=self.quote,
+            expiry=expiry_date(self.expiry_ns) if dated and self.expiry_ns is not None else None,
+            strike=self.strike,
+            right=self.right,
+        )
+        return str(name)
+
+    def __attrs_post_init__(self) -> None:
+        if not (self.native and self.base and self.quote):
+            raise ValueError(f"{self.market} lacks its native symbol, base or quote")
+        for value in (self.tick_size, self.lot_size, self.unit_size, self.min_size, self.max_size):
+            if value is not None:
+                check_finite(value)
+        if self.unit_size <= 0:
+            raise ValueError(f"{self.market} has a unit_size of {self.unit_size}")
+
+    @property
+    def inverse(self) -> bool:
+        """Whether size counts the quote currency, so that its worth in the base needs a price."""
+        return self.unit_asset != self.base
+
+    def base_quantity(self, size: Decimal, price: Decimal | None = None) -> Decimal:
+        """Convert a size in the venue's unit to a quantity of `base`.
+
+        Exact, but for the division of an inverse contract, which keeps 34 digits. Raises
+        UsageError if the contract is inverse and there is no price.
+        """
+        amount = EXACT.multiply(size, self.unit_size)
+        if not self.inverse:
+            return amount
+        if price is None or price <= 0:
+            raise UsageError(
+                f"{self.market} counts size in {self.unit_asset}. "
+                f"Pass a price above zero to convert it to {self.base}."
+            )
+        return QUOTIENT.divide(amount, price)

@@ -1,0 +1,1 @@
+"""TLS, WebSocket, proxy and REST. Knows no venue."""

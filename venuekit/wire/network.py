@@ -1,0 +1,23 @@
+"""The world outside the process, as one value that a simulation can replace."""
+
+import random
+import time
+from collections.abc import Awaitable, Callable
+
+import attrs
+import httpx
+import trio
+
+
+async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
+    return await trio.open_tcp_stream(host, port)
+
+
+@attrs.frozen(kw_only=True)
+class Network:
+    """Sockets, HTTP, the wall clock and the dice. `http` is None for httpx's own transport."""
+
+    open_stream: Callable[[str, int], Awaitable[trio.abc.Stream]] = _open_tcp
+    http: httpx.AsyncBaseTransport | None = None
+    time_ns: Callable[[], int] = attrs.field(default=lambda: time.time_ns())
+    dice: random.Random = attrs.field(factory=random.Random)

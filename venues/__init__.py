@@ -1,0 +1,1 @@
+"""The built-in venues. venuekit finds them by entry point, as it finds any plugin."""

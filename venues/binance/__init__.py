@@ -1,0 +1,1 @@
+"""Binance: the adapter in `market`, its simulated exchange in `simulator`."""

@@ -1,0 +1,1 @@
+"""Bybit: the adapter in `market`, its simulated exchange in `simulator`."""

@@ -1,0 +1,1 @@
+"""Deribit: the adapter in `market`, its simulated exchange in `simulator`."""

@@ -1,0 +1,1 @@
+"""OKX: the adapter in `market`, its simulated exchange in `simulator`."""
