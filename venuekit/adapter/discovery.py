@@ -11,7 +11,7 @@ Plugin = TypeVar("Plugin")
 
 
 class Plugins(Generic[Plugin]):
-    """One entry-point group. A plugin is imported when asked for, so a broken one harms no other."""
+    """One entry-point group. Each is imported when asked for, so a broken one harms no other."""
 
     def __init__(self, group: str, kind: type[Plugin], given: dict[str, Plugin]) -> None:
         self._kind = kind
