@@ -1,0 +1,394 @@
+"""Bybit v5 market data: spot, linear and inverse.
+
+The same symbol can be on two segments, and no message says which, so each has its own connections.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import lru_cache, partial
+from typing import Literal, TypeAlias
+
+import msgspec
+from msgspec import UNSET, Raw, Struct, UnsetType
+
+from venuekit import Instrument, Level
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    Books,
+    Consecutive,
+    Heartbeat,
+    Hosts,
+    Interest,
+    Limits,
+    MarketName,
+    Message,
+    Pong,
+    QuoteData,
+    Rate,
+    Refused,
+    Rejection,
+    Request,
+    Segment,
+    TickerData,
+    TradeData,
+    Venue,
+    read_rows,
+)
+
+Category: TypeAlias = Literal["spot", "linear", "inverse"]
+
+NS_PER_MS = 1_000_000
+
+
+# Instruments: https://bybit-exchange.github.io/docs/v5/market/instrument
+
+
+class _PriceFilter(Struct, rename="camel"):
+    tick_size: Decimal
+
+
+class _SizeFilter(Struct, rename="camel"):
+    qty_step: str = ""
+    base_precision: str = ""
+    min_order_qty: str = ""
+    max_order_qty: str = ""
+    max_limit_order_qty: str = ""
+
+
+class _Row(Struct, rename="camel"):
+    symbol: str
+    status: str
+    base_coin: str
+    quote_coin: str
+    price_filter: _PriceFilter
+    lot_size_filter: _SizeFilter
+    contract_type: str = ""
+    settle_coin: str | None = None
+    delivery_time: str = ""
+
+
+class _Page(Struct, rename="camel"):
+    rows: list[Raw] = msgspec.field(name="list")
+    next_page_cursor: str | None = None
+
+
+class _Listing(Struct, rename="camel"):
+    ret_code: Literal[0]
+    result: _Page
+
+
+_KINDS: dict[tuple[Category, str], Literal["spot", "perpetual", "future"]] = {
+    ("spot", ""): "spot",
+    ("linear", "LinearPerpetual"): "perpetual",
+    ("linear", "LinearFutures"): "future",
+    ("inverse", "InversePerpetual"): "perpetual",
+    ("inverse", "InverseFutures"): "future",
+}
+_STATES: dict[str, Literal["trading", "ended"]] = {
+    "Trading": "trading",
+    "Delivering": "ended",
+    "Closed": "ended",
+}
+
+
+def _listings(category: Category, name: MarketName | None) -> tuple[Request, ...]:
+    if name is not None:
+        home = "spot" if name.kind == "spot" else "inverse" if name.quote == "USD" else "linear"
+        if name.kind == "option" or home != category:
+            return ()
+    paging = {} if category == "spot" else {"limit": 1000}
+    return (Request("/v5/market/instruments-info", {"category": category, **paging}),)
+
+
+def _decode_instruments(
+    category: Category, request: Request, body: bytes
+) -> Iterator[Instrument | Request]:
+    page = msgspec.json.decode(body, type=_Listing).result
+    yield from read_rows(page.rows, _Row, partial(_instrument, category))
+    if page.next_page_cursor:
+        yield Request(request.path, {**request.params, "cursor": page.next_page_cursor})
+
+
+def _instrument(category: Category, row: _Row) -> Instrument:
+    kind, sizes = _KINDS[category, row.contract_type], row.lot_size_filter
+    size_max = sizes.max_limit_order_qty or sizes.max_order_qty
+    return Instrument(
+        venue="bybit",
+        segment=category,
+        native=row.symbol,
+        kind=kind,
+        base=row.base_coin,
+        quote=row.quote_coin,
+        settle=row.settle_coin,
+        tick_size=row.price_filter.tick_size,
+        lot_size=Decimal(sizes.qty_step or sizes.base_precision),
+        unit_asset=row.quote_coin if category == "inverse" else row.base_coin,
+        min_size=Decimal(sizes.min_order_qty) if sizes.min_order_qty else None,
+        max_size=Decimal(size_max) if size_max else None,
+        # Documented: a perpetual that is to be delisted has a delivery time too.
+        expiry_ns=int(row.delivery_time) * NS_PER_MS if kind == "future" else None,
+        state=_STATES.get(row.status, "halted"),
+    )
+
+
+# REST errors: https://bybit-exchange.github.io/docs/v5/error
+
+
+class _Outcome(Struct, rename="camel"):
+    ret_code: int
+    ret_msg: str = ""
+
+
+def _diagnose(status: int, body: bytes) -> Rejection | None:
+    if status == 403:
+        # Documented: both a barred country and too many requests, which bans for ten minutes.
+        if b"too frequent" in body[:4096].lower():
+            return Rejection("rate_limited", "HTTP 403: access too frequent", pause_s=600)
+        detail = "HTTP 403: Bybit bars this region, or has had too many requests from this address"
+        return Rejection("blocked", detail, pause_s=600)
+    if status != 200 or len(body) > 4096:  # No error is that long.
+        return None
+    try:
+        outcome = msgspec.json.decode(body, type=_Outcome)
+    except ValueError:
+        return None
+    detail = f"{outcome.ret_msg} (code {outcome.ret_code})"
+    match outcome.ret_code:
+        case 0:
+            return None
+        case 429 | 10006 | 10018 | 10429:
+            return Rejection("rate_limited", detail, pause_s=5)
+        case 10009 | 10024:
+            return Rejection("blocked", detail)
+        case 10000 | 10016:
+            return Rejection("unreachable", detail)
+    return Rejection("refused", detail)
+
+
+# The stream
+
+
+def _topics(interest: Interest) -> tuple[str]:
+    prefix = {
+        "book": f"orderbook.{interest.depth}",
+        "quotes": "orderbook.1",
+        "trades": "publicTrade",
+        "ticker": "tickers",
+    }[interest.channel]
+    return (f"{prefix}.{interest.instrument.native}",)
+
+
+def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
+    return msgspec.json.encode({"req_id": str(request_id), "op": op, "args": topics}).decode()
+
+
+class _Book(Struct, gc=False):
+    b: Raw
+    a: Raw
+    u: int
+
+
+class _BookFrame(Struct, gc=False):
+    topic: str
+    type: Literal["snapshot", "delta"]
+    ts: int
+    data: _Book
+
+
+class _Frame(Struct, gc=False):
+    topic: str | None = None
+    op: str | None = None
+    success: bool | None = None
+    ret_msg: str | None = None
+    req_id: object = None
+
+
+class _Trade(Struct, gc=False):
+    symbol: str = msgspec.field(name="s")
+    id: str = msgspec.field(name="i")
+    price: Decimal = msgspec.field(name="p")
+    size: Decimal = msgspec.field(name="v")
+    side: Literal["Buy", "Sell"] = msgspec.field(name="S")
+    time_ms: int = msgspec.field(name="T")
+
+
+class _TradesFrame(Struct, gc=False):
+    data: list[_Trade]
+
+
+class _TickerFrame(Struct, gc=False):
+    ts: int
+    data: dict[str, object]
+
+
+_read_book = msgspec.json.Decoder(_BookFrame).decode
+_read_frame = msgspec.json.Decoder(_Frame).decode
+_read_trades = msgspec.json.Decoder(_TradesFrame).decode
+_read_ticker = msgspec.json.Decoder(_TickerFrame).decode
+_read_levels = msgspec.json.Decoder(list[Level]).decode
+
+_OUR_TOPIC = re.compile(r"(?:orderbook\.\d+|publicTrade|tickers)\.[^\s,\]\"']+")
+_PASSING = re.compile(r"already subscribed|too many|frequen|rate limit|internal|busy", re.I)
+
+
+@lru_cache(maxsize=8192)
+def _book_topic(topic: str) -> tuple[str, int]:
+    """The symbol and the depth, which is 0 for anything but a book of plain levels."""
+    match = re.fullmatch(r"orderbook\.([0-9]+)\.(.+)", topic)
+    return (match[2], int(match[1])) if match else ("", 0)
+
+
+def _decode(category: Category, frame: bytes) -> tuple[Message, ...]:
+    # Trying a book first spares books, which are most of the traffic, a second pass.
+    try:
+        message = _read_book(frame)
+    except msgspec.ValidationError:
+        return _decode_other(category, frame)
+    symbol, depth = _book_topic(message.topic)
+    book = message.data
+    # Documented: an id of 1 is a snapshot, sent after a restart.
+    snapshot = message.type == "snapshot" or book.u == 1
+    venue_ns = message.ts * NS_PER_MS
+    if depth > 1:
+        return (BookData(symbol, book.b, book.a, book.u, venue_ns, snapshot, None, None, depth),)
+    if depth == 0:
+        return ()
+    if not snapshot:
+        raise ValueError(f"{message.topic} sent a delta, which is not a whole quote")
+    return (QuoteData(symbol, _best(book.b), _best(book.a), book.u, venue_ns),)
+
+
+def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
+    envelope = _read_frame(frame)
+    if envelope.topic is None:
+        return _control(envelope)
+    channel, _, symbol = envelope.topic.partition(".")
+    if channel == "publicTrade":
+        return tuple(map(_trade, _read_trades(frame).data))
+    if channel == "tickers":
+        return (_ticker(category, symbol, _read_ticker(frame)),)
+    if _book_topic(envelope.topic)[1]:
+        _read_book(frame)  # Raises, and says what this book message lacks.
+    return ()
+
+
+def _control(reply: _Frame) -> tuple[Message, ...]:
+    if reply.op in ("ping", "pong"):
+        return (Pong(),)
+    if reply.op == "unsubscribe" or reply.success is None:
+        return ()
+    echo = reply.req_id
+    request_id = int(echo) if isinstance(echo, str) and echo.isdecimal() else None
+    if reply.success:
+        return (Accepted(request_id),) if reply.op == "subscribe" else ()
+    # Observed: a refusal has no code, and one bad topic fails the whole request.
+    detail = reply.ret_msg or "no reason given"
+    culprits = tuple(_OUR_TOPIC.findall(detail))
+    return (Refused(request_id, detail, culprits, retry=bool(_PASSING.search(detail))),)
+
+
+def _best(levels: Raw) -> Level | None:
+    for level in _read_levels(levels):
+        if level.price and level.size:
+            return level
+    return None
+
+
+def _trade(trade: _Trade) -> TradeData:
+    side: Literal["buy", "sell"] = "buy" if trade.side == "Buy" else "sell"
+    return TradeData(
+        trade.symbol, trade.id, trade.price, trade.size, side, trade.time_ms * NS_PER_MS
+    )
+
+
+def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerData:
+    # Documented: a delta leaves out what has not changed, and "" stands for no value.
+    # https://bybit-exchange.github.io/docs/v5/websocket/public/ticker
+    def number(key: str) -> Decimal | UnsetType | None:
+        if key not in message.data:
+            return UNSET
+        value = message.data[key]
+        return None if value in ("", None) else Decimal(str(value))
+
+    def nonzero(key: str) -> Decimal | UnsetType | None:
+        value = number(key)
+        return None if value == 0 else value
+
+    funding_ms = nonzero("nextFundingTime")
+    return TickerData(
+        symbol,
+        message.ts * NS_PER_MS,
+        last_price=nonzero("lastPrice"),
+        bid_price=nonzero("bid1Price"),
+        bid_size=nonzero("bid1Size"),
+        ask_price=nonzero("ask1Price"),
+        ask_size=nonzero("ask1Size"),
+        mark_price=nonzero("markPrice"),
+        index_price=nonzero("indexPrice"),
+        funding_rate=number("fundingRate"),
+        next_funding_ns=(
+            int(funding_ms) * NS_PER_MS if isinstance(funding_ms, Decimal) else funding_ms
+        ),
+        open_interest=number("openInterest"),
+        high_24h=nonzero("highPrice24h"),
+        low_24h=nonzero("lowPrice24h"),
+        # An inverse contract counts its volume in USD and its turnover in the coin.
+        volume_24h=number("turnover24h" if category == "inverse" else "volume24h"),
+    )
+
+
+# The declaration
+
+_REGIONS = {
+    "production": "bybit.com",
+    "ge": "bybitgeorgia.ge",
+    "id": "bybit.id",
+    "jp": "manepa.jp",
+    "kz": "bybit.kz",
+    "tr": "bybit.tr",
+}
+_ENVIRONMENTS = {
+    **{
+        name: Hosts(rest=f"https://api.{domain}", stream=f"wss://stream.{domain}")
+        for name, domain in _REGIONS.items()
+    },
+    "testnet": Hosts(rest="https://api-testnet.bybit.com", stream="wss://stream-testnet.bybit.com"),
+    # Documented: demo accounts trade on production's prices, and have no public stream.
+    "demo": Hosts(rest="https://api-demo.bybit.com", stream="wss://stream.bybit.com"),
+}
+
+
+def _segment(category: Category) -> Segment:
+    return Segment(
+        name=category,
+        environments=_ENVIRONMENTS,
+        path=f"/v5/public/{category}",
+        listings=partial(_listings, category),
+        decode_instruments=partial(_decode_instruments, category),
+        diagnose=_diagnose,
+        topics=_topics,
+        subscribe=partial(_request, "subscribe"),
+        unsubscribe=partial(_request, "unsubscribe"),
+        decode=partial(_decode, category),
+        # Observed, not promised for these topics: `u` rises by one. `seq` jumps.
+        books=Books(sequence=Consecutive(), depths=(50, 200, 1000)),
+        # Documented: the client should ping every 20 s.
+        heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15),
+        limits=Limits(
+            topics_per_request=10 if category == "spot" else 100,
+            # Documented: the topics of a connection may total 21,000 characters.
+            topics_per_connection=400,
+            requests=Rate(10, 1),
+            # Documented: 500 in five minutes from one address, shared here among the segments.
+            connects=Rate(500 // 3, 300),
+        ),
+    )
+
+
+BYBIT = Venue(
+    name="bybit",
+    segments=(_segment("spot"), _segment("linear"), _segment("inverse")),
+    rest_limit=Rate(600, 5),
+)
