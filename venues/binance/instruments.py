@@ -1,0 +1,113 @@
+"""Binance's instrument lists."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from functools import partial
+from typing import Literal, TypeAlias
+
+import msgspec
+from msgspec import Raw, Struct
+
+from venuekit import Instrument
+from venuekit.adapter import MarketName, Request, read_rows
+
+SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
+
+NS_PER_MS = 1_000_000
+REST_ROOTS = {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}
+
+# A spot pair is in BREAK both when paused and when delisted, so it never counts as ended.
+_STATES: dict[str, Literal["trading", "ended"]] = {
+    "TRADING": "trading",
+    "DELIVERING": "ended",
+    "DELIVERED": "ended",
+    "SETTLING": "ended",
+    "CLOSE": "ended",
+}
+
+
+class _Filter(Struct, rename="camel"):
+    filter_type: str
+    tick_size: Decimal | None = None
+    step_size: Decimal | None = None
+    min_qty: Decimal | None = None
+    max_qty: Decimal | None = None
+
+
+class _Row(Struct, rename="camel"):
+    symbol: str
+    base_asset: str
+    quote_asset: str
+    filters: list[_Filter]
+    status: str = ""
+    contract_status: str = ""
+    contract_type: str = ""
+    contract_size: Decimal = Decimal(0)
+    margin_asset: str | None = None
+    delivery_date: int = 0
+
+
+class _Listing(Struct):
+    symbols: list[Raw]
+
+
+def listings(segment: SegmentName, name: MarketName | None) -> tuple[Request, ...]:
+    if name is not None and (name.kind == "option" or _home(name.kind, name.quote) != segment):
+        return ()
+    return (Request(f"{REST_ROOTS[segment]}/exchangeInfo", weight=20 if segment == "spot" else 1),)
+
+
+def decode_instruments(segment: SegmentName, request: Request, body: bytes) -> Iterable[Instrument]:
+    rows = msgspec.json.decode(body, type=_Listing).symbols
+    # A contract that was settled and listed anew can be here twice. The live one gets the name.
+    rank = ("trading", "halted", "ended").index
+    by_name: dict[str, Instrument] = {}
+    for instrument in read_rows(rows, _Row, partial(_instrument, segment)):
+        rival = by_name.get(instrument.market)
+        if rival is None or rank(instrument.state) < rank(rival.state):
+            by_name[instrument.market] = instrument
+    return by_name.values()
+
+
+def _home(kind: str, quote: str) -> SegmentName:
+    return "spot" if kind == "spot" else "coinm" if quote == "USD" else "usdm"
+
+
+def _kind(segment: SegmentName, row: _Row) -> Literal["spot", "perpetual", "future"] | None:
+    # Contract types keep being added (TRADIFI_PERPETUAL), and one that is not trading can have
+    # none. Perpetuals have a delivery date too, so only the symbol tells what is dated.
+    if segment == "spot":
+        return "spot"
+    if re.search(r"_\d{6}$", row.symbol):
+        return "future"
+    return "perpetual" if "PERPETUAL" in row.contract_type or not row.contract_type else None
+
+
+def _instrument(segment: SegmentName, row: _Row) -> Instrument | None:
+    kind = _kind(segment, row)
+    if kind is None or _home(kind, row.quote_asset) != segment:
+        return None
+    filters = {each.filter_type: each for each in row.filters}
+    prices, sizes = filters["PRICE_FILTER"], filters["LOT_SIZE"]
+    if prices.tick_size is None or sizes.step_size is None:
+        raise ValueError("no tickSize or no stepSize")
+    if kind == "future" and not row.delivery_date:
+        raise ValueError("no deliveryDate")
+    return Instrument(
+        venue="binance",
+        segment=segment,
+        native=row.symbol,
+        kind=kind,
+        base=row.base_asset,
+        quote=row.quote_asset,
+        settle=row.margin_asset,
+        tick_size=prices.tick_size,
+        lot_size=sizes.step_size,
+        unit_size=row.contract_size if segment == "coinm" else Decimal(1),
+        unit_asset=row.quote_asset if segment == "coinm" else row.base_asset,
+        min_size=sizes.min_qty,
+        max_size=sizes.max_qty,
+        expiry_ns=row.delivery_date * NS_PER_MS if kind == "future" else None,
+        state=_STATES.get(row.contract_status or row.status, "halted"),
+    )

@@ -1,0 +1,390 @@
+"""Binance market data: spot, USD-M and COIN-M.
+
+Streams are always the combined kind, because only the wrapper's name tells a futures diff from a
+whole top-N book. No stream sends a snapshot, so a book is joined to one fetched over REST.
+"""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import lru_cache, partial
+from typing import Generic, TypeVar
+
+import msgspec
+from msgspec import UNSET, Raw, Struct, UnsetType, field
+
+from venuekit import Channel, Instrument, Level, Side
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    Books,
+    Closing,
+    Hosts,
+    IdRange,
+    Interest,
+    Limits,
+    Message,
+    NamesPrevious,
+    QuoteData,
+    Rate,
+    Refused,
+    Rejection,
+    Request,
+    RestSnapshots,
+    Segment,
+    TickerData,
+    TradeData,
+    Venue,
+)
+from venues.binance.instruments import (
+    NS_PER_MS,
+    REST_ROOTS,
+    SegmentName,
+    decode_instruments,
+    listings,
+)
+
+Data = TypeVar("Data")
+
+# REST
+
+# Documented: the weight of a snapshot, by the greatest limit that has it.
+_SPOT_WEIGHTS = {100: 5, 500: 25, 1000: 50, 5000: 250}
+_FUTURES_WEIGHTS = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
+_TOO_MANY_REQUESTS = -1003
+_SERVER_TROUBLE = (-1000, -1001, -1006, -1007, -1008, -1016)
+
+
+class _Snapshot(Struct):
+    bids: Raw
+    asks: Raw
+    sequence: int = field(name="lastUpdateId")
+    time_ms: int | None = field(name="E", default=None)
+
+
+class _Error(Struct):
+    code: int
+    msg: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.msg} (code {self.code})"
+
+
+def _snapshot_request(segment: SegmentName, instrument: Instrument, limit: int) -> Request:
+    weights = _SPOT_WEIGHTS if segment == "spot" else _FUTURES_WEIGHTS
+    tier = min((most for most in weights if most >= limit), default=max(weights))
+    # Spot takes any limit, and futures only those listed.
+    params: dict[str, str | int] = {
+        "symbol": instrument.native,
+        "limit": min(limit, tier) if segment == "spot" else tier,
+    }
+    return Request(f"{REST_ROOTS[segment]}/depth", params, weight=weights[tier])
+
+
+def _decode_snapshot(instrument: Instrument, body: bytes) -> BookData:
+    book = msgspec.json.decode(body, type=_Snapshot)
+    venue_ns = _ns(book.time_ms)
+    return BookData(instrument.native, book.bids, book.asks, book.sequence, venue_ns, snapshot=True)
+
+
+def _diagnose(status: int, body: bytes) -> Rejection | None:
+    # These statuses, with their Retry-After, say more than the body does. No error is long.
+    if status in (403, 418, 429, 451) or status >= 500 or len(body) > 4096:
+        return None
+    try:
+        error = msgspec.json.decode(body, type=_Error)
+    except (ValueError, msgspec.DecodeError):
+        return None
+    if error.code == _TOO_MANY_REQUESTS:
+        return Rejection("rate_limited", str(error), pause_s=60)
+    return Rejection("unreachable" if error.code in _SERVER_TROUBLE else "refused", str(error))
+
+
+# The stream
+
+
+def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
+    spot = segment == "spot"
+    streams = {
+        "book": ["depth@100ms"],
+        "quotes": ["bookTicker"],
+        "trades": ["trade" if spot else "aggTrade"],
+        "ticker": ["ticker"] if spot else ["ticker", "markPrice@1s"],
+    }[interest.channel]
+    return tuple(f"{interest.instrument.native.lower()}@{stream}" for stream in streams)
+
+
+def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
+    return msgspec.json.encode({"method": method, "params": topics, "id": request_id}).decode()
+
+
+class _Wrapped(Struct, Generic[Data], gc=False):
+    stream: str
+    data: Data
+
+
+class _Event(Struct, gc=False):
+    symbol: str = field(name="s")
+    time_ms: int = field(name="E")
+
+
+class _Diff(_Event):
+    first: int = field(name="U")
+    last: int = field(name="u")
+    bids: Raw = field(name="b")
+    asks: Raw = field(name="a")
+    previous: int | None = field(name="pu", default=None)
+
+
+class _Trade(Struct, gc=False):
+    symbol: str = field(name="s")
+    id: int = field(name="t")
+    price: Decimal = field(name="p")
+    size: Decimal = field(name="q")
+    time_ms: int = field(name="T")
+    buyer_is_maker: bool = field(name="m")
+    origin: str = field(name="X", default="MARKET")
+
+
+class _AggregateTrade(_Trade):
+    id: int = field(name="a")
+
+
+class _Quote(Struct, gc=False):
+    symbol: str = field(name="s")
+    sequence: int = field(name="u")
+    time_ms: int | None = field(name="E", default=None)
+    bid_price: Decimal | None = field(name="b", default=None)
+    bid_size: Decimal | None = field(name="B", default=None)
+    ask_price: Decimal | None = field(name="a", default=None)
+    ask_size: Decimal | None = field(name="A", default=None)
+
+
+class _Ticker(_Event):
+    last: Decimal = field(name="c")
+    high: Decimal = field(name="h")
+    low: Decimal = field(name="l")
+    volume: Decimal = field(name="v")
+    turnover: Decimal = field(name="q")
+    bid_price: Decimal | UnsetType = field(name="b", default=UNSET)
+    bid_size: Decimal | UnsetType = field(name="B", default=UNSET)
+    ask_price: Decimal | UnsetType = field(name="a", default=UNSET)
+    ask_size: Decimal | UnsetType = field(name="A", default=UNSET)
+
+
+class _Mark(_Event):
+    mark: Decimal = field(name="p")
+    index: Decimal | UnsetType = field(name="i", default=UNSET)
+    funding_rate: str = field(name="r", default="")
+    next_funding_ms: int = field(name="T", default=0)
+
+
+class _Frame(Struct, gc=False):
+    stream: str | None = None
+    data: Raw = Raw()
+    event: str | None = field(name="e", default=None)
+    id: object = None
+    result: object = UNSET
+    error: _Error | None = None
+    code: int | None = None
+    msg: str = ""
+
+
+_read_diff = msgspec.json.Decoder(_Wrapped[_Diff]).decode
+_read_frame = msgspec.json.Decoder(_Frame).decode
+_read_trade = msgspec.json.Decoder(_Trade).decode
+_read_aggregate_trade = msgspec.json.Decoder(_AggregateTrade).decode
+_read_quote = msgspec.json.Decoder(_Quote).decode
+_read_ticker = msgspec.json.Decoder(_Ticker).decode
+_read_mark = msgspec.json.Decoder(_Mark).decode
+
+_PASSING = re.compile(r"too many requests|internal|already subscribed", re.I)
+
+
+@lru_cache(maxsize=8192)
+def _channel(stream: str) -> str:
+    """A stream's name without its symbol and its speed."""
+    return re.sub(r"@\d+m?s$", "", stream.partition("@")[2])
+
+
+def _decode(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
+    # Trying a book first spares books, which are the longest messages, a second pass.
+    try:
+        message = _read_diff(frame)
+    except msgspec.ValidationError:
+        return _decode_other(segment, frame)
+    if _channel(message.stream) != "depth":
+        return ()
+    diff = message.data
+    previous, venue_ns = diff.previous, diff.time_ms * NS_PER_MS
+    if previous is None and segment != "spot":
+        raise ValueError(f"{message.stream} sent an update without `pu`")
+    return (
+        BookData(
+            diff.symbol, diff.bids, diff.asks, diff.last, venue_ns, False, previous, diff.first
+        ),
+    )
+
+
+def _decode_other(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
+    envelope = _read_frame(frame)
+    if envelope.stream is None or envelope.stream == "!serverShutdown":
+        return _control(envelope)
+    match _channel(envelope.stream):
+        case "bookTicker":
+            return (_quote(_read_quote(envelope.data)),)
+        case "trade":
+            return _trades(_read_trade(envelope.data))
+        case "aggTrade":
+            return _trades(_read_aggregate_trade(envelope.data))
+        case "ticker":
+            return (_ticker(segment, _read_ticker(envelope.data)),)
+        case "markPrice":
+            return (_mark(_read_mark(envelope.data)),)
+        case "depth":
+            _read_diff(frame)  # Raises, and says what this book message lacks.
+    return ()
+
+
+def _control(reply: _Frame) -> tuple[Message, ...]:
+    if reply.stream == "!serverShutdown" or reply.event == "serverShutdown":
+        return (Closing("the server is shutting down"),)
+    if reply.data or reply.event == "depthUpdate":
+        raise ValueError("data without the name of its stream")
+    request_id = reply.id if type(reply.id) is int else None
+    # The flat form of an error is documented, and the nested one reported. Neither names a stream.
+    error = reply.error if reply.code is None else _Error(reply.code, reply.msg)
+    if error is not None:
+        retry = error.code in (_TOO_MANY_REQUESTS, *_SERVER_TROUBLE) or _PASSING.search(error.msg)
+        return (Refused(request_id, str(error), retry=bool(retry)),)
+    # Reported: a stream that does not exist is accepted too, and then stays silent.
+    return (Accepted(request_id),) if reply.result is None else ()
+
+
+def _ns(time_ms: int | None) -> int | None:
+    return time_ms * NS_PER_MS if time_ms else None
+
+
+def _quote(quote: _Quote) -> QuoteData:
+    bid = Level(quote.bid_price, quote.bid_size) if quote.bid_price and quote.bid_size else None
+    ask = Level(quote.ask_price, quote.ask_size) if quote.ask_price and quote.ask_size else None
+    return QuoteData(quote.symbol, bid, ask, quote.sequence, _ns(quote.time_ms))
+
+
+def _trades(trade: _Trade) -> tuple[TradeData, ...]:
+    # Reported: on futures, `@trade` also has records of zero and transfers made off the book.
+    if not (trade.price and trade.size and trade.origin in ("MARKET", "RPI")):
+        return ()
+    side: Side = "sell" if trade.buyer_is_maker else "buy"
+    return (
+        TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, _ns(trade.time_ms)),
+    )
+
+
+def _nonzero(value: Decimal | UnsetType) -> Decimal | UnsetType | None:
+    return None if value == 0 else value
+
+
+def _ticker(segment: SegmentName, ticker: _Ticker) -> TickerData:
+    return TickerData(
+        ticker.symbol,
+        _ns(ticker.time_ms),
+        last_price=_nonzero(ticker.last),
+        bid_price=_nonzero(ticker.bid_price),
+        bid_size=_nonzero(ticker.bid_size),
+        ask_price=_nonzero(ticker.ask_price),
+        ask_size=_nonzero(ticker.ask_size),
+        high_24h=_nonzero(ticker.high),
+        low_24h=_nonzero(ticker.low),
+        # Documented: COIN-M counts its volume in contracts and its turnover in the coin.
+        volume_24h=ticker.turnover if segment == "coinm" else ticker.volume,
+    )
+
+
+def _mark(mark: _Mark) -> TickerData:
+    # A dated future has no funding, and says so with an empty rate or a time of 0.
+    funded = mark.funding_rate and mark.next_funding_ms
+    return TickerData(
+        mark.symbol,
+        _ns(mark.time_ms),
+        mark_price=_nonzero(mark.mark),
+        index_price=_nonzero(mark.index),
+        funding_rate=Decimal(mark.funding_rate) if funded else None,
+        next_funding_ns=_ns(mark.next_funding_ms),
+    )
+
+
+# The declaration
+
+_HOSTS = {
+    "spot": {
+        "production": ("api.binance.com", "stream.binance.com"),
+        "data": ("data-api.binance.vision", "data-stream.binance.vision"),
+        "us": ("api.binance.us", "stream.binance.us:9443"),
+        "testnet": ("testnet.binance.vision", "stream.testnet.binance.vision"),
+        "demo": ("demo-api.binance.com", "demo-stream.binance.com"),
+    },
+    "usdm": {
+        "production": ("fapi.binance.com", "fstream.binance.com"),
+        "testnet": ("testnet.binancefuture.com", "fstream.binancefuture.com"),
+        "demo": ("demo-fapi.binance.com", "demo-fstream.binance.com"),
+    },
+    "coinm": {
+        "production": ("dapi.binance.com", "dstream.binance.com"),
+        "testnet": ("testnet.binancefuture.com", "dstream.binancefuture.com"),
+        "demo": ("demo-dapi.binance.com", "demo-dstream.binance.com"),
+    },
+}
+
+# Documented: on USD-M, a stream asked for on the wrong path stays silent.
+_USDM_PATHS: dict[Channel, str] = {
+    "book": "/public/stream",
+    "quotes": "/public/stream",
+    "trades": "/market/stream",
+    "ticker": "/market/stream",
+}
+
+
+def _segment(name: SegmentName) -> Segment:
+    spot = name == "spot"
+    return Segment(
+        name=name,
+        environments={
+            environment: Hosts(rest=f"https://{rest}", stream=f"wss://{stream}")
+            for environment, (rest, stream) in _HOSTS[name].items()
+        },
+        path=_USDM_PATHS if name == "usdm" else "/stream",
+        listings=partial(listings, name),
+        decode_instruments=partial(decode_instruments, name),
+        diagnose=_diagnose,
+        topics=partial(_topics, name),
+        subscribe=partial(_request, "SUBSCRIBE"),
+        unsubscribe=partial(_request, "UNSUBSCRIBE"),
+        decode=partial(_decode, name),
+        books=Books(
+            # Documented: futures ids jump between updates, so there only `pu` chains them.
+            sequence=IdRange() if spot else NamesPrevious(),
+            depths=(1000, 5000) if spot else (1000,),
+            snapshots=RestSnapshots(
+                request=partial(_snapshot_request, name), decode=_decode_snapshot
+            ),
+        ),
+        limits=Limits(
+            topics_per_request=200,
+            request_bytes_max=4000,
+            topics_per_connection=1024,
+            # Documented: 5 a second on spot and 10 on futures. Two are left for a ping and a pong.
+            requests=Rate(3 if spot else 8, 1),
+            connects=Rate(300, 300),
+            rest=Rate(6000, 60) if spot else None,
+            lifetime_s=24 * 3600,
+        ),
+    )
+
+
+BINANCE = Venue(
+    name="binance",
+    segments=(_segment("spot"), _segment("usdm"), _segment("coinm")),
+    # One budget for both futures segments, which are being merged: too careful costs only time.
+    rest_limit=Rate(2400, 60),
+)
