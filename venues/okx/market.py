@@ -1,0 +1,350 @@
+"""OKX v5 market data: spot, swaps, futures and options, all on one kind of connection.
+
+OKX subscribes by objects of a channel and an instrument. A topic here is `channel:instId`.
+"""
+
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import partial
+from typing import Annotated, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from venuekit import Level, Side
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    Books,
+    Closing,
+    Heartbeat,
+    Hosts,
+    Interest,
+    Limits,
+    Message,
+    NamesPrevious,
+    Pong,
+    QuoteData,
+    Rate,
+    Refused,
+    Rejection,
+    Segment,
+    TickerData,
+    TradeData,
+    Venue,
+)
+from venues.okx.instruments import NS_PER_MS, decode_instruments, listings
+
+Data = TypeVar("Data")
+
+_TOO_FREQUENT = ("50011", "50040", "60014")
+_SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
+_ADDRESS_BLOCKED = "50121"
+_UPGRADE_COMING = "64008"
+
+# REST
+
+
+class _Outcome(Struct):
+    code: str | int
+    msg: str = ""
+
+
+def _diagnose(status: int, body: bytes) -> Rejection | None:
+    # These statuses, with any Retry-After, say more than the body does. No error is long.
+    if status == 429 or status >= 500 or len(body) > 4096:
+        return None
+    try:
+        outcome = msgspec.json.decode(body, type=_Outcome)
+    except (ValueError, msgspec.DecodeError):
+        return None
+    # Documented: an error, even of the rate limit, can come under HTTP 200.
+    code, detail = str(outcome.code), f"{outcome.msg} (code {outcome.code})"
+    if code in _TOO_FREQUENT:
+        return Rejection("rate_limited", detail, pause_s=2)
+    if code == _ADDRESS_BLOCKED or status in (403, 451):
+        return Rejection("blocked", detail)
+    if code in _SERVER_TROUBLE:
+        return Rejection("unreachable", detail)
+    return None if code == "0" else Rejection("refused", detail)
+
+
+# The stream
+
+
+def _topics(interest: Interest) -> tuple[str, ...]:
+    kind = interest.instrument.kind
+    ticker = ["tickers"]
+    if kind != "spot":
+        ticker.append("mark-price")
+    if kind == "perpetual":
+        ticker.append("funding-rate")
+    channels = {"book": ["books"], "quotes": ["bbo-tbt"], "trades": ["trades"], "ticker": ticker}
+    return tuple(f"{name}:{interest.instrument.native}" for name in channels[interest.channel])
+
+
+def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
+    args = [_Arg(*topic.split(":", 1)) for topic in topics]
+    return msgspec.json.encode({"id": str(request_id), "op": op, "args": args}).decode()
+
+
+class _Arg(Struct, rename="camel", gc=False):
+    channel: str
+    inst_id: str = ""
+
+
+class _Book(Struct, rename="camel", gc=False):
+    bids: Raw
+    asks: Raw
+    ts: str
+    seq_id: int
+    prev_seq_id: int
+
+
+class _BookFrame(Struct, gc=False):
+    arg: _Arg
+    action: Literal["snapshot", "update"]
+    data: Annotated[list[_Book], Meta(min_length=1)]
+
+
+class _Frame(Struct, gc=False):
+    arg: _Arg | None = None
+    data: Raw = Raw()
+    event: str | None = None
+    id: object = None
+    code: str | int = ""
+    msg: str = ""
+
+
+class _Push(Struct, Generic[Data], gc=False):
+    data: list[Data]
+
+
+class _Trade(Struct, rename="camel", gc=False):
+    trade_id: str
+    px: Decimal
+    sz: Decimal
+    side: Side
+    ts: str
+
+
+class _Level(Struct, array_like=True, gc=False):
+    price: str
+    size: str
+
+
+class _Quote(Struct, rename="camel", gc=False):
+    ts: str
+    seq_id: int | None = None
+    bids: list[_Level] | None = None
+    asks: list[_Level] | None = None
+
+
+class _Ticker(Struct, rename="camel", gc=False):
+    ts: str
+    last: str
+    high24h: str = ""
+    low24h: str = ""
+    vol24h: str = ""
+    vol_ccy24h: str = ""
+    bid_px: str | None = None
+    bid_sz: str | None = None
+    ask_px: str | None = None
+    ask_sz: str | None = None
+
+
+class _Mark(Struct, rename="camel", gc=False):
+    ts: str
+    mark_px: str
+
+
+class _Funding(Struct, rename="camel", gc=False):
+    funding_rate: str
+    funding_time: str
+    ts: str = ""
+
+
+_read_book = msgspec.json.Decoder(_BookFrame).decode
+_read_frame = msgspec.json.Decoder(_Frame).decode
+_read_trades = msgspec.json.Decoder(_Push[_Trade]).decode
+_read_quotes = msgspec.json.Decoder(_Push[_Quote]).decode
+_read_tickers = msgspec.json.Decoder(_Push[_Ticker]).decode
+_read_marks = msgspec.json.Decoder(_Push[_Mark]).decode
+_read_fundings = msgspec.json.Decoder(_Push[_Funding]).decode
+
+_OUR_CHANNELS = ("books", "bbo-tbt", "trades", "tickers", "mark-price", "funding-rate")
+# Reported: an error has no `arg`, and only its text names what was refused.
+_CULPRIT = re.compile(r"channel:\s*([\w-]+),\s*instId:\s*([\w-]+(?:\.[\w-]+)*)")
+
+
+def _decode(frame: bytes) -> tuple[Message, ...]:
+    # Trying a book first spares books, which are the longest messages, a second pass.
+    try:
+        message = _read_book(frame)
+    except msgspec.DecodeError:
+        return (Pong(),) if frame == b"pong" else _decode_other(frame)
+    if message.arg.channel != "books":
+        return ()
+    symbol, snapshot = _symbol(message.arg), message.action == "snapshot"
+    books: tuple[BookData, ...] = ()
+    for book in message.data:
+        # Documented: since June 2026 `checksum` is always 0, and must not be checked.
+        previous = None if snapshot else book.prev_seq_id
+        venue_ns = int(book.ts) * NS_PER_MS
+        books += (
+            BookData(symbol, book.bids, book.asks, book.seq_id, venue_ns, snapshot, previous),
+        )
+    return books
+
+
+def _decode_other(frame: bytes) -> tuple[Message, ...]:
+    envelope = _read_frame(frame)
+    if envelope.event is not None:
+        return _control(envelope)
+    if envelope.arg is None and envelope.data:
+        raise ValueError("data without a channel")
+    if envelope.arg is None or envelope.arg.channel not in _OUR_CHANNELS:
+        return ()
+    symbol = _symbol(envelope.arg)
+    match envelope.arg.channel:
+        case "bbo-tbt":
+            return tuple(_quote(symbol, quote) for quote in _read_quotes(frame).data)
+        case "trades":
+            return tuple(_trade(symbol, trade) for trade in _read_trades(frame).data)
+        case "tickers":
+            return tuple(_ticker(symbol, ticker) for ticker in _read_tickers(frame).data)
+        case "mark-price":
+            return tuple(_mark(symbol, mark) for mark in _read_marks(frame).data)
+        case "funding-rate":
+            return tuple(_funding(symbol, funding) for funding in _read_fundings(frame).data)
+        case "books":
+            _read_book(frame)  # Raises, and says what this book message lacks.
+    return ()
+
+
+def _control(reply: _Frame) -> tuple[Message, ...]:
+    request_id = int(reply.id) if isinstance(reply.id, str) and reply.id.isdecimal() else None
+    code, detail = str(reply.code), f"{reply.msg} (code {reply.code})"
+    named = (f"{reply.arg.channel}:{reply.arg.inst_id}",) if reply.arg else ()
+    if reply.event == "subscribe" and named:
+        # Observed: each topic of a request is acknowledged alone.
+        return (Accepted(request_id, named),)
+    if reply.event == "error":
+        culprits = tuple(map(":".join, _CULPRIT.findall(reply.msg))) or named
+        retry = code in _TOO_FREQUENT + _SERVER_TROUBLE or "already subscribed" in detail.lower()
+        return (Refused(request_id, detail, culprits, retry),)
+    # Documented: other notices leave the connection open.
+    return (Closing(detail),) if reply.event == "notice" and code == _UPGRADE_COMING else ()
+
+
+def _symbol(arg: _Arg) -> str:
+    if not arg.inst_id:
+        raise ValueError(f"a message of {arg.channel} has no instId")
+    return arg.inst_id
+
+
+def _ns(time_ms: str) -> int | None:
+    return int(time_ms) * NS_PER_MS if time_ms else None
+
+
+def _number(text: str | None) -> Decimal | None:
+    return Decimal(text) if text else None
+
+
+def _nonzero(text: str | None) -> Decimal | None:
+    return _number(text) or None
+
+
+def _best(levels: list[_Level] | None) -> Level | None:
+    if not levels:
+        return None
+    price, size = _nonzero(levels[0].price), _nonzero(levels[0].size)
+    return Level(price, size) if price and size else None
+
+
+def _quote(symbol: str, quote: _Quote) -> QuoteData:
+    return QuoteData(symbol, _best(quote.bids), _best(quote.asks), quote.seq_id, _ns(quote.ts))
+
+
+def _trade(symbol: str, trade: _Trade) -> TradeData:
+    return TradeData(symbol, trade.trade_id, trade.px, trade.sz, trade.side, _ns(trade.ts))
+
+
+def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
+    spot = symbol.count("-") == 1
+    return TickerData(
+        symbol,
+        _ns(ticker.ts),
+        last_price=_nonzero(ticker.last),
+        bid_price=_nonzero(ticker.bid_px),
+        bid_size=_nonzero(ticker.bid_sz),
+        ask_price=_nonzero(ticker.ask_px),
+        ask_size=_nonzero(ticker.ask_sz),
+        high_24h=_nonzero(ticker.high24h),
+        low_24h=_nonzero(ticker.low24h),
+        # Documented: `volCcy24h` is in the quote on spot, but in the base on derivatives.
+        volume_24h=_number(ticker.vol24h if spot else ticker.vol_ccy24h),
+    )
+
+
+def _mark(symbol: str, mark: _Mark) -> TickerData:
+    return TickerData(symbol, _ns(mark.ts), mark_price=_number(mark.mark_px))
+
+
+def _funding(symbol: str, funding: _Funding) -> TickerData:
+    # Documented: the rate settles at `fundingTime`. `nextFundingTime` is the settlement after it.
+    return TickerData(
+        symbol,
+        _ns(funding.ts),
+        funding_rate=_number(funding.funding_rate),
+        next_funding_ns=_ns(funding.funding_time),
+    )
+
+
+# The declaration
+
+
+def _hosts(rest: str, stream: str, *, demo: bool = False) -> Hosts:
+    headers = {"x-simulated-trading": "1"} if demo else {}
+    return Hosts(rest=f"https://{rest}.okx.com", stream=f"wss://{stream}.okx.com", headers=headers)
+
+
+OKX = Venue(
+    name="okx",
+    rest_limit=Rate(20, 2),
+    segments=(
+        Segment(
+            environments={
+                "production": _hosts("openapi", "ws"),
+                "eea": _hosts("eea", "wseea"),
+                "us": _hosts("us", "wsus"),
+                "demo": _hosts("openapi", "wspap", demo=True),
+                "testnet": _hosts("openapi", "wspap", demo=True),
+                "eea-demo": _hosts("eea", "wseeapap", demo=True),
+                "us-demo": _hosts("us", "wsuspap", demo=True),
+            },
+            path="/ws/v5/public",
+            listings=listings,
+            decode_instruments=decode_instruments,
+            diagnose=_diagnose,
+            topics=_topics,
+            subscribe=partial(_request, "subscribe"),
+            unsubscribe=partial(_request, "unsubscribe"),
+            decode=_decode,
+            # Documented: ids can stand still or fall, a book can be crossed before the open, and
+            # an idle one gets an empty update after about 60 s.
+            books=Books(sequence=NamesPrevious(), depths=(400,), auctions=True, quiet_s_max=70),
+            # Documented: a connection on which nothing is sent for 30 s is closed.
+            heartbeat=Heartbeat(text="ping", only_when_idle=True),
+            limits=Limits(
+                topics_per_request=200,
+                request_bytes_max=64_000,
+                # Documented as advice: fewer than 30 deep books on a connection.
+                books_per_connection=29,
+                requests=Rate(480, 3600),
+                connects=Rate(3, 1),
+            ),
+        ),
+    ),
+)
