@@ -1,0 +1,382 @@
+"""Deribit market data over JSON-RPC: spot, perpetuals, futures and options.
+
+Prices and amounts are JSON numbers, some with exponents. They go from their text straight to
+`Decimal`, never through a float.
+"""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import lru_cache, partial
+from typing import Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Raw, Struct
+
+from venuekit import Instrument, Level, Side
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    Books,
+    Heartbeat,
+    Hosts,
+    Interest,
+    LevelFormat,
+    Limits,
+    MarketName,
+    Message,
+    NamesPrevious,
+    Pong,
+    QuoteData,
+    Rate,
+    Refused,
+    Rejection,
+    Reply,
+    Request,
+    Segment,
+    TickerData,
+    TradeData,
+    Venue,
+    read_rows,
+)
+
+Data = TypeVar("Data")
+
+NS_PER_MS = 1_000_000
+
+_TOO_MANY_REQUESTS = (10028, 10066)
+_SERVER_TROUBLE = (10040, 10041, 11051, 11094, 13028, 13888, -32603)
+
+# Instruments: https://docs.deribit.com/api-reference/market-data/public-get_instruments
+
+
+class _Row(Struct):
+    instrument_name: str
+    kind: str
+    base_currency: str
+    quote_currency: str
+    tick_size: Decimal
+    min_trade_amount: Decimal
+    settlement_currency: str | None = None
+    settlement_period: str | None = None
+    instrument_type: str | None = None
+    expiration_timestamp: int | None = None
+    strike: Decimal | None = None
+    option_type: Literal["call", "put"] | None = None
+    state: str | None = None
+    is_active: bool = True
+
+
+class _Listing(Struct):
+    result: list[Raw]
+
+
+_KINDS: dict[str, Literal["spot", "future", "option"]] = {
+    "spot": "spot",
+    "future": "future",
+    "option": "option",
+}
+# Documented: the other states can pass. https://docs.deribit.com/starbase/market-model
+_ENDED = ("delivered", "archivized")
+
+
+def _listings(name: MarketName | None) -> Iterator[Request]:
+    for kind in _KINDS:
+        if name is None or kind == ("future" if name.kind == "perpetual" else name.kind):
+            yield Request("/api/v2/public/get_instruments", {"currency": "any", "kind": kind})
+
+
+def _decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
+    return read_rows(msgspec.json.decode(body, type=_Listing).result, _Row, _instrument)
+
+
+def _instrument(row: _Row) -> Instrument | None:
+    if row.kind not in _KINDS:
+        return None
+    perpetual = row.kind == "future" and row.settlement_period == "perpetual"
+    kind: Literal["spot", "perpetual", "future", "option"]
+    kind = "perpetual" if perpetual else _KINDS[row.kind]
+    base = row.base_currency
+    # An inverse option is priced in the coin, which is thus its `quote_currency`; its strike and
+    # so its name are in USD. Older lists have no `instrument_type`.
+    quote = "USD" if row.quote_currency == base else row.quote_currency
+    inverse = row.instrument_type == "reversed" if row.instrument_type else quote == "USD"
+    expiry_ms = row.expiration_timestamp if kind in ("future", "option") else None
+    trading = row.is_active and row.state in ("open", None)
+    return Instrument(
+        venue="deribit",
+        native=row.instrument_name,
+        kind=kind,
+        base=base,
+        quote=quote,
+        settle=None if kind == "spot" else row.settlement_currency or (base if inverse else quote),
+        tick_size=row.tick_size,
+        lot_size=row.min_trade_amount,
+        # Documented: an amount is in USD or in the coin. It is never a count of contracts.
+        unit_asset=quote if inverse and row.kind == "future" else base,
+        min_size=row.min_trade_amount,
+        expiry_ns=expiry_ms * NS_PER_MS if expiry_ms else None,
+        strike=row.strike if kind == "option" else None,
+        right=row.option_type if kind == "option" else None,
+        state="ended" if row.state in _ENDED else "trading" if trading else "halted",
+    )
+
+
+# Errors, which have one form over HTTP and on the stream
+
+
+class _Error(Struct):
+    code: int
+    message: str = ""
+    data: object = None
+
+    def __str__(self) -> str:
+        particulars = f": {msgspec.json.encode(self.data).decode()}" if self.data else ""
+        return f"{self.message} (code {self.code}){particulars}"
+
+
+class _Failure(Struct):
+    error: _Error
+
+
+def _diagnose(status: int, body: bytes) -> Rejection | None:
+    # These statuses, with any Retry-After, say more than the body does. No error is long.
+    if status in (403, 429, 451) or status >= 500 or len(body) > 4096:
+        return None
+    try:
+        error = msgspec.json.decode(body, type=_Failure).error
+    except (ValueError, msgspec.DecodeError):
+        return None
+    if error.code in _TOO_MANY_REQUESTS:
+        return Rejection("rate_limited", str(error), pause_s=5)
+    return Rejection("unreachable" if error.code in _SERVER_TROUBLE else "refused", str(error))
+
+
+# The stream
+
+
+def _call(request_id: int, method: str, **params: object) -> str:
+    call = {"jsonrpc": "2.0", "id": request_id, "method": f"public/{method}", "params": params}
+    return msgspec.json.encode(call).decode()
+
+
+# Far above the ids of subscribe requests, which count from 1 on each connection.
+_GREETING_ID, _TEST_ID = 2_000_000_001, 2_000_000_002
+_TEST = _call(_TEST_ID, "test")
+
+
+def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
+    return _call(request_id, method, channels=topics)
+
+
+def _topics(interest: Interest) -> tuple[str]:
+    # Documented: the faster `.raw` channels need a login.
+    if interest.channel == "quotes":
+        return (f"quote.{interest.instrument.native}",)
+    return (f"{interest.channel}.{interest.instrument.native}.100ms",)
+
+
+class _Book(Struct, gc=False):
+    type: Literal["snapshot", "change"]
+    timestamp: int
+    change_id: int
+    bids: Raw
+    asks: Raw
+    prev_change_id: int | None = None
+
+
+class _Params(Struct, Generic[Data], gc=False):
+    channel: str
+    data: Data
+
+
+class _Push(Struct, Generic[Data], gc=False):
+    params: _Params[Data]
+
+
+class _Subject(Struct, gc=False):
+    channel: str = ""
+    type: object = None
+
+
+class _Frame(Struct, gc=False):
+    method: str | None = None
+    params: _Subject | None = None
+    id: object = None
+    result: object = None
+    error: _Error | None = None
+
+
+class _Trade(Struct, gc=False):
+    trade_id: str
+    timestamp: int
+    price: Decimal
+    amount: Decimal
+    direction: Side
+
+
+class _Quote(Struct, gc=False):
+    timestamp: int
+    best_bid_price: Decimal | None = None
+    best_bid_amount: Decimal | None = None
+    best_ask_price: Decimal | None = None
+    best_ask_amount: Decimal | None = None
+
+
+class _Stats(Struct, gc=False):
+    high: Decimal | None = None
+    low: Decimal | None = None
+    volume: Decimal | None = None
+
+
+class _Ticker(_Quote):
+    last_price: Decimal | None = None
+    mark_price: Decimal | None = None
+    index_price: Decimal | None = None
+    current_funding: Decimal | None = None
+    open_interest: Decimal | None = None
+    stats: _Stats = msgspec.field(default_factory=_Stats)
+
+
+_read_book = msgspec.json.Decoder(_Push[_Book]).decode
+_read_frame = msgspec.json.Decoder(_Frame).decode
+_read_trades = msgspec.json.Decoder(_Push[list[_Trade]]).decode
+_read_quote = msgspec.json.Decoder(_Push[_Quote]).decode
+_read_ticker = msgspec.json.Decoder(_Push[_Ticker]).decode
+
+
+@lru_cache(maxsize=8192)
+def _channel(name: str) -> tuple[str, str]:
+    """The kind of a channel and its symbol, or two empty strings if it is not one of ours."""
+    # No symbol has a dot: a strike of 1.5 is written 1d5. More parts make another channel.
+    match name.split("."):
+        case ["book" | "trades" | "ticker" as kind, symbol, _] | ["quote" as kind, symbol]:
+            return kind, symbol
+    return "", ""
+
+
+def _decode(frame: bytes) -> tuple[Message, ...]:
+    # Trying a book first spares books, which are most of the traffic, a second pass.
+    try:
+        params = _read_book(frame).params
+    except msgspec.ValidationError:
+        return _decode_other(frame)
+    kind, symbol = _channel(params.channel)
+    if kind != "book":
+        return _decode_other(frame)
+    book = params.data
+    previous = book.prev_change_id
+    # Reported: a book that starts over can come as a change that follows id 0.
+    snapshot = book.type == "snapshot" or previous == 0
+    if previous is None and not snapshot:
+        raise ValueError(f"{params.channel} sent a change without prev_change_id")
+    venue_ns = book.timestamp * NS_PER_MS
+    return (BookData(symbol, book.bids, book.asks, book.change_id, venue_ns, snapshot, previous),)
+
+
+def _decode_other(frame: bytes) -> tuple[Message, ...]:
+    envelope = _read_frame(frame)
+    if envelope.method == "subscription" and not (envelope.params and envelope.params.channel):
+        raise ValueError("data without a channel")
+    if envelope.params is None:
+        return _answer(envelope)
+    if envelope.method == "heartbeat":
+        # Documented: the server hangs up unless its probe is answered by a call of public/test.
+        return (Reply(_TEST),) if envelope.params.type == "test_request" else ()
+    kind, symbol = _channel(envelope.params.channel)
+    match kind:
+        case "quote":
+            return (_quote(symbol, _read_quote(frame).params.data),)
+        case "trades":
+            return tuple(_trade(symbol, trade) for trade in _read_trades(frame).params.data)
+        case "ticker":
+            return (_ticker(symbol, _read_ticker(frame).params.data),)
+        case "book":
+            _read_book(frame)  # Raises, and says what this book message lacks.
+    return ()
+
+
+def _answer(reply: _Frame) -> tuple[Message, ...]:
+    if reply.id == _TEST_ID:
+        return (Pong(),)
+    if reply.id == _GREETING_ID:
+        return ()
+    request_id = reply.id if type(reply.id) is int and reply.id > 0 else None
+    if reply.error is not None:
+        retry = reply.error.code in _TOO_MANY_REQUESTS + _SERVER_TROUBLE
+        return (Refused(request_id, str(reply.error), retry=retry),)
+    if isinstance(reply.result, list):
+        # Documented for unsubscribe, and assumed here: a bad channel is only left out.
+        return (Accepted(request_id, msgspec.convert(reply.result, tuple[str, ...]), only=True),)
+    return ()
+
+
+def _level(price: Decimal | None, amount: Decimal | None) -> Level | None:
+    # Observed: an empty side has a price and an amount of 0.
+    return Level(price, amount) if price and amount else None
+
+
+def _quote(symbol: str, quote: _Quote) -> QuoteData:
+    bid = _level(quote.best_bid_price, quote.best_bid_amount)
+    ask = _level(quote.best_ask_price, quote.best_ask_amount)
+    return QuoteData(symbol, bid, ask, None, quote.timestamp * NS_PER_MS)
+
+
+def _trade(symbol: str, trade: _Trade) -> TradeData:
+    venue_ns = trade.timestamp * NS_PER_MS
+    return TradeData(symbol, trade.trade_id, trade.price, trade.amount, trade.direction, venue_ns)
+
+
+def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
+    return TickerData(
+        symbol,
+        ticker.timestamp * NS_PER_MS,
+        last_price=ticker.last_price or None,
+        bid_price=ticker.best_bid_price or None,
+        bid_size=ticker.best_bid_amount or None,
+        ask_price=ticker.best_ask_price or None,
+        ask_size=ticker.best_ask_amount or None,
+        mark_price=ticker.mark_price,
+        index_price=ticker.index_price,
+        # Funding accrues all the time, so there is no next funding time.
+        funding_rate=ticker.current_funding,
+        open_interest=ticker.open_interest,
+        high_24h=ticker.stats.high or None,
+        low_24h=ticker.stats.low or None,
+        volume_24h=ticker.stats.volume,
+    )
+
+
+DERIBIT = Venue(
+    name="deribit",
+    # Documented for get_instruments: one a second, in bursts of up to 50.
+    rest_limit=Rate(20, 20),
+    segments=(
+        Segment(
+            environments={
+                "production": Hosts(rest="https://www.deribit.com", stream="wss://www.deribit.com"),
+                "testnet": Hosts(rest="https://test.deribit.com", stream="wss://test.deribit.com"),
+            },
+            path="/ws/api/v2",
+            listings=_listings,
+            decode_instruments=_decode_instruments,
+            diagnose=_diagnose,
+            topics=_topics,
+            subscribe=partial(_request, "subscribe"),
+            unsubscribe=partial(_request, "unsubscribe"),
+            decode=_decode,
+            # Documented: a level is [action, price, amount], and a snapshot has every level.
+            books=Books(sequence=NamesPrevious(), levels=LevelFormat(price=1, size=2)),
+            greeting=(_call(_GREETING_ID, "set_heartbeat", interval=10),),
+            heartbeat=Heartbeat(text=_TEST, every_s=15, only_when_idle=True),
+            limits=Limits(
+                topics_per_request=500,
+                request_bytes_max=32_000,
+                # Documented: an address may have only 32 connections, so each must carry much.
+                topics_per_connection=1000,
+                books_per_connection=500,
+                # Documented: about 3.3 a second, and running out of credit ends the session.
+                requests=Rate(3, 1),
+            ),
+        ),
+    ),
+)
