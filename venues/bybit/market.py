@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
-from venuekit import Instrument, Level
+from venuekit import Instrument, Level, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -152,7 +152,7 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return None
     try:
         outcome = msgspec.json.decode(body, type=_Outcome)
-    except ValueError:
+    except (ValueError, msgspec.DecodeError):
         return None
     detail = f"{outcome.ret_msg} (code {outcome.ret_code})"
     match outcome.ret_code:
@@ -199,6 +199,7 @@ class _BookFrame(Struct, gc=False):
 
 class _Frame(Struct, gc=False):
     topic: str | None = None
+    data: Raw = Raw()
     op: str | None = None
     success: bool | None = None
     ret_msg: str | None = None
@@ -249,6 +250,7 @@ def _decode(category: Category, frame: bytes) -> tuple[Message, ...]:
     symbol, depth = _book_topic(message.topic)
     book = message.data
     # Documented: an id of 1 is a snapshot, sent after a restart.
+    # https://bybit-exchange.github.io/docs/v5/websocket/public/orderbook
     snapshot = message.type == "snapshot" or book.u == 1
     venue_ns = message.ts * NS_PER_MS
     if depth > 1:
@@ -263,6 +265,8 @@ def _decode(category: Category, frame: bytes) -> tuple[Message, ...]:
 def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
     envelope = _read_frame(frame)
     if envelope.topic is None:
+        if envelope.data and envelope.op is None:
+            raise ValueError("data without a topic")
         return _control(envelope)
     channel, _, symbol = envelope.topic.partition(".")
     if channel == "publicTrade":
@@ -283,7 +287,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     request_id = int(echo) if isinstance(echo, str) and echo.isdecimal() else None
     if reply.success:
         return (Accepted(request_id),) if reply.op == "subscribe" else ()
-    # Observed: a refusal has no code, and one bad topic fails the whole request.
+    # Observed: a refusal has no code. Reported: one bad topic fails the whole request.
     detail = reply.ret_msg or "no reason given"
     culprits = tuple(_OUR_TOPIC.findall(detail))
     return (Refused(request_id, detail, culprits, retry=bool(_PASSING.search(detail))),)
@@ -297,7 +301,7 @@ def _best(levels: Raw) -> Level | None:
 
 
 def _trade(trade: _Trade) -> TradeData:
-    side: Literal["buy", "sell"] = "buy" if trade.side == "Buy" else "sell"
+    side: Side = "buy" if trade.side == "Buy" else "sell"
     return TradeData(
         trade.symbol, trade.id, trade.price, trade.size, side, trade.time_ms * NS_PER_MS
     )
