@@ -1,0 +1,1 @@
+"""venuekit against its peers on real traffic. Run `python -m tests.benchmarks --help`."""

@@ -1,0 +1,49 @@
+"""venuekit, through its public API, by `async for` or by `handler=`."""
+
+import os
+import sys
+
+import trio
+from tally import HOST, STREAM, SYMBOLS, Tally
+
+import venuekit
+
+VENUE = STREAM.partition("-")[0]
+SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
+NAMES = {symbol: f"{VENUE}:{symbol.removesuffix('USDT')}{SUFFIX}" for symbol in SYMBOLS}
+
+
+def check_ladder():
+    # The extension is optional, so a failed build would pass the twin off as the real thing.
+    if "venuekit.book._ladder" not in sys.modules and "VENUEKIT_PURE_PYTHON" not in os.environ:
+        sys.exit("The compiled module was not built. Install a C compiler; delete .bench/venuekit.")
+
+
+async def main():
+    async with venuekit.open_feed(book_levels=200, endpoints={VENUE: f"https://{HOST}"}) as feed:
+        check_ladder()
+
+        def read_book(symbol):
+            book = feed.book(NAMES[symbol])
+            return book.bids, book.asks
+
+        see = Tally(per_ms=1_000_000, read_book=read_book, packages=["venuekit", "trio"]).see
+
+        def handle(event):
+            if isinstance(event, venuekit.BookUpdate):
+                see(event.bid.price, event.ask.price, event.venue_ns or 0)
+            else:
+                print(event, file=sys.stderr)
+
+        if "BENCH_HANDLER" in os.environ:
+            async with feed.subscribe(*NAMES.values(), handler=handle):
+                await trio.sleep_forever()
+        async with feed.subscribe(*NAMES.values(), overflow="block") as stream:
+            async for event in stream:
+                if isinstance(event, venuekit.BookUpdate):
+                    see(event.bid.price, event.ask.price, event.venue_ns or 0)
+                else:
+                    print(event, file=sys.stderr)
+
+
+trio.run(main)
