@@ -147,7 +147,7 @@ class _Ticker(Struct, rename="camel", gc=False):
     high24h: str = ""
     low24h: str = ""
     vol24h: str = ""
-    vol_ccy24h: str = ""
+    vol_ccy24h: str = msgspec.field(name="volCcy24h", default="")
     bid_px: str | None = None
     bid_sz: str | None = None
     ask_px: str | None = None
