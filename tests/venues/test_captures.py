@@ -1,0 +1,275 @@
+"""The adapters against real traffic, each message read a second time with the standard library."""
+
+from decimal import Decimal
+from functools import cache
+
+import pytest
+
+from tests.support import instrument_list, records
+from tests.venues.support import MS, SEGMENTS, decode, instrument, level, loads, with_levels_read
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    MarketName,
+    Pong,
+    QuoteData,
+    Refused,
+    Request,
+    TickerData,
+    TradeData,
+)
+
+CAPTURES = [
+    "binance-coinm-2021",
+    "binance-spot-2021",
+    "binance-spot-btc-2024",
+    "binance-usdm-2021",
+    "binance-usdm-btc-2024",
+    "bybit-2026",
+    "bybit-spot-testnet-2026",
+    "deribit-option-testnet-2026",
+    "deribit-options-2021",
+    "deribit-perpetual-2026",
+    "okx-spot-2026",
+    "okx-swap-2026",
+]
+LISTS = [
+    "binance-coinm-2021",
+    "binance-spot-2021",
+    "binance-usdm-2021",
+    "bybit-linear-2026",
+    "bybit-spot-2026",
+    "deribit-btc-2021",
+    "deribit-usdc-2022",
+    "okx-futures-2022",
+    "okx-option-2022",
+    "okx-spot-2022",
+    "okx-swap-2022",
+]
+BYBIT_TICKER = {
+    "lastPrice": "last_price",
+    "bid1Price": "bid_price",
+    "bid1Size": "bid_size",
+    "ask1Price": "ask_price",
+    "ask1Size": "ask_size",
+    "markPrice": "mark_price",
+    "indexPrice": "index_price",
+    "fundingRate": "funding_rate",
+    "openInterest": "open_interest",
+    "highPrice24h": "high_24h",
+    "lowPrice24h": "low_24h",
+    "volume24h": "volume_24h",
+}
+
+
+def read_binance(frame):
+    data, channel = frame["data"], frame["stream"].split("@")[1]
+    symbol, venue_ns = data["s"], data["E"] * MS if "E" in data else None
+    if channel == "depth":
+        ids = {"sequence": data["u"], "first": data["U"], "previous": data.get("pu")}
+        return [BookData(symbol, data["b"], data["a"], venue_ns=venue_ns, **ids)]
+    if channel == "bookTicker":
+        bid, ask = level(data["b"], data["B"]), level(data["a"], data["A"])
+        return [QuoteData(symbol, bid, ask, data["u"], venue_ns)]
+    if channel in ("trade", "aggTrade"):
+        number, side = data["t" if channel == "trade" else "a"], "sell" if data["m"] else "buy"
+        return [TradeData(symbol, str(number), *level(data["p"], data["q"]), side, data["T"] * MS)]
+    assert channel == "kline_1m"
+    return []
+
+
+def read_bybit(frame):
+    if frame.get("op") == "ping":
+        return [Pong()]
+    if frame.get("op") == "subscribe":
+        if frame["success"]:
+            return [Accepted(None)]
+        return [Refused(None, frame["ret_msg"], (frame["ret_msg"].split("[")[1].rstrip("]"),))]
+    data, venue_ns = frame["data"], frame["ts"] * MS
+    match frame["topic"].split("."):
+        case "orderbook", "1", _:
+            bid, ask = level(*data["b"][0]), level(*data["a"][0])
+            return [QuoteData(data["s"], bid, ask, data["u"], venue_ns)]
+        case "orderbook", depth, _:
+            whole = frame["type"] == "snapshot"
+            sides = data["b"], data["a"]
+            return [BookData(data["s"], *sides, data["u"], venue_ns, whole, depth=int(depth))]
+        case "publicTrade", _:
+            return [
+                TradeData(t["s"], t["i"], *level(t["p"], t["v"]), t["S"].lower(), t["T"] * MS)
+                for t in data
+            ]
+        case "tickers", _:
+            fields = {ours: Decimal(data[key]) for key, ours in BYBIT_TICKER.items() if key in data}
+            if "nextFundingTime" in data:
+                fields["next_funding_ns"] = int(data["nextFundingTime"]) * MS
+            return [TickerData(data["symbol"], venue_ns, **fields)]
+    assert frame["topic"].startswith("kline.")
+    return []
+
+
+def read_okx(frame):
+    channel, symbol = frame["arg"]["channel"], frame["arg"]["instId"]
+    if frame.get("event") == "subscribe":
+        return [Accepted(None, (f"{channel}:{symbol}",))]
+    (data,) = frame["data"]
+    venue_ns = int(data["ts"]) * MS
+    if channel == "books":
+        whole = frame["action"] == "snapshot"
+        previous = None if whole else data["prevSeqId"]
+        sides = data["bids"], data["asks"]
+        return [BookData(symbol, *sides, data["seqId"], venue_ns, whole, previous)]
+    if channel == "bbo-tbt":
+        bid, ask = level(*data["bids"][0][:2]), level(*data["asks"][0][:2])
+        return [QuoteData(symbol, bid, ask, data["seqId"], venue_ns)]
+    assert channel == "trades"
+    price, size = level(data["px"], data["sz"])
+    return [TradeData(symbol, data["tradeId"], price, size, data["side"], venue_ns)]
+
+
+def read_deribit(frame):
+    if "result" in frame:
+        return [Accepted(None, tuple(frame["result"]), only=True)]
+    data = frame["params"]["data"]
+    symbol, venue_ns = data["instrument_name"], data["timestamp"] * MS
+    if frame["params"]["channel"].startswith("book."):
+        whole, previous = data["type"] == "snapshot", data.get("prev_change_id")
+        sides = data["bids"], data["asks"]
+        return [BookData(symbol, *sides, data["change_id"], venue_ns, whole, previous)]
+    ticker = TickerData(
+        symbol,
+        venue_ns,
+        **{key: data[key] for key in ("last_price", "mark_price", "index_price", "open_interest")},
+        **{f"{side}_price": data[f"best_{side}_price"] or None for side in ("bid", "ask")},
+        **{f"{side}_size": data[f"best_{side}_amount"] or None for side in ("bid", "ask")},
+        **{f"{key}_24h": data["stats"][key] for key in ("high", "low", "volume")},
+        funding_rate=None,
+    )
+    return [ticker]
+
+
+READERS = {"binance": read_binance, "bybit": read_bybit, "okx": read_okx, "deribit": read_deribit}
+
+
+def frames(capture):
+    segments = {}
+    for record in records(capture):
+        if record.get("type") == "open":
+            segments[record["conn"]] = SEGMENTS[record["venue"], record.get("segment")]
+        elif record.get("type") == "recv":
+            yield segments[record["conn"]], record["text"].encode()
+
+
+def reordered_with_new_fields(value):
+    if isinstance(value, list):
+        return [reordered_with_new_fields(item) for item in value]
+    if isinstance(value, dict):
+        old = {key: reordered_with_new_fields(value[key]) for key in reversed(value)}
+        return {"novelty": {"u": [None]}, **old}
+    return value
+
+
+@pytest.mark.parametrize("capture", CAPTURES)
+def test_every_frame_says_what_a_plain_reading_says(capture):
+    read, kinds = READERS[capture.split("-")[0]], set()
+    for count, (segment, frame) in enumerate(frames(capture)):
+        expected = read(loads(frame))
+        assert decode(segment, frame) == expected
+        if count < 500:
+            assert decode(segment, reordered_with_new_fields(loads(frame))) == expected
+        kinds.update(map(type, expected))
+    assert BookData in kinds
+
+
+@pytest.mark.parametrize("capture", [name for name in CAPTURES if name.startswith("binance")])
+def test_rest_snapshots(capture):
+    replies = [record for record in records(capture) if record.get("type") == "http"]
+    assert replies
+    for reply in replies:
+        segment, body = SEGMENTS["binance", reply["segment"]], reply["text"].encode()
+        market = instrument(reply["url"].split("symbol=")[1].split("&")[0])
+        request, plain = segment.books.snapshots.request(market, 1000), loads(body)
+        query = "&".join(f"{key}={value}" for key, value in request.params.items())
+        assert reply["url"] == f"{segment.environments['production'].rest}{request.path}?{query}"
+        assert segment.diagnose(200, body) is None
+        assert with_levels_read(segment.books.snapshots.decode(market, body)) == BookData(
+            market.native,
+            plain["bids"],
+            plain["asks"],
+            plain["lastUpdateId"],
+            plain["E"] * MS if "E" in plain else None,
+            snapshot=True,
+        )
+
+
+@cache
+def listed(name):
+    venue, part, _ = name.split("-")
+    segment = SEGMENTS.get((venue, part)) or SEGMENTS[venue, None]
+    assert segment.diagnose(200, instrument_list(name)) is None
+    return list(segment.decode_instruments(Request("/list"), instrument_list(name)))
+
+
+@pytest.mark.parametrize("name", LISTS)
+def test_a_list_parses_whole_and_each_market_is_sought_in_its_own_segment(name):
+    reply = loads(instrument_list(name))
+    rows = reply.get("symbols") or reply.get("data") or reply["result"]
+    rows = rows["list"] if isinstance(rows, dict) else rows
+    natives = [row.get("symbol") or row.get("instId") or row["instrument_name"] for row in rows]
+    assert [each.native for each in listed(name)] == natives
+    for each in listed(name):
+        assert each.tick_size > 0
+        assert each.lot_size > 0
+        parts = MarketName(venue=each.venue, kind=each.kind, base=each.base, quote=each.quote)
+        asked = [key for key, segment in SEGMENTS.items() if list(segment.listings(parts))]
+        assert [key for key in asked if key[0] == each.venue] == [(each.venue, each.segment)]
+
+
+def test_no_two_instruments_share_a_name():
+    names = [each.market for name in LISTS for each in listed(name)]
+    assert len(names) == len(set(names)) > 4000
+
+
+@pytest.mark.parametrize("capture", CAPTURES)
+def test_lists_agree_with_the_instruments_of_a_capture(capture):
+    venue, year = capture.split("-")[0], capture[-4:]
+    known = {
+        (each.segment, each.native): (each, name.endswith(year))
+        for name in LISTS
+        if name.startswith(venue)
+        for each in listed(name)
+    }
+    compared = 0
+    for record in records(capture):
+        key = record.get("segment"), record.get("native")
+        if record.get("type") != "instrument" or key not in known:
+            continue
+        found, same_year = known[key]
+        for field in ("market", "kind", "base", "quote", "settle", "unit_asset", "expiry_ns"):
+            assert getattr(found, field) == record.get(field)
+        assert found.right == record.get("right")
+        # Ticks and lots change over the years.
+        for field in ("unit_size", "strike", *(("tick_size", "lot_size") if same_year else ())):
+            assert getattr(found, field) == (Decimal(record[field]) if field in record else None)
+        compared += 1
+    # That option was listed years after the lists were taken.
+    assert compared or capture == "deribit-option-testnet-2026"
+
+
+@pytest.mark.parametrize(
+    ("name", "native", "market", "unit"),
+    [
+        ("okx-option-2022", "BTC-USD-220514-22000-C", "BTC-USD-20220514-22000-C", "0.1 BTC"),
+        ("okx-futures-2022", "BTC-USD-220520", "BTC-USD-20220520", "100 USD"),
+        ("okx-swap-2022", "BTC-USD-SWAP", "BTC-USD-PERP", "100 USD"),
+        ("deribit-btc-2021", "BTC-25MAR22", "BTC-USD-20220325", "1 USD"),
+        ("deribit-usdc-2022", "SOL_USDC-PERPETUAL", "SOL-USDC-PERP", "1 SOL"),
+        ("bybit-linear-2026", "BTCPERP", "BTC-USDC-PERP", "1 BTC"),
+        ("bybit-linear-2026", "BTCUSDT-25DEC26", "BTC-USDT-20261225", "1 BTC"),
+        ("binance-usdm-2021", "BTCUSDT_210924", "BTC-USDT-20210924", "1 BTC"),
+    ],
+)
+def test_names_and_units_of_kinds_that_no_capture_trades(name, native, market, unit):
+    (found,) = (each for each in listed(name) if each.native == native)
+    assert found.market == f"{found.venue}:{market}"
+    assert f"{found.unit_size} {found.unit_asset}" == unit
