@@ -2,6 +2,8 @@
 
 Streams are always the combined kind, because only the wrapper's name tells a futures diff from a
 whole top-N book. No stream sends a snapshot, so a book is joined to one fetched over REST.
+
+Spot's rules: https://github.com/binance/binance-spot-api-docs/blob/master/web-socket-streams.md
 """
 
 import re
