@@ -1,0 +1,40 @@
+"""Simulated venues with faults, and the names that one is written with."""
+
+from venuekit.model.numbers import plain
+from venuekit.testing.callers import Call, Client
+from venuekit.testing.exchange import LoggedRequest
+from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
+from venuekit.testing.market import SimulatedMarket
+from venuekit.testing.quotas import Overdraft, Quota
+from venuekit.testing.simulator import Simulator, open_simulator
+from venuekit.testing.topics import BestTopic, BookTopic, Frame, TickerTopic, Topic, TradeTopic
+from venuekit.testing.venue import Response, Rules, SimulatedVenue, Socket, read_json
+
+__all__ = [
+    "BestTopic",
+    "BookMessage",
+    "BookTopic",
+    "Call",
+    "Client",
+    "Frame",
+    "Levels",
+    "Listing",
+    "LoggedRequest",
+    "Overdraft",
+    "Quota",
+    "Response",
+    "Rules",
+    "SimulatedMarket",
+    "SimulatedVenue",
+    "Simulator",
+    "Socket",
+    "Summary",
+    "TickerTopic",
+    "Topic",
+    "TradeTopic",
+    "TrueBook",
+    "TrueTrade",
+    "open_simulator",
+    "plain",
+    "read_json",
+]

@@ -1,0 +1,215 @@
+"""A seeded, moving market that remembers its past. No I/O.
+
+Prices are whole ticks and sizes whole lots. A level's key is its ticks for an ask and minus its
+ticks for a bid, so both sides sort best first, and a key says which side it is on. The book is
+never crossed and no side is ever empty. Its state depends only on its dice and on how many times
+it has moved.
+"""
+
+from array import array
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
+from itertools import accumulate, islice
+from random import Random
+
+from venuekit.model.events import Level, Side
+from venuekit.model.numbers import EXACT, QUOTIENT
+from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
+
+_FUNDING_PERIOD_MS = 8 * 3_600_000
+
+
+class Ladder:
+    """One side. Arrays, because a thousand deep books in dicts would take hundreds of MB."""
+
+    def __init__(self, keys: Iterable[int], lots: Iterable[int]) -> None:
+        self.keys = array("q", keys)
+        self.lots = array("q", lots)
+
+    def get(self, key: int) -> int:
+        index = bisect_left(self.keys, key)
+        return self.lots[index] if index < len(self.keys) and self.keys[index] == key else 0
+
+    def set(self, key: int, lots: int, undo: "array[int]") -> None:
+        index = bisect_left(self.keys, key)
+        if index == len(self.keys) or self.keys[index] != key:
+            undo.extend((key, 0))
+            self.keys.insert(index, key)
+            self.lots.insert(index, lots)
+            return
+        undo.extend((key, self.lots[index]))
+        if lots:
+            self.lots[index] = lots
+        else:
+            del self.keys[index], self.lots[index]
+
+    def best(self, depth: int | None) -> Iterator[tuple[int, int]]:
+        return zip(self.keys[:depth], self.lots[:depth], strict=True)
+
+
+class Move:
+    """One step of a market: its id, and each key that it touched with the lots there before."""
+
+    __slots__ = ("next", "sequence", "undo")
+
+    def __init__(self, sequence: int) -> None:
+        self.sequence = sequence
+        self.undo = array("q")
+        self.next: Move | None = None
+
+    def touched(self) -> Iterator[tuple[int, int]]:
+        numbers = iter(self.undo)
+        return zip(numbers, numbers, strict=True)
+
+
+class SimulatedMarket:
+    """One market. Venues read `instrument`, `snapshot()` and `summary()`."""
+
+    def __init__(
+        self, listing: Listing, dice: Random, time_ms: Callable[[], int], history: int
+    ) -> None:
+        self.listing = listing
+        self.instrument = listing.instrument
+        self.dice = dice
+        self.time_ms = time_ms
+        self._anchor = int(QUOTIENT.divide(listing.price, self.instrument.tick_size))
+        self._lots_typical = int(QUOTIENT.divide(listing.size, self.instrument.lot_size))
+        self._trend = 0.0
+        self.bids = self._fill(-self._anchor)
+        self.asks = self._fill(self._anchor + 1)
+        self.latest = Move(dice.randrange(10**6, 10**9))
+        self._moves = deque([self.latest], maxlen=history)
+        self.trades: deque[TrueTrade] = deque(maxlen=history)
+        self.trade_number = dice.randrange(10**6, 10**9)
+        self._last = (self._anchor, self._lots_typical)
+        self._high = self._low = self._anchor
+        self._volume_lots = 1000 * self._lots_typical
+
+    def _fill(self, best: int) -> Ladder:
+        count, typical = self.listing.levels, self._lots_typical
+        keys = accumulate((1 + (byte & 1) for byte in self.dice.randbytes(count - 1)), initial=best)
+        return Ladder(keys, [1 + byte * typical // 127 for byte in self.dice.randbytes(count)])
+
+    def move(self) -> None:
+        """Maybe trade, maybe narrow the spread, and always change a level near the top."""
+        random, steps = self.dice.random, self.listing.sequence_steps
+        move = Move(self.latest.sequence + steps[int(random() * len(steps))])
+        undo = move.undo
+        if random() < 0.01:
+            self._trend = 0.6 * (random() - 0.5)
+        # The pull back to the anchor keeps a week's wandering well above zero.
+        buying = random() < 0.5 + self._trend - 10 * (self.asks.keys[0] / self._anchor - 1)
+        own, other = (self.bids, self.asks) if buying else (self.asks, self.bids)
+        if random() < 0.3:
+            self._trade("buy" if buying else "sell", other, move)
+        spread = own.keys[0] + other.keys[0]
+        if spread > 1 and random() < 0.5:
+            own.set(own.keys[0] - 1 - int(random() * (spread - 1)), self._draw_lots(), undo)
+        for ladder in (own, other):
+            self._churn(ladder, undo)
+        ladder = own if random() < 0.5 else other
+        index = int(random() * min(3, len(ladder.keys)))
+        lots = self._draw_lots()
+        ladder.set(ladder.keys[index], lots + (lots == ladder.lots[index]), undo)
+        self.latest.next = move
+        self.latest = move
+        self._moves.append(move)
+
+    def _draw_lots(self) -> int:
+        return 1 + int(2 * self.dice.random() * self._lots_typical)
+
+    def _trade(self, side: Side, resting: Ladder, move: Move) -> None:
+        wanted = self._draw_lots() + self._draw_lots()
+        for _ in range(min(3, len(resting.keys) - 1)):
+            key, lots = resting.keys[0], min(wanted, resting.lots[0])
+            resting.set(key, resting.lots[0] - lots, move.undo)
+            self._last = (abs(key), lots)
+            self._high, self._low = max(self._high, abs(key)), min(self._low, abs(key))
+            self._volume_lots += lots
+            number = self.trade_number = self.trade_number + 1
+            trade_id, (price, size) = self.listing.trade_id(number), self._level(key, lots)
+            self.trades.append(
+                TrueTrade(trade_id, number, price, size, side, move.sequence, self.time_ms())
+            )
+            if not (wanted := wanted - lots):
+                return
+
+    def _churn(self, ladder: Ladder, undo: "array[int]") -> None:
+        """Touch one level, most often a near one, and keep the side about as deep as listed."""
+        random, keys, levels = self.dice.random, ladder.keys, self.listing.levels
+        key = keys[0] + 1 + int(random() ** 4 * 1.5 * levels)
+        if random() < 0.35 and ladder.get(key):
+            ladder.set(key, 0, undo)
+        elif key * keys[0] > 0:
+            ladder.set(key, self._draw_lots(), undo)
+        while len(keys) < levels and (keys[-1] + 2) * keys[0] > 0:
+            ladder.set(keys[-1] + 1 + (random() < 0.5), self._draw_lots(), undo)
+        while len(keys) > levels + 2 + levels // 20:
+            ladder.set(keys[-1], 0, undo)
+
+    def _level(self, key: int, lots: int) -> Level:
+        return Level(*self.levels([(key, lots)])[0])
+
+    def levels(self, pairs: Iterable[tuple[int, int]]) -> Levels:
+        """Turn keys and lots into prices and sizes, with the decimals of the tick and the lot."""
+        times, tick, lot = EXACT.multiply, self.instrument.tick_size, self.instrument.lot_size
+        return [(times(tick, abs(key)), times(lot, lots)) for key, lots in pairs]
+
+    def snapshot(self, depth: int | None = None) -> BookMessage:
+        """The best `depth` levels a side, as they are now."""
+        bids, asks = self.levels(self.bids.best(depth)), self.levels(self.asks.best(depth))
+        return BookMessage(self.latest.sequence, self.time_ms(), bids, asks)
+
+    def trades_after(self, number: int) -> list[TrueTrade]:
+        return [*islice(reversed(self.trades), self.trade_number - number)][::-1]
+
+    def book(self, sequence: int | None, depth: int | None) -> TrueBook:
+        """The book as of an id. Raises KeyError if no remembered move has it."""
+        then: dict[int, int] = {}
+        for move in reversed(self._moves):
+            if sequence is None or move.sequence == sequence:
+                bids, asks = self._undo(self.bids, then, depth), self._undo(self.asks, then, depth)
+                return TrueBook(move.sequence, bids, asks)
+            then.update(reversed([*move.touched()]))
+        raise KeyError(
+            f"{self.instrument.market} has no book with id {sequence}. It remembers "
+            f"{len(self._moves)} moves, from {self._moves[0].sequence} to {self.latest.sequence}; "
+            "`history=` keeps more."
+        )
+
+    def _undo(self, ladder: Ladder, then: dict[int, int], depth: int | None) -> tuple[Level, ...]:
+        side = {key: lots for key, lots in then.items() if key * ladder.keys[0] > 0}
+        merged = dict(ladder.best(None if depth is None else depth + len(side))) | side
+        pairs = sorted(pair for pair in merged.items() if pair[1])
+        return tuple(map(Level._make, self.levels(pairs[:depth])))
+
+    def summary(self) -> Summary:
+        """The figures of a ticker, as they are now."""
+        instrument, time_ms = self.instrument, self.time_ms()
+        bid = self._level(self.bids.keys[0], self.bids.lots[0])
+        opening, volume = self._level(self._anchor, self._volume_lots)
+        mark, open_interest = self._level(
+            (self.asks.keys[0] - self.bids.keys[0]) // 2, 5000 * self._lots_typical
+        )
+        base_volume = EXACT.quantize(instrument.base_quantity(volume, opening), Decimal("1e-8"))
+        return Summary(
+            sequence=self.latest.sequence,
+            time_ms=time_ms,
+            bid=bid,
+            ask=self._level(self.asks.keys[0], self.asks.lots[0]),
+            last=self._level(*self._last),
+            open=opening,
+            high=EXACT.multiply(instrument.tick_size, self._high),
+            low=EXACT.multiply(instrument.tick_size, self._low),
+            change=EXACT.scaleb((self._last[0] - self._anchor) * 10**6 // self._anchor, -6),
+            volume=volume,
+            base_volume=base_volume,
+            quote_volume=EXACT.quantize(EXACT.multiply(base_volume, opening), Decimal("1e-4")),
+            mark=mark,
+            index=instrument.strike or mark,
+            open_interest=open_interest,
+            funding_rate=Decimal("0.0001"),
+            next_funding_ms=(time_ms // _FUNDING_PERIOD_MS + 1) * _FUNDING_PERIOD_MS,
+        )

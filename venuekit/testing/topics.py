@@ -1,0 +1,236 @@
+"""The kinds of thing that a client can subscribe to. No I/O.
+
+A topic knows what has changed since it last spoke, and a venue's `write` function puts that into
+the venue's words. One topic serves all the connections that name it, as on a real venue.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
+from typing import TypeAlias
+
+from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
+from venuekit.testing.market import Ladder, SimulatedMarket
+
+# A str is a text frame, bytes are a binary one, and the rest is written as JSON.
+Frame: TypeAlias = str | bytes | Mapping[str, object] | Sequence[object]
+
+
+class Topic:
+    """What all topics share.
+
+    It speaks after every move, or every `interval_s` if that is longer. With `idle_s`, it also
+    speaks after that long with nothing to say.
+    """
+
+    def __init__(
+        self, name: str, market: SimulatedMarket, interval_s: float, idle_s: float
+    ) -> None:
+        self.name = name
+        self.market = market
+        self.interval_s = interval_s
+        self.idle_s = idle_s
+
+    def opening(self) -> Iterable[Frame]:
+        """What a new subscriber gets. The others have just been brought up to date."""
+        return ()
+
+    def news(self) -> Sequence[Frame]:
+        return ()
+
+    def idling(self) -> Sequence[Frame]:
+        return ()
+
+
+class BookTopic(Topic):
+    """The changes to the best `depth` levels a side, or to the whole book.
+
+    With `snapshot`, a subscriber gets the book first. With `deletes`, a level that is pushed out
+    of `depth` is deleted. An idle message has no levels, and `previous` equals `sequence`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        market: SimulatedMarket,
+        write: Callable[[BookMessage], Frame],
+        *,
+        depth: int | None = None,
+        snapshot: bool = True,
+        deletes: bool = True,
+        interval_s: float = 0,
+        idle_s: float = math.inf,
+    ) -> None:
+        super().__init__(name, market, interval_s, idle_s)
+        self.snapshot = snapshot
+        self._write = write
+        self._depth = depth
+        self._deletes = deletes
+        self._told = market.latest
+        self._edges = {ladder: self._edge(ladder) for ladder in (market.bids, market.asks)}
+
+    def opening(self) -> Iterable[Frame]:
+        return [self._write(self.market.snapshot(self._depth))] if self.snapshot else ()
+
+    def idling(self) -> Sequence[Frame]:
+        told = self._told.sequence
+        return [self._write(BookMessage(told, self.market.time_ms(), previous=told, first=told))]
+
+    def news(self) -> Sequence[Frame]:
+        market, move = self.market, self._told
+        if move.next is None:
+            return ()
+        previous, first = move.sequence, move.next.sequence
+        before: dict[int, int] = {}
+        while move.next is not None:
+            move = move.next
+            for key, lots in move.touched():
+                before.setdefault(key, lots)
+        self._told = move
+        added: list[Decimal] = []
+        bids = self._changes(market.bids, {k: v for k, v in before.items() if k < 0}, added)
+        asks = self._changes(market.asks, {k: v for k, v in before.items() if k > 0}, added)
+        message = BookMessage(move.sequence, market.time_ms(), bids, asks, previous, first, added)
+        return [self._write(message)]
+
+    def _edge(self, ladder: Ladder) -> float:
+        """The worst key that the window can show."""
+        if self._depth is None or len(ladder.keys) < self._depth:
+            return math.inf
+        return ladder.keys[self._depth - 1]
+
+    def _changes(self, ladder: Ladder, before: dict[int, int], added: list[Decimal]) -> Levels:
+        edge_before, edge = self._edges[ladder], self._edge(ladder)
+        if edge != edge_before:
+            # The levels that the edge passed over come or go, though they did not change.
+            self._edges[ladder] = edge
+            start, stop = sorted(bisect_right(ladder.keys, key) for key in (edge, edge_before))
+            for index in range(start, stop):
+                before.setdefault(ladder.keys[index], ladder.lots[index])
+        changes, fresh = [], []
+        for key in sorted(before):
+            lots = ladder.get(key)
+            shown_before = before[key] if key <= edge_before else 0
+            shown = lots if key <= edge else 0
+            # A REST snapshot can fall inside this update, so there even a level that changed and
+            # changed back has to be named.
+            named = shown != shown_before or (not self.snapshot and key <= edge)
+            if named and (shown == lots or self._deletes):
+                changes.append((key, shown))
+                fresh.append(bool(shown) and not shown_before)
+        levels = self.market.levels(changes)
+        added += [level[0] for level, new in zip(levels, fresh, strict=True) if new]
+        return levels
+
+
+class BestTopic(Topic):
+    """The best `depth` levels a side, whole, whenever they change. Idling repeats them.
+
+    With `snapshot`, a subscriber gets them at once.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        market: SimulatedMarket,
+        write: Callable[[BookMessage], Frame],
+        *,
+        depth: int = 1,
+        snapshot: bool = True,
+        interval_s: float = 0,
+        idle_s: float = math.inf,
+    ) -> None:
+        super().__init__(name, market, interval_s, idle_s)
+        self._write = write
+        self._depth = depth
+        self._snapshot = snapshot
+        self._told = market.snapshot(depth)
+
+    def opening(self) -> Iterable[Frame]:
+        return self.idling() if self._snapshot else ()
+
+    def idling(self) -> Sequence[Frame]:
+        told = self._told
+        return [
+            self._write(BookMessage(told.sequence, self.market.time_ms(), told.bids, told.asks))
+        ]
+
+    def news(self) -> Sequence[Frame]:
+        best = self.market.snapshot(self._depth)
+        if best.bids == self._told.bids and best.asks == self._told.asks:
+            return ()
+        self._told = best
+        return [self._write(best)]
+
+
+class TradeTopic(Topic):
+    """Trades, oldest first, at most `batch_max` a message.
+
+    A subscriber first gets up to `replay` earlier ones, through `write_replay` if there is one.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        market: SimulatedMarket,
+        write: Callable[[Sequence[TrueTrade]], Frame],
+        *,
+        batch_max: int = 1000,
+        replay: int = 0,
+        write_replay: Callable[[Sequence[TrueTrade]], Frame] | None = None,
+        interval_s: float = 0,
+    ) -> None:
+        super().__init__(name, market, interval_s, math.inf)
+        self._write = write
+        self._batch_max = batch_max
+        self._replay = replay
+        self._write_replay = write_replay or write
+        self._told = market.trade_number
+
+    def opening(self) -> Iterable[Frame]:
+        trades = self.market.trades_after(self._told - self._replay)
+        return [self._write_replay(trades)] if trades else ()
+
+    def news(self) -> Sequence[Frame]:
+        if self._told == self.market.trade_number:
+            return ()
+        trades, count = self.market.trades_after(self._told), self._batch_max
+        self._told = self.market.trade_number
+        return [self._write(trades[at : at + count]) for at in range(0, len(trades), count)]
+
+
+class TickerTopic(Topic):
+    """Figures that `pick` takes from the market's summary, whenever any of them changes.
+
+    `write` gets the summary, the figures, and the figures that the receiver already has: none if
+    it has just subscribed or the topic is idling. With `snapshot`, a subscriber gets them at once.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        market: SimulatedMarket,
+        pick: Callable[[Summary], dict[str, object]],
+        write: Callable[[Summary, dict[str, object], dict[str, object]], Frame],
+        *,
+        snapshot: bool = True,
+        interval_s: float = 0,
+        idle_s: float = math.inf,
+    ) -> None:
+        super().__init__(name, market, interval_s, idle_s)
+        self._pick = pick
+        self._write = write
+        self._snapshot = snapshot
+        self._told = pick(market.summary())
+
+    def opening(self) -> Iterable[Frame]:
+        return self.idling() if self._snapshot else ()
+
+    def idling(self) -> Sequence[Frame]:
+        return [self._write(self.market.summary(), self._told, {})]
+
+    def news(self) -> Sequence[Frame]:
+        summary, known = self.market.summary(), self._told
+        self._told = self._pick(summary)
+        return () if self._told == known else [self._write(summary, self._told, known)]

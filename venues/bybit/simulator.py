@@ -1,0 +1,354 @@
+"""A simulated Bybit: spot, linear and inverse."""
+
+import re
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from functools import partial
+
+import msgspec
+
+from venuekit import Instrument
+from venuekit.testing import (
+    BestTopic,
+    BookMessage,
+    BookTopic,
+    Call,
+    Client,
+    Frame,
+    Levels,
+    Listing,
+    Quota,
+    Response,
+    Rules,
+    SimulatedVenue,
+    Socket,
+    Summary,
+    TickerTopic,
+    Topic,
+    TradeTopic,
+    TrueTrade,
+    plain,
+    read_json,
+)
+
+_CATEGORIES = ("spot", "linear", "inverse")
+_EXPIRY_MS = 2_082_441_600_000
+_SPOT_ARGS_MAX = 10
+_TOPIC_CHARACTERS_MAX = 21_000
+_REST_QUOTA = Quota("REST requests", 600, 5, ban_s=600)
+_RULES = Rules(
+    connects=Quota("connection attempts", 500, 300), connections_max=1000, idle_s_max=600
+)
+
+
+def _uuid(number: int) -> str:
+    return str(uuid.uuid5(uuid.NAMESPACE_OID, str(number)))
+
+
+def _listing(
+    category: str, base: str, price: str, tick: str, size: str, lot: str, suffix: str = ""
+) -> Listing:
+    spot, inverse = category == "spot", category == "inverse"
+    quote = "USD" if inverse else "USDT"
+    instrument = Instrument(
+        venue="bybit",
+        segment=category,
+        native=base + quote + suffix,
+        kind="spot" if spot else "future" if suffix else "perpetual",
+        base=base,
+        quote=quote,
+        settle=None if spot else base if inverse else quote,
+        tick_size=Decimal(tick),
+        lot_size=Decimal(lot),
+        unit_asset=quote if inverse else base,
+        expiry_ns=_EXPIRY_MS * 10**6 if suffix else None,
+    )
+    levels = 1100 if base in ("BTC", "ETH") else 250
+    return Listing(
+        instrument, price=price, size=size, levels=levels, trade_id=str if spot else _uuid
+    )
+
+
+def _extra_listings(base: str) -> Iterator[Listing]:
+    yield _listing("spot", base, "100", "0.01", "20", "0.01")
+    yield _listing("linear", base, "100", "0.010", "20", "0.1")
+    yield _listing("inverse", base, "100", "0.010", "2000", "1")
+
+
+def _speller(instrument: Instrument) -> Callable[[Decimal], str]:
+    """Spot trims its numbers, and futures pad them."""
+    return plain if instrument.segment == "spot" else "{:f}".format
+
+
+def _levels(instrument: Instrument, levels: Levels) -> list[tuple[str, str]]:
+    spell = _speller(instrument)
+    return [(spell(price), spell(size) if size else "0") for price, size in levels]
+
+
+def _cross_sequence(update_id: int) -> int:
+    """`seq`, which always rises, and never by one."""
+    return 40 * update_id + update_id**2 % 37
+
+
+def _head(instrument: Instrument, name: str, whole: bool, time_ms: int) -> dict[str, object]:
+    kind = "snapshot" if whole else "delta"
+    if instrument.segment == "spot":
+        return {"topic": name, "ts": time_ms, "type": kind}
+    return {"topic": name, "type": kind, "ts": time_ms}
+
+
+def _book_data(instrument: Instrument, book: BookMessage) -> dict[str, object]:
+    return {
+        "s": instrument.native,
+        "b": _levels(instrument, book.bids),
+        "a": _levels(instrument, book.asks),
+        "u": book.sequence,
+        "seq": _cross_sequence(book.sequence),
+    }
+
+
+def _book(instrument: Instrument, name: str, book: BookMessage) -> Frame:
+    head = _head(instrument, name, book.previous is None, book.time_ms)
+    return head | {"data": _book_data(instrument, book), "cts": book.time_ms - 2}
+
+
+def _trades(instrument: Instrument, name: str, trades: Sequence[TrueTrade]) -> Frame:
+    spell, spot = _speller(instrument), instrument.segment == "spot"
+    keys = "i T p v S seq s BT RPI" if spot else "T s S v p L i BT RPI seq"
+    rows = [
+        {
+            "T": trade.time_ms,
+            "s": instrument.native,
+            "S": trade.side.title(),
+            "v": spell(trade.size),
+            "p": spell(trade.price),
+            "L": "PlusTick" if trade.side == "buy" else "MinusTick",
+            "i": trade.id,
+            "BT": False,
+            "RPI": False,
+            "seq": _cross_sequence(trade.sequence),
+        }
+        for trade in trades
+    ]
+    data = [{key: row[key] for key in keys.split()} for row in rows]
+    return _head(instrument, name, True, trades[-1].time_ms) | {"data": data}
+
+
+def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
+    figures = {
+        "lastPrice": now.last.price,
+        "highPrice24h": now.high,
+        "lowPrice24h": now.low,
+        "prevPrice24h": now.open,
+        "volume24h": now.volume,
+        "turnover24h": now.base_volume if instrument.inverse else now.quote_volume,
+        "price24hPcnt": now.change,
+    }
+    funding = {}
+    if instrument.segment == "spot":
+        figures["usdIndexPrice"] = now.index
+    else:
+        figures |= {"markPrice": now.mark, "indexPrice": now.index}
+        figures |= {"openInterest": now.open_interest}
+        figures |= {"bid1Price": now.bid.price, "bid1Size": now.bid.size}
+        figures |= {"ask1Price": now.ask.price, "ask1Size": now.ask.size}
+        funding = {
+            "fundingIntervalHour": "8",
+            "nextFundingTime": str(now.next_funding_ms),
+            "fundingRate": plain(now.funding_rate),
+        }
+        if instrument.kind == "future":
+            funding = dict.fromkeys(funding, "")
+    spell = _speller(instrument)
+    return {**{key: spell(value) for key, value in figures.items()}, **funding}
+
+
+def _ticker(
+    instrument: Instrument,
+    name: str,
+    now: Summary,
+    figures: dict[str, object],
+    known: dict[str, object],
+) -> Frame:
+    cross, symbol = _cross_sequence(now.sequence), {"symbol": instrument.native}
+    if instrument.segment == "spot":
+        return _head(instrument, name, True, now.time_ms) | {"cs": cross, "data": symbol | figures}
+    changed = {key for key, value in figures.items() if known.get(key) != value}
+    for pair in ({"bid1Price", "bid1Size"}, {"ask1Price", "ask1Size"}):
+        if changed & pair:
+            changed |= pair
+    data = symbol | {key: value for key, value in figures.items() if key in changed}
+    kind = "delta" if known else "snapshot"
+    return {"topic": name, "type": kind, "data": data, "cs": cross, "ts": now.time_ms}
+
+
+def _topic(client: Client, category: str, name: str) -> Topic | None:
+    kind, _, symbol = name.rpartition(".")
+    if (market := client.market(symbol, category)) is None:
+        return None
+    instrument = market.instrument
+    if kind == "orderbook.1":
+        return BestTopic(name, market, partial(_book, instrument, name), idle_s=3)
+    if kind in ("orderbook.50", "orderbook.200", "orderbook.1000"):
+        # Each depth speaks after every move, so that one `u` means one book on all of them.
+        depth = int(kind.removeprefix("orderbook."))
+        return BookTopic(name, market, partial(_book, instrument, name), depth=depth)
+    if kind == "publicTrade":
+        return TradeTopic(name, market, partial(_trades, instrument, name), batch_max=1024)
+    if kind == "tickers":
+        pick = partial(_figures, instrument)
+        return TickerTopic(name, market, pick, partial(_ticker, instrument, name))
+    return None
+
+
+class _Command(msgspec.Struct):
+    op: str = ""
+    args: list[str] = []
+    req_id: str | None = None
+
+
+def _reply(client: Client, spot: bool, command: _Command, text: str, success: bool) -> None:
+    reply = {"success": success, "ret_msg": text, "conn_id": f"simulated-{client.number}"}
+    if command.req_id is not None or not spot:
+        reply["req_id"] = command.req_id or ""
+    client.send(reply | {"op": command.op})
+
+
+def _subscribe(client: Client, category: str, command: _Command) -> None:
+    spot, names = category == "spot", command.args
+    reply = partial(_reply, client, spot, command)
+    if spot and len(names) > _SPOT_ARGS_MAX:
+        client.breach(f"more than {_SPOT_ARGS_MAX} args in one spot request")
+        return reply(f"args size >{_SPOT_ARGS_MAX}", False)
+    if sum(map(len, {*client.topics, *names})) > _TOPIC_CHARACTERS_MAX:
+        client.breach(f"more than {_TOPIC_CHARACTERS_MAX} characters of args on one connection")
+        return client.close(1009)
+    topics = []
+    for name in names:
+        # One bad topic fails the whole request.
+        if name in client.topics:
+            return None if spot else reply(f"error:already subscribed,topic:{name}", False)
+        if (topic := _topic(client, category, name)) is None:
+            why = f"Invalid symbol :[{name}]" if spot else f"error:handler not found,topic:{name}"
+            return reply(why, False)
+        topics.append(topic)
+    early = 0 if spot else client.dice.randint(0, len(topics))
+    for topic in topics[:early]:
+        client.subscribe(topic)
+    reply("subscribe" if spot else "", True)
+    for topic in topics[early:]:
+        client.subscribe(topic)
+    return None
+
+
+def _receive(category: str, client: Client, text: str) -> None:
+    command, spot = read_json(text, _Command) or _Command(), category == "spot"
+    if command.op == "ping":
+        _reply(client, spot, command, "pong", True)
+    elif command.op == "subscribe":
+        _subscribe(client, category, command)
+    elif command.op == "unsubscribe":
+        for name in command.args:
+            client.unsubscribe(name)
+        _reply(client, spot, command, "unsubscribe" if spot else "", True)
+    else:
+        _reply(client, spot, command, "error:invalid op", False)
+
+
+def _rest(result: Callable[[Call], dict[str, object] | str], call: Call) -> Response:
+    """`result` gives the result, or the text of an error."""
+    if call.spend(_REST_QUOTA):
+        return Response("<html><body>403: access too frequent</body></html>", status=403)
+    answer = result(call)
+    code, text, answer = (10001, answer, {}) if isinstance(answer, str) else (0, "OK", answer)
+    return Response(
+        {"retCode": code, "retMsg": text, "result": answer, "retExtInfo": {}, "time": call.time_ms}
+    )
+
+
+def _count(call: Call, name: str, default: int) -> int:
+    digits = re.fullmatch(r"(?:first%3D)?([0-9]{1,9})", call.params.get(name, ""))
+    return int(digits[1]) if digits else default
+
+
+def _row(instrument: Instrument) -> dict[str, object]:
+    lot, most = f"{instrument.lot_size:f}", "90000000000000"
+    row: dict[str, object] = {
+        "symbol": instrument.native,
+        "status": "Trading",
+        "baseCoin": instrument.base,
+        "quoteCoin": instrument.quote,
+        "priceFilter": {"tickSize": f"{instrument.tick_size:f}"},
+    }
+    if instrument.segment == "spot":
+        sizes = {"basePrecision": lot, "minOrderQty": lot, "maxOrderQty": most}
+        return row | {"lotSizeFilter": sizes | {"maxLimitOrderQty": most}}
+    dated = instrument.kind == "future"
+    return row | {
+        "contractType": str(instrument.segment).title() + ("Futures" if dated else "Perpetual"),
+        "deliveryTime": str(_EXPIRY_MS if dated else 0),
+        "lotSizeFilter": {"maxOrderQty": most, "minOrderQty": lot, "qtyStep": lot},
+        "fundingInterval": 0 if dated else 480,
+        "settleCoin": instrument.settle,
+        "isPreListing": False,
+    }
+
+
+def _instruments(call: Call) -> dict[str, object] | str:
+    category = call.params.get("category")
+    if category not in _CATEGORIES:
+        return "Illegal category"
+    instruments = [
+        instrument
+        for instrument in call.instruments(category)
+        if call.params.get("symbol", instrument.native) == instrument.native
+        and call.params.get("baseCoin", instrument.base) == instrument.base
+        and call.params.get("status", "Trading") == "Trading"
+    ]
+    if category == "spot":
+        return {"category": category, "list": [*map(_row, instruments)]}
+    start = _count(call, "cursor", 0)
+    stop = start + min(_count(call, "limit", 500) or 500, 1000)
+    # A real cursor holds percent signs too, which a client must escape once more.
+    cursor = f"first%3D{stop}" if stop < len(instruments) else ""
+    rows = [*map(_row, instruments[start:stop])]
+    return {"category": category, "list": rows, "nextPageCursor": cursor}
+
+
+def _orderbook(call: Call) -> dict[str, object] | str:
+    category = call.params.get("category")
+    if (market := call.market(call.params.get("symbol", ""), category)) is None:
+        return "params error: symbol invalid"
+    book = call.snapshot(market, min(_count(call, "limit", 1 if category == "spot" else 25), 1000))
+    return _book_data(market.instrument, book) | {"ts": book.time_ms, "cts": book.time_ms - 2}
+
+
+def _time(call: Call) -> dict[str, object]:
+    return {"timeSecond": str(call.time_ms // 1000), "timeNano": str(call.time_ms * 10**6)}
+
+
+SIMULATED = SimulatedVenue(
+    name="bybit",
+    listings=(
+        _listing("spot", "BTC", "65000", "0.1", "0.3", "0.000001"),
+        _listing("spot", "ETH", "2500", "0.01", "4", "0.00001"),
+        _listing("spot", "BABYDOGE", "0.0000000012", "0.000000000001", "20000000000000", "0.1"),
+        _listing("linear", "BTC", "65000", "0.10", "2", "0.001"),
+        _listing("linear", "ETH", "2500", "0.01", "20", "0.01"),
+        _listing("linear", "BTC", "70000", "0.1", "0.2", "0.001", "-28DEC35"),
+        _listing("inverse", "BTC", "65000", "0.10", "20000", "1"),
+        _listing("inverse", "ETH", "2500", "0.01", "5000", "1"),
+        _listing("inverse", "BTC", "70000", "0.50", "2000", "1", "Z35"),
+    ),
+    extra_listings=_extra_listings,
+    rest={
+        "/v5/market/instruments-info": partial(_rest, _instruments),
+        "/v5/market/orderbook": partial(_rest, _orderbook),
+        "/v5/market/time": partial(_rest, _time),
+    },
+    sockets={
+        f"/v5/public/{category}": Socket(receive=partial(_receive, category), rules=_RULES)
+        for category in _CATEGORIES
+    },
+)

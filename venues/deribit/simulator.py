@@ -1,0 +1,398 @@
+"""A simulated Deribit: JSON-RPC over WebSocket and HTTP."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+import msgspec
+
+from venuekit import Instrument, Level
+from venuekit.testing import (
+    BestTopic,
+    BookMessage,
+    BookTopic,
+    Call,
+    Client,
+    Frame,
+    Levels,
+    Listing,
+    Quota,
+    Response,
+    Rules,
+    SimulatedMarket,
+    SimulatedVenue,
+    Socket,
+    Summary,
+    TickerTopic,
+    Topic,
+    TradeTopic,
+    TrueTrade,
+    plain,
+    read_json,
+)
+
+_EXPIRY_MS = 2_082_441_600_000
+_NEVER_MS = 32_503_708_800_000
+_REQUEST_BYTES_MAX = 32_768
+_CHANNELS_MAX = 500
+_INTERVALS_S = {"100ms": 0, "agg2": 1}
+_READS = Quota("requests", 100, 5)
+_QUOTAS = {
+    "public/subscribe": Quota("subscribe requests", 10, 3),
+    "public/get_instruments": Quota("instrument requests", 50, 50),
+}
+
+
+class _Failure(Exception):
+    def __init__(self, code: int, message: str, **data: str) -> None:
+        self.code = code
+        self.error = {"message": message, **({"data": data} if data else {}), "code": code}
+
+
+def _bad_param(name: str) -> _Failure:
+    return _Failure(-32602, "Invalid params", reason="invalid value", param=name)
+
+
+def _listing(native: str, price: str, tick: str, size: str, lot: str) -> Listing:
+    pair, *rest = native.split("-")
+    base, _, quote = pair.partition("_")
+    option, dated = len(rest) == 3, rest[:1] == ["28DEC35"]
+    instrument = Instrument(
+        venue="deribit",
+        native=native,
+        kind="option" if option else "future" if dated else "perpetual" if rest else "spot",
+        base=base,
+        quote=quote or "USD",
+        settle=(quote or base) if rest else None,
+        tick_size=Decimal(tick),
+        lot_size=Decimal(lot),
+        unit_asset=base if quote or option else "USD",
+        expiry_ns=_EXPIRY_MS * 10**6 if dated else None,
+        strike=Decimal(rest[1]) if option else None,
+        right=("call" if rest[2] == "C" else "put") if option else None,
+    )
+    prefix = "" if base == "BTC" and not quote else f"{quote or base}-"
+    return Listing(
+        instrument,
+        price=price,
+        size=size,
+        levels=8 if option else 300,
+        sequence_steps=range(2, 400),
+        trade_id=lambda number: f"{prefix}{number}",
+    )
+
+
+def _extra_listings(base: str) -> Iterator[Listing]:
+    yield _listing(f"{base}_USDC-PERPETUAL", "100", "0.01", "20", "0.1")
+
+
+def _number(value: Decimal) -> msgspec.Raw:
+    """A JSON number with a point, in exponent form where that is shorter: 4714.0, but 6.0e3."""
+    text = plain(value)
+    text = text if "." in text else f"{text}.0"
+    if value and (text.endswith("00.0") or "0.000" in text):
+        digits = text.replace(".", "").strip("-0")
+        short = f"{'-' * (value < 0)}{digits[0]}.{digits[1:] or 0}e{value.adjusted()}"
+        text = min(text, short, key=len)
+    return msgspec.Raw(text.encode())
+
+
+def _numbers(**values: Decimal) -> dict[str, object]:
+    return {key: _number(value) for key, value in values.items()}
+
+
+def _notice(name: str, data: object) -> Frame:
+    return {"jsonrpc": "2.0", "method": "subscription", "params": {"channel": name, "data": data}}
+
+
+def _book(instrument: Instrument, name: str, book: BookMessage) -> Frame:
+    def action(price: Decimal, size: Decimal) -> str:
+        new = book.previous is None or price in book.added
+        return "delete" if not size else "new" if new else "change"
+
+    def side(levels: Levels) -> list[object]:
+        return [(action(price, size), _number(price), _number(size)) for price, size in levels]
+
+    data = {
+        "timestamp": book.time_ms,
+        "type": "snapshot" if book.previous is None else "change",
+        "change_id": book.sequence,
+        "instrument_name": instrument.native,
+        "bids": side(book.bids),
+        "asks": side(book.asks),
+    }
+    return _notice(
+        name, data if book.previous is None else data | {"prev_change_id": book.previous}
+    )
+
+
+def _whole(instrument: Instrument, book: BookMessage) -> dict[str, object]:
+    return {
+        "timestamp": book.time_ms,
+        "change_id": book.sequence,
+        "instrument_name": instrument.native,
+        "bids": [[*map(_number, level)] for level in book.bids],
+        "asks": [[*map(_number, level)] for level in book.asks],
+    }
+
+
+def _best(bid: Level, ask: Level) -> dict[str, object]:
+    return _numbers(
+        best_ask_price=ask.price,
+        best_bid_price=bid.price,
+        best_ask_amount=ask.size,
+        best_bid_amount=bid.size,
+    )
+
+
+def _quote(instrument: Instrument, name: str, book: BookMessage) -> Frame:
+    best = _best(Level(*book.bids[0]), Level(*book.asks[0]))
+    return _notice(name, {"timestamp": book.time_ms, "instrument_name": instrument.native, **best})
+
+
+def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> Frame:
+    now = market.summary()
+    rows = [
+        {
+            "timestamp": trade.time_ms,
+            **_numbers(price=trade.price, amount=trade.size),
+            "direction": trade.side,
+            **_numbers(index_price=now.index, mark_price=now.mark),
+            "instrument_name": market.instrument.native,
+            "trade_seq": trade.number,
+            "trade_id": trade.id,
+        }
+        for trade in trades
+    ]
+    return _notice(name, rows)
+
+
+def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
+    stats = _numbers(high=now.high, low=now.low, price_change=now.change * 100)
+    figures = {
+        "state": "open",
+        "stats": stats | _numbers(volume=now.base_volume, volume_usd=now.quote_volume),
+        "instrument_name": instrument.native,
+        **_numbers(index_price=now.index, last_price=now.last.price, mark_price=now.mark),
+        **_best(now.bid, now.ask),
+    }
+    if instrument.kind != "spot":
+        figures |= _numbers(open_interest=now.open_interest)
+    if instrument.kind == "perpetual":
+        figures |= _numbers(current_funding=Decimal("-1e-8"), funding_8h=now.funding_rate)
+    return figures
+
+
+def _topic(client: Client, name: str) -> Topic | None:
+    kind, symbol, *options = name.split(".") if "." in name else [name, ""]
+    if (market := client.market(symbol)) is None:
+        return None
+    instrument = market.instrument
+    if kind == "quote" and not options:
+        return BestTopic(name, market, partial(_quote, instrument, name))
+    if options[-1:] == ["raw"]:
+        raise _Failure(13778, "raw_subscriptions_not_available_for_unauthorized")
+    if not options or (every_s := _INTERVALS_S.get(options.pop())) is None:
+        return None
+
+    def top(book: BookMessage) -> Frame:
+        return _notice(name, _whole(instrument, book))
+
+    def ticker(now: Summary, figures: dict[str, object], _: object) -> Frame:
+        return _notice(name, {"timestamp": now.time_ms, **figures})
+
+    match kind, *options:
+        case ("book",):
+            return BookTopic(name, market, partial(_book, instrument, name), interval_s=every_s)
+        case ("book", "none", "1" | "10" | "20" as depth):
+            return BestTopic(name, market, top, depth=int(depth), interval_s=every_s)
+        case ("trades",):
+            return TradeTopic(name, market, partial(_trades, market, name), interval_s=every_s)
+        case ("ticker",):
+            pick = partial(_figures, instrument)
+            return TickerTopic(name, market, pick, ticker, interval_s=every_s)
+    return None
+
+
+def _row(instrument: Instrument) -> dict[str, object]:
+    linear, option = "_" in instrument.native, instrument.kind == "option"
+    row = {
+        "state": "open",
+        "is_active": True,
+        "kind": "future" if instrument.kind == "perpetual" else instrument.kind,
+        "instrument_name": instrument.native,
+        "instrument_type": "linear" if linear else "reversed",
+        "expiration_timestamp": _EXPIRY_MS if instrument.expiry_ns else _NEVER_MS,
+        "base_currency": instrument.base,
+        "counter_currency": instrument.quote,
+        # An inverse option is struck in dollars, and priced in its coin.
+        "quote_currency": instrument.base if option and not linear else instrument.quote,
+        "tick_size_steps": [],
+        **_numbers(tick_size=instrument.tick_size, min_trade_amount=instrument.lot_size),
+        **_numbers(contract_size=Decimal(1) if option else instrument.lot_size),
+    }
+    if instrument.kind != "spot":
+        row["settlement_currency"] = instrument.settle
+        row["settlement_period"] = "month" if instrument.expiry_ns else "perpetual"
+    if instrument.strike is not None:
+        row |= {"strike": _number(instrument.strike), "option_type": instrument.right}
+    return row
+
+
+def _instruments(caller: Call | Client, params: Mapping[str, Any]) -> object:
+    currency = params.get("currency", "any")
+    if currency not in ("BTC", "ETH", "USDC", "USDT", "EURR", "any"):
+        raise _bad_param("currency")
+    if params.get("expired") in (True, "true"):
+        return []
+    rows = [
+        _row(instrument)
+        for instrument in caller.instruments()
+        if currency == "any"
+        or currency in ([instrument.settle] if instrument.settle else instrument.native.split("_"))
+    ]
+    return [row for row in rows if params.get("kind") in (None, row["kind"])]
+
+
+def _market(caller: Call | Client, params: Mapping[str, Any]) -> SimulatedMarket:
+    if market := caller.market(str(params.get("instrument_name"))):
+        return market
+    raise _Failure(10020, "invalid_or_unsupported_instrument")
+
+
+def _order_book(caller: Call | Client, params: Mapping[str, Any]) -> object:
+    market = _market(caller, params)
+    if not re.fullmatch(r"1|5|10|20|50|100|1000|10000", depth := str(params.get("depth", 20))):
+        raise _bad_param("depth")
+    take = partial(caller.snapshot, market) if isinstance(caller, Call) else market.snapshot
+    return _whole(market.instrument, take(int(depth))) | _figures(
+        market.instrument, market.summary()
+    )
+
+
+_QUERIES: dict[str, Callable[[Call | Client, Mapping[str, Any]], object]] = {
+    "public/get_instruments": _instruments,
+    "public/get_instrument": lambda caller, params: _row(_market(caller, params).instrument),
+    "public/get_order_book": _order_book,
+    "public/get_time": lambda caller, _: caller.time_ms,
+    "public/test": lambda *_: {"version": "1.2.26"},
+}
+
+
+def _spend(caller: Call | Client, method: str) -> None:
+    if caller.spend(_QUOTAS.get(method, _READS)):
+        raise _Failure(10028, "too_many_requests")
+
+
+def _reply(caller: Call | Client, **fields: object) -> Frame:
+    times = {"usIn": caller.time_ms * 1000, "usOut": caller.time_ms * 1000 + 80, "usDiff": 80}
+    return {"jsonrpc": "2.0", **fields, **times, "testnet": False}
+
+
+def _rest(method: str, call: Call) -> Response:
+    try:
+        _spend(call, method)
+        return Response(_reply(call, result=_QUERIES[method](call, call.params)))
+    except _Failure as failure:
+        status = 429 if failure.code == 10028 else 400
+        return Response(_reply(call, error=failure.error), status=status)
+
+
+def _beat(client: Client, interval_s: float, kind: str) -> None:
+    """The two kinds take turns, and a test request must be answered before the next beat."""
+    if client.state.get("tested"):
+        client.breach(f"no public/test within {interval_s:g} s of a test_request")
+        return client.close(4000, "heartbeat close")
+    client.state["tested"] = kind == "test_request"
+    client.send({"jsonrpc": "2.0", "method": "heartbeat", "params": {"type": kind}})
+    kind = "heartbeat" if kind == "test_request" else "test_request"
+    return client.set_timer("heartbeat", interval_s, partial(_beat, client, interval_s, kind))
+
+
+def _channels(client: Client, params: Mapping[str, Any]) -> list[str]:
+    names = params.get("channels")
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise _bad_param("channels")
+    if len(names) > _CHANNELS_MAX:
+        client.breach(f"more than {_CHANNELS_MAX} channels in one request")
+        raise _bad_param("channels")
+    return [*dict.fromkeys(names)]
+
+
+def _perform(
+    client: Client, method: str, params: Mapping[str, Any], reply: Callable[..., None]
+) -> None:
+    if method == "public/subscribe":
+        # Bad channels are left out of the result with no error, and its order is not the request's.
+        topics = [topic for name in _channels(client, params) if (topic := _topic(client, name))]
+        reply(result=sorted((topic.name for topic in topics), reverse=True))
+        for topic in topics:
+            client.subscribe(topic)
+    elif method == "public/unsubscribe":
+        reply(result=[name for name in _channels(client, params) if client.unsubscribe(name)])
+    elif method == "public/set_heartbeat":
+        interval_s = params.get("interval")
+        if not isinstance(interval_s, int | float) or not 10 <= interval_s <= 10**9:
+            raise _bad_param("interval")
+        reply(result="ok")
+        client.state["tested"] = False
+        client.set_timer(
+            "heartbeat", interval_s, partial(_beat, client, interval_s, "test_request")
+        )
+    elif method == "public/disable_heartbeat":
+        client.cancel_timer("heartbeat")
+        reply(result="ok")
+    elif method in _QUERIES:
+        if method == "public/test":
+            client.state["tested"] = False
+        reply(result=_QUERIES[method](client, params))
+    else:
+        raise _Failure(-32601, "Method not found")
+
+
+class _Command(msgspec.Struct):
+    method: str
+    params: dict[str, Any] = {}
+    id: int | str | None = None
+
+
+def _receive(client: Client, text: str) -> None:
+    too_large = len(text.encode()) > _REQUEST_BYTES_MAX
+    command = None if too_large else read_json(text, _Command)
+
+    def reply(**fields: object) -> None:
+        echo = {} if command is None or command.id is None else {"id": command.id}
+        client.send(_reply(client, **echo, **fields))
+
+    try:
+        if too_large:
+            client.breach(f"a request of more than {_REQUEST_BYTES_MAX} bytes")
+            raise _Failure(-32600, "request entity too large")
+        if command is None:
+            raise _Failure(-32700, "Parse error")
+        _spend(client, command.method)
+        _perform(client, command.method, command.params, reply)
+    except _Failure as failure:
+        reply(error=failure.error)
+        if failure.code == 10028:
+            client.close(1008, "too_many_requests")
+
+
+SIMULATED = SimulatedVenue(
+    name="deribit",
+    listings=(
+        _listing("BTC-PERPETUAL", "65000", "0.5", "10000", "10"),
+        _listing("ETH-PERPETUAL", "2500", "0.05", "10000", "1"),
+        _listing("SOL_USDC-PERPETUAL", "150", "0.001", "100", "0.1"),
+        _listing("PEPE_USDC-PERPETUAL", "0.00001", "0.000000001", "90000000000", "1000"),
+        _listing("BTC_USDC", "65000", "1", "0.2", "0.0001"),
+        _listing("BTC-28DEC35", "70000", "2.5", "5000", "10"),
+        _listing("BTC-28DEC35-70000-C", "0.35", "0.0005", "10", "0.1"),
+        _listing("BTC-28DEC35-70000-P", "0.25", "0.0005", "10", "0.1"),
+    ),
+    extra_listings=_extra_listings,
+    rest={f"/api/v2/{method}": partial(_rest, method) for method in _QUERIES},
+    sockets={"/ws/api/v2": Socket(receive=_receive, rules=Rules(connections_max=32))},
+)

@@ -1,0 +1,321 @@
+"""A simulated OKX: spot, swaps, futures and options."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from functools import partial
+from typing import Literal
+
+import msgspec
+
+from venuekit import Instrument
+from venuekit.testing import (
+    BestTopic,
+    BookMessage,
+    BookTopic,
+    Call,
+    Client,
+    Frame,
+    Levels,
+    Listing,
+    Quota,
+    Response,
+    Rules,
+    SimulatedMarket,
+    SimulatedVenue,
+    Socket,
+    Summary,
+    TickerTopic,
+    Topic,
+    TradeTopic,
+    TrueTrade,
+    plain,
+    read_json,
+)
+
+_EXPIRY_MS = 2_082_441_600_000
+_TYPES = {"spot": "SPOT", "perpetual": "SWAP", "future": "FUTURES", "option": "OPTION"}
+_OPERATIONS = Quota("subscribe and unsubscribe requests", 480, 3600)
+_RULES = Rules(
+    connects=Quota("connection attempts", 3, 1),
+    message_bytes_max=65_536,
+    idle_s_max=30,
+    idle_code=4004,
+)
+
+
+def _listing(native: str, price: str, tick: str, size: str, lot: str, unit: str = "1") -> Listing:
+    base, quote, *rest = native.split("-")
+    kind: Literal["spot", "perpetual", "future", "option"]
+    kind = "perpetual" if rest == ["SWAP"] else "future" if len(rest) == 1 else "option"
+    kind = kind if rest else "spot"
+    option = kind == "option"
+    instrument = Instrument(
+        venue="okx",
+        native=native,
+        kind=kind,
+        base=base,
+        quote=quote,
+        settle=None if kind == "spot" else base if quote == "USD" else quote,
+        tick_size=Decimal(tick),
+        lot_size=Decimal(lot),
+        unit_size=Decimal(unit),
+        unit_asset=quote if quote == "USD" and not option else base,
+        expiry_ns=_EXPIRY_MS * 10**6 if kind in ("future", "option") else None,
+        strike=Decimal(rest[1]) if option else None,
+        right=("call" if rest[2] == "C" else "put") if option else None,
+    )
+    levels = 8 if option else 450
+    return Listing(instrument, price=price, size=size, levels=levels, sequence_steps=range(2, 200))
+
+
+def _extra_listings(base: str) -> Iterator[Listing]:
+    yield _listing(f"{base}-USDT", "100", "0.01", "20", "0.0001")
+
+
+def _family(instrument: Instrument) -> str:
+    return f"{instrument.base}-{instrument.quote}"
+
+
+def _levels(levels: Levels) -> list[tuple[str, str, str, str]]:
+    return [(plain(price), plain(size), "0", "1" if size else "0") for price, size in levels]
+
+
+def _whole(book: BookMessage) -> dict[str, object]:
+    sides = {"asks": _levels(book.asks), "bids": _levels(book.bids)}
+    return {**sides, "ts": str(book.time_ms), "seqId": book.sequence}
+
+
+def _book(arg: dict[str, str], book: BookMessage) -> Frame:
+    data = {
+        "asks": _levels(book.asks),
+        "bids": _levels(book.bids),
+        "ts": str(book.time_ms),
+        "checksum": 0,
+        "seqId": book.sequence,
+        "prevSeqId": -1 if book.previous is None else book.previous,
+    }
+    return {"arg": arg, "action": "snapshot" if book.previous is None else "update", "data": [data]}
+
+
+def _trade(arg: dict[str, str], trades: Sequence[TrueTrade]) -> Frame:
+    (trade,) = trades
+    data = {
+        "instId": arg["instId"],
+        "tradeId": trade.id,
+        "px": plain(trade.price),
+        "sz": plain(trade.size),
+        "side": trade.side,
+        "ts": str(trade.time_ms),
+        "count": "1",
+        "source": "0",
+        "seqId": trade.sequence,
+    }
+    return {"arg": arg, "data": [data]}
+
+
+def _figures(channel: str, instrument: Instrument, now: Summary) -> dict[str, object]:
+    day = {"open24h": now.open, "high24h": now.high, "low24h": now.low}
+    day |= {"sodUtc0": now.open, "sodUtc8": now.open}
+    head = {"instType": _TYPES[instrument.kind], "instId": instrument.native}
+    if channel == "tickers":
+        figures = {"last": now.last.price, "lastSz": now.last.size}
+        figures |= {"askPx": now.ask.price, "askSz": now.ask.size}
+        figures |= {"bidPx": now.bid.price, "bidSz": now.bid.size, **day}
+        figures["volCcy24h"] = now.quote_volume if instrument.kind == "spot" else now.base_volume
+        figures["vol24h"] = now.volume
+    elif channel == "mark-price":
+        figures = {"markPx": now.mark}
+    elif channel == "index-tickers":
+        head, figures = {"instId": _family(instrument)}, {"idxPx": now.index, **day}
+    else:
+        head["fundingTime"] = str(now.next_funding_ms)
+        head["nextFundingTime"] = str(now.next_funding_ms + 8 * 3_600_000)
+        head["nextFundingRate"] = ""
+        figures = {"fundingRate": now.funding_rate}
+    return {**head, **{key: plain(value) for key, value in figures.items()}}
+
+
+def _find(client: Client, channel: str, symbol: str) -> SimulatedMarket | None:
+    if channel == "index-tickers":
+        # An index is named for a pair, and follows that pair's swap or else its spot market.
+        market = client.market(f"{symbol}-SWAP") or client.market(symbol)
+        return market if market and _family(market.instrument) == symbol else None
+    return client.market(symbol)
+
+
+def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | None:
+    channel = arg.get("channel", "")
+    if (market := _find(client, channel, arg.get("instId", ""))) is None:
+        return None
+    if channel == "books":
+        return BookTopic(name, market, partial(_book, arg), depth=400, idle_s=60)
+    if channel in ("bbo-tbt", "books5"):
+        depth, extra = (5, {"instId": arg["instId"]}) if channel == "books5" else (1, {})
+
+        def best(book: BookMessage) -> Frame:
+            return {"arg": arg, "data": [{**_whole(book), **extra}]}
+
+        return BestTopic(name, market, best, depth=depth, idle_s=60)
+    if channel == "trades":
+        return TradeTopic(name, market, partial(_trade, arg), batch_max=1, replay=1)
+
+    def write(now: Summary, figures: dict[str, object], _: object) -> Frame:
+        return {"arg": arg, "data": [figures | {"ts": str(now.time_ms)}]}
+
+    pick = partial(_figures, channel, market.instrument)
+    if channel == "tickers":
+        return TickerTopic(name, market, pick, write)
+    if channel in ("mark-price", "index-tickers"):
+        idle_s = 10 if channel == "mark-price" else 60
+        return TickerTopic(name, market, pick, write, interval_s=0.2, idle_s=idle_s)
+    if channel == "funding-rate" and market.instrument.kind == "perpetual":
+        return TickerTopic(name, market, pick, write, interval_s=30, idle_s=60)
+    return None
+
+
+class _Command(msgspec.Struct):
+    op: Literal["subscribe", "unsubscribe"]
+    args: list[dict[str, str]]
+    id: str | None = None
+
+
+def _receive(client: Client, text: str) -> None:
+    if text == "ping":
+        return client.send("pong")
+    command = read_json(text, _Command)
+
+    def reply(**fields: object) -> None:
+        echo = {} if command is None or command.id is None else {"id": command.id}
+        client.send({**echo, **fields, "connId": f"{client.number:08x}"})
+
+    if command is None or not re.fullmatch(r"[A-Za-z0-9]{0,32}", command.id or ""):
+        return reply(event="error", msg=f"Illegal request: {text[:200]}", code="60012")
+    if client.spend(_OPERATIONS):
+        return reply(event="error", msg="Requests too frequent.", code="60014")
+    for arg in command.args:
+        channel, symbol = arg.get("channel"), arg.get("instId")
+        name = f"{channel}:{symbol}"
+        if command.op == "unsubscribe":
+            client.unsubscribe(name)
+            reply(event="unsubscribe", arg=arg)
+        elif channel in ("books-l2-tbt", "books50-l2-tbt"):
+            reply(event="error", msg="Please log in", code="60011")
+        elif topic := _topic(client, name, arg):
+            reply(event="subscribe", arg=arg)
+            client.subscribe(topic)
+        else:
+            why = f"Wrong URL or channel:{channel},instId:{symbol} doesn't exist."
+            reply(event="error", msg=why, code="60018")
+    return None
+
+
+def _error(code: str, text: str, status: int = 200) -> Response:
+    return Response({"code": code, "data": [], "msg": text}, status=status)
+
+
+def _success(data: Sequence[object]) -> Response:
+    return Response({"code": "0", "data": data, "msg": ""})
+
+
+_UNKNOWN_INSTRUMENT = _error("51001", "Instrument ID doesn't exist.")
+
+
+def _limited(count: int, handler: Callable[[Call], Response], call: Call) -> Response:
+    kind = call.params.get("instType")
+    what = f"requests for {kind} at" if kind in _TYPES.values() else "requests to"
+    if call.spend(Quota(f"{what} {call.path}", count, 2)):
+        return _error("50011", "Too Many Requests", 429)
+    return handler(call)
+
+
+def _row(instrument: Instrument) -> dict[str, str]:
+    spot, option = instrument.kind == "spot", instrument.kind == "option"
+    contract = {
+        "ctMult": plain(instrument.unit_size) if option else "1",
+        "ctType": "" if option else "inverse" if instrument.inverse else "linear",
+        "ctVal": "1" if option else plain(instrument.unit_size),
+        "ctValCcy": instrument.unit_asset,
+        "instFamily": _family(instrument),
+        "settleCcy": instrument.settle or "",
+        "uly": _family(instrument),
+    }
+    row = {
+        **(dict.fromkeys(contract, "") if spot else contract),
+        "baseCcy": instrument.base if spot else "",
+        "expTime": str(_EXPIRY_MS) if instrument.expiry_ns else "",
+        "instId": instrument.native,
+        "instType": _TYPES[instrument.kind],
+        "lotSz": plain(instrument.lot_size),
+        "maxLmtSz": "99999999999999",
+        "minSz": plain(instrument.lot_size),
+        "optType": instrument.native[-1] if option else "",
+        "quoteCcy": instrument.quote if spot else "",
+        "state": "live",
+        "stk": plain(instrument.strike) if instrument.strike else "",
+        "tickSz": plain(instrument.tick_size),
+    }
+    return dict(sorted(row.items()))
+
+
+def _instruments(call: Call) -> Response:
+    kind, family = (
+        call.params.get("instType"),
+        call.params.get("instFamily", call.params.get("uly")),
+    )
+    if kind not in _TYPES.values():
+        return _error("51000", "Parameter instType error", 400)
+    if kind == "OPTION" and family is None:
+        return _error("50015", "Either parameter uly or instFamily is required", 400)
+    rows = [
+        _row(instrument)
+        for instrument in call.instruments()
+        if _TYPES[instrument.kind] == kind
+        and family in (None, _family(instrument))
+        and call.params.get("instId") in (None, instrument.native)
+    ]
+    if not rows and "instId" in call.params:
+        return _UNKNOWN_INSTRUMENT
+    return _success(rows) if rows or not family else _error("51014", "Index doesn't exist.")
+
+
+def _underlying(call: Call) -> Response:
+    kind = call.params.get("instType")
+    families = {_family(each) for each in call.instruments() if _TYPES[each.kind] == kind}
+    return _success([sorted(families)])
+
+
+def _books(call: Call) -> Response:
+    if (market := call.market(call.params.get("instId", ""))) is None:
+        return _UNKNOWN_INSTRUMENT
+    if not re.fullmatch(r"[0-9]{1,3}", depth := call.params.get("sz", "1")) or int(depth) > 400:
+        return _error("51000", "Parameter sz error", 400)
+    return _success([_whole(call.snapshot(market, int(depth)))])
+
+
+def _time(call: Call) -> Response:
+    return _success([{"ts": str(call.time_ms)}])
+
+
+SIMULATED = SimulatedVenue(
+    name="okx",
+    listings=(
+        _listing("BTC-USDT", "65000", "0.1", "0.3", "0.00000001"),
+        _listing("ETH-USDT", "2500", "0.01", "4", "0.000001"),
+        _listing("BABYDOGE-USDT", "0.000000002", "0.000000000001", "20000000000000", "1"),
+        _listing("BTC-USDT-SWAP", "65000", "0.1", "200", "0.01", unit="0.01"),
+        _listing("ETH-USDT-SWAP", "2500", "0.01", "200", "0.01", unit="0.1"),
+        _listing("BTC-USD-SWAP", "65000", "0.1", "300", "0.1", unit="100"),
+        _listing("BTC-USD-351228", "70000", "0.1", "50", "0.1", unit="100"),
+        _listing("BTC-USD-351228-70000-C", "0.35", "0.0005", "200", "1", unit="0.01"),
+        _listing("BTC-USD-351228-70000-P", "0.25", "0.0005", "200", "1", unit="0.01"),
+    ),
+    extra_listings=_extra_listings,
+    rest={
+        "/api/v5/public/instruments": partial(_limited, 20, _instruments),
+        "/api/v5/public/underlying": partial(_limited, 20, _underlying),
+        "/api/v5/public/time": partial(_limited, 10, _time),
+        "/api/v5/market/books": partial(_limited, 40, _books),
+    },
+    sockets={"/ws/v5/public": Socket(receive=_receive, rules=_RULES)},
+)
