@@ -7,21 +7,19 @@ import trio
 from tally import HOST, STREAM, SYMBOLS, Tally
 
 import venuekit
+from venuekit.book.ladder import IMPLEMENTATION
 
 VENUE = STREAM.partition("-")[0]
 SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
 NAMES = {symbol: f"{VENUE}:{symbol.removesuffix('USDT')}{SUFFIX}" for symbol in SYMBOLS}
 
-
-def check_ladder():
-    # The extension is optional, so a failed build would pass the twin off as the real thing.
-    if "venuekit.book._ladder" not in sys.modules and "VENUEKIT_PURE_PYTHON" not in os.environ:
-        sys.exit("The compiled module was not built. Install a C compiler; delete .bench/venuekit.")
+# The extension is optional, so a failed build would pass the twin off as the real thing.
+if IMPLEMENTATION != "compiled" and "VENUEKIT_PURE_PYTHON" not in os.environ:
+    sys.exit("The compiled module was not built. Install a C compiler; delete .bench/venuekit.")
 
 
 async def main():
     async with venuekit.open_feed(book_levels=200, endpoints={VENUE: f"https://{HOST}"}) as feed:
-        check_ladder()
 
         def read_book(symbol):
             book = feed.book(NAMES[symbol])
