@@ -100,8 +100,8 @@ def parse_arguments():
             help=f"any of {', '.join(names)} (default: all)",
         )
     for flag, least, default, meaning in [
-        ("--messages", 1_000, 30_000, "messages in a burst"),
-        ("--steady-messages", 1_000, 10_000, "messages over which latency is measured"),
+        ("--messages", 1_000, 20_000, "messages in a burst"),
+        ("--steady-messages", 1_000, 5_000, "messages over which latency is measured"),
         ("--rounds", 1, 3, "runs of each client on each stream"),
     ]:
         text = f"{meaning} (default: {default})"

@@ -93,4 +93,9 @@ def render(rounds_by_stream, measured, round_count, rate_hz):
             "Busy is CPU time over elapsed time. Well under 100% means that the client was kept "
             "waiting, by the server or by other work on the machine."
         )
+    if "latency" in measured:
+        parts.append(
+            f"A client that needs over {1e6 / rate_hz:.0f} µs a message cannot keep up with the "
+            "steady rate. Its latency is a backlog, which grows with the length of the run."
+        )
     return "\n\n".join(parts)
