@@ -1,4 +1,4 @@
-"""The venue in docs/simulator.md, which is unlike ours on purpose, works as the page says."""
+"""The examples in docs/simulator.md work. Its venue is unlike ours on purpose."""
 
 import gzip
 import json
@@ -29,6 +29,11 @@ def example(defining):
 @pytest.fixture
 def acme():
     return example("SIMULATED =")["SIMULATED"]
+
+
+async def test_the_opening_example_passes(autojump_clock):
+    with trio.fail_after(60):
+        await example("def test_")["test_a_lost_update_is_noticed"](autojump_clock)
 
 
 async def test_a_checksummed_window_with_no_deletes_behind_a_token(acme, autojump_clock):

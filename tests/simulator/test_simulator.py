@@ -86,6 +86,15 @@ async def test_history_is_bounded_and_unwatched_markets_stand_still(autojump_clo
         sim.book(BYBIT.market, updates[-21].sequence)
 
 
+async def test_many_markets_remember_less_each(autojump_clock):
+    async with open_simulator("okx", in_memory=True, extra_markets=500) as sim:
+        async with OKX.open(sim) as socket:
+            updates = await OKX.updates(socket, 11)
+        assert sim.book(OKX.market, updates[-100].sequence, depth=1).bids
+        with pytest.raises(KeyError, match="remembers 100 moves"):
+            sim.book(OKX.market, updates[-101].sequence)
+
+
 async def test_extra_markets_come_in_each_segment():
     async with open_simulator(in_memory=True, extra_markets=2) as sim:
         extra = {market for market in sim.markets if ":SIM2-" in market}

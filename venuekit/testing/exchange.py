@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Handler = TypeVar("Handler")
 Kind = Literal["connect", "text", "ping", "http"]
 
+_HISTORY_SHARED = 50_000
 _REQUESTS_MAX = 10_000
 _REQUEST_LENGTH_MAX = 65_536
 _VIOLATIONS_MAX = 1_000
@@ -47,7 +48,7 @@ class Settings:
     seed: int
     updates_per_s: float
     extra_markets: int
-    history: int
+    history: int | None
     backlog_bytes_max: int
     time_ns: Callable[[], int]
     violations: list[str] = attrs.field(factory=list)
@@ -73,6 +74,9 @@ class Exchange:
             for number in range(1, settings.extra_markets + 1):
                 for listing in venue.extra_listings(f"SIM{number}"):
                     self._list(listing)
+        # A move and its trade take most of a kB, so a venue's markets share one allowance.
+        share = _HISTORY_SHARED // max(1, len(self.listings))
+        self._history = settings.history or max(100, min(2_000, share))
 
     def _list(self, listing: Listing) -> None:
         instrument = listing.instrument
@@ -88,7 +92,7 @@ class Exchange:
         """A market is made when first asked for, so that unused ones cost nothing."""
         if name not in self._markets:
             self._markets[name] = SimulatedMarket(
-                self.listings[name], self.dice(name), self.time_ms, self.settings.history
+                self.listings[name], self.dice(name), self.time_ms, self._history
             )
         return self._markets[name]
 

@@ -13,6 +13,7 @@ from typing import Any
 import trio
 
 from venuekit.adapter.discovery import Plugins
+from venuekit.feed.live import LiveFeed, open_feed_on
 from venuekit.model.errors import UnknownMarket, UnknownVenue, UsageError, excerpt, suggest
 from venuekit.model.names import parse_name
 from venuekit.testing.exchange import Exchange, LoggedRequest, Settings
@@ -51,10 +52,8 @@ class Simulator:
         self._owners = {name: owner for owner in exchanges.values() for name in owner.listings}
         self.markets = tuple(self._owners)
 
-    def open_feed(self, **options: Any) -> AbstractAsyncContextManager[Any]:
+    def open_feed(self, **options: Any) -> AbstractAsyncContextManager[LiveFeed]:
         """`venuekit.open_feed`, wired to these venues. Entries in `endpoints=` take precedence."""
-        from venuekit.feed.live import open_feed_on
-
         given = options.pop("endpoints", None) or {}
         endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
         return open_feed_on(self.network, endpoints=endpoints, **options)
@@ -152,7 +151,7 @@ async def open_simulator(
     ssl_context: ssl.SSLContext | None = None,
     updates_per_s: float = 10,
     extra_markets: int = 0,
-    history: int = 2_000,
+    history: int | None = None,
     backlog_bytes_max: int = 16 << 20,
 ) -> AsyncIterator[Simulator]:
     """Run simulated venues for the length of the block: those given, or all that are installed.
@@ -164,7 +163,8 @@ async def open_simulator(
         ssl_context: A server's context, to serve HTTPS and WSS.
         updates_per_s: How often each watched market moves.
         extra_markets: More markets in each segment, with the base assets SIM1, SIM2 and so on.
-        history: How many moves, and how many trades, each market remembers.
+        history: How many moves, and how many trades, each market remembers. By default 2,000,
+            falling to 100 as a venue's markets go from 25 to 500.
         backlog_bytes_max: A client with more than this waiting for it is dropped as too slow.
 
     Raises UsageError for a bad option or a port that is taken, and UnknownVenue.
@@ -173,7 +173,8 @@ async def open_simulator(
     _check("port", port, 0, 65_536 - len(chosen))
     _check("updates_per_s", updates_per_s, 0.001, 100_000, whole=False)
     _check("extra_markets", extra_markets, 0, 100_000)
-    _check("history", history, 1)
+    if history is not None:
+        _check("history", history, 1)
     _check("backlog_bytes_max", backlog_bytes_max, 1)
     if in_memory and ssl_context is not None:
         raise UsageError("There is no TLS in memory. Leave out `ssl_context` or `in_memory`.")
