@@ -7,11 +7,10 @@ from typing import TypeVar
 import msgspec
 
 from venuekit.model.errors import excerpt
+from venuekit.model.log import log
 
 Row = TypeVar("Row")
 Result = TypeVar("Result")
-
-logger = logging.getLogger("venuekit.adapter")
 
 
 def read_rows(
@@ -26,7 +25,7 @@ def read_rows(
         try:
             result = convert(decoder.decode(row))
         except (ValueError, ArithmeticError, LookupError, msgspec.DecodeError) as error:
-            logger.info("left out a row (%s): %s", excerpt(error), excerpt(bytes(row)))
+            log(logging.INFO, "left out a row (%s): %s", excerpt(error), excerpt(bytes(row)))
             continue
         if result is not None:
             yield result

@@ -107,7 +107,7 @@ class Books:
     stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
     from the venue. With `auctions`, the venue's own book can be crossed for a while.
 
-    A book is never silent for more than `quiet_s_max` without being probed.
+    A subscription that is silent for `quiet_s_max` is probed, and a busy book much sooner.
     """
 
     sequence: SequenceRule | None = None
@@ -170,8 +170,8 @@ class Segment:
             given None. Empty if this segment cannot have it.
         decode_instruments: Reads one reply, and gives a Request for each further page. A row
             that it cannot read is left out.
-        topics: The venue's names for what to subscribe to. They are opaque to venuekit, but
-            should be made of words that the messages themselves contain: that is how an
+        topics: The venue's names for what to subscribe to; no two interests share one. They
+            should be made of words that the messages themselves contain, since that is how an
             unreadable frame is traced to its subscription.
         subscribe: The text of a request, from its id and topics. `unsubscribe` is alike.
         decode: Reads one frame. It gives nothing for a message of no interest, and raises for

@@ -5,7 +5,12 @@ from typing import TypeAlias
 import attrs
 import msgspec
 
+from venuekit.model.errors import excerpt
+from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX
+
 RawLevels: TypeAlias = msgspec.Raw | bytes
+
+LEVELS_MAX = 250_000
 
 
 @attrs.frozen
@@ -43,3 +48,15 @@ class BookData(msgspec.Struct, frozen=True, gc=False):
     first: int | None = None
     depth: int | None = None
     checksum: int | None = None
+
+
+def unreadable(levels: object) -> ValueError:
+    return ValueError(
+        f"cannot hold the level at {excerpt(levels, 80)!r}: it needs a price and a size that is "
+        f"not negative, of up to {DIGITS_MAX} significant digits, "
+        f"from 1e-{EXPONENT_MAX} to 1e{EXPONENT_MAX}"
+    )
+
+
+def too_deep() -> ValueError:
+    return ValueError(f"a side has more than the limit of {LEVELS_MAX:,} levels")

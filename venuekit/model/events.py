@@ -32,7 +32,6 @@ Reason: TypeAlias = Literal[
     "blocked",
     "rate_limited",
     "refused",
-    "halted",
     "delisted",
     "requested",
 ]

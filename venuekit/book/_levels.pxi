@@ -1,0 +1,282 @@
+# Lists of levels: reading them from JSON, sorting them, and handing them to Python.
+#
+# A price is stored as a key that rises toward the best of its side: as it is for a bid (sign 1),
+# negated for an ask (sign -1). One set of routines then serves both sides.
+
+cdef struct Change:
+    int64_t price
+    int64_t size
+    short price_magnitude
+    short size_magnitude
+    unsigned int order  # Makes qsort stable, so that the last mention of a price wins.
+
+cdef struct ChangeList:
+    Change* items
+    Py_ssize_t count
+    Py_ssize_t capacity
+
+cdef struct Place:
+    Py_ssize_t index  # Negative if the field is found by its key.
+    const char* key
+    Py_ssize_t key_length
+
+
+cdef int reserve(ChangeList* changes, Py_ssize_t more) except -1:
+    cdef Py_ssize_t capacity = max(changes.count + more, 2 * changes.capacity)
+    cdef void* items
+    if changes.count + more > changes.capacity:
+        items = PyMem_Realloc(changes.items, capacity * sizeof(Change))
+        if items == NULL:
+            raise MemoryError()
+        changes.items = <Change*>items
+        changes.capacity = capacity
+    return 0
+
+
+cdef int extend(ChangeList* changes, const ChangeList* more) except -1:
+    if more.count:
+        reserve(changes, more.count)
+        memcpy(changes.items + changes.count, more.items, more.count * sizeof(Change))
+        changes.count += more.count
+    return 0
+
+
+cdef inline bint below(int magnitude, int64_t price, int other_magnitude, int64_t other) noexcept nogil:
+    return magnitude < other_magnitude or (magnitude == other_magnitude and price < other)
+
+
+cdef int best_first(const void* left, const void* right) noexcept nogil:
+    cdef const Change* a = <const Change*>left
+    cdef const Change* b = <const Change*>right
+    if a.price == b.price and a.price_magnitude == b.price_magnitude:
+        return 1 if a.order > b.order else -1
+    return 1 if below(a.price_magnitude, a.price, b.price_magnitude, b.price) else -1
+
+
+cdef void settle(ChangeList* changes, bint keep_deletes) noexcept:
+    """Sort best first and keep only the last mention of each price."""
+    cdef Py_ssize_t index, kept = 0
+    cdef Change* item = changes.items
+    cdef bint ordered = True
+    for index in range(changes.count):
+        item[index].order = <unsigned int>index
+        if index and ordered:
+            ordered = best_first(item + index - 1, item + index) < 0
+    if not ordered:
+        qsort(item, changes.count, sizeof(Change), best_first)
+    for index in range(changes.count):
+        if (
+            index + 1 < changes.count
+            and item[index].price == item[index + 1].price
+            and item[index].price_magnitude == item[index + 1].price_magnitude
+        ):
+            continue
+        if keep_deletes or item[index].size:
+            item[kept] = item[index]
+            kept += 1
+    changes.count = kept
+
+
+cdef inline const char* skip_space(const char* at, const char* end) noexcept:
+    while at < end and <unsigned char>at[0] <= c' ':
+        at += 1
+    return at
+
+
+cdef const char* skip_string(const char* at, const char* end) noexcept:
+    at += 1
+    while at < end:
+        if at[0] == c'"':
+            return at + 1
+        at += 2 if at[0] == c'\\' and at + 1 < end else 1
+    return NULL
+
+
+cdef const char* skip_value(const char* at, const char* end) noexcept:
+    """Pass over a field of no interest, up to the comma or bracket that ends it."""
+    cdef Py_ssize_t depth = 0
+    while at != NULL and at < end:
+        if at[0] == c'"':
+            at = skip_string(at, end)
+            continue
+        if at[0] == c'[' or at[0] == c'{':
+            depth += 1
+        elif at[0] == c']' or at[0] == c'}' or at[0] == c',':
+            if depth == 0:
+                return at
+            depth -= at[0] != c','
+        at += 1
+    return NULL
+
+
+cdef inline const char* read_field(const char* at, const char* end, Number* out) noexcept:
+    if at == end or at[0] != c'"':
+        return read_number(at, end, out)
+    at = read_number(at + 1, end, out)
+    return at + 1 if at != NULL and at < end and at[0] == c'"' else NULL
+
+
+cdef inline bint is_key(const Place* place, const char* key, Py_ssize_t length) noexcept:
+    return length == place.key_length and memcmp(key, place.key, length) == 0
+
+
+cdef const char* read_level(
+    const char* at, const char* end, const Place* places, Number* price, Number* size
+) noexcept:
+    cdef bint keyed = places[0].index < 0
+    cdef bint is_price, is_size, has_price = False, has_size = False
+    cdef Py_ssize_t index = 0
+    cdef const char* key
+    if at == end or at[0] != (c'{' if keyed else c'['):
+        return NULL
+    while True:
+        at = skip_space(at + 1, end)
+        if keyed:
+            key = at
+            at = skip_string(at, end) if at < end and at[0] == c'"' else NULL
+            if at == NULL:
+                return NULL
+            is_price = is_key(places, key + 1, at - key - 2)
+            is_size = is_key(places + 1, key + 1, at - key - 2)
+            at = skip_space(at, end)
+            if at == end or at[0] != c':':
+                return NULL
+            at = skip_space(at + 1, end)
+        else:
+            is_price = index == places[0].index
+            is_size = index == places[1].index
+            index += 1
+        if is_price or is_size:
+            at = read_field(at, end, price if is_price else size)
+            has_price |= is_price
+            has_size |= is_size
+        else:
+            at = skip_value(at, end)
+        if at == NULL:
+            return NULL
+        at = skip_space(at, end)
+        if at == end:
+            return NULL
+        if at[0] != c',':
+            break
+    if at[0] != (c'}' if keyed else c']') or not (has_price and has_size) or size.digits < 0:
+        return NULL
+    return at + 1
+
+
+cdef int parse_levels(
+    const char* at, const char* end, const Place* places, int sign, ChangeList* out
+) except -1:
+    cdef const char* start = skip_space(at, end)
+    cdef Number price, size
+    cdef Change* change
+    if start == end or start[0] != c'[':
+        raise unreadable(start[: min(end - start, 80)])
+    at = skip_space(start + 1, end)
+    if at == end or at[0] != c']':
+        reserve(out, min((end - at) // 16 + 1, 4096))
+        while True:
+            start = at
+            at = read_level(at, end, places, &price, &size)
+            if at != NULL:
+                at = skip_space(at, end)
+            if at == NULL or at == end or (at[0] != c',' and at[0] != c']'):
+                raise unreadable(start[: min(end - start, 80)])
+            if out.count == out.capacity:
+                reserve(out, 1)
+            change = out.items + out.count
+            change.price = sign * price.digits
+            change.price_magnitude = <short>(sign * price.magnitude)
+            change.size = size.digits
+            change.size_magnitude = <short>size.magnitude
+            out.count += 1
+            if at[0] == c']':
+                break
+            at = skip_space(at + 1, end)
+    if skip_space(at + 1, end) != end:
+        raise unreadable(at[: min(end - at, 80)])
+    return 0
+
+
+cdef int read_levels(object raw, const Place* places, int sign, ChangeList* out) except -1:
+    cdef Py_buffer view
+    PyObject_GetBuffer(raw, &view, PyBUF_SIMPLE)
+    try:
+        return parse_levels(<char*>view.buf, <char*>view.buf + view.len, places, sign, out)
+    finally:
+        PyBuffer_Release(&view)
+
+
+cdef inline object new_level(object price, object size):
+    return tuple_new(Level, (price, size))
+
+
+cdef tuple to_levels(const ChangeList* changes, int sign):
+    cdef const Change* item = changes.items
+    cdef Py_ssize_t index
+    return tuple([
+        new_level(
+            to_decimal(sign * item[index].price, item[index].price_magnitude),
+            to_decimal(item[index].size, item[index].size_magnitude),
+        )
+        for index in range(changes.count)
+    ])
+
+
+@cython.final
+@cython.no_gc
+@cython.freelist(64)
+cdef class LazyChanges:
+    """`Changes` whose Decimals are made when first read."""
+
+    cdef ChangeList sides[2]
+    cdef tuple _bids
+    cdef tuple _asks
+
+    def __dealloc__(self):
+        PyMem_Free(self.sides[0].items)
+        PyMem_Free(self.sides[1].items)
+
+    @property
+    def bids(self):
+        if self._bids is None:
+            self._bids = to_levels(&self.sides[0], 1)
+        return self._bids
+
+    @property
+    def asks(self):
+        if self._asks is None:
+            self._asks = to_levels(&self.sides[1], -1)
+        return self._asks
+
+    def __eq__(self, other):
+        if not isinstance(other, Changes):
+            return NotImplemented
+        return self.bids == other.bids and self.asks == other.asks
+
+    def __hash__(self):
+        return hash(Changes(self.bids, self.asks))
+
+    def __repr__(self):
+        return repr(Changes(self.bids, self.asks))
+
+    def __reduce__(self):
+        return Changes, (self.bids, self.asks)
+
+
+Changes.register(LazyChanges)
+
+
+def merge(parts, bint keep_deletes):
+    cdef LazyChanges part, merged = LazyChanges.__new__(LazyChanges)
+    cdef int side
+    for side in range(2):
+        for item in parts:
+            part = <LazyChanges?>item
+            extend(&merged.sides[side], &part.sides[side])
+        settle(&merged.sides[side], keep_deletes)
+    return merged
+
+
+def count_levels(LazyChanges changes not None):
+    return changes.sides[0].count + changes.sides[1].count

@@ -1,0 +1,144 @@
+"""One snapshot, and the unbroken run of updates that has been applied to it."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import attrs
+import msgspec
+
+from venuekit.book.data import BookData, LevelFormat
+from venuekit.book.ladder import Ladder
+from venuekit.book.rules import SequenceRule, Verdict
+from venuekit.model.events import Changes, Level, Reason
+
+SKIPS_MAX = 1000
+
+
+@attrs.frozen(kw_only=True)
+class Checks:
+    """How one book is read and verified.
+
+    `snapshot_limit` is the depth of its REST snapshot, or 0 if snapshots come in the stream. A
+    new one is wanted once a side that filled that limit is down to `low_water` levels.
+    """
+
+    rule: SequenceRule | None
+    level_format: LevelFormat = LevelFormat()
+    checksum: Callable[[Sequence[Level], Sequence[Level]], int] | None = None
+    checksum_levels: int = 0
+    window: int = 0
+    snapshot_limit: int = 0
+    low_water: int = 1
+    auctions: bool = False
+
+
+class Break(Exception):
+    """The chain can no longer be trusted."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(reason, detail)
+        self.reason = reason
+        self.detail = detail
+
+
+class SavedChain(msgspec.Struct, frozen=True):
+    """A chain as a recording holds it."""
+
+    sequence: int | None
+    bids: msgspec.Raw
+    asks: msgspec.Raw
+    edges: tuple[Decimal | None, Decimal | None] = (None, None)
+    venue_ns: int | None = None
+    joined: bool = True
+
+
+class Chain:
+    """Raises Break, from the constructor too, and must then be discarded."""
+
+    __slots__ = ("_checks", "_judge", "_skips", "edges", "joined", "ladder", "sequence", "venue_ns")
+
+    def __init__(self, checks: Checks, source: BookData | SavedChain) -> None:
+        self._checks = checks
+        self._judge: Callable[[int, BookData], Verdict] | None = None
+        self._skips = 0
+        self.joined = False
+        self.sequence = source.sequence
+        self.venue_ns = source.venue_ns
+        self.ladder = Ladder(checks.level_format, checks.window, checks.low_water)
+        self.edges: tuple[Decimal | None, Decimal | None] = (None, None)
+        if checks.rule is not None:
+            self._judge = checks.rule.join
+            if source.sequence is None:
+                raise Break("unreadable", "a snapshot has no id")
+        try:
+            if isinstance(source, SavedChain):
+                self.ladder.load(source.bids, source.asks)
+                self.edges = source.edges
+            else:
+                self.ladder.apply(source.bids, source.asks)
+                if checks.snapshot_limit:
+                    self.edges = self.ladder.full_edges(checks.snapshot_limit)
+            self.ladder.bound(*self.edges)
+        except ValueError as error:
+            raise Break("unreadable", str(error)) from None
+        if isinstance(source, SavedChain):
+            if source.joined:
+                self._follow()
+        elif checks.checksum is not None and source.checksum is not None:
+            self._verify(source)
+
+    def advance(self, update: BookData, trusted: bool) -> Changes | None:
+        """Apply an update, or return None if it is already in the book.
+
+        A `trusted` chain is one that users can see, and is stricter about what it skips.
+        """
+        if self._judge is not None:
+            if update.sequence is None or self.sequence is None:
+                raise Break("unreadable", "an update has no id")
+            verdict = self._judge(self.sequence, update)
+            if verdict != "apply":
+                if verdict != "skip":
+                    raise Break("gap", self._describe_gap(update))
+                if trusted:
+                    self._doubt_skip(update)
+                return None
+        try:
+            changes = self.ladder.apply(update.bids, update.asks)
+        except ValueError as error:
+            raise Break("unreadable", str(error)) from None
+        self.sequence = update.sequence
+        self.venue_ns = update.venue_ns
+        if not self.joined or self._skips:
+            self._follow()
+        if self._checks.checksum is not None:
+            self._verify(update)
+        return changes
+
+    def save(self) -> SavedChain:
+        bids, asks = map(msgspec.Raw, self.ladder.dump())
+        return SavedChain(self.sequence, bids, asks, self.edges, self.venue_ns, self.joined)
+
+    def _follow(self) -> None:
+        self._judge = self._checks.rule.follow if self._checks.rule else None
+        self._skips = 0
+        self.joined = True
+
+    def _doubt_skip(self, update: BookData) -> None:
+        # A rule cannot tell a repeat from ids that started again, and skipping the latter would
+        # freeze the book for ever. A repeat is never newer than the book, and does not go on.
+        self._skips += 1
+        newer = self.venue_ns is not None and (update.venue_ns or 0) > self.venue_ns
+        if (newer and update.sequence != self.sequence) or self._skips > SKIPS_MAX:
+            raise Break("gap", f"ids went back from {self.sequence} to {update.sequence}")
+
+    def _verify(self, message: BookData) -> None:
+        assert self._checks.checksum is not None
+        ours = self._checks.checksum(*self.ladder.top(self._checks.checksum_levels))
+        if ours != message.checksum:
+            raise Break("checksum", f"the venue has {message.checksum}, our book gives {ours}")
+
+    def _describe_gap(self, update: BookData) -> str:
+        if update.previous is not None:
+            return f"follows {update.previous}, not {self.sequence}"
+        first = update.sequence if update.first is None else update.first
+        return f"{first} came after {self.sequence}"

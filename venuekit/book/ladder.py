@@ -1,0 +1,16 @@
+"""The ladder in use: compiled, unless it was not built or VENUEKIT_PURE_PYTHON is set."""
+
+import os
+
+__all__ = ["IMPLEMENTATION", "Ladder", "count_levels", "merge"]
+
+try:
+    if os.environ.get("VENUEKIT_PURE_PYTHON", "") not in ("", "0"):
+        raise ImportError
+    from venuekit.book._ladder import Ladder, count_levels, merge
+
+    IMPLEMENTATION = "compiled"
+except ImportError:
+    from venuekit.book.twin import Ladder, count_levels, merge
+
+    IMPLEMENTATION = "python"

@@ -1,0 +1,245 @@
+"""The state machine that keeps one book right, or says that it is not.
+
+Invariants:
+
+- `chain` is the only thing that users see, and only while `synchronized`.
+- A chain that breaks is discarded whole. Nothing is ever repaired.
+- A REST snapshot is a `candidate` until the stream is shown to meet it. Meanwhile `chain`, if
+  there is one, goes on, so that a refresh costs no break.
+"""
+
+from collections import deque
+from typing import Final, Literal, TypeAlias
+
+import attrs
+import msgspec
+
+from venuekit.book.chain import Break, Chain, Checks, SavedChain
+from venuekit.book.data import BookData
+from venuekit.model.events import Changes, Reason
+
+WAITING_MAX = 20_000
+WAITING_BYTES_MAX = 64 * 2**20
+
+Fault: TypeAlias = tuple[Reason, str]
+Outcome: TypeAlias = Changes | Literal[True] | None
+LOOK_AGAIN: Final = True
+
+
+class SavedUpdate(msgspec.Struct, frozen=True):
+    bids: msgspec.Raw
+    asks: msgspec.Raw
+    sequence: int | None = None
+    venue_ns: int | None = None
+    previous: int | None = None
+    first: int | None = None
+    checksum: int | None = None
+
+
+class SavedBook(msgspec.Struct, frozen=True):
+    """All that a BookSync holds, so that another can go on from the same point."""
+
+    chain: SavedChain | None = None
+    candidate: SavedChain | None = None
+    waiting: list[SavedUpdate] = []
+
+
+class BookSync:
+    """Messages go in; `synchronized`, `fault` and `wants_snapshot` say what came of them."""
+
+    def __init__(self, checks: Checks) -> None:
+        self._checks = checks
+        self.chain: Chain | None = None
+        self.candidate: Chain | None = None
+        self.synchronized = False
+        self.fault: Fault | None = None
+        self._auction = False
+        self._waiting: deque[BookData] = deque()
+        self._waiting_bytes = 0
+        # Set while a REST snapshot is needed, and so while updates are kept for it to join.
+        self._collecting = bool(checks.snapshot_limit)
+
+    @property
+    def wants_snapshot(self) -> bool:
+        return self.candidate is None and (self.chain is None or self._collecting)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether there is a book, with no new snapshot wanted or waiting to join."""
+        return self.chain is not None and not self._collecting
+
+    def receive(self, data: BookData) -> Outcome:
+        """Take a message of the stream.
+
+        Returns the changes if the book simply moved on, None if nothing happened, and LOOK_AGAIN
+        if the state may have changed or the book was replaced. A wish for a refresh comes with
+        changes, so as not to interrupt them.
+        """
+        if data.snapshot:
+            self._replace(data)
+            return LOOK_AGAIN
+        chain, changes = self.chain, None
+        if chain is not None:
+            try:
+                changes = chain.advance(data, True)
+            except Break as error:
+                self._drop_chain((error.reason, error.detail))
+            else:
+                if self.synchronized and not (chain.ladder.alarm or self._collecting):
+                    return changes
+        was_synchronized = self.synchronized
+        if self._collecting:
+            self._keep(data)
+            self._join()
+        self._review()
+        if was_synchronized and self.synchronized and self.chain is chain:
+            return changes
+        return LOOK_AGAIN
+
+    def expect(self, snapshot_limit: int) -> None:
+        """Say how deep the REST snapshots are that come from now on."""
+        low_water = min(self._checks.low_water, snapshot_limit * 9 // 10)
+        self._checks = attrs.evolve(
+            self._checks, snapshot_limit=snapshot_limit, low_water=low_water
+        )
+
+    def offer(self, snapshot: BookData) -> None:
+        """Take a REST snapshot."""
+        try:
+            self.candidate = Chain(self._checks, snapshot)
+        except Break as error:
+            self.fail_snapshot((error.reason, error.detail))
+            return
+        self._collecting = True
+        if self.chain is not None and self.chain.sequence == snapshot.sequence:
+            self._adopt()
+        self._join()
+        self._review()
+
+    def contradicted_by(self, snapshot: BookData) -> bool:
+        """Whether a snapshot of the same depth has other levels than the book."""
+        try:
+            theirs = Chain(self._checks, snapshot).ladder.dump()
+        except Break:
+            return False
+        return self.chain is not None and self.chain.ladder.dump() != theirs
+
+    def fail_snapshot(self, fault: Fault) -> None:
+        """Note why there is no snapshot. A book that only wanted a refresh is still right."""
+        if self.chain is None:
+            self.fault = fault
+
+    def confirm(self) -> None:
+        """Trust the candidate with no update to join it: the market has stood still."""
+        if self.candidate is not None:
+            self._adopt()
+            self._review()
+
+    def lose(self, fault: Fault) -> None:
+        """Give up the book, for a cause found outside."""
+        self.candidate = None
+        self._drop_chain(fault)
+
+    def save(self) -> SavedBook:
+        return SavedBook(
+            self.chain.save() if self.chain else None,
+            self.candidate.save() if self.candidate else None,
+            [
+                SavedUpdate(
+                    msgspec.Raw(bytes(u.bids)),
+                    msgspec.Raw(bytes(u.asks)),
+                    *(u.sequence, u.venue_ns, u.previous, u.first, u.checksum),
+                )
+                for u in self._waiting
+            ],
+        )
+
+    def restore(self, saved: SavedBook) -> None:
+        """Go on from `saved`. Updates that were already waiting here are applied to it."""
+        try:
+            chain, candidate = (
+                Chain(self._checks, part) if part else None
+                for part in (saved.chain, saved.candidate)
+            )
+        except Break as error:
+            self.lose((error.reason, error.detail))
+            return
+        if chain is not None:
+            self.candidate = chain
+            self._join()
+            self.confirm()
+        self.candidate = candidate
+        for update in saved.waiting:
+            self._keep(BookData("", **msgspec.structs.asdict(update)))
+        self._collecting = self._collecting or bool(candidate or saved.waiting)
+
+    def _replace(self, snapshot: BookData) -> None:
+        try:
+            self.candidate = Chain(self._checks, snapshot)
+        except Break as error:
+            self.lose((error.reason, error.detail))
+        else:
+            self.confirm()
+
+    def _keep(self, update: BookData) -> None:
+        # Dropping the oldest is safe: a snapshot that needed them will fail to join.
+        self._waiting.append(update)
+        self._waiting_bytes += len(update.bids) + len(update.asks)
+        while len(self._waiting) > WAITING_MAX or self._waiting_bytes > WAITING_BYTES_MAX:
+            self._take()
+
+    def _take(self) -> BookData:
+        update = self._waiting.popleft()
+        self._waiting_bytes -= len(update.bids) + len(update.asks)
+        return update
+
+    def _join(self) -> None:
+        candidate, met = self.candidate, False
+        if candidate is None:
+            return
+        while self._waiting:
+            update = self._waiting[0]
+            try:
+                applied = candidate.advance(update, met) is not None
+            except Break as error:
+                # The update stays, for a later snapshot to join or to pass.
+                self.candidate = None
+                self.fail_snapshot((error.reason, error.detail))
+                return
+            self._take()
+            # An update that ends exactly at the snapshot shows as well that the two meet.
+            if not met and (applied or update.sequence == candidate.sequence):
+                met, candidate.venue_ns = True, update.venue_ns
+        if met:
+            self._adopt()
+
+    def _adopt(self) -> None:
+        assert self.candidate is not None
+        self.chain, self.candidate = self.candidate, None
+        self._auction = self._checks.auctions and self.chain.ladder.crossed
+        self._collecting = False
+        self._waiting.clear()
+        self._waiting_bytes = 0
+
+    def _drop_chain(self, fault: Fault) -> None:
+        self.chain, self.synchronized, self.fault = None, False, fault
+        self._collecting = bool(self._checks.snapshot_limit)
+
+    def _review(self) -> None:
+        if self.chain is None:
+            return
+        ladder = self.chain.ladder
+        self._auction = self._auction and ladder.crossed
+        self._collecting = self._collecting or ladder.near_edge
+        if self._auction:
+            # The venue's own snapshot was crossed, so another would be too.
+            self.fault = ("crossed", "the venue's own book is crossed, as in an auction")
+        elif ladder.crossed:
+            assert ladder.bid is not None
+            assert ladder.ask is not None
+            self._drop_chain(("crossed", f"bid {ladder.bid.price:f}, ask {ladder.ask.price:f}"))
+        elif ladder.out_of_range:
+            self.fault = ("out_of_range", "the best price is beyond the reach of the snapshot")
+        else:
+            self.fault = None
+        self.synchronized = self.fault is None

@@ -1,0 +1,75 @@
+"""Finding an instrument by any spelling of its name."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+
+from venuekit.model.errors import UnknownMarket
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import TypedName, fold
+
+
+class Catalog:
+    """Instruments, by canonical name and by the venue's own symbol."""
+
+    def __init__(self, instruments: Iterable[Instrument] = ()) -> None:
+        self._by_market: dict[str, list[Instrument]] = {}
+        self._by_native: dict[tuple[str, str], list[Instrument]] = {}
+        for instrument in instruments:
+            self.add(instrument)
+
+    def add(self, new: Instrument) -> None:
+        """A newer definition replaces the old, and a live instrument an ended one of its name."""
+        for known in (
+            self._by_market.setdefault(new.market, []),
+            self._by_native.setdefault((new.venue, fold(new.native)), []),
+        ):
+            known[:] = [
+                old for old in known if (old.segment, old.native) != (new.segment, new.native)
+            ]
+            known.append(new)
+            known[:] = [each for each in known if each.state != "ended"] or [new]
+
+    def instruments(self) -> list[Instrument]:
+        return [each for known in self._by_market.values() for each in known]
+
+    def named(self, market: str) -> Sequence[Instrument]:
+        return self._by_market.get(market, ())
+
+    def by_name(self, name: TypedName) -> list[Instrument]:
+        return [each for each in self.named(str(name)) if name.settle in (None, each.settle)]
+
+    def by_symbol(self, name: TypedName) -> Sequence[Instrument]:
+        return () if name.settle else self._by_native.get((name.venue, name.symbol), ())
+
+
+def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:
+    """Raises UnknownMarket if the name fits more than one instrument."""
+    found = [each for catalog in catalogs for each in catalog.by_name(name)] or [
+        each for catalog in catalogs for each in catalog.by_symbol(name)
+    ]
+    found = list({(each.segment, each.native): each for each in found}.values())
+    markets = sorted({each.market for each in found})
+    if len(markets) > 1:
+        choices = " and ".join(map(repr, markets))
+        raise UnknownMarket(f"{str(name)!r} could be {choices}. Use one of those names.", markets)
+    if len(found) > 1:
+        natives = " and ".join(repr(each.native) for each in found)
+        raise UnknownMarket(
+            f"The adapter gives {natives} the same name, {markets[0]!r}, so neither can be used "
+            "by it. Report this to the adapter's maintainers."
+        )
+    return found[0] if found else None
+
+
+def unknown(name: TypedName, catalogs: Sequence[Catalog], place: str, remedy: str) -> UnknownMarket:
+    """The error for a name that `look_up` did not find, with the nearest ones."""
+    spellings: dict[str, list[str]] = {}
+    for catalog in catalogs:
+        for each in catalog.instruments():
+            for spelling in (each.market.partition(":")[2], fold(each.native)):
+                spellings.setdefault(spelling, []).append(each.market)
+    near = difflib.get_close_matches(name.symbol, spellings, n=6)
+    matches = list(dict.fromkeys(market for text in near for market in spellings[text]))[:4]
+    guess = f" Did you mean {' or '.join(map(repr, matches))}?" if matches else ""
+    settled = f" settled in {name.settle}" if name.settle else ""
+    return UnknownMarket(f"{place} has no {str(name)!r}{settled}.{guess} {remedy}", matches)

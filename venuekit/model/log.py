@@ -1,0 +1,52 @@
+"""Standard logging, with the handlers run on a thread so that a slow one delays no price."""
+
+import logging
+import queue
+import threading
+
+BACKLOG_MAX = 10_000
+
+_logger = logging.getLogger("venuekit")
+_backlog: queue.Queue[logging.LogRecord | threading.Event] = queue.Queue(BACKLOG_MAX)
+_starting = threading.Lock()
+_thread: threading.Thread | None = None
+_dropped = 0
+
+
+def log(level: int, message: str, *args: object) -> None:
+    """Never blocks. Past BACKLOG_MAX, records are dropped and a later one says how many."""
+    global _thread, _dropped
+    if not _logger.isEnabledFor(level):
+        return
+    with _starting:
+        if _thread is None or not _thread.is_alive():
+            _thread = threading.Thread(target=_hand_over, name="venuekit-log", daemon=True)
+            _thread.start()
+    if _dropped:
+        message += f" ({_dropped} earlier records were dropped: a log handler is too slow)"
+    path, line, function, _ = _logger.findCaller(stacklevel=2)
+    record = _logger.makeRecord(_logger.name, level, path, line, message, args, None, function)
+    try:
+        _backlog.put_nowait(record)
+        _dropped = 0
+    except queue.Full:
+        _dropped += 1
+
+
+def flush_log(wait_s_max: float = 0.5) -> None:
+    """Block until the handlers have seen what was logged so far."""
+    if _backlog.unfinished_tasks and not _backlog.full():
+        _backlog.put(reached := threading.Event())
+        reached.wait(wait_s_max)
+
+
+def _hand_over() -> None:
+    while True:
+        item = _backlog.get()
+        try:
+            if isinstance(item, threading.Event):
+                item.set()
+            else:
+                _logger.handle(item)
+        finally:
+            _backlog.task_done()
