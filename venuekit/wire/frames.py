@@ -1,0 +1,113 @@
+"""The frame tap: cuts a server's bytes into WebSocket messages (RFC 6455), a batch at a time."""
+
+MESSAGE_BYTES_MAX = 32 * 2**20
+FRAGMENTS_MAX = 65_536
+
+_FINAL, _RESERVED, _OPCODE = 0x80, 0x70, 0x0F
+_CONTINUATION, _TEXT, _BINARY, _CLOSE, _PING, _PONG = 0, 1, 2, 8, 9, 10
+
+
+class Binary(bytes):
+    """A binary message. Text comes as plain `bytes`, left for the JSON decoder to validate."""
+
+
+class FrameTap:
+    """Data messages are returned; control frames gather, whole, in `control`.
+
+    After a Close (`closed`) or a broken rule (`error`), the rest of the bytes are ignored.
+    """
+
+    def __init__(self, message_bytes_max: int = MESSAGE_BYTES_MAX) -> None:
+        self.control: list[bytes] = []
+        self.closed = False
+        self.error: str | None = None
+        self._bytes_max = message_bytes_max
+        self._held = bytearray()
+        self._wanted = 0
+        self._message = bytearray()
+        self._opcode = _CONTINUATION
+        self._fragments = 0
+
+    def feed(self, data: bytes) -> list[bytes]:
+        messages: list[bytes] = []
+        if self.closed or self.error:
+            return messages
+        if self._held:
+            self._held += data
+            if len(self._held) < self._wanted:
+                return messages
+            data = bytes(self._held)
+            self._held.clear()
+        at, size = 0, len(data)
+        usual = not self._fragments and self._bytes_max > 0xFFFF
+        while at < size:
+            # Nearly every frame is a whole text message of under 64 KiB.
+            if usual and data[at] == _FINAL | _TEXT and at + 4 <= size:
+                length = data[at + 1]
+                if length <= 126:
+                    start = at + 2
+                    if length == 126:
+                        length = data[start] << 8 | data[start + 1]
+                        start += 2
+                    if (end := start + length) <= size:
+                        messages.append(data[start:end])
+                        at = end
+                        continue
+            end = self._take_frame(data, at, messages)
+            if self.closed or self.error:
+                break
+            if end > size:
+                self._held += memoryview(data)[at:]
+                self._wanted = end - at
+                break
+            at = end
+            usual = not self._fragments and self._bytes_max > 0xFFFF
+        return messages
+
+    def _take_frame(self, data: bytes, at: int, messages: list[bytes]) -> int:
+        """Return where the frame ends. If that is beyond the data, nothing has been taken."""
+        start = at + 2
+        if start > len(data):
+            return start
+        head, masked, length = data[at], data[at + 1] > 127, data[at + 1] & 127
+        if length > 125:
+            start += 2 if length == 126 else 8
+            if start > len(data):
+                return start
+            length = int.from_bytes(data[at + 2 : start])
+        self.error = self._object(head, masked, length)
+        end = start + length
+        if self.error or end > len(data):
+            return end
+        opcode = head & _OPCODE
+        if opcode >= _CLOSE:
+            self.control.append(data[at:end])
+            self.closed = opcode == _CLOSE
+            return end
+        self._opcode = opcode or self._opcode
+        self._message += memoryview(data)[start:end]
+        self._fragments += 1
+        if head & _FINAL:
+            messages.append((Binary if self._opcode == _BINARY else bytes)(self._message))
+            self._message.clear()
+            self._fragments = 0
+        return end
+
+    def _object(self, head: int, masked: bool, length: int) -> str | None:
+        opcode = head & _OPCODE
+        if masked or head & _RESERVED:
+            return "a frame is masked, or uses an extension that was not agreed"
+        if opcode in (_CLOSE, _PING, _PONG):
+            return None if head & _FINAL and length <= 125 else "a control frame is split or long"
+        if opcode > _BINARY:
+            return f"a frame has the unknown opcode {opcode}"
+        if (opcode == _CONTINUATION) != bool(self._fragments):
+            return "a message's fragments are out of order"
+        if len(self._message) + length > self._bytes_max:
+            return (
+                f"a message is over the limit of {self._bytes_max:,} bytes; "
+                "raise message_bytes_max if the venue really sends such"
+            )
+        if self._fragments >= FRAGMENTS_MAX:
+            return f"a message is over the limit of {FRAGMENTS_MAX:,} fragments"
+        return None

@@ -1,0 +1,60 @@
+"""Keeping within a venue's rates, and waiting between attempts."""
+
+import random
+from collections import deque
+
+import trio
+
+from venuekit.adapter.venue import Rate
+
+# Requests sent at an even pace can reach the venue bunched together.
+_JITTER_MARGIN_S = 0.25
+
+
+class Budget:
+    """A sliding window, which also satisfies a venue that counts in fixed ones."""
+
+    def __init__(self, rate: Rate) -> None:
+        self._count = rate.count
+        self._window_s = rate.per_s + _JITTER_MARGIN_S
+        self._spent: deque[tuple[float, int]] = deque()
+        self._total = 0
+        self._turns: dict[float, trio.StrictFIFOLock] = {}
+
+    def delay_s(self, weight: int = 1, share: float = 1) -> float:
+        """How long until `weight` can be spent without using more than `share` of the window."""
+        now = trio.current_time()
+        while self._spent and self._spent[0][0] <= now:
+            self._total -= self._spent.popleft()[1]
+        excess, free_at = self._total + weight - max(self._count * share, weight), now
+        for expires_s, spent in self._spent:
+            if excess <= 0:
+                break
+            excess, free_at = excess - spent, expires_s
+        return free_at - now
+
+    async def spend(self, weight: int = 1, share: float = 1) -> None:
+        """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
+        async with self._turns.setdefault(share, trio.StrictFIFOLock()):
+            while (delay_s := self.delay_s(weight, share)) > 0:  # noqa: ASYNC110
+                await trio.sleep(delay_s + 1e-6)
+            self._spent.append((trio.current_time() + self._window_s, weight))
+            self._total += weight
+
+
+class Backoff:
+    """Doubling delays with jitter, from `first_s` to DELAY_S_MAX."""
+
+    DELAY_S_MAX = 30
+
+    def __init__(self, dice: random.Random, first_s: float) -> None:
+        self._dice = dice
+        self._first_s = self._floor_s = first_s
+
+    def next_s(self) -> float:
+        floor_s = self._floor_s
+        self._floor_s = min(2 * floor_s, self.DELAY_S_MAX / 2)
+        return self._dice.uniform(floor_s, 2 * floor_s)
+
+    def reset(self) -> None:
+        self._floor_s = self._first_s

@@ -1,0 +1,145 @@
+"""A TLS client stream that decrypts everything it has at once.
+
+`trio.SSLStream` hands over one record for each checkpoint. Venues send one small record a
+message, and a checkpoint costs more than decoding and applying that message.
+"""
+
+import ssl
+from contextlib import suppress
+
+import trio
+
+READ_BYTES = 64 * 1024
+_RECORD_BYTES_MAX = 16 * 1024
+
+
+class TlsStream(trio.abc.Stream):
+    """Failures are `trio.BrokenResourceError`, caused by the `ssl.SSLError` if there is one."""
+
+    def __init__(self, transport: trio.abc.Stream, context: ssl.SSLContext, host: str) -> None:
+        self._transport = transport
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        self._flushing = trio.StrictFIFOLock()
+        self._plain = b""
+        self._error: ssl.SSLError | None = None
+        self._sending = self._receiving = self._closed = self._ended = self._torn = False
+
+    async def do_handshake(self) -> None:
+        """Must complete before the stream is used."""
+        while True:
+            try:
+                self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                await self._flush()
+                if not (data := await self._transport.receive_some(READ_BYTES)):
+                    raise trio.BrokenResourceError("closed during the TLS handshake") from None
+                self._incoming.write(data)
+            except ssl.SSLError as error:
+                raise trio.BrokenResourceError(str(error)) from error
+            else:
+                await self._flush()
+                return
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        if max_bytes is not None and range(max_bytes).stop < 1:
+            raise ValueError("max_bytes must be at least 1")
+        if self._receiving:
+            raise trio.BusyResourceError("another task is receiving from this stream")
+        self._receiving = True
+        try:
+            if self._plain or self._incoming.pending or self._ended or self._closed:
+                await trio.lowlevel.checkpoint()
+                self._check_open()
+                self._decrypt()
+            while not (self._plain or self._ended):
+                if self._outgoing.pending and not self._flushing.locked():
+                    await self._flush()  # The peer asked for new keys.
+                data = await self._transport.receive_some(READ_BYTES)
+                # An end without close_notify is usual, and WebSocket has its own.
+                self._ended = not data
+                self._incoming.write(data)
+                self._decrypt()
+        finally:
+            self._receiving = False
+        plain = self._plain
+        if not plain and self._error is not None:
+            raise trio.BrokenResourceError(str(self._error)) from self._error
+        if max_bytes is None:
+            self._plain = b""
+            return plain
+        self._plain = plain[max_bytes:]
+        return plain[:max_bytes]
+
+    def _decrypt(self) -> None:
+        records, read, incoming = (
+            [self._plain] if self._plain else [],
+            self._tls.read,
+            self._incoming,
+        )
+        try:
+            while incoming.pending and not self._ended:
+                if record := read(_RECORD_BYTES_MAX):
+                    records.append(record)
+                else:
+                    self._ended = True
+        except ssl.SSLWantReadError:
+            pass
+        except ssl.SSLZeroReturnError:
+            self._ended = True
+        except ssl.SSLError as error:
+            self._ended, self._error = True, error  # Raised after what came before it.
+        self._plain = b"".join(records)
+
+    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        self._begin_send()
+        try:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            self._check_open()
+            if data:
+                self._tls.write(data)
+            await self._flush()
+        except ssl.SSLError as error:
+            raise trio.BrokenResourceError(str(error)) from error
+        finally:
+            self._sending = False
+
+    async def wait_send_all_might_not_block(self) -> None:
+        self._begin_send()
+        try:
+            self._check_open()
+            async with self._flushing:
+                await self._transport.wait_send_all_might_not_block()
+        finally:
+            self._sending = False
+
+    async def aclose(self) -> None:
+        polite = not (self._closed or self._torn or self._flushing.locked())
+        self._closed = True
+        try:
+            if polite:
+                # Say goodbye, but wait for none: a mute peer must not hold up a shutdown.
+                with suppress(ssl.SSLError):
+                    self._tls.unwrap()
+                with trio.move_on_after(0.2), suppress(trio.BrokenResourceError):
+                    await self._flush()
+        finally:
+            await self._transport.aclose()
+
+    async def _flush(self) -> None:
+        async with self._flushing:
+            if self._torn:
+                raise trio.BrokenResourceError("an earlier send stopped in mid-record")
+            while data := self._outgoing.read():
+                self._torn = True
+                await self._transport.send_all(data)
+                self._torn = False
+
+    def _begin_send(self) -> None:
+        if self._sending:
+            raise trio.BusyResourceError("another task is sending on this stream")
+        self._sending = True
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise trio.ClosedResourceError("this stream is closed")
