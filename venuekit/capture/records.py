@@ -1,0 +1,190 @@
+"""The records of capture format 1. docs/recording.md describes them."""
+
+from decimal import Decimal
+from typing import Any, Literal, TypeAlias
+
+import attrs
+import msgspec
+
+from venuekit.book.sync import SavedBook
+from venuekit.model.events import Channel, Reason, State
+from venuekit.model.instruments import Instrument, InstrumentState
+from venuekit.model.names import Kind, Right
+from venuekit.model.numbers import plain
+
+FORMAT, VERSION = "venuekit-capture", 1
+
+Step: TypeAlias = Literal["accept", "confirm", "probe", "lose", "no_snapshot", "stall", "resume"]
+
+
+class Header(msgspec.Struct, omit_defaults=True):
+    """The parts of one rotated recording share `recording`, and count from 1 in `part`."""
+
+    format: str
+    version: int
+    recording: str | None = None
+    part: int | None = None
+
+
+# Unknown fields are forbidden only to send a line down the reader's slow, forgiving path.
+class _Record(msgspec.Struct, tag_field="type", omit_defaults=True, forbid_unknown_fields=True):
+    pass
+
+
+class InstrumentRecord(_Record, tag="instrument", kw_only=True):
+    market: str
+    native: str
+    segment: str | None = None
+    kind: Kind
+    base: str
+    quote: str
+    settle: str | None = None
+    tick_size: Decimal
+    lot_size: Decimal
+    unit_size: Decimal
+    unit_asset: str
+    min_size: Decimal | None = None
+    max_size: Decimal | None = None
+    expiry_ns: int | None = None
+    strike: Decimal | None = None
+    right: Right | None = None
+    state: InstrumentState = "trading"
+    extra: dict[str, Any] = {}
+
+    @classmethod
+    def of(cls, instrument: Instrument) -> "InstrumentRecord":
+        fields = attrs.asdict(instrument, filter=attrs.filters.exclude("venue"))
+        # As text, since msgspec would write 0.00000001 with an exponent.
+        spelt: dict[str, Any] = {
+            name: plain(v) for name, v in fields.items() if isinstance(v, Decimal)
+        }
+        return cls(**fields | spelt)
+
+    def instrument(self) -> Instrument:
+        return Instrument(venue=self.market.partition(":")[0], **msgspec.structs.asdict(self))
+
+
+class Open(_Record, tag="open", kw_only=True):
+    ns: int
+    conn: int
+    venue: str
+    segment: str | None = None
+    url: str | None = None
+
+
+class Subscribe(_Record, tag="subscribe"):
+    """`standby` marks a second subscription, which takes over when the first one ends."""
+
+    ns: int
+    conn: int
+    market: str
+    channel: str
+    depth: int | None = None
+    book_levels: int | None = None
+    standby: bool = False
+
+
+class Unsubscribe(_Record, tag="unsubscribe"):
+    ns: int
+    conn: int
+    market: str
+    channel: str
+    depth: int | None = None
+
+
+class Send(_Record, tag="send"):
+    ns: int
+    conn: int
+    text: str | None = None
+    base64: bytes | None = None
+
+
+class Recv(_Record, tag="recv", gc=False):
+    ns: int
+    conn: int
+    text: str | None = None
+    base64: bytes | None = None
+
+    def __post_init__(self) -> None:
+        if self.text is None and self.base64 is None:
+            raise ValueError("it has neither `text` nor `base64`")
+
+
+class Http(_Record, tag="http", kw_only=True):
+    ns: int
+    conn: int | None = None
+    venue: str
+    segment: str | None = None
+    market: str | None = None
+    url: str
+    status: int
+    text: str
+
+
+class Close(_Record, tag="close"):
+    """`reason` is free text, and `cause` the reason of the statuses that follow."""
+
+    ns: int
+    conn: int
+    reason: str | None = None
+    cause: Reason = "closed"
+
+
+class StatusRecord(_Record, tag="status"):
+    """A change of state that no connection's messages caused."""
+
+    ns: int
+    market: str
+    channel: Channel
+    state: State
+    reason: Reason | None = None
+    detail: str | None = None
+
+
+class StepRecord(_Record, tag="step"):
+    """Something that the live run's timers and requests did to one subscription."""
+
+    ns: int
+    conn: int
+    market: str
+    channel: Channel
+    step: Step
+    reason: Reason | None = None
+    detail: str | None = None
+
+
+class Checkpoint(_Record, tag="checkpoint"):
+    """All that one subscription knows: a book, or a ticker's fields, or recent trade ids."""
+
+    ns: int
+    conn: int
+    market: str
+    channel: Channel
+    trusted: bool = False
+    reason: Reason | None = None
+    detail: str | None = None
+    book: SavedBook | None = None
+    ticker: dict[str, str | int | None] | None = None
+    trade_ids: list[str] | None = None
+
+
+class Begin(_Record, tag="begin"):
+    """Ends the records with which a later part repeats the state that it starts from."""
+
+    ns: int
+
+
+Record: TypeAlias = (
+    InstrumentRecord
+    | Open
+    | Subscribe
+    | Unsubscribe
+    | Send
+    | Recv
+    | Http
+    | Close
+    | StatusRecord
+    | StepRecord
+    | Checkpoint
+    | Begin
+)
