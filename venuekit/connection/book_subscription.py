@@ -1,0 +1,147 @@
+"""A book on one connection: it publishes what the sync state machine allows. No I/O."""
+
+import logging
+from functools import partial
+
+from venuekit.adapter.venue import Books, Interest
+from venuekit.book.chain import Chain, Checks
+from venuekit.book.data import BookData
+from venuekit.book.sync import BookSync, Fault
+from venuekit.capture.records import Checkpoint, Step
+from venuekit.connection.subscription import Subscription
+from venuekit.connection.topic import Moment, Topic
+from venuekit.model.events import BookUpdate
+from venuekit.model.log import log
+
+_STALLED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
+_WAS_DEAD: Fault = ("silent", "the book changed while its subscription sent nothing")
+
+
+def checks_for(books: Books, interest: Interest, book_levels: int) -> Checks:
+    depth = interest.depth or (books.depths[0] if books.depths else 0)
+    limit = depth if books.snapshots else 0
+    return Checks(
+        rule=books.sequence,
+        level_format=books.levels,
+        checksum=partial(books.checksum.compute, interest.instrument) if books.checksum else None,
+        checksum_levels=books.checksum.levels if books.checksum else 0,
+        window=depth if books.trim else 0,
+        snapshot_limit=limit,
+        # Early enough to keep the levels asked for, late enough not to fetch without pause.
+        low_water=min(max(limit // 4, book_levels + limit // 10), limit * 9 // 10),
+        auctions=books.auctions,
+    )
+
+
+class BookSubscription(Subscription):
+    data_type = BookData
+
+    def __init__(
+        self, topic: Topic, interest: Interest, topics: tuple[str, ...], books: Books, levels: int
+    ) -> None:
+        super().__init__(topic, interest, topics)
+        self.book_levels = levels
+        self.by_rest = books.snapshots is not None
+        self.sync = BookSync(checks_for(books, interest, levels))
+        self.stalled = False
+        self._depth = None if self.by_rest else interest.depth
+        self._probing = False
+        self._shown: Chain | None = None  # The chain that the topic's sinks are following.
+        self._applied_ns, self._applied_s = 0, 0.0
+
+    def receive(self, data: BookData, ns: int, clock_s: float) -> None:
+        if data.depth != self._depth and data.depth is not None and self._depth is not None:
+            return
+        self.messages += 1
+        self.heard_s = clock_s
+        if data.snapshot:
+            self._judge_probe(data, Moment(ns, clock_s))
+        sync = self.sync
+        changes = sync.receive(data)
+        if changes is None:
+            return
+        self._applied_ns = ns
+        self._applied_s = clock_s
+        if changes is True:
+            self.answered = self.by_rest or (sync.chain is not None and not self._probing)
+            self.report(Moment(ns, clock_s))
+        elif (chain := self._shown) is not None:
+            ladder = chain.ladder
+            if ladder.alarm:
+                self.on_change()
+            bid, ask = ladder.bid, ladder.ask
+            for sink in self.topic.sinks:
+                bids, asks = ladder.top(sink.depth) if sink.depth else (None, None)
+                sink.push(
+                    BookUpdate(
+                        self.market, data.sequence, False, bid, ask, changes, bids, asks,
+                        data.venue_ns, ns, clock_s,
+                    )
+                )  # fmt: skip
+
+    def offer(self, snapshot: BookData, moment: Moment) -> None:
+        """Take a REST snapshot."""
+        self.sync.offer(snapshot)
+        self.report(moment)
+
+    def step(self, step: Step, fault: Fault | None, moment: Moment) -> None:
+        if step == "accept":
+            self.answered = self.answered or self.by_rest
+        elif step == "confirm":
+            self.sync.confirm()
+        elif step == "probe":
+            self.answered, self._probing = False, True
+        elif step in ("stall", "resume"):
+            self.stalled = step == "stall"
+        elif step == "no_snapshot" and fault:
+            self.sync.fail_snapshot(fault)
+        elif step == "lose" and fault:
+            self.answered = self._probing = False
+            self.sync.lose(fault)
+        self.report(moment)
+
+    def report(self, moment: Moment) -> None:
+        sync, was_trusted = self.sync, self.trusted
+        self.trusted = sync.synchronized and not self.stalled
+        self.fault = _STALLED if self.stalled else sync.fault
+        if was_trusted and self.fault and not self.stalled:
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *self.fault)
+        shown = sync.chain if self.trusted and self.topic.source is self else None
+        if shown is self._shown:
+            super().report(moment)
+            return
+        self._shown = shown
+        self._applied_ns, self._applied_s = moment
+        super().report(moment)
+        for sink in self.topic.sinks:
+            if event := self.snapshot(sink.depth):
+                sink.push(event)
+
+    def snapshot(self, depth: int | None) -> BookUpdate | None:
+        if (chain := self._shown) is None:
+            return None
+        ladder = chain.ladder
+        bids, asks = ladder.top(depth) if depth else (None, None)
+        whole = ladder.copy()
+        return BookUpdate(
+            self.market, chain.sequence, True, ladder.bid, ladder.ask, whole, bids, asks,
+            chain.venue_ns, self._applied_ns, self._applied_s,
+        )  # fmt: skip
+
+    def save(self, into: Checkpoint) -> None:
+        into.book = self.sync.save()
+        into.reason, into.detail = self.sync.fault or (None, None)
+
+    def restore(self, saved: Checkpoint, moment: Moment) -> None:
+        if saved.reason:
+            self.sync.fail_snapshot((saved.reason, saved.detail or ""))
+        if saved.book:
+            self.sync.restore(saved.book)
+        self.report(moment)
+
+    def _judge_probe(self, snapshot: BookData, moment: Moment) -> None:
+        """A probe's snapshot that differs from the book shows that the market was not quiet."""
+        probing, self._probing = self._probing, False
+        if probing and self.sync.contradicted_by(snapshot):
+            self.sync.lose(_WAS_DEAD)
+            self.report(moment)

@@ -1,0 +1,177 @@
+"""One open WebSocket and its tasks: reader, pinger, watchdog, and a resyncer a subscription."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from venuekit.adapter.messages import Accepted, Closing, Control, Pong, Refused, Reply
+from venuekit.book.sync import Fault
+from venuekit.connection.flow import Flow
+from venuekit.connection.requests import Requests
+from venuekit.connection.resyncer import Resyncer
+from venuekit.connection.route import Order, Route
+from venuekit.connection.session import Session
+from venuekit.connection.topic import Moment, Topic
+from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.wire.websocket import Link
+
+WATCH_EVERY_S = 1
+REPLIES_MAX = 16
+
+
+class Connection:
+    """Its tasks run in the given nursery, and end together when one raises VenueUnavailable.
+
+    `retire` is called when it should be replaced while it still works.
+    """
+
+    def __init__(
+        self,
+        route: Route,
+        link: Link,
+        session: Session,
+        nursery: trio.Nursery,
+        *,
+        retire: Callable[[str], None],
+        give_up: Callable[[Topic, Fault], None],
+    ) -> None:
+        self.session = session
+        self.round_trip_s: float | None = None
+        self._route = route
+        self._link = link
+        self._nursery = nursery
+        self._retire = retire
+        self._give_up = give_up
+        self._flow = Flow(link, self._set_stalled)
+        self._requests = Requests(route, session, self._send, retire)
+        self._resyncers: dict[Topic, Resyncer] = {}
+        self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
+        self._pinged_s: float | None = None
+        self._unheard_since_s: float | None = None
+        session.on_control = self._take_control
+        session.on_doubt = self._doubt_books
+
+    def add(self, topic: Topic, order: Order) -> None:
+        shared = self._route.shared
+        subscription = self.session.add(
+            topic, order.interest, order.topics, shared.book_levels, shared.now()
+        )
+        if self._flow.stalled:
+            self.session.step(subscription, "stall", None, shared.now())
+        give_up = partial(self._give_up, topic)
+        resyncer = Resyncer(
+            subscription, self._route, self.session, self._requests, self._flow, give_up
+        )
+        self._resyncers[topic] = resyncer
+        self._nursery.start_soon(resyncer.run, name=f"resync {topic.market} {topic.channel}")
+
+    def remove(self, topic: Topic) -> None:
+        resyncer = self._resyncers.pop(topic)
+        resyncer.scope.cancel()
+        self._requests.withdraw(resyncer.ticket)
+        self.session.remove(topic, self._route.shared.now())
+
+    async def run(self, greeting: tuple[str, ...]) -> None:
+        for task in (self._read, self._ping, self._watch, self._answer, self._flow.run):
+            self._nursery.start_soon(task)
+        for text in greeting:
+            await self._send(text)
+        await self._requests.run()
+
+    async def _read(self) -> None:
+        link, flow, receive = self._link, self._flow, self.session.receive
+        crowded, time_ns = self._route.shared.crowded, self._route.shared.dialer.network.time_ns
+        while True:
+            frames = await link.receive()
+            flow.note_read()
+            if crowded:
+                crowded.clear()
+            receive(frames, time_ns(), link.heard_s)
+            if crowded:
+                await flow.give_way(list(crowded))
+
+    async def _ping(self) -> None:
+        heartbeat, last_s = self._route.segment.heartbeat, trio.current_time()
+        while True:
+            since_s = max(last_s, self._link.heard_s) if heartbeat.only_when_idle else last_s
+            if trio.current_time() < since_s + heartbeat.every_s:
+                await trio.sleep_until(since_s + heartbeat.every_s)
+                continue
+            last_s = self._pinged_s = trio.current_time()
+            if self._unheard_since_s is None or self._link.heard_s >= self._unheard_since_s:
+                self._unheard_since_s = last_s
+            if heartbeat.text is not None:
+                await self._send(heartbeat.text)
+                continue
+            with trio.move_on_after(heartbeat.every_s):
+                await self._link.ping()
+                self._note_pong()
+
+    async def _watch(self) -> None:
+        """Give up a half-open socket, and have each suspiciously silent subscription probed."""
+        reply_s = self._route.segment.heartbeat.reply_s
+        while True:
+            # On whole seconds, so that the watchdogs of all connections wake the loop only once.
+            due_s = math.floor(trio.current_time() / WATCH_EVERY_S + 1) * WATCH_EVERY_S
+            await trio.sleep_until(due_s)
+            if not self._flow.is_current(due_s):
+                continue
+            asked_s = self._unheard_since_s
+            if asked_s is not None and self._link.heard_s < asked_s <= due_s - reply_s:
+                raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
+            strains = [(each.silence.strain(due_s), each) for each in self._resyncers.values()]
+            worst = max((strain for strain, each in strains if each.idle), default=0)
+            if worst >= (1 if self._requests.spare else 4):
+                # Those that are nearly due go in the same request.
+                for strain, resyncer in strains:
+                    if resyncer.idle and strain >= resyncer.silence.strain_to_join:
+                        resyncer.probe()
+
+    async def _answer(self) -> None:
+        async for text in self._replies:
+            await self._send(text)
+
+    async def _send(self, text: str) -> None:
+        if self.session.tape is not None:
+            self.session.tape.sent(text, self._route.shared.now().ns)
+        await self._link.send(text)
+
+    def _take_control(self, message: Control, moment: Moment) -> None:
+        match message:
+            case Accepted():
+                self._requests.accept(message, moment)
+            case Refused():
+                self._requests.refuse(message)
+            case Pong():
+                self._note_pong()
+            case Reply(text):
+                # If that many are waiting, one more would tell the venue nothing new.
+                with suppress(trio.WouldBlock):
+                    self._reply.send_nowait(text)
+            case Closing(detail):
+                self._retire(excerpt(self.session.secrets.scrub(detail)))
+            case _:
+                raise AdapterError(
+                    f"the {self._route.venue} adapter's decode gave a {type(message).__name__}, "
+                    "which is not a message of venuekit.adapter"
+                )
+
+    def _note_pong(self) -> None:
+        if self._pinged_s is not None:
+            self.round_trip_s, self._pinged_s = trio.current_time() - self._pinged_s, None
+
+    def _doubt_books(self) -> None:
+        for resyncer in self._resyncers.values():
+            resyncer.silence.doubt()
+
+    def _set_stalled(self, stalled: bool) -> None:
+        moment = self._route.shared.now()
+        for topic, resyncer in self._resyncers.items():
+            resyncer.silence.restart()
+            if topic.channel == "book":
+                self.session.step(
+                    resyncer.subscription, "stall" if stalled else "resume", None, moment
+                )

@@ -1,0 +1,90 @@
+"""What a live connection is given: where to connect, and what it shares with the others."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import attrs
+import trio
+
+from venuekit.adapter.venue import Interest, Segment
+from venuekit.capture.records import Record, StatusRecord
+from venuekit.connection.topic import Moment, Topic, Why
+from venuekit.model.events import State
+from venuekit.wire.dial import Dialer
+from venuekit.wire.pacing import Budget
+from venuekit.wire.replies import Diagnose
+from venuekit.wire.rest import RestClient
+
+
+class Crowded(Protocol):
+    """A stream whose queue is filling up."""
+
+    @property
+    def blocks(self) -> bool:
+        """Whether the reader must stop until there is room."""
+
+    async def make_room(self) -> None: ...
+
+
+@attrs.frozen(kw_only=True)
+class Shared:
+    """One for each feed. A stream puts itself in `crowded` when an event finds it so."""
+
+    dialer: Dialer
+    book_levels: int
+    message_bytes_max: int
+    write: Callable[[Record], None] | None
+    crowded: dict[Crowded, None]
+    connection_ids: Iterator[int] = attrs.field(factory=lambda: itertools.count(1))
+
+    def now(self) -> Moment:
+        return Moment(self.dialer.network.time_ns(), trio.current_time())
+
+    def announce(self, topic: Topic, state: State, fault: Why | None = None) -> None:
+        """Set a state that comes from no subscription."""
+        before, moment = topic.status, self.now()
+        topic.set_status(state, fault, moment)
+        if topic.status is not before:
+            self.record_status(topic)
+
+    def record_status(self, topic: Topic) -> None:
+        if self.write is not None:
+            self.write(describe_status(topic))
+
+
+def describe_status(topic: Topic) -> StatusRecord:
+    status = topic.status
+    return StatusRecord(
+        status.recv_ns, status.market, status.channel, status.state, status.reason, status.detail
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Route:
+    """One stream address of one segment.
+
+    `locate` applies the user's endpoint to an address that the venue hands out, and `recheck`
+    asks whether a market is still listed.
+    """
+
+    venue: str
+    segment: Segment
+    url: str
+    locate: Callable[[str], str]
+    diagnose: Diagnose | None
+    rest: RestClient
+    connects: Budget
+    recheck: Callable[[str], None]
+    shared: Shared
+
+    def __str__(self) -> str:
+        return f"{self.venue} {self.segment.name}" if self.segment.name else self.venue
+
+
+@attrs.frozen
+class Order:
+    """What to subscribe to for one topic: the venue's own `topics`."""
+
+    interest: Interest
+    topics: tuple[str, ...]

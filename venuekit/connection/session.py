@@ -1,0 +1,235 @@
+"""Everything about a connection but its I/O: frames go in, and subscriptions publish events.
+
+A live connection and a replay call the same methods. Whatever can change an event passes through
+one of them and is recorded there, which is why a replay gives what the live run gave.
+"""
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from venuekit.adapter.messages import Control
+from venuekit.adapter.venue import Interest, Segment
+from venuekit.book.sync import Fault
+from venuekit.capture import records
+from venuekit.capture.records import Record, Step
+from venuekit.connection.book_subscription import BookSubscription
+from venuekit.connection.subscription import (
+    QuoteSubscription,
+    Subscription,
+    TickerSubscription,
+    TradeSubscription,
+)
+from venuekit.connection.tape import Secrets, Tape
+from venuekit.connection.topic import Moment, Topic
+from venuekit.model.errors import excerpt
+from venuekit.model.instruments import Instrument
+from venuekit.model.log import log
+from venuekit.wire.frames import MESSAGE_BYTES_MAX, Binary
+
+_KINDS: dict[str, type[Subscription]] = {
+    "book": BookSubscription,
+    "trades": TradeSubscription,
+    "quotes": QuoteSubscription,
+    "ticker": TickerSubscription,
+}
+_WORD = re.compile(r"[\w/-]+")
+
+
+class Session:
+    """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame."""
+
+    def __init__(
+        self,
+        opened: records.Open,
+        segment: Segment,
+        *,
+        write: Callable[[Record], None] | None = None,
+        secrets: Secrets | None = None,
+        message_bytes_max: int = MESSAGE_BYTES_MAX,
+    ) -> None:
+        self.opened = opened
+        self.segment = segment
+        self.secrets = secrets or Secrets()
+        self.tape = Tape(write, opened.conn, self.secrets) if write else None
+        self.subscriptions: dict[Topic, Subscription] = {}
+        self.unreadable = 0
+        self.on_control: Callable[[Control, Moment], None] = lambda message, moment: None
+        self.on_doubt: Callable[[], None] = lambda: None
+        self._message_bytes_max = message_bytes_max
+        self._routes: dict[type, dict[str, Subscription]] = {
+            kind.data_type: {} for kind in _KINDS.values()
+        }
+        self._record(opened)
+
+    def add(
+        self,
+        topic: Topic,
+        interest: Interest,
+        topics: tuple[str, ...],
+        book_levels: int,
+        moment: Moment,
+    ) -> Subscription:
+        """Subscribe, as the standby if the topic already has a source."""
+        new: Subscription
+        if interest.channel == "book":
+            new = BookSubscription(topic, interest, topics, self.segment.books, book_levels)
+        else:
+            new = _KINDS[interest.channel](topic, interest, topics)
+        new.heard_s = moment.clock_s
+        if topic.source is None:
+            topic.source = new
+        else:
+            topic.standby = new
+        self.subscriptions[topic] = new
+        self._routes[new.data_type][interest.instrument.native] = new
+        self._record(self._describe(new, moment))
+        new.report(moment)
+        return new
+
+    def find(self, instrument: Instrument, channel: str) -> Subscription | None:
+        kind = _KINDS.get(channel)
+        found = self._routes[kind.data_type].get(instrument.native) if kind else None
+        return found if found and found.market == instrument.market else None
+
+    def remove(self, topic: Topic, moment: Moment) -> bool:
+        """True if that leaves the topic with no subscription."""
+        old = self.subscriptions.pop(topic)
+        self._routes[old.data_type].pop(old.interest.instrument.native, None)
+        self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
+        return topic.release(old, moment)
+
+    def close(self, fault: Fault, moment: Moment) -> None:
+        fault = (fault[0], self.secrets.scrub(fault[1]))
+        self._record(records.Close(moment.ns, self.opened.conn, fault[1], fault[0]))
+        subscriptions, self.subscriptions = self.subscriptions, {}
+        for topic, subscription in subscriptions.items():
+            if topic.release(subscription, moment):
+                topic.set_status("disconnected", fault, moment)
+        for route in self._routes.values():
+            route.clear()
+
+    def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
+        decode, routes, tape, unwrap = (
+            self.segment.decode,
+            self._routes,
+            self.tape,
+            self.segment.unwrap,
+        )
+        messages: Sequence[Any]
+        for frame in frames:
+            text, failure = frame, None
+            try:
+                if unwrap is not None and type(frame) is Binary:
+                    text = unwrap(frame, self._message_bytes_max)
+                messages = tuple(decode(text))
+            except Exception as error:  # Whatever a plugin raises costs only this message.
+                messages, failure = (), error
+            if tape is not None:
+                tape.received(frame, text, ns)
+            if failure is not None:
+                self._cannot_read(text, failure, Moment(ns, clock_s))
+            for message in messages:
+                route = routes.get(type(message))
+                if route is None:
+                    self.on_control(message, Moment(ns, clock_s))
+                elif (subscription := route.get(message.symbol)) is not None:
+                    subscription.receive(message, ns, clock_s)
+
+    def receive_snapshot(
+        self, book: BookSubscription, url: str, body: bytes, moment: Moment
+    ) -> None:
+        """Take the reply to a book's REST request."""
+        assert self.segment.books.snapshots is not None
+        if self.tape is not None:
+            opened = self.opened
+            self.tape.write(
+                records.Http(
+                    ns=moment.ns,
+                    conn=opened.conn,
+                    venue=opened.venue,
+                    segment=opened.segment,
+                    market=book.market,
+                    url=url,
+                    status=200,
+                    text=body.decode(errors="replace"),
+                )
+            )
+        try:
+            snapshot = self.segment.books.snapshots.decode(book.interest.instrument, body)
+        except Exception as error:
+            book.step("no_snapshot", self._blame("a snapshot", error), moment)
+        else:
+            book.offer(snapshot, moment)
+
+    def step(
+        self, subscription: Subscription, step: Step, fault: Fault | None, moment: Moment
+    ) -> None:
+        fault = fault and (fault[0], self.secrets.scrub(fault[1]))
+        self._record(self._describe_step(subscription, step, fault, moment))
+        subscription.step(step, fault, moment)
+
+    def restore(
+        self, subscription: Subscription, saved: records.Checkpoint, moment: Moment
+    ) -> None:
+        self._record(saved)
+        subscription.restore(saved, moment)
+
+    def checkpoint(self, subscription: Subscription, moment: Moment) -> records.Checkpoint:
+        topic = subscription.topic
+        saved = records.Checkpoint(moment.ns, self.opened.conn, topic.market, topic.channel)
+        subscription.save(saved)
+        return saved
+
+    def describe(self, moment: Moment) -> Iterator[Record]:
+        """The records from which a replay can build this session as it is now."""
+        yield self.opened
+        for subscription in self.subscriptions.values():
+            yield self._describe(subscription, moment)
+            if isinstance(subscription, BookSubscription) and subscription.stalled:
+                yield self._describe_step(subscription, "stall", None, moment)
+            yield self.checkpoint(subscription, moment)
+
+    def _describe(self, subscription: Subscription, moment: Moment) -> records.Subscribe:
+        topic, depth = subscription.topic, subscription.interest.depth
+        record = records.Subscribe(moment.ns, self.opened.conn, topic.market, topic.channel, depth)
+        record.standby = topic.standby is subscription
+        if isinstance(subscription, BookSubscription) and subscription.by_rest:
+            record.book_levels = subscription.book_levels
+        return record
+
+    def _describe_step(
+        self, subscription: Subscription, step: Step, fault: Fault | None, moment: Moment
+    ) -> records.StepRecord:
+        topic, (reason, detail) = subscription.topic, fault or (None, None)
+        return records.StepRecord(
+            moment.ns, self.opened.conn, topic.market, topic.channel, step, reason, detail
+        )
+
+    def _record(self, record: Record) -> None:
+        if self.tape is not None:
+            self.tape.write(record)
+
+    def _cannot_read(self, frame: bytes, error: Exception, moment: Moment) -> None:
+        """Withdraw the subscriptions that the frame names; if it names none, doubt them all."""
+        fault = self._blame("a message", error)
+        self.unreadable += 1
+        if self.unreadable.bit_count() == 1:  # Ever more rarely, so that a flood cannot fill a log.
+            shown = excerpt(self.secrets.scrub_bytes(frame))
+            log(logging.WARNING, "%s (%d so far): %s", fault[1], self.unreadable, shown)
+        ends = frame[:1024] + b" " + frame[-512:]
+        words = set(_WORD.findall(ends.decode(errors="replace").lower()))
+        named = [
+            subscription
+            for subscription in self.subscriptions.values()
+            if any(words.issuperset(_WORD.findall(name.lower())) for name in subscription.topics)
+        ]
+        for subscription in named:
+            subscription.step("lose", fault, moment)
+        if not named:
+            self.on_doubt()
+
+    def _blame(self, what: str, error: Exception) -> Fault:
+        cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))
+        return "unreadable", f"the {self.opened.venue} adapter cannot read {what} ({cause})"

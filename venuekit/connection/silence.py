@@ -1,0 +1,67 @@
+"""How long one subscription may be silent before it is probed."""
+
+import trio
+
+from venuekit.connection.book_subscription import BookSubscription
+from venuekit.connection.subscription import Subscription
+
+BUSY_S_MIN = 3
+FIRST_PROBE_S = 15
+MISSED_MAX = 20
+_EVIDENCE_MIN = 10
+_FADE = 0.95
+
+
+class Silence:
+    """A book is suspect once it has missed what would be MISSED_MAX updates at its recent rate.
+
+    Without a rate to go by, it gets FIRST_PROBE_S, doubled by each probe up to `quiet_s_max`.
+    Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing.
+    """
+
+    def __init__(self, subscription: Subscription, quiet_s_max: float) -> None:
+        self._subscription = subscription
+        self._book = subscription if isinstance(subscription, BookSubscription) else None
+        self._quiet_s_max = quiet_s_max
+        self._ceiling_s = min(FIRST_PROBE_S, quiet_s_max) if self._book else quiet_s_max
+        # Not so low for a book as to pre-empt a venue's idle update.
+        self.strain_to_join = 0.95 if self._book else 0.5
+        self._since_s = self._sampled_s = trio.current_time()
+        self._sampled = 0
+        self._recent = self._recent_s = 0.0
+        self._doubted_s: float | None = None
+
+    def restart(self) -> None:
+        self._since_s = trio.current_time()
+
+    def note_probe(self) -> None:
+        self.restart()
+        self._doubted_s = None
+        self._recent = self._recent_s = 0
+        self._ceiling_s = min(2 * self._ceiling_s, self._quiet_s_max)
+
+    def doubt(self) -> None:
+        """An update may have been lost, which only the next one or a probe can show."""
+        if self._book is not None and self._doubted_s is None:
+            self._doubted_s = trio.current_time()
+
+    def strain(self, now: float) -> float:
+        """The silence so far, as a share of what is allowed. Call it about once a second."""
+        subscription = self._subscription
+        if count := subscription.messages - self._sampled:
+            self._recent = self._recent * _FADE + count
+            self._recent_s = self._recent_s * _FADE + now - self._sampled_s
+            self._sampled, self._sampled_s = subscription.messages, now
+        if self._doubted_s is not None and subscription.heard_s > self._doubted_s:
+            self._doubted_s = None
+        return (now - max(subscription.heard_s, self._since_s)) / self._allowed_s()
+
+    def _allowed_s(self) -> float:
+        if self._book is None:
+            return self._ceiling_s
+        unproven = self._book.sync.chain is None and self._book.sync.candidate is not None
+        if unproven or self._doubted_s is not None:
+            return BUSY_S_MIN
+        if self._recent < _EVIDENCE_MIN:
+            return self._ceiling_s
+        return min(max(MISSED_MAX * self._recent_s / self._recent, BUSY_S_MIN), self._ceiling_s)

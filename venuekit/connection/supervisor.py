@@ -1,0 +1,261 @@
+"""Keeping a set of topics connected: connect, run, back off, again."""
+
+import logging
+
+import attrs
+import httpx
+import trio
+
+from venuekit.adapter.venue import Admission
+from venuekit.book.sync import Fault
+from venuekit.capture.records import Open
+from venuekit.connection.book_subscription import BookSubscription
+from venuekit.connection.connection import Connection
+from venuekit.connection.route import Order, Route
+from venuekit.connection.session import Session
+from venuekit.connection.tape import Secrets
+from venuekit.connection.topic import Topic
+from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.model.events import State
+from venuekit.model.log import log
+from venuekit.wire.pacing import Backoff
+from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.websocket import Link, open_link
+
+HEALTHY_S = 60
+OVERLAP_S = 1
+HANDOVER_S_MAX = 30
+
+
+@attrs.define(eq=False)
+class _Attempt:
+    """One try at a connection. It is over once it has a `failure`."""
+
+    scope: trio.CancelScope = attrs.field(factory=trio.CancelScope)
+    connection: Connection | None = None
+    opened_s: float | None = None
+    retiring: str | None = None
+    failure: VenueUnavailable | None = None
+
+
+class Supervisor:
+    """Expected failures reconnect. Anything else is a bug, and comes out of `run`."""
+
+    def __init__(self, route: Route) -> None:
+        self.route = route
+        self.orders: dict[Topic, Order] = {}
+        self.books = self.topics = self.reconnects = 0
+        self.failure: VenueUnavailable | None = None
+        self._scope = trio.CancelScope()
+        self._signal = Signal()
+        self._attempts: list[_Attempt] = []
+        self._backoff = Backoff(route.shared.dialer.network.dice, first_s=1)
+
+    @property
+    def connections(self) -> list[Connection]:
+        """Oldest first. There are two while one takes over from the other."""
+        return [attempt.connection for attempt in self._attempts if attempt.connection]
+
+    def has_room(self, order: Order) -> bool:
+        limits = self.route.segment.limits
+        return self.topics + len(order.topics) <= limits.topics_per_connection and (
+            order.interest.channel != "book" or self.books < limits.books_per_connection
+        )
+
+    def add(self, topic: Topic, order: Order) -> None:
+        self.orders[topic] = order
+        self._count(order, 1)
+        if not (connections := self.connections) and self.failure:
+            state: State = "connecting" if self._attempts else "disconnected"
+            self.route.shared.announce(topic, state, (self.failure.reason, self.failure.detail))
+        for connection in connections:
+            connection.add(topic, order)
+
+    def remove(self, topic: Topic) -> None:
+        """With the last topic, the supervisor ends."""
+        self._count(self.orders.pop(topic), -1)
+        for connection in reversed(self.connections):
+            connection.remove(topic)
+        if not self.orders:
+            self._scope.cancel()
+
+    def end(self, topic: Topic, fault: Fault) -> None:
+        log(logging.WARNING, "%s %s has ended (%s: %s)", topic.market, topic.channel, *fault)
+        self.route.shared.announce(topic, "ended", fault)
+        self.remove(topic)
+
+    async def run(self) -> None:
+        with self._scope:
+            async with open_nursery() as nursery:
+                while True:
+                    self.failure = await self._serve(nursery)
+                    delay_s = max(self._backoff.next_s(), self.failure.retry_after_s)
+                    log(
+                        logging.WARNING,
+                        "%s: %s; next try in %.0f s",
+                        self.route,
+                        self.failure,
+                        delay_s,
+                    )
+                    await trio.sleep(delay_s)
+                    self.reconnects += 1
+                    self._announce("connecting", (self.failure.reason, self.failure.detail))
+
+    async def _serve(self, nursery: trio.Nursery) -> VenueUnavailable:
+        """Run a connection, and each that replaces it in good time, until one fails."""
+        current = self._start(nursery)
+        while True:
+            await self._signal.wait_for(lambda: current.failure or current.retiring)  # noqa: B023
+            if current.failure:
+                return current.failure
+            log(logging.INFO, "%s: replacing a connection: %s", self.route, current.retiring)
+            successor = self._start(nursery)
+            await self._overlap(current, successor)
+            if successor.failure is None:
+                self._finish(current, VenueUnavailable("closed", f"replaced: {current.retiring}"))
+                self.reconnects += 1
+                current = successor
+            if successor.failure or successor.retiring:
+                pause_s = successor.failure.retry_after_s if successor.failure else 0
+                await trio.sleep(max(self._backoff.next_s(), pause_s))
+
+    async def _overlap(self, current: _Attempt, successor: _Attempt) -> None:
+        """Return when the successor can take over with nothing lost, or must, or has failed."""
+        await self._signal.wait_for(lambda: successor.connection or successor.failure)
+        with trio.move_on_after(HANDOVER_S_MAX):
+            ready_s = None
+            while not (current.failure or successor.failure):
+                await trio.sleep(0.05)
+                if ready_s is None and all(map(_standby_works, self.orders)):
+                    ready_s = trio.current_time()
+                overlapped = ready_s is not None and trio.current_time() - ready_s >= OVERLAP_S
+                if overlapped and all(map(_standby_is_level, self.orders)):
+                    return
+
+    def _start(self, nursery: trio.Nursery) -> _Attempt:
+        attempt = _Attempt()
+        self._attempts.append(attempt)
+        nursery.start_soon(self._attempt, attempt, name=f"connection to {self.route}")
+        return attempt
+
+    async def _attempt(self, attempt: _Attempt) -> None:
+        route, secrets = self.route, Secrets()
+        try:
+            with attempt.scope:
+                await route.connects.spend()
+                admission = await self._admit()
+                secrets = Secrets(admission.secrets)
+                async with open_link(
+                    route.locate(admission.url) if admission.url else route.url,
+                    route.shared.dialer,
+                    message_bytes_max=route.shared.message_bytes_max,
+                    diagnose=route.diagnose,
+                ) as link:
+                    await self._run_link(attempt, link, admission, secrets)
+        except* (VenueUnavailable, AdapterError) as failures:
+            self._fail(attempt, failures, secrets)
+
+    async def _run_link(
+        self, attempt: _Attempt, link: Link, admission: Admission, secrets: Secrets
+    ) -> None:
+        route, shared = self.route, self.route.shared
+        opened = Open(
+            ns=shared.now().ns,
+            conn=next(shared.connection_ids),
+            venue=route.venue,
+            segment=route.segment.name,
+            url=secrets.scrub(admission.url or route.url),
+        )
+        session = Session(
+            opened,
+            route.segment,
+            write=shared.write,
+            secrets=secrets,
+            message_bytes_max=shared.message_bytes_max,
+        )
+
+        def retire(why: str) -> None:
+            attempt.retiring = attempt.retiring or why or "the venue will close it"
+            self._signal.notify()
+
+        # Failures are caught here too, so that books are withdrawn before the polite close.
+        try:
+            async with open_nursery() as nursery:
+                connection = Connection(
+                    route, link, session, nursery, retire=retire, give_up=self.end
+                )
+                attempt.connection, attempt.opened_s = connection, trio.current_time()
+                self._announce("connected")
+                for topic, order in self.orders.items():
+                    connection.add(topic, order)
+                self._signal.notify()
+                nursery.start_soon(connection.run, (*admission.greeting, *route.segment.greeting))
+                if (lifetime_s := route.segment.limits.lifetime_s) is not None:
+                    await trio.sleep(lifetime_s * shared.dialer.network.dice.uniform(0.93, 0.97))
+                    retire("it is near the venue's age limit")
+        except* (VenueUnavailable, AdapterError) as failures:
+            self._fail(attempt, failures, secrets)
+
+    async def _admit(self) -> Admission:
+        if (before := self.route.segment.before_connect) is None:
+            return Admission()
+        reply = await self.route.rest.fetch(before.request, urgent=True)
+        try:
+            admission = before.decode(reply.body)
+            httpx.URL(admission.url or "")
+        except Exception as error:
+            # Only the kind of error, since its text may quote the token.
+            raise VenueUnavailable(
+                "unreadable",
+                f"the {self.route.venue} adapter cannot read the reply to "
+                f"{before.request.path} ({type(error).__name__})",
+            ) from None
+        return admission
+
+    def _fail(self, attempt: _Attempt, error: BaseException, secrets: Secrets) -> None:
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if isinstance(error, VenueUnavailable):
+            detail = secrets.scrub(error.detail)
+            self._finish(attempt, VenueUnavailable(error.reason, detail, error.retry_after_s))
+        else:
+            detail = excerpt(secrets.scrub(str(error)), 400)
+            self._finish(attempt, VenueUnavailable("refused", detail, Backoff.DELAY_S_MAX))
+
+    def _finish(self, attempt: _Attempt, failure: VenueUnavailable) -> None:
+        if attempt.failure is not None:
+            return
+        connection, attempt.connection, attempt.failure = attempt.connection, None, failure
+        self._attempts.remove(attempt)
+        attempt.scope.cancel()
+        if attempt.opened_s is not None and trio.current_time() - attempt.opened_s >= HEALTHY_S:
+            self._backoff.reset()
+        fault = (failure.reason, failure.detail)
+        if connection is not None:
+            connection.session.close(fault, self.route.shared.now())
+        self._announce("disconnected", fault)
+        self._signal.notify()
+
+    def _announce(self, state: State, fault: Fault | None = None) -> None:
+        for topic in self.orders:
+            if topic.source is None:
+                self.route.shared.announce(topic, state, fault)
+
+    def _count(self, order: Order, change: int) -> None:
+        self.topics += change * len(order.topics)
+        self.books += change * (order.interest.channel == "book")
+
+
+def _standby_works(topic: Topic) -> bool:
+    source, standby = topic.source, topic.standby
+    return source is None or standby is None or standby.trusted or not source.trusted
+
+
+def _standby_is_level(topic: Topic) -> bool:
+    """Whether a switch now would neither break the book nor take it back in time."""
+    source, standby = topic.source, topic.standby
+    if isinstance(source, BookSubscription) and isinstance(standby, BookSubscription):
+        old, new = source.sync.chain, standby.sync.chain
+        if old and new and (new.sequence or 0) < (old.sequence or 0):
+            return False
+    return _standby_works(topic)
