@@ -1,16 +1,66 @@
-"""Order books from crypto venues that are right, or say that they are not."""
+"""Order books from crypto venues that are right, or say that they are not.
 
-from venuekit.model.errors import UnknownMarket, UnknownVenue, UsageError, VenuekitError
-from venuekit.model.events import Channel, Level, Side
+The names listed here, in `venuekit.adapter` and in `venuekit.testing` are public. No others are.
+"""
+
+from venuekit.feed.feed import Feed
+from venuekit.feed.health import Health
+from venuekit.feed.live import LiveFeed, open_feed
+from venuekit.feed.replay import Replay, open_replay
+from venuekit.feed.stream import Stream
+from venuekit.model.errors import (
+    AdapterError,
+    BookNotSynchronized,
+    RecordingError,
+    UnknownMarket,
+    UnknownVenue,
+    UsageError,
+    VenuekitError,
+    VenueUnavailable,
+)
+from venuekit.model.events import (
+    Book,
+    BookUpdate,
+    Changes,
+    Channel,
+    Event,
+    Level,
+    Overrun,
+    Quote,
+    Side,
+    Status,
+    Ticker,
+    Trade,
+)
 from venuekit.model.instruments import Instrument
 
 __all__ = [
+    "AdapterError",
+    "Book",
+    "BookNotSynchronized",
+    "BookUpdate",
+    "Changes",
     "Channel",
+    "Event",
+    "Feed",
+    "Health",
     "Instrument",
     "Level",
+    "LiveFeed",
+    "Overrun",
+    "Quote",
+    "RecordingError",
+    "Replay",
     "Side",
+    "Status",
+    "Stream",
+    "Ticker",
+    "Trade",
     "UnknownMarket",
     "UnknownVenue",
     "UsageError",
+    "VenueUnavailable",
     "VenuekitError",
+    "open_feed",
+    "open_replay",
 ]

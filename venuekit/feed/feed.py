@@ -1,0 +1,243 @@
+"""What a live feed and a replay have in common: subscriptions, books and health."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import asynccontextmanager
+
+import trio
+
+from venuekit.connection.route import Crowded
+from venuekit.connection.topic import Moment, Topic
+from venuekit.feed import options
+from venuekit.feed.health import ConnectionHealth, Health, Meter, StreamHealth, market_health
+from venuekit.feed.inbox import POLICIES, Overflow
+from venuekit.feed.stream import Handler, Stream
+from venuekit.model.catalog import Catalog, look_up
+from venuekit.model.errors import BookNotSynchronized, UsageError
+from venuekit.model.events import CHANNELS, Book, BookUpdate, Channel, Event
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import TypedName, parse_name
+from venuekit.wire.tasks import Signal
+
+
+class Feed(ABC):
+    """Made by `open_feed` or `open_replay`. Use it only from the Trio thread that opened it."""
+
+    _default_overflow: Overflow = "latest"
+    _book_levels: int | None = None
+
+    def __init__(self) -> None:
+        self._topics: dict[tuple[str, Channel], Topic] = {}
+        self._meters: dict[Topic, Meter] = {}
+        self._streams: dict[Stream, None] = {}
+        self._crowded: dict[Crowded, None] = {}
+        self._changed = Signal()
+        self._closed = False
+
+    @asynccontextmanager
+    async def subscribe(
+        self,
+        *markets: str,
+        channels: str | Iterable[str] = ("book",),
+        depth: int | None = None,
+        overflow: Overflow | None = None,
+        capacity: int = 50_000,
+        handler: Callable[[Event], object] | None = None,
+    ) -> AsyncIterator[Stream]:
+        """Stream the markets' events until the block ends.
+
+        `overflow` is "latest" unless this is a replay, where it is "block". A `handler` is called
+        with each event inside the reader, nothing is queued, and what it raises comes out of the
+        block.
+
+        Raises UnknownVenue or UnknownMarket. A venue that cannot be reached raises nothing: its
+        markets say so in a Status, and are tried until the block ends.
+        """
+        self._check_open()
+        options.check_count("capacity", capacity)
+        self._check_depth(depth)
+        policy = POLICIES[options.choose("overflow", overflow or self._default_overflow, POLICIES)]
+        inbox = policy(capacity, depth, self._crowded, lambda market: self._snapshot(market, depth))
+        if handler is not None:
+            options.check_handler(handler)
+        caller = Handler(handler or id, depth)
+        sink = inbox if handler is None else caller
+        stream = Stream(self, options.choose_channels(channels), inbox, sink)
+        self._streams[stream] = None
+        try:
+            with caller.scope:
+                await self._open_stream(stream, markets)
+                yield stream
+        finally:
+            stream._close()
+            del self._streams[stream]
+            if caller.error is not None:
+                raise caller.error
+
+    def book(self, market: str) -> Book:
+        """A copy of the book as it is now. Raises BookNotSynchronized, with the reason."""
+        topic = self._topics.get((market, "book")) or self._topic(self._canonical(market), "book")
+        now = topic.current(None)
+        if not isinstance(now, BookUpdate):
+            raise _not_synchronized(topic)
+        return Book(
+            now.market, now.sequence, now.bid, now.ask, now.changes,
+            now.venue_ns, now.recv_ns, now.clock_s,
+        )  # fmt: skip
+
+    async def wait_synchronized(self, *markets: str) -> None:
+        """Wait until the markets' books, or all of the feed's, are synchronized at the same time.
+
+        For a market whose book is not subscribed, wait for the channels that are. Raises
+        BookNotSynchronized if one has ended, or is not subscribed at all.
+        """
+
+        def synchronized() -> bool:
+            waiting = [topic for topic in self._awaited(markets) if not topic.synchronized]
+            for topic in waiting:
+                if topic.status.state == "ended" or self._is_over():
+                    raise _not_synchronized(topic)
+            return not waiting
+
+        self._begin()
+        await self._changed.wait_for(synchronized)
+
+    @abstractmethod
+    async def instrument(self, market: str) -> Instrument:
+        """A market's definition. Raises UnknownMarket, or VenueUnavailable."""
+
+    def age_s(self, event: Event | Book) -> float:
+        """Seconds since the event was received, on the monotonic clock."""
+        return self._now().clock_s - event.clock_s
+
+    def health(self) -> Health:
+        """The state of every market, connection and stream."""
+        now_s = self._now().clock_s
+        return Health(
+            markets=tuple(market_health(t, meter, now_s) for t, meter in self._meters.items()),
+            connections=tuple(self._connections()),
+            streams=tuple(
+                StreamHealth(
+                    markets=stream.markets,
+                    queued=len(stream._inbox),
+                    capacity=stream._inbox.capacity,
+                    dropped=stream._inbox.dropped,
+                )
+                for stream in self._streams
+            ),
+            recording_error=self._recording_error(),
+        )
+
+    # What differs between a live feed and a replay.
+
+    @abstractmethod
+    def _now(self) -> Moment: ...
+
+    @abstractmethod
+    async def _add(self, stream: Stream, markets: Sequence[str]) -> None: ...
+
+    async def _open_stream(self, stream: Stream, markets: Sequence[str]) -> None:
+        await self._add(stream, markets)
+
+    def _abandon(self, topic: Topic) -> None:  # noqa: B027
+        """The last stream has left the topic."""
+
+    def _begin(self) -> None:  # noqa: B027
+        """Someone is waiting for events."""
+
+    def _raise_failure(self) -> None:  # noqa: B027
+        """Raise what cut the events short, if anything did."""
+
+    def _is_over(self) -> bool:
+        return self._closed
+
+    def _connections(self) -> Iterable[ConnectionHealth]:
+        return ()
+
+    def _recording_error(self) -> str | None:
+        return None
+
+    # Topics, and the streams on them.
+
+    def _create(self, market: str, channel: Channel, instrument: Instrument | None) -> Topic:
+        now = self._now()
+        topic = Topic(market, channel, instrument, now, self._changed.notify)
+        self._topics[market, channel] = topic
+        self._meters[topic] = Meter(now.clock_s)
+        return topic
+
+    def _delete(self, topic: Topic) -> None:
+        del self._topics[topic.market, topic.channel], self._meters[topic]
+        self._changed.notify()
+
+    def _join(self, stream: Stream, topic: Topic, *, greet: bool = True) -> None:
+        if (topic.market, topic.channel) in stream._topics:
+            return
+        stream._topics[topic.market, topic.channel] = topic
+        stream._inbox.topics += 1
+        topic.sinks += (stream._sink,)
+        if greet:
+            stream._sink.push(topic.status)
+            if current := topic.current(stream._sink.depth):
+                stream._sink.push(current)
+
+    def _leave(self, stream: Stream, topic: Topic) -> None:
+        del stream._topics[topic.market, topic.channel]
+        stream._inbox.topics -= 1
+        topic.sinks = tuple(sink for sink in topic.sinks if sink is not stream._sink)
+        if not topic.sinks:
+            self._abandon(topic)
+
+    def _close(self) -> None:
+        self._closed = True
+        for stream in self._streams:
+            stream._close()
+        self._changed.notify()
+
+    def _snapshot(self, market: str, depth: int | None) -> Event | None:
+        topic = self._topics.get((market, "book"))
+        return topic.current(depth) if topic else None
+
+    def _topic(self, market: str, channel: Channel) -> Topic:
+        if (topic := self._topics.get((market, channel))) is None:
+            detail = f"no stream subscribes to its {channel}; call feed.subscribe first"
+            raise BookNotSynchronized(market, "ended", None, detail)
+        return topic
+
+    def _awaited(self, markets: Sequence[str]) -> Iterable[Topic]:
+        names = [*map(self._canonical, markets)] or dict.fromkeys(m for m, _ in self._topics)
+        for name in names:
+            others = [self._topics[name, c] for c in CHANNELS if (name, c) in self._topics]
+            yield from (
+                others if others and others[0].channel != "book" else [self._topic(name, "book")]
+            )
+
+    def _canonical(self, market: str) -> str:
+        """The name under which a market is subscribed, from any spelling."""
+        if any((market, channel) in self._topics for channel in CHANNELS):
+            return market
+        name: TypedName = parse_name(market)
+        if any((str(name), channel) in self._topics for channel in CHANNELS):
+            return str(name)
+        known = Catalog(topic.instrument for topic in self._topics.values() if topic.instrument)
+        found = look_up(name, [known])
+        return found.market if found else str(name)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise trio.ClosedResourceError("this feed is closed: its `async with` block has ended")
+
+    def _check_depth(self, depth: int | None) -> None:
+        if depth is None:
+            return
+        options.check_count("depth", depth)
+        if self._book_levels is not None and depth > self._book_levels:
+            raise UsageError(
+                f"depth={depth} is more than the {self._book_levels} levels that this feed keeps. "
+                f"Open it with book_levels={depth}."
+            )
+
+
+def _not_synchronized(topic: Topic) -> BookNotSynchronized:
+    status = topic.status
+    return BookNotSynchronized(topic.market, status.state, status.reason, status.detail)

@@ -1,0 +1,92 @@
+"""What `Feed.health` reports."""
+
+import attrs
+
+from venuekit.connection.topic import Topic
+from venuekit.model.events import Channel, Reason, State
+
+_RATE_SPAN_S_MIN = 1.0
+
+
+@attrs.frozen(kw_only=True)
+class MarketHealth:
+    """One channel of one market. `age_s` is the time since its last message, if it had one."""
+
+    market: str
+    channel: Channel
+    state: State
+    reason: Reason | None
+    detail: str | None
+    age_s: float | None
+    messages: int
+    rate_per_s: float
+    gaps: int
+    resyncs: int
+
+
+@attrs.frozen(kw_only=True)
+class ConnectionHealth:
+    """`round_trip_s` is that of the last heartbeat; `unreadable` counts frames since connecting."""
+
+    venue: str
+    segment: str | None
+    url: str
+    connected: bool
+    subscriptions: int
+    reconnects: int
+    round_trip_s: float | None
+    unreadable: int
+
+
+@attrs.frozen(kw_only=True)
+class StreamHealth:
+    markets: tuple[str, ...]
+    queued: int
+    capacity: int
+    dropped: int
+
+
+@attrs.frozen(kw_only=True)
+class Health:
+    """The feed at one instant. `recording_error` says why recording stopped, if it did."""
+
+    markets: tuple[MarketHealth, ...]
+    connections: tuple[ConnectionHealth, ...]
+    streams: tuple[StreamHealth, ...]
+    recording_error: str | None = None
+
+    @property
+    def synchronized(self) -> bool:
+        """Whether every channel of every market is."""
+        return all(market.state == "synchronized" for market in self.markets)
+
+
+class Meter:
+    """A count's rate since an earlier reading that is at least a second old."""
+
+    def __init__(self, now_s: float) -> None:
+        self._older = self._newer = (now_s, 0)
+
+    def rate_per_s(self, now_s: float, count: int) -> float:
+        if now_s - self._newer[0] >= _RATE_SPAN_S_MIN:
+            self._older, self._newer = self._newer, (now_s, count)
+        span_s = now_s - self._older[0]
+        return (count - self._older[1]) / span_s if span_s > 0 else 0.0
+
+
+def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
+    source = topic.source if topic.source and topic.source.messages else None
+    heard_s = source.heard_s if source else topic.heard_s
+    messages = topic.messages + (source.messages if source else 0)
+    return MarketHealth(
+        market=topic.market,
+        channel=topic.channel,
+        state=topic.status.state,
+        reason=topic.status.reason,
+        detail=topic.status.detail,
+        age_s=None if heard_s is None else now_s - heard_s,
+        messages=messages,
+        rate_per_s=meter.rate_per_s(now_s, messages),
+        gaps=topic.gaps,
+        resyncs=topic.resyncs,
+    )

@@ -1,0 +1,208 @@
+"""A venue's instrument lists: loaded when first needed, and kept fresh from then on."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Mapping
+
+import trio
+
+from venuekit.adapter.venue import Request, Segment, Venue
+from venuekit.model.catalog import Catalog, look_up, unknown
+from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.model.instruments import Instrument
+from venuekit.model.log import log
+from venuekit.model.names import MarketName, TypedName
+from venuekit.wire.network import Network
+from venuekit.wire.pacing import Backoff
+from venuekit.wire.rest import RestClient
+from venuekit.wire.tasks import Signal
+
+REFRESH_EVERY_S = 900
+RECHECK_S_MIN = 60
+FRESH_S = 10
+PAGES_MAX = 100
+_ROWS_A_TURN = 100
+
+
+class Listing:
+    """One list, with all its pages. `catalog` is None until it has been read once."""
+
+    def __init__(self, venue: str, segment: Segment, request: Request, rest: RestClient) -> None:
+        self.catalog: Catalog | None = None
+        self.failure: VenueUnavailable | None = None
+        self.loaded_s = -math.inf
+        self.loading = True
+        self._venue = venue
+        self._segment = segment
+        self._request = request
+        self._rest = rest
+        self._pause = trio.CancelScope()
+
+    @property
+    def refused(self) -> bool:
+        return (
+            self.catalog is None and self.failure is not None and self.failure.reason == "refused"
+        )
+
+    def reload(self, age_s_min: float) -> None:
+        """Load again as soon as the list is that old."""
+        due_s = self.loaded_s + age_s_min
+        self._pause.deadline = min(self._pause.deadline, due_s)
+        self.loading = self.loading or (self.failure is None and due_s <= trio.current_time())
+
+    async def run(self, network: Network, on_change: Callable[["Listing"], None]) -> None:
+        backoff = Backoff(network.dice, first_s=1)
+        while True:
+            try:
+                self.catalog, self.failure = await self._load(), None
+            except VenueUnavailable as error:
+                self.failure, self.loading = error, False
+                floor_s = RECHECK_S_MIN if self.refused else 0
+                delay_s = max(backoff.next_s(), error.retry_after_s, floor_s)
+                log(
+                    logging.WARNING,
+                    "%s instruments: %s; next try in %.0f s",
+                    self._venue,
+                    error,
+                    delay_s,
+                )
+                on_change(self)
+                await trio.sleep(delay_s)
+                continue
+            backoff.reset()
+            self.loaded_s, self.loading = trio.current_time(), False
+            self._pause = trio.move_on_at(self.loaded_s + REFRESH_EVERY_S)
+            on_change(self)
+            with self._pause:
+                await trio.sleep_forever()
+            self.loading = True
+
+    async def _load(self) -> Catalog:
+        catalog, pages = Catalog(), [self._request]
+        for request in pages:
+            if len(pages) > PAGES_MAX:
+                raise VenueUnavailable("unreadable", f"a list has over {PAGES_MAX} pages")
+            reply = await self._rest.fetch(request, urgent=True)
+            try:
+                for count, row in enumerate(self._segment.decode_instruments(request, reply.body)):
+                    if isinstance(row, Request):
+                        pages.append(row)
+                    else:
+                        catalog.add(row)
+                    if count % _ROWS_A_TURN == 0:
+                        await trio.lowlevel.checkpoint()
+            except Exception as error:
+                raise VenueUnavailable(
+                    "unreadable",
+                    f"the {self._venue} adapter cannot read {request.path} "
+                    f"({excerpt(repr(error))})",
+                ) from error
+        return catalog
+
+
+class Listings:
+    """`on_change` is called after each attempt to load a list, good or bad."""
+
+    def __init__(
+        self,
+        venue: Venue,
+        rests: Mapping[str | None, RestClient],
+        network: Network,
+        nursery: trio.Nursery,
+        on_change: Callable[[Listing], None],
+    ) -> None:
+        self._venue = venue
+        self._rests = rests
+        self._network = network
+        self._nursery = nursery
+        self._on_change = on_change
+        self._signal = Signal()
+        self._lists: dict[tuple[str | None, Request], Listing] = {}
+
+    def find(self, name: TypedName) -> Instrument | None:
+        """None while a list that could hold the name is on its way.
+
+        Raises UnknownMarket, or VenueUnavailable if such a list could not be had.
+        """
+        likely = self._lists_for(name.parts) if name.parts else []
+        if any(listing.refused for listing in likely):
+            # A list asked for by a part of the name, such as an option's family, may not exist.
+            likely = [each for each in likely if not each.refused or each in self._lists_for(None)]
+        catalogs = _catalogs(likely)
+        if any(catalog.by_name(name) for catalog in catalogs):
+            return look_up(name, catalogs)
+        if len(catalogs) < len(likely):
+            _raise_failure(likely)
+            return None
+        # It may be the venue's own symbol, which any list could hold, or more than one.
+        every = list(dict.fromkeys([*likely, *self._lists_for(None)]))
+        catalogs = _catalogs(every)
+        if len(catalogs) < len(every) and not likely:
+            _raise_failure(every)
+            return None
+        if any(listing.catalog is None and listing.loading for listing in every):
+            return None
+        if found := look_up(name, catalogs):
+            return found
+        for listing in likely or every:
+            if trio.current_time() - listing.loaded_s >= FRESH_S:  # It may be newly listed.
+                listing.reload(0)
+        if any(listing.loading for listing in likely or every):
+            return None
+        remedy = f"`venuekit instruments {self._venue.name}` lists them all."
+        raise unknown(name, catalogs, self._venue.name, remedy)
+
+    async def wait_for(self, name: TypedName) -> Instrument:
+        await self._signal.wait_for(lambda: self.find(name))
+        found = self.find(name)
+        assert found is not None
+        return found
+
+    async def everything(self) -> list[Instrument]:
+        every = self._lists_for(None)
+        await self._signal.wait_for(lambda: all(each.catalog or each.failure for each in every))
+        _raise_failure(every)
+        return list(dict.fromkeys(i for each in _catalogs(every) for i in each.instruments()))
+
+    def holder(self, market: str) -> Listing | None:
+        """The list that a market came from."""
+        held = (
+            each for each in self._lists.values() if each.catalog and each.catalog.named(market)
+        )
+        return next(held, None)
+
+    def _lists_for(self, name: MarketName | None) -> list[Listing]:
+        found = []
+        for segment in self._venue.segments:
+            if segment.name not in self._rests:
+                continue
+            try:
+                requests = list(segment.listings(name))
+            except Exception as error:
+                raise AdapterError(
+                    f"The {self._venue.name} adapter's listings raised {excerpt(repr(error))}."
+                ) from error
+            found += [self._list(segment, request) for request in requests]
+        return found
+
+    def _list(self, segment: Segment, request: Request) -> Listing:
+        if (listing := self._lists.get((segment.name, request))) is None:
+            listing = Listing(self._venue.name, segment, request, self._rests[segment.name])
+            self._lists[segment.name, request] = listing
+            self._nursery.start_soon(listing.run, self._network, self._changed)
+        return listing
+
+    def _changed(self, listing: Listing) -> None:
+        self._signal.notify()
+        self._on_change(listing)
+
+
+def _catalogs(listings: Iterable[Listing]) -> list[Catalog]:
+    return [listing.catalog for listing in listings if listing.catalog is not None]
+
+
+def _raise_failure(listings: Iterable[Listing]) -> None:
+    """Raise why a list is missing, unless it is only late."""
+    for listing in listings:
+        if listing.catalog is None and (failure := listing.failure):
+            raise VenueUnavailable(failure.reason, failure.detail, failure.retry_after_s)

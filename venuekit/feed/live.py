@@ -1,0 +1,262 @@
+"""`open_feed`: market data from the venues themselves."""
+
+import os
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from typing import Any
+
+import attrs
+import trio
+
+from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.venue import Venue
+from venuekit.capture.records import Begin, InstrumentRecord, Record
+from venuekit.connection.route import Shared, describe_status
+from venuekit.connection.topic import Moment, Topic
+from venuekit.feed import options
+from venuekit.feed.addresses import Addresses
+from venuekit.feed.feed import Feed
+from venuekit.feed.health import ConnectionHealth
+from venuekit.feed.recording import Recording
+from venuekit.feed.stream import Stream
+from venuekit.feed.venue import LiveVenue
+from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
+from venuekit.model.events import Channel
+from venuekit.model.instruments import Instrument
+from venuekit.model.log import flush_log
+from venuekit.model.names import TypedName, parse_name
+from venuekit.wire.dial import Dialer
+from venuekit.wire.frames import MESSAGE_BYTES_MAX
+from venuekit.wire.network import Network
+from venuekit.wire.tasks import open_nursery
+
+LOOKUP_S_MAX = 5
+
+
+@attrs.frozen(kw_only=True)
+class Settings:
+    """The arguments of `open_feed`."""
+
+    book_levels: int = 50
+    environments: Mapping[str, str] | None = None
+    endpoints: Mapping[str, str] | None = attrs.field(default=None, repr=False)
+    venues: Iterable[Venue] = ()
+    proxy: str | None = attrs.field(default=None, repr=False)
+    message_bytes_max: int = MESSAGE_BYTES_MAX
+    record: str | os.PathLike[str] | None = None
+    rotate_bytes: int | None = None
+    rotate_s: float | None = None
+
+
+def open_feed(
+    *,
+    book_levels: int = 50,
+    environments: Mapping[str, str] | None = None,
+    endpoints: Mapping[str, str] | None = None,
+    venues: Iterable[Venue] = (),
+    proxy: str | None = None,
+    message_bytes_max: int = MESSAGE_BYTES_MAX,
+    record: str | os.PathLike[str] | None = None,
+    rotate_bytes: int | None = None,
+    rotate_s: float | None = None,
+) -> AbstractAsyncContextManager["LiveFeed"]:
+    """Open a feed. It owns every task, and leaving the block is the whole shutdown.
+
+    Args:
+        book_levels: The least depth to keep on each side of a book.
+        environments: A testnet or a region for a venue, by the names that its adapter declares.
+        endpoints: A scheme, host and port to use in all of a venue's addresses.
+        venues: Adapters that no entry point names.
+        proxy: An HTTP proxy for WebSocket and REST alike. None follows HTTPS_PROXY and its kin,
+            and "" connects directly.
+        message_bytes_max: The largest WebSocket message to accept.
+        record: A new file to record the traffic in, compressed if it ends in .gz.
+        rotate_bytes: Start a new part of the recording after this much, before compression.
+        rotate_s: Start a new part after this long.
+
+    Raises:
+        UsageError: On entering, if an argument is wrong.
+        RecordingError: On leaving, if recording had to stop. The feed itself goes on meanwhile.
+    """
+    return open_feed_on(Network(), **locals())
+
+
+@asynccontextmanager
+async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["LiveFeed"]:
+    """`open_feed`, on a network that may be simulated."""
+    feed = LiveFeed(network, Settings(**arguments))
+    try:
+        async with open_nursery() as feed._nursery:
+            if feed._recording is not None:
+                feed._nursery.start_soon(feed._recording.rotate, feed._describe)
+            try:
+                yield feed
+            finally:
+                feed._close()
+                feed._nursery.cancel_scope.cancel()
+    finally:
+        failure = feed._recording and feed._recording.close()
+        flush_log()
+    if failure:
+        raise failure
+
+
+class LiveFeed(Feed):
+    """What `open_feed` gives."""
+
+    _nursery: trio.Nursery
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        super().__init__()
+        options.check_count("book_levels", settings.book_levels)
+        options.check_count("message_bytes_max", settings.message_bytes_max)
+        self._book_levels = settings.book_levels
+        self._adapters = find_venues(settings.venues)
+        environments, endpoints = (
+            {self._adapters.get(name).name: value for name, value in (given or {}).items()}
+            for given in (settings.environments, settings.endpoints)
+        )
+        self._addresses = {
+            name: Addresses.of(
+                self._adapters.get(name), environments.get(name), endpoints.get(name)
+            )
+            for name in {*environments, *endpoints}
+        }
+        dialer = Dialer(network, settings.proxy)
+        self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
+        self._shared = Shared(
+            dialer=dialer,
+            book_levels=settings.book_levels,
+            message_bytes_max=settings.message_bytes_max,
+            write=self._recording.write if self._recording else None,
+            crowded=self._crowded,
+        )
+        self._venues: dict[str, LiveVenue] = {}
+        self._starting = trio.Lock()
+        # Topics whose venue has yet to list its instruments, under the name as it was typed.
+        self._unlisted: dict[Topic, TypedName] = {}
+
+    async def instrument(self, market: str) -> Instrument:
+        name = parse_name(market)
+        return await (await self._venue(name.venue)).listings.wait_for(name)
+
+    async def instruments(self, venue: str) -> list[Instrument]:
+        """Everything that a venue lists, by name. Raises UnknownVenue, or VenueUnavailable."""
+        listed = await (await self._venue(venue)).listings.everything()
+        return sorted(listed, key=lambda instrument: instrument.market)
+
+    def _now(self) -> Moment:
+        return self._shared.now()
+
+    async def _venue(self, name: str) -> LiveVenue:
+        self._check_open()
+        adapter = self._adapters.get(name)
+        async with self._starting:
+            if adapter.name not in self._venues:
+                addresses = self._addresses.get(adapter.name, Addresses())
+                venue = LiveVenue(adapter, addresses, self._shared, self._place_unlisted)
+                await self._nursery.start(venue.run, name=adapter.name)
+                self._venues[adapter.name] = venue
+        return self._venues[adapter.name]
+
+    async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
+        names = [parse_name(market) for market in markets]
+        venues = {name: await self._venue(name) for name in dict.fromkeys(n.venue for n in names)}
+        found: dict[TypedName, Instrument | None] = dict.fromkeys(names)
+        with trio.move_on_after(LOOKUP_S_MAX):
+            for name in names:  # Sets every list loading, so that they come side by side.
+                with suppress(VenueUnavailable):
+                    found[name] = venues[name.venue].listings.find(name)
+            for name in [name for name, instrument in found.items() if instrument is None]:
+                with suppress(VenueUnavailable):
+                    await venues[name.venue].listings.wait_for(name)
+        await trio.lowlevel.checkpoint()
+        stream._check_open()
+        # Everything that can raise comes first, so that a bad name leaves nothing behind.
+        for name in names:
+            with suppress(VenueUnavailable):
+                found[name] = found[name] or venues[name.venue].listings.find(name)
+            if (instrument := found[name]) is not None:
+                for channel in stream._channels:
+                    venues[name.venue].order(instrument, channel)
+        for name, instrument in found.items():
+            for channel in stream._channels:
+                self._subscribe(stream, name, instrument, channel)
+        self._place_unlisted()
+
+    def _subscribe(
+        self, stream: Stream, name: TypedName, instrument: Instrument | None, channel: Channel
+    ) -> None:
+        market = instrument.market if instrument else str(name)
+        if (topic := self._topics.get((market, channel))) is not None:
+            self._join(stream, topic)
+            return
+        topic = self._create(market, channel, instrument)
+        self._shared.record_status(topic)
+        self._join(stream, topic)
+        if instrument is None:
+            self._unlisted[topic] = name
+        else:
+            venue = self._venues[name.venue]
+            venue.place(topic, venue.order(instrument, channel))
+
+    def _place_unlisted(self) -> None:
+        for topic, name in list(self._unlisted.items()):
+            venue = self._venues[name.venue]
+            try:
+                if (instrument := venue.listings.find(name)) is None:
+                    continue
+                order = venue.order(instrument, topic.channel)
+            except VenueUnavailable as error:
+                self._shared.announce(topic, "disconnected", (error.reason, error.detail))
+                continue
+            except (UsageError, AdapterError) as error:
+                del self._unlisted[topic]
+                self._shared.announce(topic, "ended", ("refused", str(error)))
+                continue
+            del self._unlisted[topic]
+            if instrument.market == topic.market:
+                self._shared.announce(topic, "connecting")
+                venue.place(topic, order)
+                continue
+            self._shared.announce(topic, "ended", (None, f"it goes on as {instrument.market}"))
+            for stream in [each for each in self._streams if each._sink in topic.sinks]:
+                self._leave(stream, topic)
+                self._subscribe(stream, name, instrument, topic.channel)
+
+    def _abandon(self, topic: Topic) -> None:
+        self._unlisted.pop(topic, None)
+        self._venues[topic.market.partition(":")[0]].release(topic)
+        self._delete(topic)
+
+    def _connections(self) -> Iterator[ConnectionHealth]:
+        for venue in self._venues.values():
+            for supervisor in (each for each in venue.supervisors if each.orders):
+                connection = next(iter(supervisor.connections), None)
+                yield ConnectionHealth(
+                    venue=venue.name,
+                    segment=supervisor.route.segment.name,
+                    url=supervisor.route.url,
+                    connected=connection is not None,
+                    subscriptions=len(supervisor.orders),
+                    reconnects=supervisor.reconnects,
+                    round_trip_s=connection.round_trip_s if connection else None,
+                    unreadable=connection.session.unreadable if connection else 0,
+                )
+
+    def _recording_error(self) -> str | None:
+        error = self._recording and self._recording.error
+        return str(error) if error else None
+
+    def _describe(self) -> Iterator[Record]:
+        """The records with which a new part of the recording begins."""
+        now, topics = self._now(), self._topics.values()
+        for instrument in dict.fromkeys(topic.instrument for topic in topics):
+            if instrument is not None:
+                yield InstrumentRecord.of(instrument)
+        yield from (describe_status(topic) for topic in topics if topic.source is None)
+        for venue in self._venues.values():
+            for supervisor in venue.supervisors:
+                for connection in supervisor.connections:
+                    yield from connection.session.describe(now)
+        yield Begin(now.ns)

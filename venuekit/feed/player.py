@@ -1,0 +1,204 @@
+"""Playing records into sessions, as the live run drove them. No I/O."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import httpx
+import msgspec
+
+from venuekit.adapter.discovery import Plugins
+from venuekit.adapter.venue import Interest, Venue
+from venuekit.book.sync import Fault
+from venuekit.capture import records
+from venuekit.connection.book_subscription import BookSubscription
+from venuekit.connection.session import Session
+from venuekit.connection.subscription import Subscription
+from venuekit.connection.topic import Moment, Topic
+from venuekit.model.catalog import Catalog
+from venuekit.model.events import CHANNELS, Channel
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import parse_name
+from venuekit.wire.frames import Binary
+
+
+class Senseless(Exception):
+    """A record makes no sense where it stands."""
+
+
+@lru_cache(maxsize=4096)
+def canonical(market: str) -> str:
+    return str(parse_name(market))
+
+
+def read_instrument(record: records.InstrumentRecord) -> Instrument:
+    record.market = canonical(record.market)
+    try:
+        return record.instrument()
+    except (ValueError, OverflowError) as error:
+        raise Senseless(str(error)) from None
+
+
+class Player:
+    """`topic` finds or makes the topic of a market and a channel."""
+
+    def __init__(self, adapters: Plugins[Venue], topic: Callable[[str, Channel], Topic]) -> None:
+        self.catalog = Catalog()
+        self.ns = 0
+        self._adapters = adapters
+        self._topic = topic
+        self._instruments: dict[str, Instrument] = {}
+        self._sessions: dict[int, Session] = {}
+        self._header: records.Header | None = None
+        self._skipping = False
+        self._plays: dict[type, Callable[[Any], None]] = {
+            records.Open: self._open,
+            records.Subscribe: self._subscribe,
+            records.Unsubscribe: self._unsubscribe,
+            records.Http: self._http,
+            records.Close: self._close,
+            records.StatusRecord: self._status,
+            records.StepRecord: self._step,
+            records.Checkpoint: self._checkpoint,
+        }
+
+    @property
+    def now(self) -> Moment:
+        return Moment(self.ns, self.ns / 1e9)
+
+    def play(self, record: records.Header | records.Record) -> None:
+        if type(record) is records.Recv:
+            self.ns = record.ns
+            frame = Binary(record.base64 or b"") if record.text is None else record.text.encode()
+            self._session(record.conn).receive((frame,), record.ns, record.ns / 1e9)
+        elif isinstance(record, records.Header):
+            self._begin_file(record)
+        elif isinstance(record, records.InstrumentRecord):
+            self._define(read_instrument(record))
+        elif self._skipping:
+            self._skipping = not isinstance(record, records.Begin)
+        elif play := self._plays.get(type(record)):
+            self.ns = record.ns
+            play(record)
+
+    def _begin_file(self, header: records.Header) -> None:
+        before, self._header = self._header, header
+        # The next part of the same recording begins by repeating the state that we are in.
+        self._skipping = (
+            before is not None
+            and before.part is not None
+            and (header.recording, header.part) == (before.recording, before.part + 1)
+        )
+        if not self._skipping:
+            for conn in list(self._sessions):
+                self._sessions.pop(conn).close(("closed", "its recording has ended"), self.now)
+
+    def _define(self, instrument: Instrument) -> None:
+        self._instruments[instrument.market] = instrument
+        self.catalog.add(instrument)
+        for session in self._sessions.values():
+            for channel in CHANNELS:
+                if found := session.find(instrument, channel):
+                    found.topic.instrument = instrument
+
+    def _session(self, conn: int) -> Session:
+        try:
+            return self._sessions[conn]
+        except KeyError:
+            raise Senseless(f"connection {conn} has no `open` record before it") from None
+
+    def _open(self, record: records.Open) -> None:
+        venue = self._adapters.get(record.venue)
+        segment = next((s for s in venue.segments if s.name == record.segment), None)
+        if segment is None:
+            names = ", ".join(str(each.name) for each in venue.segments)
+            raise Senseless(f"the segment {record.segment} is not one of {venue.name}'s: {names}")
+        if record.conn in self._sessions:
+            self._close(records.Close(record.ns, record.conn))
+        self._sessions[record.conn] = Session(record, segment)
+
+    def _close(self, record: records.Close) -> None:
+        if session := self._sessions.pop(record.conn, None):
+            session.close((record.cause, record.reason or "the connection closed"), self.now)
+
+    def _subscribe(self, record: records.Subscribe) -> None:
+        session, market = self._session(record.conn), canonical(record.market)
+        channel = next((each for each in CHANNELS if each == record.channel.lower()), None)
+        if channel is None:
+            return
+        if (instrument := self._instruments.get(market)) is None:
+            raise Senseless(f"{market} has no `instrument` record before it")
+        topic = self._topic(market, channel)
+        topic.instrument = instrument
+        for other in self._sessions.values():
+            if topic in other.subscriptions and (other is session or not record.standby):
+                other.remove(topic, self.now)
+        interest = Interest(instrument, channel, record.depth)
+        try:
+            topics = tuple(session.segment.topics(interest))
+        except Exception:  # They serve only to trace unreadable frames.
+            topics = ()
+        session.add(topic, interest, topics, record.book_levels or 0, self.now)
+
+    def _unsubscribe(self, record: records.Unsubscribe) -> None:
+        found = self._subscription(record.conn, record.market, record.channel.lower())
+        if found is None:
+            return
+        alone = self._sessions[record.conn].remove(found.topic, self.now)
+        if alone and found.topic.status.state != "ended":
+            found.topic.set_status("disconnected", ("closed", "it was unsubscribed"), self.now)
+
+    def _subscription(self, conn: int, market: str, channel: str) -> Subscription | None:
+        instrument = self._instruments.get(canonical(market))
+        return self._session(conn).find(instrument, channel) if instrument else None
+
+    def _http(self, record: records.Http) -> None:
+        if record.market is None:
+            return
+        for conn in self._sessions if record.conn is None else [record.conn]:
+            book = self._subscription(conn, record.market, "book")
+            if not (isinstance(book, BookSubscription) and book.by_rest):
+                continue
+            if record.status == 200:
+                book.sync.expect(self._limit_of(book, conn, record.url))
+                self._sessions[conn].receive_snapshot(
+                    book, record.url, record.text.encode(), self.now
+                )
+            else:
+                book.step(
+                    "no_snapshot", ("refused", f"no snapshot: HTTP {record.status}"), self.now
+                )
+
+    def _limit_of(self, book: BookSubscription, conn: int, url: str) -> int:
+        """How many levels were asked for, which decides whether a side is complete."""
+        snapshots = self._sessions[conn].segment.books.snapshots
+        assert snapshots is not None
+        # The parameter that holds the limit is the one that changes with it.
+        one, two = (snapshots.request(book.interest.instrument, n).params for n in (1, 2))
+        try:
+            params = httpx.URL(url).params
+        except httpx.InvalidURL:
+            params = httpx.QueryParams()
+        for name in (name for name in one if one[name] != two.get(name)):
+            if params.get(name, "").isdecimal():
+                return int(params[name])
+        # Unknown, so take any side to be cut short unless the subscription says otherwise.
+        return book.interest.depth or 1
+
+    def _status(self, record: records.StatusRecord) -> None:
+        topic = self._topic(canonical(record.market), record.channel)
+        # Only a subscription can vouch for a book, whatever a file says.
+        if record.state != "synchronized" and (topic.source is None or record.state == "ended"):
+            topic.set_status(record.state, (record.reason, record.detail), self.now)
+
+    def _step(self, record: records.StepRecord) -> None:
+        if found := self._subscription(record.conn, record.market, record.channel):
+            fault: Fault | None = (record.reason, record.detail or "") if record.reason else None
+            found.step(record.step, fault, self.now)
+
+    def _checkpoint(self, record: records.Checkpoint) -> None:
+        if found := self._subscription(record.conn, record.market, record.channel):
+            try:
+                found.restore(record, self.now)
+            except msgspec.ValidationError as error:
+                raise Senseless(str(error)) from None
