@@ -1,0 +1,5 @@
+import sys
+
+from venuekit.cli import main
+
+sys.exit(main())

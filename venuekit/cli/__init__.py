@@ -1,0 +1,74 @@
+"""The `venuekit` command: its subcommands, and what becomes of their errors."""
+
+import os
+import traceback
+from collections.abc import Sequence
+
+import click
+
+from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.cli import demo, instruments, replay, simulate, watch
+from venuekit.cli.outlet import ReaderGone
+from venuekit.cli.output import Output, open_output
+from venuekit.model.errors import UsageError, VenuekitError, excerpt
+
+TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
+
+
+@click.group(
+    commands=[demo.demo, watch.watch, replay.replay, instruments.instruments, simulate.simulate],
+    context_settings={
+        "help_option_names": ["-h", "--help"],
+        "token_normalize_func": lambda word: word.lower().replace("_", "-"),
+    },
+)
+@click.version_option(package_name="venuekit", message=f"%(prog)s %(version)s ({IMPLEMENTATION})")
+def _commands() -> None:
+    """Order books from crypto venues that are right, or say that they are not.
+
+    Start with `venuekit demo`, which needs no network.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, or 2 for a mistake of the user's, or else 1."""
+    with open_output() as output:
+        try:
+            return _commands.main(arguments, "venuekit", standalone_mode=False, obj=output) or 0
+        except ReaderGone:
+            return 0
+        except click.exceptions.NoArgsIsHelpError as error:
+            output.err.write(error.format_message() + "\n")
+            return 2
+        except (Exception, BaseExceptionGroup, KeyboardInterrupt) as error:
+            return _report(error, output)
+
+
+def _report(error: BaseException, output: Output) -> int:
+    if os.environ.get(TRACEBACK_VARIABLE, "") not in ("", "0"):
+        output.err.write("".join(traceback.format_exception(error)))
+    status = 0
+    for each in _leaves(error):
+        output.tell(f"venuekit: {_describe(each)}")
+        status = 2 if status != 1 and isinstance(each, UsageError | click.UsageError) else 1
+    return status
+
+
+def _leaves(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for each in error.exceptions for leaf in _leaves(each)]
+    return [error]
+
+
+def _describe(error: BaseException) -> str:
+    match error:
+        case click.UsageError(ctx=click.Context() as context):
+            return f"{error.format_message()} See `{context.command_path} --help`."
+        case VenuekitError() | click.ClickException():
+            return str(error)
+        case click.Abort() | KeyboardInterrupt():
+            return "Interrupted."
+    return (
+        f"Unexpected {type(error).__name__}: {excerpt(error)}. "
+        f"Please report it, with what {TRACEBACK_VARIABLE}=1 shows."
+    )

@@ -1,0 +1,58 @@
+"""`venuekit demo`"""
+
+import logging
+from typing import Any
+
+import click
+import trio
+
+from venuekit.cli import flags
+from venuekit.cli.display import Display
+from venuekit.cli.faults import Fault, inject, showcase
+from venuekit.cli.following import follow
+from venuekit.cli.output import Output
+from venuekit.cli.running import run
+from venuekit.testing import open_simulator
+from venuekit.wire.tasks import open_nursery
+
+FAULT_EVERY_S = 4
+
+_TITLE = "Simulated venues with faults. A book shows prices only while synchronized."
+
+
+@click.command()
+@flags.channels
+@flags.depth
+@flags.recording
+@flags.duration
+@flags.seed
+@flags.reporting
+@click.pass_obj
+def demo(
+    output: Output, /, as_json: bool, duration_s: float | None, seed: int, **given: Any
+) -> None:
+    """See books lose sync and regain it. Needs no network.
+
+    The real adapters run against simulated venues on loopback, with a fault every few seconds,
+    until Ctrl-C or the end of --duration.
+    """
+    logger = logging.getLogger("venuekit")
+    if logger.level == logging.NOTSET:
+        logger.setLevel(logging.ERROR)  # The warnings would repeat what the demo shows.
+
+    async def job(stop: trio.CancelScope) -> None:
+        async with open_simulator(seed=seed) as simulator:
+            config = flags.configure(None, markets=showcase(simulator), proxy="", **given)
+            async with simulator.open_feed(**config.feed_options) as feed:
+                display = Display(feed, output, as_json=as_json, title=_TITLE, narrate=True)
+
+                def report(fault: Fault) -> None:
+                    display.announce(str(fault), "bold red")
+
+                async with display.subscribe(config.channels, config.depth) as stream:
+                    with stop:
+                        async with open_nursery() as nursery:
+                            nursery.start_soon(inject, simulator, FAULT_EVERY_S, seed, report)
+                            await follow(feed, stream, config, display)
+
+    run(job, output, duration_s)

@@ -1,0 +1,119 @@
+"""The flags that commands share. Each is named for its key in the configuration file."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+import click
+
+from venuekit.feed import config
+from venuekit.model.errors import UsageError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Decorator: TypeAlias = Callable[[Command], Command]
+
+
+def configure(config_file: str | None, **given: Any) -> config.Config:
+    """The file, if there is one, under the flags that were given."""
+    base = config.Config() if config_file is None else config.load_config(config_file)
+    return config.override(base, **given)
+
+
+def option(*names: str, read: Callable[[Any], object], **details: Any) -> Decorator[Any]:
+    """A flag whose text goes through `read`, and which is None if it is not given."""
+    return click.option(*names, callback=partial(_read, read), **details)
+
+
+def _read(read: Callable[[Any], object], _: click.Context, __: object, value: object) -> object:
+    try:
+        return None if value in (None, ()) else read(value)
+    except UsageError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def _by_venue(flag: str, what: str, summary: str) -> Decorator[Any]:
+    def read(entries: tuple[str, ...]) -> dict[str, str]:
+        pairs = [[part.strip() for part in entry.split("=", 1)] for entry in entries]
+        if not all(len(pair) == 2 and all(pair) for pair in pairs):
+            raise UsageError(f"Write VENUE={what}.")
+        return {venue.lower(): value for venue, value in pairs}
+
+    return option(
+        f"--{flag}", f"{flag}s", read=read, metavar=f"VENUE={what}", multiple=True, help=summary
+    )
+
+
+def _together(*decorators: Decorator[Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _log_more(wanted: bool) -> None:
+    if wanted:
+        logging.getLogger("venuekit").setLevel(logging.INFO)
+
+
+markets = click.argument(
+    "markets", nargs=-1, metavar="MARKET...", callback=partial(_read, config.read_words)
+)
+channels = option(
+    "--channels",
+    read=config.read_channels,
+    metavar="LIST",
+    multiple=True,
+    help="Any of book,trades,quotes,ticker.",
+)
+depth = option("--depth", read=config.read_count, metavar="N", help="Show N levels a side.")
+duration = option(
+    "--duration",
+    "duration_s",
+    read=config.read_seconds,
+    metavar="S",
+    help="Stop after this many seconds, or a time such as 15m.",
+)
+seed = click.option(
+    "--seed", type=int, default=0, metavar="N", help="Decides the markets' moves and the faults."
+)
+reporting = _together(
+    click.option("--json", "as_json", is_flag=True, help="Print JSON, one object a line."),
+    option(
+        "--verbose",
+        read=_log_more,
+        is_flag=True,
+        expose_value=False,
+        help="Log more, on standard error.",
+    ),
+)
+recording = _together(
+    click.option(
+        "--record", metavar="FILE", help="Record to a new file, compressed if it ends in .gz."
+    ),
+    option(
+        "--rotate-bytes",
+        read=config.read_bytes,
+        metavar="SIZE",
+        help="Begin a new part of the recording after a size such as 500MB.",
+    ),
+    option(
+        "--rotate-s",
+        read=config.read_seconds,
+        metavar="S",
+        help="Begin a new part after this many seconds, or a time such as 1h.",
+    ),
+)
+connecting = _together(
+    _by_venue("endpoint", "URL", "Reach a venue at this scheme, host and port. Repeatable."),
+    _by_venue("environment", "NAME", "Use a venue's testnet or region. Repeatable."),
+    option(
+        "--proxy",
+        read=config.read_proxy,
+        metavar="URL",
+        help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and its kin.",
+    ),
+    click.option("--config", "config_file", metavar="FILE", help="A TOML file; flags override it."),
+)

@@ -1,0 +1,105 @@
+"""Following markets on a live feed, for every command that does."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NoReturn
+
+import trio
+
+from venuekit.cli.board import describe
+from venuekit.cli.display import Display
+from venuekit.feed.config import Config
+from venuekit.feed.health import Health
+from venuekit.feed.live import LiveFeed
+from venuekit.feed.stream import Stream
+from venuekit.model.errors import (
+    AdapterError,
+    RecordingError,
+    UnknownMarket,
+    UnknownVenue,
+    UsageError,
+    VenuekitError,
+)
+from venuekit.model.log import log
+from venuekit.model.names import parse_name
+from venuekit.wire.tasks import open_nursery
+
+_CHECK_EVERY_S = 0.25
+
+
+async def follow(feed: LiveFeed, stream: Stream, config: Config, display: Display) -> NoReturn:
+    """Add the markets, each venue's apart so that none waits for another, and look after them.
+
+    Raises once there is no point in going on: the recording has stopped, or every market has.
+    """
+    by_venue: dict[str, list[str]] = {}
+    for market in config.markets:
+        by_venue.setdefault(parse_name(market).venue, []).append(market)
+    awaited = display.board.awaited
+
+    async def add(venue: str, markets: Sequence[str]) -> None:
+        rows = [(str(parse_name(m)), channel) for m in markets for channel in config.channels]
+        awaited.extend(rows)
+        try:
+            await stream.add(*markets)
+        except AdapterError as error:
+            if len(by_venue) == 1:
+                raise
+            log(logging.ERROR, "%s", error)
+            del by_venue[venue]
+        for row in rows:
+            awaited.remove(row)
+
+    try:
+        async with open_nursery() as nursery:
+            for venue, markets in by_venue.items():
+                nursery.start_soon(add, venue, markets)
+            while True:
+                await trio.sleep(_CHECK_EVERY_S)
+                _check(feed.health(), complete=not awaited)
+    except trio.Cancelled:
+        for venue in dict.fromkeys(market.partition(":")[0] for market, _ in awaited):
+            log(logging.WARNING, "%s had not yet answered with its list of instruments", venue)
+        raise
+
+
+def _check(health: Health, *, complete: bool) -> None:
+    if health.recording_error:
+        raise RecordingError(health.recording_error)
+    if complete and health.markets and all(each.state == "ended" for each in health.markets):
+        refused = all(each.reason == "refused" for each in health.markets)
+        examples = "; ".join(map(describe, health.markets[:3]))
+        raise (UsageError if refused else VenuekitError)(f"Every market has ended: {examples}")
+
+
+@contextmanager
+def no_recording_of_a_mistake(record: str | Path | None) -> Iterator[None]:
+    """If a name is wrong, delete what was just recorded: it would block the corrected command."""
+    path = Path(record).expanduser() if record else None
+    earlier = {part for part in _parts(path) if part.stat().st_size}
+    try:
+        yield
+    except BaseException as error:
+        if BaseExceptionGroup("", [error]).subgroup((UnknownMarket, UnknownVenue)):
+            for part in _parts(path) - earlier:
+                with suppress(OSError):
+                    part.unlink()
+        raise
+
+
+def _parts(path: Path | None) -> set[Path]:
+    """The file and its numbered parts, of those that exist and are ordinary files."""
+    if path is None:
+        return set()
+    with suppress(OSError, ValueError):
+        return {
+            each
+            for each in path.parent.iterdir()
+            if path.name in (each.name, re.sub(r"\.\d{6}(?=(\.\w+){0,2}$)", "", each.name))
+            and each.is_file()
+            and not each.is_symlink()
+        }
+    return set()

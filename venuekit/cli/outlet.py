@@ -1,0 +1,103 @@
+"""Standard output or error, written on a thread, so that a reader that stops delays nothing.
+
+The thread writes to the descriptor itself. Stuck inside `sys.stdout`, it would hold a lock that
+the interpreter needs in order to exit.
+"""
+
+import os
+import queue
+import select
+import threading
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import TextIO
+
+import trio
+
+from venuekit.model.errors import VenuekitError
+
+WRITES_WAITING_MAX = 10_000
+
+# A pipe takes this much whole or not at all, so leaving a stuck reader behind tears no line.
+_CHUNK_BYTES = getattr(select, "PIPE_BUF", 4096)
+
+
+class ReaderGone(Exception):
+    """The pipe was closed, as `head` does when it has read enough."""
+
+
+class Outlet:
+    """No method blocks but `close`. It is also as much of a text file as rich needs."""
+
+    def __init__(self, file: TextIO | None) -> None:
+        # Python has None for a stream that was closed before it started.
+        self._descriptor = file.fileno() if file else -1
+        self.encoding = file.encoding if file else "utf-8"
+        self._waiting: queue.SimpleQueue[Iterable[bytes] | Callable[[], None] | None]
+        self._waiting = queue.SimpleQueue()
+        self._failure: Exception | None = None
+        self._skipped = 0
+        self._thread = threading.Thread(target=self._run, name="venuekit-output", daemon=True)
+        self._thread.start()
+
+    def put(self, lines: Iterable[bytes]) -> None:
+        """`lines` is iterated on the thread. Nothing is dropped, so pace it with `drain`."""
+        self._waiting.put(lines)
+
+    def write(self, text: str) -> None:
+        """Past WRITES_WAITING_MAX, text is dropped and a later line says how much."""
+        if self._waiting.qsize() >= WRITES_WAITING_MAX:
+            self._skipped += 1
+            return
+        if self._skipped:
+            text = f"({self._skipped:,} lines are missing: they were not read in time)\n{text}"
+            self._skipped = 0
+        self.put([text.encode(self.encoding, "backslashreplace")])
+
+    def flush(self) -> None:
+        """The thread holds nothing back."""
+
+    def isatty(self) -> bool:
+        return os.isatty(self._descriptor)
+
+    async def drain(self) -> None:
+        """Wait until all is written. Raises ReaderGone, or VenuekitError if writing failed."""
+        done, token = trio.Event(), trio.lowlevel.current_trio_token()
+        self._waiting.put(lambda: token.run_sync_soon(done.set))
+        await done.wait()
+        if isinstance(self._failure, BrokenPipeError | ConnectionResetError):
+            raise ReaderGone
+        if isinstance(self._failure, OSError):
+            raise VenuekitError(f"Cannot write the output: {self._failure.strerror}.")
+        if self._failure is not None:
+            raise self._failure
+
+    def close(self, wait_s_max: float) -> None:
+        self._waiting.put(None)
+        self._thread.join(wait_s_max)
+
+    def _run(self) -> None:
+        while (item := self._waiting.get()) is not None:
+            if callable(item):
+                with suppress(trio.RunFinishedError):
+                    item()
+            elif self._failure is None:
+                try:
+                    self._send_lines(item)
+                except Exception as error:
+                    self._failure = error
+
+    def _send_lines(self, lines: Iterable[bytes]) -> None:
+        chunk = bytearray()
+        for line in lines:
+            if len(chunk) + len(line) > _CHUNK_BYTES:
+                self._send(chunk)
+            chunk += line
+        self._send(chunk)
+
+    def _send(self, chunk: bytearray) -> None:
+        while chunk:
+            try:
+                del chunk[: os.write(self._descriptor, chunk)]
+            except BlockingIOError:  # Whoever shares the descriptor has made it non-blocking.
+                select.select([], [self._descriptor], [])

@@ -1,0 +1,72 @@
+"""`venuekit replay`"""
+
+import click
+import trio
+
+from venuekit.cli import flags
+from venuekit.cli.display import FRAME_S, Display
+from venuekit.cli.output import Output
+from venuekit.cli.running import run
+from venuekit.feed.replay import Replay, open_replay
+from venuekit.model.errors import RecordingError, UsageError
+from venuekit.model.events import CHANNELS, Channel
+from venuekit.wire.tasks import open_nursery
+
+_PROGRESS_FIRST_S = 2
+_PROGRESS_EVERY_S_MAX = 30
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@flags.channels
+@flags.depth
+@click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
+@flags.duration
+@flags.reporting
+@click.pass_obj
+def replay(
+    output: Output,
+    /,
+    files: tuple[str, ...],
+    channels: tuple[Channel, ...] | None,
+    depth: int | None,
+    speed: float | None,
+    duration_s: float | None,
+    as_json: bool,
+) -> None:
+    """Play recordings, one after another.
+
+    It goes as fast as it can unless a speed is given, and shows every recorded channel unless
+    some are named.
+    """
+
+    async def job(stop: trio.CancelScope) -> None:
+        async with open_replay(*files, speed=speed) as feed:
+            display = Display(feed, output, as_json=as_json)
+            async with display.subscribe(channels or CHANNELS, depth), open_nursery() as nursery:
+                nursery.start_soon(_report_progress, feed, display, output)
+                with stop:
+                    await feed.wait_finished()
+                nursery.cancel_scope.cancel()
+            if stop.cancelled_caught:
+                output.tell("Stopped before the end of the recording.")
+            elif not any(each.messages for each in feed.health().markets):
+                output.tell("The recording holds no market data.")
+
+    try:
+        run(job, output, duration_s)
+    except RecordingError as error:
+        raise UsageError(str(error)) from error
+
+
+async def _report_progress(feed: Replay, display: Display, output: Output) -> None:
+    pause_s = FRAME_S if display.is_live else _PROGRESS_FIRST_S
+    began_s = trio.current_time()
+    while True:
+        await trio.sleep(pause_s)
+        progress = f"Replayed {feed.progress:.0%} in {trio.current_time() - began_s:,.0f} s"
+        if display.is_live:
+            display.board.title = progress
+        else:
+            output.tell(progress)
+            pause_s = min(pause_s + 1, _PROGRESS_EVERY_S_MAX)
