@@ -15,6 +15,8 @@ from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.wire.network import Network
 from venuekit.wire.tls import TlsStream
 
+CONNECT_S_MAX = 10
+HEAD_BYTES_MAX = 64 * 1024
 _PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 
 
@@ -26,7 +28,7 @@ def parse_address(text: str, what: str, schemes: tuple[str, ...]) -> httpx.URL:
     """Raises UsageError, which never repeats the text: it may hold a password."""
     try:
         url = httpx.URL(text.strip())
-        if url.scheme in schemes and url.host and 0 < (url.port or 1) < 2**16:
+        if url.scheme in schemes and url.host and (url.port is None or 0 < url.port < 2**16):
             return url
     except (httpx.InvalidURL, AttributeError, ValueError):
         pass
@@ -60,30 +62,38 @@ class Dialer:
             return self._proxy
         proxies = urllib.request.getproxies_environment()
         text = proxies.get("https" if is_secure(url) else "http") or proxies.get("all")
-        if not text or _is_loopback(url.host) or urllib.request.proxy_bypass(url.host):
+        if not text or _is_loopback(url.host) or urllib.request.proxy_bypass(_authority(url)):
             return None
         text = text if "://" in text else f"http://{text}"
         return parse_address(text, "The proxy in the environment", ("http", "https"))
 
     async def connect(self, url: httpx.URL) -> trio.abc.Stream:
-        """Raises VenueUnavailable."""
+        """Raises VenueUnavailable, within CONNECT_S_MAX. Cancelling leaves nothing open."""
         proxy = self.proxy_for(url)
-        first = proxy or url
-        stream = None
         try:
-            stream = await self.network.open_stream(_host(first), _port(first))
+            with trio.fail_after(CONNECT_S_MAX):
+                return await self._open(url, proxy)
+        except trio.TooSlowError:
+            cause = f"no answer within {CONNECT_S_MAX} s"
+        except (OSError, UnicodeError, trio.BrokenResourceError) as error:
+            cause = root_cause(error)
+            if isinstance(error.__cause__, ssl.SSLCertVerificationError):
+                cause += "; SSL_CERT_FILE names the authorities to trust"
+        route = f" through the proxy {_authority(proxy)}" if proxy else ""
+        raise VenueUnavailable("unreachable", f"cannot connect to {url.host}{route}: {cause}")
+
+    async def _open(self, url: httpx.URL, proxy: httpx.URL | None) -> trio.abc.Stream:
+        first = proxy or url
+        stream = await self.network.open_stream(_host(first), _port(first))
+        try:
             stream = await self._secure(stream, first)
             if proxy is not None:
                 await _tunnel(stream, proxy, url)
                 stream = await self._secure(stream, url)
-        except BaseException as error:
-            if stream is not None:
-                await trio.aclose_forcefully(stream)
-            if isinstance(error, OSError | trio.BrokenResourceError | h11.RemoteProtocolError):
-                route = f" through the proxy {proxy.host}" if proxy else ""
-                raise VenueUnavailable(
-                    "unreachable", f"cannot connect to {url.host}{route}: {root_cause(error)}"
-                ) from None
+            # httpcore forgets to close a new connection whose request is already cancelled.
+            await trio.lowlevel.checkpoint_if_cancelled()
+        except BaseException:
+            await trio.aclose_forcefully(stream)
             raise
         return stream
 
@@ -102,20 +112,51 @@ def root_cause(error: BaseException) -> str:
     return excerpt(error) or type(error).__name__
 
 
+async def receive_head(
+    stream: trio.abc.Stream, http: h11.Connection
+) -> h11.Response | h11.InformationalResponse:
+    """The status and headers of a final reply, or of a 101. Raises trio.BrokenResourceError."""
+    received_bytes = 0
+    try:
+        while received_bytes <= HEAD_BYTES_MAX:
+            event = http.next_event()
+            if isinstance(event, h11.Response | h11.InformationalResponse):
+                if event.status_code == 101 or event.status_code >= 200:
+                    return event
+            elif data := await stream.receive_some(4096):
+                received_bytes += len(data)
+                http.receive_data(bytes(data))
+            else:
+                raise trio.BrokenResourceError("the connection ended without an HTTP reply")
+    except h11.RemoteProtocolError as error:
+        raise trio.BrokenResourceError(f"the reply is not HTTP ({error})") from None
+    raise trio.BrokenResourceError(
+        f"the reply's head is over the limit of {HEAD_BYTES_MAX:,} bytes"
+    )
+
+
+def http_client() -> h11.Connection:
+    """One that leaves the size limit to `receive_head`, whose error names it."""
+    return h11.Connection(h11.CLIENT, max_incomplete_event_size=2 * HEAD_BYTES_MAX)
+
+
 async def _tunnel(stream: trio.abc.Stream, proxy: httpx.URL, url: httpx.URL) -> None:
-    target = f"[{_host(url)}]:{_port(url)}" if ":" in url.host else f"{_host(url)}:{_port(url)}"
+    target = _authority(url)
     headers = [("Host", target)]
     if proxy.userinfo:
         login = base64.b64encode(f"{proxy.username}:{proxy.password}".encode()).decode()
         headers.append(("Proxy-Authorization", f"Basic {login}"))
-    http = h11.Connection(h11.CLIENT)
+    http = http_client()
     request = http.send(h11.Request(method="CONNECT", target=target, headers=headers))
     await stream.send_all(request + http.send(h11.EndOfMessage()))
-    while not isinstance(reply := http.next_event(), h11.Response):
-        if reply is h11.NEED_DATA:
-            http.receive_data(bytes(await stream.receive_some(4096)))
-    if not 200 <= reply.status_code < 300:
-        raise OSError(f"it answered HTTP {reply.status_code}")
+    status = (await receive_head(stream, http)).status_code
+    if not 200 <= status < 300:
+        remedy = "; give its login as http://user:password@host:port" if status == 407 else ""
+        raise OSError(f"the proxy answered HTTP {status}{remedy}")
+
+
+def _authority(url: httpx.URL) -> str:
+    return f"[{_host(url)}]:{_port(url)}" if ":" in url.host else f"{_host(url)}:{_port(url)}"
 
 
 def _host(url: httpx.URL) -> str:

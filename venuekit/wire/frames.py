@@ -4,6 +4,7 @@ MESSAGE_BYTES_MAX = 32 * 2**20
 FRAGMENTS_MAX = 65_536
 
 _FINAL, _RESERVED, _OPCODE = 0x80, 0x70, 0x0F
+_MASKED, _LENGTH = 0x80, 0x7F
 _CONTINUATION, _TEXT, _BINARY, _CLOSE, _PING, _PONG = 0, 1, 2, 8, 9, 10
 
 
@@ -15,6 +16,7 @@ class FrameTap:
     """Data messages are returned; control frames gather, whole, in `control`.
 
     After a Close (`closed`) or a broken rule (`error`), the rest of the bytes are ignored.
+    A data frame whose length is not in its shortest form is let through, being unambiguous.
     """
 
     def __init__(self, message_bytes_max: int = MESSAGE_BYTES_MAX) -> None:
@@ -69,13 +71,13 @@ class FrameTap:
         start = at + 2
         if start > len(data):
             return start
-        head, masked, length = data[at], data[at + 1] > 127, data[at + 1] & 127
+        head, length = data[at], data[at + 1] & _LENGTH
         if length > 125:
             start += 2 if length == 126 else 8
             if start > len(data):
                 return start
             length = int.from_bytes(data[at + 2 : start])
-        self.error = self._object(head, masked, length)
+        self.error = self._objection(head, data[at + 1], length)
         end = start + length
         if self.error or end > len(data):
             return end
@@ -93,12 +95,12 @@ class FrameTap:
             self._fragments = 0
         return end
 
-    def _object(self, head: int, masked: bool, length: int) -> str | None:
+    def _objection(self, head: int, second: int, length: int) -> str | None:
         opcode = head & _OPCODE
-        if masked or head & _RESERVED:
+        if second & _MASKED or head & _RESERVED:
             return "a frame is masked, or uses an extension that was not agreed"
         if opcode in (_CLOSE, _PING, _PONG):
-            return None if head & _FINAL and length <= 125 else "a control frame is split or long"
+            return None if head & _FINAL and second <= 125 else "a control frame is split or long"
         if opcode > _BINARY:
             return f"a frame has the unknown opcode {opcode}"
         if (opcode == _CONTINUATION) != bool(self._fragments):

@@ -15,7 +15,7 @@ async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
 
 @attrs.frozen(kw_only=True)
 class Network:
-    """Sockets, HTTP, the wall clock and the dice. `http` is None for httpx's own transport."""
+    """Sockets, HTTP, the wall clock and the dice. With no `http`, REST uses `open_stream`."""
 
     open_stream: Callable[[str, int], Awaitable[trio.abc.Stream]] = _open_tcp
     http: httpx.AsyncBaseTransport | None = None

@@ -49,7 +49,7 @@ class Backoff:
 
     def __init__(self, dice: random.Random, first_s: float) -> None:
         self._dice = dice
-        self._first_s = self._floor_s = first_s
+        self._first_s = self._floor_s = min(first_s, self.DELAY_S_MAX / 2)
 
     def next_s(self) -> float:
         floor_s = self._floor_s

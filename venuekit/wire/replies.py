@@ -1,7 +1,9 @@
 """What an HTTP reply means, whether it answers a REST request or a WebSocket handshake."""
 
+import codecs
 import math
 from collections.abc import Callable
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import TypeAlias
 
@@ -12,6 +14,9 @@ from venuekit.model.errors import VenueUnavailable, excerpt
 
 Diagnose: TypeAlias = Callable[[int, bytes], Rejection | None]
 
+# The status of a refusal is what matters, so its body gets little time or room.
+REFUSAL_BYTES_MAX = 64 * 1024
+REFUSAL_S_MAX = 1
 PAUSE_S_MAX = 3 * 24 * 3600
 # How long to stay away when the venue does not say.
 _PAUSES_S = {403: 60, 451: 300, 418: 120, 429: 10}
@@ -25,15 +30,17 @@ def judge_reply(
     if rejection is None:
         return None
     asked_s = _retry_after_s(headers.get("retry-after", ""), now_ns)
-    pause_s = (rejection.pause_s or _PAUSES_S.get(status, 0)) if asked_s is None else asked_s
+    pause_s = min(asked_s or rejection.pause_s or _PAUSES_S.get(status, 0), PAUSE_S_MAX)
     return VenueUnavailable(rejection.reason, excerpt(rejection.detail, 300), pause_s)
 
 
 def _by_status(status: int, body: bytes) -> Rejection | None:
     if 200 <= status < 300:
         return None
-    said = "" if body.lstrip().startswith(b"<") else excerpt(body, 120)
-    detail = f"HTTP {status} {said}".rstrip()
+    if 300 <= status < 400:
+        return Rejection("refused", f"HTTP {status}: redirects are not followed; check the address")
+    is_page = body.removeprefix(codecs.BOM_UTF8).lstrip().startswith(b"<")
+    detail = f"HTTP {status} {'' if is_page else excerpt(body, 120)}".rstrip()
     if status in (403, 451):
         return Rejection(
             "blocked",
@@ -45,12 +52,14 @@ def _by_status(status: int, body: bytes) -> Rejection | None:
     return Rejection("unreachable" if status >= 500 else "refused", detail)
 
 
-def _retry_after_s(text: str, now_ns: int) -> float | None:
+def _retry_after_s(text: str, now_ns: int) -> float:
+    """0 for nonsense and for a time that has passed: neither is leave to carry on at once."""
     try:
         seconds = float(text)
     except ValueError:
         try:
-            seconds = parsedate_to_datetime(text).timestamp() - now_ns / 1e9
+            date = parsedate_to_datetime(text)
+            seconds = date.replace(tzinfo=date.tzinfo or UTC).timestamp() - now_ns / 1e9
         except (ValueError, OverflowError):
-            return None
-    return None if math.isnan(seconds) else min(max(seconds, 0), PAUSE_S_MAX)
+            return 0
+    return seconds if 0 < seconds < math.inf else 0

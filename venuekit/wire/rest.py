@@ -1,7 +1,9 @@
 """REST requests, behind a weight budget."""
 
 import math
+import zlib
 from collections.abc import Mapping
+from contextlib import suppress
 
 import attrs
 import httpx
@@ -9,14 +11,16 @@ import trio
 
 from venuekit.adapter.venue import Request
 from venuekit.model.errors import VenueUnavailable
-from venuekit.wire.dial import Dialer, is_secure, root_cause
+from venuekit.wire.dial import Dialer, root_cause
 from venuekit.wire.pacing import Budget
-from venuekit.wire.replies import Diagnose, judge_reply
+from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
+from venuekit.wire.transport import DialedTransport
 
 REPLY_BYTES_MAX = 128 * 2**20
 REQUEST_S_MAX = 60
 _SILENCE_S_MAX = 10
 _IN_FLIGHT_MAX = 8
+_INFLATE_BYTES = 2**20
 # Snapshots leave room for probes, and both leave some for the user's own requests.
 _BULK_SHARE, _URGENT_SHARE = 0.8, 0.95
 
@@ -64,9 +68,13 @@ class RestClient:
         self._budget = budget
         self._pause = pause
         self._diagnose = diagnose
-        self._headers = {"user-agent": "venuekit", "accept-encoding": "gzip", **headers}
         self._slots = {urgent: trio.Semaphore(_IN_FLIGHT_MAX) for urgent in (False, True)}
-        self._client: httpx.AsyncClient | None = None
+        self._client = httpx.AsyncClient(
+            transport=dialer.network.http or DialedTransport(dialer, httpx.URL(address)),
+            headers={"user-agent": "venuekit", "accept-encoding": "gzip", **headers},
+            timeout=_SILENCE_S_MAX,
+            trust_env=False,
+        )
 
     async def fetch(self, request: Request, *, urgent: bool = False) -> Response:
         """Wait for the budget, then ask. Raises VenueUnavailable, at once during a pause."""
@@ -81,14 +89,15 @@ class RestClient:
         raise VenueUnavailable("unreachable", f"{request.path} took over {REQUEST_S_MAX} s")
 
     async def aclose(self) -> None:
-        if self._client is not None:
-            with trio.CancelScope(relative_deadline=0.5, shield=True):
-                await self._client.aclose()
+        with trio.CancelScope(relative_deadline=0.5, shield=True):
+            await self._client.aclose()
 
     async def _exchange(self, request: Request) -> Response:
-        url = httpx.URL(self._address + request.path, params=dict(request.params) or None)
+        url = httpx.URL(self._address + request.path)
+        if request.params:
+            url = url.copy_merge_params(dict(request.params))
         try:
-            async with self._http().stream(request.method, url) as reply:
+            async with self._client.stream(request.method, url) as reply:
                 body = await _read_body(reply)
         except (httpx.HTTPError, OSError) as error:
             cause = "no answer in time" if isinstance(error, httpx.TimeoutException) else None
@@ -101,29 +110,49 @@ class RestClient:
             raise refusal
         return Response(str(url), reply.status_code, body)
 
-    def _http(self) -> httpx.AsyncClient:
-        if self._client is None:
-            url, dialer = httpx.URL(self._address), self._dialer
-            transport = dialer.network.http
-            if transport is None:
-                proxy = dialer.proxy_for(url)
-                proxy_context = dialer.ssl_context if proxy and is_secure(proxy) else None
-                transport = httpx.AsyncHTTPTransport(
-                    verify=dialer.ssl_context,
-                    proxy=httpx.Proxy(proxy, ssl_context=proxy_context) if proxy else None,
-                )
-            self._client = httpx.AsyncClient(
-                transport=transport, headers=self._headers, timeout=_SILENCE_S_MAX, trust_env=False
-            )
-        return self._client
-
 
 async def _read_body(reply: httpx.Response) -> bytes:
+    if reply.is_success:
+        return await _read_within(reply, REPLY_BYTES_MAX)
+    # A 429 must pause us, whatever becomes of its body.
+    with trio.move_on_after(REFUSAL_S_MAX), suppress(httpx.HTTPError, VenueUnavailable):
+        return await _read_within(reply, REFUSAL_BYTES_MAX)
+    return b""
+
+
+async def _read_within(reply: httpx.Response, bytes_max: int) -> bytes:
     body = bytearray()
-    async for chunk in reply.aiter_bytes():
-        body += chunk
-        if len(body) > REPLY_BYTES_MAX:
-            raise VenueUnavailable(
-                "unreadable", f"a REST reply is over the limit of {REPLY_BYTES_MAX:,} bytes"
-            )
+    with trio.CancelScope() as reading:
+        async for chunk in reply.aiter_raw():
+            body += chunk
+            if len(body) > bytes_max:
+                # `break` would leave httpx's nested generators to the garbage collector.
+                reading.cancel()
+    encoding = reply.headers.get("content-encoding", "").lower()
+    if len(body) <= bytes_max and encoding not in ("", "identity"):
+        try:
+            body = await _inflate(body, bytes_max)
+        except zlib.error as error:
+            raise VenueUnavailable("unreadable", f"a REST reply is not gzip: {error}") from None
+    if len(body) > bytes_max:
+        raise VenueUnavailable(
+            "unreadable", f"a REST reply is over the limit of {bytes_max:,} bytes"
+        )
     return bytes(body)
+
+
+async def _inflate(packed: bytearray, bytes_max: int) -> bytearray:
+    """Stops just past `bytes_max`. httpx would inflate each chunk whole, however large it grew."""
+    inflater, body = zlib.decompressobj(zlib.MAX_WBITS | 16), bytearray()
+    rest = memoryview(packed)
+    while not inflater.eof and len(body) <= bytes_max:
+        await trio.lowlevel.checkpoint()
+        piece = rest[:_INFLATE_BYTES]
+        plain = inflater.decompress(piece, _INFLATE_BYTES)
+        if not (piece or plain):
+            raise zlib.error("it is cut short")
+        body += plain
+        rest = rest[len(piece) - len(inflater.unconsumed_tail) :]
+    if inflater.eof and (rest or inflater.unused_data):
+        raise zlib.error("something follows its end")
+    return body

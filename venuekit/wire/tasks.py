@@ -6,14 +6,27 @@ from contextlib import asynccontextmanager
 import trio
 
 
-def lone_error(error: BaseException) -> BaseException:
-    """The only real error in a group, however nested, or else the group: picking would hide one."""
-    if not isinstance(error, BaseExceptionGroup):
-        return error
-    _, real = error.split(trio.Cancelled)
-    if real is None or len(real.exceptions) > 1:
-        return error
-    return lone_error(real.exceptions[0])
+def _real_errors(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return [real for inner in error.exceptions for real in _real_errors(inner)]
+    return [] if isinstance(error, trio.Cancelled) else [error]
+
+
+def _lone_error(group: BaseException, from_body: BaseException | None) -> BaseException | None:
+    """What can stand for the whole group, if anything: picking among several would hide one."""
+    real = _real_errors(group)
+    # Trio copies the groups that pass through it, so the body's is known by what it holds.
+    if (
+        isinstance(from_body, BaseExceptionGroup)
+        and from_body.subgroup(trio.Cancelled) is None
+        and len(_real_errors(from_body)) == len(real)
+    ):
+        return from_body
+    if real:
+        return real[0] if len(real) == 1 else None
+    while isinstance(group, BaseExceptionGroup):
+        group = group.exceptions[0]
+    return group
 
 
 @asynccontextmanager
@@ -29,18 +42,15 @@ async def open_nursery() -> AsyncIterator[trio.Nursery]:
                 raise
         return
     except BaseExceptionGroup as group:
-        real = [e for e in group.exceptions if not isinstance(e, trio.Cancelled)]
-        if len(real) > 1:
+        if (failure := _lone_error(group, from_body)) is None:
             raise
-        only = (real or group.exceptions)[0]
-        failure: BaseException = lone_error(only) if id(only) != id(from_body) else only
     # Raised out here, and with its context put back, so that the group leaves no trace.
     context = failure.__context__
     try:
         raise failure
     finally:
         failure.__context__ = context
-        del failure, only, real, from_body, context
+        del failure, from_body, context
 
 
 class Signal:

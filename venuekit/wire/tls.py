@@ -11,13 +11,14 @@ import trio
 
 READ_BYTES = 64 * 1024
 _RECORD_BYTES_MAX = 16 * 1024
+_GOODBYE_S_MAX = 0.2
 
 
 class TlsStream(trio.abc.Stream):
     """Failures are `trio.BrokenResourceError`, caused by the `ssl.SSLError` if there is one."""
 
     def __init__(self, transport: trio.abc.Stream, context: ssl.SSLContext, host: str) -> None:
-        self._transport = transport
+        self.transport = transport
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
         self._flushing = trio.StrictFIFOLock()
@@ -32,7 +33,7 @@ class TlsStream(trio.abc.Stream):
                 self._tls.do_handshake()
             except ssl.SSLWantReadError:
                 await self._flush()
-                if not (data := await self._transport.receive_some(READ_BYTES)):
+                if not (data := await self.transport.receive_some(READ_BYTES)):
                     raise trio.BrokenResourceError("closed during the TLS handshake") from None
                 self._incoming.write(data)
             except ssl.SSLError as error:
@@ -55,7 +56,7 @@ class TlsStream(trio.abc.Stream):
             while not (self._plain or self._ended):
                 if self._outgoing.pending and not self._flushing.locked():
                     await self._flush()  # The peer asked for new keys.
-                data = await self._transport.receive_some(READ_BYTES)
+                data = await self.transport.receive_some(READ_BYTES)
                 # An end without close_notify is usual, and WebSocket has its own.
                 self._ended = not data
                 self._incoming.write(data)
@@ -72,11 +73,8 @@ class TlsStream(trio.abc.Stream):
         return plain[:max_bytes]
 
     def _decrypt(self) -> None:
-        records, read, incoming = (
-            [self._plain] if self._plain else [],
-            self._tls.read,
-            self._incoming,
-        )
+        records = [self._plain] if self._plain else []
+        read, incoming = self._tls.read, self._incoming
         try:
             while incoming.pending and not self._ended:
                 if record := read(_RECORD_BYTES_MAX):
@@ -98,7 +96,9 @@ class TlsStream(trio.abc.Stream):
             self._check_open()
             if data:
                 self._tls.write(data)
-            await self._flush()
+                await self._flush()
+            else:
+                await trio.lowlevel.cancel_shielded_checkpoint()
         except ssl.SSLError as error:
             raise trio.BrokenResourceError(str(error)) from error
         finally:
@@ -109,7 +109,7 @@ class TlsStream(trio.abc.Stream):
         try:
             self._check_open()
             async with self._flushing:
-                await self._transport.wait_send_all_might_not_block()
+                await self.transport.wait_send_all_might_not_block()
         finally:
             self._sending = False
 
@@ -121,19 +121,29 @@ class TlsStream(trio.abc.Stream):
                 # Say goodbye, but wait for none: a mute peer must not hold up a shutdown.
                 with suppress(ssl.SSLError):
                     self._tls.unwrap()
-                with trio.move_on_after(0.2), suppress(trio.BrokenResourceError):
+                with (
+                    trio.move_on_after(_GOODBYE_S_MAX),
+                    suppress(trio.BrokenResourceError, trio.ClosedResourceError),
+                ):
                     await self._flush()
         finally:
-            await self._transport.aclose()
+            await self.transport.aclose()
 
     async def _flush(self) -> None:
-        async with self._flushing:
+        try:
+            # No checkpoint if it can be helped: a cancellation there would tear the stream.
+            self._flushing.acquire_nowait()
+        except trio.WouldBlock:
+            await self._flushing.acquire()
+        try:
             if self._torn:
                 raise trio.BrokenResourceError("an earlier send stopped in mid-record")
             while data := self._outgoing.read():
                 self._torn = True
-                await self._transport.send_all(data)
+                await self.transport.send_all(data)
                 self._torn = False
+        finally:
+            self._flushing.release()
 
     def _begin_send(self) -> None:
         if self._sending:
