@@ -177,7 +177,7 @@ async def open_link(
                 )
             yield link
             nursery.cancel_scope.cancel()
-    except (wsproto.utilities.ProtocolError, UnicodeError) as error:
+    except (wsproto.utilities.ProtocolError, h11.ProtocolError, UnicodeError) as error:
         if link is not None:
             raise
         # trio-websocket answers a bad reply as a server would, and trips over that.
