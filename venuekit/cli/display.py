@@ -68,7 +68,8 @@ class Display:
 
     def _announce_status(self, status: Status) -> None:
         # The few lines under a live table have no room for the steps of connecting.
-        if not self.is_live or status.reason or status.state == "synchronized":
+        notable = status.state == "synchronized" or (status.reason and status.state != "connecting")
+        if notable or not self.is_live:
             self.announce(describe(status), "yellow" if status.reason else "green")
 
     @asynccontextmanager

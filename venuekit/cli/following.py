@@ -2,6 +2,7 @@
 
 import logging
 import re
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,21 +14,15 @@ from venuekit.cli.board import describe
 from venuekit.cli.display import Display
 from venuekit.feed.config import Config
 from venuekit.feed.health import Health
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
 from venuekit.feed.stream import Stream
-from venuekit.model.errors import (
-    AdapterError,
-    RecordingError,
-    UnknownMarket,
-    UnknownVenue,
-    UsageError,
-    VenuekitError,
-)
+from venuekit.model.errors import AdapterError, RecordingError, UsageError, VenuekitError
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
 from venuekit.wire.tasks import open_nursery
 
 _CHECK_EVERY_S = 0.25
+_YOUNG_S_MAX = 2 * LOOKUP_S_MAX
 
 
 async def follow(feed: LiveFeed, stream: Stream, config: Config, display: Display) -> NoReturn:
@@ -77,13 +72,15 @@ def _check(health: Health, *, complete: bool) -> None:
 
 @contextmanager
 def no_recording_of_a_mistake(record: str | Path | None) -> Iterator[None]:
-    """If a name is wrong, delete what was just recorded: it would block the corrected command."""
+    """After a mistake, delete what was only just begun: it would block the corrected command."""
+    young_until_s = time.monotonic() + _YOUNG_S_MAX
     path = Path(record).expanduser() if record else None
     earlier = {part for part in _parts(path) if part.stat().st_size}
     try:
         yield
     except BaseException as error:
-        if BaseExceptionGroup("", [error]).subgroup((UnknownMarket, UnknownVenue)):
+        mistake = BaseExceptionGroup("", [error]).subgroup(UsageError)
+        if mistake and time.monotonic() < young_until_s:
             for part in _parts(path) - earlier:
                 with suppress(OSError):
                     part.unlink()

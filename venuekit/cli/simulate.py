@@ -53,7 +53,7 @@ def simulate(
 
     def report(fault: Fault) -> None:
         if as_json:
-            fields = line({"type": "fault", "kind": fault.kind, "target": fault.target})
+            fields = line({"type": "fault", "kind": fault.kind.name, "target": fault.target})
             output.out.write(fields.decode())
         else:
             output.out.write(stamped(str(fault)) + "\n")

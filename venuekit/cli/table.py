@@ -17,7 +17,9 @@ from venuekit.model.numbers import EXACT, plain
 _WORDS = ("market", "channel", "state", "reason")
 _FIGURES = ("bid size", "bid", "ask", "ask size", "last", "messages", "gaps", "msg/s", "age")
 # What gives way in a narrow terminal, first to last.
-_SPARE = (("bid size", "ask size"), ("gaps",), ("msg/s", "messages"), ("age",), ("last",))
+_SIZES, _COUNTS = ("bid size", "ask size"), ("msg/s", "messages")
+_SPARE = (_SIZES, ("gaps",), _COUNTS, ("age",), ("last",))
+_SPARE_WITH_DEPTH = (("gaps",), _COUNTS, ("age",), ("last",), _SIZES)
 _LAST_RESORT = (("reason",), ("bid", "ask"))
 _COLOURS = {"synchronized": "green", "disconnected": "red", "ended": "red"}
 _DIGITS_MAX = 12
@@ -43,6 +45,7 @@ class Layout:
 
     def __init__(self, *, totals: bool = False) -> None:
         self._totals = totals
+        self._deep = False
         self._widths = {"state": len("synchronizing"), "reason": len("reason")}
 
     def table(self, rows: Sequence[Row], width: int, lines_max: int | None = None) -> Table:
@@ -80,8 +83,12 @@ class Layout:
     def _column(self, name: str) -> Column:
         if name == "market":
             return Column(name, overflow="fold")
-        justify = "left" if name in _WORDS else "right"
-        return Column(name, justify=justify, width=self._widths[name], no_wrap=True)  # type: ignore[arg-type]
+        return Column(
+            name,
+            justify="left" if name in _WORDS else "right",
+            width=self._widths[name],
+            no_wrap=True,
+        )
 
     def _fit(self, lines: list[dict[str, str]], width: int) -> tuple[list[str], int]:
         widths = self._widths
@@ -94,7 +101,8 @@ class Layout:
         def needed(gap: int) -> int:
             return sum(widths[name] + gap for name in names) - gap
 
-        for spare in _SPARE:
+        self._deep = self._deep or any("market" not in line for line in lines)
+        for spare in _SPARE_WITH_DEPTH if self._deep else _SPARE:
             if needed(1) > width:
                 names = [name for name in names if name not in spare]
         # Now the market's name is folded, and only when that is not enough do the prices go.

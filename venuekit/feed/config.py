@@ -126,6 +126,7 @@ def _parse(path: Path) -> dict[str, Any]:
     # JSON's way of telling UTF-8, -16 and -32 apart suits any text that begins in ASCII. Bytes
     # of another encoding do no harm in a comment, and `_read_text` refuses them in a value.
     text = data.decode(json.detect_encoding(data), errors="replace")
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
     try:
         return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
     except (ValueError, RecursionError) as error:
