@@ -175,10 +175,11 @@ def test_a_large_message_in_small_reads_is_not_copied_again_for_each(monkeypatch
 
     def counted(data):
         copied_bytes.append(len(data))
+        assert sum(copied_bytes) < 3 * len(payload)
         return bytes(data)
 
     monkeypatch.setattr(frames, "bytes", counted, raising=False)
     payload = bytes(range(256)) * 2**15
     wire = frame(TEXT, payload)
     assert by_tap(wire, range(0, len(wire), 512)) == ([(False, payload)], [], False)
-    assert len(payload) <= sum(copied_bytes) < 3 * len(payload)
+    assert sum(copied_bytes) >= len(payload)

@@ -18,7 +18,7 @@ GOOD = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}"
 
 
 @asynccontextmanager
-async def served(reply, hang_up=False):
+async def served(reply, hang_up=False, secure=True):
     """A client, and our end of each connection that it has opened."""
 
     async def serve(stream):
@@ -31,14 +31,15 @@ async def served(reply, hang_up=False):
 
     async def open_stream(host, port):
         near, far = trio.testing.memory_stream_pair()
-        nursery.start_soon(serve, secured(far))
+        nursery.start_soon(serve, secured(far) if secure else far)
         opened.append(near)
+        await trio.lowlevel.cancel_shielded_checkpoint()  # As a real connect ends.
         return near
 
     opened, dialer = [], Dialer(Network(open_stream=open_stream))
     dialer.ssl_context = client_context()
     async with background() as nursery:
-        yield rest_client(dialer, f"https://{HOST}"), opened
+        yield rest_client(dialer, f"http{'s' * secure}://{HOST}"), opened
 
 
 async def is_closed(stream):
@@ -60,8 +61,9 @@ async def test_requests_share_a_connection_until_the_client_is_closed(autojump_c
         assert await is_closed(opened[0])
 
 
-async def test_a_request_cancelled_at_any_point_closes_its_connection(autojump_clock):
-    async with served(GOOD[:-1]) as (client, opened):
+@pytest.mark.parametrize("secure", [False, True])
+async def test_a_request_cancelled_at_any_point_closes_its_connection(secure, autojump_clock):
+    async with served(GOOD[:-1], secure=secure) as (client, opened):
         for turns in range(60):
             async with background() as nursery:
                 nursery.start_soon(client.fetch, Request("/"))

@@ -180,8 +180,7 @@ async def open_link(
     except (wsproto.utilities.ProtocolError, h11.ProtocolError, UnicodeError) as error:
         if link is not None:
             raise
-        # trio-websocket answers a bad reply as a server would, and trips over that.
-        cause = excerpt(error.__context__ or error)
+        cause = excerpt(_first_complaint(error))
         raise VenueUnavailable("unreadable", f"the WebSocket handshake is wrong: {cause}") from None
     finally:
         with trio.CancelScope(relative_deadline=CLOSE_S_MAX, shield=True):
@@ -190,6 +189,14 @@ async def open_link(
                     await link._say_goodbye()
             finally:
                 await stream.aclose()
+
+
+def _first_complaint(error: BaseException) -> BaseException:
+    """trio-websocket answers a bad reply as a server would, and trips over that in h11."""
+    inner: BaseException | None = error
+    while inner is not None and not isinstance(inner, wsproto.utilities.RemoteProtocolError):
+        inner = inner.__context__
+    return inner or error
 
 
 async def _relay_reply(
