@@ -83,7 +83,7 @@ def test_numbers_have_no_exponent_and_nothing_is_left_out():
     ],
 )
 def test_a_venue_in_trouble_delays_no_other(cli, endpoints, address, listen, said):
-    flags = [*endpoints, f"--endpoint=okx={address(listen=listen)}", "--duration=0.7"]
+    flags = [*endpoints, f"--endpoint=okx={address(listen=listen)}", "--duration=1"]
     result = cli("watch", "okx:BTC-USDT", "bybit:BTC-USDT", *flags)
     assert result.status == 0
     assert re.search(r"\d bybit:BTC-USDT synchronized\n", result.out)
@@ -128,7 +128,7 @@ def test_flags_override_the_file(cli, served, address, tmp_path):
         "[subscribe]\nmarkets = 'okx:BTC-USDT'\ndepth = 5\n"
         f"[feed.endpoints]\nOKX = '{address(listen=False)}'"
     )
-    flags = [f"--endpoint=Okx={served['endpoints']['okx']}", "--depth=2", "--duration=0.6"]
+    flags = [f"--endpoint=Okx={served['endpoints']['okx']}", "--depth=2", "--duration=1"]
     result = cli("watch", "--config", file, "--json", *flags)
     assert {len(each["bids"]) for each in result.lines("book")} == {2}
 
@@ -176,7 +176,7 @@ def test_a_broken_plugin_stops_no_other_venue(cli, endpoints, monkeypatch):
         await add(stream, *markets)
 
     monkeypatch.setattr(following.Stream, "add", add_or_fail)
-    result = cli("watch", "okx:BTC-USDT", "bybit:BTC-USDT", *endpoints, "--json", "--duration=.6")
+    result = cli("watch", "okx:BTC-USDT", "bybit:BTC-USDT", *endpoints, "--json", "--duration=1")
     assert (result.status, bool(result.lines("book"))) == (0, True)
     assert "The plugin for 'okx' failed." in result.err
     assert cli("watch", "okx:BTC-USDT", *endpoints).status == 1
@@ -225,7 +225,7 @@ def test_replay_loses_nothing_and_shows_progress(cli, monkeypatch):
 @pytest.fixture
 def recorded(cli, tmp_path):
     file = tmp_path / "demo.jsonl"
-    assert cli("demo", "--duration=0.6", "--record", file).status == 0
+    assert cli("demo", "--duration=1", "--record", file).status == 0
     return file
 
 

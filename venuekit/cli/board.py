@@ -13,6 +13,9 @@ from venuekit.feed.health import MarketHealth
 from venuekit.model.errors import excerpt
 from venuekit.model.events import BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
 
+# Rich takes about a millisecond a line, and Ctrl-C waits for it.
+SUMMARY_LINES_MAX = 500
+
 _EVENT_OF = {"book": BookUpdate, "trades": Trade, "quotes": Quote, "ticker": Ticker}
 _NEWS_LINES = 8
 _TROUBLES_LIVE_MAX = 4
@@ -67,10 +70,11 @@ class Board:
         return Group(*above, self._layout.table(rows, width, lines_max), *below)
 
     def summary(self, console: Console) -> RenderableType | None:
-        """Every row and every trouble, however long."""
+        """What is left behind at the end, whatever the terminal's height."""
         if not (rows := self.rows()):
             return None
-        return Group(self._layout.table(rows, console.width), *map(Text, _troubles(rows)))
+        table = self._layout.table(rows, console.width, SUMMARY_LINES_MAX)
+        return Group(table, *map(Text, _troubles(rows)[:SUMMARY_LINES_MAX]))
 
 
 def stamped(news: str) -> str:
