@@ -114,6 +114,12 @@ class Chain:
             self._verify(update)
         return changes
 
+    def can_place(self, update: BookData) -> bool:
+        """Whether an update is the next one, or one that is already in the book."""
+        if self._judge is None or self.sequence is None or update.sequence is None:
+            return False
+        return self._judge(self.sequence, update) != "gap"
+
     def save(self) -> SavedChain:
         bids, asks = map(msgspec.Raw, self.ladder.dump())
         return SavedChain(self.sequence, bids, asks, self.edges, self.venue_ns, self.joined)

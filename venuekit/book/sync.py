@@ -112,8 +112,12 @@ class BookSync:
             return
         self._collecting = True
         if self.chain is not None and self.chain.sequence == snapshot.sequence:
+            # The stream's time is what shows ids that start again, and a snapshot may have none.
+            self.candidate.venue_ns = self.chain.venue_ns or snapshot.venue_ns
             self._adopt()
-        self._join()
+        else:
+            self._drop_strays(self.candidate)
+            self._join()
         self._review()
 
     def contradicted_by(self, snapshot: BookData) -> bool:
@@ -156,6 +160,10 @@ class BookSync:
 
     def restore(self, saved: SavedBook) -> None:
         """Go on from `saved`. Updates that were already waiting here are applied to it."""
+        if saved.chain is not None and self._waiting:
+            # They may be older than the book, which only the rule for joining allows.
+            unjoined = msgspec.structs.replace(saved.chain, joined=False)
+            saved = msgspec.structs.replace(saved, chain=unjoined)
         try:
             chain, candidate = (
                 Chain(self._checks, part) if part else None
@@ -193,6 +201,15 @@ class BookSync:
         self._waiting_bytes -= len(update.bids) + len(update.asks)
         return update
 
+    def _drop_strays(self, candidate: Chain) -> None:
+        """Drop the updates that wait ahead of the first one that `candidate` can place.
+
+        One from before the ids started again would otherwise bar every new snapshot.
+        """
+        places = (n for n, update in enumerate(self._waiting) if candidate.can_place(update))
+        for _ in range(next(places, 0)):
+            self._take()
+
     def _join(self) -> None:
         candidate, met = self.candidate, False
         if candidate is None:
@@ -210,7 +227,12 @@ class BookSync:
             # An update that ends exactly at the snapshot shows as well that the two meet.
             if not met and (applied or update.sequence == candidate.sequence):
                 met, candidate.venue_ns = True, update.venue_ns
-        if met:
+        if not met:
+            return
+        if candidate.ladder.out_of_range and self.chain and not self.chain.ladder.out_of_range:
+            # The market has swung back since the snapshot, and the old book serves better.
+            self.candidate = None
+        else:
             self._adopt()
 
     def _adopt(self) -> None:
