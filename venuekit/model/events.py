@@ -67,6 +67,10 @@ class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
             return NotImplemented
         return msgspec.structs.astuple(self)[:-1] == msgspec.structs.astuple(other)[:-1]
 
+    def __ne__(self, other: object) -> bool:
+        # Struct has a __ne__ of its own, which would compare identities.
+        return not self == other
+
     def __hash__(self) -> int:
         return hash(msgspec.structs.astuple(self)[:-1])
 

@@ -88,7 +88,7 @@ class Instrument:
         amount = EXACT.multiply(size, self.unit_size)
         if not self.inverse:
             return amount
-        if price is None or price <= 0:
+        if price is None or not EXACT.is_finite(price) or price <= 0:
             raise UsageError(
                 f"{self.market} counts size in {self.unit_asset}. "
                 f"Pass a price above zero to convert it to {self.base}."
