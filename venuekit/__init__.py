@@ -1,8 +1,11 @@
 """Order books from crypto venues that are right, or say that they are not.
 
-The names listed here, in `venuekit.adapter` and in `venuekit.testing` are public. No others are.
+The names listed here are public, and so are those that `venuekit.adapter`, `venuekit.testing`,
+`venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
 
+from venuekit.feed.best import BestPrices
+from venuekit.feed.config import Config, load_config
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import Health
 from venuekit.feed.live import LiveFeed, open_feed
@@ -36,11 +39,13 @@ from venuekit.model.instruments import Instrument
 
 __all__ = [
     "AdapterError",
+    "BestPrices",
     "Book",
     "BookNotSynchronized",
     "BookUpdate",
     "Changes",
     "Channel",
+    "Config",
     "Event",
     "Feed",
     "Health",
@@ -61,6 +66,7 @@ __all__ = [
     "UsageError",
     "VenueUnavailable",
     "VenuekitError",
+    "load_config",
     "open_feed",
     "open_replay",
 ]

@@ -67,7 +67,7 @@ class Reader:
 
     def read(self, *, warn: bool = True) -> Generator[Header | Record, None, None]:
         """The first item is a Header. Files that were joined with `cat` have more."""
-        begun, damage = False, None
+        begun, damage, cut_line = False, None, 0
         lines = self._lines()
         try:
             for line in lines:
@@ -83,13 +83,14 @@ class Reader:
                     try:
                         item = self._read_odd_line(line, begun)
                     except (msgspec.DecodeError, ValueError, RecursionError) as error:
-                        damage = self._damaged(error, begun)
+                        damage, cut_line = self._damaged(error, begun), self.line_number
                         continue
                     begun = True
                     if item is not None:
                         yield item
         except EOFError:
-            damage = damage or self.error("the compressed data stops short")
+            damage = damage or self.error("the compressed data stops short.")
+            cut_line = cut_line or self.line_number + 1
         except (OSError, zlib.error) as error:
             raise self._cannot_read(error) from None
         finally:
@@ -100,7 +101,7 @@ class Reader:
             log(
                 logging.WARNING,
                 "%s is cut off (truncated) at line %d, as after a crash; replayed up to the cut",
-                *(excerpt(self.path), self.line_number),
+                *(excerpt(self.path), cut_line),
             )
 
     def _lines(self) -> Generator[bytes, None, None]:

@@ -10,7 +10,7 @@ from venuekit.book.sync import BookSync, Fault
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.subscription import Subscription
 from venuekit.connection.topic import Moment, Topic
-from venuekit.model.events import BookUpdate
+from venuekit.model.events import BookUpdate, Level
 from venuekit.model.log import log
 
 _STALLED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
@@ -71,6 +71,8 @@ class BookSubscription(Subscription):
                 self.on_change()
             bid, ask = ladder.bid, ladder.ask
             for sink in self.topic.sinks:
+                if self._shown is not chain:  # A handler asked for a resync.
+                    break
                 bids, asks = ladder.top(sink.depth) if sink.depth else (None, None)
                 sink.push(
                     BookUpdate(
@@ -116,6 +118,9 @@ class BookSubscription(Subscription):
         for sink in self.topic.sinks:
             if event := self.snapshot(sink.depth):
                 sink.push(event)
+
+    def best(self) -> tuple[Level | None, Level | None]:
+        return (self._shown.ladder.bid, self._shown.ladder.ask) if self._shown else (None, None)
 
     def snapshot(self, depth: int | None) -> BookUpdate | None:
         if (chain := self._shown) is None:

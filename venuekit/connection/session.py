@@ -35,6 +35,7 @@ _KINDS: dict[str, type[Subscription]] = {
     "ticker": TickerSubscription,
 }
 _WORD = re.compile(r"[\w/-]+")
+_SPEED = re.compile(r"\d+m?s")
 
 
 class Session:
@@ -219,11 +220,11 @@ class Session:
             shown = excerpt(self.secrets.scrub_bytes(frame))
             log(logging.WARNING, "%s (%d so far): %s", fault[1], self.unreadable, shown)
         ends = frame[:1024] + b" " + frame[-512:]
-        words = set(_WORD.findall(ends.decode(errors="replace").lower()))
+        words = _words(ends.decode(errors="replace"))
         named = [
             subscription
             for subscription in self.subscriptions.values()
-            if any(words.issuperset(_WORD.findall(name.lower())) for name in subscription.topics)
+            if any(words.issuperset(_words(name)) for name in subscription.topics)
         ]
         for subscription in named:
             subscription.step("lose", fault, moment)
@@ -233,3 +234,8 @@ class Session:
     def _blame(self, what: str, error: Exception) -> Fault:
         cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))
         return "unreadable", f"the {self.opened.venue} adapter cannot read {what} ({cause})"
+
+
+def _words(text: str) -> set[str]:
+    """All but speeds, since a recording may have been made at another."""
+    return {word for word in _WORD.findall(text.lower()) if not _SPEED.fullmatch(word)}

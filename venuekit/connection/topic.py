@@ -75,7 +75,10 @@ class Topic:
         else:
             self.latest = None
         self._on_status()
-        self.publish(self.status)
+        status = self.status
+        for sink in self.sinks:
+            if self.status is status:  # Unless a handler has asked for a resync.
+                sink.push(status)
 
     def publish(self, event: Event) -> None:
         for sink in self.sinks:

@@ -1,7 +1,7 @@
 """What a live feed and a replay have in common: subscriptions, books and health."""
 
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 import trio
@@ -9,9 +9,11 @@ import trio
 from venuekit.connection.route import Crowded
 from venuekit.connection.topic import Moment, Topic
 from venuekit.feed import options
+from venuekit.feed.best import BestPrices, best_prices
 from venuekit.feed.health import ConnectionHealth, Health, Meter, StreamHealth, market_health
 from venuekit.feed.inbox import POLICIES, Overflow
 from venuekit.feed.stream import Handler, Stream
+from venuekit.model.assets import Assets
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import BookNotSynchronized, UsageError
 from venuekit.model.events import CHANNELS, Book, BookUpdate, Channel, Event
@@ -84,6 +86,17 @@ class Feed(ABC):
             now.market, now.sequence, now.bid, now.ask, now.changes,
             now.venue_ns, now.recv_ns, now.clock_s,
         )  # fmt: skip
+
+    def best(self, *markets: str, aliases: Mapping[str, str] | None = None) -> BestPrices:
+        """The best bid and offer of those markets whose books are synchronized, in coins.
+
+        Raises UsageError if their assets differ, unless `aliases` equates them, as in
+        `{"USDC": "USDT"}`, and BookNotSynchronized if one is not subscribed at all.
+        """
+        if not markets:
+            raise UsageError("Name the markets to compare, such as 'a:BTC-USDT', 'b:BTC-USDT'.")
+        topics = [self._topic(self._canonical(market), "book") for market in markets]
+        return best_prices(topics, Assets(aliases))
 
     async def wait_synchronized(self, *markets: str) -> None:
         """Wait until the markets' books, or all of the feed's, are synchronized at the same time.

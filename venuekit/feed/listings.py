@@ -44,6 +44,10 @@ class Listing:
             self.catalog is None and self.failure is not None and self.failure.reason == "refused"
         )
 
+    @property
+    def is_down(self) -> bool:
+        return self.failure is not None and self.failure.reason in ("unreachable", "rate_limited")
+
     def reload(self, age_s_min: float) -> None:
         """Load again as soon as the list is that old."""
         due_s = self.loaded_s + age_s_min
@@ -144,6 +148,8 @@ class Listings:
             return None
         if found := look_up(name, catalogs):
             return found
+        # A list that we are refused cannot serve the name anyway. One that is down may yet.
+        _raise_failure(each for each in every if each.is_down)
         for listing in likely or every:
             if trio.current_time() - listing.loaded_s >= FRESH_S:  # It may be newly listed.
                 listing.reload(0)

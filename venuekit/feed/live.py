@@ -145,6 +145,11 @@ class LiveFeed(Feed):
         listed = await (await self._venue(venue)).listings.everything()
         return sorted(listed, key=lambda instrument: instrument.market)
 
+    def resync(self, market: str) -> None:
+        """Discard a book and build it afresh. It is not synchronized from this call until then."""
+        topic = self._topic(self._canonical(market), "book")
+        self._venues[topic.market.partition(":")[0]].resync(topic)
+
     def _now(self) -> Moment:
         return self._shared.now()
 

@@ -118,6 +118,12 @@ class LiveVenue:
         if supervisor := self._supervisor_of(topic):
             supervisor.remove(topic)
 
+    def resync(self, topic: Topic) -> None:
+        supervisor = self._supervisor_of(topic)
+        for session in (each.session for each in supervisor.connections) if supervisor else ():
+            if book := session.subscriptions.get(topic):
+                session.step(book, "lose", ("requested", "by feed.resync"), self._shared.now())
+
     async def _supervise(self, supervisor: Supervisor) -> None:
         try:
             await supervisor.run()

@@ -13,6 +13,8 @@ from venuekit.model.numbers import plain
 Kind: TypeAlias = Literal["spot", "perpetual", "future", "option"]
 Right: TypeAlias = Literal["call", "put"]
 
+OLD_CODES = {"XBT": "BTC", "XDG": "DOGE"}
+
 _LENGTH_MAX = 200
 _SYMBOL = re.compile(
     r"(?P<base>[^-:]+)-(?P<quote>[^-:]+)"
@@ -109,4 +111,5 @@ def _parts(venue: str, match: re.Match[str]) -> MarketName:
 
 def _asset(code: str) -> str:
     # Separators inside an asset's code would make the name read as another kind of market.
-    return re.sub(r"[-/_:\s]", "", code).upper()
+    code = re.sub(r"[-/_:\s]", "", code).upper()
+    return OLD_CODES.get(code, code)

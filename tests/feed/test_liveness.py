@@ -1,0 +1,218 @@
+"""Heartbeats, the watchdog and reconnecting."""
+
+from itertools import pairwise
+
+import attrs
+import httpx
+import pytest
+import trio
+
+import venuekit
+from tests.feed.support import (
+    CHANNELS,
+    MARKETS,
+    NEIGHBOURS,
+    altered,
+    assert_true,
+    connects,
+    only,
+    simulated,
+    states,
+    venue_of,
+)
+from venuekit.feed.live import open_feed_on
+from venuekit.testing import open_simulator
+
+
+def pings(sim, venue):
+    return [r.at_s for r in sim.requests(venue) if r.kind == "text" and "ping" in r.text]
+
+
+@pytest.mark.parametrize("busy", [True, False])
+async def test_bybit_is_pinged_every_15_s_whatever_the_traffic(autojump_clock, busy):
+    market = "bybit:BTC-USDT"
+    async with simulated(market, updates_per_s=2) as (sim, feed), feed.subscribe(market):
+        if not busy:
+            sim.pause()
+        await trio.sleep(61)
+        assert pings(sim, "bybit") == pytest.approx([15, 30, 45, 60], abs=0.1)
+        assert feed.health().connections[0].round_trip_s is not None
+
+
+async def test_okx_is_pinged_only_when_idle(autojump_clock):
+    market = "okx:BTC-USDT"
+    async with simulated(market, updates_per_s=2) as (sim, feed), feed.subscribe(market):
+        await trio.sleep(100)
+        assert pings(sim, "okx") == []
+        sim.pause()
+        await trio.sleep(200)
+        assert len(pings(sim, "okx")) >= 5
+        assert (len(connects(sim, "okx")), sim.violations) == (1, [])
+
+
+@pytest.mark.parametrize("market", MARKETS)
+async def test_a_quiet_market_stays_synchronized_for_hours(autojump_clock, market):
+    events = []
+    async with simulated(market, updates_per_s=1) as (sim, feed):
+        sim.pause()
+        async with feed.subscribe(market, channels=CHANNELS, handler=events.append):
+            await trio.sleep(2 * 3600 if market.startswith("okx") else 600)
+            assert feed.health().synchronized
+            assert len(connects(sim, venue_of(market))) == len(feed.health().connections)
+        assert {status.reason for status in only(events, venuekit.Status)} == {None}
+        assert sim.violations == []
+        assert_true(sim, events)
+
+
+@pytest.mark.parametrize("market", MARKETS)
+async def test_a_busy_market_that_falls_quiet_is_not_taken_for_dead(autojump_clock, market):
+    events = []
+    async with simulated(market) as (sim, feed), feed.subscribe(market, handler=events.append):
+        await trio.sleep(5)
+        sim.pause()
+        await trio.sleep(100)
+        sim.resume()
+        await trio.sleep(1)
+        assert states(events)[3:] == [("synchronized", None)]
+        assert_true(sim, events)
+
+
+@pytest.mark.parametrize(("market", "neighbour"), NEIGHBOURS)
+async def test_one_dead_subscription_is_found_in_seconds_and_renewed_alone(
+    autojump_clock, market, neighbour
+):
+    events = []
+    async with (
+        simulated(market) as (sim, feed),
+        feed.subscribe(market, neighbour, handler=events.append),
+    ):
+        await trio.sleep(5)
+        sim.silence(market)
+        await trio.sleep(8)
+        assert states(events, market)[4:] == [("synchronizing", "silent"), ("synchronized", None)]
+        assert states(events, neighbour)[4:] == []
+        assert len(connects(sim, venue_of(market))) == 1
+        assert feed.age_s(feed.book(market)) < 1
+        assert_true(sim, events)
+
+
+@pytest.mark.parametrize("market", MARKETS)
+async def test_a_half_open_socket_loses_trust_first_and_is_then_replaced(autojump_clock, market):
+    async with simulated(market) as (sim, feed), feed.subscribe(market):
+        await trio.sleep(5)
+        sim.silence(venue_of(market))
+        await trio.sleep(7.5)
+        with pytest.raises(venuekit.BookNotSynchronized, match="silent"):
+            feed.book(market)
+        with trio.fail_after(25):
+            await feed.wait_synchronized(market)
+        assert len(connects(sim, venue_of(market))) == 2
+
+
+async def test_a_subscription_that_is_accepted_and_never_delivers_is_never_trusted(autojump_clock):
+    market, events = "binance:BTC-USDT-PERP", []
+    misspelt = altered("binance", topics=lambda old: lambda i: [name.upper() for name in old(i)])
+    async with simulated(market, venues=[misspelt]) as (sim, feed), sim.open_feed() as healthy:
+        async with healthy.subscribe(market), feed.subscribe(market, handler=events.append):
+            await trio.sleep(30)
+    assert states(events)[3:] == [("synchronizing", "silent")]
+
+
+async def test_backoff_is_jittered_capped_and_reset_only_by_a_healthy_spell(autojump_clock):
+    market = "bybit:BTC-USDT"
+    async with simulated(market, updates_per_s=1) as (sim, feed), feed.subscribe(market):
+
+        async def outage_s(after_s):
+            await feed.wait_synchronized(market)
+            await trio.sleep(after_s)
+            sim.disconnect("bybit")
+            began_s = trio.current_time()
+            await trio.sleep(0.1)
+            await feed.wait_synchronized(market)
+            return connects(sim, "bybit")[-1] - began_s
+
+        delays = [await outage_s(5) for _ in range(10)]
+        assert 1 <= delays[0] <= 2
+        assert all(a < b for a, b in pairwise(delays[:4]))
+        assert all(15 <= delay <= 30 for delay in delays[4:])
+        assert len(set(delays[4:])) == 6
+        assert 1 <= await outage_s(61) <= 2
+
+
+async def test_a_venue_that_comes_back_is_picked_up_under_any_spelling(autojump_clock):
+    events, down = [], True
+    async with open_simulator("deribit", in_memory=True) as sim:
+
+        class Flaky(httpx.AsyncBaseTransport):
+            async def handle_async_request(self, request):
+                if down:
+                    raise OSError("no route")
+                return await sim.network.http.handle_async_request(request)
+
+        network = attrs.evolve(sim.network, http=Flaky())
+        async with (
+            open_feed_on(network, endpoints=sim.endpoints) as feed,
+            feed.subscribe(
+                "deribit:eth-usd-perp",
+                "deribit:BTC-PERPETUAL",
+                "deribit:NO-PE",
+                handler=events.append,
+            ),
+        ):
+            await trio.sleep(100)
+            assert {(m.state, m.reason) for m in feed.health().markets} == {
+                ("disconnected", "unreachable")
+            }
+            down = False
+            await trio.sleep(31)
+            assert feed.book("deribit:BTC-PERPETUAL").market == "deribit:BTC-USD-PERP"
+            assert feed.book("deribit:ETH-USD-PERP").bid
+    assert states(events, "deribit:NO-PE")[-1] == ("ended", "refused")
+    assert "has no 'deribit:NO-PE'" in only(events, venuekit.Status, "deribit:NO-PE")[-1].detail
+
+
+@pytest.mark.parametrize(("market", "neighbour"), NEIGHBOURS)
+async def test_a_frame_that_cannot_be_read_costs_one_resync(autojump_clock, market, neighbour):
+    events, broken = [], []
+
+    def decode(old):
+        def once(frame):
+            messages = old(frame)
+            if broken and any(getattr(m, "symbol", None) == broken[0] for m in messages):
+                broken.clear()
+                raise KeyError("surprise")
+            return messages
+
+        return once
+
+    async with (
+        simulated(market, venues=[altered(venue_of(market), decode=decode)]) as (sim, feed),
+        feed.subscribe(market, neighbour, handler=events.append),
+    ):
+        await trio.sleep(2)
+        broken.append((await feed.instrument(market)).native)
+        await trio.sleep(2)
+        assert states(events, market)[4:] == [
+            ("synchronizing", "unreadable"),
+            ("synchronized", None),
+        ]
+        assert states(events, neighbour)[4:] == []
+        detail = only(events, venuekit.Status, market)[4].detail
+        assert f"the {venue_of(market)} adapter" in detail
+        assert "surprise" in detail
+        assert_true(sim, events)
+
+
+async def test_a_bug_of_ours_is_raised_as_itself_and_causes_no_reconnect(
+    autojump_clock, monkeypatch
+):
+    def bug(*_):
+        raise ZeroDivisionError("ours")
+
+    market = "bybit:BTC-USDT"
+    async with open_simulator("bybit", in_memory=True) as sim:
+        monkeypatch.setattr("venuekit.connection.silence.Silence.strain", bug)
+        with pytest.raises(ZeroDivisionError, match="ours"):
+            async with sim.open_feed() as feed, feed.subscribe(market):
+                await trio.sleep(100)
+        assert len(connects(sim, "bybit")) == 1
