@@ -1,5 +1,6 @@
 """The names that a venue's adapter is written with. No I/O."""
 
+from venuekit.adapter.gunzip import gunzip
 from venuekit.adapter.messages import (
     Accepted,
     Closing,
@@ -70,5 +71,6 @@ __all__ = [
     "TradeData",
     "Venue",
     "Verdict",
+    "gunzip",
     "read_rows",
 ]

@@ -1,7 +1,7 @@
 """What a venue declares: frozen values and plain functions, with no task, socket or retry."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Literal
 
 import attrs
@@ -165,20 +165,22 @@ class Segment:
     Attributes:
         name: None where the venue has only one segment.
         environments: Addresses by name; "production" is the default.
-        path: The stream's path, or one for each channel.
+        path: The stream's path, or one for each channel. Channels share connections only if
+            their paths are equal, and a `#label`, which is never sent, can make them differ.
         listings: The requests whose replies could hold the named market, or all markets if
             given None. Empty if this segment cannot have it.
         decode_instruments: Reads one reply, and gives a Request for each further page. A row
             that it cannot read is left out.
         topics: The venue's names for what to subscribe to; no two interests share one. They
             should be made of words that the messages themselves contain, since that is how an
-            unreadable frame is traced to its subscription.
+            unreadable frame is traced to its subscription. What follows a `?` is exempt.
+        request_group: Topics share a request only if this gives the same for them.
         subscribe: The text of a request, from its id and topics. `unsubscribe` is alike.
         decode: Reads one frame. It gives nothing for a message of no interest, and raises for
             one that it cannot read.
         greeting: Sent first on every connection.
-        unwrap: Makes a binary frame ready for `decode`. It must raise, and not return, more
-            bytes than its second argument.
+        unwrap: Makes a binary frame ready for `decode`. It must raise before it has made more
+            bytes than its second argument, as `gunzip` does.
         diagnose: Sees the status and body of every REST reply, and of a refused WebSocket
             handshake. None leaves the judgement to the HTTP status.
     """
@@ -190,6 +192,7 @@ class Segment:
     listings: Callable[[MarketName | None], Iterable[Request]]
     decode_instruments: Callable[[Request, bytes], Iterable[Instrument | Request]]
     topics: Callable[[Interest], Sequence[str]]
+    request_group: Callable[[str], Hashable] | None = None
     subscribe: Callable[[int, Sequence[str]], str]
     unsubscribe: Callable[[int, Sequence[str]], str]
     decode: Callable[[bytes], Sequence[Message]]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
 
 import attrs
 import trio
@@ -170,18 +170,26 @@ class Requests:
     def _compose(
         self, write: Callable[[int, Sequence[str]], str], names: Sequence[str]
     ) -> Iterator[tuple[int, Sequence[str], str]]:
+        group_of = self._route.segment.request_group
+        groups: dict[Hashable, list[str]] = {}
+        try:
+            for name in names:
+                groups.setdefault(group_of and group_of(name), []).append(name)
+            for group in groups.values():
+                yield from self._fit(write, group)
+        except Exception as error:
+            raise AdapterError(
+                f"the {self._route.venue} adapter cannot write a request ({excerpt(repr(error))})"
+            ) from error
+
+    def _fit(
+        self, write: Callable[[int, Sequence[str]], str], names: Sequence[str]
+    ) -> Iterator[tuple[int, Sequence[str], str]]:
         count = self._limits.topics_per_request
         while names:
             request_id, some = next(self._ids), names[:count]
-            try:
-                text = write(request_id, some)
-                too_long = len(text.encode()) > self._limits.request_bytes_max
-            except Exception as error:
-                raise AdapterError(
-                    f"the {self._route.venue} adapter cannot write a request "
-                    f"({excerpt(repr(error))})"
-                ) from error
-            if too_long and len(some) > 1:
+            text = write(request_id, some)
+            if len(text.encode()) > self._limits.request_bytes_max and len(some) > 1:
                 count = len(some) // 2
                 continue
             yield request_id, some, text
