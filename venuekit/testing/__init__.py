@@ -6,7 +6,8 @@ from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.quotas import Overdraft, Quota
-from venuekit.testing.simulator import Simulator, open_simulator
+from venuekit.testing.running import open_simulator
+from venuekit.testing.simulator import Simulator
 from venuekit.testing.topics import BestTopic, BookTopic, Frame, TickerTopic, Topic, TradeTopic
 from venuekit.testing.venue import Response, Rules, SimulatedVenue, Socket, read_json
 

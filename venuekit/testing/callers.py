@@ -18,6 +18,8 @@ from venuekit.testing.quotas import Meter, Overdraft, Quota
 from venuekit.testing.topics import BookTopic, Frame, Topic
 from venuekit.testing.venue import Response, Rules, Socket, encode
 
+_STALE_MOVES = 50
+
 
 class _Caller:
     """The venue as both kinds of caller see it. `venue_state` is the venue's to use."""
@@ -38,12 +40,12 @@ class _Caller:
         return self._exchange.time_ms()
 
     def instruments(self, segment: str | None = None) -> list[Instrument]:
-        listings = self._exchange.listings.values()
-        return [listing.instrument for listing in listings if listing.instrument.segment == segment]
+        listed = map(self._exchange.listed, self._exchange.listings)
+        return [instrument for instrument in listed if instrument and instrument.segment == segment]
 
     def market(self, native: str, segment: str | None = None) -> SimulatedMarket | None:
         name = self._exchange.names.get((segment, native))
-        return None if name is None else self._exchange.market(name)
+        return self._exchange.market(name) if name and self._exchange.listed(name) else None
 
     def spend(self, quota: Quota, weight: int = 1) -> Overdraft | None:
         """Count against a quota: the venue's for a call, the connection's own for a client.
@@ -82,21 +84,30 @@ class Call(_Caller):
     def snapshot(
         self, market: SimulatedMarket, depth: int | None, *, mid_update: bool = False
     ) -> BookMessage:
-        """Take a REST snapshot, which `slow_snapshot` can delay.
+        """Take a REST snapshot, which `slow_snapshot` and `stale_snapshot` can spoil.
 
         With `mid_update`, every other one on average falls inside the stream's next update.
         """
         name, exchange = market.instrument.market, self._exchange
-        if mid_update and name not in exchange.publisher.paused and market.dice.random() < 0.5:
+        moving = name not in exchange.publisher.paused and market.is_trading
+        if mid_update and moving and market.dice.random() < 0.5:
             market.move()
         self._delay_s = exchange.snapshot_delays_s.pop(name, 0)
+        if name in exchange.stale_snapshots:
+            exchange.stale_snapshots.remove(name)
+            return market.stale_snapshot(depth, _STALE_MOVES)
         return market.snapshot(depth)
 
     async def answer(self) -> Response:
         self._exchange.log("http", None, self.target)
-        handler = route(self._exchange.venue.rest, self.path)
-        response = not_found(self._exchange.venue.rest) if handler is None else handler(self)
-        await trio.sleep(self._delay_s)
+        access, handlers = self._exchange.access, self._exchange.venue.rest
+        lag_s = access.lag_s * access.draw_share()
+        if access.is_too_soon():
+            self.breach("a request before the time in Retry-After")
+        if (response := access.refuse_request(lag_s)) is None:
+            handler = route(handlers, self.path)
+            response = not_found(handlers) if handler is None else handler(self)
+        await trio.sleep(self._delay_s + lag_s)
         return response
 
 
@@ -157,7 +168,7 @@ class Client(_Caller):
         timer = f"snapshot of {topic.name}"
         if audience := self._audiences.get(topic.name):
             if timer not in self._timers:
-                audience.listeners[self] = None
+                audience.include(self)
             return
         audience = self._exchange.publisher.join(self, self.path, topic)
         self._audiences[topic.name] = audience

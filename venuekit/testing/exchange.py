@@ -9,8 +9,10 @@ import attrs
 import trio
 
 from venuekit.model.errors import AdapterError
+from venuekit.model.instruments import Instrument
+from venuekit.testing.access import Access
 from venuekit.testing.listing import Listing
-from venuekit.testing.market import SimulatedMarket
+from venuekit.testing.market import SimulatedMarket, is_listed
 from venuekit.testing.publisher import Publisher
 from venuekit.testing.quotas import Meter, Quota
 from venuekit.testing.venue import SimulatedVenue
@@ -64,21 +66,23 @@ class Exchange:
         self.meters: dict[Quota, Meter] = {}
         self.state: dict[str, Any] = {}
         self.snapshot_delays_s: dict[str, float] = {}
+        self.stale_snapshots: set[str] = set()
+        self.access = Access(self.dice("access"))
         self.requests: deque[LoggedRequest] = deque(maxlen=_REQUESTS_MAX)
         self.listings: dict[str, Listing] = {}
         self.names: dict[tuple[str | None, str], str] = {}
         self._markets: dict[str, SimulatedMarket] = {}
         for listing in venue.listings:
-            self._list(listing)
+            self.add(listing)
         if venue.extra_listings is not None:
             for number in range(1, settings.extra_markets + 1):
                 for listing in venue.extra_listings(f"SIM{number}"):
-                    self._list(listing)
+                    self.add(listing)
         # A move and its trade take most of a kB, so a venue's markets share one allowance.
         share = _HISTORY_SHARED // max(1, len(self.listings))
         self._history = settings.history or max(100, min(2_000, share))
 
-    def _list(self, listing: Listing) -> None:
+    def add(self, listing: Listing) -> None:
         instrument = listing.instrument
         if instrument.venue != self.venue.name or instrument.market in self.listings:
             raise AdapterError(
@@ -87,6 +91,11 @@ class Exchange:
             )
         self.listings[instrument.market] = listing
         self.names[instrument.segment, instrument.native] = instrument.market
+
+    def listed(self, name: str) -> Instrument | None:
+        """A market's definition now, or None once it has ended."""
+        instrument = (self._markets.get(name) or self.listings[name]).instrument
+        return instrument if is_listed(instrument, self.time_ms) else None
 
     def market(self, name: str) -> SimulatedMarket:
         """A market is made when first asked for, so that unused ones cost nothing."""

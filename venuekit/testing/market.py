@@ -1,9 +1,9 @@
 """A seeded, moving market that remembers its past. No I/O.
 
-Prices are whole ticks and sizes whole lots. A level's key is its ticks for an ask and minus its
-ticks for a bid, so both sides sort best first, and a key says which side it is on. The book is
-never crossed and no side is ever empty. Its state depends only on its dice and on how many times
-it has moved.
+Sizes are whole lots. Prices count thousandths of the first tick, so that the past still holds when
+the tick is split. A level's key is its price for an ask and minus its price for a bid, so both
+sides sort best first, and a key says which side it is on. An ordinary move leaves the book
+uncrossed, with no side empty. Its state depends only on its dice and on what it was asked to do.
 """
 
 from array import array
@@ -14,11 +14,14 @@ from decimal import Decimal
 from itertools import accumulate, islice
 from random import Random
 
+from venuekit.model.errors import UsageError
 from venuekit.model.events import Level, Side
+from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, QUOTIENT
 from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
 
 _FUNDING_PERIOD_MS = 8 * 3_600_000
+_FIRST_TICK = 1000
 
 
 class Ladder:
@@ -27,6 +30,7 @@ class Ladder:
     def __init__(self, keys: Iterable[int], lots: Iterable[int]) -> None:
         self.keys = array("q", keys)
         self.lots = array("q", lots)
+        self.sign = 1 if self.keys[0] > 0 else -1
 
     def get(self, key: int) -> int:
         index = bisect_left(self.keys, key)
@@ -52,16 +56,22 @@ class Ladder:
 class Move:
     """One step of a market: its id, and each key that it touched with the lots there before."""
 
-    __slots__ = ("next", "sequence", "undo")
+    __slots__ = ("next", "restart", "sequence", "undo")
 
-    def __init__(self, sequence: int) -> None:
+    def __init__(self, sequence: int, restart: bool = False) -> None:
         self.sequence = sequence
+        self.restart = restart
         self.undo = array("q")
         self.next: Move | None = None
 
     def touched(self) -> Iterator[tuple[int, int]]:
         numbers = iter(self.undo)
         return zip(numbers, numbers, strict=True)
+
+
+def is_listed(instrument: Instrument, time_ms: Callable[[], int]) -> bool:
+    expiry_ns = instrument.expiry_ns
+    return instrument.state != "ended" and (expiry_ns is None or expiry_ns > time_ms() * 10**6)
 
 
 class SimulatedMarket:
@@ -74,11 +84,14 @@ class SimulatedMarket:
         self.instrument = listing.instrument
         self.dice = dice
         self.time_ms = time_ms
-        self._anchor = int(QUOTIENT.divide(listing.price, self.instrument.tick_size))
+        self._tick = _FIRST_TICK
+        self._anchor = self._tick * int(QUOTIENT.divide(listing.price, self.instrument.tick_size))
         self._lots_typical = int(QUOTIENT.divide(listing.size, self.instrument.lot_size))
         self._trend = 0.0
         self.bids = self._fill(-self._anchor)
-        self.asks = self._fill(self._anchor + 1)
+        self.asks = self._fill(self._anchor + self._tick)
+        self._best = [next(ladder.best(1)) for ladder in (self.bids, self.asks)]
+        self._auction_key = self._auction_until_ms = 0
         self.latest = Move(dice.randrange(10**6, 10**9))
         self._moves = deque([self.latest], maxlen=history)
         self.trades: deque[TrueTrade] = deque(maxlen=history)
@@ -89,14 +102,83 @@ class SimulatedMarket:
 
     def _fill(self, best: int) -> Ladder:
         count, typical = self.listing.levels, self._lots_typical
-        keys = accumulate((1 + (byte & 1) for byte in self.dice.randbytes(count - 1)), initial=best)
+        gaps = (self._tick << (byte & 1) for byte in self.dice.randbytes(count - 1))
+        keys = [*accumulate(gaps, initial=best)]
         return Ladder(keys, [1 + byte * typical // 127 for byte in self.dice.randbytes(count)])
 
-    def move(self) -> None:
+    @property
+    def is_trading(self) -> bool:
+        return self.instrument.state == "trading" and is_listed(self.instrument, self.time_ms)
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the book has two sides that do not cross."""
+        return bool(self.bids.keys and self.asks.keys and not self._auction_key)
+
+    def redefine(self, instrument: Instrument) -> None:
+        tick = QUOTIENT.divide(instrument.tick_size * self._tick, self.instrument.tick_size)
+        if tick < 1 or tick != int(tick) or self._tick % int(tick):
+            raise UsageError(
+                f"The tick of {instrument.market} is {self.instrument.tick_size:f}. A new one must "
+                f"divide it evenly, and be a whole number of thousandths of the first."
+            )
+        self.instrument, self._tick = instrument, int(tick)
+
+    def move(self, *, restart: bool = False) -> None:
+        """Take one step. With `restart`, its id is 1."""
+        move = self._begin(restart)
+        if self._auction_key and self.time_ms() < self._auction_until_ms:
+            self.bids.set(self._auction_key, self.bids.get(self._auction_key) + 1, move.undo)
+        else:
+            self._recover(move.undo)
+            self._wander(move)
+
+    def sweep(self, side: Side, levels: int | None) -> None:
+        """Clear the best levels that a taker on `side` would meet. The other side follows."""
+        undo = self._begin().undo
+        self._end_auction(undo)
+        own, other = (self.bids, self.asks) if side == "buy" else (self.asks, self.bids)
+        for key in other.keys[:levels][::-1]:
+            other.set(key, 0, undo)
+        if other.keys and own.keys:
+            own.set(self._tick - other.keys[0], self._draw_lots(), undo)
+
+    def begin_auction(self, for_ms: int) -> None:
+        undo = self._begin().undo
+        self._recover(undo)
+        self._auction_key = -self.asks.keys[0] - self._tick
+        self._auction_until_ms = self.time_ms() + for_ms
+        self.bids.set(self._auction_key, self._draw_lots(), undo)
+
+    def trade_hidden(self) -> None:
+        """Trade a lot at the last price, against an order that the book does not show."""
+        self._print("buy" if self.dice.random() < 0.5 else "sell", self._last[0], 1)
+
+    def _begin(self, restart: bool = False) -> Move:
+        if self.is_ordinary:
+            self._best = [(side.keys[0], side.lots[0]) for side in (self.bids, self.asks)]
+        steps = self.listing.sequence_steps
+        step = steps[int(self.dice.random() * len(steps))]
+        move = self.latest.next = Move(1 if restart else self.latest.sequence + step, restart)
+        self.latest = move
+        self._moves.append(move)
+        return move
+
+    def _end_auction(self, undo: "array[int]") -> None:
+        if self._auction_key:
+            self.bids.set(self._auction_key, 0, undo)
+            self._auction_key = 0
+
+    def _recover(self, undo: "array[int]") -> None:
+        self._end_auction(undo)
+        for own, other in ((self.bids, self.asks), (self.asks, self.bids)):
+            if not own.keys:
+                key = self._tick - other.keys[0] if other.keys else self._best[0][0]
+                own.set(key, self._draw_lots(), undo)
+
+    def _wander(self, move: Move) -> None:
         """Maybe trade, maybe narrow the spread, and always change a level near the top."""
-        random, steps = self.dice.random, self.listing.sequence_steps
-        move = Move(self.latest.sequence + steps[int(random() * len(steps))])
-        undo = move.undo
+        random, undo, tick = self.dice.random, move.undo, self._tick
         if random() < 0.01:
             self._trend = 0.6 * (random() - 0.5)
         # The pull back to the anchor keeps a week's wandering well above zero.
@@ -104,18 +186,15 @@ class SimulatedMarket:
         own, other = (self.bids, self.asks) if buying else (self.asks, self.bids)
         if random() < 0.3:
             self._trade("buy" if buying else "sell", other, move)
-        spread = own.keys[0] + other.keys[0]
+        spread = (own.keys[0] + other.keys[0]) // tick
         if spread > 1 and random() < 0.5:
-            own.set(own.keys[0] - 1 - int(random() * (spread - 1)), self._draw_lots(), undo)
+            own.set(own.keys[0] - tick * int(1 + random() * (spread - 1)), self._draw_lots(), undo)
         for ladder in (own, other):
             self._churn(ladder, undo)
         ladder = own if random() < 0.5 else other
         index = int(random() * min(3, len(ladder.keys)))
         lots = self._draw_lots()
         ladder.set(ladder.keys[index], lots + (lots == ladder.lots[index]), undo)
-        self.latest.next = move
-        self.latest = move
-        self._moves.append(move)
 
     def _draw_lots(self) -> int:
         return 1 + int(2 * self.dice.random() * self._lots_typical)
@@ -125,27 +204,31 @@ class SimulatedMarket:
         for _ in range(min(3, len(resting.keys) - 1)):
             key, lots = resting.keys[0], min(wanted, resting.lots[0])
             resting.set(key, resting.lots[0] - lots, move.undo)
-            self._last = (abs(key), lots)
-            self._high, self._low = max(self._high, abs(key)), min(self._low, abs(key))
-            self._volume_lots += lots
-            number = self.trade_number = self.trade_number + 1
-            trade_id, (price, size) = self.listing.trade_id(number), self._level(key, lots)
-            self.trades.append(
-                TrueTrade(trade_id, number, price, size, side, move.sequence, self.time_ms())
-            )
+            self._print(side, abs(key), lots)
             if not (wanted := wanted - lots):
                 return
+
+    def _print(self, side: Side, key: int, lots: int) -> None:
+        self._last = (key, lots)
+        self._high, self._low = max(self._high, key), min(self._low, key)
+        self._volume_lots += lots
+        number = self.trade_number = self.trade_number + 1
+        trade_id, ((price, size),) = self.listing.trade_id(number), self.levels([(key, lots)])
+        self.trades.append(
+            TrueTrade(trade_id, number, price, size, side, self.latest.sequence, self.time_ms())
+        )
 
     def _churn(self, ladder: Ladder, undo: "array[int]") -> None:
         """Touch one level, most often a near one, and keep the side about as deep as listed."""
         random, keys, levels = self.dice.random, ladder.keys, self.listing.levels
-        key = keys[0] + 1 + int(random() ** 4 * 1.5 * levels)
+        tick = self._tick
+        key = keys[0] + tick * (1 + int(random() ** 4 * 1.5 * levels))
         if random() < 0.35 and ladder.get(key):
             ladder.set(key, 0, undo)
         elif key * keys[0] > 0:
             ladder.set(key, self._draw_lots(), undo)
-        while len(keys) < levels and (keys[-1] + 2) * keys[0] > 0:
-            ladder.set(keys[-1] + 1 + (random() < 0.5), self._draw_lots(), undo)
+        while len(keys) < levels and (keys[-1] + 2 * tick) * keys[0] > 0:
+            ladder.set(keys[-1] + (tick << (random() < 0.5)), self._draw_lots(), undo)
         while len(keys) > levels + 2 + levels // 20:
             ladder.set(keys[-1], 0, undo)
 
@@ -155,7 +238,8 @@ class SimulatedMarket:
     def levels(self, pairs: Iterable[tuple[int, int]]) -> Levels:
         """Turn keys and lots into prices and sizes, with the decimals of the tick and the lot."""
         times, tick, lot = EXACT.multiply, self.instrument.tick_size, self.instrument.lot_size
-        return [(times(tick, abs(key)), times(lot, lots)) for key, lots in pairs]
+        step = self._tick
+        return [(times(tick, abs(key) // step), times(lot, lots)) for key, lots in pairs]
 
     def snapshot(self, depth: int | None = None) -> BookMessage:
         """The best `depth` levels a side, as they are now."""
@@ -167,42 +251,51 @@ class SimulatedMarket:
 
     def book(self, sequence: int | None, depth: int | None) -> TrueBook:
         """The book as of an id. Raises KeyError if no remembered move has it."""
-        then: dict[int, int] = {}
-        for move in reversed(self._moves):
-            if sequence is None or move.sequence == sequence:
-                bids, asks = self._undo(self.bids, then, depth), self._undo(self.asks, then, depth)
-                return TrueBook(move.sequence, bids, asks)
-            then.update(reversed([*move.touched()]))
+        for book in self.books(sequence, depth):
+            return book
         raise KeyError(
             f"{self.instrument.market} has no book with id {sequence}. It remembers "
             f"{len(self._moves)} moves, from {self._moves[0].sequence} to {self.latest.sequence}; "
             "`history=` keeps more."
         )
 
+    def books(self, sequence: int | None, depth: int | None) -> Iterator[TrueBook]:
+        """Every remembered book, or those that have one id, newest first."""
+        then: dict[int, int] = {}
+        for move in reversed(self._moves):
+            if sequence is None or move.sequence == sequence:
+                bids, asks = self._undo(self.bids, then, depth), self._undo(self.asks, then, depth)
+                yield TrueBook(move.sequence, bids, asks)
+            then.update(reversed([*move.touched()]))
+
+    def stale_snapshot(self, depth: int | None, moves: int) -> BookMessage:
+        """The book of that many moves ago, or else the oldest that is remembered."""
+        book = self.book(self._moves[max(-1 - moves, -len(self._moves))].sequence, depth)
+        return BookMessage(book.sequence, self.time_ms(), book.bids, book.asks)
+
     def _undo(self, ladder: Ladder, then: dict[int, int], depth: int | None) -> tuple[Level, ...]:
-        side = {key: lots for key, lots in then.items() if key * ladder.keys[0] > 0}
+        side = {key: lots for key, lots in then.items() if key * ladder.sign > 0}
         merged = dict(ladder.best(None if depth is None else depth + len(side))) | side
         pairs = sorted(pair for pair in merged.items() if pair[1])
         return tuple(map(Level._make, self.levels(pairs[:depth])))
 
     def summary(self) -> Summary:
-        """The figures of a ticker, as they are now."""
+        """The figures of a ticker. While the book is not ordinary, its best prices stand still."""
         instrument, time_ms = self.instrument, self.time_ms()
-        bid = self._level(self.bids.keys[0], self.bids.lots[0])
+        sides = (self.bids, self.asks)
+        bid, ask = [(s.keys[0], s.lots[0]) for s in sides] if self.is_ordinary else self._best
         opening, volume = self._level(self._anchor, self._volume_lots)
-        mark, open_interest = self._level(
-            (self.asks.keys[0] - self.bids.keys[0]) // 2, 5000 * self._lots_typical
-        )
+        mark, open_interest = self._level((ask[0] - bid[0]) // 2, 5000 * self._lots_typical)
         base_volume = EXACT.quantize(instrument.base_quantity(volume, opening), Decimal("1e-8"))
         return Summary(
             sequence=self.latest.sequence,
             time_ms=time_ms,
-            bid=bid,
-            ask=self._level(self.asks.keys[0], self.asks.lots[0]),
+            bid=self._level(*bid),
+            ask=self._level(*ask),
             last=self._level(*self._last),
             open=opening,
-            high=EXACT.multiply(instrument.tick_size, self._high),
-            low=EXACT.multiply(instrument.tick_size, self._low),
+            high=self._level(self._high, 0).price,
+            low=self._level(self._low, 0).price,
             change=EXACT.scaleb((self._last[0] - self._anchor) * 10**6 // self._anchor, -6),
             volume=volume,
             base_volume=base_volume,

@@ -1,19 +1,21 @@
 """Who listens to what on one venue, and the one task that moves its markets and tells them."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable
-from typing import Protocol
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import Literal, Protocol, TypeAlias
 
 import trio
 
 from venuekit.testing.market import SimulatedMarket
-from venuekit.testing.topics import BookTopic, Frame, Topic
+from venuekit.testing.topics import BookTopic, Frame, Topic, TradeTopic
 from venuekit.testing.venue import encode
 
 # Ticks fall between round times, so none ties with a client's timer. Trio would break the tie at
 # random.
 _PHASE = 0.371
+
+Mishap: TypeAlias = Literal["lost", "repeated", "overtaken", "garbled", "crossed"]
 
 
 class Listener(Protocol):
@@ -26,21 +28,42 @@ class Audience:
     def __init__(self, path: str, topic: Topic) -> None:
         self.key = (path, topic.name)
         self.topic = topic
+        self.tells_trades = isinstance(topic, TradeTopic)
         self.members: set[Listener] = set()
         self.listeners: dict[Listener, None] = {}
-        self.losses = 0
+        self.mishaps: deque[Mishap] = deque()
         self.spoke_s = trio.current_time()
+        self._overtaken: Sequence[Frame] = ()
+        self._heard_by_all: Sequence[Frame] = ()
 
     def publish(self, now_s: float) -> None:
-        if frames := self.topic.news():
-            self.spoke_s = now_s
-            if self.losses:
-                self.losses -= 1
-            else:
-                self._send(frames)
+        topic, mishap = self.topic, self.mishaps[0] if self.mishaps else None
+        crossed = mishap == "crossed"
+        if frames := topic.news(crossed=crossed) if isinstance(topic, BookTopic) else topic.news():
+            self.spoke_s, self._heard_by_all = now_s, frames
+            late, self._overtaken = self._overtaken, ()
+            self._send([*(self._spoil(frames) if mishap else frames), *late])
         elif now_s - self.spoke_s >= self.topic.idle_s - 1e-6:
             self.spoke_s = now_s
             self._send(self.topic.idling())
+
+    def _spoil(self, frames: Sequence[Frame]) -> Sequence[Frame]:
+        match self.mishaps.popleft():
+            case "lost":
+                return ()
+            case "repeated":
+                return [*frames, *frames]
+            case "overtaken":
+                self._overtaken = frames
+                return ()
+            case "garbled":
+                return [whole[: len(whole) * 2 // 3] for whole in map(encode, frames)]
+            case "crossed":
+                return frames
+
+    def resend(self) -> None:
+        self.publish(trio.current_time())
+        self._send(self._heard_by_all if self.tells_trades else self.topic.opening())
 
     def _send(self, frames: Iterable[Frame]) -> None:
         for frame in map(encode, frames):
@@ -51,17 +74,21 @@ class Audience:
     def admit(self, listener: Listener) -> None:
         # The others catch up first, so that the opening and the next update join.
         self.publish(trio.current_time())
-        self.listeners[listener] = None
+        self.include(listener)
         for frame in self.topic.opening():
             listener.send(frame)
 
+    def include(self, listener: Listener) -> None:
+        self.listeners[listener] = None
+        self._heard_by_all = ()
+
 
 class Publisher:
-    """Only markets with an audience move. `paused` and `losses` are by market name."""
+    """Only markets with an audience move. `paused` and `mishaps` are by market name."""
 
     def __init__(self, updates_per_s: float) -> None:
         self.paused: set[str] = set()
-        self.losses: Counter[str] = Counter()
+        self.mishaps: dict[str, list[Mishap]] = {}
         self._updates_per_s = updates_per_s
         self._watched: dict[SimulatedMarket, dict[tuple[str, str], Audience]] = {}
         self._stirred = trio.Event()
@@ -83,8 +110,14 @@ class Publisher:
             if not self._watched[market]:
                 del self._watched[market]
 
-    def audiences(self, market: SimulatedMarket) -> Iterable[Audience]:
-        return self._watched.get(market, {}).values()
+    def audiences(self, market: SimulatedMarket) -> list[Audience]:
+        return [*self._watched.get(market, {}).values()]
+
+    def tell(self, market: SimulatedMarket) -> None:
+        """Publish what has happened to a market between ticks."""
+        now_s = trio.current_time()
+        for audience in self.audiences(market):
+            audience.publish(now_s)
 
     def stir(self) -> None:
         """Say that a market may have to move again."""
@@ -112,19 +145,19 @@ class Publisher:
         moved = False
         for market, by_key in [*self._watched.items()]:
             name, audiences = market.instrument.market, [*by_key.values()]
-            if name not in self.paused:
+            if name not in self.paused and market.is_trading:
                 market.move()
                 moved = True
-            if name in self.losses:
-                self._lose(name, audiences)
+            if name in self.mishaps:
+                self._hand_out_mishaps(name, audiences)
             for audience in audiences:
                 if now_s - audience.spoke_s >= audience.topic.interval_s - 1e-6:
                     audience.publish(now_s)
         return moved
 
-    def _lose(self, name: str, audiences: list[Audience]) -> None:
-        # A loss waits for a listener, since a fault that nobody can notice tests nothing.
+    def _hand_out_mishaps(self, name: str, audiences: list[Audience]) -> None:
+        # A mishap waits for a listener, since a fault that nobody can notice tests nothing.
         if books := [a for a in audiences if a.listeners and isinstance(a.topic, BookTopic)]:
-            count = self.losses.pop(name)
+            mishaps = self.mishaps.pop(name)
             for audience in books:
-                audience.losses += count
+                audience.mishaps += mishaps

@@ -93,7 +93,7 @@ async def _upgrade(
     socket = route(exchange.venue.sockets, call.path)
     if socket is None:
         return await _respond(stream, http, not_found(exchange.venue.sockets))
-    if refusal := _refusal(exchange, socket, call):
+    if refusal := exchange.access.refuse_handshake() or _refusal(exchange, socket, call):
         return await _respond(stream, http, refusal)
     protocol = WSConnection(ConnectionType.SERVER)
     headers = [(name.encode(), value.encode("latin-1")) for name, value in call.headers.items()]

@@ -1,31 +1,28 @@
-"""`open_simulator`, and the handle through which a test reads the truth and causes faults."""
+"""The handle through which a test reads the truth and causes faults."""
 
 import difflib
 import math
-import ssl
-import time
-from collections.abc import AsyncIterator, Iterable, Mapping
-from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
-from functools import cache
-from random import Random
-from typing import Any
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractAsyncContextManager
+from decimal import Decimal, InvalidOperation
+from typing import Any, get_args
 
-import trio
+import attrs
 
-from venuekit.adapter.discovery import Plugins
 from venuekit.feed.live import LiveFeed, open_feed_on
+from venuekit.feed.options import choose
 from venuekit.model.errors import UnknownMarket, UnknownVenue, UsageError, excerpt, suggest
+from venuekit.model.events import Side
+from venuekit.model.instruments import InstrumentState
 from venuekit.model.names import parse_name
-from venuekit.testing.exchange import Exchange, LoggedRequest, Settings
+from venuekit.testing.exchange import Exchange, LoggedRequest
 from venuekit.testing.listing import TrueBook, TrueTrade
-from venuekit.testing.memory import memory_network
-from venuekit.testing.server import serve
-from venuekit.testing.venue import SimulatedVenue
+from venuekit.testing.market import SimulatedMarket
+from venuekit.testing.publisher import Mishap
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
 
-# 2030-01-01, when every in-memory run begins.
-_EPOCH_NS = 1_893_456_000 * 10**9
+_BURST_MAX = 1_000_000
+_DURATION_S_MAX = 10**9
 
 
 class Simulator:
@@ -46,7 +43,10 @@ class Simulator:
         violations: list[str],
     ) -> None:
         self.endpoints = endpoints
-        self.network = network
+        self._clock_error_ns = 0
+        self.network = attrs.evolve(
+            network, time_ns=lambda: network.time_ns() + self._clock_error_ns
+        )
         self.violations = violations
         self._exchanges = exchanges
         self._owners = {name: owner for owner in exchanges.values() for name in owner.listings}
@@ -61,7 +61,7 @@ class Simulator:
     def book(self, market: str, sequence: int | None = None, depth: int | None = None) -> TrueBook:
         """The true book now, or as of the venue's id. Raises KeyError for an id not remembered."""
         if depth is not None:
-            _check("depth", depth, 0)
+            check_number("depth", depth, 0)
         exchange, name = self._find(market)
         return exchange.market(name).book(sequence, depth)
 
@@ -74,6 +74,8 @@ class Simulator:
         """The last 10,000 things that clients sent to a venue, oldest first."""
         return tuple(self._exchange(venue).requests)
 
+    # What a market does.
+
     def pause(self, market: str | None = None) -> None:
         """Stop a market, or all, from moving. Heartbeats, idle updates and REST go on."""
         for exchange, name in self._select(market):
@@ -85,10 +87,132 @@ class Simulator:
             exchange.publisher.paused.discard(name)
             exchange.publisher.stir()
 
+    def sweep(self, market: str, side: Side, levels: int | None = None) -> None:
+        """Clear the best `levels` that a taker on `side` would meet, and so move the price.
+
+        With no `levels` that side of the book is empty until the market's next move.
+        """
+        if levels is not None:
+            check_number("levels", levels, 1)
+        exchange, state = self._state(market)
+        state.sweep(choose("side", side, get_args(Side)), levels)
+        exchange.publisher.tell(state)
+
+    def auction(self, market: str, for_s: float) -> None:
+        """Cross the true book, until the first move after `for_s`."""
+        _check_duration("for_s", for_s)
+        exchange, state = self._state(market)
+        state.begin_auction(round(for_s * 1000))
+        exchange.publisher.tell(state)
+
+    def burst(self, market: str, *, moves: int = 0, trades: int = 0) -> None:
+        """Send, all at once, that many moves and then that many trades against hidden orders."""
+        check_number("moves", moves, 0, _BURST_MAX)
+        check_number("trades", trades, 0, _BURST_MAX)
+        exchange, state = self._state(market)
+        for _ in range(moves):
+            state.move()
+            exchange.publisher.tell(state)
+        listening = [a for a in exchange.publisher.audiences(state) if a.tells_trades]
+        for _ in range(trades):
+            state.trade_hidden()
+            for audience in listening:
+                audience.publish(audience.spoke_s)
+
+    def amend(
+        self,
+        market: str,
+        *,
+        tick_size: Decimal | str | None = None,
+        state: InstrumentState | None = None,
+    ) -> None:
+        """Split a market's tick, or set its state. Only the venue's list tells of it.
+
+        A "halted" market stands still. An "ended" one also leaves the list, and is unknown to
+        new requests.
+        """
+        exchange, simulated = self._state(market)
+        changes: dict[str, Any] = {}
+        if state is not None:
+            changes["state"] = choose("state", state, get_args(InstrumentState))
+        try:
+            if tick_size is not None:
+                changes["tick_size"] = Decimal(str(tick_size))
+            instrument = attrs.evolve(simulated.instrument, **changes)
+        except (InvalidOperation, ValueError):
+            raise UsageError(
+                f"`tick_size` must be a number such as '0.001', not {excerpt(tick_size, 60)!r}."
+            ) from None
+        simulated.redefine(instrument)
+        exchange.publisher.stir()
+
+    def list_asset(self, venue: str, base: str) -> tuple[str, ...]:
+        """List a new asset once in each segment, and give the names of its markets."""
+        exchange = self._exchange(venue)
+        if exchange.venue.extra_listings is None:
+            raise UsageError(f"The simulated {exchange.venue.name} declares no `extra_listings`.")
+        listings = [*exchange.venue.extra_listings(base.strip().upper())]
+        names = tuple(listing.instrument.market for listing in listings)
+        if taken := [name for name in names if name in self._owners]:
+            raise UsageError(f"{taken[0]} is listed already. Choose another asset.")
+        for listing in listings:
+            exchange.add(listing)
+        self._owners |= dict.fromkeys(names, exchange)
+        self.markets += names
+        return names
+
+    # What happens to its messages.
+
     def lose_update(self, market: str) -> None:
         """Do not send the market's next book update, to anyone."""
+        self.spoil_update(market, "lost")
+
+    def spoil_update(self, market: str, how: Mishap) -> None:
+        """Harm the market's next book update. The true book is as it would have been.
+
+        It is "lost", "repeated", "overtaken" by the one after it, "garbled" by being cut short,
+        or "crossed" by a bid that nobody made.
+        """
+        mishap = choose("harm", how, get_args(Mishap))
         exchange, name = self._find(market)
-        exchange.publisher.losses[name] += 1
+        exchange.publisher.mishaps.setdefault(name, []).append(mishap)
+
+    def resend(self, market: str) -> None:
+        """Send again, unasked, the last trades and whatever a new subscription starts with."""
+        exchange, state = self._state(market)
+        for audience in exchange.publisher.audiences(state):
+            audience.resend()
+
+    def restart_ids(self, market: str) -> None:
+        """Start the market's ids again at 1, in the way that its venue does."""
+        exchange, state = self._state(market)
+        exchange.publisher.tell(state)
+        state.move(restart=True)
+        exchange.publisher.tell(state)
+
+    def slow_snapshot(self, market: str, delay_s: float) -> None:
+        """Delay the market's next snapshot.
+
+        A REST reply holds the book as it was when asked for. A subscription sends nothing until
+        the delay is over, and then starts with the book as it is.
+        """
+        check_number("delay_s", delay_s, 0, whole=False)
+        exchange, name = self._find(market)
+        exchange.snapshot_delays_s[name] = delay_s
+
+    def stale_snapshot(self, market: str) -> None:
+        """Answer the market's next REST snapshot request with the book of 50 moves ago."""
+        exchange, name = self._find(market)
+        exchange.stale_snapshots.add(name)
+
+    def inject(self, venue: str, frame: str | bytes) -> None:
+        """Send a text or binary frame, just as it is, on each of a venue's connections."""
+        if not isinstance(frame, str | bytes):
+            raise UsageError(f"A frame is str or bytes, not {excerpt(repr(frame), 60)}.")
+        for websocket in self._exchange(venue).websockets.values():
+            websocket.send(frame)
+
+    # What happens to connections.
 
     def disconnect(self, venue: str) -> None:
         """Drop all of a venue's WebSocket connections, with no Close frame."""
@@ -108,15 +232,42 @@ class Simulator:
             for websocket in self._exchange(target).websockets.values():
                 websocket.go_half_open()
 
-    def slow_snapshot(self, market: str, delay_s: float) -> None:
-        """Delay the market's next snapshot.
+    def close_soon(self, venue: str, after_s: float = 60) -> None:
+        """Close a venue's present connections after a while, with notice where it gives any."""
+        _check_duration("after_s", after_s)
+        for websocket in self._exchange(venue).websockets.values():
+            if websocket.socket.warn is not None:
+                websocket.socket.warn(websocket.client)
+            websocket.client.set_timer("planned close", after_s, websocket.client.close)
 
-        A REST reply holds the book as it was when asked for. A subscription sends nothing until
-        the delay is over, and then starts with the book as it is.
+    def outage(self, venue: str, for_s: float, *, accepting: bool = False) -> None:
+        """Drop a venue's connections, and answer everything with HTTP 503 for a while.
+
+        If `accepting`, REST works, and each new connection is accepted and closed at once.
         """
-        _check("delay_s", delay_s, 0, whole=False)
-        exchange, name = self._find(market)
-        exchange.snapshot_delays_s[name] = delay_s
+        _check_duration("for_s", for_s)
+        self._exchange(venue).access.go_down(for_s, accepting=accepting)
+        self.disconnect(venue)
+
+    def refuse(self, venue: str, status: int, for_s: float) -> None:
+        """Answer REST requests with an HTTP status for a while. Open connections go on.
+
+        403 and 451, which bar a region, meet new connections too. 429 and 418 come with
+        Retry-After, and a request before that time is a violation.
+        """
+        check_number("status", status, 400, 599)
+        _check_duration("for_s", for_s)
+        self._exchange(venue).access.refuse(status, for_s)
+
+    def lag(self, venue: str, delay_s: float) -> None:
+        """From now on, delay each connection and each REST reply by its own share of `delay_s`."""
+        _check_duration("delay_s", delay_s)
+        self._exchange(venue).access.lag_s = delay_s
+
+    def step_clock(self, by_s: float) -> None:
+        """Step the wall clock of the feeds that `open_feed` here gave. The venues' stays true."""
+        check_number("by_s", by_s, -_DURATION_S_MAX, _DURATION_S_MAX, whole=False)
+        self._clock_error_ns += round(by_s * 1e9)
 
     def _exchange(self, venue: str) -> Exchange:
         if exchange := self._exchanges.get(venue.strip().lower()):
@@ -137,132 +288,22 @@ class Simulator:
                 )
         return self._owners[market], market
 
+    def _state(self, market: str) -> tuple[Exchange, SimulatedMarket]:
+        exchange, name = self._find(market)
+        return exchange, exchange.market(name)
+
     def _select(self, market: str | None) -> Iterable[tuple[Exchange, str]]:
         return map(self._find, self.markets if market is None else [market])
 
 
-@asynccontextmanager
-async def open_simulator(
-    *venues: str | SimulatedVenue,
-    seed: int = 0,
-    in_memory: bool = False,
-    host: str = "127.0.0.1",
-    port: int = 0,
-    ssl_context: ssl.SSLContext | None = None,
-    updates_per_s: float = 10,
-    extra_markets: int = 0,
-    history: int | None = None,
-    backlog_bytes_max: int = 16 << 20,
-) -> AsyncIterator[Simulator]:
-    """Run simulated venues for the length of the block: those given, or all that are installed.
-
-    Args:
-        seed: Decides every price, size and id.
-        in_memory: Open no socket and no thread, so that the mock clock can be used.
-        port: The first venue's port, with the others after it. 0 takes free ones.
-        ssl_context: A server's context, to serve HTTPS and WSS.
-        updates_per_s: How often each watched market moves.
-        extra_markets: More markets in each segment, with the base assets SIM1, SIM2 and so on.
-        history: How many moves, and how many trades, each market remembers. By default 2,000,
-            falling to 100 as a venue's markets go from 25 to 500.
-        backlog_bytes_max: A client with more than this waiting for it is dropped as too slow.
-
-    Raises UsageError for a bad option or a port that is taken, and UnknownVenue.
-    """
-    chosen = _choose(venues)
-    _check("port", port, 0, 65_536 - len(chosen))
-    _check("updates_per_s", updates_per_s, 0.001, 100_000, whole=False)
-    _check("extra_markets", extra_markets, 0, 100_000)
-    if history is not None:
-        _check("history", history, 1)
-    _check("backlog_bytes_max", backlog_bytes_max, 1)
-    if in_memory and ssl_context is not None:
-        raise UsageError("There is no TLS in memory. Leave out `ssl_context` or `in_memory`.")
-    start_s, start_ns = trio.current_time(), _EPOCH_NS if in_memory else time.time_ns()
-    settings = Settings(
-        seed=seed,
-        updates_per_s=updates_per_s,
-        extra_markets=extra_markets,
-        history=history,
-        backlog_bytes_max=backlog_bytes_max,
-        time_ns=lambda: start_ns + round((trio.current_time() - start_s) * 1e6) * 1000,
-    )
-    exchanges = {venue.name: Exchange(venue, settings) for venue in chosen}
-    with ExitStack() as sockets:
-        async with open_nursery() as nursery:
-            for exchange in exchanges.values():
-                nursery.start_soon(exchange.publisher.run)
-            if in_memory:
-                # A name that never resolves, so that a client which misses `network` fails.
-                endpoints = {name: f"http://{name}.invalid" for name in exchanges}
-                hosts = {f"{name}.invalid": exchange for name, exchange in exchanges.items()}
-                network = memory_network(hosts, nursery, settings.time_ns, Random(seed))
-            else:
-                endpoints, network = {}, Network()
-                for index, (name, exchange) in enumerate(exchanges.items()):
-                    endpoints[name] = await _listen(
-                        exchange, host, port and port + index, ssl_context, nursery, sockets
-                    )
-            yield Simulator(exchanges, endpoints, network, settings.violations)
-            nursery.cancel_scope.cancel()
-
-
-async def _listen(
-    exchange: Exchange,
-    host: str,
-    port: int,
-    ssl_context: ssl.SSLContext | None,
-    nursery: trio.Nursery,
-    sockets: ExitStack,
-) -> str:
-    try:
-        listeners = await trio.open_tcp_listeners(port, host=host)
-    except (OSError, UnicodeError) as error:
-        raise UsageError(
-            f"The simulated {exchange.venue.name} cannot listen on {excerpt(host, 60)}, port "
-            f"{port} ({error}). Choose another host or port; port 0 takes a free one."
-        ) from error
-    for listener in listeners:
-        sockets.callback(listener.socket.close)
-
-    async def handle(stream: trio.abc.Stream) -> None:
-        if ssl_context is not None:
-            stream = trio.SSLStream(stream, ssl_context, server_side=True, https_compatible=True)
-        await serve(exchange, stream)
-
-    nursery.start_soon(trio.serve_listeners, handle, listeners)
-    address, port = listeners[0].socket.getsockname()[:2]
-    # With port 0, each address of a name such as localhost has a port of its own.
-    host = host if len(listeners) == 1 else address
-    scheme = "http" if ssl_context is None else "https"
-    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
-
-
-def _choose(venues: Iterable[str | SimulatedVenue]) -> list[SimulatedVenue]:
-    chosen: dict[str, SimulatedVenue] = {}
-    for venue in venues or _installed().names():
-        if isinstance(venue, str):
-            venue = _installed().get(venue)
-        elif not isinstance(venue, SimulatedVenue):
-            raise UsageError(
-                f"open_simulator takes names or SimulatedVenue values, not {excerpt(repr(venue))}. "
-                "Pass a list of them as `*venues`."
-            )
-        if chosen.setdefault(venue.name, venue) is not venue:
-            raise UsageError(f"Two simulated venues are named {venue.name!r}. Pass only one.")
-    return [*chosen.values()]
-
-
-# Reading the entry points takes longer than a simulated minute does.
-@cache
-def _installed() -> Plugins[SimulatedVenue]:
-    return Plugins("venuekit.simulators", SimulatedVenue, {})
-
-
-def _check(
+def check_number(
     option: str, value: float, least: float, most: float = math.inf, *, whole: bool = True
 ) -> None:
     if not isinstance(value, int if whole else int | float) or not least <= value <= most:
         span = f"of {least} or more" if most == math.inf else f"from {least} to {most}"
         kind = "a whole number" if whole else "a number"
         raise UsageError(f"`{option}` must be {kind} {span}, not {excerpt(repr(value), 60)}.")
+
+
+def _check_duration(option: str, value_s: float) -> None:
+    check_number(option, value_s, 0, _DURATION_S_MAX, whole=False)

@@ -48,6 +48,9 @@ class BookTopic(Topic):
 
     With `snapshot`, a subscriber gets the book first. With `deletes`, a level that is pushed out
     of `depth` is deleted. An idle message has no levels, and `previous` equals `sequence`.
+
+    When ids start again, subscribers get the whole book, or with no `snapshot` an update that
+    follows id 0. With `ids_fall` they get an ordinary update, whose id is below its `previous`.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class BookTopic(Topic):
         depth: int | None = None,
         snapshot: bool = True,
         deletes: bool = True,
+        ids_fall: bool = False,
         interval_s: float = 0,
         idle_s: float = math.inf,
     ) -> None:
@@ -67,6 +71,7 @@ class BookTopic(Topic):
         self._write = write
         self._depth = depth
         self._deletes = deletes
+        self._ids_fall = ids_fall
         self._told = market.latest
         self._edges = {ladder: self._edge(ladder) for ladder in (market.bids, market.asks)}
 
@@ -77,7 +82,8 @@ class BookTopic(Topic):
         told = self._told.sequence
         return [self._write(BookMessage(told, self.market.time_ms(), previous=told, first=told))]
 
-    def news(self) -> Sequence[Frame]:
+    def news(self, *, crossed: bool = False) -> Sequence[Frame]:
+        """With `crossed`, the update also has a bid, far above the asks, that nobody made."""
         market, move = self.market, self._told
         if move.next is None:
             return ()
@@ -85,12 +91,18 @@ class BookTopic(Topic):
         before: dict[int, int] = {}
         while move.next is not None:
             move = move.next
+            if move.restart and not self._ids_fall:
+                previous, first = 0, move.sequence
             for key, lots in move.touched():
                 before.setdefault(key, lots)
         self._told = move
         added: list[Decimal] = []
         bids = self._changes(market.bids, {k: v for k, v in before.items() if k < 0}, added)
         asks = self._changes(market.asks, {k: v for k, v in before.items() if k > 0}, added)
+        if previous == 0 and self.snapshot:
+            return [*self.opening()]
+        if crossed and market.is_ordinary:
+            bids = [*market.levels([(2 * market.asks.keys[0], 1)]), *bids]
         message = BookMessage(move.sequence, market.time_ms(), bids, asks, previous, first, added)
         return [self._write(message)]
 
@@ -127,7 +139,7 @@ class BookTopic(Topic):
 class BestTopic(Topic):
     """The best `depth` levels a side, whole, whenever they change. Idling repeats them.
 
-    With `snapshot`, a subscriber gets them at once.
+    With `snapshot`, a subscriber gets them at once. It never tells of an empty side.
     """
 
     def __init__(
@@ -152,13 +164,16 @@ class BestTopic(Topic):
 
     def idling(self) -> Sequence[Frame]:
         told = self._told
+        if not (told.bids and told.asks):
+            return ()
         return [
             self._write(BookMessage(told.sequence, self.market.time_ms(), told.bids, told.asks))
         ]
 
     def news(self) -> Sequence[Frame]:
         best = self.market.snapshot(self._depth)
-        if best.bids == self._told.bids and best.asks == self._told.asks:
+        same = best.bids == self._told.bids and best.asks == self._told.asks
+        if same or not (best.bids and best.asks):
             return ()
         self._told = best
         return [self._write(best)]

@@ -60,6 +60,7 @@ class Socket:
         receive: Handles one message from a client.
         admit: Sees the handshake, and may refuse it with a Response.
         greet: Runs once the connection is open.
+        warn: Sends the venue's notice that it will soon close the connection.
         wrap: Turns each outgoing message into a binary frame, as `gzip.compress` does.
     """
 
@@ -67,6 +68,7 @@ class Socket:
     rules: Rules = Rules()
     admit: Callable[["Call"], Response | None] | None = None
     greet: Callable[["Client"], None] | None = None
+    warn: Callable[["Client"], None] | None = None
     wrap: Callable[[bytes], bytes] | None = None
 
 

@@ -1,6 +1,7 @@
 """The server's end of one WebSocket: frames in and out, and the rules of the connection."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable
 
 import trio
@@ -16,6 +17,7 @@ BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
 _CLOSE_WITHIN_S = 2
 _POLICY_VIOLATION = 1008
 _TOO_BIG = 1009
+_TRY_AGAIN_LATER = 1013
 
 
 class WebSocket:
@@ -36,7 +38,9 @@ class WebSocket:
         self._exchange = exchange
         self._protocol = protocol
         self._nursery = nursery
-        self._outbox = bytearray(protocol.send(events.AcceptConnection()))
+        self._lag_share = exchange.access.draw_share()
+        self._outbox: deque[tuple[float, bytearray]] = deque()  # With the time that each is due.
+        self._outbox_bytes = 0
         self._wake = trio.Event()
         self._message = bytearray()
         self._pings = 0
@@ -45,6 +49,7 @@ class WebSocket:
         self._half_open = False
         self._peer_closed = False
         self.client = Client(exchange, socket, target, self)
+        self._post(events.AcceptConnection())
 
     async def run(self, stream: trio.abc.Stream, received: bytes) -> None:
         client = self.client
@@ -52,7 +57,9 @@ class WebSocket:
         client.set_timer("next ping", client.rules.ping_every_s, self._ping)
         client.set_timer("idle limit", client.rules.idle_s_max, self._check_idle)
         client.set_timer("lifetime", client.rules.lifetime_s, client.close)
-        if self.socket.greet is not None:
+        if self._exchange.access.hangs_up():
+            self.close(_TRY_AGAIN_LATER, "Try again later")
+        elif self.socket.greet is not None:
             self.socket.greet(client)
         with contextlib.suppress(*BROKEN):
             data = received or await stream.receive_some()
@@ -67,7 +74,10 @@ class WebSocket:
         with contextlib.suppress(*BROKEN):
             while self._outbox or not self._peer_closed or self._half_open:
                 if self._outbox:
-                    batch, self._outbox = self._outbox, bytearray()
+                    if self._outbox[0][0] > trio.current_time():
+                        await trio.sleep_until(self._outbox[0][0])
+                    _, batch = self._outbox.popleft()
+                    self._outbox_bytes -= len(batch)
                     await stream.send_all(batch)
                 else:
                     self._wake = trio.Event()
@@ -134,11 +144,19 @@ class WebSocket:
     def _queue(self, event: events.Event) -> None:
         if not self._open or self._protocol.state is not ConnectionState.OPEN:
             return
-        if len(self._outbox) > (bytes_max := self._exchange.settings.backlog_bytes_max):
+        if self._outbox_bytes > (bytes_max := self._exchange.settings.backlog_bytes_max):
             self.client.breach(f"too slow a reader, with more than {bytes_max} bytes waiting")
             self.drop()
             return
-        self._outbox += self._protocol.send(event)
+        self._post(event)
+
+    def _post(self, event: events.Event) -> None:
+        data, lag_s = self._protocol.send(event), self._exchange.access.lag_s * self._lag_share
+        due_s = trio.current_time() + lag_s if lag_s else 0
+        if not self._outbox or self._outbox[-1][0] < due_s:
+            self._outbox.append((due_s, bytearray()))
+        self._outbox[-1][1].extend(data)
+        self._outbox_bytes += len(data)
         self._wake.set()
 
     def send(self, message: str | bytes) -> None:
@@ -161,9 +179,9 @@ class WebSocket:
     def close(self, code: int, reason: str) -> None:
         if self._open:
             self._stop()
-            self._outbox += self._protocol.send(events.CloseConnection(code, reason))
-            self._wake.set()
-            self._nursery.cancel_scope.deadline = trio.current_time() + _CLOSE_WITHIN_S
+            self._post(events.CloseConnection(code, reason))
+            sent_s = max(trio.current_time(), self._outbox[-1][0])
+            self._nursery.cancel_scope.deadline = sent_s + _CLOSE_WITHIN_S
 
     def drop(self) -> None:
         """End the connection with no Close frame."""

@@ -259,6 +259,13 @@ def _greet(client: Client) -> None:
     _subscribe(client, names.split("/") if names else [])
 
 
+def _warn(client: Client) -> None:
+    if client.rules is _SPOT_RULES:
+        notice = {"e": "serverShutdown", "E": client.time_ms}
+        combined = client.path.endswith("/stream")
+        client.send({"stream": "!serverShutdown", "data": notice} if combined else notice)
+
+
 class _Command(msgspec.Struct):
     method: str
     params: list[str] = []
@@ -325,16 +332,18 @@ def _depth(segment: str, call: Call) -> Response:
 def _row(instrument: Instrument) -> dict[str, Any]:
     tick, lot = _number(instrument, instrument.tick_size), _number(instrument, instrument.lot_size)
     row: dict[str, Any] = {"symbol": instrument.native}
+    halted = "BREAK" if instrument.segment == "spot" else "PENDING_TRADING"
+    status = "TRADING" if instrument.state == "trading" else halted
     if instrument.segment != "spot":
         dated = instrument.kind == "future"
         row["pair"] = instrument.base + instrument.quote
         row["contractType"] = "CURRENT_QUARTER" if dated else "PERPETUAL"
-        row["deliveryDate"] = _EXPIRY_MS if dated else _NEVER_MS
+        row["deliveryDate"] = (instrument.expiry_ns or 0) // 10**6 or _NEVER_MS
         row["marginAsset"] = instrument.settle
     if instrument.inverse:
-        row |= {"contractStatus": "TRADING", "contractSize": int(instrument.unit_size)}
+        row |= {"contractStatus": status, "contractSize": int(instrument.unit_size)}
     else:
-        row["status"] = "TRADING"
+        row["status"] = status
     filters = [
         {"filterType": "PRICE_FILTER", "minPrice": tick, "maxPrice": "1000000", "tickSize": tick},
         {"filterType": "LOT_SIZE", "minQty": lot, "maxQty": "92141578000000", "stepSize": lot},
@@ -394,7 +403,10 @@ SIMULATED = SimulatedVenue(
     },
     sockets={
         route + form: Socket(
-            receive=_receive, greet=_greet, rules=_FUTURES_RULES if route else _SPOT_RULES
+            receive=_receive,
+            greet=_greet,
+            warn=_warn,
+            rules=_FUTURES_RULES if route else _SPOT_RULES,
         )
         for route in ("", "/public", "/market")
         for form in ("/stream", "/ws", "/ws/*")

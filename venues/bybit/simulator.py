@@ -87,7 +87,7 @@ def _levels(instrument: Instrument, levels: Levels) -> list[tuple[str, str]]:
 
 
 def _cross_sequence(update_id: int) -> int:
-    """`seq`, which always rises, and never by one."""
+    """`seq`, which never rises by just one."""
     return 40 * update_id + update_id**2 % 37
 
 
@@ -287,7 +287,7 @@ def _row(instrument: Instrument) -> dict[str, object]:
     dated = instrument.kind == "future"
     return row | {
         "contractType": str(instrument.segment).title() + ("Futures" if dated else "Perpetual"),
-        "deliveryTime": str(_EXPIRY_MS if dated else 0),
+        "deliveryTime": str((instrument.expiry_ns or 0) // 10**6),
         "lotSizeFilter": {"maxOrderQty": most, "minOrderQty": lot, "qtyStep": lot},
         "fundingInterval": 0 if dated else 480,
         "settleCoin": instrument.settle,

@@ -219,12 +219,12 @@ def _topic(client: Client, name: str) -> Topic | None:
 def _row(instrument: Instrument) -> dict[str, object]:
     linear, option = "_" in instrument.native, instrument.kind == "option"
     row = {
-        "state": "open",
-        "is_active": True,
+        "state": "open" if instrument.state == "trading" else "halted",
+        "is_active": instrument.state == "trading",
         "kind": "future" if instrument.kind == "perpetual" else instrument.kind,
         "instrument_name": instrument.native,
         "instrument_type": "linear" if linear else "reversed",
-        "expiration_timestamp": _EXPIRY_MS if instrument.expiry_ns else _NEVER_MS,
+        "expiration_timestamp": (instrument.expiry_ns or 0) // 10**6 or _NEVER_MS,
         "base_currency": instrument.base,
         "counter_currency": instrument.quote,
         # An inverse option is struck in dollars, and priced in its coin.

@@ -149,7 +149,7 @@ def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | None:
     if (market := _find(client, channel, arg.get("instId", ""))) is None:
         return None
     if channel == "books":
-        return BookTopic(name, market, partial(_book, arg), depth=400, idle_s=60)
+        return BookTopic(name, market, partial(_book, arg), depth=400, ids_fall=True, idle_s=60)
     if channel in ("bbo-tbt", "books5"):
         depth, extra = (5, {"instId": arg["instId"]}) if channel == "books5" else (1, {})
 
@@ -210,6 +210,11 @@ def _receive(client: Client, text: str) -> None:
     return None
 
 
+def _warn(client: Client) -> None:
+    text = "This connection will be closed for an upgrade."
+    client.send({"event": "notice", "code": "64008", "msg": text, "connId": f"{client.number:08x}"})
+
+
 def _error(code: str, text: str, status: int = 200) -> Response:
     return Response({"code": code, "data": [], "msg": text}, status=status)
 
@@ -243,7 +248,7 @@ def _row(instrument: Instrument) -> dict[str, str]:
     row = {
         **(dict.fromkeys(contract, "") if spot else contract),
         "baseCcy": instrument.base if spot else "",
-        "expTime": str(_EXPIRY_MS) if instrument.expiry_ns else "",
+        "expTime": str(instrument.expiry_ns // 10**6) if instrument.expiry_ns else "",
         "instId": instrument.native,
         "instType": _TYPES[instrument.kind],
         "lotSz": plain(instrument.lot_size),
@@ -251,7 +256,7 @@ def _row(instrument: Instrument) -> dict[str, str]:
         "minSz": plain(instrument.lot_size),
         "optType": instrument.native[-1] if option else "",
         "quoteCcy": instrument.quote if spot else "",
-        "state": "live",
+        "state": "live" if instrument.state == "trading" else "suspend",
         "stk": plain(instrument.strike) if instrument.strike else "",
         "tickSz": plain(instrument.tick_size),
     }
@@ -317,5 +322,5 @@ SIMULATED = SimulatedVenue(
         "/api/v5/public/time": partial(_limited, 10, _time),
         "/api/v5/market/books": partial(_limited, 40, _books),
     },
-    sockets={"/ws/v5/public": Socket(receive=_receive, rules=_RULES)},
+    sockets={"/ws/v5/public": Socket(receive=_receive, warn=_warn, rules=_RULES)},
 )

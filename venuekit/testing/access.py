@@ -1,0 +1,63 @@
+"""What stands between a client and a venue: outages, refusals and latency."""
+
+import math
+from random import Random
+
+import trio
+
+from venuekit.testing.venue import Response
+
+_UNAVAILABLE = 503
+_BLOCKS = (403, 451)
+_RATE_LIMITS = (418, 429)
+
+
+class Access:
+    def __init__(self, dice: Random) -> None:
+        self.lag_s = 0.0
+        self._dice = dice
+        self._status = _UNAVAILABLE
+        self._refusing_until_s = self._down_until_s = self._hanging_up_until_s = -math.inf
+        # When a client first read a Retry-After, and the time that it named.
+        self._told_s = self._retry_s = -math.inf
+
+    def draw_share(self) -> float:
+        """How much of `lag_s` one connection or one reply suffers."""
+        return self._dice.uniform(0.1, 1)
+
+    def go_down(self, for_s: float, *, accepting: bool) -> None:
+        if accepting:
+            self._hanging_up_until_s = trio.current_time() + for_s
+        else:
+            self._down_until_s = trio.current_time() + for_s
+
+    def refuse(self, status: int, for_s: float) -> None:
+        self._status, self._refusing_until_s = status, trio.current_time() + for_s
+
+    def hangs_up(self) -> bool:
+        return trio.current_time() < self._hanging_up_until_s
+
+    def is_too_soon(self) -> bool:
+        return self._told_s < trio.current_time() < self._retry_s
+
+    def refuse_handshake(self) -> Response | None:
+        now_s = trio.current_time()
+        if now_s < self._down_until_s:
+            return _page(_UNAVAILABLE)
+        blocked = now_s < self._refusing_until_s and self._status in _BLOCKS
+        return _page(self._status) if blocked else None
+
+    def refuse_request(self, lag_s: float) -> Response | None:
+        now_s = trio.current_time()
+        if (refusal := self.refuse_handshake()) or now_s >= self._refusing_until_s:
+            return refusal
+        if self._status not in _RATE_LIMITS:
+            return _page(self._status)
+        if now_s >= self._retry_s:
+            # On a real network, what was already on its way is no breach.
+            self._told_s, self._retry_s = now_s + lag_s + 0.25, self._refusing_until_s
+        return _page(self._status, {"Retry-After": str(math.ceil(self._refusing_until_s - now_s))})
+
+
+def _page(status: int, headers: dict[str, str] | None = None) -> Response:
+    return Response(f"<html><h1>{status}</h1></html>", status=status, headers=headers or {})

@@ -1,0 +1,260 @@
+"""The checks that every adapter must pass, against its simulated venue. They need no pytest."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+
+import attrs
+import trio
+
+from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.venue import Venue
+from venuekit.feed.options import choose
+from venuekit.feed.replay import open_replay
+from venuekit.model.errors import UsageError, VenuekitError, excerpt
+from venuekit.model.events import CHANNELS, Status
+from venuekit.testing.running import installed
+from venuekit.testing.seeded import run_seeded
+from venuekit.testing.simulator import Simulator
+from venuekit.testing.trial import Candidate, Trial, with_levels
+from venuekit.testing.venue import SimulatedVenue
+
+__all__ = ["CHECKS", "check_adapter"]
+
+_LEVELS_MAX = 60
+_MARKETS_MAX = 12
+_BUSY_MARKETS = 30
+_QUIET_S = 900
+_DEFINITION = "native segment kind base quote tick_size lot_size unit_size unit_asset expiry_ns"
+_GARBAGE: tuple[str | bytes, ...] = (
+    *("", " ", "{", "null", "0", "[]", "{}", '"text"', "[[1,2],[3]]", "<html>502</html>"),
+    *('{"never":"seen"}', '{"data":null}', "[" * 5000, "\x00\x1b[2J测", b"", b"\xff\xfe\x00"),
+)
+
+
+def check_adapter(
+    venue: Venue | str,
+    simulated: SimulatedVenue | None = None,
+    *,
+    checks: str | Iterable[str] | None = None,
+    seed: int = 0,
+) -> None:
+    """Run an adapter against its simulated venue, in memory and on a mock clock.
+
+    `venue` is an adapter or an installed one's name, and `simulated` is by default the installed
+    one of that name. `checks` picks among CHECKS. Call it from a plain function, not from Trio.
+
+    Raises AssertionError, with a paragraph for each check that failed.
+    """
+    if not isinstance(venue, Venue | str) or not isinstance(simulated, SimulatedVenue | None):
+        raise UsageError("check_adapter takes a Venue or its name, and then a SimulatedVenue.")
+    venue = find_venues().get(venue) if isinstance(venue, str) else venue
+    simulated = simulated or installed().get(venue.name)
+    if simulated.name != venue.name:
+        raise UsageError(
+            f"The adapter is {venue.name!r} and the simulated venue {simulated.name!r}. "
+            "Give them the same name."
+        )
+    names = CHECKS if checks is None else [checks] if isinstance(checks, str) else [*checks]
+    if not names:
+        raise UsageError(f"Name at least one check of: {', '.join(CHECKS)}.")
+    candidate, failures = Candidate(venue, with_levels(simulated, _LEVELS_MAX), seed), []
+    for name in [choose("check", name, CHECKS) for name in names]:
+        try:
+            run_seeded(partial(_CHECKS[name], candidate), seed)
+        except (AssertionError, VenuekitError) as failure:
+            failures.append(f"[{name}] {failure}")
+    if failures:
+        raise AssertionError(
+            "\n\n".join([f"The {venue.name} adapter does not conform.", *failures])
+        )
+
+
+async def _instruments(candidate: Candidate) -> None:
+    async with candidate.run() as trial:
+        listed = await trial.feed.instruments(candidate.venue.name)
+        for market, count in Counter(each.market for each in listed).items():
+            if count > 1:
+                natives = " and ".join(each.native for each in listed if each.market == market)
+                raise AssertionError(f"{natives} share the name {market}. Each needs its own.")
+        for true in (listing.instrument for listing in candidate.simulated.listings):
+            if true.market not in {each.market for each in listed}:
+                raise AssertionError(
+                    f"The venue lists {true.native}, and `decode_instruments` gave no "
+                    f"{true.market}. It gave: {excerpt(', '.join(e.market for e in listed))}"
+                )
+            # By name as well, since `listings` may then ask for less.
+            ours = await trial.feed.instrument(true.market)
+            for field in _DEFINITION.split():
+                if getattr(ours, field) != getattr(true, field):
+                    raise AssertionError(
+                        f"`decode_instruments` gives {true.market} the {field} "
+                        f"{getattr(ours, field)}, and the venue's is {getattr(true, field)}."
+                    )
+
+
+async def _truth(candidate: Candidate) -> None:
+    async with candidate.run(lossless=True) as trial:
+        markets = [*trial.one_of_each_segment(), *trial.sim.markets[:_MARKETS_MAX]]
+        await trial.subscribe([*dict.fromkeys(markets)])
+        await trio.sleep(10)
+        await trial.recover()
+
+
+async def _oddities(candidate: Candidate) -> None:
+    oddities: dict[str, Callable[[Simulator, str], None]] = {
+        "sent its last trades and a snapshot again": Simulator.resend,
+        "moved its price by 5 levels at once": lambda sim, name: sim.sweep(name, "buy", 5),
+        "had no bids for a moment": lambda sim, name: sim.sweep(name, "sell"),
+        "sent a burst": lambda sim, name: sim.burst(name, moves=30, trades=30),
+    }
+    async with candidate.run(lossless=True) as trial:
+        await trial.subscribe(markets := trial.one_of_each_segment())
+        await trial.recover()
+        for story, cause in oddities.items():
+            trial.story = f"When the venue {story}"
+            for market in markets:
+                cause(trial.sim, market)
+            await trial.recover()
+        trial.story = "When the venue started its ids again, as it may"
+        for market in markets:
+            # With no snapshots in the stream, there is no legal way to do so.
+            if trial.segment(market).books.snapshots is None:
+                trial.sim.restart_ids(market)
+        await trial.recover()
+
+
+@attrs.frozen
+class _Fault:
+    """With `shows`, a book that is checked by ids must say that it was not synchronized."""
+
+    story: str
+    cause: Callable[[Simulator, str], None]
+    shows: bool = True
+    hits_venue: bool = False
+
+
+def _lose_with_bad_snapshot(sim: Simulator, market: str) -> None:
+    sim.stale_snapshot(market)
+    sim.slow_snapshot(market, 12)
+    sim.lose_update(market)
+
+
+def _limit_rate(sim: Simulator, venue: str) -> None:
+    sim.refuse(venue, 429, for_s=10)
+    sim.disconnect(venue)
+
+
+_FAULTS = (
+    _Fault("a lost update", Simulator.lose_update),
+    _Fault("a repeated update", partial(Simulator.spoil_update, how="repeated"), shows=False),
+    _Fault("two updates in the wrong order", partial(Simulator.spoil_update, how="overtaken")),
+    _Fault("an update that was cut short", partial(Simulator.spoil_update, how="garbled")),
+    _Fault("an update that crossed the book", partial(Simulator.spoil_update, how="crossed")),
+    _Fault("an auction", partial(Simulator.auction, for_s=5)),
+    _Fault("a lost update and a late snapshot", _lose_with_bad_snapshot),
+    _Fault("ids that started again", Simulator.restart_ids, shows=False),
+    _Fault("a subscription that fell silent", Simulator.silence),
+    _Fault("a dropped connection", Simulator.disconnect, hits_venue=True),
+    _Fault("a half-open connection, which a Heartbeat finds", Simulator.silence, hits_venue=True),
+    _Fault("an outage", partial(Simulator.outage, for_s=5), hits_venue=True),
+    _Fault("HTTP 429", _limit_rate, hits_venue=True),
+)
+
+
+async def _suffer(trial: Trial, venue: str, markets: list[str], fault: _Fault) -> None:
+    trial.story, trial.calm, start = f"After {fault.story}", False, len(trial.events)
+    for target in [venue] if fault.hits_venue else markets:
+        fault.cause(trial.sim, target)
+    await trio.sleep(2)
+    await trial.recover()
+    statuses = [event for event in trial.events[start:] if isinstance(event, Status)]
+    for market in markets:
+        # A checksum owes no word about a fault that left its levels right.
+        owed = fault.shows and (fault.hits_venue or trial.segment(market).books.sequence)
+        if owed and not any((each.market, each.channel) == (market, "book") for each in statuses):
+            raise AssertionError(f"{trial.story}, {market} never said that it was not in sync.")
+    trial.expect_no_violation()
+
+
+async def _faults(candidate: Candidate) -> None:
+    async with candidate.run(updates_per_s=1) as trial:
+        await trial.subscribe(markets := trial.one_of_each_segment())
+        await trial.recover()
+        for fault in _FAULTS:
+            await _suffer(trial, candidate.venue.name, markets, fault)
+
+
+async def _garbage(candidate: Candidate) -> None:
+    async with candidate.run() as trial:
+        await trial.subscribe(trial.one_of_each_segment())
+        for frame in _GARBAGE:
+            trial.story = f"After the frame {excerpt(repr(frame), 40)}"
+            trial.sim.inject(candidate.venue.name, frame)
+            await trio.sleep(0.5)
+        await trial.recover()
+
+
+async def _quiet(candidate: Candidate) -> None:
+    async with candidate.run() as trial:
+        # Books alone, since other channels can keep a connection alive with no heartbeat.
+        await trial.subscribe(trial.one_of_each_segment(), ["book"])
+        trial.story = "While the markets stood still"
+        trial.sim.pause()
+        await trio.sleep(_QUIET_S)
+        trial.sim.resume()
+        await trial.recover()
+
+
+async def _busy(candidate: Candidate) -> None:
+    async with candidate.run(updates_per_s=0.2, extra_markets=_BUSY_MARKETS) as trial:
+        trial.story, trial.calm = f"With {len(trial.sim.markets)} markets", False
+        await trial.subscribe(trial.sim.markets)
+        trial.story += ", some coming and going"
+        stream = trial.streams[0]
+        for market in stream.markets[:_BUSY_MARKETS]:
+            await stream.remove(market)
+            trial.witness.forget(market)
+            await trio.sleep(0.02)
+            await stream.add(market)
+        trial.story += ", and a reconnect"
+        trial.sim.disconnect(candidate.venue.name)
+        await trio.sleep(1)
+        await trial.synchronize()
+
+
+async def _replay(candidate: Candidate) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "recording.jsonl")
+        async with candidate.run(record=path) as trial:
+            await trial.subscribe(markets := trial.one_of_each_segment())
+            await trial.recover()
+            for fault in _FAULTS[::3]:
+                await _suffer(trial, candidate.venue.name, markets, fault)
+        async with (
+            open_replay(path, venues=[candidate.venue]) as replay,
+            replay.subscribe(channels=CHANNELS) as stream,
+        ):
+            replayed = [event async for event in stream]
+    for live, again in zip_longest(trial.events, replayed):
+        if live != again:
+            raise AssertionError(
+                f"Live there came {excerpt(repr(live), 400)}, and in replay "
+                f"{excerpt(repr(again), 400)}. `decode` must depend on its frame alone."
+            )
+
+
+_CHECKS: dict[str, Callable[[Candidate], Awaitable[None]]] = {
+    "instruments": _instruments,
+    "truth": _truth,
+    "oddities": _oddities,
+    "faults": _faults,
+    "garbage": _garbage,
+    "quiet": _quiet,
+    "busy": _busy,
+    "replay": _replay,
+}
+CHECKS = tuple(_CHECKS)

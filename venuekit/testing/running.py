@@ -1,0 +1,141 @@
+"""`open_simulator`: starting simulated venues, in memory or on ports."""
+
+import ssl
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import ExitStack, asynccontextmanager
+from functools import cache
+from random import Random
+
+import trio
+
+from venuekit.adapter.discovery import Plugins
+from venuekit.model.errors import UsageError, excerpt
+from venuekit.testing.exchange import Exchange, Settings
+from venuekit.testing.memory import memory_network
+from venuekit.testing.server import serve
+from venuekit.testing.simulator import Simulator, check_number
+from venuekit.testing.venue import SimulatedVenue
+from venuekit.wire.network import Network
+from venuekit.wire.tasks import open_nursery
+
+# 2030-01-01, when every in-memory run begins.
+_EPOCH_NS = 1_893_456_000 * 10**9
+
+
+@asynccontextmanager
+async def open_simulator(
+    *venues: str | SimulatedVenue,
+    seed: int = 0,
+    in_memory: bool = False,
+    host: str = "127.0.0.1",
+    port: int = 0,
+    ssl_context: ssl.SSLContext | None = None,
+    updates_per_s: float = 10,
+    extra_markets: int = 0,
+    history: int | None = None,
+    backlog_bytes_max: int = 16 << 20,
+) -> AsyncIterator[Simulator]:
+    """Run simulated venues for the length of the block: those given, or all that are installed.
+
+    Args:
+        seed: Decides every price, size and id.
+        in_memory: Open no socket and no thread, so that the mock clock can be used.
+        port: The first venue's port, with the others after it. 0 takes free ones.
+        ssl_context: A server's context, to serve HTTPS and WSS.
+        updates_per_s: How often each watched market moves.
+        extra_markets: More markets in each segment, with the base assets SIM1, SIM2 and so on.
+        history: How many moves, and how many trades, each market remembers. By default 2,000,
+            falling to 100 as a venue's markets go from 25 to 500.
+        backlog_bytes_max: A client with more than this waiting for it is dropped as too slow.
+
+    Raises UsageError for a bad option or a port that is taken, and UnknownVenue.
+    """
+    chosen = _choose(venues)
+    check_number("port", port, 0, 65_536 - len(chosen))
+    check_number("updates_per_s", updates_per_s, 0.001, 100_000, whole=False)
+    check_number("extra_markets", extra_markets, 0, 100_000)
+    if history is not None:
+        check_number("history", history, 1)
+    check_number("backlog_bytes_max", backlog_bytes_max, 1)
+    if in_memory and ssl_context is not None:
+        raise UsageError("There is no TLS in memory. Leave out `ssl_context` or `in_memory`.")
+    start_s, start_ns = trio.current_time(), _EPOCH_NS if in_memory else time.time_ns()
+    settings = Settings(
+        seed=seed,
+        updates_per_s=updates_per_s,
+        extra_markets=extra_markets,
+        history=history,
+        backlog_bytes_max=backlog_bytes_max,
+        time_ns=lambda: start_ns + round((trio.current_time() - start_s) * 1e6) * 1000,
+    )
+    exchanges = {venue.name: Exchange(venue, settings) for venue in chosen}
+    with ExitStack() as sockets:
+        async with open_nursery() as nursery:
+            for exchange in exchanges.values():
+                nursery.start_soon(exchange.publisher.run)
+            if in_memory:
+                # A name that never resolves, so that a client which misses `network` fails.
+                endpoints = {name: f"http://{name}.invalid" for name in exchanges}
+                hosts = {f"{name}.invalid": exchange for name, exchange in exchanges.items()}
+                network = memory_network(hosts, nursery, settings.time_ns, Random(seed))
+            else:
+                endpoints, network = {}, Network()
+                for index, (name, exchange) in enumerate(exchanges.items()):
+                    endpoints[name] = await _listen(
+                        exchange, host, port and port + index, ssl_context, nursery, sockets
+                    )
+            yield Simulator(exchanges, endpoints, network, settings.violations)
+            nursery.cancel_scope.cancel()
+
+
+async def _listen(
+    exchange: Exchange,
+    host: str,
+    port: int,
+    ssl_context: ssl.SSLContext | None,
+    nursery: trio.Nursery,
+    sockets: ExitStack,
+) -> str:
+    try:
+        listeners = await trio.open_tcp_listeners(port, host=host)
+    except (OSError, UnicodeError) as error:
+        raise UsageError(
+            f"The simulated {exchange.venue.name} cannot listen on {excerpt(host, 60)}, port "
+            f"{port} ({error}). Choose another host or port; port 0 takes a free one."
+        ) from error
+    for listener in listeners:
+        sockets.callback(listener.socket.close)
+
+    async def handle(stream: trio.abc.Stream) -> None:
+        if ssl_context is not None:
+            stream = trio.SSLStream(stream, ssl_context, server_side=True, https_compatible=True)
+        await serve(exchange, stream)
+
+    nursery.start_soon(trio.serve_listeners, handle, listeners)
+    address, port = listeners[0].socket.getsockname()[:2]
+    # With port 0, each address of a name such as localhost has a port of its own.
+    host = host if len(listeners) == 1 else address
+    scheme = "http" if ssl_context is None else "https"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
+
+
+def _choose(venues: Iterable[str | SimulatedVenue]) -> list[SimulatedVenue]:
+    chosen: dict[str, SimulatedVenue] = {}
+    for venue in venues or installed().names():
+        if isinstance(venue, str):
+            venue = installed().get(venue)
+        elif not isinstance(venue, SimulatedVenue):
+            raise UsageError(
+                f"open_simulator takes names or SimulatedVenue values, not {excerpt(repr(venue))}. "
+                "Pass a list of them as `*venues`."
+            )
+        if chosen.setdefault(venue.name, venue) is not venue:
+            raise UsageError(f"Two simulated venues are named {venue.name!r}. Pass only one.")
+    return [*chosen.values()]
+
+
+# Reading the entry points takes longer than a simulated minute does.
+@cache
+def installed() -> Plugins[SimulatedVenue]:
+    return Plugins("venuekit.simulators", SimulatedVenue, {})

@@ -1,0 +1,183 @@
+"""One adapter against its simulated venue, with a witness to all that it delivers."""
+
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from typing import Any
+
+import attrs
+import trio
+
+from venuekit.adapter.venue import Segment, Venue
+from venuekit.feed.live import LiveFeed
+from venuekit.feed.stream import Stream
+from venuekit.model.events import CHANNELS, Channel, Event, Status
+from venuekit.testing.listing import Listing
+from venuekit.testing.running import open_simulator
+from venuekit.testing.simulator import Simulator
+from venuekit.testing.venue import SimulatedVenue
+from venuekit.testing.witness import Witness, describe
+
+# Long enough for a ban of ten minutes to pass.
+PATIENCE_S = 900
+_BOOK_LEVELS = 20
+_HISTORY = 10_000
+
+
+def with_levels(simulated: SimulatedVenue, levels_max: int) -> SimulatedVenue:
+    """The same venue with shallower books, which cost less to simulate."""
+
+    def shallow(listings: Iterable[Listing]) -> list[Listing]:
+        return [attrs.evolve(each, levels=min(each.levels, levels_max)) for each in listings]
+
+    extra = simulated.extra_listings
+    return attrs.evolve(
+        simulated,
+        listings=shallow(simulated.listings),
+        extra_listings=extra and (lambda base: shallow(extra(base))),
+    )
+
+
+@attrs.frozen
+class Candidate:
+    venue: Venue
+    simulated: SimulatedVenue
+    seed: int
+
+    @property
+    def book_levels(self) -> int:
+        depths = (segment.books.depths for segment in self.venue.segments)
+        return min([_BOOK_LEVELS, *(max(each) for each in depths if each)])
+
+    @asynccontextmanager
+    async def run(
+        self,
+        *,
+        updates_per_s: float = 2,
+        extra_markets: int = 0,
+        lossless: bool = False,
+        **feed_options: Any,
+    ) -> AsyncIterator["Trial"]:
+        async with (
+            open_simulator(
+                self.simulated,
+                seed=self.seed,
+                in_memory=True,
+                updates_per_s=updates_per_s,
+                extra_markets=extra_markets,
+                history=_HISTORY,
+            ) as sim,
+            sim.open_feed(
+                venues=[self.venue], book_levels=self.book_levels, **feed_options
+            ) as feed,
+            AsyncExitStack() as streams,
+        ):
+            witness = Witness(sim, [self.venue], self.book_levels, lossless=lossless)
+            trial = Trial(self.venue, sim, feed, witness, streams)
+            try:
+                yield trial
+            finally:
+                # A broken rule is the likely cause of whatever else went wrong.
+                trial.expect_no_violation()
+
+
+class Trial:
+    """Whatever does not hold is an AssertionError.
+
+    `story` says what was last done to the venue. While `calm`, no channel may lose its trust.
+    """
+
+    def __init__(
+        self, venue: Venue, sim: Simulator, feed: LiveFeed, witness: Witness, stack: AsyncExitStack
+    ) -> None:
+        self.sim = sim
+        self.feed = feed
+        self.witness = witness
+        self.events: list[Event] = []
+        self.streams: list[Stream] = []
+        self.story = "On a healthy venue"
+        self.calm = True
+        self._venue = venue
+        self._stack = stack
+        self._topics: list[tuple[str, Channel]] = []
+
+    def segment(self, market: str) -> Segment:
+        name = self.sim._state(market)[1].instrument.segment
+        for segment in self._venue.segments:
+            if segment.name == name:
+                return segment
+        raise AssertionError(f"The simulated {market} is in {name!r}, which is no Segment's name.")
+
+    def one_of_each_segment(self) -> list[str]:
+        return [*{self.segment(name).name: name for name in reversed(self.sim.markets)}.values()]
+
+    async def subscribe(self, markets: Sequence[str], wanted: Sequence[Channel] = CHANNELS) -> None:
+        """Take those of the `wanted` channels that each market has, and wait for them."""
+        groups: dict[tuple[Channel, ...], list[str]] = {}
+        for market in markets:
+            channels = tuple(each for each in self.segment(market).channels if each in wanted)
+            groups.setdefault(channels, []).append(market)
+        for channels, group in groups.items():
+            stream = self.feed.subscribe(*group, channels=channels, handler=self._take)
+            self.streams.append(await self._stack.enter_async_context(stream))
+            self._topics += [(market, channel) for market in group for channel in channels]
+        await self.synchronize()
+
+    async def synchronize(self) -> None:
+        await self.until_none(self._unsynchronized)
+
+    async def until_none(self, complaint: Callable[[str, Channel], str | None]) -> None:
+        """Wait until there is no complaint about any channel of any market."""
+        began_s = trio.current_time()
+        while first := next(filter(None, (complaint(*topic) for topic in self._topics)), None):
+            waited_s = trio.current_time() - began_s
+            if waited_s > PATIENCE_S:
+                raise AssertionError(f"{self.story}, after {PATIENCE_S} s: {first}.")
+            await trio.sleep(max(0.5, waited_s / 10))
+
+    async def recover(self) -> None:
+        """Wait for fresh data on every channel, and then for all to rest on the truth."""
+        since_s = trio.current_time()
+
+        def stale(market: str, channel: Channel) -> str | None:
+            last = self.witness.last(market, channel)
+            if last is None or last.clock_s <= since_s:
+                silent = f"{market} {channel} delivers nothing, though the venue sends it"
+                return self._unsynchronized(market, channel) or silent
+            return None
+
+        await self.until_none(stale)
+        self.sim.pause()
+        await self.until_none(self.witness.behind)
+        self.sim.resume()
+
+    def expect_no_violation(self) -> None:
+        if self.sim.violations:
+            raise AssertionError(
+                f"{self.story}, the adapter broke a rule of {self.sim.violations[0]}. "
+                "Hold its Heartbeat, greeting, Limits and request weights against the venue's."
+            )
+
+    def _unsynchronized(self, market: str, channel: Channel) -> str | None:
+        status = self.witness.status(market, channel)
+        assert status is not None
+        healthy = status.state == "synchronized"
+        return None if healthy else f"{market} {channel} is {describe(status)}"
+
+    def _take(self, event: Event) -> None:
+        self.events.append(event)
+        try:
+            self.witness.take(event)
+        except AssertionError as untruth:
+            raise AssertionError(f"{self.story}, {untruth}") from None
+        if self.calm and isinstance(event, Status) and event.reason is not None:
+            raise AssertionError(
+                f"{self.story}, {event.market} {event.channel} became {describe(event)}, though "
+                f"nothing was wrong.{_ADVICE.get(event.reason, '')}"
+            )
+
+
+_ADVICE = {
+    "gap": " The sequence rule, or the ids that `decode` gives it, are not the venue's.",
+    "checksum": " Compare `Checksum.compute`, and `Books.trim`, with the venue's manual.",
+    "silent": " Does the venue answer the Heartbeat, and does `decode` give Accepted for its acks?",
+}

@@ -1,0 +1,240 @@
+"""Holding what one consumer receives against the simulator's truth."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
+from itertools import zip_longest
+
+from venuekit.adapter.venue import Books, Venue
+from venuekit.model.events import (
+    BookUpdate,
+    Channel,
+    Event,
+    Level,
+    Overrun,
+    Quote,
+    Status,
+    Ticker,
+    Trade,
+)
+from venuekit.testing.listing import Levels, TrueBook, TrueTrade
+from venuekit.testing.market import SimulatedMarket
+from venuekit.testing.simulator import Simulator
+
+_CHANNELS: dict[type, Channel] = {
+    BookUpdate: "book",
+    Trade: "trades",
+    Quote: "quotes",
+    Ticker: "ticker",
+}
+_TIME_ERROR_NS_MAX = 86_400 * 10**9
+
+
+class Witness:
+    """`take` raises AssertionError at the first event that is untrue.
+
+    It judges the best `levels` of a book, or as many as a venue's checksum can see. With
+    `lossless`, no trade may be missing.
+    """
+
+    def __init__(
+        self, sim: Simulator, venues: Iterable[Venue], levels: int, *, lossless: bool = False
+    ) -> None:
+        self._sim = sim
+        self._books = {(v.name, s.name): s.books for v in venues for s in v.segments}
+        self._levels = levels
+        self._lossless = lossless
+        self._accounts: dict[str, _Account] = {}
+
+    def take(self, event: Event) -> None:
+        if (account := self._accounts.get(event.market)) is None:
+            _, truth = self._sim._state(event.market)
+            books = self._books[truth.instrument.venue, truth.instrument.segment]
+            account = _Account(truth, books, self._levels, self._lossless)
+            self._accounts[event.market] = account
+        if untruth := account.take(event):
+            raise AssertionError(f"{event.market}: {untruth}")
+
+    def forget(self, market: str) -> None:
+        """The consumer has dropped the market."""
+        self._accounts.pop(market, None)
+
+    def status(self, market: str, channel: Channel) -> Status | None:
+        account = self._accounts.get(market)
+        return account.statuses.get(channel) if account else None
+
+    def last(self, market: str, channel: Channel) -> Event | None:
+        """The last data since the channel's last change of state."""
+        account = self._accounts.get(market)
+        return account.latest.get(channel) if account else None
+
+    def behind(self, market: str, channel: Channel) -> str | None:
+        """How the consumer's view differs from the truth as it is now, if it does."""
+        status = self.status(market, channel)
+        if status is None or status.state != "synchronized":
+            return f"{market} {channel} is {describe(status) if status else 'not heard of'}"
+        difference = self._accounts[market].behind(channel)
+        return difference and f"{market} {channel} says that it is synchronized, but {difference}"
+
+
+def describe(status: Status) -> str:
+    return f"{status.state} ({status.reason}: {status.detail})" if status.reason else status.state
+
+
+class _Account:
+    """One market, as the consumer knows it. Methods say what is wrong, or give None."""
+
+    def __init__(self, truth: SimulatedMarket, books: Books, levels: int, lossless: bool) -> None:
+        self.statuses: dict[Channel, Status] = {}
+        self.latest: dict[Channel, Event] = {}
+        self._truth = truth
+        self._lossless = lossless
+        self._has_ids = books.sequence is not None
+        seen = books.checksum.levels if books.checksum and not self._has_ids else levels
+        self._levels = min(levels, seen)
+        # A REST snapshot that is cut short leaves a book that knows only its best levels.
+        self._may_be_short = bool(books.snapshots) and truth.listing.levels * 2 > books.depths[0]
+        self._sides: tuple[dict[Decimal, Decimal], dict[Decimal, Decimal]] | None = None
+        self._trade_number = 0
+
+    def take(self, event: Event) -> str | None:
+        if isinstance(event, Status | Overrun):
+            if isinstance(event, Status):
+                self.statuses[event.channel] = event
+            self.latest.pop(event.channel, None)
+            if event.channel == "book":
+                self._sides = None
+            return None
+        channel = _CHANNELS[type(event)]
+        status = self.statuses.get(channel)
+        if status is None or status.state != "synchronized":
+            return f"{channel} data came while it was {describe(status) if status else 'unknown'}"
+        self.latest[channel] = event
+        now_ns = self._truth.time_ms() * 10**6
+        if event.venue_ns is not None and abs(event.venue_ns - now_ns) > _TIME_ERROR_NS_MAX:
+            return (
+                f"{channel} has venue_ns={event.venue_ns}, and the venue's clock says {now_ns}. "
+                "Convert the venue's time to nanoseconds."
+            )
+        if isinstance(event, BookUpdate):
+            return self._take_update(event)
+        if isinstance(event, Trade):
+            return self._take_trade(event)
+        return self._take_best(event)
+
+    def behind(self, channel: Channel) -> str | None:
+        latest, truth = self.latest.get(channel), self._truth
+        if channel == "book":
+            if self._sides is None:
+                return "no snapshot has come"
+            return self._differs(self._top(), truth.book(None, self._levels))
+        if isinstance(latest, Trade) and self._trade_number != truth.trade_number:
+            return f"trade {truth.trades[-1].id} has not come"
+        if not isinstance(latest, Quote | Ticker) or not truth.is_ordinary:
+            return None
+        now = truth.summary()
+        figures: dict[str, object] = {"bid": now.bid, "ask": now.ask}
+        if isinstance(latest, Ticker):
+            figures |= {"last_price": now.last.price, "mark_price": now.mark}
+            figures |= {"high_24h": now.high, "low_24h": now.low, "volume_24h": now.base_volume}
+        for name, true in figures.items():
+            if (ours := getattr(latest, name)) not in (None, true):
+                return f"its {name} is {_show(ours)}, and the venue's is {_show(true)}"
+        return None
+
+    def _take_update(self, update: BookUpdate) -> str | None:
+        if update.snapshot:
+            self._sides = ({}, {})
+        elif self._sides is None:
+            return "an update came with no snapshot before it"
+        changes = update.changes
+        for side, levels in zip(self._sides, (changes.bids, changes.asks), strict=True):
+            for price, size in levels:
+                if size:
+                    side[price] = size
+                else:
+                    side.pop(price, None)
+        top = self._top()
+        shown = (update.bids, update.asks)
+        for followed, best, given in zip(top, (update.bid, update.ask), shown, strict=True):
+            count = min(len(given or ()), self._levels)
+            if best != next(iter(followed), None) or followed[:count] != [*(given or ())[:count]]:
+                return f"at id {update.sequence}, `changes` lead to other levels than it shows"
+        if update.bid and update.ask and update.bid.price >= update.ask.price:
+            return f"a crossed book was delivered: {_show(update.bid)} and {_show(update.ask)}"
+        sequence, first = update.sequence if self._has_ids else None, None
+        for true in self._truth.books(sequence, self._levels):
+            if (difference := self._differs(top, true)) is None:
+                return None
+            first = first or difference
+        if first is None:
+            return (
+                f"the book has id {sequence}, which the venue's never had. "
+                "`BookData.sequence` must be the id of the simulated `BookMessage`."
+            )
+        when = "and is none that the venue ever had" if sequence is None else f"at id {sequence}"
+        return f"the book is wrong while synchronized, {when}: {first}"
+
+    def _top(self) -> tuple[Levels, Levels]:
+        assert self._sides is not None
+        bids, asks = sorted(self._sides[0].items(), reverse=True), sorted(self._sides[1].items())
+        return bids[: self._levels], asks[: self._levels]
+
+    def _differs(self, top: tuple[Levels, Levels], true: TrueBook) -> str | None:
+        for name, ours, theirs in zip(("bid", "ask"), top, (true.bids, true.asks), strict=True):
+            if tuple(ours) != (theirs[: len(ours) or 1] if self._may_be_short else theirs):
+                place, (one, other) = next(_mismatches(ours, theirs))
+                return f"{name} {place} is {_show(one)}, and the venue's is {_show(other)}"
+        return None
+
+    def _take_trade(self, trade: Trade) -> str | None:
+        if (true := self._find_trade(trade.id)) is None:
+            return f"the venue made no trade with the id {trade.id!r}"
+        before, self._trade_number = self._trade_number, true.number
+        if true.number <= before:
+            return f"trade {trade.id} came twice, or after a later one"
+        if self._lossless and before and true.number > before + 1:
+            return f"{true.number - before - 1} trades were lost before trade {trade.id}"
+        if trade.side != true.side:
+            return (
+                f"trade {trade.id} has side={trade.side!r}, but its taker's was {true.side!r}. "
+                "Some venues name the maker's side."
+            )
+        if (trade.price, trade.size) != (true.price, true.size):
+            return (
+                f"trade {trade.id} is {trade.size} at {trade.price}, "
+                f"and the venue's is {true.size} at {true.price}"
+            )
+        return None
+
+    def _find_trade(self, trade_id: str) -> TrueTrade | None:
+        trades = self._truth.trades
+        expected = self._trade_number - self._truth.trade_number
+        if -len(trades) <= expected < 0 and trades[expected].id == trade_id:
+            return trades[expected]
+        return next((trade for trade in reversed(trades) if trade.id == trade_id), None)
+
+    def _take_best(self, event: Quote | Ticker) -> str | None:
+        whole = isinstance(event, Quote)
+        sequence = event.sequence if isinstance(event, Quote) and self._has_ids else None
+        for true in self._truth.books(sequence, 1):
+            sides = zip((event.bid, event.ask), (true.bids, true.asks), strict=True)
+            if all(ours == next(iter(side), None) or not (ours or whole) for ours, side in sides):
+                return None
+        return (
+            f"a {type(event).__name__.lower()} has bid {_show(event.bid)} and ask "
+            f"{_show(event.ask)}, which the venue's book never had"
+            + ("" if sequence is None else f" at id {sequence}")
+        )
+
+
+def _mismatches(
+    ours: Sequence[object], theirs: Sequence[Level]
+) -> Iterator[tuple[int, tuple[object, object]]]:
+    pairs = enumerate(zip_longest(ours, theirs), 1)
+    return ((place, pair) for place, pair in pairs if pair[0] != pair[1])
+
+
+def _show(value: object) -> str:
+    if isinstance(value, tuple):
+        return f"{value[1]:f} at {value[0]:f}"
+    return "missing" if value is None else str(value)
