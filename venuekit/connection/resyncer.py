@@ -83,6 +83,8 @@ class Resyncer:
         while True:
             began_s = trio.current_time()
             await self._tend()
+            if subscription.fault and subscription.fault[0] == "checksum":
+                self._route.recheck(subscription.market)  # Its precision may have changed.
             with trio.move_on_after(retries.delay_s(trio.current_time() - began_s)):
                 await self._signal.wait_for(lambda: subscription.answered)
             if not subscription.answered:

@@ -1,0 +1,19 @@
+"""Run with `pip install . 'venuekit[testing]' && pytest`."""
+
+from hypothesis import strategies as st
+from tern_venue.market import IDS, WrappingCounter
+
+from venuekit.testing.conformance import check_adapter
+from venuekit.testing.strategies import Ids, check_sequence_rule, histories
+
+
+def test_the_sequence_rule():
+    def next_ids(draw, last_id):
+        return Ids((last_id + 1) % IDS)
+
+    about_to_wrap = st.integers(IDS - 10, IDS - 1)
+    check_sequence_rule(WrappingCounter(), histories(next_ids, start=about_to_wrap))
+
+
+def test_the_adapter_conforms():
+    check_adapter("tern")

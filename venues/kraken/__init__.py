@@ -1,0 +1,1 @@
+"""Kraken: the adapter in `market`, its simulated exchange in `simulator`."""

@@ -1,0 +1,305 @@
+"""A simulated Kraken: spot, over WebSocket v2."""
+
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from email.utils import format_datetime
+from functools import partial
+from typing import Any, Literal
+
+import msgspec
+
+from venuekit import Instrument
+from venuekit.testing import (
+    BookMessage,
+    BookTopic,
+    Call,
+    Client,
+    Frame,
+    Levels,
+    Listing,
+    Quota,
+    Response,
+    Rules,
+    SimulatedMarket,
+    SimulatedVenue,
+    Socket,
+    Summary,
+    TickerTopic,
+    Topic,
+    TradeTopic,
+    TrueTrade,
+    plain,
+    read_json,
+)
+
+_DEPTHS = (10, 25, 100, 500, 1000)
+_OLD_CODES = {"BTC": "XBT", "DOGE": "XDG"}
+# Kraken publishes neither figure.
+_MESSAGES = Quota("messages", 20, 1)
+_CALLS = Quota("public calls", 5, 5)
+_RULES = Rules(connects=Quota("connection attempts", 150, 600, ban_s=600), idle_s_max=60)
+
+
+def _listing(symbol: str, price: str, size: str, price_decimals: int, qty_decimals: int) -> Listing:
+    base, quote = symbol.split("/")
+    extra: Any = {"price_precision": price_decimals, "qty_precision": qty_decimals}
+    instrument = Instrument(
+        venue="kraken",
+        native=symbol,
+        kind="spot",
+        base=base,
+        quote=quote,
+        tick_size=Decimal(f"1e-{price_decimals}"),
+        lot_size=Decimal(f"1e-{qty_decimals}"),
+        extra=extra,
+    )
+    return Listing(instrument, price=price, size=size, levels=150)
+
+
+def _extra_listings(base: str) -> Iterator[Listing]:
+    yield _listing(f"{base}/USD", "100", "20", 2, 8)
+
+
+def _moment(time_ms: int) -> datetime:
+    return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(milliseconds=time_ms)
+
+
+def _stamp(time_ms: int) -> str:
+    return f"{_moment(time_ms):%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
+def _number(value: Decimal) -> msgspec.Raw:
+    """With no trailing zeros, and an exponent if it is tiny: the hardest case for a checksum."""
+    return msgspec.Raw((f"{value:e}" if 0 < value < Decimal("1e-6") else plain(value)).encode())
+
+
+def _numbers(**values: Decimal) -> dict[str, object]:
+    return {key: _number(value) for key, value in values.items()}
+
+
+def _checksum(market: SimulatedMarket) -> int:
+    best, extra = market.snapshot(10), market.instrument.extra
+    texts = (
+        f"{number:.{extra[precision]}f}".replace(".", "").lstrip("0")
+        for level in (*best.asks, *best.bids)
+        for number, precision in zip(level, ("price_precision", "qty_precision"), strict=True)
+    )
+    return zlib.crc32("".join(texts).encode())
+
+
+def _levels(levels: Levels) -> list[dict[str, object]]:
+    return [_numbers(price=price, qty=size) for price, size in levels]
+
+
+def _book(market: SimulatedMarket, book: BookMessage) -> Frame:
+    data = {
+        "symbol": market.instrument.native,
+        "bids": _levels(book.bids),
+        "asks": _levels(book.asks),
+        "checksum": _checksum(market),
+        "timestamp": _stamp(book.time_ms),
+    }
+    kind = "snapshot" if book.previous is None else "update"
+    return {"channel": "book", "type": kind, "data": [data]}
+
+
+def _trades(symbol: str, kind: str, trades: Sequence[TrueTrade]) -> Frame:
+    data = [
+        {
+            "symbol": symbol,
+            "side": trade.side,
+            **_numbers(price=trade.price, qty=trade.size),
+            "ord_type": "limit",
+            "trade_id": trade.number,
+            "timestamp": _stamp(trade.time_ms),
+        }
+        for trade in trades
+    ]
+    return {"channel": "trade", "type": kind, "data": data}
+
+
+def _ticker(symbol: str, now: Summary, kind: str) -> Frame:
+    data = {
+        "symbol": symbol,
+        **_numbers(bid=now.bid.price, bid_qty=now.bid.size, ask=now.ask.price),
+        **_numbers(ask_qty=now.ask.size, last=now.last.price, volume=now.base_volume),
+        **_numbers(vwap=now.open, low=now.low, high=now.high),
+        **_numbers(change=now.last.price - now.open, change_pct=now.change * 100),
+        "timestamp": _stamp(now.time_ms),
+    }
+    return {"channel": "ticker", "type": kind, "data": [data]}
+
+
+class _Params(msgspec.Struct, forbid_unknown_fields=True):
+    channel: Literal["book", "trade", "ticker"]
+    symbol: list[str]
+    depth: int = 10
+    event_trigger: Literal["trades", "bbo"] = "trades"
+    snapshot: bool | None = None
+
+    @property
+    def options(self) -> dict[str, object]:
+        if self.channel == "book":
+            return {"depth": self.depth}
+        return {"event_trigger": self.event_trigger} if self.channel == "ticker" else {}
+
+    @property
+    def wants_snapshot(self) -> bool:
+        return self.channel != "trade" if self.snapshot is None else self.snapshot
+
+
+class _Command(msgspec.Struct):
+    method: str
+    params: msgspec.Raw = msgspec.Raw()
+    req_id: int | None = None
+
+
+def _topic(name: str, market: SimulatedMarket, params: _Params) -> Topic:
+    symbol, snapshot = market.instrument.native, params.wants_snapshot
+    if params.channel == "book":
+        write = partial(_book, market)
+        return BookTopic(name, market, write, depth=params.depth, snapshot=snapshot, deletes=False)
+    if params.channel == "trade":
+        update, replay = (partial(_trades, symbol, kind) for kind in ("update", "snapshot"))
+        return TradeTopic(name, market, update, replay=50 * snapshot, write_replay=replay)
+
+    def trigger(now: Summary) -> dict[str, object]:
+        bbo = params.event_trigger == "bbo"
+        return {"bid": now.bid, "ask": now.ask} if bbo else {"volume": now.volume}
+
+    def write_ticker(now: Summary, _: object, known: dict[str, object]) -> Frame:
+        return _ticker(symbol, now, "update" if known else "snapshot")
+
+    return TickerTopic(name, market, trigger, write_ticker, snapshot=snapshot)
+
+
+def _receive(client: Client, text: str) -> None:
+    command = read_json(text, _Command) or _Command("")
+
+    def reply(**fields: object) -> None:
+        echo = {} if command.req_id is None else {"req_id": command.req_id}
+        times = dict.fromkeys(("time_in", "time_out"), _stamp(client.time_ms))
+        client.send({"method": command.method, **echo, **fields, **times})
+
+    if client.spend(_MESSAGES):
+        reply(success=False, error="Exceeded msg rate")
+    elif command.method == "ping":
+        reply(method="pong")
+    elif command.method not in ("subscribe", "unsubscribe"):
+        reply(success=False, error="Method not found")
+    elif (params := read_json(bytes(command.params), _Params)) is None:
+        reply(success=False, error="Invalid params")
+    else:
+        for symbol in params.symbol:
+            _answer(client, command.method, params, symbol, reply)
+
+
+def _answer(
+    client: Client, method: str, params: _Params, symbol: str, reply: Callable[..., None]
+) -> None:
+    refuse = partial(reply, success=False, symbol=symbol)
+    result = {"channel": params.channel, "symbol": symbol, **params.options}
+    # A connection has each channel of a symbol once, whatever its options.
+    held: dict[tuple[str, str], tuple[object, str]] = client.state.setdefault("held", {})
+    key = (params.channel, symbol)
+    if (market := client.market(symbol)) is None:
+        refuse(error=f"Currency pair not supported {symbol}")
+    elif params.depth not in _DEPTHS:
+        refuse(error="Subscription depth not supported")
+    elif method == "unsubscribe":
+        if key in held and held[key][0] == params.options:
+            client.unsubscribe(held.pop(key)[1])
+            reply(success=True, result=result)
+        else:
+            refuse(error="Subscription Not Found")
+    elif key in held:
+        refuse(error="Already subscribed")
+    else:
+        result["snapshot"] = params.wants_snapshot
+        held[key] = (params.options, str(result))
+        reply(success=True, result=result)
+        client.subscribe(_topic(str(result), market, params))
+        _beat(client)
+
+
+def _beat(client: Client) -> None:
+    if client.topics:
+        if client.idle_s > 0.999:
+            client.send({"channel": "heartbeat"})
+        client.set_timer("heartbeat", 1, partial(_beat, client))
+
+
+def _greet(client: Client) -> None:
+    status = {"api_version": "v2", "connection_id": 2**63 + client.number, "system": "online"}
+    client.send({"channel": "status", "type": "update", "data": [status | {"version": "2.0.10"}]})
+
+
+def _public(handler: Callable[[Call], object], call: Call) -> Response:
+    """A handler gives its result, or the text of an error, which goes out under HTTP 200 too."""
+    result = "EGeneral:Too many requests" if call.spend(_CALLS) else handler(call)
+    failed = isinstance(result, str)
+    return Response({"error": [result]} if failed else {"error": [], "result": result})
+
+
+def _old_codes(instrument: Instrument) -> list[str]:
+    return [_OLD_CODES.get(code, code) for code in (instrument.base, instrument.quote)]
+
+
+def _pairs(call: Call) -> dict[str, Instrument]:
+    return {"".join(_old_codes(instrument)): instrument for instrument in call.instruments()}
+
+
+def _asset_pairs(call: Call) -> object:
+    return {
+        name: {
+            "altname": name,
+            "wsname": "/".join(_old_codes(instrument)),
+            "pair_decimals": instrument.extra["price_precision"],
+            "lot_decimals": instrument.extra["qty_precision"],
+            "ordermin": plain(instrument.lot_size),
+            "tick_size": plain(instrument.tick_size),
+            "status": "online",
+        }
+        for name, instrument in _pairs(call).items()
+    }
+
+
+def _depth(call: Call) -> object:
+    name, count = call.params.get("pair", ""), call.params.get("count", "100")
+    instrument = _pairs(call).get(name)
+    if instrument is None or (market := call.market(instrument.native)) is None:
+        return "EQuery:Unknown asset pair"
+    if not re.fullmatch(r"[0-9]{1,9}", count):
+        return "EGeneral:Invalid arguments"
+    book, time_s = call.snapshot(market, min(int(count), 500)), call.time_ms // 1000
+    asks, bids = (
+        [(f"{price:f}", f"{size:f}", time_s) for price, size in side]
+        for side in (book.asks, book.bids)
+    )
+    return {name: {"asks": asks, "bids": bids}}
+
+
+def _time(call: Call) -> object:
+    return {"unixtime": call.time_ms // 1000, "rfc1123": format_datetime(_moment(call.time_ms))}
+
+
+SIMULATED = SimulatedVenue(
+    name="kraken",
+    listings=(
+        _listing("BTC/USD", "65000", "0.3", 1, 8),
+        _listing("ETH/USD", "2500", "4", 2, 8),
+        _listing("BTC/USDT", "65000", "0.3", 1, 8),
+        _listing("DOGE/USD", "0.1", "20000", 7, 8),
+        _listing("MOG/USD", "0.0000004", "20000000000", 10, 5),
+    ),
+    extra_listings=_extra_listings,
+    rest={
+        "/0/public/AssetPairs": partial(_public, _asset_pairs),
+        "/0/public/Depth": partial(_public, _depth),
+        "/0/public/Time": partial(_public, _time),
+    },
+    sockets={"/v2": Socket(receive=_receive, greet=_greet, rules=_RULES)},
+)
