@@ -25,7 +25,7 @@ clean:
 	find venuekit \( -name '*.so' -o -name '*.c' \) -delete
 
 # An editable install, made again whenever the compiled code or the dependencies change.
-$(READY): pyproject.toml setup.py $(wildcard venuekit/*/*.pyx venuekit/*/*.pxi venuekit/*/*.pxd)
+$(READY): pyproject.toml setup.py $(wildcard venuekit/*/*.pyx venuekit/*/*.pxi venuekit/*/*.h)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "venuekit needs Python 3.11 or later: make PYTHON=python3.13")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet 'pip>=25.1'

@@ -7,7 +7,10 @@ setup(
         Extension(
             "venuekit.book._ladder",
             ["venuekit/book/_ladder.pyx"],
-            depends=[path.as_posix() for path in Path("venuekit/book").glob("*.pxi")],
+            depends=[
+                f.as_posix() for f in Path("venuekit/book").iterdir() if f.suffix in (".pxi", ".h")
+            ],
+            include_dirs=["venuekit/book"],
             # A machine with no C compiler installs all the same, and runs on the Python twin.
             optional=True,
         )

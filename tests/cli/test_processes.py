@@ -62,7 +62,7 @@ async def test_a_stopped_reader_stops_neither_the_feed_nor_ctrl_c(spawn, tmp_pat
 
     async def record_more(count):
         goal = file.read_bytes().count(b"\n") + count
-        while file.read_bytes().count(b"\n") < goal:  # noqa: ASYNC110
+        while file.read_bytes().count(b"\n") < goal:
             await trio.sleep(0.1)
 
     async with (

@@ -54,7 +54,7 @@ async def test_each_capture_ends_on_the_expected_books(name):
         ("binance-usdm-btc-2024", 2280, 0),
         ("binance-spot-2021", 140, 0),
         ("binance-usdm-2021", 700, 0),
-        ("binance-coinm-2021", 1735, 4),
+        ("binance-coinm-2021", 1788, 3),  # There `bookTicker` skips changes.
         ("okx-swap-2026", 24, 0),
         ("bybit-spot-testnet-2026", 18, 0),
     ],

@@ -9,6 +9,7 @@ import attrs
 from venuekit.adapter.messages import Message
 from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.rules import Checksum, SequenceRule
+from venuekit.book.template import parse_template
 from venuekit.model.errors import AdapterError
 from venuekit.model.events import CHANNELS, Channel
 from venuekit.model.instruments import Instrument
@@ -107,6 +108,13 @@ class Books:
     stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
     from the venue. With `auctions`, the venue's own book can be crossed for a while.
 
+    `intervals_ms` are the speeds that the venue offers, fastest first, or the speed of each depth
+    where one follows from the other.
+
+    `templates` are an optional shortcut: the usual update, byte for byte, with holes such as
+    `<bids>`. A frame that fits one is read without `decode`, and must mean what `decode` would
+    make of it. Any other frame goes to `decode`, so a stale template costs only speed.
+
     A subscription that is silent for `quiet_s_max` is probed, and a busy book much sooner.
     """
 
@@ -117,9 +125,33 @@ class Books:
     snapshots: RestSnapshots | None = None
     trim: bool = False
     auctions: bool = False
+    intervals_ms: Sequence[int] | Mapping[int, int] = attrs.field(default=(), hash=False)
+    templates: tuple[str, ...] = ()
     quiet_s_max: float = 60
 
+    def choose(self, levels: int, interval_ms: int) -> tuple[int | None, int | None] | None:
+        """The depth and the speed to ask for, or None if no depth gives that many levels.
+
+        It is the slowest speed that is within `interval_ms`, or else the fastest.
+        """
+        depths: list[int | None] = [depth for depth in self.depths if depth >= levels]
+        if self.depths and not depths:
+            return None
+        offers: dict[int, int | None]
+        if isinstance(self.intervals_ms, Mapping):
+            offers = {self.intervals_ms[depth]: depth for depth in reversed(depths) if depth}
+        else:
+            offers = dict.fromkeys(self.intervals_ms, (depths or [None])[0])
+        if not offers:
+            return (depths or [None])[0], None
+        chosen = max((ms for ms in offers if ms <= interval_ms), default=min(offers))
+        return offers[chosen], chosen
+
     def __attrs_post_init__(self) -> None:
+        for template in self.templates:
+            parse_template(template)
+        if isinstance(self.intervals_ms, Mapping) and set(self.intervals_ms) != set(self.depths):
+            raise AdapterError("`intervals_ms` by depth must have one entry for each of `depths`.")
         if self.sequence is None and self.checksum is None:
             raise AdapterError("Books needs a sequence rule or a checksum, or nothing is verified.")
         if self.snapshots is not None and self.sequence is None:
@@ -130,11 +162,12 @@ class Books:
 
 @attrs.frozen
 class Interest:
-    """One channel of one market. `depth` is one of `Books.depths` for a book, or None."""
+    """One channel of one market. For a book, `depth` and `interval_ms` are of those declared."""
 
     instrument: Instrument
     channel: Channel
     depth: int | None = None
+    interval_ms: int | None = None
 
 
 @attrs.frozen(kw_only=True)

@@ -1,3 +1,4 @@
+from venuekit.book.twin import Express as Express
 from venuekit.book.twin import Ladder as Ladder
 from venuekit.book.twin import count_levels as count_levels
 from venuekit.book.twin import merge as merge

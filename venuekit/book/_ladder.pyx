@@ -3,22 +3,29 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.object cimport PyObject
 from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.unicode cimport PyUnicode_DecodeASCII
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memmove
 
+cdef extern from "Python.h":
+    void PyObject_GC_UnTrack(void* object)
+
 import decimal
 
-from venuekit.book import data
+from venuekit.book import data, rules
+from venuekit.book.template import parse_template
 from venuekit.model import events
 
 cdef object Decimal = decimal.Decimal
 cdef object ZERO = Decimal(0)
 cdef object Level = events.Level
+cdef object BookUpdate = events.BookUpdate
+cdef object BookData = data.BookData
 cdef object Changes = events.Changes
 cdef object tuple_new = tuple.__new__
 cdef object unreadable = data.unreadable
@@ -26,181 +33,7 @@ cdef Py_ssize_t LEVELS_MAX = data.LEVELS_MAX
 
 include "_numbers.pxi"
 include "_levels.pxi"
-
-cdef enum:
-    # Past this many changes, sorting once beats moving the array for each.
-    REBUILD_FROM = 2048
-
-cdef struct Rung:
-    int64_t price
-    int64_t size
-    short price_magnitude
-    short size_magnitude
-    bint resized  # `level` still has the right price, but an old size.
-    PyObject* level  # Made when first read, or NULL.
-
-# Worst first: most changes are near the best price, where they move little memory.
-cdef struct Side:
-    Rung* rungs
-    Py_ssize_t count
-    Py_ssize_t capacity
-    int sign
-    bint bounded
-    Number edge
-
-
-cdef int grow(Side* side, Py_ssize_t count) except -1:
-    cdef Py_ssize_t capacity = count + count // 4 + 8
-    cdef void* rungs
-    if count > side.capacity:
-        rungs = PyMem_Realloc(side.rungs, capacity * sizeof(Rung))
-        if rungs == NULL:
-            raise MemoryError()
-        side.rungs = <Rung*>rungs
-        side.capacity = capacity
-    return 0
-
-
-cdef void drop_worst(Side* side, Py_ssize_t count) noexcept:
-    cdef Py_ssize_t index
-    if count:
-        for index in range(count):
-            Py_XDECREF(side.rungs[index].level)
-        side.count -= count
-        memmove(side.rungs, side.rungs + count, side.count * sizeof(Rung))
-
-
-cdef inline void fill(Rung* rung, const Change* change) noexcept:
-    rung.price = change.price
-    rung.price_magnitude = change.price_magnitude
-    rung.size = change.size
-    rung.size_magnitude = change.size_magnitude
-    rung.resized = False
-    rung.level = NULL
-
-
-cdef int export(const Side* side, Py_ssize_t count, ChangeList* out) except -1:
-    """Append the worst `count` levels, best first."""
-    cdef Change* change
-    reserve(out, count)
-    while count:
-        count -= 1
-        change = out.items + out.count
-        change.price = side.rungs[count].price
-        change.price_magnitude = side.rungs[count].price_magnitude
-        change.size = side.rungs[count].size
-        change.size_magnitude = side.rungs[count].size_magnitude
-        out.count += 1
-    return 0
-
-
-cdef int set_level(Side* side, const Change* change) except -1:
-    cdef Py_ssize_t low = 0, span = side.count, half
-    cdef Rung* rung
-    while span:
-        half = span >> 1
-        rung = side.rungs + low + half
-        if below(rung.price_magnitude, rung.price, change.price_magnitude, change.price):
-            low += span - half
-        span = half
-    if (
-        low < side.count
-        and side.rungs[low].price == change.price
-        and side.rungs[low].price_magnitude == change.price_magnitude
-    ):
-        rung = side.rungs + low
-        if change.size:
-            rung.size = change.size
-            rung.size_magnitude = change.size_magnitude
-            rung.resized = True
-        else:
-            Py_XDECREF(rung.level)
-            side.count -= 1
-            memmove(rung, rung + 1, (side.count - low) * sizeof(Rung))
-    elif change.size:
-        grow(side, side.count + 1)
-        rung = side.rungs + low
-        memmove(rung + 1, rung, (side.count - low) * sizeof(Rung))
-        fill(rung, change)
-        side.count += 1
-    return 0
-
-
-cdef int rebuild(Side* side, const ChangeList* changes) except -1:
-    cdef ChangeList whole = ChangeList(NULL, 0, 0)
-    cdef Py_ssize_t index
-    try:
-        export(side, side.count, &whole)
-        extend(&whole, changes)
-        settle(&whole, False)
-        grow(side, whole.count)
-        drop_worst(side, side.count)
-        for index in range(whole.count):
-            fill(side.rungs + index, whole.items + whole.count - 1 - index)
-        side.count = whole.count
-    finally:
-        PyMem_Free(whole.items)
-    return 0
-
-
-cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
-    """Apply `changes`, and leave in it what a follower must do to hold the same levels."""
-    cdef Py_ssize_t index, kept = 0
-    cdef Change* item = changes.items
-    if side.bounded:
-        for index in range(changes.count):
-            if not below(
-                item[index].price_magnitude, item[index].price, side.edge.magnitude, side.edge.digits
-            ):
-                item[kept] = item[index]
-                kept += 1
-        changes.count = kept
-    if changes.count >= REBUILD_FROM or side.count == 0:
-        rebuild(side, changes)
-    else:
-        for index in range(changes.count):
-            set_level(side, item + index)
-    if 0 < window < side.count:
-        kept = changes.count
-        export(side, side.count - window, changes)
-        for index in range(kept, changes.count):
-            changes.items[index].size = 0
-            changes.items[index].size_magnitude = 0
-        drop_worst(side, side.count - window)
-    if side.count > LEVELS_MAX:
-        raise data.too_deep()
-    return 0
-
-
-cdef object level_at(Side* side, Py_ssize_t rank):
-    cdef Rung* rung = side.rungs + side.count - 1 - rank
-    if rung.level != NULL and not rung.resized:
-        return <object>rung.level
-    if rung.level == NULL:
-        price = to_decimal(side.sign * rung.price, rung.price_magnitude)
-    else:
-        price = (<tuple>rung.level)[0]
-    level = new_level(price, to_decimal(rung.size, rung.size_magnitude))
-    Py_INCREF(level)
-    Py_XDECREF(rung.level)
-    rung.level = <PyObject*>level
-    rung.resized = False
-    return level
-
-
-cdef tuple best_levels(Side* side, Py_ssize_t depth):
-    cdef Py_ssize_t rank
-    return tuple([level_at(side, rank) for rank in range(min(depth, side.count))])
-
-
-cdef bytes dump_side(const Side* side):
-    cdef list parts = []
-    cdef const Rung* rung = side.rungs + side.count
-    while rung != side.rungs:
-        rung -= 1
-        parts += (b',["', to_text(side.sign * rung.price, rung.price_magnitude), b'","')
-        parts += (to_text(rung.size, rung.size_magnitude), b'"]')
-    return b"[" + b"".join(parts)[1:] + b"]"
+include "_side.pxi"
 
 
 @cython.final
@@ -235,7 +68,7 @@ cdef class Ladder:
     def __dealloc__(self):
         cdef int index
         for index in range(2):
-            drop_worst(&self.sides[index], self.sides[index].count)
+            compact(&self.sides[index], 0)
             PyMem_Free(self.sides[index].rungs)
 
     def apply(self, bids, asks):
@@ -252,10 +85,19 @@ cdef class Ladder:
         cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
         read_levels(bids, places, 1, &changes.sides[0])
         read_levels(asks, places, -1, &changes.sides[1])
+        self.commit(changes)
+        if self.too_deep():
+            raise data.too_deep()
+        return changes
+
+    cdef int commit(self, LazyChanges changes) except -1:
         update(&self.sides[0], &changes.sides[0], self.window)
         update(&self.sides[1], &changes.sides[1], self.window)
         self.review()
-        return changes
+        return 0
+
+    cdef inline bint too_deep(self) noexcept:
+        return max(self.sides[0].count, self.sides[1].count) > LEVELS_MAX
 
     def bound(self, bid_edge, ask_edge):
         cdef Side* side
@@ -277,37 +119,35 @@ cdef class Ladder:
     def full_edges(self, Py_ssize_t limit):
         cdef int index
         return tuple([
-            level_at(&self.sides[index], self.sides[index].count - 1)[0]
-            if self.sides[index].count >= max(limit, 1)
-            else None
+            worst_price(&self.sides[index]) if self.sides[index].count >= max(limit, 1) else None
             for index in range(2)
         ])
 
     @property
     def bid(self):
-        return level_at(&self.sides[0], 0) if self.sides[0].count else None
+        return best_level(&self.sides[0])
 
     @property
     def ask(self):
-        return level_at(&self.sides[1], 0) if self.sides[1].count else None
+        return best_level(&self.sides[1])
 
     def top(self, Py_ssize_t depth):
         return best_levels(&self.sides[0], depth), best_levels(&self.sides[1], depth)
 
     def copy(self):
         cdef LazyChanges whole = LazyChanges.__new__(LazyChanges)
-        export(&self.sides[0], self.sides[0].count, &whole.sides[0])
-        export(&self.sides[1], self.sides[1].count, &whole.sides[1])
+        export(&self.sides[0], 0, &whole.sides[0])
+        export(&self.sides[1], 0, &whole.sides[1])
         return whole
 
     cdef void review(self) noexcept:
         cdef Side* bids = &self.sides[0]
         cdef Side* asks = &self.sides[1]
         self.crossed = bids.count > 0 and asks.count > 0 and not below(
-            bids.rungs[bids.count - 1].price_magnitude,
-            bids.rungs[bids.count - 1].price,
-            -asks.rungs[asks.count - 1].price_magnitude,
-            -asks.rungs[asks.count - 1].price,
+            bids.rungs[bids.length - 1].price_magnitude,
+            bids.rungs[bids.length - 1].price,
+            -asks.rungs[asks.length - 1].price_magnitude,
+            -asks.rungs[asks.length - 1].price,
         )
         self.near_edge = (
             (bids.bounded and bids.count < self.low_water)
@@ -315,3 +155,6 @@ cdef class Ladder:
         )
         self.out_of_range = (bids.bounded and not bids.count) or (asks.bounded and not asks.count)
         self.alarm = self.crossed or self.near_edge
+
+
+include "_express.pxi"

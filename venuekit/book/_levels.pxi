@@ -42,7 +42,7 @@ cdef int extend(ChangeList* changes, const ChangeList* more) except -1:
 
 
 cdef inline bint below(int magnitude, int64_t price, int other_magnitude, int64_t other) noexcept nogil:
-    return magnitude < other_magnitude or (magnitude == other_magnitude and price < other)
+    return magnitude < other_magnitude + (price < other)  # No branch, since a search is all surprises.
 
 
 cdef int best_first(const void* left, const void* right) noexcept nogil:
@@ -164,51 +164,79 @@ cdef const char* read_level(
     return at + 1
 
 
-cdef int parse_levels(
-    const char* at, const char* end, const Place* places, int sign, ChangeList* out
-) except -1:
-    cdef const char* start = skip_space(at, end)
+cdef inline const char* read_usual_level(
+    const char* at, const char* end, Number* price, Number* size
+) noexcept:
+    """`["1.5","2"]` with no space in it, which is nearly all that venues send."""
+    if not READS_WORDS or end - at < 44 or memcmp(at, b'["', 2):
+        return NULL
+    at = read_usual(at + 2, price)
+    if at == NULL or memcmp(at + 1, b',"', 2):
+        return NULL
+    at = read_usual(at + 3, size)
+    return at + 2 if at != NULL and at[1] == c']' else NULL
+
+
+cdef const char* scan_levels(
+    const char* at,
+    const char* end,
+    const Place* places,
+    int sign,
+    ChangeList* out,
+    const char** reached,
+) except? NULL:
+    """Append an array of levels, and return its end. On NULL, `reached` is at the bad level."""
+    cdef bint pairs = places[0].index == 0 and places[1].index == 1
+    cdef const char* after
     cdef Number price, size
     cdef Change* change
-    if start == end or start[0] != c'[':
-        raise unreadable(start[: min(end - start, 80)])
-    at = skip_space(start + 1, end)
-    if at == end or at[0] != c']':
-        reserve(out, min((end - at) // 16 + 1, 4096))
-        while True:
-            start = at
-            at = read_level(at, end, places, &price, &size)
-            if at != NULL:
-                at = skip_space(at, end)
-            if at == NULL or at == end or (at[0] != c',' and at[0] != c']'):
-                raise unreadable(start[: min(end - start, 80)])
-            if out.count == out.capacity:
-                reserve(out, 1)
-            change = out.items + out.count
-            change.price = sign * price.digits
-            change.price_magnitude = <short>(sign * price.magnitude)
-            change.size = size.digits
-            change.size_magnitude = <short>size.magnitude
-            out.count += 1
-            if at[0] == c']':
-                break
-            at = skip_space(at + 1, end)
-    if skip_space(at + 1, end) != end:
-        raise unreadable(at[: min(end - at, 80)])
-    return 0
+    if at == end or at[0] != c'[':
+        return NULL
+    at = skip_space(at + 1, end)
+    if at < end and at[0] == c']':
+        return at + 1
+    while True:
+        after = read_usual_level(at, end, &price, &size) if pairs else NULL
+        if after == NULL:
+            at = skip_space(at, end)
+            if reached != NULL:
+                reached[0] = at
+            after = read_level(at, end, places, &price, &size)
+            if after == NULL:
+                return NULL
+        if out.count == out.capacity:
+            reserve(out, 16)
+        change = out.items + out.count
+        change.price = sign * price.digits
+        change.price_magnitude = <short>(sign * price.magnitude)
+        change.size = size.digits
+        change.size_magnitude = <short>size.magnitude
+        out.count += 1
+        at = skip_space(after, end)
+        if at == end or at[0] != c',':
+            return at + 1 if at < end and at[0] == c']' else NULL
+        at += 1
 
 
 cdef int read_levels(object raw, const Place* places, int sign, ChangeList* out) except -1:
     cdef Py_buffer view
     PyObject_GetBuffer(raw, &view, PyBUF_SIMPLE)
+    cdef const char* end = <char*>view.buf + view.len
+    cdef const char* reached = skip_space(<char*>view.buf, end)
+    cdef const char* after
     try:
-        return parse_levels(<char*>view.buf, <char*>view.buf + view.len, places, sign, out)
+        after = scan_levels(reached, end, places, sign, out, &reached)
+        if after == NULL or skip_space(after, end) != end:
+            raise unreadable(reached[: min(end - reached, 80)])
     finally:
         PyBuffer_Release(&view)
+    return 0
 
 
 cdef inline object new_level(object price, object size):
-    return tuple_new(Level, (price, size))
+    level = tuple_new(Level, (price, size))
+    PyObject_GC_UnTrack(<void*>level)  # Two Decimals can be in no cycle.
+    return level
 
 
 cdef tuple to_levels(const ChangeList* changes, int sign):

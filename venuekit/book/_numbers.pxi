@@ -77,6 +77,34 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
     return at
 
 
+cdef extern from "_digits.h":
+    int READS_WORDS
+    int read_eight(const char* at, uint64_t* value) noexcept
+    int count_digits(uint64_t value, const int64_t* powers) noexcept
+
+
+cdef inline const char* read_usual(const char* at, Number* out) noexcept:
+    """Read `123.45"` without a branch for each digit. 18 bytes from `at` must be readable.
+
+    Returns the place of the quote, or NULL for any other form, such as over 8 digits on a side.
+    """
+    cdef uint64_t value, fraction
+    cdef int length = read_eight(at, &value), decimals = 0, count
+    if length == 0:
+        return NULL
+    at += length
+    if at[0] == c'.':
+        decimals = read_eight(at + 1, &fraction)
+        if decimals == 0:
+            return NULL
+        value = value * <uint64_t>POWERS[decimals] + fraction
+        at += decimals + 1
+    count = count_digits(value, POWERS)
+    out.digits = <int64_t>value * POWERS[DIGITS_MAX - count]
+    out.magnitude = (count - 1 - decimals + BIAS) * (value != 0)
+    return at if at[0] == c'"' else NULL
+
+
 cdef char* spell(int64_t signed_digits, int magnitude, char* at) noexcept:
     """Write backwards from `at`, with no exponent or trailing zeros, and return the start."""
     cdef uint64_t digits = -signed_digits if signed_digits < 0 else signed_digits

@@ -114,6 +114,12 @@ class Chain:
             self._verify(update)
         return changes
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the next update needs only the rule's `follow` and the ladder."""
+        checks = self._checks
+        return self.joined and not (self._skips or checks.checksum or checks.window)
+
     def can_place(self, update: BookData) -> bool:
         """Whether an update is the next one, or one that is already in the book."""
         if self._judge is None or self.sequence is None or update.sequence is None:

@@ -68,6 +68,12 @@ class BookSync:
         """Whether there is a book, with no new snapshot wanted or waiting to join."""
         return self.chain is not None and not self._collecting
 
+    @property
+    def steady(self) -> Chain | None:
+        """The chain, if its next update could be applied behind this machine's back."""
+        chain = self.chain
+        return chain if chain and self.synchronized and chain.is_plain and self.is_settled else None
+
     def receive(self, data: BookData) -> Outcome:
         """Take a message of the stream.
 

@@ -6,8 +6,10 @@ from bisect import bisect_left, insort
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import chain
+from typing import Any
 
 from venuekit.book.data import LEVELS_MAX, LevelFormat, RawLevels, too_deep, unreadable
+from venuekit.book.rules import SequenceRule
 from venuekit.model.events import Changes, Level
 from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX, plain
 
@@ -151,6 +153,32 @@ class Ladder:
         self.near_edge = bids.known_below(self._low_water) or asks.known_below(self._low_water)
         self.out_of_range = self.near_edge and (bids.known_below(1) or asks.known_below(1))
         self.alarm = self.crossed or self.near_edge
+
+
+class Express:
+    """The compiled shortcut for the next update of a steady book. The twin declines every message.
+
+    `riders` are the books by native symbol. Each has `steady` (its chain, while an update needs
+    only applying and publishing), `depth`, `market` and `topic.sinks`, and is told of an update
+    through `messages`, `heard_s` and `applied`.
+    """
+
+    def __init__(
+        self,
+        riders: dict[str, Any],
+        rule: SequenceRule | None,
+        level_format: LevelFormat,
+        templates: Sequence[str],
+    ) -> None:
+        pass
+
+    def run(self, frames: Sequence[bytes], at: int, moment: tuple[int, float]) -> int:
+        """Take the frames from `at` that fit a template, and return the first that is left."""
+        return at
+
+    def take(self, message: object, moment: tuple[int, float]) -> bool:
+        """Take a decoded message, or return False and leave it."""
+        return False
 
 
 def merge(parts: Sequence[Changes], keep_deletes: bool) -> Changes:

@@ -1,7 +1,7 @@
 """A book on one connection: it publishes what the sync state machine allows. No I/O."""
 
 import logging
-from functools import partial
+from collections.abc import Sequence
 
 from venuekit.adapter.venue import Books, Interest
 from venuekit.book.chain import Chain, Checks
@@ -17,13 +17,18 @@ _STALLED: Fault = ("stalled", "a stream with overflow='block' has fallen behind"
 _WAS_DEAD: Fault = ("silent", "the book changed while its subscription sent nothing")
 
 
-def checks_for(books: Books, interest: Interest, book_levels: int) -> Checks:
+def checks_for(books: Books, topic: Topic, interest: Interest, book_levels: int) -> Checks:
+    def checksum(bids: Sequence[Level], asks: Sequence[Level]) -> int:
+        assert books.checksum is not None
+        # The latest definition, since a venue can change a market's precision while running.
+        return books.checksum.compute(topic.instrument or interest.instrument, bids, asks)
+
     depth = interest.depth or (books.depths[0] if books.depths else 0)
     limit = depth if books.snapshots else 0
     return Checks(
         rule=books.sequence,
         level_format=books.levels,
-        checksum=partial(books.checksum.compute, interest.instrument) if books.checksum else None,
+        checksum=checksum if books.checksum else None,
         checksum_levels=books.checksum.levels if books.checksum else 0,
         window=depth if books.trim else 0,
         snapshot_limit=limit,
@@ -34,6 +39,9 @@ def checks_for(books: Books, interest: Interest, book_levels: int) -> Checks:
 
 
 class BookSubscription(Subscription):
+    """It is a rider of `Express`, which takes most updates while `steady` is set."""
+
+    __slots__ = ("applied", "depth", "steady")
     data_type = BookData
 
     def __init__(
@@ -42,32 +50,33 @@ class BookSubscription(Subscription):
         super().__init__(topic, interest, topics)
         self.book_levels = levels
         self.by_rest = books.snapshots is not None
-        self.sync = BookSync(checks_for(books, interest, levels))
+        self.sync = BookSync(checks_for(books, topic, interest, levels))
         self.stalled = False
-        self._depth = None if self.by_rest else interest.depth
+        self.depth = None if self.by_rest else interest.depth
         self._probing = False
         self._shown: Chain | None = None  # The chain that the topic's sinks are following.
-        self._applied_ns, self._applied_s = 0, 0.0
+        self.steady: Chain | None = None
+        self.applied: tuple[int, float] = (0, 0.0)
 
     def receive(self, data: BookData, ns: int, clock_s: float) -> None:
-        if data.depth != self._depth and data.depth is not None and self._depth is not None:
+        if data.depth != self.depth and data.depth is not None and self.depth is not None:
             return
         self.messages += 1
         self.heard_s = clock_s
         if data.snapshot:
             self._judge_probe(data, Moment(ns, clock_s))
         sync = self.sync
-        changes = sync.receive(data)
+        candidate, changes = sync.candidate, sync.receive(data)
+        self.steady = sync.steady if sync.chain is self._shown else None
         if changes is None:
             return
-        self._applied_ns = ns
-        self._applied_s = clock_s
+        self.applied = ns, clock_s
         if changes is True:
             self.answered = self.by_rest or (sync.chain is not None and not self._probing)
             self.report(Moment(ns, clock_s))
         elif (chain := self._shown) is not None:
             ladder = chain.ladder
-            if ladder.alarm:
+            if ladder.alarm or sync.candidate is not candidate:
                 self.on_change()
             bid, ask = ladder.bid, ladder.ask
             for sink in self.topic.sinks:
@@ -109,11 +118,12 @@ class BookSubscription(Subscription):
         if was_trusted and self.fault and not self.stalled:
             log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *self.fault)
         shown = sync.chain if self.trusted and self.topic.source is self else None
+        self.steady = shown and sync.steady
         if shown is self._shown:
             super().report(moment)
             return
         self._shown = shown
-        self._applied_ns, self._applied_s = moment
+        self.applied = moment
         super().report(moment)
         for sink in self.topic.sinks:
             if event := self.snapshot(sink.depth):
@@ -130,7 +140,7 @@ class BookSubscription(Subscription):
         whole = ladder.copy()
         return BookUpdate(
             self.market, chain.sequence, True, ladder.bid, ladder.ask, whole, bids, asks,
-            chain.venue_ns, self._applied_ns, self._applied_s,
+            chain.venue_ns, *self.applied,
         )  # fmt: skip
 
     def save(self, into: Checkpoint) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 from venuekit.adapter.messages import Control
 from venuekit.adapter.venue import Interest, Segment
+from venuekit.book.data import BookData
+from venuekit.book.ladder import Express
 from venuekit.book.sync import Fault
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
@@ -35,6 +37,7 @@ _KINDS: dict[str, type[Subscription]] = {
     "ticker": TickerSubscription,
 }
 _WORD = re.compile(r"[\w/-]+")
+_MAYBE_LOST: Fault = ("unreadable", "a message that could not be read may have been this book's")
 _SPEED = re.compile(r"\d+m?s")
 
 
@@ -62,6 +65,10 @@ class Session:
         self._routes: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
         }
+        books = segment.books
+        self._express = Express(
+            self._routes[BookData], books.sequence, books.levels, books.templates
+        )
         self._record(opened)
 
     def add(
@@ -112,31 +119,36 @@ class Session:
             route.clear()
 
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
-        decode, routes, tape, unwrap = (
-            self.segment.decode,
-            self._routes,
-            self.tape,
-            self.segment.unwrap,
-        )
+        at, moment = 0, (ns, clock_s)
+        while True:
+            if self.tape is None:
+                at = self._express.run(frames, at, moment)
+            if at == len(frames):
+                return
+            self._decode(frames[at], moment)
+            at += 1
+
+    def _decode(self, frame: bytes, moment: tuple[int, float]) -> None:
+        segment, text, failure = self.segment, frame, None
         messages: Sequence[Any]
-        for frame in frames:
-            text, failure = frame, None
-            try:
-                if unwrap is not None and type(frame) is Binary:
-                    text = unwrap(frame, self._message_bytes_max)
-                messages = tuple(decode(text))
-            except Exception as error:  # Whatever a plugin raises costs only this message.
-                messages, failure = (), error
-            if tape is not None:
-                tape.received(frame, text, ns)
-            if failure is not None:
-                self._cannot_read(text, failure, Moment(ns, clock_s))
-            for message in messages:
-                route = routes.get(type(message))
-                if route is None:
-                    self.on_control(message, Moment(ns, clock_s))
-                elif (subscription := route.get(message.symbol)) is not None:
-                    subscription.receive(message, ns, clock_s)
+        try:
+            if segment.unwrap is not None and type(frame) is Binary:
+                text = b""  # If it stays wrapped, nobody can tell what is in it.
+                text = segment.unwrap(frame, self._message_bytes_max)
+            messages = tuple(segment.decode(text))
+        except Exception as error:  # Whatever a plugin raises costs only this message.
+            messages, failure = (), error
+        if self.tape is not None:
+            self.tape.received(frame, text, moment[0])
+        if failure is not None:
+            self._cannot_read(text, failure, Moment(*moment))
+        for message in messages:
+            if self._express.take(message, moment):
+                continue
+            if (route := self._routes.get(type(message))) is None:
+                self.on_control(message, Moment(*moment))
+            elif (subscription := route.get(message.symbol)) is not None:
+                subscription.receive(message, *moment)
 
     def receive_snapshot(
         self, book: BookSubscription, url: str, body: bytes, moment: Moment
@@ -224,12 +236,17 @@ class Session:
         named = [
             subscription
             for subscription in self.subscriptions.values()
-            if any(words.issuperset(_words(name)) for name in subscription.topics)
+            if any(words >= _words(name.partition("?")[0]) for name in subscription.topics)
         ]
         for subscription in named:
             subscription.step("lose", fault, moment)
-        if not named:
-            self.on_doubt()
+        if named:
+            return
+        if self.segment.books.sequence is None:
+            # With no ids, the next update would not show a loss below the checksum's reach.
+            for book in list(self._routes[BookSubscription.data_type].values()):
+                book.step("lose", _MAYBE_LOST, moment)
+        self.on_doubt()
 
     def _blame(self, what: str, error: Exception) -> Fault:
         cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))

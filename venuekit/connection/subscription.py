@@ -23,6 +23,8 @@ class Subscription:
     `on_change` is called whenever the live connection may have something to do about it.
     """
 
+    # Slots for what is touched on every message, and a dict for the rest.
+    __slots__ = ("__dict__", "heard_s", "market", "messages", "topic")
     data_type: ClassVar[type]
 
     def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:

@@ -92,6 +92,7 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> Layout:
         "subscribe": {"markets": read_markets, "channels": read_channels, "depth": read_count},
         "feed": {
             "book_levels": read_count,
+            "book_intervals_ms": partial(_read_by_venue, adapters, lambda _, ms: read_count(ms)),
             "environments": partial(_read_by_venue, adapters, _read_environment),
             "endpoints": partial(_read_by_venue, adapters, _read_endpoint),
             "proxy": read_proxy,
@@ -172,13 +173,13 @@ def _read_table(value: object) -> dict[str, object]:
 
 
 def _read_by_venue(
-    adapters: Plugins[Venue], read: Callable[[Venue, str], str], value: object
-) -> dict[str, str]:
+    adapters: Plugins[Venue], read: Callable[[Venue, object], object], value: object
+) -> dict[str, object]:
     found = {}
     for key, entry in _read_table(value).items():
         venue = adapters.get(choose("venue", key, adapters.names()))
         with _within(venue.name):
-            found[venue.name] = read(venue, _read_text(entry))
+            found[venue.name] = read(venue, entry)
     return found
 
 
@@ -216,11 +217,12 @@ def read_proxy(value: object) -> str:
     return text
 
 
-def _read_environment(venue: Venue, text: str) -> str:
-    return Addresses.of(venue, text, None).environment
+def _read_environment(venue: Venue, value: object) -> str:
+    return Addresses.of(venue, _read_text(value), None).environment
 
 
-def _read_endpoint(venue: Venue, text: str) -> str:
+def _read_endpoint(venue: Venue, value: object) -> str:
+    text = _read_text(value)
     return str(Addresses.of(venue, None, text).endpoint)
 
 

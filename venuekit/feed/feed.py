@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 
 import trio
 
@@ -10,7 +11,8 @@ from venuekit.connection.route import Crowded
 from venuekit.connection.topic import Moment, Topic
 from venuekit.feed import options
 from venuekit.feed.best import BestPrices, best_prices
-from venuekit.feed.health import ConnectionHealth, Health, Meter, StreamHealth, market_health
+from venuekit.feed.gauge import AGE_BUDGET_S, Gauge
+from venuekit.feed.health import ConnectionHealth, Health, Meter, market_health, stream_health
 from venuekit.feed.inbox import POLICIES, Overflow
 from venuekit.feed.stream import Handler, Stream
 from venuekit.model.assets import Assets
@@ -25,7 +27,7 @@ from venuekit.wire.tasks import Signal
 class Feed(ABC):
     """Made by `open_feed` or `open_replay`. Use it only from the Trio thread that opened it."""
 
-    _default_overflow: Overflow = "latest"
+    _is_live = True
     _book_levels: int | None = None
 
     def __init__(self) -> None:
@@ -45,12 +47,13 @@ class Feed(ABC):
         overflow: Overflow | None = None,
         capacity: int = 50_000,
         handler: Callable[[Event], object] | None = None,
+        age_budget_s: float = AGE_BUDGET_S,
     ) -> AsyncIterator[Stream]:
         """Stream the markets' events until the block ends.
 
         `overflow` is "latest" unless this is a replay, where it is "block". A `handler` is called
         with each event inside the reader, nothing is queued, and what it raises comes out of the
-        block.
+        block. A warning is logged, once, if events are older than `age_budget_s` when consumed.
 
         Raises UnknownVenue or UnknownMarket. A venue that cannot be reached raises nothing: its
         markets say so in a Status, and are tried until the block ends.
@@ -58,13 +61,16 @@ class Feed(ABC):
         self._check_open()
         options.check_count("capacity", capacity)
         self._check_depth(depth)
-        policy = POLICIES[options.choose("overflow", overflow or self._default_overflow, POLICIES)]
-        inbox = policy(capacity, depth, self._crowded, lambda market: self._snapshot(market, depth))
+        overflow = overflow or ("latest" if self._is_live else "block")
+        policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
+        options.check_positive("age_budget_s", age_budget_s)
+        gauge = Gauge(age_budget_s if self._is_live else None, lambda: _describe(stream))
+        inbox = policy(capacity, depth, self._crowded, partial(self._snapshot, depth=depth), gauge)
         if handler is not None:
             options.check_handler(handler)
-        caller = Handler(handler or id, depth)
+        caller = Handler(id if handler is None else handler, depth, gauge)
         sink = inbox if handler is None else caller
-        stream = Stream(self, options.choose_channels(channels), inbox, sink)
+        stream: Stream = Stream(self, options.choose_channels(channels), inbox, sink)
         self._streams[stream] = None
         try:
             with caller.scope:
@@ -129,15 +135,7 @@ class Feed(ABC):
         return Health(
             markets=tuple(market_health(t, meter, now_s) for t, meter in self._meters.items()),
             connections=tuple(self._connections()),
-            streams=tuple(
-                StreamHealth(
-                    markets=stream.markets,
-                    queued=len(stream._inbox),
-                    capacity=stream._inbox.capacity,
-                    dropped=stream._inbox.dropped,
-                )
-                for stream in self._streams
-            ),
+            streams=tuple(stream_health(each.markets, each._inbox) for each in self._streams),
             recording_error=self._recording_error(),
         )
 
@@ -254,3 +252,8 @@ class Feed(ABC):
 def _not_synchronized(topic: Topic) -> BookNotSynchronized:
     status = topic.status
     return BookNotSynchronized(topic.market, status.state, status.reason, status.detail)
+
+
+def _describe(stream: Stream) -> str:
+    first, *others = stream.markets or ["no market"]
+    return f"the stream of {first}" + (f" and {len(others)} more" if others else "")

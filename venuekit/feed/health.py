@@ -3,6 +3,7 @@
 import attrs
 
 from venuekit.connection.topic import Topic
+from venuekit.feed.inbox import Inbox
 from venuekit.model.events import Channel, Reason, State
 
 _RATE_SPAN_S_MIN = 1.0
@@ -40,10 +41,18 @@ class ConnectionHealth:
 
 @attrs.frozen(kw_only=True)
 class StreamHealth:
+    """`overrun_rate` is the share of all events that were `dropped`.
+
+    The ages are those of recent events when they were consumed, counted from their receipt.
+    """
+
     markets: tuple[str, ...]
     queued: int
     capacity: int
     dropped: int
+    overrun_rate: float
+    age_median_s: float | None
+    age_p99_s: float | None
 
 
 @attrs.frozen(kw_only=True)
@@ -89,4 +98,16 @@ def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
         rate_per_s=meter.rate_per_s(now_s, messages),
         gaps=topic.gaps,
         resyncs=topic.resyncs,
+    )
+
+
+def stream_health(markets: tuple[str, ...], inbox: Inbox) -> StreamHealth:
+    return StreamHealth(
+        markets=markets,
+        queued=len(inbox),
+        capacity=inbox.capacity,
+        dropped=inbox.gauge.dropped,
+        overrun_rate=inbox.gauge.overrun_rate(len(inbox)),
+        age_median_s=inbox.gauge.age_s(0.5),
+        age_p99_s=inbox.gauge.age_s(0.99),
     )

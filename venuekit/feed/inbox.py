@@ -14,6 +14,7 @@ import trio
 
 from venuekit.book.ladder import count_levels, merge
 from venuekit.connection.route import Crowded
+from venuekit.feed.gauge import Gauge
 from venuekit.model.events import (
     BookUpdate,
     Changes,
@@ -49,11 +50,12 @@ class Inbox:
         depth: int | None,
         crowded: dict[Crowded, None],
         snapshot: Callable[[str], Event | None],
+        gauge: Gauge,
     ) -> None:
         self.capacity = capacity
         self.depth = depth
         self.topics = 0
-        self.dropped = 0
+        self.gauge = gauge
         self.closed = False
         self.arrived = Signal()
         self.awaited = False
@@ -170,7 +172,7 @@ class DropOldest(Inbox):
         self._spared[key] = item
 
     def _count_loss(self, market: str, channel: Channel, count: int, newest: Event) -> None:
-        self.dropped += count
+        self.gauge.count_loss(count, len(self._queue))
         key = (Overrun, market, channel)
         count += self._spared[key].dropped if key in self._spared else 0
         self._spared[key] = Overrun(market, channel, count, newest.recv_ns, newest.clock_s)

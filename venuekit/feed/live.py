@@ -38,6 +38,7 @@ class Settings:
     """The arguments of `open_feed`."""
 
     book_levels: int = 50
+    book_intervals_ms: Mapping[str, int] | None = None
     environments: Mapping[str, str] | None = None
     endpoints: Mapping[str, str] | None = attrs.field(default=None, repr=False)
     venues: Iterable[Venue] = ()
@@ -51,6 +52,7 @@ class Settings:
 def open_feed(
     *,
     book_levels: int = 50,
+    book_intervals_ms: Mapping[str, int] | None = None,
     environments: Mapping[str, str] | None = None,
     endpoints: Mapping[str, str] | None = None,
     venues: Iterable[Venue] = (),
@@ -64,6 +66,8 @@ def open_feed(
 
     Args:
         book_levels: The least depth to keep on each side of a book.
+        book_intervals_ms: For a venue, how long its book updates may be apart. Its slowest
+            channel within that is used, in place of its fastest.
         environments: A testnet or a region for a venue, by the names that its adapter declares.
         endpoints: A scheme, host and port to use in all of a venue's addresses.
         venues: Adapters that no entry point names.
@@ -122,6 +126,10 @@ class LiveFeed(Feed):
             )
             for name in {*environments, *endpoints}
         }
+        self._intervals_ms = {}
+        for name, interval_ms in (settings.book_intervals_ms or {}).items():
+            options.check_count(f"The book interval of {name}", interval_ms)
+            self._intervals_ms[self._adapters.get(name).name] = interval_ms
         dialer = Dialer(network, settings.proxy)
         self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
         self._shared = Shared(
@@ -159,7 +167,10 @@ class LiveFeed(Feed):
         async with self._starting:
             if adapter.name not in self._venues:
                 addresses = self._addresses.get(adapter.name, Addresses())
-                venue = LiveVenue(adapter, addresses, self._shared, self._place_unlisted)
+                interval_ms = self._intervals_ms.get(adapter.name, 0)
+                venue = LiveVenue(
+                    adapter, addresses, interval_ms, self._shared, self._place_unlisted
+                )
                 await self._nursery.start(venue.run, name=adapter.name)
                 self._venues[adapter.name] = venue
         return self._venues[adapter.name]

@@ -59,7 +59,7 @@ class Replay(Feed):
     Books stay as the recording left them, and ages are on the recording's clock.
     """
 
-    _default_overflow = "block"
+    _is_live = False
 
     def __init__(self, readers: list[Reader], speed: float | None, venues: Iterable[Venue]) -> None:
         super().__init__()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 import trio
 
 from venuekit.connection.topic import Sink, Topic
+from venuekit.feed.gauge import Gauge
 from venuekit.feed.inbox import Inbox
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Channel, Event
@@ -17,23 +18,34 @@ if TYPE_CHECKING:
 # everything else that is done to it.
 _TURN_S_MAX = 0.001
 _TURN_EVENTS_MAX = 1024
+# The clock is read, and an age sampled, at least this often.
+_STRIDE_MAX = 16
 
 
 class Handler:
     """Calls the user's function inside the reader. The first error ends the calls."""
 
-    def __init__(self, call: Callable[[Event], object], depth: int | None) -> None:
+    __slots__ = ("_call", "_free", "_gauge", "_stride", "depth", "error", "scope")
+
+    def __init__(self, call: Callable[[Event], object], depth: int | None, gauge: Gauge) -> None:
         self.depth = depth
         self.error: Exception | None = None
         self.scope = trio.CancelScope()
         self._call = call
+        self._gauge = gauge
+        self._free = self._stride = 1
 
     def push(self, event: Event) -> None:
+        self._free -= 1
+        now_s = 0.0 if self._free else trio.current_time()
         try:
             self._call(event)
         except Exception as error:
             self.error, self._call = error, id
             self.scope.cancel()
+        if not self._free:  # After the call, which should not wait for our bookkeeping.
+            self._gauge.sample(event, now_s, self._stride)
+            self._free = self._stride = min(self._stride + 1, _STRIDE_MAX)
 
 
 class Stream(trio.abc.ReceiveChannel[Event]):
@@ -54,6 +66,8 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._now = trio.lowlevel.current_clock().current_time
         self._turn_ends_s = 0.0
         self._turn_left = 0
+        self._free = self._stride = 0
+        self._pop = inbox.pop
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -79,7 +93,8 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     def receive_nowait(self) -> Event:
         """Raises trio.WouldBlock if nothing is waiting."""
         self._check_open()
-        if (event := self._inbox.pop()) is not None:
+        if (event := self._pop()) is not None:
+            self._inbox.gauge.sample(event, self._now(), 1)
             return event
         raise trio.EndOfChannel if self._inbox.closed else trio.WouldBlock
 
@@ -87,15 +102,23 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         """The next event. Always a checkpoint, and so slower than `async for`."""
         while True:
             await self._wait()
-            if (event := self._inbox.pop()) is not None:
+            if (event := self._pop()) is not None:
+                self._inbox.gauge.sample(event, self._now(), 1)
                 return event
 
     async def __anext__(self) -> Event:
-        self._turn_left -= 1
-        if self._turn_left > 0 and self._now() < self._turn_ends_s:
-            event = self._inbox.pop()
-            if event is not None:
-                return event
+        if self._free and (event := self._pop()) is not None:
+            self._free -= 1
+            return event
+        # The stride grows only while the consumer is quick, so a slow one yields after each event.
+        taken, now_s = self._stride - self._free, self._now()
+        self._free = self._stride = 0
+        self._turn_left -= taken + 1
+        if self._turn_left > 0 and now_s < self._turn_ends_s and (event := self._pop()) is not None:
+            self._inbox.gauge.sample(event, now_s, taken + 1)
+            self._free = self._stride = min(2 * taken + 1, _STRIDE_MAX)
+            return event
+        self._inbox.gauge.consumed += taken
         try:
             event = await self.receive()
         except trio.EndOfChannel:
@@ -151,4 +174,8 @@ class _Batches:
             except trio.EndOfChannel:
                 raise StopAsyncIteration from None
             if events := self._stream._inbox.pop_all():
+                gauge, now_s = self._stream._inbox.gauge, self._stream._now()
+                stride = len(events) // _STRIDE_MAX + 1
+                for at in range(0, len(events), stride):
+                    gauge.sample(events[at], now_s, min(stride, len(events) - at))
                 return events

@@ -27,12 +27,18 @@ class LiveVenue:
     listings: Listings
 
     def __init__(
-        self, venue: Venue, addresses: Addresses, shared: Shared, on_listing: Callable[[], None]
+        self,
+        venue: Venue,
+        addresses: Addresses,
+        interval_ms: int,
+        shared: Shared,
+        on_listing: Callable[[], None],
     ) -> None:
         self.name = venue.name
         self.supervisors: list[Supervisor] = []
         self._venue = venue
         self._addresses = addresses
+        self._interval_ms = interval_ms
         self._shared = shared
         self._on_listing = on_listing
         self._segments = {segment.name: segment for segment in venue.segments}
@@ -76,15 +82,14 @@ class LiveVenue:
                 f"{instrument.market} has no {channel} channel. "
                 f"It has: {', '.join(segment.channels)}."
             )
-        depth, levels = None, self._shared.book_levels
-        if channel == "book" and (depths := segment.books.depths):
-            depth = next((depth for depth in depths if depth >= levels), None)
-            if depth is None:
-                raise UsageError(
-                    f"{instrument.market} has at most {max(depths)} levels a side. "
-                    f"Lower book_levels from {levels}."
-                )
-        interest = Interest(instrument, channel, depth)
+        books, levels = segment.books, self._shared.book_levels
+        choice = books.choose(levels, self._interval_ms) if channel == "book" else (None, None)
+        if choice is None:
+            raise UsageError(
+                f"{instrument.market} has at most {max(books.depths)} levels a side. "
+                f"Lower book_levels from {levels}."
+            )
+        interest = Interest(instrument, channel, *choice)
         try:
             return Order(interest, tuple(segment.topics(interest)))
         except Exception as error:

@@ -107,8 +107,10 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
     spot = segment == "spot"
+    # Documented: the speed that a stream has by default cannot be named.
+    unnamed = interest.interval_ms == (1000 if spot else 250)
     streams = {
-        "book": ["depth@100ms"],
+        "book": ["depth" if unnamed else f"depth@{interest.interval_ms or 100}ms"],
         "quotes": ["bookTicker"],
         "trades": ["trade" if spot else "aggTrade"],
         "ticker": ["ticker"] if spot else ["ticker", "markPrice@1s"],
@@ -347,6 +349,18 @@ _USDM_PATHS: dict[Channel, str] = {
 }
 
 
+def _templates(name: SegmentName) -> tuple[str, ...]:
+    head = '{"stream":"<text>@depth@<digits>ms","data":{"e":"depthUpdate","E":<ms>,'
+    ids, levels = '"U":<first>,"u":<sequence>,', '"b":<bids>,"a":<asks>'
+    if name == "spot":
+        return (head + '"s":"<symbol>",' + ids + levels + "}}",)
+    pair = '"ps":"<text>",' if name == "coinm" else ""
+    body = head + '"T":<digits>,"s":"<symbol>",' + pair + ids + '"pu":<previous>,' + levels
+    # Observed up to 2024, and then with the fields that Binance documents for 2026.
+    ends = ("", ',"st":<digits>', ',"ps":"<text>","st":<digits>')
+    return tuple(body + end + "}}" for end in reversed(ends))
+
+
 def _segment(name: SegmentName) -> Segment:
     spot = name == "spot"
     return Segment(
@@ -367,6 +381,8 @@ def _segment(name: SegmentName) -> Segment:
             # Documented: futures ids jump between updates, so there only `pu` chains them.
             sequence=IdRange() if spot else NamesPrevious(),
             depths=(1000, 5000) if spot else (1000,),
+            intervals_ms=(100, 1000) if spot else (100, 250, 500),
+            templates=_templates(name),
             snapshots=RestSnapshots(
                 request=partial(_snapshot_request, name), decode=_decode_snapshot
             ),

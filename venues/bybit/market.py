@@ -363,6 +363,13 @@ _ENVIRONMENTS = {
     "demo": Hosts(rest="https://api-demo.bybit.com", stream="wss://stream.bybit.com"),
 }
 
+# Observed: futures put `type` before `ts`, and spot after it.
+_TEMPLATES = tuple(
+    '{"topic":"orderbook.<depth>.<symbol>",' + keys + ',"data":{"s":"<text>",'
+    '"b":<bids>,"a":<asks>,"u":<sequence>,"seq":<digits>},"cts":<digits>}'
+    for keys in ('"type":"delta","ts":<ms>', '"ts":<ms>,"type":"delta"')
+)
+
 
 def _segment(category: Category) -> Segment:
     return Segment(
@@ -376,8 +383,13 @@ def _segment(category: Category) -> Segment:
         subscribe=partial(_request, "subscribe"),
         unsubscribe=partial(_request, "unsubscribe"),
         decode=partial(_decode, category),
-        # Observed, not promised for these topics: `u` rises by one. `seq` jumps.
-        books=Books(sequence=Consecutive(), depths=(50, 200, 1000)),
+        books=Books(
+            # Observed, not promised for these topics: `u` rises by one. `seq` jumps.
+            sequence=Consecutive(),
+            depths=(50, 200, 1000),
+            intervals_ms={50: 20, 200: 100, 1000: 200},
+            templates=_TEMPLATES,
+        ),
         # Documented: the client should ping every 20 s.
         heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15),
         limits=Limits(

@@ -172,7 +172,8 @@ def _topics(interest: Interest) -> tuple[str]:
     # Documented: the faster `.raw` channels need a login.
     if interest.channel == "quotes":
         return (f"quote.{interest.instrument.native}",)
-    return (f"{interest.channel}.{interest.instrument.native}.100ms",)
+    speed = "agg2" if interest.interval_ms == 2000 else "100ms"
+    return (f"{interest.channel}.{interest.instrument.native}.{speed}",)
 
 
 class _Book(Struct, gc=False):
@@ -365,7 +366,17 @@ DERIBIT = Venue(
             unsubscribe=partial(_request, "unsubscribe"),
             decode=_decode,
             # Documented: a level is [action, price, amount], and a snapshot has every level.
-            books=Books(sequence=NamesPrevious(), levels=LevelFormat(price=1, size=2)),
+            books=Books(
+                sequence=NamesPrevious(),
+                levels=LevelFormat(price=1, size=2),
+                intervals_ms=(100, 2000),
+                templates=(
+                    '{"jsonrpc":"2.0","method":"subscription","params":{'
+                    '"channel":"book.<symbol>.100ms","data":{"timestamp":<ms>,"type":"change",'
+                    '"change_id":<sequence>,"instrument_name":"<text>",'
+                    '"bids":<bids>,"asks":<asks>,"prev_change_id":<previous>}}}',
+                ),
+            ),
             greeting=(_call(_GREETING_ID, "set_heartbeat", interval=10),),
             heartbeat=Heartbeat(text=_TEST, every_s=15, only_when_idle=True),
             limits=Limits(

@@ -334,7 +334,17 @@ OKX = Venue(
             decode=_decode,
             # Documented: ids can stand still or fall, a book can be crossed before the open, and
             # an idle one gets an empty update after about 60 s.
-            books=Books(sequence=NamesPrevious(), depths=(400,), auctions=True, quiet_s_max=70),
+            books=Books(
+                sequence=NamesPrevious(),
+                depths=(400,),
+                auctions=True,
+                quiet_s_max=70,
+                templates=(
+                    '{"arg":{"channel":"books","instId":"<symbol>"},"action":"update","data":[{'
+                    '"asks":<asks>,"bids":<bids>,"ts":"<ms>","checksum":0,'
+                    '"seqId":<sequence>,"prevSeqId":<previous>}]}',
+                ),
+            ),
             # Documented: a connection on which nothing is sent for 30 s is closed.
             heartbeat=Heartbeat(text="ping", only_when_idle=True),
             limits=Limits(

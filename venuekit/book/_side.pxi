@@ -1,0 +1,219 @@
+# One side of a book: a sorted array, worst price first.
+#
+# A deleted level stays as a hole (size 0), because prices come back and moving the array is the
+# dearest part of an update. The best rung is never a hole.
+
+cdef enum:
+    # Past this many changes, sorting once beats finding a place for each.
+    REBUILD_FROM = 2048
+
+cdef struct Rung:
+    int64_t price
+    int64_t size
+    short price_magnitude
+    short size_magnitude
+    bint resized  # `level` still has the right price, but an old size.
+    PyObject* level  # Made when first read, or NULL.
+
+cdef struct Side:
+    Rung* rungs
+    Py_ssize_t length  # With the holes.
+    Py_ssize_t count  # Without.
+    Py_ssize_t capacity
+    int sign
+    bint bounded
+    Number edge
+
+
+cdef int grow(Side* side, Py_ssize_t length) except -1:
+    cdef Py_ssize_t capacity = length + length // 4 + 8
+    cdef void* rungs
+    if length > side.capacity:
+        rungs = PyMem_Realloc(side.rungs, capacity * sizeof(Rung))
+        if rungs == NULL:
+            raise MemoryError()
+        side.rungs = <Rung*>rungs
+        side.capacity = capacity
+    return 0
+
+
+cdef void compact(Side* side, Py_ssize_t count) noexcept:
+    """Keep the best `count` levels, and no hole."""
+    cdef Py_ssize_t index, kept = 0, surplus = side.count - count
+    for index in range(side.length):
+        if side.rungs[index].size and not surplus:
+            side.rungs[kept] = side.rungs[index]
+            kept += 1
+        else:
+            surplus -= side.rungs[index].size != 0
+            Py_XDECREF(side.rungs[index].level)
+    side.length = side.count = kept
+
+
+cdef inline void fill(Rung* rung, const Change* change) noexcept:
+    rung.price = change.price
+    rung.price_magnitude = change.price_magnitude
+    rung.size = change.size
+    rung.size_magnitude = change.size_magnitude
+    rung.resized = False
+    rung.level = NULL
+
+
+cdef int export(const Side* side, Py_ssize_t skip, ChangeList* out) except -1:
+    """Append all but the best `skip` levels, best first."""
+    cdef const Rung* rung = side.rungs + side.length
+    reserve(out, side.count - skip)
+    while rung != side.rungs:
+        rung -= 1
+        if rung.size and skip:
+            skip -= 1
+        elif rung.size:
+            out.items[out.count] = Change(
+                rung.price, rung.size, rung.price_magnitude, rung.size_magnitude, 0
+            )
+            out.count += 1
+    return 0
+
+
+cdef inline Py_ssize_t find(const Side* side, const Change* change) noexcept:
+    """The first rung that is not below the change."""
+    cdef Py_ssize_t low = 0, span = side.length, half
+    cdef const Rung* rung
+    while span:
+        half = span >> 1
+        rung = side.rungs + low + half
+        low += (span - half) & -<Py_ssize_t>below(
+            rung.price_magnitude, rung.price, change.price_magnitude, change.price
+        )
+        span = half
+    return low
+
+
+cdef inline int set_level(Side* side, const Change* change) except -1:
+    cdef Py_ssize_t at = find(side, change)
+    cdef Rung* rung = side.rungs + at
+    if (
+        at < side.length
+        and rung.price == change.price
+        and rung.price_magnitude == change.price_magnitude
+    ):
+        side.count += (change.size != 0) - (rung.size != 0)
+        rung.size = change.size
+        rung.size_magnitude = change.size_magnitude
+        rung.resized = True
+    elif change.size:
+        insert(side, at, change)
+    return 0
+
+
+cdef int insert(Side* side, Py_ssize_t at, const Change* change) except -1:
+    """Move the rungs up as far as the nearest hole, if none is right beneath."""
+    cdef Py_ssize_t hole = at
+    if at and not side.rungs[at - 1].size:
+        hole = at = at - 1
+    while hole < side.length and side.rungs[hole].size:
+        hole += 1
+    if hole == side.length:
+        grow(side, hole + 1)
+        side.length += 1
+    else:
+        Py_XDECREF(side.rungs[hole].level)
+    memmove(side.rungs + at + 1, side.rungs + at, (hole - at) * sizeof(Rung))
+    fill(side.rungs + at, change)
+    side.count += 1
+    return 0
+
+
+cdef int rebuild(Side* side, const ChangeList* changes) except -1:
+    cdef ChangeList whole = ChangeList(NULL, 0, 0)
+    cdef Py_ssize_t index
+    try:
+        export(side, 0, &whole)
+        extend(&whole, changes)
+        settle(&whole, False)
+        grow(side, whole.count)
+        compact(side, 0)
+        for index in range(whole.count):
+            fill(side.rungs + index, whole.items + whole.count - 1 - index)
+        side.length = side.count = whole.count
+    finally:
+        PyMem_Free(whole.items)
+    return 0
+
+
+cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
+    """Apply `changes`, and leave in it what a follower must do to hold the same levels."""
+    cdef Py_ssize_t index, kept = 0
+    cdef Change* item = changes.items
+    if side.bounded:
+        for index in range(changes.count):
+            item[kept] = item[index]
+            kept += not below(
+                item[index].price_magnitude, item[index].price, side.edge.magnitude, side.edge.digits
+            )
+        changes.count = kept
+    if changes.count >= REBUILD_FROM or (side.length == 0 and changes.count):
+        rebuild(side, changes)
+    else:
+        for index in range(changes.count):
+            set_level(side, item + index)
+    while side.length and not side.rungs[side.length - 1].size:
+        side.length -= 1
+        Py_XDECREF(side.rungs[side.length].level)
+    if 0 < window < side.count:
+        kept = changes.count
+        export(side, window, changes)
+        for index in range(kept, changes.count):
+            changes.items[index].size = 0
+            changes.items[index].size_magnitude = 0
+        compact(side, window)
+    elif side.length > 2 * side.count + 16:
+        compact(side, side.count)
+    return 0
+
+
+cdef object level_of(const Side* side, Rung* rung):
+    if rung.level != NULL and not rung.resized:
+        return <object>rung.level
+    if rung.level == NULL:
+        price = to_decimal(side.sign * rung.price, rung.price_magnitude)
+    else:
+        price = (<tuple>rung.level)[0]
+    level = new_level(price, to_decimal(rung.size, rung.size_magnitude))
+    Py_INCREF(level)
+    Py_XDECREF(rung.level)
+    rung.level = <PyObject*>level
+    rung.resized = False
+    return level
+
+
+cdef inline object best_level(Side* side):
+    return level_of(side, side.rungs + side.length - 1) if side.count else None
+
+
+cdef tuple best_levels(Side* side, Py_ssize_t depth):
+    cdef list levels = []
+    cdef Py_ssize_t index = side.length
+    while index and len(levels) < depth:
+        index -= 1
+        if side.rungs[index].size:
+            levels.append(level_of(side, side.rungs + index))
+    return tuple(levels)
+
+
+cdef object worst_price(const Side* side):
+    cdef const Rung* rung = side.rungs
+    while not rung.size:
+        rung += 1
+    return to_decimal(side.sign * rung.price, rung.price_magnitude)
+
+
+cdef bytes dump_side(const Side* side):
+    cdef list parts = []
+    cdef const Rung* rung = side.rungs + side.length
+    while rung != side.rungs:
+        rung -= 1
+        if rung.size:
+            parts += (b',["', to_text(side.sign * rung.price, rung.price_magnitude), b'","')
+            parts += (to_text(rung.size, rung.size_magnitude), b'"]')
+    return b"[" + b"".join(parts)[1:] + b"]"
