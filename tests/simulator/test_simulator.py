@@ -103,6 +103,7 @@ async def test_extra_markets_come_in_each_segment():
         *(f"{v}:SIM2-{m}" for v in ("binance", "bybit") for m in ("USDT", "USDT-PERP", "USD-PERP")),
         "okx:SIM2-USDT",
         "deribit:SIM2-USDC-PERP",
+        "kraken:SIM2-USD",
     }
 
 

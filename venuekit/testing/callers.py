@@ -209,10 +209,16 @@ class Client(_Caller):
                 self.cancel_timer(f"snapshot of {name}")
                 audience.listeners.pop(self, None)
 
-    def forget(self) -> None:
-        """End every subscription and timer, for good."""
+    def cut_off(self) -> None:
+        """Send it nothing more. Its markets go on moving, as they would without it."""
         self._gone = True
-        for name in [*self._audiences]:
-            self.unsubscribe(name)
+        for audience in self._audiences.values():
+            audience.listeners.pop(self, None)
         for name in [*self._timers]:
             self.cancel_timer(name)
+
+    def forget(self) -> None:
+        """End every subscription and timer, for good."""
+        self.cut_off()
+        for name in [*self._audiences]:
+            self.unsubscribe(name)

@@ -191,8 +191,8 @@ class WebSocket:
     def go_half_open(self) -> None:
         """Never send again, nor hang up. What the client sends is only logged."""
         if self._open:
-            self._stop()
-            self._half_open = True
+            self._open, self._half_open = False, True
+            self.client.cut_off()
 
     def _stop(self) -> None:
         self._open = False

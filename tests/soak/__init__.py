@@ -1,0 +1,1 @@
+"""Deterministic simulation of the whole feed. `python -m tests.soak --help`."""

@@ -1,0 +1,177 @@
+"""What can befall a run. Each is a function of the world and one market, drawn by its weight."""
+
+from functools import partial
+
+import trio
+
+GARBAGE = ("", "{", "null", "[]", '{"never":"seen"}', "<html>502</html>", b"\xff\xfe\x00")
+FAULTS = {}
+
+
+def fault(weight):
+    def register(function):
+        FAULTS[function] = weight
+        return function
+
+    return register
+
+
+def venue_of(market):
+    return market.partition(":")[0]
+
+
+@fault(10)
+async def spoil_update(world, market):
+    how = world.dice.choice(("lost", "lost", "repeated", "overtaken", "garbled", "crossed"))
+    world.cause("spoil_update", market, how)
+
+
+@fault(2)
+async def resend(world, market):
+    world.cause("resend", market)
+
+
+@fault(2)
+async def restart_ids(world, market):
+    # Once, since ids that start again and happen to chain are beyond any check.
+    if world.first_time("restart", market):
+        world.cause("restart_ids", market)
+
+
+@fault(3)
+async def spoil_snapshot(world, market):
+    if world.dice.random() < 0.6:
+        world.cause("slow_snapshot", market, world.duration_s(25))
+    if world.dice.random() < 0.6:
+        world.cause("stale_snapshot", market)
+    world.cause("lose_update", market)
+
+
+@fault(3)
+async def sweep(world, market):
+    # The deep ones reach the edge of a REST snapshot, or pass it.
+    levels = world.dice.choice((800, 1005) if world.deep else (1, 5, 15, None))
+    world.cause("sweep", market, world.dice.choice(("buy", "sell")), levels)
+
+
+@fault(2)
+async def auction(world, market):
+    world.cause("auction", market, world.lasting_s(8))
+
+
+@fault(2)
+async def burst(world, market):
+    world.cause("burst", market, moves=world.dice.randrange(30), trades=world.dice.randrange(60))
+
+
+@fault(2)
+async def pause(world, market):
+    world.cause("pause", market)
+    world.later(world.lasting_s(30), partial(world.cause, "resume", market))
+
+
+@fault(1)
+async def halt(world, market):
+    def reopen():
+        if market not in world.delisted:
+            world.cause("amend", market, state="trading")
+
+    if market not in world.delisted:
+        world.cause("amend", market, state="halted")
+        world.later(world.lasting_s(30), reopen)
+
+
+@fault(1)
+async def split_tick(world, market):
+    if world.first_time("split", market):
+        world.cause("amend", market, tick_size=world.instrument(market).tick_size / 10)
+
+
+@fault(0.3)
+async def delist(world, market):
+    world.delisted.add(market)
+    world.doubtful.add(market)
+    world.cause("amend", market, state="ended")
+
+
+@fault(0.5)
+async def list_asset(world, market):
+    if world.first_time("listing", venue_of(market)):
+        new = world.dice.choice(world.cause("list_asset", venue_of(market), "NEW"))
+        world.doubtful.add(new)
+        world.markets.append(new)
+
+
+@fault(2)
+async def inject(world, market):
+    world.cause("inject", venue_of(market), world.dice.choice(GARBAGE))
+
+
+@fault(3)
+async def disconnect(world, market):
+    world.cause("disconnect", venue_of(market))
+
+
+@fault(3)
+async def silence(world, market):
+    world.cause("silence", world.dice.choice((market, venue_of(market))))
+
+
+@fault(3)
+async def close_soon(world, market):
+    world.cause("close_soon", venue_of(market), world.lasting_s(10))
+
+
+@fault(1.5)
+async def outage(world, market):
+    world.cause("outage", venue_of(market), world.lasting_s(15), accepting=world.dice.random() < 0.5)
+
+
+@fault(2)
+async def refuse(world, market):
+    status = world.dice.choice((400, 403, 418, 429, 429, 451, 500, 503))
+    world.cause("refuse", venue_of(market), status, world.lasting_s(15))
+    world.cause("lose_update", market)
+
+
+@fault(2)
+async def lag(world, market):
+    world.cause("lag", venue_of(market), world.duration_s(4))
+    world.later(world.lasting_s(15), partial(world.cause, "lag", venue_of(market), 0))
+
+
+@fault(1)
+async def step_clock(world, market):
+    world.cause("step_clock", world.dice.choice((-3600, -5, 5, 3600)))
+
+
+@fault(6)
+async def add_or_remove(world, market):
+    consumer = world.dice.choice(world.consumers)
+    for _ in range(world.dice.choice((1, 1, 2, 5))):
+        leaving = market in consumer.stream.markets
+        world.tell(f"{consumer} {'removes' if leaving else 'adds'} {market}")
+        await (consumer.remove if leaving else consumer.add)(market)
+        await trio.sleep(world.dice.choice((0, 0.003, 0.1)))
+
+
+@fault(2)
+async def replace_consumer(world, market):
+    consumer = world.consumers.pop(world.dice.randrange(len(world.consumers)))
+    world.tell(f"{consumer} leaves")
+    consumer.leave()
+    await world.start_consumer()
+
+
+@fault(4)
+async def nap(world, market):
+    consumer, for_s = world.dice.choice(world.consumers), world.lasting_s(6)
+    world.tell(f"{consumer} naps for {for_s} s")
+    consumer.napping_until_s = max(consumer.napping_until_s, trio.current_time() + for_s)
+
+
+@fault(2)
+async def resync(world, market):
+    if any((market, "book") in consumer.topics for consumer in world.consumers):
+        world.tell(f"feed.resync({market!r})")
+        world.feed.resync(market)
