@@ -4,6 +4,7 @@ The names listed here are public, and so are those that `venuekit.adapter`, `ven
 `venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
 
+from venuekit import _startup  # noqa: F401  First, since the others are slow.
 from venuekit.feed.best import BestPrices
 from venuekit.feed.config import Config, load_config
 from venuekit.feed.feed import Feed

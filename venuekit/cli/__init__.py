@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import click
 
+from venuekit import _startup
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli import demo, instruments, replay, simulate, watch
 from venuekit.cli.outlet import ReaderGone
@@ -34,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Returns 0, or 2 for a mistake of the user's, or else 1."""
     with open_output() as output:
         try:
+            _startup.finish()
             return _commands.main(arguments, "venuekit", standalone_mode=False, obj=output) or 0
         except ReaderGone:
             return 0
