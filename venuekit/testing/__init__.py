@@ -7,6 +7,7 @@ from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, True
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.quotas import Overdraft, Quota
 from venuekit.testing.running import open_simulator
+from venuekit.testing.scenario import Scenario
 from venuekit.testing.simulator import Simulator
 from venuekit.testing.topics import BestTopic, BookTopic, Frame, TickerTopic, Topic, TradeTopic
 from venuekit.testing.venue import Response, Rules, SimulatedVenue, Socket, read_json
@@ -25,6 +26,7 @@ __all__ = [
     "Quota",
     "Response",
     "Rules",
+    "Scenario",
     "SimulatedMarket",
     "SimulatedVenue",
     "Simulator",
