@@ -4,6 +4,8 @@ The names listed here are public, and so are those that `venuekit.adapter`, `ven
 `venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
 
+from typing import TYPE_CHECKING
+
 from venuekit import _startup  # noqa: F401  First, since the others are slow.
 from venuekit.feed.best import BestPrices
 from venuekit.feed.config import Config, load_config
@@ -38,8 +40,22 @@ from venuekit.model.events import (
 )
 from venuekit.model.instruments import Instrument
 
+if TYPE_CHECKING:
+    from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
+else:
+
+    def __getattr__(name):
+        # Imported when first used, so that a program with one process does not pay for them.
+        if name not in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
+            raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
+        from venuekit import shard
+
+        return getattr(shard, name)
+
+
 __all__ = [
     "AdapterError",
+    "AttachedFeed",
     "BestPrices",
     "Book",
     "BookNotSynchronized",
@@ -57,6 +73,7 @@ __all__ = [
     "Quote",
     "RecordingError",
     "Replay",
+    "ShardedFeed",
     "Side",
     "Status",
     "Stream",
@@ -67,7 +84,9 @@ __all__ = [
     "UsageError",
     "VenueUnavailable",
     "VenuekitError",
+    "attach_feed",
     "load_config",
     "open_feed",
     "open_replay",
+    "open_sharded_feed",
 ]

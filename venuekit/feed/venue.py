@@ -15,9 +15,9 @@ from venuekit.feed.listings import RECHECK_S_MIN, Listing, Listings
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable, excerpt
 from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
-from venuekit.wire.pacing import Budget
+from venuekit.wire.allowances import Allowances
 from venuekit.wire.replies import Diagnose
-from venuekit.wire.rest import Pause, RestClient
+from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import open_nursery
 
 
@@ -42,15 +42,24 @@ class LiveVenue:
         self._shared = shared
         self._on_listing = on_listing
         self._segments = {segment.name: segment for segment in venue.segments}
-        self._connects = {s.name: Budget(s.limits.connects) for s in venue.segments}
+        allowances = shared.dialer.network.allowances or Allowances()
+        self._connects = {
+            s.name: allowances.budget(f"{venue.name} {s.name} connects", s.limits.connects)
+            for s in venue.segments
+        }
         self._sources: dict[Topic, Listing | None] = {}
         self._missing: set[Topic] = set()
-        budget, pause = Budget(venue.rest_limit), Pause()
+        budget, pause = (
+            allowances.budget(venue.name, venue.rest_limit),
+            allowances.pause(venue.name),
+        )
         self._rests = {
             segment.name: RestClient(
                 addresses.locate(hosts.rest),
                 shared.dialer,
-                budget=Budget(segment.limits.rest) if segment.limits.rest else budget,
+                budget=allowances.budget(f"{venue.name} {segment.name}", segment.limits.rest)
+                if segment.limits.rest
+                else budget,
                 pause=pause,
                 headers=hosts.headers,
                 diagnose=self._diagnose(segment),

@@ -3,10 +3,14 @@
 import random
 import time
 from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING
 
 import attrs
 import httpx
 import trio
+
+if TYPE_CHECKING:
+    from venuekit.wire.allowances import Allowances
 
 
 async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
@@ -15,9 +19,13 @@ async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
 
 @attrs.frozen(kw_only=True)
 class Network:
-    """Sockets, HTTP, the wall clock and the dice. With no `http`, REST uses `open_stream`."""
+    """Sockets, HTTP, the wall clock and the dice. With no `http`, REST uses `open_stream`.
+
+    `allowances` is for a process that shares its address, and so the venues' limits, with others.
+    """
 
     open_stream: Callable[[str, int], Awaitable[trio.abc.Stream]] = _open_tcp
     http: httpx.AsyncBaseTransport | None = None
     time_ns: Callable[[], int] = attrs.field(default=lambda: time.time_ns())
     dice: random.Random = attrs.field(factory=random.Random)
+    allowances: "Allowances | None" = None

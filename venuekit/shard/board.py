@@ -1,0 +1,171 @@
+"""The shared file, version 1: a plan, then cells. docs/sharding.md describes it.
+
+Each worker has a pulse and a report, and each market a page. A worker writes its own; the owner
+writes them only while that worker has no process. Times in seconds are `time.monotonic()`, which
+all processes of a machine share.
+"""
+
+import mmap
+import os
+import struct
+from typing import Generic, TypeVar
+
+import msgspec
+
+from venuekit.feed.health import ConnectionHealth
+from venuekit.model.errors import UsageError
+from venuekit.model.events import Reason, State
+from venuekit.shard.cell import Cell, cell_bytes, whole_lines
+
+FORMAT_VERSION = 1
+BEAT_EVERY_S = 0.1
+SILENT_S = 1
+HUNG_S = 5
+DETAIL_LENGTH_MAX = 400
+
+_MAGIC = b"venuekit-shard\0\0"
+_HEADER = struct.Struct("=16sII")  # The magic, the format's version, the length of the plan.
+_TEXT_BYTES_MAX = 3072
+# Two numbers of up to 100 digits, with their sign, quotes and commas.
+_LEVEL_BYTES_MAX = 212
+_REPORT_BYTES_A_MARKET = 1024
+
+Levels = TypeVar("Levels")
+encode = msgspec.json.Encoder().encode
+
+
+class Plan(msgspec.Struct, frozen=True):
+    """`markets` are as they were typed, tidied. Market `n` belongs to worker `n % workers`."""
+
+    markets: tuple[str, ...]
+    workers: int
+    depth: int
+
+    def slots(self, worker: int) -> range:
+        return range(worker, len(self.markets), self.workers)
+
+
+class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """`life` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`."""
+
+    life: int
+    state: State
+    clock_s: float
+    detail: str | None = None
+    pid: int | None = None
+    cpu: int | None = None
+
+
+class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
+    """A market's state and best levels. It counts only during the `life` that wrote it."""
+
+    life: int
+    market: str
+    state: State
+    reason: Reason | None
+    detail: str | None
+    bids: Levels
+    asks: Levels
+    sequence: int | None = None
+    venue_ns: int | None = None
+    recv_ns: int = 0
+    clock_s: float = 0.0
+
+
+class Tally(msgspec.Struct, frozen=True, array_like=True):
+    native: str | None = None
+    heard_s: float | None = None
+    messages: int = 0
+    rate_per_s: float = 0.0
+    gaps: int = 0
+    resyncs: int = 0
+
+
+class Report(msgspec.Struct, frozen=True, array_like=True):
+    """A worker's counts, by the number of the market."""
+
+    tallies: dict[int, Tally] = {}
+    connections: tuple[ConnectionHealth, ...] = ()
+
+
+def _layout(plan: Plan, plan_bytes: int) -> list[range]:
+    """Where the pulses, the reports and the pages start. Each one's step is its size."""
+    start, parts = whole_lines(_HEADER.size + plan_bytes), []
+    for count, value_bytes in (
+        (plan.workers, _TEXT_BYTES_MAX),
+        (plan.workers, _TEXT_BYTES_MAX + len(plan.slots(0)) * _REPORT_BYTES_A_MARKET),
+        (len(plan.markets), _TEXT_BYTES_MAX + 2 * plan.depth * _LEVEL_BYTES_MAX),
+    ):
+        size = cell_bytes(value_bytes)
+        parts.append(range(start, start := start + count * size, size))
+    return parts
+
+
+def reserve(fd: int, size: int) -> None:
+    """Take the memory now. A full file system would otherwise kill a writer with SIGBUS."""
+    try:
+        os.ftruncate(fd, size)
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(fd, 0, size)
+    except OSError as error:
+        raise UsageError(
+            f"There is no room for {size:,} bytes of shared memory ({error.strerror}). "
+            "Lower `depth`, or enlarge /dev/shm."
+        ) from None
+
+
+class Board:
+    """A mapping of the file."""
+
+    def __init__(self, fd: int, plan: Plan, plan_bytes: int, access: int) -> None:
+        self.plan = plan
+        layout = _layout(plan, plan_bytes)
+        self._pages = layout[-1]
+        self._map = mmap.mmap(fd, self._pages.stop, access=access)
+        self._memory = memoryview(self._map)
+        self._words = self._memory.cast("Q")
+        self.pulses, self.reports, self.pages = (
+            [Cell(self._memory, self._words, start, part.step) for start in part] for part in layout
+        )
+
+    @classmethod
+    def create(cls, fd: int, plan: Plan, now_s: float) -> "Board":
+        text = encode(plan)
+        reserve(fd, _layout(plan, len(text))[-1].stop)
+        board = cls(fd, plan, len(text), mmap.ACCESS_WRITE)
+        for pulse in board.pulses:
+            pulse.write(encode(Pulse(0, "connecting", now_s, "its worker is starting")))
+        for market, page in zip(plan.markets, board.pages, strict=True):
+            page.write(encode(Page(0, market, "connecting", None, None, (), ())))
+        # The header goes last, so that a file with one is complete.
+        os.pwrite(fd, text, _HEADER.size)
+        os.pwrite(fd, _HEADER.pack(_MAGIC, FORMAT_VERSION, len(text)), 0)
+        return board
+
+    @classmethod
+    def open(cls, fd: int, access: int) -> "Board | None":
+        """None if the file is not, or not yet, a board. Raises UsageError for another version."""
+        header = os.pread(fd, _HEADER.size, 0).ljust(_HEADER.size, b"\0")
+        magic, version, length = _HEADER.unpack(header)
+        if magic != _MAGIC:
+            return None
+        if version != FORMAT_VERSION:
+            raise UsageError(
+                f"That feed is in format {version}, and this venuekit reads {FORMAT_VERSION}. "
+                "Use the same release of venuekit in both processes."
+            )
+        try:
+            plan = msgspec.json.decode(os.pread(fd, length, _HEADER.size), type=Plan)
+            return cls(fd, plan, length, access)
+        except ValueError:
+            return None
+
+    def versions(self) -> list[int]:
+        """Of every page, in one pass."""
+        pages, size = self._pages, self._words.itemsize
+        return self._words[pages.start // size :: pages.step // size].tolist()
+
+    def close(self) -> None:
+        self._words.release()
+        self._memory.release()
+        self._map.close()

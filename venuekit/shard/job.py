@@ -1,0 +1,49 @@
+"""What passes between the owner and a worker, over the worker's standard input and output.
+
+The job goes by pipe, since a proxy's password would show in a command line.
+"""
+
+from typing import Any, Literal
+
+import msgspec
+
+from venuekit.model import errors
+
+
+class Job(msgspec.Struct, frozen=True, kw_only=True):
+    """`markets` are by their number in the plan, and `settings` are for `open_feed`."""
+
+    name: str
+    owner_pid: int
+    board_fd: int
+    ledger_fd: int
+    worker: int
+    life: int
+    cpu: int | None
+    log_level: int
+    markets: dict[int, str]
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<job of worker {self.worker}>"
+
+
+class Note(msgspec.Struct, frozen=True):
+    """One line from a worker: it has subscribed, it logs, or it gives up with an `error`."""
+
+    kind: Literal["ready", "log", "failed"]
+    text: str = ""
+    level: int = 0
+    error: str = ""
+    matches: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, error: errors.UsageError | errors.AdapterError) -> "Note":
+        matches = error.matches if isinstance(error, errors.UnknownMarket) else ()
+        return cls("failed", str(error), error=type(error).__name__, matches=matches)
+
+    def failure(self) -> errors.VenuekitError:
+        if self.error == errors.UnknownMarket.__name__:
+            return errors.UnknownMarket(self.text, self.matches)
+        kinds = {kind.__name__: kind for kind in (errors.UnknownVenue, errors.AdapterError)}
+        return kinds.get(self.error, errors.UsageError)(self.text)

@@ -1,0 +1,142 @@
+"""Keeping one worker running: start it, watch its heartbeat, and start it again."""
+
+import logging
+import os
+import random
+import subprocess
+import sys
+from contextlib import suppress
+from time import monotonic
+
+import msgspec
+import trio
+
+from venuekit.model.errors import VenuekitError, excerpt
+from venuekit.model.events import State
+from venuekit.model.log import log
+from venuekit.shard.board import DETAIL_LENGTH_MAX, HUNG_S, Pulse, encode
+from venuekit.shard.cell import Cell
+from venuekit.shard.job import Job, Note
+from venuekit.wire.pacing import Backoff
+from venuekit.wire.tasks import open_nursery
+
+START_S_MAX = 60
+HEALTHY_S = 60
+_WATCH_EVERY_S = 0.25
+
+
+class Keeper:
+    def __init__(self, job: Job, pulse: Cell) -> None:
+        self._ready = False
+        self._settled = trio.Event()
+        self._job = job
+        self._pulse = pulse
+        self._failure: VenuekitError | None = None
+
+    async def wait_ready(self) -> None:
+        """Wait until the worker has subscribed, or raise why it could not.
+
+        It is raised here and not in `run`, so that one mistake is one error, however many
+        workers meet it.
+        """
+        await self._settled.wait()
+        if not self._ready:
+            assert self._failure is not None
+            raise self._failure
+
+    async def run(self) -> None:
+        backoff = Backoff(random.Random(), first_s=0.25)
+        try:
+            while True:
+                began_s, self._failure = monotonic(), None
+                fate = await self._live()
+                if not self._ready:
+                    self._failure = self._failure or VenuekitError(
+                        f"Worker {self._job.worker} {fate} as it started. See its standard error."
+                    )
+                    self._settled.set()
+                    return
+                self._announce("disconnected", f"its worker {fate}")
+                if monotonic() - began_s >= HEALTHY_S:
+                    backoff.reset()
+                delay_s = backoff.next_s()
+                log(
+                    logging.WARNING,
+                    "Worker %d of %s %s; restarting it in %.1f s",
+                    *(self._job.worker, self._job.name, fate, delay_s),
+                )
+                await trio.sleep(delay_s)
+                self._job = msgspec.structs.replace(self._job, life=self._job.life + 1)
+                self._announce("connecting", "its worker is starting")
+        finally:
+            self._announce("ended", "the feed has been closed")
+
+    def _announce(self, state: State, detail: str) -> None:
+        """Only while there is no process, since a cell has one writer."""
+        pulse = Pulse(self._job.life, state, monotonic(), excerpt(detail, DETAIL_LENGTH_MAX))
+        self._pulse.write(encode(pulse))
+
+    async def _live(self) -> str:
+        """Run one process, and say how it ended. However this returns, the process is gone."""
+        try:
+            # A fresh interpreter: a fork would copy the user's threads and Trio's state, and
+            # multiprocessing's spawn would run the user's main module again.
+            process = await trio.lowlevel.open_process(
+                [sys.executable, "-P", "-m", "venuekit.shard.worker"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                pass_fds=(self._job.board_fd, self._job.ledger_fd),
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                process_group=0,  # Ctrl-C is the owner's to handle.
+            )
+        except OSError as error:
+            return f"could not be run ({error})"
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            async with open_nursery() as nursery:
+                nursery.start_soon(self._watch, nursery.cancel_scope)
+                with suppress(trio.BrokenResourceError):
+                    await process.stdin.send_all(encode(self._job))
+                await process.stdin.aclose()
+                await self._listen(process.stdout)
+                status = await process.wait()
+                nursery.cancel_scope.cancel()
+                if self._failure:
+                    return f"failed ({self._failure})"
+                return f"got signal {-status}" if status < 0 else f"exited with status {status}"
+        finally:
+            process.kill()  # It holds nothing that needs saving.
+            with trio.CancelScope(shield=True):
+                await process.wait()
+                await process.stdin.aclose()
+                await process.stdout.aclose()
+        return "hung"
+
+    async def _watch(self, scope: trio.CancelScope) -> None:
+        version, due_s = self._pulse.version(), monotonic() + START_S_MAX
+        while True:
+            await trio.sleep(_WATCH_EVERY_S)
+            now_s = monotonic()
+            if (latest := self._pulse.version()) != version:
+                version, due_s = latest, now_s + HUNG_S
+            elif now_s >= due_s:
+                scope.cancel()
+
+    async def _listen(self, pipe: trio.abc.ReceiveStream) -> None:
+        rest = b""
+        async for chunk in pipe:
+            *lines, rest = (rest + chunk).split(b"\n")
+            for line in lines:
+                # Not every line is ours: a site hook may print before the worker's first statement.
+                with suppress(msgspec.DecodeError):
+                    self._take(msgspec.json.decode(line, type=Note))
+
+    def _take(self, note: Note) -> None:
+        if note.kind == "ready":
+            self._ready = True
+            self._settled.set()
+        elif note.kind == "failed":
+            self._failure = note.failure()
+        else:
+            log(note.level, "Worker %d: %s", self._job.worker, note.text)

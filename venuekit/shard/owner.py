@@ -1,0 +1,148 @@
+"""`open_sharded_feed`: the shared files, and a keeper for each worker."""
+
+import logging
+import os
+import secrets
+import tempfile
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import ExitStack, asynccontextmanager
+from time import monotonic
+
+import trio
+
+from venuekit.feed import options
+from venuekit.feed.live import LiveFeed, Settings
+from venuekit.model.errors import UsageError, excerpt
+from venuekit.model.log import flush_log
+from venuekit.model.names import parse_name
+from venuekit.shard import home
+from venuekit.shard.board import Board, Plan, reserve
+from venuekit.shard.job import Job
+from venuekit.shard.keeper import Keeper
+from venuekit.shard.ledger import ACCOUNT_BYTES
+from venuekit.shard.reader import POLL_S, Reader
+from venuekit.wire.frames import MESSAGE_BYTES_MAX
+from venuekit.wire.network import Network
+from venuekit.wire.tasks import open_nursery
+
+WORKERS_MAX = 256
+DEPTH_MAX = 5000
+
+
+class ShardedFeed(Reader):
+    """What `open_sharded_feed` gives. Other processes attach by its `name`."""
+
+    async def wait_synchronized(self, *markets: str) -> None:
+        """Wait until the markets' books, or all, are synchronized.
+
+        Raises BookNotSynchronized if one has ended, or is not in this feed.
+        """
+        await trio.lowlevel.checkpoint()
+        while self._unsynchronized(markets):  # noqa: ASYNC110
+            await trio.sleep(10 * POLL_S)
+
+    async def wait_changed(self) -> tuple[str, ...]:
+        """The markets whose book or state changed since the last call; at first, all.
+
+        Waits until there is one. It is safe to cancel: no change is lost.
+        """
+        await trio.lowlevel.checkpoint()
+        while not (changed := self._changed()):  # noqa: ASYNC110
+            await trio.sleep(POLL_S)
+        return changed
+
+
+@asynccontextmanager
+async def open_sharded_feed(
+    *markets: str,
+    workers: int = 2,
+    cpus: Iterable[int] | None = None,
+    depth: int = 10,
+    name: str | None = None,
+    book_levels: int = 50,
+    book_intervals_ms: Mapping[str, int] | None = None,
+    environments: Mapping[str, str] | None = None,
+    endpoints: Mapping[str, str] | None = None,
+    proxy: str | None = None,
+    message_bytes_max: int = MESSAGE_BYTES_MAX,
+) -> AsyncIterator[ShardedFeed]:
+    """Keep the markets' books in worker processes, until the block ends.
+
+    Args:
+        workers: How many, at most one a market. The markets are dealt out to them in turn.
+        cpus: The cores to pin them to, in turn. None takes the highest that this process may
+            use, if there is one for each worker, and `()` pins none.
+        depth: How many levels of each side are published.
+        name: What `attach_feed` finds it by. One is made up if none is given.
+
+    The other arguments are those of `open_feed`.
+
+    Raises:
+        UsageError: On entering, if an argument or a market is wrong, or the name is in use.
+    """
+    options.check_count("workers", workers)
+    if workers > WORKERS_MAX:
+        raise UsageError(f"workers={workers} is over the limit of {WORKERS_MAX}.")
+    name = home.tidy(secrets.token_hex(8) if name is None else name)
+    typed = {str(parse_name(market)): market for market in markets}
+    if not typed:
+        raise UsageError("Name the markets to keep, such as 'a:BTC-USDT', 'a:ETH-USDT'.")
+    settings = {
+        "book_levels": book_levels,
+        "book_intervals_ms": dict(book_intervals_ms or {}),
+        "environments": dict(environments or {}),
+        "endpoints": dict(endpoints or {}),
+        "proxy": proxy,
+        "message_bytes_max": message_bytes_max,
+    }
+    # Made and dropped, so that a mistake is found before any process is started.
+    LiveFeed(Network(), Settings(**settings))._check_depth(depth)  # type: ignore[arg-type]
+    options.check_count("depth", depth)
+    if depth > DEPTH_MAX:
+        raise UsageError(f"depth={depth} is over the limit of {DEPTH_MAX}.")
+    plan = Plan(tuple(typed), min(workers, len(typed)), depth)
+    pins = _choose_cpus(cpus, plan.workers)
+    with ExitStack() as undo:
+        undo.callback(flush_log)
+        undo.callback(os.close, fd := await home.claim(name))
+        undo.callback(home.remove, fd, home.path_of(name))
+        undo.callback((board := Board.create(fd, plan, monotonic())).close)
+        ledger = undo.enter_context(tempfile.TemporaryFile(dir=home.folder()))
+        reserve(ledger.fileno(), plan.workers * ACCOUNT_BYTES)
+        undo.callback((feed := ShardedFeed(name))._close)
+        jobs = [
+            Job(
+                name=name,
+                owner_pid=os.getpid(),
+                board_fd=fd,
+                ledger_fd=ledger.fileno(),
+                worker=worker,
+                life=0,
+                cpu=pins[worker % len(pins)] if pins else None,
+                log_level=logging.getLogger("venuekit").getEffectiveLevel(),
+                markets={slot: typed[plan.markets[slot]] for slot in plan.slots(worker)},
+                settings=settings,
+            )
+            for worker in range(plan.workers)
+        ]
+        keepers = [Keeper(job, board.pulses[job.worker]) for job in jobs]
+        async with open_nursery() as nursery:
+            for keeper in keepers:
+                nursery.start_soon(keeper.run)
+            for keeper in keepers:
+                await keeper.wait_ready()
+            yield feed
+            nursery.cancel_scope.cancel()
+
+
+def _choose_cpus(cpus: Iterable[int] | None, workers: int) -> list[int]:
+    if cpus is not None:
+        chosen = list(cpus) if isinstance(cpus, Iterable) else None
+        if chosen is None or any(type(cpu) is not int or cpu < 0 for cpu in chosen):
+            raise UsageError(
+                f"cpus must be numbers of cores, such as [2, 3], not {excerpt(repr(cpus), 60)}."
+            )
+        return chosen if hasattr(os, "sched_setaffinity") else []
+    # From the top, since the system tends to give its own work to the first cores.
+    allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    return allowed[-workers:] if len(allowed) >= workers else []

@@ -1,0 +1,153 @@
+"""A worker process: an ordinary feed, a publisher and a heartbeat. Run with `python -m`."""
+
+import faulthandler
+import logging
+import math
+import mmap
+import os
+import signal
+import sys
+import threading
+from contextlib import suppress
+from time import monotonic
+
+import msgspec
+import trio
+
+from venuekit.feed.live import open_feed_on
+from venuekit.feed.stream import Stream
+from venuekit.model.errors import AdapterError, UsageError
+from venuekit.shard import home
+from venuekit.shard.board import BEAT_EVERY_S, HUNG_S, SILENT_S, Board, Pulse, encode
+from venuekit.shard.job import Job, Note
+from venuekit.shard.ledger import Ledger
+from venuekit.shard.publisher import Publisher
+from venuekit.wire.network import Network
+from venuekit.wire.tasks import open_nursery
+
+REPORT_EVERY_S = 1
+
+
+class MachineClock(trio.abc.Clock):
+    """Trio's own clock has a random offset, and these times are read by other processes."""
+
+    def start_clock(self) -> None:
+        pass
+
+    def current_time(self) -> float:
+        return monotonic()
+
+    def deadline_to_sleep_time(self, deadline: float) -> float:
+        return deadline - monotonic()
+
+
+class Outlet(logging.Handler):
+    """Takes standard output for notes to the owner. What a plugin prints goes to standard error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._fd = os.dup(1)
+        self._sending = threading.Lock()
+        os.dup2(2, 1)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.send(Note("log", record.getMessage()[:4000], record.levelno))
+
+    def send(self, note: Note) -> None:
+        with self._sending, suppress(BrokenPipeError):
+            os.write(self._fd, encode(note) + b"\n")
+
+
+class Worker:
+    def __init__(self, job: Job, outlet: Outlet) -> None:
+        board = Board.open(job.board_fd, mmap.ACCESS_WRITE)
+        assert board is not None
+        self._job = job
+        self._outlet = outlet
+        self._board = board
+        self._pulse = board.pulses[job.worker]
+        self._ledger = Ledger(job.ledger_fd, job.worker)
+
+    async def run(self) -> None:
+        """Returns when the owner has gone."""
+        job = self._job
+        async with (
+            open_feed_on(Network(allowances=self._ledger), **job.settings) as feed,
+            open_nursery() as nursery,
+        ):
+            publisher = Publisher(feed, self._board, job)
+            async with feed.subscribe(handler=publisher.note, age_budget_s=math.inf) as stream:
+                nursery.start_soon(publisher.run)
+                nursery.start_soon(self._subscribe, stream, publisher)
+                await self._beat(publisher)
+                await self._clear_up()
+                nursery.cancel_scope.cancel()
+
+    async def _subscribe(self, stream: Stream, publisher: Publisher) -> None:
+        try:
+            await stream.add(*self._job.markets.values())
+        except UsageError:
+            if not self._job.life:
+                raise
+            # A market that was delisted since the first start must not keep the others down.
+            for slot, market in self._job.markets.items():
+                try:
+                    await stream.add(market)
+                except UsageError as error:
+                    publisher.refuse(slot, error)
+        publisher.flush()
+        publisher.report(0)
+        # On a thread, since the pipe fills while the owner's loop is busy.
+        await trio.to_thread.run_sync(self._outlet.send, Note("ready"), abandon_on_cancel=True)
+
+    async def _beat(self, publisher: Publisher) -> None:
+        job, woke_s = self._job, monotonic()
+        while os.getppid() == job.owner_pid:
+            # The kernel ends a worker whose loop hangs, even if no owner is left to do it.
+            signal.alarm(HUNG_S)
+            before_s, woke_s = woke_s, monotonic()
+            publisher.flush()
+            # After a lapse the books are old, and get one more turn to catch up with the socket.
+            if woke_s - before_s < SILENT_S:
+                pulse = Pulse(job.life, "connected", woke_s, None, os.getpid(), job.cpu)
+                self._pulse.write(encode(pulse))
+            publisher.report(REPORT_EVERY_S)
+            await trio.sleep(BEAT_EVERY_S)
+
+    async def _clear_up(self) -> None:
+        """Do what an owner that was killed could not."""
+        self._pulse.write(encode(Pulse(self._job.life, "ended", 0, "the feed's owner has gone")))
+        # One at a time, or a slow worker could remove the file of the name's next owner.
+        async with self._ledger.locked():
+            home.remove(self._job.board_fd, home.path_of(self._job.name))
+
+
+def _pin(cpu: int) -> None:
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except (OSError, OverflowError):
+        allowed = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
+        raise UsageError(
+            f"No worker can run on CPU {cpu}. Choose `cpus` from: {allowed}."
+        ) from None
+
+
+def main() -> None:
+    outlet = Outlet()
+    job = msgspec.json.decode(sys.stdin.buffer.read(), type=Job)
+    logger = logging.getLogger("venuekit")
+    logger.setLevel(job.log_level)
+    logger.addHandler(outlet)
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    faulthandler.register(signal.SIGALRM, chain=True)  # Shows where it hung.
+    try:
+        if job.cpu is not None:
+            _pin(job.cpu)
+        trio.run(Worker(job, outlet).run, clock=MachineClock())
+    except (UsageError, AdapterError) as error:
+        outlet.send(Note.of(error))
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()
