@@ -3,6 +3,7 @@
 import gzip
 import json
 import logging
+import re
 
 import pytest
 import trio
@@ -169,15 +170,25 @@ def shout(record):
         lambda lines: '\n{"type":"later","ns":[]}\n'.join(
             json.dumps(x | {"new": 1}) for x in lines
         ),
+        lambda lines: "\r".join(map(json.dumps, lines)),
+        lambda lines: "\r\n".join(map(json.dumps, lines)).encode("utf-16"),
+        lambda lines: "# Monday\n" + "\n  // a note\n".join(map(json.dumps, lines)) + "\n# end",
+        lambda lines: "\n".join(
+            re.sub(r'("(?:version|ns|conn)": \d+)', r"\1.0", json.dumps(line)) for line in lines
+        ),
     ],
-    ids=["bom-crlf", "blank-lines", "upper-case", "quoted-numbers", "later-version"],
+    ids=[
+        *("bom-crlf", "blank-lines", "upper-case", "quoted-numbers", "later-version"),
+        *("cr", "utf-16", "comments", "point-zero"),
+    ],
 )
 async def test_a_recording_as_people_save_it_gives_the_same_events(
     autojump_clock, tmp_path, resave
 ):
     path = tmp_path / "r.jsonl"
     live = await record(path, BTC, "binance:BTC-USDT")
-    path.write_bytes(resave([*map(json.loads, path.read_text().splitlines())]).encode())
+    saved = resave([*map(json.loads, path.read_text().splitlines())])
+    path.write_bytes(saved.encode() if isinstance(saved, str) else saved)
     assert await replayed(path) == live
 
 

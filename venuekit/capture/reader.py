@@ -3,10 +3,12 @@
 import codecs
 import gzip
 import io
+import json
 import logging
 import os
 import zlib
 from collections.abc import Generator
+from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, get_args
@@ -19,6 +21,9 @@ from venuekit.model.log import log
 
 LINE_BYTES_MAX = 256 * 2**20
 
+_COMMENTS = (b"#", b"//")
+_BLANKS = b"\0 \t\r\n"
+_HALF_TOKEN = b"0123456789+-.abcdefABCDEFu\\"
 _TYPES = {kind.__struct_config__.tag: kind for kind in get_args(Record)}
 _WORDS = {
     "type",
@@ -41,10 +46,12 @@ class Reader:
     """Iterates over one file, plain or gzipped. Raises RecordingError, which names the line.
 
     A file that stops in mid-line, as a crash leaves it, is read up to the cut, with a warning.
+    If it `follows` another, the cut may come before the end of its header.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, follows: bool = False) -> None:
         self.path = Path(path)
+        self.follows = follows
         self.line_number = 0
         self._file: io.BufferedReader | None = None
         try:
@@ -67,64 +74,68 @@ class Reader:
 
     def read(self, *, warn: bool = True) -> Generator[Header | Record, None, None]:
         """The first item is a Header. Files that were joined with `cat` have more."""
-        begun, damage, cut_line = False, None, 0
+        begun, cut, cut_line = False, None, 0
         lines = self._lines()
         try:
             for line in lines:
-                if damage is not None and line.strip(b"\0 \t\r\n"):
-                    raise damage
-                if begun and damage is None:
+                if begun and cut is None:
                     try:
                         yield _decode(line)
                         continue
                     except (msgspec.DecodeError, ValueError, RecursionError):
                         pass
-                if damage is None and (line := line.removeprefix(codecs.BOM_UTF8).strip()):
-                    try:
-                        item = self._read_odd_line(line, begun)
-                    except (msgspec.DecodeError, ValueError, RecursionError) as error:
-                        damage, cut_line = self._damaged(error, begun), self.line_number
-                        continue
-                    begun = True
-                    if item is not None:
-                        yield item
+                # A power cut can leave zeros in place of the end of a file.
+                zeroed, line = b"\0" in line, line.removeprefix(codecs.BOM_UTF8)
+                line = line.rstrip(_BLANKS).lstrip()
+                if line.startswith(_COMMENTS) or not (line or (zeroed and cut is None)):
+                    continue
+                if cut is not None:
+                    raise cut
+                try:
+                    item = self._read_odd_line(line, begun)
+                except (msgspec.DecodeError, ValueError, RecursionError) as error:
+                    cut, cut_line = self._damaged(error, begun), self.line_number
+                    if not _stops_short(line):
+                        raise cut from None
+                    continue
+                begun = True
+                if item is not None:
+                    yield item
         except EOFError:
-            damage = damage or self.error("the compressed data stops short.")
+            cut = cut or self.error("the compressed data stops short.")
             cut_line = cut_line or self.line_number + 1
-        except (OSError, zlib.error) as error:
+        except (OSError, UnicodeError, zlib.error) as error:
             raise self._cannot_read(error) from None
         finally:
             lines.close()
-        if not begun:
-            raise damage or RecordingError(f"{excerpt(self.path)} is empty: it is not a recording.")
-        if damage is not None and warn:
+        if not (begun or self.follows):
+            raise cut or RecordingError(f"{excerpt(self.path)} is empty: it is not a recording.")
+        if warn and (cut is not None or not begun):
             log(
                 logging.WARNING,
                 "%s is cut off (truncated) at line %d, as after a crash; replayed up to the cut",
-                *(excerpt(self.path), cut_line),
+                *(excerpt(self.path), cut_line or 1),
             )
 
     def _lines(self) -> Generator[bytes, None, None]:
         self.line_number = 0
         with self.path.open("rb") as self._file:
-            file: io.BufferedIOBase = self._file
+            file: io.BufferedReader | gzip.GzipFile = self._file
             if self._file.peek(2)[:2] == b"\x1f\x8b":
                 file = gzip.GzipFile(fileobj=self._file)
-            with file:
-                while line := file.readline(LINE_BYTES_MAX):
+            with file, closing(_split(file)) as lines:
+                for line in lines:
                     self.line_number += 1
-                    if len(line) == LINE_BYTES_MAX:
+                    if len(line) >= LINE_BYTES_MAX:
                         raise self.error(f"it is over the limit of {LINE_BYTES_MAX:,} bytes.")
                     yield line
 
     def _read_odd_line(self, line: bytes, begun: bool) -> Header | Record | None:
         """Forgive letter case, quoted numbers, and the types and fields of later versions."""
-        if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            raise self.error("it is UTF-16. Save the file as UTF-8.")
         found = _decode_loosely(line)
         if not isinstance(found, dict):
             raise self.error("it is not a JSON object. A recording has one object on each line.")
-        fields: dict[str, Any] = {key.strip().lower(): value for key, value in found.items()}
+        fields = {key.strip().lower(): _whole(value) for key, value in found.items()}
         for key in _WORDS & fields.keys():
             if isinstance(fields[key], str):
                 fields[key] = fields[key].strip().lower()
@@ -169,3 +180,33 @@ class Reader:
         return RecordingError(
             f"Cannot read {excerpt(self.path)}: {excerpt(cause)}. Check the file."
         )
+
+
+def _split(file: io.BufferedReader | gzip.GzipFile) -> Generator[bytes, None, None]:
+    """Lines in UTF-8. Only a file saved as UTF-16, or with CR alone, pays for decoding."""
+    start = file.peek(4096)
+    encoding = json.detect_encoding(start) if start.strip(b"\0") else "utf-8"
+    if encoding.startswith("utf-8") and (b"\n" in start or b"\r" not in start):
+        while line := file.readline(LINE_BYTES_MAX):
+            yield line
+        return
+    with io.TextIOWrapper(file, encoding, errors="surrogateescape") as decoded:
+        while text := decoded.readline(LINE_BYTES_MAX):
+            yield text.encode(errors="surrogateescape")
+
+
+def _stops_short(line: bytes) -> bool:
+    """Whether a line that cannot be read could be the beginning of a good one."""
+    try:
+        # msgspec calls half a number, or half a pair of escapes, malformed.
+        _decode_loosely(line.rstrip(_HALF_TOKEN))
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        return line[:1] in b"{" and "truncated" in str(error)
+    return False
+
+
+def _whole(value: Any) -> Any:
+    """1.0 as 1, exactly: a time in nanoseconds would not survive a float."""
+    if isinstance(value, Decimal) and abs(value.adjusted()) < 30 and value == int(value):
+        return int(value)
+    return value

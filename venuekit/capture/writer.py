@@ -13,6 +13,7 @@ from pathlib import Path
 
 import msgspec
 
+from venuekit.capture.parts import part_path
 from venuekit.capture.records import FORMAT, VERSION, Header, Record, Unsubscribe
 from venuekit.model.errors import RecordingError, UsageError, excerpt
 from venuekit.model.log import log
@@ -98,11 +99,7 @@ class Writer:
         self._queue(_encode(Header(FORMAT, VERSION, self._recording, part)))
 
     def _part_path(self) -> Path:
-        if self._recording is None:
-            return self._path
-        ending = "".join(self._path.suffixes[-2 if self._path.suffix.lower() == ".gz" else -1 :])
-        stem = self._path.name.removesuffix(ending)
-        return self._path.with_name(f"{stem}.{self._part:06}{ending}")
+        return self._path if self._recording is None else part_path(self._path, self._part)
 
     def _open(self, path: Path) -> None:
         self._files.close()

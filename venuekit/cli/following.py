@@ -1,7 +1,6 @@
 """Following markets on a live feed, for every command that does."""
 
 import logging
-import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from typing import NoReturn
 
 import trio
 
+from venuekit.capture.parts import existing_parts
 from venuekit.cli.board import describe
 from venuekit.cli.display import Display
 from venuekit.feed.config import Config
@@ -73,30 +73,17 @@ def _check(health: Health, *, complete: bool) -> None:
 @contextmanager
 def no_recording_of_a_mistake(record: str | Path | None) -> Iterator[None]:
     """After a mistake, delete what was only just begun: it would block the corrected command."""
-    young_until_s = time.monotonic() + _YOUNG_S_MAX
-    path = Path(record).expanduser() if record else None
-    earlier = {part for part in _parts(path) if part.stat().st_size}
+    if not record:
+        yield
+        return
+    young_until_s, path = time.monotonic() + _YOUNG_S_MAX, Path(record).expanduser()
+    earlier = {part for part in existing_parts(path) if part.stat().st_size}
     try:
         yield
     except BaseException as error:
         mistake = BaseExceptionGroup("", [error]).subgroup(UsageError)
         if mistake and time.monotonic() < young_until_s:
-            for part in _parts(path) - earlier:
+            for part in existing_parts(path) - earlier:
                 with suppress(OSError):
                     part.unlink()
         raise
-
-
-def _parts(path: Path | None) -> set[Path]:
-    """The file and its numbered parts, of those that exist and are ordinary files."""
-    if path is None:
-        return set()
-    with suppress(OSError, ValueError):
-        return {
-            each
-            for each in path.parent.iterdir()
-            if path.name in (each.name, re.sub(r"\.\d{6}(?=(\.\w+){0,2}$)", "", each.name))
-            and each.is_file()
-            and not each.is_symlink()
-        }
-    return set()

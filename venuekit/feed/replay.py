@@ -40,7 +40,8 @@ async def open_replay(
         raise UsageError("Name at least one recording to replay.")
     if speed is not None:
         options.check_positive("speed", speed)
-    replay = Replay([Reader(file) for file in files], speed, venues)
+    readers = [Reader(file, follows=place > 0) for place, file in enumerate(files)]
+    replay = Replay(readers, speed, venues)
     try:
         async with open_nursery() as nursery:
             nursery.start_soon(replay._play)
@@ -102,8 +103,8 @@ class Replay(Feed):
         raise unknown(name, [self._scanned], "The recording", "`venuekit replay` shows them all.")
 
     def _instrument_records(self) -> Generator[Instrument | None, None, None]:
-        for path in (reader.path for reader in self._readers):
-            reader = Reader(path)
+        for playing in self._readers:
+            reader = Reader(playing.path, follows=playing.follows)
             with closing(reader.read(warn=False)) as records:
                 for count, record in enumerate(records):
                     if isinstance(record, InstrumentRecord):
