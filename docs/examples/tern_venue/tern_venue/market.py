@@ -1,4 +1,4 @@
-"""Tern wants a new token for each connection, sends gzip frames, and has ids that wrap round."""
+"""Tern wants a new token for each connection, sends gzip frames, and abbreviates ids."""
 
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -33,7 +33,7 @@ from venuekit.adapter import (
     read_rows,
 )
 
-IDS = 65_536
+SHORT_IDS = 65_536
 NS_PER_MS = 1_000_000
 
 
@@ -92,9 +92,9 @@ class Book(Struct):
     symbol: str
     n: int
     ms: int
-    whole: bool
     bids: Raw
     asks: Raw
+    after: int | None
 
 
 class Trade(Struct):
@@ -117,7 +117,8 @@ def decode(frame: bytes) -> list[Message]:
     match read(type=Frame).type:
         case "book":
             b = read(type=Book)
-            return [BookData(b.symbol, b.bids, b.asks, b.n, b.ms * NS_PER_MS, snapshot=b.whole)]
+            ns, whole = b.ms * NS_PER_MS, b.after is None
+            return [BookData(b.symbol, b.bids, b.asks, b.n, ns, snapshot=whole, previous=b.after)]
         case "trades":
             t = read(type=Trade)
             return [TradeData(t.symbol, t.id, t.price, t.size, t.taker, t.ms * NS_PER_MS)]
@@ -131,16 +132,13 @@ def decode(frame: bytes) -> list[Message]:
     return []
 
 
-class WrappingCounter:
-    """Each id is one above the last, and 0 follows 65,535."""
+class ShortPrevious:
+    """Ids jump, and each update names the one before it by its low 16 bits."""
 
     def follow(self, last_id: int, update: BookData) -> Verdict:
-        assert update.sequence is not None
-        ahead = (update.sequence - last_id) % IDS
-        if ahead == 1:
-            return "apply"
-        # On a circle, a repeat is an id that is only a little way behind.
-        return "skip" if ahead == 0 or ahead > IDS - 100 else "gap"
+        if update.sequence == last_id:
+            return "skip"
+        return "apply" if update.previous == last_id % SHORT_IDS else "gap"
 
     join = follow
 
@@ -162,7 +160,7 @@ TERN = Venue(
             unsubscribe=partial(request, "unsubscribe"),
             unwrap=gunzip,
             decode=decode,
-            books=Books(sequence=WrappingCounter()),
+            books=Books(sequence=ShortPrevious()),
             heartbeat=Heartbeat(text='{"op":"ping"}', every_s=10),
             limits=Limits(topics_per_request=20, requests=Rate(4, 1)),
         ),

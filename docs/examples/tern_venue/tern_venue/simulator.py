@@ -37,7 +37,7 @@ def listing(base: str, price: str, size: str) -> Listing:
         tick_size=Decimal("0.01"),
         lot_size=Decimal("0.0001"),
     )
-    return Listing(instrument, price=price, size=size, levels=60)
+    return Listing(instrument, price=price, size=size, levels=60, sequence_steps=range(1, 9))
 
 
 def write_pair(pair: Instrument) -> Frame:
@@ -71,8 +71,9 @@ def greet(client: Client) -> None:
 
 
 def write_book(symbol: str, book: BookMessage) -> Frame:
-    head = {"type": "book", "symbol": symbol, "n": book.sequence % 65_536, "ms": book.time_ms}
-    return {**head, "whole": book.previous is None, "bids": book.bids, "asks": book.asks}
+    head = {"type": "book", "symbol": symbol, "n": book.sequence, "ms": book.time_ms}
+    after = None if book.previous is None else book.previous % 65_536
+    return {**head, "after": after, "bids": book.bids, "asks": book.asks}
 
 
 def write_trade(symbol: str, trades: Sequence[TrueTrade]) -> Frame:
