@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import attrs
 import trio
 
 GARBAGE = ("", "{", "null", "[]", '{"never":"seen"}', "<html>502</html>", b"\xff\xfe\x00")
@@ -84,7 +85,12 @@ async def halt(world, market):
 @fault(1)
 async def split_tick(world, market):
     if world.first_time("split", market):
-        world.cause("amend", market, tick_size=world.instrument(market).tick_size / 10)
+        _, truth = world.sim._state(market)
+        if "price_precision" in (extra := truth.instrument.extra):
+            # Kraken's checksum is written at the listed precision, which must hold the new tick.
+            finer = {**extra, "price_precision": extra["price_precision"] + 1}
+            truth.instrument = attrs.evolve(truth.instrument, extra=finer)
+        world.cause("amend", market, tick_size=truth.instrument.tick_size / 10)
 
 
 @fault(0.3)
@@ -124,7 +130,9 @@ async def close_soon(world, market):
 
 @fault(1.5)
 async def outage(world, market):
-    world.cause("outage", venue_of(market), world.lasting_s(15), accepting=world.dice.random() < 0.5)
+    world.cause(
+        "outage", venue_of(market), world.lasting_s(15), accepting=world.dice.random() < 0.5
+    )
 
 
 @fault(2)

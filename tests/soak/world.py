@@ -20,7 +20,7 @@ import trio
 
 import venuekit
 from tests.soak.consumer import Consumer
-from tests.soak.faults import FAULTS
+from tests.soak.faults import FAULTS, venue_of
 from venuekit.adapter.discovery import find_venues
 from venuekit.model.events import CHANNELS
 from venuekit.testing import open_simulator
@@ -65,7 +65,9 @@ def simulate(seed, adapters=()):
 
 
 def explain(error):
-    return str(error) if type(error) is AssertionError else "".join(traceback.format_exception(error))
+    return (
+        str(error) if type(error) is AssertionError else "".join(traceback.format_exception(error))
+    )
 
 
 @cache
@@ -105,7 +107,7 @@ class World:
             history=100_000,
         ) as self.sim:
             self.markets = self.dice.sample(self.sim.markets, self.dice.randint(1, 3))
-            self.outcome.seen.update(self.instrument(each).venue for each in self.markets)
+            self.outcome.seen.update(map(venue_of, self.markets))
             async with self.sim.open_feed(
                 venues=self.adapters, book_levels=self.book_levels
             ) as self.feed:
@@ -179,7 +181,9 @@ class World:
 
     async def start_consumer(self):
         others = [channel for channel in CHANNELS[1:] if self.dice.random() < 0.3]
-        consumer = Consumer(self, others if others and self.dice.random() < 0.2 else ["book", *others])
+        consumer = Consumer(
+            self, others if others and self.dice.random() < 0.2 else ["book", *others]
+        )
         self.outcome.seen[consumer.policy] += 1
         await self._nursery.start(consumer.run)
         self.consumers.append(consumer)
@@ -212,9 +216,6 @@ class World:
         first = what not in self._once
         self._once.add(what)
         return first
-
-    def instrument(self, market):
-        return self.sim._state(market)[1].instrument
 
     def note_event(self, event):
         kind = type(event).__name__

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
@@ -11,13 +11,15 @@ import attrs
 import trio
 
 from venuekit.adapter.discovery import find_venues
-from venuekit.adapter.venue import Venue
+from venuekit.adapter.messages import Message
+from venuekit.adapter.venue import Segment, Venue
+from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.feed.options import choose
 from venuekit.feed.replay import open_replay
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
-from venuekit.model.events import CHANNELS, Status
+from venuekit.model.events import CHANNELS, Event, Status
 from venuekit.testing.running import installed
-from venuekit.testing.seeded import run_seeded
+from venuekit.testing.seeded import check_outside_trio, run_seeded
 from venuekit.testing.simulator import Simulator
 from venuekit.testing.trial import Candidate, Trial, with_levels
 from venuekit.testing.venue import SimulatedVenue
@@ -61,10 +63,11 @@ def check_adapter(
     names = CHECKS if checks is None else [checks] if isinstance(checks, str) else [*checks]
     if not names:
         raise UsageError(f"Name at least one check of: {', '.join(CHECKS)}.")
+    check_outside_trio()
     candidate, failures = Candidate(venue, with_levels(simulated, _LEVELS_MAX), seed), []
     for name in [choose("check", name, CHECKS) for name in names]:
         try:
-            run_seeded(partial(_CHECKS[name], candidate), seed)
+            _CHECKS[name](candidate)
         except (AssertionError, VenuekitError) as failure:
             failures.append(f"[{name}] {failure}")
     if failures:
@@ -104,12 +107,20 @@ async def _truth(candidate: Candidate) -> None:
         await trial.recover()
 
 
+def _uncover(sim: Simulator, market: str) -> None:
+    # What a book wrongly kept beyond the venue's window shows only once it is near the top.
+    levels = max(1, len(sim.book(market).bids) * 2 // 5)
+    sim.sweep(market, "buy", levels)
+    sim.sweep(market, "sell", levels)
+
+
 async def _oddities(candidate: Candidate) -> None:
     oddities: dict[str, Callable[[Simulator, str], None]] = {
         "sent its last trades and a snapshot again": Simulator.resend,
         "moved its price by 5 levels at once": lambda sim, name: sim.sweep(name, "buy", 5),
+        "sent a burst": lambda sim, name: sim.burst(name, moves=200, trades=30),
+        "brought its deep levels to the top": _uncover,
         "had no bids for a moment": lambda sim, name: sim.sweep(name, "sell"),
-        "sent a burst": lambda sim, name: sim.burst(name, moves=30, trades=30),
     }
     async with candidate.run(lossless=True) as trial:
         await trial.subscribe(markets := trial.one_of_each_segment())
@@ -191,6 +202,8 @@ async def _faults(candidate: Candidate) -> None:
 async def _garbage(candidate: Candidate) -> None:
     async with candidate.run() as trial:
         await trial.subscribe(trial.one_of_each_segment())
+        # With no ids to show that the frame was not its update, a book has to start again.
+        trial.calm = all(segment.books.sequence for segment in candidate.venue.segments)
         for frame in _GARBAGE:
             trial.story = f"After the frame {excerpt(repr(frame), 40)}"
             trial.sim.inject(candidate.venue.name, frame)
@@ -239,22 +252,92 @@ async def _replay(candidate: Candidate) -> None:
             replay.subscribe(channels=CHANNELS) as stream,
         ):
             replayed = [event async for event in stream]
-    for live, again in zip_longest(trial.events, replayed):
-        if live != again:
+    if difference := _first_difference(trial.events, replayed):
+        raise AssertionError(
+            f"Live there came {difference[0]}, and in replay {difference[1]}. "
+            "`decode` must depend on its frame alone."
+        )
+
+
+def _templates(candidate: Candidate) -> None:
+    """Two runs of one seed, which must not differ."""
+    for segment in candidate.venue.segments:
+        if not segment.books.templates:
+            continue
+        bare = attrs.evolve(segment, books=attrs.evolve(segment.books, templates=()))
+        decoded, frames = run_seeded(partial(_book_events, candidate, bare), candidate.seed)
+        fitted, frames_left = run_seeded(partial(_book_events, candidate, segment), candidate.seed)
+        if difference := _first_difference(decoded, fitted):
             raise AssertionError(
-                f"Live there came {excerpt(repr(live), 400)}, and in replay "
-                f"{excerpt(repr(again), 400)}. `decode` must depend on its frame alone."
+                f"`decode` gave {difference[0]}, and a template {difference[1]}. "
+                "They must mean the same."
+            )
+        # The Python twin reads no templates.
+        if frames_left == frames and IMPLEMENTATION == "compiled":
+            raise AssertionError(
+                f"No frame of the simulated venue fits a template of {segment.name or 'its segment'}"
+                ", so they are untested. Both must spell an update as the real venue does."
             )
 
 
-_CHECKS: dict[str, Callable[[Candidate], Awaitable[None]]] = {
-    "instruments": _instruments,
-    "truth": _truth,
-    "oddities": _oddities,
-    "faults": _faults,
-    "garbage": _garbage,
-    "quiet": _quiet,
-    "busy": _busy,
-    "replay": _replay,
+async def _book_events(candidate: Candidate, segment: Segment) -> tuple[list[Event], int]:
+    """What one book of the segment delivers, and how many frames went to `decode` for that."""
+    frames = 0
+
+    def decode(frame: bytes) -> Sequence[Message]:
+        nonlocal frames
+        frames += 1
+        return segment.decode(frame)
+
+    segments = tuple(
+        attrs.evolve(segment, decode=decode) if each.name == segment.name else each
+        for each in candidate.venue.segments
+    )
+    counted = attrs.evolve(candidate, venue=attrs.evolve(candidate.venue, segments=segments))
+    async with counted.run() as trial:
+        markets = [m for m in trial.one_of_each_segment() if trial.segment(m).name == segment.name]
+        trial.story = "With its templates" if segment.books.templates else "With no templates"
+        await trial.subscribe(markets, ["book"])
+        await trio.sleep(10)
+        trial.calm = False
+        for market in markets:
+            trial.sim.lose_update(market)
+        await trio.sleep(5)
+        for market in markets:
+            trial.sim.restart_ids(market)
+        await trio.sleep(5)
+    return trial.events, frames
+
+
+def _first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[str, str] | None:
+    for one, other in zip_longest(ones, others):
+        if one != other:
+            if one is not None and type(one) is type(other):
+                name = next(
+                    n for n in one.__struct_fields__ if getattr(one, n) != getattr(other, n)
+                )
+                ours, theirs = (excerpt(repr(getattr(each, name))) for each in (one, other))
+                return (
+                    f"a {type(one).__name__} of {one.market} with {name}={ours}",
+                    f"{name}={theirs}",
+                )
+            return excerpt(repr(one), 400), excerpt(repr(other), 400)
+    return None
+
+
+def _seeded(check: Callable[[Candidate], Awaitable[None]]) -> Callable[[Candidate], None]:
+    return lambda candidate: run_seeded(partial(check, candidate), candidate.seed)
+
+
+_CHECKS: dict[str, Callable[[Candidate], None]] = {
+    "instruments": _seeded(_instruments),
+    "truth": _seeded(_truth),
+    "templates": _templates,
+    "oddities": _seeded(_oddities),
+    "faults": _seeded(_faults),
+    "garbage": _seeded(_garbage),
+    "quiet": _seeded(_quiet),
+    "busy": _seeded(_busy),
+    "replay": _seeded(_replay),
 }
 CHECKS = tuple(_CHECKS)

@@ -14,9 +14,13 @@ from venuekit.model.errors import UsageError
 Result = TypeVar("Result")
 
 
-def run_seeded(main: Callable[[], Awaitable[Result]], seed: int) -> Result:
+def check_outside_trio() -> None:
     if trio.lowlevel.in_trio_run():
         raise UsageError("This starts Trio itself, on a mock clock. Call it from a plain `def`.")
+
+
+def run_seeded(main: Callable[[], Awaitable[Result]], seed: int) -> Result:
+    check_outside_trio()
     scheduler = vars(_run)
     allowed, state = scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"], _run._r.getstate()
     scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"] = True

@@ -170,6 +170,7 @@ class Trial:
         except AssertionError as untruth:
             raise AssertionError(f"{self.story}, {untruth}") from None
         if self.calm and isinstance(event, Status) and event.reason is not None:
+            self.expect_no_violation()
             raise AssertionError(
                 f"{self.story}, {event.market} {event.channel} became {describe(event)}, though "
                 f"nothing was wrong.{_ADVICE.get(event.reason, '')}"
