@@ -12,7 +12,9 @@ from venuekit.capture.reader import Reader
 from venuekit.model.log import flush_log
 
 HEADER = b'{"format":"venuekit-capture","version":1}\n'
-LINE = '{"type":"later","ns":-12.5e+3,"a":[true,false,null,{}],"text":"\\"é测\\u00e9\\ud83d\\ude00}"}'
+LINE = (
+    '{"type":"later","ns":-12.5e+3,"a":[true,false,null,{}],"text":"\\"é测\\u00e9\\ud83d\\ude00}"}'
+)
 
 
 def warnings(caplog):

@@ -118,6 +118,7 @@ def test_a_recording_that_fails_stops_watch(cli, endpoints, tmp_path):
 
 def test_watch_stops_when_every_market_has_ended(cli, endpoints, monkeypatch):
     monkeypatch.setattr("venuekit.feed.live.LOOKUP_S_MAX", 0)
+    monkeypatch.setattr("venuekit.feed.live.HEAD_START_S", 0)
     result = cli("watch", "okx:BTC-USTD", *endpoints, "--json")
     assert (result.status, result.lines()[-1]["state"]) == (2, "ended")
     assert re.search("Every market has ended: .*Did you mean 'okx:BTC-USDT'", result.err)
@@ -270,15 +271,15 @@ async def test_every_fault_of_the_demo_lasts_long_enough_to_see(autojump_clock):
             outages.append((caused[-1], event.clock_s - lost_s.pop(event.market)))
 
     async with (
-        open_simulator("binance", "bybit", "deribit", "okx", in_memory=True) as simulator,
+        open_simulator("binance", "bybit", "deribit", "kraken", "okx", in_memory=True) as simulator,
         simulator.open_feed() as feed,
         feed.subscribe(*faults.showcase(simulator), handler=note),
         open_nursery() as nursery,
     ):
         nursery.start_soon(faults.inject, simulator, 14, 0, caused.append)
-        await trio.sleep(14 * 16.45)
+        await trio.sleep(14 * 20.45)
         assert feed.health().synchronized
         nursery.cancel_scope.cancel()
     pairs = Counter((fault.kind.name, fault.target.partition(":")[0]) for fault in caused)
-    assert len(pairs) == 16
+    assert len(pairs) == 20
     assert [f for f in caused if not any(s >= 1 for cause, s in outages if cause is f)] == []

@@ -26,6 +26,7 @@ def test_the_documented_file_sets_every_option_of_open_feed(load, tmp_path):
     assert (config.channels, config.depth) == (("book", "trades"), 10)
     assert config.feed_options == {
         "book_levels": 50,
+        "book_intervals_ms": {"binance": 1000},
         "message_bytes_max": 32 * 2**20,
         "proxy": "http://user:password@proxy.example:3128",
         "record": tmp_path / "day.jsonl.gz",
@@ -54,7 +55,7 @@ SAVED = {
     "no-break spaces": lambda text: text.replace(" = ", "\N{NO-BREAK SPACE}= "),
     "dashes": lambda text: text.replace("_", "-"),
     "upper-case values": lambda text: re.sub(r'"(book|eea|500MB|1h)', lambda m: m[0].upper(), text),
-    "quoted numbers": lambda text: text.replace("= 10", '= " 10"').replace("= 50", '= "50.0"'),
+    "quoted numbers": lambda text: re.sub(r"= (\d+)", r'= " \1.0"', text),
     "plain amounts": lambda text: text.replace('"1h"', "3600").replace('"500MB"', "5e8"),
     "commas": lambda text: text.replace('["book", "trades"]', '"book, trades,"'),
 }

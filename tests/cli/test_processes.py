@@ -77,7 +77,9 @@ async def test_a_stopped_reader_stops_neither_the_feed_nor_ctrl_c(spawn, tmp_pat
         assert overrun["dropped"] > 0
         await record_more(200)
         assert await stop(process) == 0
-        assert await read_all(process.stderr) == b""
+        said = (await read_all(process.stderr)).splitlines()
+    assert sum(b"were dropped, as the consumer is behind" in line for line in said) == 1
+    assert all(b" WARNING Over " in line for line in said)
 
 
 async def test_ctrl_c_tears_no_line_of_a_full_pipe(spawn):
@@ -98,6 +100,26 @@ async def test_a_closed_pipe_ends_it_quietly(spawn, endpoints):
         assert (await process.wait(), await read_all(process.stderr)) == (0, b"")
 
 
+@pytest.mark.parametrize("script", [False, True], ids=["python -m", "script"])
+def test_ctrl_c_while_it_is_importing_gives_no_traceback(tmp_path, script):
+    (tmp_path / "httpx.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    (launcher := tmp_path / "venuekit").write_text("from venuekit.cli import main; main()")
+
+    def run(*program):
+        return subprocess.run(
+            [sys.executable, *program, "demo"],
+            env=os.environ | {"PYTHONPATH": str(tmp_path)},
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            capture_output=True,
+            timeout=20,
+        )
+
+    done = run(launcher) if script else run("-m", "venuekit")
+    assert (done.returncode, done.stderr) == (1, b"venuekit: Interrupted.\n")
+    # A program that only imports the package keeps its own Ctrl-C.
+    assert b"KeyboardInterrupt" in run(launcher.rename(tmp_path / "strategy.py")).stderr
+
+
 async def test_the_demo_shows_a_book_lose_sync_and_regain_it(spawn, tmp_path, monkeypatch):
     for name in ("pytest", "hypothesis"):
         (tmp_path / f"{name}.py").write_text("raise ImportError")
@@ -107,12 +129,17 @@ async def test_the_demo_shows_a_book_lose_sync_and_regain_it(spawn, tmp_path, mo
         trio.lowlevel.FdStream(ours) as terminal,
         spawn("demo", stdout=theirs, stderr=theirs, stdin=subprocess.DEVNULL) as process,
     ):
-        screen = await read_until(terminal, b"(gap: ")
-        market = re.search(rb"FAULT lost update: (\S+)", screen)[1]
-        frame = re.sub(rb"\x1b\[[\d;?]*\w", b"", screen)
-        assert re.search(re.escape(market) + rb" +synchronizing +gap[ -]+ \d+ +[\d.]+s", frame)
-        while not re.search(rb"\(gap: [^\n]*\n[^\n]*" + market + b" synchronized", screen):
-            screen += await terminal.receive_some()
+        screen = await read_until(terminal, b"FAULT slow snapshot")
+        # One venue's check is a checksum, and another's is its ids.
+        for fault, reason in [(b"lost update", b"checksum"), (b"slow snapshot", b"gap")]:
+            while not (named := re.search(rb"FAULT %b: (\S+) " % fault, screen)):
+                screen += await terminal.receive_some()
+            market = re.escape(named[1])
+            lost = market + rb" +synchronizing +%b[ -]+ \d+ +[\d.]+s" % reason
+            regained = lost + rb".*?" + market + rb" +synchronized +[\d.]+ +[\d.]+ "
+            while not re.search(regained, re.sub(rb"\x1b\[[\d;?]*\w", b"", screen), re.S):
+                screen += await terminal.receive_some()
+        assert b"FAULT lost update: kraken:" in screen
         process.send_signal(signal.SIGINT)
         await read_until(terminal, b"\x1b[?25h")  # The cursor is back.
         assert await process.wait() == 0

@@ -240,4 +240,4 @@ def test_the_reference_covers_every_name_and_field():
     for value in (getattr(adapter, name) for name in adapter.__all__):
         names.update(getattr(value, "__struct_fields__", ()))
         names.update(field.name for field in getattr(value, "__attrs_attrs__", ()))
-    assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page)))) == set()
+    assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page)))) == set()

@@ -192,6 +192,31 @@ async def test_a_recording_as_people_save_it_gives_the_same_events(
     assert await replayed(path) == live
 
 
+@pytest.mark.parametrize(
+    ("saved", "words"),
+    [
+        ('"qty_precision":"8"', None),
+        ('"qty_precision":8.0', None),
+        ('"qty_precision":8.5', "Expected `int`"),
+        ('"qty_precision":99999999999', "<= 30"),
+        ('"other":8', "qty_precision"),
+    ],
+)
+async def test_what_a_checksum_needs_of_an_instrument_is_forgiven_or_named(
+    autojump_clock, tmp_path, saved, words
+):
+    path = tmp_path / "r.jsonl"
+    live = await record(path, "kraken:BTC-USD")
+    text, count = re.subn('"qty_precision":8', saved, path.read_text())
+    path.write_text(text)
+    assert count
+    if words is None:
+        assert await replayed(path) == live
+    else:
+        with pytest.raises(RecordingError, match=f"kraken:BTC-USD .*{words}.*Mend its `extra`"):
+            await replayed(path)
+
+
 HEADER = {"format": "venuekit-capture", "version": 1}
 OPEN = {"type": "open", "ns": 1, "conn": 1, "venue": "okx"}
 

@@ -1,6 +1,7 @@
 """Playing records into sessions, as the live run drove them. No I/O."""
 
 from collections.abc import Callable
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +17,8 @@ from venuekit.connection.session import Session
 from venuekit.connection.subscription import Subscription
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.catalog import Catalog
-from venuekit.model.events import CHANNELS, Channel
+from venuekit.model.errors import excerpt
+from venuekit.model.events import CHANNELS, Channel, Level
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
 from venuekit.wire.frames import Binary
@@ -37,6 +39,19 @@ def read_instrument(record: records.InstrumentRecord) -> Instrument:
         return record.instrument()
     except (ValueError, OverflowError) as error:
         raise Senseless(str(error)) from None
+
+
+def _try_checksum(session: Session, instrument: Instrument) -> None:
+    """A checksum may need `extra`, which only the adapter can judge."""
+    if checksum := session.segment.books.checksum:
+        side = [Level(Decimal(1), Decimal(1))]
+        try:
+            checksum.compute(instrument, side, side)
+        except Exception as error:
+            raise Senseless(
+                f"the `instrument` record of {instrument.market} does not give its checksum what "
+                f"it needs ({excerpt(repr(error))}). Mend its `extra`."
+            ) from None
 
 
 class Player:
@@ -99,6 +114,8 @@ class Player:
         for session in self._sessions.values():
             for channel in CHANNELS:
                 if found := session.find(instrument, channel):
+                    if channel == "book":
+                        _try_checksum(session, instrument)
                     found.topic.instrument = instrument
 
     def _session(self, conn: int) -> Session:
@@ -128,6 +145,8 @@ class Player:
             return
         if (instrument := self._instruments.get(market)) is None:
             raise Senseless(f"{market} has no `instrument` record before it")
+        if channel == "book":
+            _try_checksum(session, instrument)
         topic = self._topic(market, channel)
         topic.instrument = instrument
         for other in self._sessions.values():

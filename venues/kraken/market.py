@@ -141,8 +141,15 @@ def _checksum(instrument: Instrument, bids: Sequence[Level], asks: Sequence[Leve
 
 # Of the twenty levels, most are the same from one message to the next.
 @lru_cache(maxsize=32_768)
-def _spell(level: Level, decimals: tuple[int, int]) -> bytes:
-    return "".join(map(_digits, level, decimals)).encode()
+def _spell(level: Level, decimals: tuple[object, object]) -> bytes:
+    return "".join(map(_digits, level, map(_precision, decimals))).encode()
+
+
+@lru_cache
+def _precision(value: object) -> int:
+    """It may come from a recording that was saved with its numbers in quotes."""
+    precision: int = msgspec.convert(value, _Decimals, strict=False)
+    return precision
 
 
 def _digits(number: Decimal, decimals: int) -> str:
