@@ -111,6 +111,7 @@ class Session:
     def close(self, fault: Fault, moment: Moment) -> None:
         fault = (fault[0], self.secrets.scrub(fault[1]))
         self._record(records.Close(moment.ns, self.opened.conn, fault[1], fault[0]))
+        self.tape = None  # A task that was already awake may yet bring a frame, or send one.
         subscriptions, self.subscriptions = self.subscriptions, {}
         for topic, subscription in subscriptions.items():
             if topic.release(subscription, moment):
