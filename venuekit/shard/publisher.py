@@ -56,7 +56,8 @@ class Publisher:
         """Publish the counts, if the last are that old."""
         if (now_s := monotonic()) - self._reported_s < age_s_min:
             return
-        self._reported_s, health, tallies = now_s, self._feed.health(), {}
+        self._reported_s, health = now_s, self._feed.health()
+        tallies: dict[int, Tally] = {}
         for each in health.markets:
             instrument = self._feed._topics[each.market, "book"].instrument
             tally = Tally(
