@@ -4,12 +4,13 @@ import socket
 import ssl
 from functools import partial
 
+import attrs
 import pytest
 import trio
 import trustme
 
 import venuekit
-from tests.feed.support import MARKETS, assert_true, only, states, venue_of
+from tests.feed.support import MARKETS, altered, assert_true, only, states, venue_of
 from venuekit.testing import open_simulator
 
 
@@ -23,9 +24,11 @@ def server_context(tmp_path, monkeypatch):
 
 
 async def suffer(market, fault, reason, context):
+    # A half-open socket is found by the heartbeat. Its real pace is tested on the mock clock.
+    brisk = altered(venue_of(market), heartbeat=partial(attrs.evolve, every_s=1, reply_s=1.5))
     async with (
         open_simulator(venue_of(market), ssl_context=context, updates_per_s=15) as sim,
-        venuekit.open_feed(endpoints=sim.endpoints) as feed,
+        venuekit.open_feed(endpoints=sim.endpoints, venues=[brisk]) as feed,
         feed.subscribe(market, depth=20, overflow="drop_oldest") as stream,
     ):
         events = []

@@ -156,11 +156,12 @@ async def step_clock(world, market):
 @fault(6)
 async def add_or_remove(world, market):
     consumer = world.dice.choice(world.consumers)
-    for _ in range(world.dice.choice((1, 1, 2, 5))):
+    # The long runs press on the limits for requests, and for connections if nothing else is held.
+    for _ in range(world.dice.choice((1, 1, 1, 2, 5, 12))):
         leaving = market in consumer.stream.markets
         world.tell(f"{consumer} {'removes' if leaving else 'adds'} {market}")
         await (consumer.remove if leaving else consumer.add)(market)
-        await trio.sleep(world.dice.choice((0, 0.003, 0.1)))
+        await trio.sleep(world.dice.choice((0, 0.003, 0.03, 0.1)))
 
 
 @fault(2)

@@ -89,6 +89,7 @@ class World:
         given = {each.name: each for each in adapters}
         self.adapters = [given.get(name) or adapter(name) for name in self.names]
         self.deep = dice.random() < 0.08  # Shallow books cost less, but fit in any snapshot.
+        self.crowded = not self.deep and dice.random() < 0.02  # More than a request can hold.
         self.book_levels = dice.choice((10, 20))
         self.consumers = []
         self.delisted = set()
@@ -103,10 +104,12 @@ class World:
             *(venue if self.deep else with_levels(venue, 30) for venue in venues),
             seed=self.outcome.seed,
             in_memory=True,
-            updates_per_s=self.dice.choice((0.5, 1, 1, 2, 4)),
+            updates_per_s=0.25 if self.crowded else self.dice.choice((0.5, 1, 1, 2, 4)),
+            extra_markets=15 * self.crowded,
             history=100_000,
         ) as self.sim:
-            self.markets = self.dice.sample(self.sim.markets, self.dice.randint(1, 3))
+            count = 18 if self.crowded else self.dice.randint(1, 3)
+            self.markets = self.dice.sample(self.sim.markets, count)
             self.outcome.seen.update(map(venue_of, self.markets))
             async with self.sim.open_feed(
                 venues=self.adapters, book_levels=self.book_levels

@@ -1,0 +1,108 @@
+"""The quick set of seeds, and proof that the soak repeats and can fail."""
+
+import os
+import re
+import subprocess
+import sys
+from collections import Counter
+
+import attrs
+import pytest
+import trio
+
+from tests.feed.support import altered
+from tests.soak import world
+from tests.soak.consumer import POLICIES
+from tests.soak.faults import FAULTS
+from tests.soak.world import VENUES, simulate
+from tests.support import ROOT
+from venuekit.adapter import Consecutive, Rate
+from venuekit.connection.resyncer import Resyncer
+from venuekit.feed.live import LiveFeed
+from venuekit.testing.running import installed
+
+QUICK = range(80)
+
+
+def test_the_quick_set_passes_and_meets_every_fault():
+    outcomes = [simulate(seed) for seed in QUICK]
+    failures = [str(outcome) for outcome in outcomes if outcome.failure]
+    assert not failures, "\n\n".join(failures)
+    seen = sum((outcome.seen for outcome in outcomes), Counter())
+    reasons = "gap checksum crossed unreadable silent stalled closed unreachable blocked delisted"
+    wanted = [*VENUES, *POLICIES, *(each.__name__ for each in FAULTS), *reasons.split(), "Overrun"]
+    assert [name for name in wanted if not seen[name]] == []
+
+
+def test_the_venues_are_all_of_the_built_in_ones():
+    built_in = {path.parent.name for path in ROOT.glob("venues/*/simulator.py")}
+    assert set(VENUES) == built_in & set(installed().names())
+
+
+@pytest.mark.parametrize("seed", [3, 8])
+def test_the_printed_command_repeats_a_run_in_another_process(seed):
+    outcome = simulate(seed)
+    arguments = re.search(r"python (.*)", str(outcome))[1].split()
+    again = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=ROOT,
+        env={**os.environ, "PYTHONHASHSEED": str(seed)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert again.stdout.startswith("\n".join(outcome.story))
+    assert outcome.digest in again.stdout
+    assert outcome.digest != simulate(seed + 1).digest
+
+
+def first_failure(venue=None, adapters=()):
+    seeds = (seed for seed in range(400) if venue is None or world.World(seed, ()).names == [venue])
+    outcomes = (simulate(seed, adapters) for seed in seeds)
+    return next(outcome for outcome in outcomes if outcome.failure)
+
+
+def test_a_wrong_book_is_found_and_its_seed_finds_it_again():
+    class Blind(Consecutive):
+        def follow(self, last_id, update):
+            return "apply"
+
+    blind = [altered("bybit", books=lambda old: attrs.evolve(old, sequence=Blind()))]
+    outcome = first_failure("bybit", blind)
+    assert "the book is wrong while synchronized" in outcome.failure
+    assert f"python -m tests.soak --seed {outcome.seed}" in str(outcome)
+    assert simulate(outcome.seed, blind) == outcome
+
+
+def test_a_book_that_never_recovers_is_found(monkeypatch):
+    monkeypatch.setattr(world, "PATIENCE_S", 200)
+    monkeypatch.setattr(Resyncer, "probe", lambda _: None)
+    assert "s after the last fault" in first_failure().failure
+
+
+@pytest.mark.parametrize(("venue", "limit"), [("binance", "requests"), ("okx", "connects")])
+def test_a_broken_limit_is_found(venue, limit):
+    hasty = altered(venue, limits=lambda old: attrs.evolve(old, **{limit: Rate(1000, 1)}))
+    assert f"A rule was broken: {venue}" in first_failure(venue, [hasty]).failure
+
+
+def test_a_task_that_outlives_the_block_is_found(monkeypatch):
+    def close(feed, close=LiveFeed._close):
+        trio.lowlevel.spawn_system_task(trio.sleep_forever)
+        close(feed)
+
+    monkeypatch.setattr(LiveFeed, "_close", close)
+    assert "Tasks outlive the block" in simulate(0).failure
+
+
+def test_the_command_fails_and_names_the_seed():
+    code = (
+        "import sys, multiprocessing; from tests.soak import __main__ as command, world;"
+        "multiprocessing.set_start_method('fork'); world.EXIT_S_MAX = -1;"
+        "sys.exit(not command.main())"
+    )
+    arguments = [sys.executable, "-c", code, "--first", "7", "--seeds", "2", "--processes", "2"]
+    run = subprocess.run(arguments, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert run.returncode == 1
+    assert "python -m tests.soak --seed 8" in run.stdout
+    assert run.stdout.endswith("2 failed 7 8\n")
