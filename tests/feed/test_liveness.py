@@ -96,6 +96,25 @@ async def test_one_dead_subscription_is_found_in_seconds_and_renewed_alone(
         assert_true(sim, events)
 
 
+async def test_a_revived_ticker_does_not_pass_off_old_fields_as_new(autojump_clock):
+    # This ticker is two streams, and only the mark price speaks when nothing has changed.
+    market, events = "binance:ETH-USDT-PERP", []
+    async with (
+        simulated(market, updates_per_s=1) as (sim, feed),
+        feed.subscribe(market, channels="ticker", handler=events.append),
+    ):
+        await trio.sleep(10)
+        sim.silence(market)
+        sim.sweep(market, "buy", 50)
+        await trio.sleep(30)
+        sim.pause()
+        old, price = events[-1], sim.trades(market)[-1].price
+        assert old.last_price not in (None, price)
+        await trio.sleep(40)
+    assert events[-1].recv_ns > old.recv_ns
+    assert events[-1].last_price in (None, price)
+
+
 @pytest.mark.parametrize("market", MARKETS)
 async def test_a_half_open_socket_loses_trust_first_and_is_then_replaced(autojump_clock, market):
     async with simulated(market) as (sim, feed), feed.subscribe(market):

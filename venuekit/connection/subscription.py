@@ -175,8 +175,9 @@ class TickerSubscription(_LatestOnly):
         )
 
     def step(self, step: Step, fault: Fault | None, moment: Moment) -> None:
-        if step == "lose":
+        if step in ("lose", "probe"):
             # A lost delta may have changed any field, so none is known until it is sent again.
+            # A probe cannot tell whether the silence before it hid one.
             self._fields = dict.fromkeys(self._FIELDS)
         super().step(step, fault, moment)
 
