@@ -1,8 +1,8 @@
 """One open WebSocket and its tasks: reader, pinger, watchdog, and a resyncer a subscription."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import trio
@@ -49,6 +49,7 @@ class Connection:
         self._requests = Requests(route, session, self._send, retire)
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
+        self._held: trio.Event | None = None
         self._pinged_s: float | None = None
         self._unheard_since_s: float | None = None
         session.on_control = self._take_control
@@ -74,6 +75,16 @@ class Connection:
         self._requests.withdraw(resyncer.ticket)
         self.session.remove(topic, self._route.shared.now())
 
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        """Deliver nothing for the length of the block."""
+        held = self._held = trio.Event()
+        try:
+            yield
+        finally:
+            self._held = None
+            held.set()
+
     async def run(self, greeting: tuple[str, ...]) -> None:
         for task in (self._read, self._ping, self._watch, self._answer, self._flow.run):
             self._nursery.start_soon(task)
@@ -86,6 +97,8 @@ class Connection:
         crowded, time_ns = self._route.shared.crowded, self._route.shared.dialer.network.time_ns
         while True:
             frames = await link.receive()
+            if self._held is not None:
+                await self._held.wait()
             flow.note_read()
             if crowded:
                 crowded.clear()

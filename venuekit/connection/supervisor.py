@@ -1,6 +1,7 @@
 """Keeping a set of topics connected: connect, run, back off, again."""
 
 import logging
+from collections.abc import Callable
 
 import attrs
 import httpx
@@ -13,6 +14,7 @@ from venuekit.connection.book_subscription import BookSubscription
 from venuekit.connection.connection import Connection
 from venuekit.connection.route import Order, Route
 from venuekit.connection.session import Session
+from venuekit.connection.suspects import Suspects, is_oversize
 from venuekit.connection.tape import Secrets
 from venuekit.connection.topic import Topic
 from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
@@ -25,6 +27,8 @@ from venuekit.wire.websocket import Link, open_link
 HEALTHY_S = 60
 OVERLAP_S = 1
 HANDOVER_S_MAX = 30
+CATCH_UP_S_MAX = 2
+TRIAL_S_MAX = 3
 
 
 @attrs.define(eq=False)
@@ -49,6 +53,7 @@ class Supervisor:
         self._scope = trio.CancelScope()
         self._signal = Signal()
         self._attempts: list[_Attempt] = []
+        self._suspects = Suspects()
         self._backoff = Backoff(route.shared.dialer.network.dice, first_s=1)
 
     @property
@@ -74,8 +79,10 @@ class Supervisor:
     def remove(self, topic: Topic) -> None:
         """With the last topic, the supervisor ends."""
         self._count(self.orders.pop(topic), -1)
+        self._suspects.forget(topic)
         for connection in reversed(self.connections):
-            connection.remove(topic)
+            if topic in connection.session.subscriptions:
+                connection.remove(topic)
         if not self.orders:
             self._scope.cancel()
 
@@ -122,15 +129,21 @@ class Supervisor:
     async def _overlap(self, current: _Attempt, successor: _Attempt) -> None:
         """Return when the successor can take over with nothing lost, or must, or has failed."""
         await self._signal.wait_for(lambda: successor.connection or successor.failure)
-        with trio.move_on_after(HANDOVER_S_MAX):
-            ready_s = None
+
+        async def wait_until(is_ready: Callable[[Topic], bool], at_least_s: float = 0) -> None:
+            until_s = trio.current_time() + at_least_s
             while not (current.failure or successor.failure):
-                await trio.sleep(0.05)
-                if ready_s is None and all(map(_standby_works, self.orders)):
-                    ready_s = trio.current_time()
-                overlapped = ready_s is not None and trio.current_time() - ready_s >= OVERLAP_S
-                if overlapped and all(map(_standby_is_level, self.orders)):
+                if trio.current_time() >= until_s and all(map(is_ready, self.orders)):
                     return
+                await trio.sleep(0.02)
+
+        with trio.move_on_after(HANDOVER_S_MAX):
+            await wait_until(_standby_works)
+            await wait_until(_standby_works, OVERLAP_S)
+        if current.connection is not None:
+            # A successor on a slower path draws level only if the old connection stands still.
+            with current.connection.hold(), trio.move_on_after(CATCH_UP_S_MAX):
+                await wait_until(_standby_is_level)
 
     def _start(self, nursery: trio.Nursery) -> _Attempt:
         attempt = _Attempt()
@@ -186,15 +199,30 @@ class Supervisor:
                 )
                 attempt.connection, attempt.opened_s = connection, trio.current_time()
                 self._announce("connected")
-                for topic, order in self.orders.items():
-                    connection.add(topic, order)
+                self._fill(connection)
                 self._signal.notify()
+                nursery.start_soon(self._try_suspects, connection)
                 nursery.start_soon(connection.run, (*admission.greeting, *route.segment.greeting))
                 if (lifetime_s := route.segment.limits.lifetime_s) is not None:
                     await trio.sleep(lifetime_s * shared.dialer.network.dice.uniform(0.93, 0.97))
                     retire("it is near the venue's age limit")
         except* (VenueUnavailable, AdapterError) as failures:
             self._fail(attempt, failures, secrets)
+
+    def _fill(self, connection: Connection) -> None:
+        for topic in self._suspects.admit(self.orders):
+            if topic not in connection.session.subscriptions:
+                connection.add(topic, self.orders[topic])
+
+    async def _try_suspects(self, connection: Connection) -> None:
+        self._fill(connection)  # The last suspect may have left since the connection opened.
+        while topics := self._suspects.on_trial:
+            with trio.move_on_after(TRIAL_S_MAX):
+                while not set(topics).isdisjoint(_unheard(connection)):  # noqa: ASYNC110
+                    await trio.sleep(0.1)
+            if self._suspects.on_trial == topics:
+                self._suspects.acquit()
+            self._fill(connection)
 
     async def _admit(self) -> Admission:
         if (before := self.route.segment.before_connect) is None:
@@ -231,9 +259,16 @@ class Supervisor:
         if attempt.opened_s is not None and trio.current_time() - attempt.opened_s >= HEALTHY_S:
             self._backoff.reset()
         fault = (failure.reason, failure.detail)
+        culprit = None
         if connection is not None:
+            if is_oversize(failure):
+                carried = connection.session.subscriptions
+                culprit = self._suspects.accuse(carried, _unheard(connection))
             connection.session.close(fault, self.route.shared.now())
         self._announce("disconnected", fault)
+        if culprit is not None and culprit in self.orders:
+            self._backoff.reset()
+            self.end(culprit, fault)
         self._signal.notify()
 
     def _announce(self, state: State, fault: Fault | None = None) -> None:
@@ -244,6 +279,10 @@ class Supervisor:
     def _count(self, order: Order, change: int) -> None:
         self.topics += change * len(order.topics)
         self.books += change * (order.interest.channel == "book")
+
+
+def _unheard(connection: Connection) -> list[Topic]:
+    return [topic for topic, each in connection.session.subscriptions.items() if not each.messages]
 
 
 def _standby_works(topic: Topic) -> bool:
