@@ -32,6 +32,7 @@ class Listing:
         self.failure: VenueUnavailable | None = None
         self.loaded_s = -math.inf
         self.loading = True
+        self.retry_in_s = 0.0
         self._venue = venue
         self._segment = segment
         self._request = request
@@ -62,16 +63,9 @@ class Listing:
             except VenueUnavailable as error:
                 self.failure, self.loading = error, False
                 floor_s = RECHECK_S_MIN if self.refused else 0
-                delay_s = max(backoff.next_s(), error.retry_after_s, floor_s)
-                log(
-                    logging.WARNING,
-                    "%s instruments: %s; next try in %.0f s",
-                    self._venue,
-                    error,
-                    delay_s,
-                )
+                self.retry_in_s = max(backoff.next_s(), error.retry_after_s, floor_s)
                 on_change(self)
-                await trio.sleep(delay_s)
+                await trio.sleep(self.retry_in_s)
                 continue
             backoff.reset()
             self.loaded_s, self.loading = trio.current_time(), False
@@ -122,6 +116,7 @@ class Listings:
         self._on_change = on_change
         self._signal = Signal()
         self._lists: dict[tuple[str | None, Request], Listing] = {}
+        self._logged: dict[Listing, str] = {}
 
     def find(self, name: TypedName) -> Instrument | None:
         """None while a list that could hold the name is on its way.
@@ -199,6 +194,12 @@ class Listings:
         return listing
 
     def _changed(self, listing: Listing) -> None:
+        # Of the lists that fail alike, as all do under a block, one speaks for the rest.
+        self._logged.pop(listing, None)
+        if listing.failure and (text := str(listing.failure)) not in self._logged.values():
+            self._logged[listing] = text
+            name, delay_s = self._venue.name, listing.retry_in_s
+            log(logging.WARNING, "%s instruments: %s; next try in %.0f s", name, text, delay_s)
         self._signal.notify()
         self._on_change(listing)
 

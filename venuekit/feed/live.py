@@ -30,6 +30,7 @@ from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_nursery
 
+HEAD_START_S = 1
 LOOKUP_S_MAX = 5
 
 
@@ -179,25 +180,46 @@ class LiveFeed(Feed):
         names = [parse_name(market) for market in markets]
         venues = {name: await self._venue(name) for name in dict.fromkeys(n.venue for n in names)}
         found: dict[TypedName, Instrument | None] = dict.fromkeys(names)
-        with trio.move_on_after(LOOKUP_S_MAX):
-            for name in names:  # Sets every list loading, so that they come side by side.
-                with suppress(VenueUnavailable):
-                    found[name] = venues[name.venue].listings.find(name)
-            for name in [name for name, instrument in found.items() if instrument is None]:
-                with suppress(VenueUnavailable):
-                    await venues[name.venue].listings.wait_for(name)
+        deadline_s, before = trio.current_time() + LOOKUP_S_MAX, set(stream._topics.values())
+        with trio.move_on_after(HEAD_START_S) as patience:
+            await _look_up(found, venues)
+        try:
+            if patience.cancelled_caught:
+                # A venue that hangs holds up no other, and its markets say that they are waiting.
+                await self._subscribe_all(stream, found, venues, symbols_too=False)
+                with trio.move_on_at(deadline_s):
+                    await _look_up(found, venues)
+            await self._subscribe_all(stream, found, venues, symbols_too=True)
+        except BaseException:
+            if patience.cancelled_caught:
+                ours = {*map(str, found), *(each.market for each in found.values() if each)}
+                for topic in [each for each in stream._topics.values() if each not in before]:
+                    if topic.market in ours:
+                        self._leave(stream, topic)
+            raise
+
+    async def _subscribe_all(
+        self,
+        stream: Stream,
+        found: dict[TypedName, Instrument | None],
+        venues: Mapping[str, LiveVenue],
+        *,
+        symbols_too: bool,
+    ) -> None:
+        """`symbols_too` takes in a venue's own symbols whose canonical names are not yet known."""
         await trio.lowlevel.checkpoint()
         stream._check_open()
         # Everything that can raise comes first, so that a bad name leaves nothing behind.
-        for name in names:
+        for name in found:
             with suppress(VenueUnavailable):
                 found[name] = found[name] or venues[name.venue].listings.find(name)
             if (instrument := found[name]) is not None:
                 for channel in stream._channels:
                     venues[name.venue].order(instrument, channel)
         for name, instrument in found.items():
-            for channel in stream._channels:
-                self._subscribe(stream, name, instrument, channel)
+            if instrument or name.parts or symbols_too:
+                for channel in stream._channels:
+                    self._subscribe(stream, name, instrument, channel)
         self._place_unlisted()
 
     def _subscribe(
@@ -276,3 +298,14 @@ class LiveFeed(Feed):
                 for connection in supervisor.connections:
                     yield from connection.session.describe(now)
         yield Begin(now.ns)
+
+
+async def _look_up(
+    found: dict[TypedName, Instrument | None], venues: Mapping[str, LiveVenue]
+) -> None:
+    for name in found:  # Sets every list loading, so that they come side by side.
+        with suppress(VenueUnavailable):
+            found[name] = found[name] or venues[name.venue].listings.find(name)
+    for name in [name for name, instrument in found.items() if instrument is None]:
+        with suppress(VenueUnavailable):
+            await venues[name.venue].listings.wait_for(name)

@@ -182,6 +182,10 @@ class LiveVenue:
             due_s = now.clock_s + (expiry_ns - now.ns) / 1e9 + 1
             listing.reload(max(due_s - listing.loaded_s, RECHECK_S_MIN))
 
+    def _has_expired(self, topic: Topic) -> bool:
+        expiry_ns = topic.instrument and topic.instrument.expiry_ns
+        return bool(expiry_ns and expiry_ns <= self._shared.now().ns)
+
     def _review(self, listing: Listing) -> None:
         """Take new definitions, and end what the venue has ended."""
         if listing.catalog is not None and listing.failure is None:
@@ -192,7 +196,7 @@ class LiveVenue:
                 if listed is not None and listed.state != "ended":
                     self._missing.discard(topic)
                     self._watch_expiry(topic)
-                elif listed is None and topic not in self._missing:
+                elif listed is None and not (topic in self._missing or self._has_expired(topic)):
                     # Ending is for good, and a list can be short for a moment: look once more.
                     self._missing.add(topic)
                     listing.reload(RECHECK_S_MIN / 2)
