@@ -1,0 +1,59 @@
+"""Hundreds of books, and floods."""
+
+from collections import Counter
+
+import trio
+
+import venuekit
+from tests.faults.crowds import VENUES, assert_all_true, flood, numbered, shallow, spread
+from tests.feed.support import connects
+from venuekit.testing import open_simulator
+
+
+async def test_200_binance_books_come_up_and_come_back_within_the_weight_budget(autojump_clock):
+    markets, updates = numbered("binance:SIM{}-USDT", 200), Counter()
+
+    def count(event):
+        updates[event.market] += isinstance(event, venuekit.BookUpdate)
+
+    async with (
+        open_simulator(
+            shallow("binance"), in_memory=True, extra_markets=200, updates_per_s=0.2
+        ) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(*markets, handler=count),
+    ):
+        await trio.sleep(50)
+        assert 90 <= sum(count >= 8 for count in updates.values()) <= 120
+        with trio.fail_after(90):
+            await feed.wait_synchronized()
+        sim.disconnect("binance")
+        await trio.sleep(1)
+        with trio.fail_after(190):
+            await feed.wait_synchronized()
+        await assert_all_true(sim, feed, markets)
+        assert sum("limit=1000" in each.text for each in sim.requests("binance")) == 400
+        assert len(connects(sim, "binance")) == 2
+
+
+async def test_1000_books_on_twelve_connections_come_up_within_every_limit(autojump_clock):
+    markets = spread(1000)
+    venues = map(shallow, VENUES)
+    async with open_simulator(*venues, in_memory=True, extra_markets=170, updates_per_s=1) as sim:
+        async with sim.open_feed() as feed, feed.subscribe(*markets):
+            with trio.fail_after(10):
+                await feed.wait_synchronized()
+            await trio.sleep(3)
+            await assert_all_true(sim, feed, markets)
+            health = feed.health()
+            assert (len(health.markets), len(health.connections)) == (1000, 12)
+            assert not any(each.reconnects for each in health.connections)
+            for venue in sim.endpoints:
+                sim.silence(venue)
+            began_s = trio.current_time()
+        assert trio.current_time() - began_s < 3
+
+
+async def test_a_burst_and_a_deep_snapshot_corrupt_nothing_and_lose_no_trade(autojump_clock):
+    # `python -m tests.benchmarks.scaling flood` runs it with 200,000 messages.
+    await flood(messages=16_000, levels=5000)
