@@ -54,6 +54,20 @@ def test_a_seed_repeats_and_another_differs():
     assert Scenario("okx", seed=1).run(listen) != Scenario("okx", seed=2).run(listen)
 
 
+def test_a_tick_split_below_eight_decimals_is_not_rounded():
+    market, scenario = "binance:PEPE-USDT", Scenario("binance")
+
+    async def book_after_a_while(feed):
+        async with feed.subscribe(market):
+            await trio.sleep(5)
+            return feed.book(market)
+
+    scenario.at(1, Simulator.amend, market, tick_size="0.000000001")
+    book = scenario.run(book_after_a_while)
+    assert any(price * 10**8 % 1 for price, _ in book.bids[:20])
+    assert book.bids[:20] == scenario.sim.book(market, book.sequence, 20).bids
+
+
 def test_a_strategy_is_cancelled_when_its_time_is_up():
     assert Scenario("okx").run(listen, for_s=9) is None
 

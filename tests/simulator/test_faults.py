@@ -73,11 +73,16 @@ async def test_a_half_open_connection_says_nothing_and_a_new_one_works(stream, a
     async with open_simulator(in_memory=True) as sim, stream.open(sim) as socket:
         await socket.during(1)
         sim.silence(stream.venue)
+        last_id = sim.book(stream.market).sequence
         with trio.move_on_after(5) as waited:
             await socket.connection.ping(b"anyone?")
         assert waited.cancelled_caught
         await socket.send(stream.request())
+        assert await socket.during(10) == []
+        assert sim.book(stream.market).sequence > last_id  # The market has not waited for it.
+        sim.pause()
         assert await socket.during(1000) == []
+        sim.resume()
         with trio.move_on_after(5) as waited:
             await socket.connection.aclose()
         assert waited.cancelled_caught

@@ -80,4 +80,5 @@ def test_a_market_that_cannot_move_is_refused(acme, change):
 
 
 def test_the_page_covers_every_public_name():
-    assert [name for name in testing.__all__ if not re.search(rf"`{name}\b", PAGE)] == []
+    names = [*testing.__all__, *(name for name in vars(testing.Simulator) if name[0] != "_")]
+    assert [name for name in names if not re.search(rf"`{name}\b", PAGE)] == []

@@ -13,7 +13,7 @@ import trio
 from tests.feed.support import altered
 from tests.soak import world
 from tests.soak.consumer import POLICIES
-from tests.soak.faults import FAULTS
+from tests.soak.faults import FAULTS, add_or_remove
 from tests.soak.world import VENUES, simulate
 from tests.support import ROOT
 from venuekit.adapter import Consecutive, Rate
@@ -81,7 +81,8 @@ def test_a_book_that_never_recovers_is_found(monkeypatch):
 
 
 @pytest.mark.parametrize(("venue", "limit"), [("binance", "requests"), ("okx", "connects")])
-def test_a_broken_limit_is_found(venue, limit):
+def test_a_broken_limit_is_found(venue, limit, monkeypatch):
+    monkeypatch.setattr(world, "FAULTS", {add_or_remove: 1})
     hasty = altered(venue, limits=lambda old: attrs.evolve(old, **{limit: Rate(1000, 1)}))
     assert f"A rule was broken: {venue}" in first_failure(venue, [hasty]).failure
 

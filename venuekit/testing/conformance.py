@@ -275,8 +275,8 @@ def _templates(candidate: Candidate) -> None:
         # The Python twin reads no templates.
         if frames_left == frames and IMPLEMENTATION == "compiled":
             raise AssertionError(
-                f"No frame of the simulated venue fits a template of {segment.name or 'its segment'}"
-                ", so they are untested. Both must spell an update as the real venue does."
+                f"No simulated frame fits a template of {segment.name or candidate.venue.name}, "
+                "so they are untested. Both must spell an update as the real venue does."
             )
 
 

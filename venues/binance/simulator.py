@@ -89,12 +89,18 @@ def _extra_listings(base: str) -> Iterator[Listing]:
     yield _listing("coinm", base, "100", "0.001", "200", "1")
 
 
+def _padded(instrument: Instrument) -> str:
+    """The format with eight decimals, or with more once the tick has been split below that."""
+    decimals = len(f"{instrument.tick_size:f}".rstrip("0").partition(".")[2])
+    return f".{max(8, decimals)}f"
+
+
 def _number(instrument: Instrument, value: Decimal) -> str:
-    return f"{value:.8f}" if instrument.segment == "spot" else f"{value:f}"
+    return format(value, _padded(instrument) if instrument.segment == "spot" else "f")
 
 
 def _levels(instrument: Instrument, levels: Levels) -> list[tuple[str, str]]:
-    form = ".8f" if instrument.segment == "spot" else "f"
+    form = _padded(instrument) if instrument.segment == "spot" else "f"
     return [(format(price, form), format(size, form)) for price, size in levels]
 
 
@@ -180,9 +186,9 @@ def _mark_price(instrument: Instrument, now: Summary) -> dict[str, object]:
     funded = instrument.kind == "perpetual"
     return {
         "s": instrument.native,
-        "p": f"{now.mark:.8f}",
-        "P": f"{now.index:.8f}",
-        "i": f"{now.index:.8f}",
+        "p": format(now.mark, _padded(instrument)),
+        "P": format(now.index, _padded(instrument)),
+        "i": format(now.index, _padded(instrument)),
         "r": f"{now.funding_rate:.8f}" if funded else "" if instrument.inverse else "0.00000000",
         "T": now.next_funding_ms if funded else 0,
     }
