@@ -89,19 +89,18 @@ def _extra_listings(base: str) -> Iterator[Listing]:
     yield _listing("coinm", base, "100", "0.001", "200", "1")
 
 
-def _padded(instrument: Instrument) -> str:
-    """The format with eight decimals, or with more once the tick has been split below that."""
-    decimals = len(f"{instrument.tick_size:f}".rstrip("0").partition(".")[2])
-    return f".{max(8, decimals)}f"
+def _padded(value: Decimal) -> str:
+    """With eight decimals, and never rounded: a tick can be split below that."""
+    whole, _, fraction = f"{value:f}".partition(".")
+    return f"{whole}.{fraction.rstrip('0'):0<8}"
 
 
 def _number(instrument: Instrument, value: Decimal) -> str:
-    return format(value, _padded(instrument) if instrument.segment == "spot" else "f")
+    return _padded(value) if instrument.segment == "spot" else f"{value:f}"
 
 
 def _levels(instrument: Instrument, levels: Levels) -> list[tuple[str, str]]:
-    form = _padded(instrument) if instrument.segment == "spot" else "f"
-    return [(format(price, form), format(size, form)) for price, size in levels]
+    return [(_number(instrument, price), _number(instrument, size)) for price, size in levels]
 
 
 def _names(instrument: Instrument) -> dict[str, str]:
@@ -186,9 +185,9 @@ def _mark_price(instrument: Instrument, now: Summary) -> dict[str, object]:
     funded = instrument.kind == "perpetual"
     return {
         "s": instrument.native,
-        "p": format(now.mark, _padded(instrument)),
-        "P": format(now.index, _padded(instrument)),
-        "i": format(now.index, _padded(instrument)),
+        "p": _padded(now.mark),
+        "P": _padded(now.index),
+        "i": _padded(now.index),
         "r": f"{now.funding_rate:.8f}" if funded else "" if instrument.inverse else "0.00000000",
         "T": now.next_funding_ms if funded else 0,
     }
