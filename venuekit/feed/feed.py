@@ -190,6 +190,8 @@ class Feed(ABC):
         if greet:
             stream._sink.push(topic.status)
             if current := topic.current(stream._sink.depth):
+                gauge = stream._inbox.gauge
+                gauge.greeted_s = max(gauge.greeted_s, current.clock_s)
                 stream._sink.push(current)
 
     def _leave(self, stream: Stream, topic: Topic) -> None:

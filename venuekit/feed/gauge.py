@@ -1,10 +1,11 @@
 """Measuring how far behind a consumer is, and telling it once."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
 
-from venuekit.model.events import Event, Status
+from venuekit.model.events import Event, Quote, Status, Ticker
 from venuekit.model.log import log
 
 AGE_BUDGET_S = 0.005
@@ -22,11 +23,13 @@ class Gauge:
     """Ages are sampled, and each sample stands for the events consumed since the one before.
 
     With no `age_budget_s`, as in a replay, ages are not kept. `describe` names the stream.
+    `greeted_s` is when the newest of the events that greeted the stream had been received.
     """
 
     def __init__(self, age_budget_s: float | None, describe: Callable[[], str]) -> None:
         self.consumed = 0
         self.dropped = 0
+        self.greeted_s = -math.inf
         self._budget_s = age_budget_s
         self._describe = describe
         self._samples: deque[tuple[float, int]] = deque(maxlen=SAMPLES_KEPT)
@@ -38,6 +41,8 @@ class Gauge:
         self.consumed += count
         # What greets a newcomer is as old as the market's last change, through no fault of its own.
         if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
+            return
+        if event.clock_s <= self.greeted_s and type(event) in (Quote, Ticker):
             return
         age_s = now_s - event.clock_s
         self._samples.append((age_s, count))
