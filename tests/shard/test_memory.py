@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack
 from decimal import Decimal
 
+import attrs
 import pytest
 import trio
 from hypothesis import given
@@ -16,10 +17,12 @@ from hypothesis import strategies as st
 
 import venuekit
 from venuekit.adapter import Rate
+from venuekit.feed.live import open_feed_on
 from venuekit.shard import home
 from venuekit.shard.board import Board, Page, Plan, Pulse, encode
 from venuekit.shard.cell import Cell, cell_bytes
 from venuekit.shard.ledger import ACCOUNT_BYTES, Ledger
+from venuekit.testing import open_simulator
 
 MARKET = "okx:BTC-USDT"
 SIZE = cell_bytes(100)
@@ -96,7 +99,7 @@ def staged():
     name = f"test-{secrets.token_hex(4)}"
     with ExitStack() as undo:
         file = undo.enter_context(open(trio.run(home.claim, name), "r+b", buffering=0))
-        undo.callback(home.path_of(name).unlink)
+        undo.callback(home.path_of(name).unlink, missing_ok=True)
         board = Board.create(file.fileno(), Plan((MARKET,), 1, 2), time.monotonic())
         undo.callback(board.close)
         yield board, undo.enter_context(venuekit.attach_feed(name)), file
@@ -191,6 +194,15 @@ async def test_a_file_that_nobody_holds_has_ended_and_is_replaced(staged, clock)
         assert doubt(feed) == ("ended", "closed")
 
 
+async def test_dead_feeds_of_any_name_are_swept_and_live_ones_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(home, "_SHARED_MEMORY", tmp_path)
+    live = await home.claim("live")
+    os.close(await home.claim("dead"))
+    os.close(await home.claim("new"))
+    assert {*tmp_path.iterdir()} == {home.path_of("live"), home.path_of("new")}
+    os.close(live)
+
+
 def test_another_version_of_the_format_is_refused(staged):
     _, feed, file = staged
     os.pwrite(file.fileno(), (2).to_bytes(4, sys.byteorder), 16)
@@ -249,3 +261,32 @@ async def test_the_longest_pause_holds_for_all_workers_at_that_venue(ledger_of, 
     assert caught.value.retry_after_s == 100
     await trio.sleep(100)
     ledger_of(1).pause("okx").check()
+
+
+@pytest.mark.parametrize(
+    ("market", "feeds", "each"), [("binance:SIM{}-USDT", 2, 80), ("okx:SIM{}-USDT", 8, 1)]
+)
+@pytest.mark.parametrize("shared", [True, False])
+async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
+    tmp_path, autojump_clock, market, feeds, each, shared
+):
+    async def work(worker):
+        ledger = Ledger(file.fileno(), worker) if shared else None
+        network = attrs.evolve(sim.network, allowances=ledger)
+        async with (
+            open_feed_on(network, endpoints=sim.endpoints) as feed,
+            feed.subscribe(*(market.format(worker * each + n + 1) for n in range(each))),
+        ):
+            while not (sim.violations or feed.health().synchronized):
+                await trio.sleep(1)
+
+    options = {"in_memory": True, "extra_markets": feeds * each, "updates_per_s": 0.05}
+    with (tmp_path / "ledger").open("w+b") as file, trio.fail_after(1000):
+        file.truncate(feeds * ACCOUNT_BYTES)
+        async with (
+            open_simulator(market.partition(":")[0], **options) as sim,
+            trio.open_nursery() as nursery,
+        ):
+            for worker in range(feeds):
+                nursery.start_soon(work, worker)
+    assert (sim.violations == []) == shared, sim.violations

@@ -105,7 +105,7 @@ async def test_books_are_true_or_say_why_not_and_nothing_is_left(name, pure, mon
     assert sim.violations == []
 
 
-async def test_a_dead_and_a_hung_worker_are_distrusted_and_restarted(name, monkeypatch):
+async def test_a_dead_and_a_hung_worker_are_distrusted_and_restarted(name):
     delisted = "binance:ETH-USDT-PERP"
     async with (
         simulated() as sim,

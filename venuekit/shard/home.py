@@ -67,6 +67,7 @@ def open_private(path: Path, flags: int) -> int:
 async def claim(name: str) -> int:
     """A new, empty and locked file. Raises UsageError if a live feed has the name."""
     path = path_of(name)
+    _sweep()
     with trio.move_on_after(CLAIM_S_MAX):
         while True:
             fd = open_private(path, os.O_RDWR | os.O_CREAT)
@@ -78,6 +79,16 @@ async def claim(name: str) -> int:
             os.close(fd)
             await trio.sleep(0 if locked else 0.05)
     raise UsageError(f"A feed named {name!r} is running. Stop it, or choose another name.")
+
+
+def _sweep() -> None:
+    """Remove what feeds that were killed whole have left. A made-up name is never used again."""
+    for path in folder().glob(path_of("*").name):
+        with suppress(FileNotFoundError, UsageError):
+            fd = open_private(path, os.O_RDWR)
+            if _lock(fd, fcntl.LOCK_EX):
+                remove(fd, path)
+            os.close(fd)
 
 
 def remove(fd: int, path: Path) -> None:
