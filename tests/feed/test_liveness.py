@@ -1,5 +1,6 @@
 """Heartbeats, the watchdog and reconnecting."""
 
+from functools import partial
 from itertools import pairwise
 
 import attrs
@@ -21,7 +22,7 @@ from tests.feed.support import (
     venue_of,
 )
 from venuekit.feed.live import open_feed_on
-from venuekit.testing import open_simulator
+from venuekit.testing import Scenario, open_simulator
 
 
 def pings(sim, venue):
@@ -135,6 +136,30 @@ async def test_a_subscription_that_is_accepted_and_never_delivers_is_never_trust
         async with healthy.subscribe(market), feed.subscribe(market, handler=events.append):
             await trio.sleep(30)
     assert states(events)[3:] == [("synchronizing", "silent")]
+
+
+@pytest.mark.parametrize("dropped_first", [True, False])
+def test_a_market_can_be_added_in_the_instant_that_its_connection_fails(dropped_first):
+    market, neighbour = NEIGHBOURS[1]
+
+    async def race(feed, turns):
+        async def drop():
+            for _ in range(0 if dropped_first else turns):
+                await trio.lowlevel.checkpoint()
+            scenario.sim.disconnect("bybit")
+
+        async with feed.subscribe(market) as stream, trio.open_nursery() as nursery:
+            await feed.wait_synchronized(market)
+            nursery.start_soon(drop)
+            for _ in range(turns if dropped_first else 0):
+                await trio.lowlevel.checkpoint()
+            await stream.add(neighbour)
+            await feed.wait_synchronized(market, neighbour)
+            return True
+
+    for turns in range(12):
+        scenario = Scenario("bybit", seed=turns, updates_per_s=1)
+        assert scenario.run(partial(race, turns=turns))
 
 
 async def test_backoff_is_jittered_capped_and_reset_only_by_a_healthy_spell(autojump_clock):

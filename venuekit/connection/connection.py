@@ -67,7 +67,9 @@ class Connection:
             subscription, self._route, self.session, self._requests, self._flow, give_up
         )
         self._resyncers[topic] = resyncer
-        self._nursery.start_soon(resyncer.run, name=f"resync {topic.market} {topic.channel}")
+        # A failed nursery closes a turn before the supervisor hears of it and tries again.
+        if not self._nursery.cancel_scope.cancel_called:
+            self._nursery.start_soon(resyncer.run, name=f"resync {topic.market} {topic.channel}")
 
     def remove(self, topic: Topic) -> None:
         resyncer = self._resyncers.pop(topic)
