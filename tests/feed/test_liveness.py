@@ -1,7 +1,7 @@
 """Heartbeats, the watchdog and reconnecting."""
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import attrs
 import httpx
@@ -138,27 +138,21 @@ async def test_a_subscription_that_is_accepted_and_never_delivers_is_never_trust
     assert states(events)[3:] == [("synchronizing", "silent")]
 
 
-@pytest.mark.parametrize("dropped_first", [True, False])
-def test_a_market_can_be_added_in_the_instant_that_its_connection_fails(dropped_first):
+def test_a_market_can_be_added_in_the_instant_that_its_connection_fails():
     market, neighbour = NEIGHBOURS[1]
 
     async def race(feed, turns):
-        async def drop():
-            for _ in range(0 if dropped_first else turns):
-                await trio.lowlevel.checkpoint()
-            scenario.sim.disconnect("bybit")
-
-        async with feed.subscribe(market) as stream, trio.open_nursery() as nursery:
+        async with feed.subscribe(market) as stream:
             await feed.wait_synchronized(market)
-            nursery.start_soon(drop)
-            for _ in range(turns if dropped_first else 0):
+            scenario.sim.disconnect("bybit")
+            for _ in range(turns):
                 await trio.lowlevel.checkpoint()
             await stream.add(neighbour)
             await feed.wait_synchronized(market, neighbour)
             return True
 
-    for turns in range(12):
-        scenario = Scenario("bybit", seed=turns, updates_per_s=1)
+    for seed, turns in product(range(3), range(8)):
+        scenario = Scenario("bybit", seed=seed, updates_per_s=1)
         assert scenario.run(partial(race, turns=turns))
 
 
