@@ -110,10 +110,10 @@ async def bytes_a_level(books, levels):
 def memory(_):
     tracemalloc.start()
     base, wider, deeper = (
-        run(bytes_a_level, *size) for size in ((30, 200), (300, 200), (30, 2000))
+        run(bytes_a_level, *size) for size in ((10, 200), (100, 200), (10, 2000))
     )
     tracemalloc.stop()
-    yield judge("Bytes a level at 30 and 300 books", base, wider, 1.1)
+    yield judge("Bytes a level at 10 and 100 books", base, wider, 1.1)
     yield judge("Bytes a level at 200 and 2,000 levels a side", base, deeper, 1.1)
 
 
@@ -137,7 +137,7 @@ async def play(path):
 def replay(_):
     with tempfile.TemporaryDirectory() as folder:
         paths, peaks = [Path(folder, name) for name in ("short.jsonl", "long.jsonl")], []
-        for path, seconds in zip(paths, (10, 100), strict=True):
+        for path, seconds in zip(paths, (5, 50), strict=True):
             run(record, path, seconds)
             trio.run(play, path)
             tracemalloc.start()

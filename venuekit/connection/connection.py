@@ -137,12 +137,16 @@ class Connection:
             asked_s = self._unheard_since_s
             if asked_s is not None and self._link.heard_s < asked_s <= due_s - reply_s:
                 raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
-            strains = [(each.silence.strain(due_s), each) for each in self._resyncers.values()]
-            worst = max((strain for strain, each in strains if each.idle), default=0)
+            strains = [
+                (strain, each)
+                for each in self._resyncers.values()
+                if (strain := each.silence.strain(due_s)) and each.idle
+            ]
+            worst = max(strain for strain, _ in strains) if strains else 0
             if worst >= (1 if self._requests.spare else 4):
                 # Those that are nearly due go in the same request.
                 for strain, resyncer in strains:
-                    if resyncer.idle and strain >= resyncer.silence.strain_to_join:
+                    if strain >= resyncer.silence.strain_to_join:
                         resyncer.probe()
 
     async def _answer(self) -> None:

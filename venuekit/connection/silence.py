@@ -54,6 +54,8 @@ class Silence:
             self._sampled, self._sampled_s = subscription.messages, now
         if self._doubted_s is not None and subscription.heard_s > self._doubted_s:
             self._doubted_s = None
+        if now - subscription.heard_s < BUSY_S_MIN / 2:
+            return 0  # Spares most books, every second, the working out of their allowance.
         return (now - max(subscription.heard_s, self._since_s)) / self._allowed_s()
 
     def _allowed_s(self) -> float:
