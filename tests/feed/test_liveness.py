@@ -97,6 +97,24 @@ async def test_one_dead_subscription_is_found_in_seconds_and_renewed_alone(
         assert_true(sim, events)
 
 
+async def test_a_false_bid_during_an_auction_does_not_keep_the_book_crossed(autojump_clock):
+    market, events = "okx:BTC-USDT", []
+    async with (
+        simulated(market, updates_per_s=0.5) as (sim, feed),
+        feed.subscribe(market, handler=events.append),
+    ):
+        await trio.sleep(5)
+        sim.auction(market, for_s=399)
+        await trio.sleep(399.5)
+        sim.spoil_update(market, "crossed")  # The update that ends the auction.
+        await trio.sleep(210)
+        assert states(events)[4:] == [("synchronizing", "crossed"), ("synchronized", None)]
+        # At the start, on crossing, and then once in five minutes.
+        assert sum('"subscribe"' in request.text for request in sim.requests("okx")) == 4
+        book = feed.book(market)
+        assert book.bids[:20] == sim.book(market, book.sequence, 20).bids
+
+
 async def test_a_revived_ticker_does_not_pass_off_old_fields_as_new(autojump_clock):
     # This ticker is two streams, and only the mark price speaks when nothing has changed.
     market, events = "binance:ETH-USDT-PERP", []

@@ -18,6 +18,7 @@ class Consumer:
         self.witness = Witness(world.sim, world.adapters, world.book_levels)
         self.stream = None
         self.napping_until_s = 0
+        self.heard_s = {}  # A small queue may overrun all the time, and the witness then forgets.
         self._world = world
         self._capacity = dice.choice((1, 5, 50, 50_000))
         self._depth = dice.choice((None, 1, 5, world.book_levels))
@@ -66,3 +67,6 @@ class Consumer:
             assert not lost, f"it lost events: {event}"
         except AssertionError as untruth:
             raise AssertionError(f"For the consumer {self}, {untruth}") from None
+        for channel in self.channels:
+            if self.witness.last(event.market, channel) is event:
+                self.heard_s[event.market, channel] = event.clock_s

@@ -146,16 +146,19 @@ class World:
     async def _recover(self):
         since_s = trio.current_time()
 
-        def stale(witness, market, channel):
-            last, status = witness.last(market, channel), witness.status(market, channel)
-            if self._may_end(market, status) or (last is not None and last.clock_s > since_s):
+        def stale(consumer, market, channel):
+            status = consumer.witness.status(market, channel)
+            if (
+                self._may_end(market, status)
+                or consumer.heard_s.get((market, channel), 0) > since_s
+            ):
                 return None
             return f"{market} {channel} delivers nothing, and is {status and describe(status)}"
 
-        def unsettled(witness, market, channel):
-            status = witness.status(market, channel)
+        def unsettled(consumer, market, channel):
+            status = consumer.witness.status(market, channel)
             if not self._may_end(market, status):
-                return witness.behind(market, channel)
+                return consumer.witness.behind(market, channel)
             ended = status is not None and status.state == "ended"
             return None if ended else f"{market} is delisted, and its {channel} has not ended"
 
@@ -172,7 +175,7 @@ class World:
         began_s = trio.current_time()
         while True:
             complaints = (
-                complaint(each.witness, *topic) for each in self.consumers for topic in each.topics
+                complaint(each, *topic) for each in self.consumers for topic in each.topics
             )
             if (first := next(filter(None, complaints), None)) is None:
                 return

@@ -69,6 +69,11 @@ class BookSync:
         return self.chain is not None and not self._collecting
 
     @property
+    def in_auction(self) -> bool:
+        """Whether the book has been crossed ever since the venue's own snapshot was."""
+        return self.chain is not None and self._auction
+
+    @property
     def steady(self) -> Chain | None:
         """The chain, if its next update could be applied behind this machine's back."""
         chain = self.chain

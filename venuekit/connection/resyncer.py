@@ -131,7 +131,10 @@ class Resyncer:
             self.idle = False
             if not subscription.answered:
                 return
-            if isinstance(subscription, BookSubscription) and subscription.by_rest:
+            if isinstance(subscription, BookSubscription) and subscription.sync.in_auction:
+                # Nobody sees this book, so to start again costs them nothing.
+                self._step("lose", subscription.sync.fault)
+            elif isinstance(subscription, BookSubscription) and subscription.by_rest:
                 await self._probe_by_rest(subscription)
             else:
                 self._step("probe")

@@ -8,6 +8,7 @@ from venuekit.connection.subscription import Subscription
 BUSY_S_MIN = 3
 FIRST_PROBE_S = 15
 MISSED_MAX = 20
+AUCTION_S_MAX = 300
 _EVIDENCE_MIN = 10
 _FADE = 0.95
 
@@ -17,6 +18,9 @@ class Silence:
 
     Without a rate to go by, it gets FIRST_PROBE_S, doubled by each probe up to `quiet_s_max`.
     Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing.
+
+    A book in an auction is due after AUCTION_S_MAX, silent or not: a false level looks the same,
+    and only a new snapshot would ever remove it.
     """
 
     def __init__(self, subscription: Subscription, quiet_s_max: float) -> None:
@@ -30,13 +34,14 @@ class Silence:
         self._sampled = 0
         self._recent = self._recent_s = 0.0
         self._doubted_s: float | None = None
+        self._auction_since_s: float | None = None
 
     def restart(self) -> None:
         self._since_s = trio.current_time()
 
     def note_probe(self) -> None:
         self.restart()
-        self._doubted_s = None
+        self._doubted_s = self._auction_since_s = None
         self._recent = self._recent_s = 0
         self._ceiling_s = min(2 * self._ceiling_s, self._quiet_s_max)
 
@@ -54,9 +59,18 @@ class Silence:
             self._sampled, self._sampled_s = subscription.messages, now
         if self._doubted_s is not None and subscription.heard_s > self._doubted_s:
             self._doubted_s = None
+        auction = self._auction_strain(now)
         if now - subscription.heard_s < BUSY_S_MIN / 2:
-            return 0  # Spares most books, every second, the working out of their allowance.
-        return (now - max(subscription.heard_s, self._since_s)) / self._allowed_s()
+            return auction  # Spares most books, every second, the working out of their allowance.
+        return max(auction, (now - max(subscription.heard_s, self._since_s)) / self._allowed_s())
+
+    def _auction_strain(self, now: float) -> float:
+        if self._book is None or self._book.trusted or not self._book.sync.in_auction:
+            self._auction_since_s = None
+            return 0
+        if self._auction_since_s is None:
+            self._auction_since_s = now
+        return (now - self._auction_since_s) / AUCTION_S_MAX
 
     def _allowed_s(self) -> float:
         if self._book is None:
