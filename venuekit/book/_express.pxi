@@ -23,7 +23,14 @@ cdef struct Match:
 
 cdef inline const char* read_id(const char* at, const char* end, int64_t* out) noexcept:
     cdef const char* start = at
-    cdef uint64_t value = 0
+    cdef uint64_t value = 0, rest
+    cdef int length
+    if READS_WORDS and end - at >= 16 and read_eight(at, &value) == 8:
+        length = read_eight(at + 8, &rest)
+        value = value * <uint64_t>POWERS[length] + (rest if length else 0)
+        at += 8 + length
+    else:
+        value = 0
     while is_digit(at, end):
         value = value * 10 + <uint64_t>(at[0] - c'0')
         at += 1
@@ -96,6 +103,16 @@ cdef inline int64_t as_id(object number) noexcept:
     return PyLong_AsLongLongAndOverflow(number, &overflow)
 
 
+cdef class Head:
+    cdef public object ladder, sequence, venue_ns
+
+
+cdef class Rider:
+    cdef public object market, topic, depth, heard_s, applied
+    cdef public Head steady
+    cdef public int64_t messages
+
+
 @cython.final
 cdef class Express:
     cdef dict riders
@@ -131,8 +148,8 @@ cdef class Express:
     def take(self, message, moment):
         if type(message) is not BookData or message.snapshot or self.follow is None:
             return False
-        rider = self.riders.get(message.symbol)
-        chain = None if rider is None else rider.steady
+        cdef Rider rider = self.riders.get(message.symbol)
+        cdef Head chain = None if rider is None else rider.steady
         sequence = message.sequence
         if chain is None or sequence is None or message.depth not in (None, rider.depth):
             return False
@@ -159,8 +176,11 @@ cdef class Express:
                 break
         else:
             return False
-        rider = self.riders.get(PyUnicode_DecodeASCII(match.symbol, match.symbol_length, NULL))
-        chain = None if rider is None else rider.steady
+        if index:  # The next frame will very likely fit the same one.
+            self.templates.insert(0, self.templates.pop(index))
+        symbol = PyUnicode_DecodeASCII(match.symbol, match.symbol_length, NULL)
+        cdef Rider rider = self.riders.get(symbol)
+        cdef Head chain = None if rider is None else rider.steady
         cdef int64_t sequence = match.numbers[<int>SEQUENCE]
         cdef int64_t depth = match.numbers[<int>DEPTH]
         cdef int64_t ms = match.numbers[<int>MS]
@@ -175,7 +195,7 @@ cdef class Express:
             return False
         return self.publish(rider, chain, sequence, None if ms < 0 else ms * 1_000_000, moment)
 
-    cdef int is_next(self, chain, int64_t sequence, int64_t previous, int64_t first) except -1:
+    cdef int is_next(self, Head chain, int64_t sequence, int64_t previous, int64_t first) noexcept:
         """The plainest case of each built-in rule's "apply". The rule itself judges the rest."""
         cdef int64_t last = as_id(chain.sequence)
         if not 0 < last < sequence:
@@ -186,7 +206,7 @@ cdef class Express:
             return previous == last
         return self.rule == ID_RANGE and first == last + 1
 
-    cdef int publish(self, rider, chain, sequence, venue_ns, moment) except -1:
+    cdef int publish(self, Rider rider, Head chain, sequence, venue_ns, moment) except -1:
         cdef Ladder ladder = <Ladder?>chain.ladder
         cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
         extend(&changes.sides[0], &self.sides[0])

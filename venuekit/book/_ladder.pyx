@@ -5,14 +5,17 @@ cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.long cimport PyLong_AsLongLongAndOverflow
 from cpython.mem cimport PyMem_Free, PyMem_Realloc
-from cpython.object cimport PyObject
+from cpython.object cimport PyObject, PyTypeObject
 from cpython.ref cimport Py_INCREF, Py_XDECREF
+from cpython.tuple cimport PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_DecodeASCII
+from cpython.version cimport PY_VERSION_HEX
 from libc.stdint cimport INT64_MAX, int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memmove
 
 cdef extern from "Python.h":
+    object PyType_GenericAlloc(PyTypeObject* kind, Py_ssize_t items)
     void PyObject_GC_UnTrack(void* object)
 
 import decimal
@@ -111,8 +114,8 @@ cdef class Ladder:
                 start = text
                 if read_number(start, start + len(text), &side.edge) != start + len(text):
                     raise unreadable(text)
-                side.edge.digits *= side.sign
-                side.edge.magnitude *= side.sign
+                side.edge.head *= side.sign
+                side.edge.tail *= side.sign
             side.bounded = edge is not None
         self.review()
 
@@ -144,10 +147,10 @@ cdef class Ladder:
         cdef Side* bids = &self.sides[0]
         cdef Side* asks = &self.sides[1]
         self.crossed = bids.count > 0 and asks.count > 0 and not below(
-            bids.rungs[bids.length - 1].price_magnitude,
             bids.rungs[bids.length - 1].price,
-            -asks.rungs[asks.length - 1].price_magnitude,
+            bids.rungs[bids.length - 1].price_tail,
             -asks.rungs[asks.length - 1].price,
+            -asks.rungs[asks.length - 1].price_tail,
         )
         self.near_edge = (
             (bids.bounded and bids.count < self.low_water)

@@ -6,9 +6,9 @@
 cdef struct Change:
     int64_t price
     int64_t size
-    short price_magnitude
-    short size_magnitude
-    unsigned int order  # Makes qsort stable, so that the last mention of a price wins.
+    short price_tail
+    short size_tail
+    unsigned int order  # Scratch: its place in a side, or in a list that qsort must keep stable.
 
 cdef struct ChangeList:
     Change* items
@@ -41,16 +41,16 @@ cdef int extend(ChangeList* changes, const ChangeList* more) except -1:
     return 0
 
 
-cdef inline bint below(int magnitude, int64_t price, int other_magnitude, int64_t other) noexcept nogil:
-    return magnitude < other_magnitude + (price < other)  # No branch, since a search is all surprises.
+cdef inline bint below(int64_t head, int tail, int64_t other_head, int other_tail) noexcept nogil:
+    return head < other_head + (tail < other_tail)  # No branch, since a search is all surprises.
 
 
 cdef int best_first(const void* left, const void* right) noexcept nogil:
     cdef const Change* a = <const Change*>left
     cdef const Change* b = <const Change*>right
-    if a.price == b.price and a.price_magnitude == b.price_magnitude:
+    if a.price == b.price and a.price_tail == b.price_tail:
         return 1 if a.order > b.order else -1
-    return 1 if below(a.price_magnitude, a.price, b.price_magnitude, b.price) else -1
+    return 1 if below(a.price, a.price_tail, b.price, b.price_tail) else -1
 
 
 cdef void settle(ChangeList* changes, bint keep_deletes) noexcept:
@@ -68,7 +68,7 @@ cdef void settle(ChangeList* changes, bint keep_deletes) noexcept:
         if (
             index + 1 < changes.count
             and item[index].price == item[index + 1].price
-            and item[index].price_magnitude == item[index + 1].price_magnitude
+            and item[index].price_tail == item[index + 1].price_tail
         ):
             continue
         if keep_deletes or item[index].size:
@@ -159,7 +159,7 @@ cdef const char* read_level(
             return NULL
         if at[0] != c',':
             break
-    if at[0] != (c'}' if keyed else c']') or not (has_price and has_size) or size.digits < 0:
+    if at[0] != (c'}' if keyed else c']') or not (has_price and has_size) or size.head < 0:
         return NULL
     return at + 1
 
@@ -207,10 +207,10 @@ cdef const char* scan_levels(
         if out.count == out.capacity:
             reserve(out, 16)
         change = out.items + out.count
-        change.price = sign * price.digits
-        change.price_magnitude = <short>(sign * price.magnitude)
-        change.size = size.digits
-        change.size_magnitude = <short>size.magnitude
+        change.price = sign * price.head
+        change.price_tail = <short>(sign * price.tail)
+        change.size = size.head
+        change.size_tail = <short>size.tail
         out.count += 1
         at = skip_space(after, end)
         if at == end or at[0] != c',':
@@ -234,7 +234,14 @@ cdef int read_levels(object raw, const Place* places, int sign, ChangeList* out)
 
 
 cdef inline object new_level(object price, object size):
-    level = tuple_new(Level, (price, size))
+    if PY_VERSION_HEX < 0x030E0000:  # From 3.14 a tuple has more in it than its items.
+        level = PyType_GenericAlloc(<PyTypeObject*>Level, 2)
+        Py_INCREF(price)
+        PyTuple_SET_ITEM(level, 0, price)
+        Py_INCREF(size)
+        PyTuple_SET_ITEM(level, 1, size)
+    else:
+        level = tuple_new(Level, (price, size))
     PyObject_GC_UnTrack(<void*>level)  # Two Decimals can be in no cycle.
     return level
 
@@ -244,8 +251,8 @@ cdef tuple to_levels(const ChangeList* changes, int sign):
     cdef Py_ssize_t index
     return tuple([
         new_level(
-            to_decimal(sign * item[index].price, item[index].price_magnitude),
-            to_decimal(item[index].size, item[index].size_magnitude),
+            to_decimal(sign * item[index].price, item[index].price_tail),
+            to_decimal(item[index].size, item[index].size_tail),
         )
         for index in range(changes.count)
     ])

@@ -1,17 +1,20 @@
 # Exact decimal numbers in two machine words.
 #
-# A number is its 18 leading digits and its magnitude, both carrying its sign. Every value has
-# one form, so "100.0" equals "1e2", and numbers order as the pairs (magnitude, digits) do.
+# A number is its magnitude and then its 18 leading digits, 69 bits in all: a `head` of 63 and a
+# `tail` of 6, both carrying its sign. Every value has one form, so "100.0" equals "1e2". Numbers
+# order as the pairs (head, tail) do, and the head alone orders any of up to 16 digits.
 
 cdef enum:
     DIGITS_MAX = 18
     EXPONENT_MAX = 99
     TEXT_BYTES_MAX = 128
     BIAS = 200  # Keeps the magnitude of every positive number above zero's.
+    TAIL_BITS = 6
+    HEAD_DIGIT_BITS = 54
 
 cdef struct Number:
-    int64_t digits
-    int magnitude
+    int64_t head
+    int tail
 
 cdef int64_t POWERS[DIGITS_MAX + 1]
 POWERS[0] = 1
@@ -21,6 +24,11 @@ for _power in range(DIGITS_MAX):
 
 cdef inline bint is_digit(const char* at, const char* end) noexcept:
     return at < end and <unsigned char>(at[0] - c'0') < 10
+
+
+cdef inline void pack(int64_t digits, int64_t magnitude, Number* out) noexcept:
+    out.head = magnitude << HEAD_DIGIT_BITS | digits >> TAIL_BITS
+    out.tail = digits & ((1 << TAIL_BITS) - 1)
 
 
 cdef const char* read_number(const char* at, const char* end, Number* out) noexcept:
@@ -63,17 +71,15 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
                 return NULL
             at += 1
         scale += -exponent if shrink else exponent
-    out.digits = 0
-    out.magnitude = 0
+    pack(0, 0, out)
     if digits:
         scale += count - 1
         if not -EXPONENT_MAX <= scale <= EXPONENT_MAX:
             return NULL
-        out.digits = digits * POWERS[DIGITS_MAX - count]
-        out.magnitude = <int>scale + BIAS
+        pack(digits * POWERS[DIGITS_MAX - count], scale + BIAS, out)
         if negative:
-            out.digits = -out.digits
-            out.magnitude = -out.magnitude
+            out.head = -out.head
+            out.tail = -out.tail
     return at
 
 
@@ -100,15 +106,15 @@ cdef inline const char* read_usual(const char* at, Number* out) noexcept:
         value = value * <uint64_t>POWERS[decimals] + fraction
         at += decimals + 1
     count = count_digits(value, POWERS)
-    out.digits = <int64_t>value * POWERS[DIGITS_MAX - count]
-    out.magnitude = (count - 1 - decimals + BIAS) * (value != 0)
+    pack(value * POWERS[DIGITS_MAX - count], (count - 1 - decimals + BIAS) * (value != 0), out)
     return at if at[0] == c'"' else NULL
 
 
-cdef char* spell(int64_t signed_digits, int magnitude, char* at) noexcept:
+cdef char* spell(int64_t head, int tail, char* at) noexcept:
     """Write backwards from `at`, with no exponent or trailing zeros, and return the start."""
-    cdef uint64_t digits = -signed_digits if signed_digits < 0 else signed_digits
-    cdef int place = abs(magnitude) - BIAS - (DIGITS_MAX - 1) if digits else 0
+    cdef uint64_t bits = -head if head < 0 else head
+    cdef uint64_t digits = (bits & ((<uint64_t>1 << HEAD_DIGIT_BITS) - 1)) << TAIL_BITS | abs(tail)
+    cdef int place = <int>(bits >> HEAD_DIGIT_BITS) - BIAS - (DIGITS_MAX - 1) if digits else 0
     cdef int zeros
     while digits and digits % 10000 == 0:
         digits //= 10000
@@ -127,24 +133,24 @@ cdef char* spell(int64_t signed_digits, int magnitude, char* at) noexcept:
         if place == 0:
             at -= 1
             at[0] = c'.'
-    if signed_digits < 0:
+    if head < 0:
         at -= 1
         at[0] = c'-'
     return at
 
 
-cdef object to_decimal(int64_t digits, int magnitude):
+cdef object to_decimal(int64_t head, int tail):
     cdef char text[TEXT_BYTES_MAX]
     cdef char* end = text + sizeof(text)
     cdef char* start
-    if digits == 0:
+    if head == 0:
         return ZERO
-    start = spell(digits, magnitude, end)
+    start = spell(head, tail, end)
     return Decimal(PyUnicode_DecodeASCII(start, end - start, NULL))
 
 
-cdef bytes to_text(int64_t digits, int magnitude):
+cdef bytes to_text(int64_t head, int tail):
     cdef char text[TEXT_BYTES_MAX]
     cdef char* end = text + sizeof(text)
-    cdef char* start = spell(digits, magnitude, end)
+    cdef char* start = spell(head, tail, end)
     return start[: end - start]

@@ -10,8 +10,8 @@ cdef enum:
 cdef struct Rung:
     int64_t price
     int64_t size
-    short price_magnitude
-    short size_magnitude
+    short price_tail
+    short size_tail
     bint resized  # `level` still has the right price, but an old size.
     PyObject* level  # Made when first read, or NULL.
 
@@ -52,9 +52,9 @@ cdef void compact(Side* side, Py_ssize_t count) noexcept:
 
 cdef inline void fill(Rung* rung, const Change* change) noexcept:
     rung.price = change.price
-    rung.price_magnitude = change.price_magnitude
+    rung.price_tail = change.price_tail
     rung.size = change.size
-    rung.size_magnitude = change.size_magnitude
+    rung.size_tail = change.size_tail
     rung.resized = False
     rung.level = NULL
 
@@ -69,37 +69,65 @@ cdef int export(const Side* side, Py_ssize_t skip, ChangeList* out) except -1:
             skip -= 1
         elif rung.size:
             out.items[out.count] = Change(
-                rung.price, rung.size, rung.price_magnitude, rung.size_magnitude, 0
+                rung.price, rung.size, rung.price_tail, rung.size_tail, 0
             )
             out.count += 1
     return 0
 
 
-cdef inline Py_ssize_t find(const Side* side, const Change* change) noexcept:
+cdef inline bint is_beneath(const Rung* rung, const Change* change) noexcept:
+    return below(rung.price, rung.price_tail, change.price, change.price_tail)
+
+
+cdef Py_ssize_t find(const Side* side, const Change* change) noexcept:
     """The first rung that is not below the change."""
-    cdef Py_ssize_t low = 0, span = side.length, half
-    cdef const Rung* rung
-    while span:
-        half = span >> 1
-        rung = side.rungs + low + half
-        low += (span - half) & -<Py_ssize_t>below(
-            rung.price_magnitude, rung.price, change.price_magnitude, change.price
-        )
-        span = half
-    return low
+    cdef const Rung* low = side.rungs
+    cdef Py_ssize_t span = side.length
+    while span > 1:
+        low += (span >> 1) & -<Py_ssize_t>is_beneath(low + (span >> 1), change)
+        span -= span >> 1
+    return low - side.rungs + (span and is_beneath(low, change))
+
+
+cdef void guess_places(const Side* side, ChangeList* changes) noexcept:
+    """As `find`, by heads alone, into each change's `order`. The side must not be empty.
+
+    Each step of a search waits for memory, so four searches are made side by side.
+    """
+    cdef Change* item[4]
+    cdef const Rung* low[4]
+    cdef const Rung* middle
+    cdef Py_ssize_t first, lane, span
+    for first in range(0, changes.count, 4):
+        for lane in range(4):
+            item[lane] = changes.items + min(first + lane, changes.count - 1)
+            low[lane] = side.rungs
+        span = side.length
+        while span > 1:
+            for lane in range(4):
+                middle = low[lane] + (span >> 1)
+                low[lane] = middle if middle.price < item[lane].price else low[lane]
+            span -= span >> 1
+        for lane in range(4):
+            item[lane].order = low[lane] - side.rungs + (low[lane].price < item[lane].price)
 
 
 cdef inline int set_level(Side* side, const Change* change) except -1:
-    cdef Py_ssize_t at = find(side, change)
+    cdef Py_ssize_t at = change.order
+    # The guess can be off by a tail, or by an insert since it was made.
+    if (at and not is_beneath(side.rungs + at - 1, change)) or (
+        at < side.length and is_beneath(side.rungs + at, change)
+    ):
+        at = find(side, change)
     cdef Rung* rung = side.rungs + at
     if (
         at < side.length
         and rung.price == change.price
-        and rung.price_magnitude == change.price_magnitude
+        and rung.price_tail == change.price_tail
     ):
         side.count += (change.size != 0) - (rung.size != 0)
         rung.size = change.size
-        rung.size_magnitude = change.size_magnitude
+        rung.size_tail = change.size_tail
         rung.resized = True
     elif change.size:
         insert(side, at, change)
@@ -149,12 +177,13 @@ cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
         for index in range(changes.count):
             item[kept] = item[index]
             kept += not below(
-                item[index].price_magnitude, item[index].price, side.edge.magnitude, side.edge.digits
+                item[index].price, item[index].price_tail, side.edge.head, side.edge.tail
             )
         changes.count = kept
     if changes.count >= REBUILD_FROM or (side.length == 0 and changes.count):
         rebuild(side, changes)
     else:
+        guess_places(side, changes)
         for index in range(changes.count):
             set_level(side, item + index)
     while side.length and not side.rungs[side.length - 1].size:
@@ -165,7 +194,7 @@ cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
         export(side, window, changes)
         for index in range(kept, changes.count):
             changes.items[index].size = 0
-            changes.items[index].size_magnitude = 0
+            changes.items[index].size_tail = 0
         compact(side, window)
     elif side.length > 2 * side.count + 16:
         compact(side, side.count)
@@ -176,10 +205,10 @@ cdef object level_of(const Side* side, Rung* rung):
     if rung.level != NULL and not rung.resized:
         return <object>rung.level
     if rung.level == NULL:
-        price = to_decimal(side.sign * rung.price, rung.price_magnitude)
+        price = to_decimal(side.sign * rung.price, rung.price_tail)
     else:
         price = (<tuple>rung.level)[0]
-    level = new_level(price, to_decimal(rung.size, rung.size_magnitude))
+    level = new_level(price, to_decimal(rung.size, rung.size_tail))
     Py_INCREF(level)
     Py_XDECREF(rung.level)
     rung.level = <PyObject*>level
@@ -205,7 +234,7 @@ cdef object worst_price(const Side* side):
     cdef const Rung* rung = side.rungs
     while not rung.size:
         rung += 1
-    return to_decimal(side.sign * rung.price, rung.price_magnitude)
+    return to_decimal(side.sign * rung.price, rung.price_tail)
 
 
 cdef bytes dump_side(const Side* side):
@@ -214,6 +243,6 @@ cdef bytes dump_side(const Side* side):
     while rung != side.rungs:
         rung -= 1
         if rung.size:
-            parts += (b',["', to_text(side.sign * rung.price, rung.price_magnitude), b'","')
-            parts += (to_text(rung.size, rung.size_magnitude), b'"]')
+            parts += (b',["', to_text(side.sign * rung.price, rung.price_tail), b'","')
+            parts += (to_text(rung.size, rung.size_tail), b'"]')
     return b"[" + b"".join(parts)[1:] + b"]"

@@ -7,7 +7,7 @@ import attrs
 import msgspec
 
 from venuekit.book.data import BookData, LevelFormat
-from venuekit.book.ladder import Ladder
+from venuekit.book.ladder import Head, Ladder
 from venuekit.book.rules import SequenceRule, Verdict
 from venuekit.model.events import Changes, Level, Reason
 
@@ -52,10 +52,10 @@ class SavedChain(msgspec.Struct, frozen=True):
     joined: bool = True
 
 
-class Chain:
+class Chain(Head):
     """Raises Break, from the constructor too, and must then be discarded."""
 
-    __slots__ = ("_checks", "_judge", "_skips", "edges", "joined", "ladder", "sequence", "venue_ns")
+    __slots__ = ("_checks", "_judge", "_skips", "edges", "joined")
 
     def __init__(self, checks: Checks, source: BookData | SavedChain) -> None:
         self._checks = checks

@@ -155,12 +155,33 @@ class Ladder:
         self.alarm = self.crossed or self.near_edge
 
 
+class Head:
+    """What `Express` needs of a chain. Compiled, these are fields that cost no look-up."""
+
+    ladder: Ladder
+    sequence: int | None
+    venue_ns: int | None
+
+
+class Rider:
+    """What `Express` needs of a subscription.
+
+    `steady` is its chain, while an update needs only applying and pushing to `topic.sinks`. It
+    learns of such an update through `messages`, `heard_s` and `applied`.
+    """
+
+    market: str
+    depth: int | None
+    steady: Head | None
+    messages: int
+    heard_s: float
+    applied: tuple[int, float]
+
+
 class Express:
     """The compiled shortcut for the next update of a steady book. The twin declines every message.
 
-    `riders` are the books by native symbol. Each has `steady` (its chain, while an update needs
-    only applying and publishing), `depth`, `market` and `topic.sinks`, and is told of an update
-    through `messages`, `heard_s` and `applied`.
+    `riders` are the books by native symbol.
     """
 
     def __init__(

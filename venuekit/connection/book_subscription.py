@@ -41,7 +41,6 @@ def checks_for(books: Books, topic: Topic, interest: Interest, book_levels: int)
 class BookSubscription(Subscription):
     """It is a rider of `Express`, which takes most updates while `steady` is set."""
 
-    __slots__ = ("applied", "depth", "steady")
     data_type = BookData
 
     def __init__(
@@ -55,8 +54,8 @@ class BookSubscription(Subscription):
         self.depth = None if self.by_rest else interest.depth
         self._probing = False
         self._shown: Chain | None = None  # The chain that the topic's sinks are following.
-        self.steady: Chain | None = None
-        self.applied: tuple[int, float] = (0, 0.0)
+        self.steady = None
+        self.applied = (0, 0.0)
 
     def receive(self, data: BookData, ns: int, clock_s: float) -> None:
         if data.depth != self.depth and data.depth is not None and self.depth is not None:

@@ -9,6 +9,7 @@ import msgspec
 
 from venuekit.adapter.messages import QuoteData, TickerData, TradeData
 from venuekit.adapter.venue import Interest
+from venuekit.book.ladder import Rider
 from venuekit.book.sync import Fault
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.topic import Moment, Topic
@@ -17,14 +18,12 @@ from venuekit.model.events import BookUpdate, Level, Quote, State, Ticker, Trade
 STANDBY_TRADES_MAX = 50_000
 
 
-class Subscription:
+class Subscription(Rider):
     """`answered` is false from a request, or a loss, until the venue shows that it is sending.
 
     `on_change` is called whenever the live connection may have something to do about it.
     """
 
-    # Slots for what is touched on every message, and a dict for the rest.
-    __slots__ = ("__dict__", "heard_s", "market", "messages", "topic")
     data_type: ClassVar[type]
 
     def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
