@@ -5,14 +5,13 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "venuekit.book._ladder",
-            ["venuekit/book/_ladder.pyx"],
-            depends=[
-                f.as_posix() for f in Path("venuekit/book").iterdir() if f.suffix in (".pxi", ".h")
-            ],
-            include_dirs=["venuekit/book"],
+            ".".join(source.with_suffix("").parts),
+            [source.as_posix()],
+            depends=[f.as_posix() for f in source.parent.iterdir() if f.suffix in (".pxi", ".h")],
+            include_dirs=[source.parent.as_posix()],
             # A machine with no C compiler installs all the same, and runs on the Python twin.
             optional=True,
         )
+        for source in sorted(Path("venuekit").glob("*/*.pyx"))
     ]
 )

@@ -1,5 +1,7 @@
 """The frame tap: cuts a server's bytes into WebSocket messages (RFC 6455), a batch at a time."""
 
+from venuekit.book.ladder import IMPLEMENTATION
+
 MESSAGE_BYTES_MAX = 32 * 2**20
 FRAGMENTS_MAX = 65_536
 
@@ -10,6 +12,25 @@ _CONTINUATION, _TEXT, _BINARY, _CLOSE, _PING, _PONG = 0, 1, 2, 8, 9, 10
 
 class Binary(bytes):
     """A binary message. Text comes as plain `bytes`, left for the JSON decoder to validate."""
+
+
+def cut_usual(data: bytes, at: int, messages: list[bytes]) -> int:
+    """Take whole text messages of under 64 KiB, as nearly all are. Returns where they end."""
+    while at + 4 <= len(data) and data[at] == _FINAL | _TEXT and data[at + 1] <= 126:
+        start, length = at + 2, data[at + 1]
+        if length == 126:
+            start, length = at + 4, data[at + 2] << 8 | data[at + 3]
+        if start + length > len(data):
+            break
+        at = start + length
+        messages.append(data[start:at])
+    return at
+
+
+if IMPLEMENTATION == "compiled":
+    from venuekit.wire._cut import cut_usual as _cut_usual
+else:
+    _cut_usual = cut_usual
 
 
 class FrameTap:
@@ -41,20 +62,11 @@ class FrameTap:
             data = bytes(self._held)
             self._held.clear()
         at, size = 0, len(data)
-        usual = not self._fragments and self._bytes_max > 0xFFFF
         while at < size:
-            # Nearly every frame is a whole text message of under 64 KiB.
-            if usual and data[at] == _FINAL | _TEXT and at + 4 <= size:
-                length = data[at + 1]
-                if length <= 126:
-                    start = at + 2
-                    if length == 126:
-                        length = data[start] << 8 | data[start + 1]
-                        start += 2
-                    if (end := start + length) <= size:
-                        messages.append(data[start:end])
-                        at = end
-                        continue
+            if not self._fragments and self._bytes_max > 0xFFFF:
+                at = _cut_usual(data, at, messages)
+                if at == size:
+                    break
             end = self._take_frame(data, at, messages)
             if self.closed or self.error:
                 break
@@ -63,7 +75,6 @@ class FrameTap:
                 self._wanted = end - at
                 break
             at = end
-            usual = not self._fragments and self._bytes_max > 0xFFFF
         return messages
 
     def _take_frame(self, data: bytes, at: int, messages: list[bytes]) -> int:
