@@ -118,10 +118,12 @@ def memory(_):
 
 
 async def record(path, seconds):
+    # Kraken's checksum has a cache, which is bounded but takes far more input than this to fill.
+    markets = [market for market in spread(100) if not market.startswith("kraken")]
     async with (
         open_simulator(*map(shallow, VENUES), in_memory=True, extra_markets=17) as sim,
         sim.open_feed(record=path) as feed,
-        feed.subscribe(*spread(100), handler=id),
+        feed.subscribe(*markets, handler=id),
     ):
         await trio.sleep(seconds)
 
@@ -137,7 +139,7 @@ async def play(path):
 def replay(_):
     with tempfile.TemporaryDirectory() as folder:
         paths, peaks = [Path(folder, name) for name in ("short.jsonl", "long.jsonl")], []
-        for path, seconds in zip(paths, (5, 50), strict=True):
+        for path, seconds in zip(paths, (20, 200), strict=True):
             run(record, path, seconds)
             trio.run(play, path)
             tracemalloc.start()
@@ -163,7 +165,7 @@ def burst(_):
 
 def week(arguments):
     readings = run(live_through, arguments.days)
-    # The first day fills caches, and queues that nobody reads.
+    # The first day fills the filters of trade ids, and the queue that nobody reads.
     (tasks, blocks), (last_tasks, last_blocks) = readings[1], readings[-1]
     yield judge("Tasks after the second day and the last", tasks, last_tasks, 1)
     yield judge("Blocks held after the second day and the last", blocks, last_blocks, 1.05)

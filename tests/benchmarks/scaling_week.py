@@ -1,5 +1,6 @@
 """Days of subscribing, unsubscribing and faults on every venue, on the mock clock."""
 
+import functools
 import gc
 import random
 import sys
@@ -45,6 +46,14 @@ def count_tasks(task):
     return (not task.name.startswith("venuekit.testing")) + sum(map(count_tasks, children))
 
 
+def empty_bounded_caches():
+    """At this slow pace they take days to fill, which would pass for growth."""
+    kind = type(functools.lru_cache(id))
+    for cache in (each for each in gc.get_objects() if type(each) is kind):
+        if cache.cache_info().maxsize is not None:
+            cache.cache_clear()
+
+
 async def live_through(days):
     """Gives the tasks, and the blocks that Python holds, at the end of each day."""
     dice, readings, lapses = random.Random(0), [], []
@@ -77,6 +86,7 @@ async def live_through(days):
             assert not lapses, lapses
             for exchange in sim._exchanges.values():
                 exchange.requests.clear()  # The simulator's log would pass for growth.
+            empty_bounded_caches()
             gc.collect()
             readings.append((count_tasks(trio.lowlevel.current_task()), sys.getallocatedblocks()))
             print(
