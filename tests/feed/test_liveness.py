@@ -174,6 +174,21 @@ def test_a_market_can_be_added_in_the_instant_that_its_connection_fails():
         assert scenario.run(partial(race, turns=turns))
 
 
+async def test_a_market_that_both_connections_of_a_handover_refuse_ends_once(autojump_clock):
+    market, gone, events = "okx:BTC-USDT", "okx:ETH-USDT", []
+    async with simulated(market) as (sim, feed):
+        async with feed.subscribe(market, handler=events.append) as stream:
+            await feed.wait_synchronized(market)
+            sim.amend(gone, state="ended")
+            sim.close_soon("okx")
+            await trio.sleep(0.5)
+            assert len(connects(sim, "okx")) == 2
+            await stream.add(gone)
+            await trio.sleep(5)
+    assert [each for each in states(events, gone) if each[1]] == [("ended", "refused")]
+    assert states(events, market)[3:] == [("synchronized", None)]
+
+
 async def test_backoff_is_jittered_capped_and_reset_only_by_a_healthy_spell(autojump_clock):
     market = "bybit:BTC-USDT"
     async with simulated(market, updates_per_s=1) as (sim, feed), feed.subscribe(market):

@@ -102,6 +102,8 @@ class Resyncer:
             return bool(subscription.answered or ticket.refusal or subscription.fault is not before)
 
         await self._flow.wait(self._signal, settled, wait_s)
+        # The topic may have left, or been ended by another connection, since this task was woken.
+        await trio.lowlevel.checkpoint_if_cancelled()
         self.silence.restart()
         if subscription.answered:
             return
@@ -228,4 +230,5 @@ class Resyncer:
         self._route.recheck(self.subscription.market)
 
     def _step(self, step: Step, fault: Fault | None = None) -> None:
-        self._session.step(self.subscription, step, fault, self._route.shared.now())
+        if not self.scope.cancel_called:
+            self._session.step(self.subscription, step, fault, self._route.shared.now())
