@@ -57,3 +57,33 @@ async def test_1000_books_on_twelve_connections_come_up_within_every_limit(autoj
 async def test_a_burst_and_a_deep_snapshot_corrupt_nothing_and_lose_no_trade(autojump_clock):
     # `python -m tests.benchmarks.scaling flood` runs it with 200,000 messages.
     await flood(messages=16_000, levels=5000)
+
+
+async def test_subscribing_again_keeps_within_every_limit_too(autojump_clock):
+    markets, venues = spread(300), map(shallow, VENUES)
+    async with (
+        open_simulator(*venues, in_memory=True, extra_markets=51, updates_per_s=0.5) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(*markets, channels=["book", "trades"]),
+    ):
+        await feed.wait_synchronized()
+        for venue in VENUES:
+            sim.disconnect(venue)
+        await trio.sleep(10)
+        await assert_all_true(sim, feed, markets)
+
+
+async def test_two_oversized_books_are_found_among_sixty(autojump_clock):
+    large, small = ["deribit:BTC-USD-PERP", "deribit:ETH-USD-PERP"], 58
+    markets = numbered("deribit:SIM{}-USDC-PERP", small)
+    async with (
+        open_simulator(
+            shallow("deribit"), in_memory=True, extra_markets=small, updates_per_s=0.1
+        ) as sim,
+        sim.open_feed(message_bytes_max=6000) as feed,
+        feed.subscribe(*markets[:20], large[0], *markets[20:], large[1]),
+    ):
+        await trio.sleep(300)
+        assert [each.market for each in feed.health().markets if each.state == "ended"] == large
+        await assert_all_true(sim, feed, markets)
+        assert len(connects(sim, "deribit")) <= 16
