@@ -34,7 +34,16 @@ class Request:
     path: str
     params: Mapping[str, str | int] = attrs.field(factory=dict, hash=False)
     weight: int = attrs.field(default=1, kw_only=True)
-    method: Literal["GET", "POST"] = attrs.field(default="GET", kw_only=True)
+    method: Literal["GET", "POST", "PUT", "DELETE"] = attrs.field(default="GET", kw_only=True)
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Signed:
+    """What is sent in place of a request's `params`, byte for byte. `query` has no "?"."""
+
+    query: str = ""
+    headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+    body: bytes = b""
 
 
 @attrs.frozen
@@ -240,11 +249,15 @@ class Segment:
 
 @attrs.frozen(kw_only=True)
 class Venue:
-    """An adapter. Publish it in the entry-point group `venuekit.venues`, under its `name`."""
+    """An adapter. Publish it in the entry-point group `venuekit.venues`, under its `name`.
+
+    `accounts` says where its `Accounts` value is, as "module:NAME".
+    """
 
     name: str
     segments: tuple[Segment, ...]
     rest_limit: Rate = Rate(5, 1)
+    accounts: str | None = None
 
     def __attrs_post_init__(self) -> None:
         if not re.fullmatch(r"[a-z][a-z0-9_-]*", self.name):

@@ -1,6 +1,5 @@
 """One open WebSocket and its tasks: reader, pinger, watchdog, and a resyncer a subscription."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -10,15 +9,15 @@ import trio
 from venuekit.adapter.messages import Accepted, Closing, Control, Pong, Refused, Reply
 from venuekit.book.sync import Fault
 from venuekit.connection.flow import Flow
+from venuekit.connection.pulse import Pulse
 from venuekit.connection.requests import Requests
 from venuekit.connection.resyncer import Resyncer
 from venuekit.connection.route import Order, Route
 from venuekit.connection.session import Session
 from venuekit.connection.topic import Moment, Topic
-from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.model.errors import AdapterError, excerpt
 from venuekit.wire.websocket import Link
 
-WATCH_EVERY_S = 1
 REPLIES_MAX = 16
 
 
@@ -39,7 +38,6 @@ class Connection:
         give_up: Callable[[Topic, Fault], None],
     ) -> None:
         self.session = session
-        self.round_trip_s: float | None = None
         self._route = route
         self._link = link
         self._nursery = nursery
@@ -50,8 +48,7 @@ class Connection:
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
         self._held: trio.Event | None = None
-        self._pinged_s: float | None = None
-        self._unheard_since_s: float | None = None
+        self.pulse = Pulse(link, self._flow, route.segment.heartbeat, self._send)
         session.on_control = self._take_control
         session.on_doubt = self._doubt_books
 
@@ -88,7 +85,7 @@ class Connection:
             held.set()
 
     async def run(self, greeting: tuple[str, ...]) -> None:
-        for task in (self._read, self._ping, self._watch, self._answer, self._flow.run):
+        for task in (self._read, self.pulse.ping, self._watch, self._answer, self._flow.run):
             self._nursery.start_soon(task)
         for text in greeting:
             await self._send(text)
@@ -108,35 +105,10 @@ class Connection:
             if crowded:
                 await flow.give_way(list(crowded))
 
-    async def _ping(self) -> None:
-        heartbeat, last_s = self._route.segment.heartbeat, trio.current_time()
-        while True:
-            since_s = max(last_s, self._link.heard_s) if heartbeat.only_when_idle else last_s
-            if trio.current_time() < since_s + heartbeat.every_s:
-                await trio.sleep_until(since_s + heartbeat.every_s)
-                continue
-            last_s = self._pinged_s = trio.current_time()
-            if self._unheard_since_s is None or self._link.heard_s >= self._unheard_since_s:
-                self._unheard_since_s = last_s
-            if heartbeat.text is not None:
-                await self._send(heartbeat.text)
-                continue
-            with trio.move_on_after(heartbeat.every_s):
-                await self._link.ping()
-                self._note_pong()
-
     async def _watch(self) -> None:
         """Give up a half-open socket, and have each suspiciously silent subscription probed."""
-        reply_s = self._route.segment.heartbeat.reply_s
         while True:
-            # On whole seconds, so that the watchdogs of all connections wake the loop only once.
-            due_s = math.floor(trio.current_time() / WATCH_EVERY_S + 1) * WATCH_EVERY_S
-            await trio.sleep_until(due_s)
-            if not self._flow.is_current(due_s):
-                continue
-            asked_s = self._unheard_since_s
-            if asked_s is not None and self._link.heard_s < asked_s <= due_s - reply_s:
-                raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
+            due_s = await self.pulse.watch()
             strains = [
                 (strain, each)
                 for each in self._resyncers.values()
@@ -165,7 +137,7 @@ class Connection:
             case Refused():
                 self._requests.refuse(message)
             case Pong():
-                self._note_pong()
+                self.pulse.note_pong()
             case Reply(text):
                 # If that many are waiting, one more would tell the venue nothing new.
                 with suppress(trio.WouldBlock):
@@ -177,10 +149,6 @@ class Connection:
                     f"the {self._route.venue} adapter's decode gave a {type(message).__name__}, "
                     "which is not a message of venuekit.adapter"
                 )
-
-    def _note_pong(self) -> None:
-        if self._pinged_s is not None:
-            self.round_trip_s, self._pinged_s = trio.current_time() - self._pinged_s, None
 
     def _doubt_books(self) -> None:
         for resyncer in self._resyncers.values():

@@ -29,6 +29,7 @@ from venuekit.model.names import parse_name
 from venuekit.wire.dial import parse_address
 
 FILE_BYTES_MAX = 2**20
+POSITION_SECTIONS = ("accounts", "limits", "inventory")
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
@@ -47,6 +48,9 @@ class Config:
     depth: int | None = None
     # A proxy's address may hold a password.
     _feed: Mapping[str, Any] = attrs.field(factory=dict, repr=False, hash=False)
+    # The tables that `open_inventory` reads and checks, and the file that they came from.
+    _positions: Mapping[str, object] = attrs.field(factory=dict, repr=False, hash=False)
+    _source: str = attrs.field(default="", repr=False, eq=False)
 
     @property
     def feed_options(self) -> dict[str, Any]:
@@ -65,10 +69,12 @@ def load_config(path: str | os.PathLike[str], *, venues: Iterable[Venue] = ()) -
     """
     path, venues = Path(path).expanduser(), tuple(venues)
     layout = _layout(path.absolute().parent, find_venues(venues))
-    with _within(excerpt(path)):
-        sections = _read_sections(_parse(path), layout)
+    with within(excerpt(path)):
+        document = read_table(_parse(path))
+        positions = {name: document.pop(name) for name in POSITION_SECTIONS if name in document}
+        sections = _read_sections(document, layout)
     feed = sections["feed"] | ({"venues": venues} if venues else {})
-    return Config(**sections["subscribe"], feed=feed)
+    return Config(**sections["subscribe"], feed=feed, positions=positions, source=excerpt(path))
 
 
 def override(config: Config, **given: Any) -> Config:
@@ -108,7 +114,7 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> Layout:
 
 
 @contextmanager
-def _within(place: str) -> Iterator[None]:
+def within(place: str) -> Iterator[None]:
     try:
         yield
     except UsageError as error:
@@ -125,7 +131,7 @@ def _parse(path: Path) -> dict[str, Any]:
     if len(data) > FILE_BYTES_MAX:
         raise UsageError(f"A configuration is at most {FILE_BYTES_MAX:,} bytes. Check the path.")
     # JSON's way of telling UTF-8, -16 and -32 apart suits any text that begins in ASCII. Bytes
-    # of another encoding do no harm in a comment, and `_read_text` refuses them in a value.
+    # of another encoding do no harm in a comment, and `read_text` refuses them in a value.
     text = data.decode(json.detect_encoding(data), errors="replace")
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # As pasted from a web page.
     try:
@@ -139,17 +145,17 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def _read_sections(document: object, layout: Layout) -> dict[str, dict[str, Any]]:
     sections: dict[str, dict[str, Any]] = {name: {} for name in layout}
-    for name, table in _read_table(document).items():
+    for name, table in read_table(document).items():
         if name not in layout:
-            remedy = _home(name, layout) or suggest(name, layout)
+            remedy = _home(name, layout) or suggest(name, [*layout, *POSITION_SECTIONS])
             raise UsageError(f"There is no section or top-level key {name!r}. {remedy}")
-        with _within(f"[{name}]"):
-            entries = _read_table(table)
+        with within(f"[{name}]"):
+            entries = read_table(table)
         for key, value in entries.items():
             if key not in layout[name]:
                 remedy = _home(key, layout, but=name) or suggest(key, layout[name])
                 raise UsageError(f"[{name}] has no key {key!r}. {remedy}")
-            with _within(f"{name}.{key}"):
+            with within(f"{name}.{key}"):
                 sections[name][key] = layout[name][key](value)
     return sections
 
@@ -161,9 +167,9 @@ def _home(key: str, layout: Layout, but: str | None = None) -> str | None:
     return f"Put {near[0]!r} under [{homes[near[0]]}]." if near and homes[near[0]] != but else None
 
 
-def _read_table(value: object) -> dict[str, object]:
+def read_table(value: object) -> dict[str, object]:
     if not isinstance(value, dict):
-        raise _expected("a table of keys", value)
+        raise expected("a table of keys", value)
     table: dict[str, object] = {}
     for spelling, entry in value.items():
         if (key := re.sub("[- ]", "_", excerpt(spelling, 60).lower())) in table:
@@ -176,9 +182,9 @@ def _read_by_venue(
     adapters: Plugins[Venue], read: Callable[[Venue, object], object], value: object
 ) -> dict[str, object]:
     found = {}
-    for key, entry in _read_table(value).items():
+    for key, entry in read_table(value).items():
         venue = adapters.get(choose("venue", key, adapters.names()))
-        with _within(venue.name):
+        with within(venue.name):
             found[venue.name] = read(venue, entry)
     return found
 
@@ -189,7 +195,7 @@ def _read_by_venue(
 def read_words(value: object) -> tuple[str, ...]:
     """A list of names, or names with commas between them."""
     entries = value if isinstance(value, list | tuple) else [value]
-    words = (word.strip() for entry in entries for word in re.split("[,\n]", _read_text(entry)))
+    words = (word.strip() for entry in entries for word in re.split("[,\n]", read_text(entry)))
     return tuple(word for word in words if word)
 
 
@@ -212,30 +218,30 @@ def read_seconds(value: object) -> float:
 
 
 def read_proxy(value: object) -> str:
-    if text := _read_text(value):
+    if text := read_text(value):
         parse_address(text, "The proxy", ("http", "https"))
     return text
 
 
 def _read_environment(venue: Venue, value: object) -> str:
-    return Addresses.of(venue, _read_text(value), None).environment
+    return Addresses.of(venue, read_text(value), None).environment
 
 
 def _read_endpoint(venue: Venue, value: object) -> str:
-    text = _read_text(value)
+    text = read_text(value)
     return str(Addresses.of(venue, None, text).endpoint)
 
 
 def _read_path(folder: Path, value: object) -> Path:
-    text = _read_text(value)
+    text = read_text(value)
     if not text or not text.isprintable():
         raise UsageError("Expected a file's name. One with backslashes goes in 'single' quotes.")
     return folder / os.path.expanduser(text)
 
 
-def _read_text(value: object) -> str:
+def read_text(value: object) -> str:
     if not isinstance(value, str):
-        raise _expected("text in quotes", value)
+        raise expected("text in quotes", value)
     if "\N{REPLACEMENT CHARACTER}" in value:
         raise UsageError("The text is in an unknown encoding. Save the file as UTF-8.")
     return value.strip()
@@ -247,10 +253,10 @@ def _read_amount(value: object, units: Mapping[str, int], what: str, *, whole: b
         amount = Decimal(match[1]) * units[match[2]]
         if 0 < amount < 2**53 and not (whole and amount % 1):
             return amount
-    raise _expected(what, value)
+    raise expected(what, value)
 
 
-def _expected(what: str, value: object) -> UsageError:
+def expected(what: str, value: object) -> UsageError:
     if isinstance(value, list | dict):
         found = "a list" if isinstance(value, list) else "a table"
     else:  # An address that is under the wrong key may hold a password.

@@ -278,7 +278,7 @@ class LiveFeed(Feed):
                     connected=connection is not None,
                     subscriptions=len(supervisor.orders),
                     reconnects=supervisor.reconnects,
-                    round_trip_s=connection.round_trip_s if connection else None,
+                    round_trip_s=connection.pulse.round_trip_s if connection else None,
                     unreadable=connection.session.unreadable if connection else 0,
                 )
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import attrs
 import trio
 
 from venuekit.adapter.venue import Interest, Rejection, Segment, Venue
@@ -137,6 +138,12 @@ class LiveVenue:
         for session in (each.session for each in supervisor.connections) if supervisor else ():
             if book := session.subscriptions.get(topic):
                 session.step(book, "lose", ("requested", "by feed.resync"), self._shared.now())
+
+    def route_to(self, segment: str | None, address: str) -> Route:
+        """Another stream, such as an account's, that shares a segment's REST client and budgets."""
+        found = self._segments[segment]
+        route = self._route(found, found.channels[0])
+        return attrs.evolve(route, url=self._addresses.locate(address))
 
     async def _supervise(self, supervisor: Supervisor) -> None:
         try:

@@ -2,14 +2,14 @@
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import attrs
 import httpx
 import trio
 
-from venuekit.adapter.venue import Request
+from venuekit.adapter.venue import Request, Signed
 from venuekit.model.errors import VenueUnavailable
 from venuekit.wire.dial import Dialer, root_cause
 from venuekit.wire.pacing import Budget
@@ -30,6 +30,14 @@ class Response:
     url: str
     status: int
     body: bytes
+
+
+@attrs.frozen
+class Signing:
+    """For one account: `sign` is called as the request leaves, and `diagnose` judges its reply."""
+
+    sign: Callable[[Request], Signed]
+    diagnose: Diagnose
 
 
 class Pause:
@@ -76,7 +84,9 @@ class RestClient:
             trust_env=False,
         )
 
-    async def fetch(self, request: Request, *, urgent: bool = False) -> Response:
+    async def fetch(
+        self, request: Request, *, urgent: bool = False, signing: Signing | None = None
+    ) -> Response:
         """Wait for the budget, then ask. Raises VenueUnavailable, at once during a pause."""
         self._pause.check()
         # The slot comes first, so that weight is counted when the request really leaves.
@@ -85,19 +95,24 @@ class RestClient:
             await self._budget.spend(request.weight, _URGENT_SHARE if urgent else _BULK_SHARE)
             self._pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
-                return await self._exchange(request)
+                return await self._exchange(request, signing)
         raise VenueUnavailable("unreachable", f"{request.path} took over {REQUEST_S_MAX} s")
 
     async def aclose(self) -> None:
         with trio.CancelScope(relative_deadline=0.5, shield=True):
             await self._client.aclose()
 
-    async def _exchange(self, request: Request) -> Response:
+    async def _exchange(self, request: Request, signing: Signing | None) -> Response:
         url = httpx.URL(self._address + request.path)
-        if request.params:
+        signed = signing.sign(request) if signing else Signed()
+        if signed.query:
+            url = url.copy_with(query=signed.query.encode())
+        elif request.params and not signing:
             url = url.copy_merge_params(dict(request.params))
         try:
-            async with self._client.stream(request.method, url) as reply:
+            async with self._client.stream(
+                request.method, url, headers=signed.headers, content=signed.body or None
+            ) as reply:
                 body = await _read_body(reply)
         except (httpx.HTTPError, OSError) as error:
             cause = "no answer in time" if isinstance(error, httpx.TimeoutException) else None
@@ -105,7 +120,8 @@ class RestClient:
                 "unreachable", f"cannot reach {url.host}: {cause or root_cause(error)}"
             ) from None
         now_ns = self._dialer.network.time_ns()
-        if refusal := judge_reply(reply.status_code, reply.headers, body, now_ns, self._diagnose):
+        diagnose = signing.diagnose if signing else self._diagnose
+        if refusal := judge_reply(reply.status_code, reply.headers, body, now_ns, diagnose):
             self._pause.begin(refusal)
             raise refusal
         return Response(str(url), reply.status_code, body)

@@ -1,0 +1,189 @@
+"""The names that the account side of an adapter is written with. No I/O.
+
+`Venue.accounts` names an `Accounts` value, which is imported only when an account is opened.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import attrs
+
+from venuekit.adapter.account_data import (
+    AccountData,
+    AccountMessage,
+    BalanceData,
+    Denial,
+    Doubt,
+    Expired,
+    FillData,
+    LoggedIn,
+    OrderData,
+    PositionData,
+)
+from venuekit.adapter.ordering import BySequence, ByTime, FillRule, RowsOnly
+from venuekit.adapter.venue import Heartbeat, Rate, Request, Signed
+from venuekit.model.errors import AdapterError
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import Kind, MarketName
+
+__all__ = [
+    "AccountData",
+    "AccountMessage",
+    "AccountSegment",
+    "AccountStream",
+    "Accounts",
+    "BalanceData",
+    "BySequence",
+    "ByTime",
+    "Denial",
+    "Doubt",
+    "Expired",
+    "FillData",
+    "FillRule",
+    "History",
+    "ListenKey",
+    "LoggedIn",
+    "OrderData",
+    "PositionData",
+    "Query",
+    "RowsOnly",
+    "Signed",
+    "Signer",
+]
+
+
+@attrs.frozen(kw_only=True, repr=False)
+class Signer:
+    """What one signature is made from. `time_ns` is on the venue's clock; `nonce` is fresh."""
+
+    key: str
+    secret: str
+    passphrase: str = ""
+    time_ns: int
+    nonce: str = ""
+
+
+@attrs.frozen
+class Query:
+    """A signed request, and how to read its reply.
+
+    `decode` gives rows, and a Query for each further page or follow-up. It must raise for a row
+    that it cannot read, since a position that is left out would be taken for closed.
+    """
+
+    request: Request
+    decode: Callable[[Request, bytes], Iterable["AccountData | Query"]]
+
+
+@attrs.frozen(kw_only=True)
+class History:
+    """The fills to ask for: those from `since_ns` to now, which is `now_ns`.
+
+    For a venue that must be asked by symbol or currency, `instruments` are those in which the
+    account has a position, an order or a reservation, or has lately had one.
+    """
+
+    since_ns: int
+    now_ns: int
+    instruments: tuple[Instrument, ...]
+
+
+@attrs.frozen(kw_only=True)
+class ListenKey:
+    """A secret that is asked for before each connect, goes in the address, and is kept alive.
+
+    `address` makes the stream's address from the declared one and the key.
+    """
+
+    request: Request
+    decode: Callable[[bytes], str]
+    address: Callable[[str, str], str]
+    renew: Callable[[str], Request]
+    renew_s: float
+
+
+@attrs.frozen(kw_only=True)
+class AccountStream:
+    """A private stream: connect, log in, subscribe, and wait for the acknowledgements.
+
+    Attributes:
+        addresses: The whole address, for each environment that has one.
+        decode: Reads one frame, and raises for one that it cannot read.
+        login: The text of a login, which must be answered by `LoggedIn` or `Denial`.
+        renew: The text that renews a login, from its token. It is sent when half of `expires_s`
+            has passed. Without it, `login` is sent again.
+        subscribe: Sent once logged in.
+        acknowledgements: How many `Accepted` must come before the stream counts as live.
+        heartbeat: The slowest that the venue allows. Pings are sent more often if the user's
+            bound on latency calls for it.
+        lifetime_s: The connection is replaced before it is this old.
+    """
+
+    addresses: Mapping[str, str] = attrs.field(hash=False)
+    decode: Callable[[bytes], Iterable[AccountMessage]]
+    listen_key: ListenKey | None = None
+    login: Callable[[Signer], str] | None = None
+    renew: Callable[[Signer, str], str] | None = None
+    subscribe: tuple[str, ...] = ()
+    acknowledgements: int = 0
+    heartbeat: Heartbeat = Heartbeat(only_when_idle=True)
+    lifetime_s: float | None = None
+
+
+@attrs.frozen(kw_only=True)
+class AccountSegment:
+    """A part of an account that has its own stream and its own ledger.
+
+    Attributes:
+        name: None where an account has only one.
+        markets: The market segments that it trades on. The first lends its REST address, its
+            budgets and its `diagnose`.
+        kinds: The kinds of market that it reports. With "spot", its balances are spot holdings.
+        omits: What it cannot see, in words for the user.
+        clock: An unsigned request for the venue's time, which `decode_clock` reads as Unix ns.
+        sign: Gives what to send for a request. It is called just before sending.
+        deny: Sees the status and body of each signed reply, before the segment's `diagnose`.
+        rule: How its fills are ordered against its position rows.
+        orders: Together, every open order. `positions` and `balances` are alike, and whatever
+            they leave out is taken to be zero.
+        fills: Together, every fill of a span of time.
+        find_order: Asks for one order, open or not, by its client order id.
+        identify: For a segment and symbol that the venue's usual lists lack, the instrument, or
+            the name under which to look it up.
+        rate: What one account may ask, besides the limit that the whole address shares.
+        poll_s: The least time from the start of one read to the next.
+        lag_s: How far a REST reply can be behind the matching engine.
+    """
+
+    name: str | None = None
+    markets: tuple[str | None, ...] = (None,)
+    kinds: tuple[Kind, ...]
+    omits: tuple[str, ...] = ()
+    clock: Request
+    decode_clock: Callable[[bytes], int]
+    sign: Callable[[Signer, Request], Signed]
+    deny: Callable[[int, bytes], Denial | None]
+    stream: AccountStream
+    rule: FillRule
+    orders: Sequence[Query] = attrs.field(hash=False)
+    positions: Sequence[Query] = attrs.field(hash=False)
+    balances: Sequence[Query] = attrs.field(hash=False)
+    fills: Callable[[History], Iterable[Query]]
+    find_order: Callable[[Instrument, str], Query] | None = None
+    identify: Callable[[str | None, str], Instrument | MarketName | None] | None = None
+    rate: Rate = Rate(10, 1)
+    poll_s: float = 2
+    lag_s: float = 1
+
+
+@attrs.frozen(kw_only=True)
+class Accounts:
+    """How a venue's accounts are read. With `passphrase`, its keys have one."""
+
+    segments: tuple[AccountSegment, ...]
+    passphrase: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        markets = [market for segment in self.segments for market in segment.markets]
+        names = {segment.name for segment in self.segments}
+        if not markets or len(set(markets)) < len(markets) or len(names) < len(self.segments):
+            raise AdapterError("Accounts needs segments, each with its own name and markets.")
