@@ -129,6 +129,7 @@ class Trial:
         """Wait until there is no complaint about any channel of any market."""
         began_s = trio.current_time()
         while first := next(filter(None, (complaint(*topic) for topic in self._topics)), None):
+            self.expect_no_violation()
             waited_s = trio.current_time() - began_s
             if waited_s > PATIENCE_S:
                 raise AssertionError(f"{self.story}, after {PATIENCE_S} s: {first}.")
