@@ -4,7 +4,6 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import trio
-import trio.testing
 
 # Trio has no public switch for this. pytest-trio uses the same two names for Hypothesis.
 from trio._core import _run
@@ -20,13 +19,15 @@ def check_outside_trio() -> None:
 
 
 def run_seeded(main: Callable[[], Awaitable[Result]], seed: int) -> Result:
+    from trio.testing import MockClock  # Only now, since it imports pytest if that is installed.
+
     check_outside_trio()
     scheduler = vars(_run)
     allowed, state = scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"], _run._r.getstate()
     scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"] = True
     _run._r.seed(seed)
     try:
-        return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+        return trio.run(main, clock=MockClock(autojump_threshold=0))
     finally:
         scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"] = allowed
         _run._r.setstate(state)
