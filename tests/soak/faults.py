@@ -144,8 +144,11 @@ async def refuse(world, market):
 
 @fault(2)
 async def lag(world, market):
-    world.cause("lag", venue_of(market), world.duration_s(4))
-    world.later(world.lasting_s(15), partial(world.cause, "lag", venue_of(market), 0))
+    delay_s = world.duration_s(4)
+    world.cause("lag", venue_of(market), delay_s)
+    # What is still on its way when the lag ends would pass for a sign of recovery.
+    for_s = world.lasting_s(15, and_s=delay_s)
+    world.later(for_s, partial(world.cause, "lag", venue_of(market), 0))
 
 
 @fault(1)

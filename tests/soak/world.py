@@ -212,10 +212,10 @@ class World:
     def duration_s(self, most_s):
         return round(most_s * self.dice.random() ** 2, 3)
 
-    def lasting_s(self, most_s):
+    def lasting_s(self, most_s, and_s=0):
         """A duration for a fault, which has not stopped until that is over."""
         for_s = self.duration_s(most_s)
-        self._calm_s = max(self._calm_s, trio.current_time() + for_s)
+        self._calm_s = max(self._calm_s, trio.current_time() + for_s + and_s)
         return for_s
 
     def first_time(self, *what):
