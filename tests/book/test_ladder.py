@@ -194,9 +194,16 @@ def test_the_ends_of_the_range_survive_dump_and_load(module, text):
 BAD_NUMBERS = [
     *("1234567890123456789", '"1.000000000000000001"', "1e100", "1e-100", "1e99999999999"),
     *('"NaN"', "NaN", '"Infinity"', "-Infinity", "null", "true", '""', '"-"', "[1]", "{}"),
+    *('"\\u0031"', '"1\\u002e5"', "01", "-01", "00.5"),
     *('"1."', '".5"', '"+1"', '"1e"', '" 1"', '"1 "', '"1_0"', '"1,5"', '"1.2.3"', '"\u0661"'),
 ]
+# In a field that is passed over. A lost quote or bracket there could swallow the next level.
+BAD_FIELDS = [
+    *("", "x", "nul", "NaN", "01", "1.", "1e", "-", "1 2", '"a""b"', "[1}", "[1,]", "{1:2}"),
+    *('{"a"}', '"\\x"', '"\\u12"', '"\n"', "\x001", '"0],["3","4","0"', "[" * 17 + "]" * 17),
+]
 BAD_SIDES = [
+    *(f"[[1,2,{field}]]" for field in BAD_FIELDS),
     *(f"[[{number},1]]" for number in BAD_NUMBERS),
     *(f"[[1,{number}]]" for number in [*BAD_NUMBERS, "-1", '"-1e-12"']),
     *("null", "{}", '"[]"', "1", "", "[null]", "[1,2]", '["12"]', "[[]]", "[[1]]", '[{"0":1}]'),
@@ -211,8 +218,27 @@ def test_what_cannot_be_held_is_refused_on_either_side(module):
                 module.Ladder(PAIRS).apply(*sides)
 
 
-@pytest.mark.parametrize("text", [b'[{"price":1}]', b'[{"Price":1,"qty":1}]', b"[{}]", b"[[1,1]]"])
-def test_a_level_without_its_keys_is_refused(module, text):
+@pytest.mark.parametrize(
+    "field", [b"[" * 16 + b"]" * 16, b'"\xff\\ud800\\/"', b"-0.5E+7", b'{"a":{},"a":false}']
+)
+def test_any_json_in_another_field_is_passed_over(module, field):
+    assert module.Ladder(PAIRS).apply(b"[[1,2,%s]]" % field, b"[]").bids == ((1, 2),)
+
+
+@pytest.mark.parametrize("edge", ["NaN", "Infinity", "1e100"])
+def test_an_edge_that_cannot_be_held_is_refused(module, edge):
+    with pytest.raises(ValueError, match="cannot hold"):
+        module.Ladder(PAIRS).bound(None, Decimal(edge))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(b'[{"price":1}]', b'[{"Price":1,"qty":1}]', b"[{}]", b"[[1,1]]"),
+        *(b'[{"pr\\u0069ce":1,"qty":1}]', b'[{"price":1,"price":2,"qty":1}]'),
+    ],
+)
+def test_a_level_without_each_of_its_keys_once_is_refused(module, text):
     with pytest.raises(ValueError, match="needs a price and a size"):
         module.Ladder(LevelFormat("price", "qty")).apply(text, b"[]")
 

@@ -140,8 +140,8 @@ cdef class Express:
         PyMem_Free(self.sides[1].items)
 
     def run(self, frames, Py_ssize_t at, moment):
-        cdef Py_ssize_t count = len(frames)
-        while at < count and self.ride(frames[at], moment):
+        # Indexing is unchecked here, and a sink may do anything.
+        while 0 <= at < len(frames) and self.ride(frames[at], moment):
             at += 1
         return at
 
@@ -230,7 +230,7 @@ cdef class Express:
             sink = sinks[index]
             bids = asks = None
             depth = sink.depth
-            if depth is not None:
+            if depth:
                 bids = best_levels(&ladder.sides[0], depth)
                 asks = best_levels(&ladder.sides[1], depth)
             sink.push(

@@ -20,7 +20,7 @@ cdef extern from "Python.h":
 
 import decimal
 
-from venuekit.book import data, rules
+from venuekit.book import data, rules, twin
 from venuekit.book.template import parse_template
 from venuekit.model import events
 
@@ -33,8 +33,10 @@ cdef object Changes = events.Changes
 cdef object tuple_new = tuple.__new__
 cdef object unreadable = data.unreadable
 cdef Py_ssize_t LEVELS_MAX = data.LEVELS_MAX
+cdef int NESTING_MAX = twin.NESTING_MAX
 
 include "_numbers.pxi"
+include "_json.pxi"
 include "_levels.pxi"
 include "_side.pxi"
 

@@ -77,40 +77,10 @@ cdef void settle(ChangeList* changes, bint keep_deletes) noexcept:
     changes.count = kept
 
 
-cdef inline const char* skip_space(const char* at, const char* end) noexcept:
-    while at < end and <unsigned char>at[0] <= c' ':
-        at += 1
-    return at
-
-
-cdef const char* skip_string(const char* at, const char* end) noexcept:
-    at += 1
-    while at < end:
-        if at[0] == c'"':
-            return at + 1
-        at += 2 if at[0] == c'\\' and at + 1 < end else 1
-    return NULL
-
-
-cdef const char* skip_value(const char* at, const char* end) noexcept:
-    """Pass over a field of no interest, up to the comma or bracket that ends it."""
-    cdef Py_ssize_t depth = 0
-    while at != NULL and at < end:
-        if at[0] == c'"':
-            at = skip_string(at, end)
-            continue
-        if at[0] == c'[' or at[0] == c'{':
-            depth += 1
-        elif at[0] == c']' or at[0] == c'}' or at[0] == c',':
-            if depth == 0:
-                return at
-            depth -= at[0] != c','
-        at += 1
-    return NULL
-
-
 cdef inline const char* read_field(const char* at, const char* end, Number* out) noexcept:
     if at == end or at[0] != c'"':
+        if has_leading_zero(at, end):
+            return NULL
         return read_number(at, end, out)
     at = read_number(at + 1, end, out)
     return at + 1 if at != NULL and at < end and at[0] == c'"' else NULL
@@ -121,7 +91,7 @@ cdef inline bint is_key(const Place* place, const char* key, Py_ssize_t length) 
 
 
 cdef const char* read_level(
-    const char* at, const char* end, const Place* places, Number* price, Number* size
+    const char* at, const char* end, const Place* places, bint escapes, Number* price, Number* size
 ) noexcept:
     cdef bint keyed = places[0].index < 0
     cdef bint is_price, is_size, has_price = False, has_size = False
@@ -133,15 +103,14 @@ cdef const char* read_level(
         at = skip_space(at + 1, end)
         if keyed:
             key = at
-            at = skip_string(at, end) if at < end and at[0] == c'"' else NULL
+            at = skip_string(at, end, escapes)
             if at == NULL:
                 return NULL
             is_price = is_key(places, key + 1, at - key - 2)
             is_size = is_key(places + 1, key + 1, at - key - 2)
-            at = skip_space(at, end)
-            if at == end or at[0] != c':':
+            at = skip_colon(at, end)
+            if at == NULL or (is_price and has_price) or (is_size and has_size):
                 return NULL
-            at = skip_space(at + 1, end)
         else:
             is_price = index == places[0].index
             is_size = index == places[1].index
@@ -151,7 +120,7 @@ cdef const char* read_level(
             has_price |= is_price
             has_size |= is_size
         else:
-            at = skip_value(at, end)
+            at = skip_value(at, end, escapes, NESTING_MAX)
         if at == NULL:
             return NULL
         at = skip_space(at, end)
@@ -185,7 +154,10 @@ cdef const char* scan_levels(
     ChangeList* out,
     const char** reached,
 ) except? NULL:
-    """Append an array of levels, and return its end. On NULL, `reached` is at the bad level."""
+    """Append an array of levels, and return its end. On NULL, `reached` is at the bad level.
+
+    A template passes no `reached`, and gets NULL for any escape as well.
+    """
     cdef bint pairs = places[0].index == 0 and places[1].index == 1
     cdef const char* after
     cdef Number price, size
@@ -201,7 +173,7 @@ cdef const char* scan_levels(
             at = skip_space(at, end)
             if reached != NULL:
                 reached[0] = at
-            after = read_level(at, end, places, &price, &size)
+            after = read_level(at, end, places, reached != NULL, &price, &size)
             if after == NULL:
                 return NULL
         if out.count == out.capacity:

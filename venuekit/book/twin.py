@@ -13,9 +13,16 @@ from venuekit.book.rules import SequenceRule
 from venuekit.model.events import Changes, Level
 from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX, plain
 
+# Of arrays and objects, in a field of a level that is passed over.
+NESTING_MAX = 16
+
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?0*\d{1,4})?", re.ASCII)
 _USUAL = re.compile(r"(\d{1,9})(?:\.(\d{0,8}[1-9])0*|\.0+)?", re.ASCII)
-_decode = json.JSONDecoder(parse_float=str, parse_int=str).decode
+_ESCAPE = re.compile(r'\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})')
+# Objects come as tuples of pairs, so that a repeated key shows. `int` refuses NaN and Infinity.
+_decode = json.JSONDecoder(
+    parse_float=str, parse_int=str, parse_constant=int, object_pairs_hook=tuple
+).decode
 _ZERO = Decimal(0)
 
 
@@ -31,17 +38,35 @@ def _number(text: str) -> Decimal:
     return Decimal(plain(value))
 
 
+def _nesting(value: object) -> int:
+    if isinstance(value, tuple):
+        value = [field for _, field in value]
+    return 1 + max(map(_nesting, value), default=0) if isinstance(value, list) else 0
+
+
+def _rows(raw: RawLevels) -> list[Any]:
+    # An escape spells no digit and no key, so each is made a backslash, which is in neither.
+    text = _ESCAPE.sub(r"\\\\", str(raw, "utf-8", "surrogateescape"))
+    rows = _decode(text)
+    if type(rows) is not list:
+        raise TypeError
+    if text.count("[") + text.count("{") > len(rows) + 1 and _nesting(rows) > NESTING_MAX + 2:
+        raise ValueError
+    return rows
+
+
 def _read(raw: RawLevels, form: LevelFormat) -> list[Level]:
-    shape = dict if isinstance(form.price, str) else list
     levels = []
     try:
-        rows = _decode(str(raw, "utf-8"))
-        if type(rows) is not list:
-            raise TypeError
-        for row in rows:
-            if not isinstance(row, shape):
+        for row in _rows(raw):
+            if type(row) is list:
+                price, size = row[form.price], row[form.size]  # type: ignore[call-overload]
+            elif type(row) is tuple:
+                [price] = (field for key, field in row if key == form.price)
+                [size] = (field for key, field in row if key == form.size)
+            else:
                 raise TypeError
-            level = Level(_number(row[form.price]), _number(row[form.size]))  # type: ignore[index]
+            level = Level(_number(price), _number(size))
             if level.size < 0:
                 raise ValueError
             levels.append(level)
@@ -129,7 +154,11 @@ class Ladder:
 
     def bound(self, bid_edge: Decimal | None, ask_edge: Decimal | None) -> None:
         """Ignore, from now on, the levels beyond these prices: their neighbours are unknown."""
-        self._bids.edge, self._asks.edge = bid_edge, ask_edge
+        for side, edge in ((self._bids, bid_edge), (self._asks, ask_edge)):
+            try:
+                side.edge = None if edge is None else _number(str(edge))
+            except ValueError:
+                raise unreadable(str(edge).encode()) from None
         self._review()
 
     def full_edges(self, limit: int) -> tuple[Decimal | None, Decimal | None]:

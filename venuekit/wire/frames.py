@@ -27,9 +27,11 @@ def cut_usual(data: bytes, at: int, messages: list[bytes]) -> int:
     return at
 
 
-if IMPLEMENTATION == "compiled":
+try:
+    if IMPLEMENTATION != "compiled":
+        raise ImportError
     from venuekit.wire._cut import cut_usual as _cut_usual
-else:
+except ImportError:  # Each extension is optional by itself.
     _cut_usual = cut_usual
 
 
