@@ -128,6 +128,10 @@ class BookSubscription(Subscription):
             if event := self.snapshot(sink.depth):
                 sink.push(event)
 
+    def retire(self) -> None:
+        """Stop publishing, even halfway through the sinks of one update."""
+        self.steady = self._shown = None
+
     def best(self) -> tuple[Level | None, Level | None]:
         return (self._shown.ladder.bid, self._shown.ladder.ask) if self._shown else (None, None)
 

@@ -106,7 +106,7 @@ class Session:
         old = self.subscriptions.pop(topic)
         self._routes[old.data_type].pop(old.interest.instrument.native, None)
         self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
-        return topic.release(old, moment)
+        return _release(old, moment)
 
     def close(self, fault: Fault, moment: Moment) -> None:
         fault = (fault[0], self.secrets.scrub(fault[1]))
@@ -114,7 +114,7 @@ class Session:
         self.tape = None  # A task that was already awake may yet bring a frame, or send one.
         subscriptions, self.subscriptions = self.subscriptions, {}
         for topic, subscription in subscriptions.items():
-            if topic.release(subscription, moment):
+            if _release(subscription, moment):
                 topic.set_status("disconnected", fault, moment)
         for route in self._routes.values():
             route.clear()
@@ -252,6 +252,12 @@ class Session:
     def _blame(self, what: str, error: Exception) -> Fault:
         cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))
         return "unreadable", f"the {self.opened.venue} adapter cannot read {what} ({cause})"
+
+
+def _release(subscription: Subscription, moment: Moment) -> bool:
+    if isinstance(subscription, BookSubscription):
+        subscription.retire()
+    return subscription.topic.release(subscription, moment)
 
 
 def _words(text: str) -> set[str]:
