@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test soak lint bench clean
+.PHONY: demo test soak lint bench fuzz clean
 
 demo: $(READY)
 	$(BIN)/venuekit demo --duration 30
@@ -23,8 +23,11 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
+fuzz:
+	$(PYTHON) -m tests.fuzz $(ARGS)
+
 clean:
-	rm -rf $(VENV) .bench build dist *.egg-info
+	rm -rf $(VENV) .bench .fuzz build dist *.egg-info
 	find venuekit \( -name '*.so' -o -name '*.c' \) -delete
 
 # An editable install, made again whenever the compiled code or the dependencies change.
