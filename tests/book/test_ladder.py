@@ -167,6 +167,19 @@ def test_big_messages_give_the_same_book_as_small_ones(window, limit):
     run(PAIRS, window, limit, [(side(count), side(count)) for count in counts])
 
 
+@pytest.mark.parametrize("step", ["1", "1e-17"], ids=["apart", "sharing heads"])
+def test_a_side_that_fills_and_drains_keeps_its_order_among_the_holes(step):
+    dice = Random(2)
+
+    def side(deletes):
+        prices = (1 + dice.randrange(150) * Decimal(step) for _ in range(dice.randrange(25)))
+        rows = [(price, Decimal(dice.random() > deletes)) for price in prices]
+        return rows, raw(*([str(price), str(size)] for price, size in rows))
+
+    tides = ([0.1] * 20 + [0.95] * 30) * 2
+    run(PAIRS, 0, 0, [(side(deletes), side(deletes)) for deletes in tides])
+
+
 @settings(max_examples=150)
 @given(spelled(SIGNED))
 def test_every_spelling_is_held_exactly_and_read_plainly(module, number):

@@ -60,7 +60,7 @@ def _read(raw: RawLevels, form: LevelFormat) -> list[Level]:
     try:
         for row in _rows(raw):
             if type(row) is list:
-                price, size = row[form.price], row[form.size]  # type: ignore[call-overload]
+                price, size = row[form.price], row[form.size]  # type: ignore[index]
             elif type(row) is tuple:
                 [price] = (field for key, field in row if key == form.price)
                 [size] = (field for key, field in row if key == form.size)
