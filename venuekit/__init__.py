@@ -41,11 +41,16 @@ from venuekit.model.events import (
 from venuekit.model.instruments import Instrument
 
 if TYPE_CHECKING:
+    from venuekit.broker import RedisFeed, open_redis_feed
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
 
     def __getattr__(name):
         # Imported when first used, so that a program with one process does not pay for them.
+        if name in ("RedisFeed", "open_redis_feed"):
+            from venuekit import broker
+
+            return getattr(broker, name)
         if name not in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
             raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
         from venuekit import shard
@@ -72,6 +77,7 @@ __all__ = [
     "Overrun",
     "Quote",
     "RecordingError",
+    "RedisFeed",
     "Replay",
     "ShardedFeed",
     "Side",
@@ -87,6 +93,7 @@ __all__ = [
     "attach_feed",
     "load_config",
     "open_feed",
+    "open_redis_feed",
     "open_replay",
     "open_sharded_feed",
 ]

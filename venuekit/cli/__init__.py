@@ -8,7 +8,7 @@ import click
 
 from venuekit import _startup
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.cli import demo, instruments, replay, simulate, watch
+from venuekit.cli import demo, instruments, publish, replay, simulate, watch
 from venuekit.cli.outlet import ReaderGone
 from venuekit.cli.output import Output, open_output
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
@@ -17,7 +17,14 @@ TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
 
 
 @click.group(
-    commands=[demo.demo, watch.watch, replay.replay, instruments.instruments, simulate.simulate],
+    commands=[
+        demo.demo,
+        watch.watch,
+        replay.replay,
+        instruments.instruments,
+        simulate.simulate,
+        publish.publish,
+    ],
     context_settings={
         "help_option_names": ["-h", "--help"],
         "token_normalize_func": lambda word: word.lower().replace("_", "-"),

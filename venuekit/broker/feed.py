@@ -1,0 +1,305 @@
+"""`open_redis_feed`: the markets that `venuekit publish` sends to Redis, as a feed."""
+
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+
+import trio
+
+from venuekit.broker.address import read_address
+from venuekit.broker.directory import Directory
+from venuekit.broker.envelope import HEARTBEAT_S
+from venuekit.broker.inlet import Inlet
+from venuekit.broker.link import Connector, Link
+from venuekit.connection.topic import Moment, Topic, Why
+from venuekit.feed.feed import Feed
+from venuekit.feed.health import ConnectionHealth
+from venuekit.feed.stream import Stream
+from venuekit.model.catalog import look_up, unknown
+from venuekit.model.errors import UnknownVenue, UsageError, VenueUnavailable, excerpt, suggest
+from venuekit.model.events import Channel
+from venuekit.model.instruments import Instrument
+from venuekit.model.log import flush_log
+from venuekit.model.names import TypedName, parse_name
+from venuekit.wire.tasks import Signal, open_nursery
+
+_REMEDY = "`venuekit publish` adds markets."
+
+
+@asynccontextmanager
+async def open_redis_feed(url: str) -> AsyncIterator["RedisFeed"]:
+    """Open a feed of the markets that `venuekit publish` sends to the Redis server at `url`.
+
+    A server that cannot be reached raises nothing, and is tried until the block ends. Raises
+    UsageError, on entering, for a bad address, a refused login or a missing `redis` extra.
+    """
+    async with open_redis_feed_at(url, HEARTBEAT_S) as feed:
+        yield feed
+
+
+@asynccontextmanager
+async def open_redis_feed_at(url: str, heartbeat_s: float) -> AsyncIterator["RedisFeed"]:
+    """`open_redis_feed` at another pace, which must be the publishers' too."""
+    feed = RedisFeed(Connector(read_address(url), heartbeat_s))
+    try:
+        async with open_nursery() as nursery:
+            nursery.start_soon(feed._connector.keep, feed._work, feed._lose)
+            try:
+                await feed._looked.wait_for(lambda: feed._looked.count)
+                yield feed
+            finally:
+                feed._close()
+                nursery.cancel_scope.cancel()
+    finally:
+        flush_log()
+
+
+class RedisFeed(Feed):
+    """What `open_redis_feed` gives. It listens to a channel only while a stream wants it."""
+
+    def __init__(self, connector: Connector) -> None:
+        super().__init__()
+        self._connector = connector
+        self._name = connector.address.name
+        self._directory = Directory(connector.address)
+        self._inlets: dict[bytes, Inlet] = {}
+        self._taps: dict[bytes, tuple[Callable[[bytes], None], ...]] = {}
+        self._failure: VenueUnavailable | None = None
+        self._chores = Signal()
+        self._looked = Signal()
+        self._looks_begun = self._looks_done = 0
+        self._look_at_s = self._looked_s = -math.inf
+
+    @property
+    def venues(self) -> tuple[str, ...]:
+        """The names of the venues that have a market published now."""
+        return tuple(sorted({each.instrument.venue for each in self._directory.offers.values()}))
+
+    async def instrument(self, market: str) -> Instrument:
+        name = parse_name(market)
+        await self._look_for([name])
+        return self._find(name)
+
+    async def instruments(self, venue: str) -> list[Instrument]:
+        """A venue's markets that are published now. Raises UnknownVenue, or VenueUnavailable."""
+        venue = str(venue).strip().lower()
+        await self._look(unless=venue in self.venues)
+        self._check_reached()
+        self._check_venue(venue)
+        offers = sorted(self._directory.offers.items())
+        return [offer.instrument for _, offer in offers if offer.instrument.venue == venue]
+
+    @contextmanager
+    def _tap(self, channel: str, call: Callable[[bytes], None]) -> Iterator[None]:
+        """Pass on, unread, what anyone publishes on a Redis channel of that very name."""
+        name = channel.encode()
+        self._taps[name] = (*self._taps.get(name, ()), call)
+        self._chores.notify()
+        try:
+            yield
+        finally:
+            if others := tuple(each for each in self._taps.pop(name) if each is not call):
+                self._taps[name] = others
+            self._chores.notify()
+
+    def _now(self) -> Moment:
+        return Moment(time.time_ns(), trio.current_time())
+
+    def _connections(self) -> Iterator[ConnectionHealth]:
+        link = self._connector.link
+        yield ConnectionHealth(
+            venue="redis",
+            segment=None,
+            url=str(self._connector.address),
+            connected=link is not None,
+            subscriptions=len(self._inlets) + len(self._taps),
+            reconnects=max(self._connector.connects - 1, 0),
+            round_trip_s=link.round_trip_s if link else None,
+            unreadable=sum(inlet.unreadable for inlet in self._inlets.values()),
+        )
+
+    # Finding markets.
+
+    async def _look_for(self, names: list[TypedName]) -> None:
+        await self._look(unless=all(look_up(name, [self._directory.catalog]) for name in names))
+
+    async def _look(self, *, unless: bool) -> None:
+        """Wait for a reading of the listings that begins after now, if Redis can be reached."""
+        self._check_open()
+        await trio.lowlevel.checkpoint()
+        if unless:
+            return
+        begun, pause_s = self._looks_begun, self._connector.heartbeat_s / 10
+        self._look_at_s = min(self._look_at_s, self._looked_s + pause_s)
+        self._chores.notify()
+        await self._looked.wait_for(
+            lambda: self._looks_done > begun or self._failure or self._closed
+        )
+
+    def _find(self, name: TypedName) -> Instrument:
+        catalogs = [self._directory.catalog]
+        if instrument := look_up(name, catalogs):
+            return instrument
+        self._check_reached()
+        self._check_venue(name.venue)
+        raise unknown(name, catalogs, "Redis", _REMEDY)
+
+    def _check_reached(self) -> None:
+        if self._failure is not None:
+            raise VenueUnavailable(self._failure.reason, self._failure.detail)
+
+    def _check_venue(self, venue: str) -> None:
+        if not any(offer.instrument.venue == venue for offer in self._directory.known.values()):
+            raise UnknownVenue(
+                f"No market of {excerpt(venue, 60)!r} is published to {self._connector.address}. "
+                f"{suggest(venue, self.venues)} {_REMEDY}"
+            )
+
+    # Streams.
+
+    async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
+        names = [parse_name(market) for market in markets]
+        await self._look_for(names)
+        stream._check_open()
+        # Everything that can raise comes first, so that a bad name leaves nothing behind.
+        for market in [self._resolve(name, stream._sink.depth) for name in names]:
+            for channel in stream._channels:
+                self._join(
+                    stream, self._topics.get((market, channel)) or self._open(market, channel)
+                )
+
+    def _resolve(self, name: TypedName, depth: int | None) -> str:
+        try:
+            market = self._find(name).market
+        except VenueUnavailable:
+            if name.parts is None:  # Only a listing can say what a venue's own symbol means.
+                raise
+            return str(name)
+        if depth and depth > (levels := self._directory.known[market].book_levels):
+            raise UsageError(
+                f"depth={depth} is more than the {levels} levels that {market} is published with. "
+                f"Run its publisher with --depth {depth}."
+            )
+        return market
+
+    def _open(self, market: str, channel: Channel) -> Topic:
+        offer, now = self._directory.known.get(market), self._now()
+        topic = self._create(market, channel, offer.instrument if offer else None)
+        inlet = self._inlets[self._name(channel, market)] = Inlet(topic, now.clock_s)
+        if self._failure is not None:
+            inlet.lose("disconnected", (self._failure.reason, self._failure.detail), now)
+        elif why := self._why_unpublished(topic):
+            inlet.lose("disconnected", why, now)
+        self._chores.notify()
+        return topic
+
+    def _abandon(self, topic: Topic) -> None:
+        del self._inlets[self._name(topic.channel, topic.market)]
+        self._delete(topic)
+        self._chores.notify()
+
+    def _why_unpublished(self, topic: Topic) -> Why | None:
+        if (offer := self._directory.offers.get(topic.market)) is None:
+            return "unreachable", "no publisher has this market"
+        if topic.channel not in offer.channels:
+            return "refused", f"its publisher runs without {topic.channel} in --channels"
+        return None
+
+    def _close(self) -> None:
+        super()._close()
+        self._looked.notify()
+
+    # One connection.
+
+    def _lose(self, failure: VenueUnavailable) -> None:
+        self._failure, now = failure, self._now()
+        self._directory.clear()
+        for inlet in list(self._inlets.values()):
+            inlet.lose("disconnected", (failure.reason, failure.detail), now)
+        self._looked.notify()
+
+    async def _work(self, link: Link) -> None:
+        self._look_at_s = -math.inf
+        for inlet in self._inlets.values():
+            inlet.heard_s = trio.current_time()
+        async with open_nursery() as nursery:
+            nursery.start_soon(self._read, link)
+            nursery.start_soon(self._watch)
+            await self._do_chores(link)
+
+    async def _read(self, link: Link) -> None:
+        inlets, taps = self._inlets, self._taps
+        while True:
+            await self._make_room()
+            messages = await link.messages()
+            now = self._now()
+            for name, data in messages:
+                if (inlet := inlets.get(name)) is None:
+                    for call in taps.get(name, ()):
+                        call(data)
+                elif inlet.topic.instrument is not None:
+                    was_joined = inlet.joined
+                    inlet.receive(data, now)
+                    if was_joined and not inlet.joined:
+                        self._chores.notify()
+
+    async def _make_room(self) -> None:
+        # Pub/sub cannot be paused, so a stream that blocks for long costs the connection.
+        for crowd in list(self._crowded):
+            with trio.move_on_after(self._connector.heartbeat_s) as patience:
+                await crowd.make_room()
+            if patience.cancelled_caught and crowd.blocks:
+                raise VenueUnavailable("stalled", "a stream with overflow='block' is behind")
+            self._crowded.pop(crowd, None)
+
+    async def _watch(self) -> None:
+        patience_s = self._connector.patience_s
+        silent: Why = ("silent", f"nothing has come from the publisher for {patience_s:g} s")
+        while True:
+            now = self._now()
+            for inlet in list(self._inlets.values()):
+                if now.clock_s - inlet.heard_s >= patience_s:
+                    why = None if inlet.topic.synchronized else self._why_unpublished(inlet.topic)
+                    inlet.lose("disconnected", why or silent, now)
+                    inlet.heard_s = now.clock_s
+            oldest_s = min((each.heard_s for each in self._inlets.values()), default=now.clock_s)
+            await trio.sleep_until(max(oldest_s + patience_s, now.clock_s + patience_s / 100))
+
+    async def _do_chores(self, link: Link) -> None:
+        """Subscribe, ask for snapshots, and read the listings, which also shows Redis alive."""
+        listening: set[bytes] = set()
+        while True:
+            seen = self._chores.count
+            if trio.current_time() >= self._look_at_s:
+                await self._read_listings(link)
+            wanted = {*self._inlets, *self._taps}
+            link.resubscribe(listening, wanted)
+            listening = wanted
+            # After subscribing, and on the same connection, so that the answer cannot be missed.
+            ask_at_s = self._ask(link)
+            await link.replies()
+            with trio.move_on_at(min(self._look_at_s, ask_at_s)):
+                await self._chores.wait_for(lambda seen=seen: self._chores.count != seen)  # type: ignore[misc]
+
+    async def _read_listings(self, link: Link) -> None:
+        self._looks_begun += 1
+        self._looked_s = trio.current_time()
+        self._look_at_s = self._looked_s + self._connector.heartbeat_s
+        if await self._directory.read(link):
+            for topic in self._topics.values():
+                if offer := self._directory.offers.get(topic.market):
+                    topic.instrument = offer.instrument
+        self._looks_done, self._failure = self._looks_begun, None
+        self._looked.notify()
+
+    def _ask(self, link: Link) -> float:
+        """Ask for what is missing, and say when to ask again."""
+        now_s, pause_s, again_s = trio.current_time(), self._connector.heartbeat_s / 2, math.inf
+        for inlet in self._inlets.values():
+            if not inlet.joined and not self._why_unpublished(topic := inlet.topic):
+                if now_s >= inlet.asked_s + pause_s:
+                    inlet.asked_s = now_s
+                    link.send(b"PUBLISH", self._name("want", topic.market), topic.channel)
+                again_s = min(again_s, max(inlet.asked_s + pause_s, now_s + pause_s / 10))
+        return again_s

@@ -1,0 +1,82 @@
+"""`venuekit publish`"""
+
+from typing import Any
+
+import click
+import trio
+
+from venuekit.broker.address import PASSWORD_VARIABLE, read_address
+from venuekit.broker.publisher import PUBLISHED_CHANNELS, Publisher
+from venuekit.cli import flags
+from venuekit.cli.display import Display
+from venuekit.cli.following import follow, no_recording_of_a_mistake
+from venuekit.cli.output import Output
+from venuekit.cli.running import run
+from venuekit.feed.config import Config, override, read_count
+from venuekit.feed.live import open_feed
+from venuekit.wire.tasks import open_nursery
+
+# What a gateway's clients may ask for.
+BOOK_LEVELS = 100
+
+
+@click.command()
+@flags.markets
+@click.option(
+    "--redis",
+    "url",
+    required=True,
+    metavar="URL",
+    help=f"Such as redis://host:6379. A password goes in it, or in {PASSWORD_VARIABLE}.",
+)
+@click.option(
+    "--standby", is_flag=True, help="Wait for markets that another publisher has, and take over."
+)
+@flags.channels
+@flags.option(
+    "--depth",
+    read=read_count,
+    metavar="N",
+    help=f"Keep at least N levels a side, where {BOOK_LEVELS} are too few.",
+)
+@flags.recording
+@flags.duration
+@flags.connecting
+@flags.reporting
+@click.pass_obj
+def publish(
+    output: Output,
+    /,
+    url: str,
+    standby: bool,
+    as_json: bool,
+    duration_s: float | None,
+    **given: Any,
+) -> None:
+    """Send markets to Redis, for any number of `venuekit gateway --redis` to serve.
+
+    The default channels are book, trades and ticker. A market has one publisher at a time.
+    """
+    config = flags.configure(**given)
+    if not config.markets:
+        raise click.UsageError(
+            "Name at least one market, as venue:BASE-QUOTE, here or under [subscribe] in --config."
+        )
+    if config.channels is Config().channels:  # The default itself: nobody has named any.
+        config = override(config, channels=PUBLISHED_CHANNELS)
+    options = config.feed_options
+    if "book_levels" not in config._feed:
+        options["book_levels"] = max(config.depth or 0, BOOK_LEVELS)
+    publisher = Publisher(read_address(url), standby=standby)
+
+    async def job(stop: trio.CancelScope) -> None:
+        async with open_feed(**options) as feed:
+            display = Display(feed, output, as_json=as_json)
+            async with display.subscribe(config.channels, None) as stream:
+                with stop:
+                    async with open_nursery() as nursery:
+                        nursery.start_soon(follow, feed, stream, config, display)
+                        await publisher.run(feed, config.markets, config.channels)
+
+    with no_recording_of_a_mistake(options.get("record")):
+        run(job, output, duration_s)
