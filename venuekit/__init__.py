@@ -42,6 +42,7 @@ from venuekit.model.instruments import Instrument
 
 if TYPE_CHECKING:
     from venuekit.broker import RedisFeed, open_redis_feed
+    from venuekit.gateway import Gateway, serve_gateway
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
 
@@ -51,6 +52,10 @@ else:
             from venuekit import broker
 
             return getattr(broker, name)
+        if name in ("Gateway", "serve_gateway"):
+            from venuekit import gateway
+
+            return getattr(gateway, name)
         if name not in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
             raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
         from venuekit import shard
@@ -70,6 +75,7 @@ __all__ = [
     "Config",
     "Event",
     "Feed",
+    "Gateway",
     "Health",
     "Instrument",
     "Level",
@@ -96,4 +102,5 @@ __all__ = [
     "open_redis_feed",
     "open_replay",
     "open_sharded_feed",
+    "serve_gateway",
 ]

@@ -50,6 +50,8 @@ class Config:
     _feed: Mapping[str, Any] = attrs.field(factory=dict, repr=False, hash=False)
     # The tables that `open_inventory` reads and checks, and the file that they came from.
     _positions: Mapping[str, object] = attrs.field(factory=dict, repr=False, hash=False)
+    # Likewise the table that `venuekit gateway` reads.
+    _gateway: object = attrs.field(factory=dict, repr=False, hash=False)
     _source: str = attrs.field(default="", repr=False, eq=False)
 
     @property
@@ -72,9 +74,16 @@ def load_config(path: str | os.PathLike[str], *, venues: Iterable[Venue] = ()) -
     with within(excerpt(path)):
         document = read_table(_parse(path))
         positions = {name: document.pop(name) for name in POSITION_SECTIONS if name in document}
+        gateway = document.pop("gateway", {})
         sections = _read_sections(document, layout)
     feed = sections["feed"] | ({"venues": venues} if venues else {})
-    return Config(**sections["subscribe"], feed=feed, positions=positions, source=excerpt(path))
+    return Config(
+        **sections["subscribe"],
+        feed=feed,
+        positions=positions,
+        gateway=gateway,
+        source=excerpt(path),
+    )
 
 
 def override(config: Config, **given: Any) -> Config:
@@ -147,7 +156,7 @@ def _read_sections(document: object, layout: Layout) -> dict[str, dict[str, Any]
     sections: dict[str, dict[str, Any]] = {name: {} for name in layout}
     for name, table in read_table(document).items():
         if name not in layout:
-            remedy = _home(name, layout) or suggest(name, [*layout, *POSITION_SECTIONS])
+            remedy = _home(name, layout) or suggest(name, [*layout, "gateway", *POSITION_SECTIONS])
             raise UsageError(f"There is no section or top-level key {name!r}. {remedy}")
         with within(f"[{name}]"):
             entries = read_table(table)

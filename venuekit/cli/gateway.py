@@ -1,0 +1,126 @@
+"""`venuekit gateway`"""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import trio
+
+from venuekit.adapter.discovery import find_venues
+from venuekit.cli import flags
+from venuekit.cli.following import no_recording_of_a_mistake
+from venuekit.cli.lines import line
+from venuekit.cli.output import Output
+from venuekit.cli.running import run
+from venuekit.feed.config import Config, read_words
+from venuekit.feed.live import open_feed
+from venuekit.feed.options import choose
+from venuekit.gateway import Gateway, serve_gateway
+from venuekit.gateway.config import load_certificate, read_gateway, read_listen, read_origins
+from venuekit.gateway.limits import Limits
+from venuekit.wire.tasks import open_nursery
+
+LISTEN_DEFAULT = "127.0.0.1:8765"
+
+_OWN_FLAGS = ("listen", "venues", "default_venue", "origins", "tls_cert", "tls_key")
+
+
+@click.command()
+@flags.markets
+@flags.option(
+    "--listen",
+    read=read_listen,
+    metavar="ADDRESS",
+    multiple=True,
+    help=f"HOST:PORT for WebSocket ({LISTEN_DEFAULT}), or tcp://HOST:PORT or unix://PATH for "
+    "JSON lines. Repeatable.",
+)
+@flags.option(
+    "--venue",
+    "venues",
+    read=read_words,
+    metavar="NAME",
+    multiple=True,
+    help="Serve this venue too. Repeatable.",
+)
+@click.option("--default-venue", metavar="NAME", help="The venue of a symbol that names none.")
+@flags.option(
+    "--origin",
+    "origins",
+    read=read_origins,
+    metavar="URL",
+    multiple=True,
+    help="Let this web page's origin connect, or * for any. Repeatable.",
+)
+@click.option("--tls-cert", metavar="FILE", help="Serve WebSocket over TLS, with this PEM chain.")
+@click.option("--tls-key", metavar="FILE", help="Its key, unless that is in the same file.")
+@flags.channels
+@flags.recording
+@flags.duration
+@flags.connecting
+@flags.reporting
+@click.pass_obj
+def gateway(output: Output, /, as_json: bool, duration_s: float | None, **given: Any) -> None:
+    """Share one connection to each venue among many clients.
+
+    Each MARKET stays subscribed. Clients may ask for any market of those venues, and of any that
+    --venue names. No other venue is contacted.
+    """
+    own = {name: value for name in _OWN_FLAGS if (value := given.pop(name)) is not None}
+    config = flags.configure(**given)
+    folder = Path(given["config_file"] or "").expanduser().absolute().parent
+    settings = read_gateway(config, folder) | own
+    listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
+    context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
+    settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
+    _check_venues(config, settings)
+    feed_options = _feed_options(config, settings)
+    _allow_more_files()
+
+    async def job(stop: trio.CancelScope) -> None:
+        async with open_feed(**feed_options) as feed:
+            with stop:
+                async with open_nursery() as nursery:
+                    running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
+                    _introduce(running, output, as_json=as_json)
+
+    with no_recording_of_a_mistake(feed_options.get("record")):
+        run(job, output, duration_s)
+
+
+def _check_venues(config: Config, settings: dict[str, Any]) -> None:
+    """A venue that is given an endpoint or an environment has been named, and so is served."""
+    options = config.feed_options
+    named = [*settings.get("venues", ()), *options.get("endpoints", ())]
+    named += [*options.get("environments", ()), *filter(None, [settings.get("default_venue")])]
+    if not (named or config.markets):
+        raise click.UsageError(
+            "Name what to serve: a market as venue:BASE-QUOTE, or a venue with --venue."
+        )
+    known = find_venues().names()
+    settings["venues"] = [choose("venue", name, known) for name in named]
+
+
+def _feed_options(config: Config, settings: dict[str, Any]) -> dict[str, Any]:
+    """The feed keeps as many levels as a client may ask for, unless the file says otherwise."""
+    options = config.feed_options
+    depth_max = settings.get("depth_max") or config._feed.get("book_levels", Limits().depth_max)
+    return options | {"book_levels": max(options.get("book_levels", 0), depth_max)}
+
+
+def _allow_more_files() -> None:
+    """The usual soft limit of 1,024 would be the limit on clients."""
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+
+
+def _introduce(running: Gateway, output: Output, *, as_json: bool) -> None:
+    if as_json:
+        output.out.put([line({"type": "gateway", "addresses": running.addresses})])
+    else:
+        output.out.write("".join(f"Listening on {each}\n" for each in running.addresses))

@@ -1,0 +1,211 @@
+"""The channels of the channel protocol. Each is an audience, and a line of CHANNELS."""
+
+from abc import abstractmethod
+from typing import ClassVar, Literal
+
+import attrs
+import trio
+
+from venuekit.gateway.fanout import (
+    Audience,
+    Data,
+    Fanout,
+    Kind,
+    Wish,
+    encode,
+    milliseconds,
+    now_ms,
+    number,
+)
+from venuekit.gateway.upstream import Source, Upstream
+from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
+from venuekit.model.numbers import plain
+
+
+class ChannelAudience(Audience):
+    """Writes the channel protocol's envelope."""
+
+    def __init__(self, fanout: Fanout, wish: Wish, upstream: Upstream) -> None:
+        super().__init__(fanout, wish)
+        self._upstream = upstream
+
+    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        channel = self.wish.channel
+        message: Data = {"type": f"{channel}_{kind}", "channel": channel, "sequence": sequence}
+        if follows:
+            message["prev_sequence"] = sequence - 1
+        message["timestamp"] = now_ms()
+        message["data"] = data if self.wish.symbol is None else {"symbol": self.wish.symbol, **data}
+        return encode(message)
+
+
+class MarketAudience(ChannelAudience):
+    """Follows one channel of one market."""
+
+    follows: ClassVar[Channel]
+    _source: Source
+
+    def attach(self, turns: trio.Semaphore) -> None:
+        assert self.wish.market is not None
+        self._source = source = self._upstream.watch(self.wish.market, self.follows, self, turns)
+        self._has_begun = source.trusted
+        self._trouble = None if source.trouble is None else status_data(source.trouble)
+
+    def detach(self) -> None:
+        self._upstream.release(self._source, self)
+
+    def snapshot(self) -> Data | None:
+        return self._whole(self._source) if self._source.trusted else None
+
+    def take(self, source: Source, event: Event) -> None:
+        if not source.trusted:
+            if isinstance(event, Status):
+                self._has_begun = False
+                self.announce(status_data(event))
+        elif not self._has_begun or (isinstance(event, BookUpdate) and event.snapshot):
+            self._has_begun = True
+            self.restart()
+        elif (data := self._change(source, event)) is not None:
+            self.update(data)
+
+    @abstractmethod
+    def _whole(self, source: Source) -> Data: ...
+
+    @abstractmethod
+    def _change(self, source: Source, event: Event) -> Data | None: ...
+
+
+class OrderBook(MarketAudience):
+    follows = "book"
+
+    def _whole(self, source: Source) -> Data:
+        depth = self.wish.depth
+        return _book_data(source, source.bids.rows[:depth], source.asks.rows[:depth])
+
+    def _change(self, source: Source, event: Event) -> Data | None:
+        depth = self.wish.depth
+        assert depth is not None
+        bids, asks = source.bids.changed_within(depth), source.asks.changed_within(depth)
+        return _book_data(source, bids, asks) if bids or asks else None
+
+
+class Trades(MarketAudience):
+    follows = "trades"
+    replaceable = False
+
+    def _whole(self, source: Source) -> Data:
+        return {"trades": [*map(_trade_data, source.trades)]}
+
+    def _change(self, source: Source, event: Event) -> Data | None:
+        return {"trades": [_trade_data(event)]} if isinstance(event, Trade) else None
+
+
+class OneTicker(MarketAudience):
+    follows = "ticker"
+
+    def _whole(self, source: Source) -> Data:
+        assert source.ticker is not None
+        return ticker_data(source.ticker)
+
+    def _change(self, source: Source, event: Event) -> Data | None:
+        return self._whole(source)
+
+
+class AllTickers(ChannelAudience):
+    """The tickers of the pinned markets, and of any other while a client follows its own."""
+
+    def attach(self, turns: trio.Semaphore) -> None:
+        upstream = self._upstream
+        self._holder = holder = _Holder()
+        self._held = [upstream.watch(each, "ticker", holder, turns) for each in upstream.pinned()]
+        upstream.ticker_watchers[self] = None
+
+    def detach(self) -> None:
+        del self._upstream.ticker_watchers[self]
+        for source in self._held:
+            self._upstream.release(source, self._holder)
+
+    def snapshot(self) -> Data:
+        sources = self._upstream.sources.values()
+        return {"tickers": [_named(s.ticker) for s in sources if s.ticker and s.trusted]}
+
+    def take(self, source: Source, event: Event) -> None:
+        if isinstance(event, Ticker):
+            self.update({"tickers": [_named(event)]})
+        elif isinstance(event, Status):
+            self._publish("status", {"symbol": source.market, **status_data(event)})
+
+
+class _Holder:
+    """Keeps a source open for one who hears of it as a bystander."""
+
+    def take(self, source: Source, event: Event) -> None:
+        pass
+
+
+@attrs.frozen
+class Offer:
+    """A channel. One with no `audience` is known to the protocol, and off."""
+
+    audience: type[ChannelAudience] | None
+    symbol: Literal["required", "optional", "none"]
+    private: bool = False
+
+
+CHANNELS = {
+    "orderbook": Offer(OrderBook, "required"),
+    "trades": Offer(Trades, "required"),
+    "ticker": Offer(OneTicker, "required"),
+    "ticker_all": Offer(AllTickers, "none"),
+    "orders": Offer(None, "optional", private=True),
+    "positions": Offer(None, "optional", private=True),
+    "balances": Offer(None, "none", private=True),
+}
+
+
+def status_data(status: Status) -> Data:
+    return {"state": status.state, "reason": status.reason, "detail": status.detail}
+
+
+def ticker_data(ticker: Ticker) -> Data:
+    bid, ask = ticker.bid or (None, None), ticker.ask or (None, None)
+    return {
+        "last_price": number(ticker.last_price),
+        "bid": number(bid[0]),
+        "bid_size": number(bid[1]),
+        "ask": number(ask[0]),
+        "ask_size": number(ask[1]),
+        "high_24h": number(ticker.high_24h),
+        "low_24h": number(ticker.low_24h),
+        "volume_24h": number(ticker.volume_24h),
+        "mark_price": number(ticker.mark_price),
+        "index_price": number(ticker.index_price),
+        "funding_rate": number(ticker.funding_rate),
+        "next_funding_time": milliseconds(ticker.next_funding_ns),
+        "open_interest": number(ticker.open_interest),
+        "venue_time": milliseconds(ticker.venue_ns),
+    }
+
+
+def _named(ticker: Ticker) -> Data:
+    return {"symbol": ticker.market, **ticker_data(ticker)}
+
+
+def _book_data(source: Source, bids: object, asks: object) -> Data:
+    assert source.book is not None
+    return {
+        "bids": bids,
+        "asks": asks,
+        "venue_sequence": source.book.sequence,
+        "venue_time": milliseconds(source.book.venue_ns),
+    }
+
+
+def _trade_data(trade: Trade) -> Data:
+    return {
+        "id": trade.id,
+        "price": plain(trade.price),
+        "size": plain(trade.size),
+        "side": trade.side,
+        "venue_time": milliseconds(trade.venue_ns),
+    }

@@ -1,0 +1,179 @@
+"""One connection, from its handshake to its close. It is one task, which reads."""
+
+import logging
+import math
+from contextlib import suppress
+from typing import Literal
+
+import trio
+
+from venuekit.gateway import channel_protocol, stream_protocol
+from venuekit.gateway.framing import (
+    PING,
+    Hangup,
+    Lines,
+    Mark,
+    Piece,
+    WebSocket,
+    close_frame,
+    line_frame,
+    text_frame,
+)
+from venuekit.gateway.limits import Bucket, Refusal
+from venuekit.gateway.link import BROKEN, Link, SendNow, Tls
+from venuekit.gateway.member import Hub, Member
+from venuekit.gateway.requests import Request, parse
+from venuekit.model.log import log
+
+# The protocol promises an answer within 10 s.
+ANSWER_S_MAX = 9
+BURST_S = 4
+_ANSWER_S_MIN = 0.25
+_THROTTLE_S = 0.002
+_REFUSED_S_MAX = 1
+_GOING_AWAY, _POLICY = 1001, 1008
+
+
+class Client:
+    """One with a `refusal` is only told that, in the way of its kind of connection."""
+
+    def __init__(
+        self,
+        hub: Hub,
+        stream: trio.abc.Stream,
+        *,
+        lines: bool,
+        peer: str,
+        send_now: SendNow | None,
+        tls: Tls | None,
+        refusal: str | None,
+    ) -> None:
+        self._limits = limits = hub.limits
+        self._link = link = Link(stream, send_now, tls, hub.fanout, self._overflow, self._refill)
+        self.member = Member(hub, link, line_frame if lines else text_frame, peer)
+        self.protocol: Literal["channel", "stream"] | None = "channel" if lines else None
+        self._reader = (
+            Lines(limits.request_bytes_max)
+            if lines
+            else WebSocket(limits.request_bytes_max, link.put, hub.origins, refusal)
+        )
+        self._refusal = refusal
+        self._requests = Bucket(limits.requests_per_s, BURST_S * limits.requests_per_s)
+        self._reading = trio.CancelScope()
+        self._heard_s = trio.current_time()
+        self._pinged_s = math.inf
+        self._over = False
+
+    async def run(self) -> None:
+        try:
+            if self._refusal is not None and isinstance(self._reader, Lines):
+                self._dismiss("CONNECTION_LIMIT", self._refusal)
+            elif not self._reader.is_open:
+                self._reading.relative_deadline = self._limits.handshake_s
+            with self._reading, suppress(*BROKEN):
+                try:
+                    await self._read()
+                except Hangup as hangup:
+                    self._end(hangup.farewell)
+            self._end(b"")
+            welcome = self._reader.is_open and self._refusal is None
+            with trio.move_on_after(self._limits.ping_timeout_s if welcome else _REFUSED_S_MAX):
+                await self._link.finish()
+        finally:
+            self._end(self._farewell(_GOING_AWAY, "The gateway is stopping."))
+            await self._link.aclose()
+
+    def look_after(self, now_s: float) -> None:
+        """Ping a client that has been quiet, and close one that is gone or has stopped reading."""
+        limits = self._limits
+        if self._over or not self._reader.is_open:
+            return
+        wait_s = limits.ping_every_s + limits.ping_timeout_s
+        if now_s - self._link.blocked_since_s >= wait_s:
+            self._dismiss("SLOW_CONSUMER", f"Too slow: it read next to nothing for {wait_s:g} s.")
+        elif now_s - self._pinged_s >= limits.ping_timeout_s:
+            self._dismiss("PING_TIMEOUT", f"No answer to a ping in {limits.ping_timeout_s:g} s.")
+        elif (
+            self._pinged_s == math.inf
+            and now_s - self._heard_s >= limits.ping_every_s
+            and isinstance(self._reader, WebSocket)
+        ):
+            self._pinged_s = now_s
+            self._link.put(PING)
+
+    async def _read(self) -> None:
+        while data := await self._link.receive():
+            self._heard_s, self._pinged_s = trio.current_time(), math.inf
+            for piece in self._reader.feed(data):
+                self._reading.deadline = math.inf
+                await self._take(piece)
+            if self._reader.is_open:
+                self._reading.deadline = math.inf
+
+    async def _take(self, piece: Piece) -> None:
+        allowed = self._requests.take()
+        # A flood is read slowly, and so waits in its sender's own buffers.
+        await trio.sleep(0 if allowed else _THROTTLE_S)
+        await self._link.wait_for_room()
+        if piece is Mark.NO_REQUEST or self._over:
+            return
+        request: Request = {}
+        try:
+            if isinstance(piece, Mark):
+                most = self._limits.request_bytes_max
+                raise Refusal("REQUEST_TOO_LARGE", f"A request is at most {most:,} bytes.")
+            request = parse(piece)
+            self._choose_protocol(request)
+            if not allowed:
+                most = self._limits.requests_per_s
+                raise Refusal("RATE_LIMITED", f"Over {most} requests a second. Send it again.")
+            deadline_s = max(self._heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
+            speaker = stream_protocol if self.protocol == "stream" else channel_protocol
+            await speaker.handle(self.member, request, deadline_s)
+        except Refusal as refusal:
+            self._refuse(request, refusal)
+
+    def _choose_protocol(self, request: Request) -> None:
+        spoken: Literal["channel", "stream"] | None = (
+            "channel" if "type" in request else "stream" if "method" in request else None
+        )
+        self.protocol = self.protocol or spoken
+        if self.protocol is None:
+            raise Refusal(
+                "INVALID_REQUEST",
+                "A request needs a `type` (channel protocol) or a `method` (stream protocol).",
+            )
+        if (key := "method" if self.protocol == "stream" else "type") not in request:
+            raise Refusal(
+                "INVALID_REQUEST",
+                f"This connection speaks the {self.protocol} protocol: a request needs a `{key}`.",
+            )
+
+    def _refuse(self, request: Request, refusal: Refusal) -> None:
+        speaker = stream_protocol if self.protocol == "stream" else channel_protocol
+        speaker.refuse(self.member, request, refusal)
+
+    def _overflow(self) -> None:
+        if not self.member.shed():
+            most = self._limits.queue_bytes_max
+            self._dismiss("SLOW_CONSUMER", f"Too slow: over {most:,} bytes were waiting.")
+
+    def _refill(self) -> None:
+        self.member.catch_up()
+
+    def _dismiss(self, code: str, reason: str) -> None:
+        log(logging.INFO, "gateway client %s is closed: %s", self.member.peer, reason)
+        self.member.hub.dismissals += self._refusal is None
+        self._refuse({}, Refusal(code, reason))
+        self._end(self._farewell(_POLICY, reason))
+
+    def _farewell(self, code: int, reason: str) -> bytes:
+        is_websocket = isinstance(self._reader, WebSocket) and self._reader.is_open
+        return close_frame(code, reason) if is_websocket else b""
+
+    def _end(self, farewell: bytes) -> None:
+        self.member.unsubscribe_all()
+        if not self._over:
+            self._over = True
+            self._link.put(farewell)
+            self._reading.cancel()

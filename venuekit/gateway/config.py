@@ -1,0 +1,80 @@
+"""The `[gateway]` table of the configuration file. Keys may be added, and none may change."""
+
+import os
+import ssl
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+import attrs
+
+from venuekit.feed import config
+from venuekit.gateway.limits import Limits
+from venuekit.gateway.listeners import Address
+from venuekit.gateway.server import read_origin
+from venuekit.model.errors import UsageError, excerpt, suggest
+
+
+def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
+    """The table's values, checked. Paths are relative to `folder`. Raises UsageError."""
+    readers: dict[str, Callable[[object], object]] = {
+        "listen": partial(read_listen, folder=folder),
+        "venues": config.read_words,
+        "default_venue": config.read_text,
+        "origins": read_origins,
+        "tls_cert": partial(_read_path, folder),
+        "tls_key": partial(_read_path, folder),
+    }
+    for name, field in attrs.fields_dict(Limits).items():
+        whole = config.read_bytes if "bytes" in name else config.read_count
+        readers[name] = whole if field.type is int else config.read_seconds
+    found = {}
+    with config.within(loaded._source):
+        with config.within("[gateway]"):
+            table = config.read_table(loaded._gateway)
+        for key, value in table.items():
+            if key not in readers:
+                raise UsageError(f"[gateway] has no key {key!r}. {suggest(key, readers)}")
+            with config.within(f"gateway.{key}"):
+                found[key] = readers[key](value)
+    return found
+
+
+def read_listen(value: object, folder: Path = Path()) -> tuple[str, ...]:
+    words = config.read_words(str(value) if isinstance(value, int) else value)
+    return tuple(
+        str(attrs.evolve(each, host=str(folder / each.host)) if each.scheme == "unix" else each)
+        for each in map(Address.parse, words)
+    )
+
+
+def read_origins(value: object) -> tuple[str, ...]:
+    return tuple(map(read_origin, config.read_words(value)))
+
+
+def load_certificate(cert: str | Path | None, key: str | Path | None) -> ssl.SSLContext | None:
+    """The key may be in the certificate's own file."""
+    if cert is None:
+        if key is not None:
+            raise UsageError("A TLS key needs its certificate. Give --tls-cert too.")
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(cert, key, password=_no_password)
+    except (OSError, ValueError) as error:
+        files = " and ".join(excerpt(each) for each in (cert, key) if each)
+        cause = excerpt(getattr(error, "strerror", None) or error)
+        raise UsageError(
+            f"Cannot use {files} for TLS ({cause}). Give a certificate and its key, in PEM."
+        ) from None
+    return context
+
+
+def _no_password() -> NoReturn:
+    # OpenSSL would otherwise ask at the terminal, and a service would hang.
+    raise ValueError("the key is encrypted")
+
+
+def _read_path(folder: Path, value: object) -> Path:
+    return folder / os.path.expanduser(config.read_text(value))

@@ -1,0 +1,186 @@
+"""Cutting a client's bytes into requests, and framing what it is sent. No I/O.
+
+wsproto reads. Writing is ours, since a server's frames are unmasked and so the same for everyone.
+"""
+
+import ipaddress
+import re
+from collections.abc import Callable, Collection, Iterator
+from enum import Enum
+from http import HTTPStatus
+from typing import TypeAlias
+
+from wsproto import ConnectionType, events
+from wsproto.connection import Connection
+from wsproto.handshake import H11Handshake
+from wsproto.utilities import RemoteProtocolError
+
+from venuekit.model.errors import excerpt
+
+HANDSHAKE_BYTES_MAX = 16 * 1024
+PING = b"\x89\x00"
+
+_TEXT, _CLOSE, _PONG = 0x81, 0x88, 0x8A
+_REASON_BYTES_MAX = 123
+_HTTP_REQUEST = re.compile(rb"[A-Z]{3,7} \S+ HTTP/\d")
+
+
+class Mark(Enum):
+    TOO_LARGE = "a request over the limit, of which the rest is passed over"
+    NO_REQUEST = "a control frame or a fragment, which still counts as work"
+
+
+Piece: TypeAlias = bytes | Mark
+
+
+class Hangup(Exception):
+    """The connection is over, and `farewell` is the last that it is sent."""
+
+    def __init__(self, farewell: bytes) -> None:
+        self.farewell = farewell
+
+
+def text_frame(payload: bytes, head: int = _TEXT) -> bytes:
+    if (size := len(payload)) < 126:
+        return b"%c%c%b" % (head, size, payload)
+    if size < 65_536:
+        return b"%c\x7e%b%b" % (head, size.to_bytes(2), payload)
+    return b"%c\x7f%b%b" % (head, size.to_bytes(8), payload)
+
+
+def close_frame(code: int, reason: str = "") -> bytes:
+    text = reason.encode()[:_REASON_BYTES_MAX].decode(errors="ignore").encode()
+    return text_frame(code.to_bytes(2) + text, _CLOSE)
+
+
+def line_frame(payload: bytes) -> bytes:
+    return payload + b"\n"
+
+
+def http_refusal(status: int, text: str, *headers: str) -> Hangup:
+    body = f"{text}\n".encode()
+    head = [
+        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}",
+        "Content-Type: text/plain; charset=utf-8",
+        "X-Content-Type-Options: nosniff",
+        f"Content-Length: {len(body)}",
+        "Connection: close",
+        *headers,
+    ]
+    return Hangup("\r\n".join([*head, "", ""]).encode() + body)
+
+
+class _Gatherer:
+    """One request's bytes, up to a limit."""
+
+    def __init__(self, bytes_max: int) -> None:
+        self._bytes_max = bytes_max
+        self._held = bytearray()
+        self._skipping = False
+
+    def _gather(self, data: bytes | bytearray, *, last: bool) -> Piece:
+        piece: Piece = Mark.NO_REQUEST
+        if not self._skipping:
+            self._held += data
+            if len(self._held) > self._bytes_max:
+                piece, self._skipping, self._held = Mark.TOO_LARGE, True, bytearray()
+            elif last:
+                piece, self._held = bytes(self._held), bytearray()
+        self._skipping = self._skipping and not last
+        return piece
+
+
+class Lines(_Gatherer):
+    """One JSON object a line."""
+
+    is_open = True
+
+    def feed(self, data: bytes) -> Iterator[Piece]:
+        *lines, rest = data.split(b"\n")
+        for line in lines:
+            piece = self._gather(line, last=True)
+            if isinstance(piece, bytes) and _HTTP_REQUEST.match(piece):
+                # A web page can post lines to any port, and no Origin is checked on this one.
+                raise http_refusal(400, "This port takes one JSON object a line, not HTTP.")
+            yield Mark.NO_REQUEST if isinstance(piece, bytes) and not piece.strip() else piece
+        if rest:
+            yield self._gather(rest, last=False)
+
+
+class WebSocket(_Gatherer):
+    """`send` takes the handshake's answer and pongs. `refusal` is why not to accept, if so."""
+
+    def __init__(
+        self,
+        bytes_max: int,
+        send: Callable[[bytes], None],
+        origins: Collection[str],
+        refusal: str | None,
+    ) -> None:
+        super().__init__(bytes_max)
+        self.is_open = False
+        self._send = send
+        self._origins = origins
+        self._refusal = refusal
+        self._connection = Connection(ConnectionType.SERVER)
+        self._head = b""
+
+    def feed(self, data: bytes) -> Iterator[Piece]:
+        """Raises Hangup."""
+        if not self.is_open:
+            self._head += data
+            end = re.search(rb"\n\r?\n", self._head)
+            if (end.end() if end else len(self._head)) > HANDSHAKE_BYTES_MAX:
+                raise http_refusal(431, f"A handshake is at most {HANDSHAKE_BYTES_MAX:,} bytes.")
+            if not self._head[:1].isalpha():
+                raise http_refusal(400, "This port speaks WebSocket, and that is not a handshake.")
+            if end is None:
+                return
+            self._send(self._accept(self._head[: end.end()]))
+            data, self._head, self.is_open = self._head[end.end() :], b"", True
+        self._connection.receive_data(data)
+        for event in self._connection.events():
+            if isinstance(event, events.Message):
+                part = event.data.encode() if isinstance(event.data, str) else event.data
+                yield self._gather(part, last=event.message_finished)
+                continue
+            if isinstance(event, events.CloseConnection):  # Also wsproto's word for a bad frame.
+                code = 1000 if event.code == 1005 else event.code
+                raise Hangup(close_frame(code, event.reason or ""))
+            if isinstance(event, events.Ping):
+                self._send(text_frame(bytes(event.payload), _PONG))
+            yield Mark.NO_REQUEST
+
+    def _accept(self, head: bytes) -> bytes:
+        handshake = H11Handshake(ConnectionType.SERVER)
+        try:
+            handshake.receive_data(head)
+            request = next(handshake.events())
+        except (RemoteProtocolError, ValueError, StopIteration) as error:
+            text = f"This port speaks WebSocket only ({excerpt(error)})."
+            raise http_refusal(426, text, "Sec-WebSocket-Version: 13") from None
+        assert isinstance(request, events.Request)
+        for name, value in request.extra_headers:
+            if name == b"origin" and not self._allows(value.decode("latin-1"), request.host):
+                text = f"The origin {excerpt(value, 100)!r} is not among the gateway's origins."
+                raise http_refusal(403, text)
+        if self._refusal is not None:
+            raise http_refusal(503, self._refusal, "Retry-After: 5")
+        return handshake.send(events.AcceptConnection())
+
+    def _allows(self, origin: str, host: str) -> bool:
+        origin = origin.lower()
+        if "*" in self._origins or origin in self._origins:
+            return True
+        # Some libraries name the server itself. A page can too, by pointing its own domain here,
+        # so only an address that no domain stands behind will do.
+        name = re.sub(r":\d+$", "", host.lower()).strip("[]")
+        return origin.partition("://")[2] == host.lower() and (name == "localhost" or _is_ip(name))
+
+
+def _is_ip(name: str) -> bool:
+    try:
+        ipaddress.ip_address(name)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,57 @@
+"""Reading a request, so that whatever is wrong with it is named."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias, TypeVar
+
+import msgspec
+
+from venuekit.feed.options import choose
+from venuekit.gateway.limits import Refusal
+from venuekit.model.errors import UsageError, excerpt
+
+Request: TypeAlias = dict[str, Any]
+
+_T = TypeVar("_T")
+_NAMES = {
+    dict: "an object",
+    list: "a list",
+    str: "a string",
+    int: "a number",
+    float: "a number",
+    bool: "true or false",
+}
+
+
+def parse(text: bytes) -> Request:
+    try:
+        request = msgspec.json.decode(text.removeprefix(b"\xef\xbb\xbf"))
+    except (ValueError, msgspec.DecodeError, RecursionError) as error:
+        raise Refusal("INVALID_JSON", f"The request is not JSON: {excerpt(error)}.") from None
+    return expect("A request", request, dict)
+
+
+def id_of(request: Request) -> object:
+    """What a reply can echo."""
+    return None if isinstance(request.get("id"), dict | list) else request.get("id")
+
+
+def check_id(request: Request) -> None:
+    if id_of(request) is not request.get("id"):
+        raise Refusal("INVALID_REQUEST", "`id` must be a string or a number.")
+
+
+def expect(what: str, value: object, kind: type[_T], code: str = "INVALID_REQUEST") -> _T:
+    """The message never holds the value, which may be a token."""
+    if isinstance(value, kind):
+        return value
+    found = "it is missing or null" if value is None else f"it is {_NAMES[type(value)]}"
+    raise Refusal(code, f"{what} must be {_NAMES[kind]}, and {found}.")
+
+
+def pick(what: str, value: object, choices: Iterable[str], code: str) -> str:
+    """One of some words, in any letter case."""
+    word = excerpt(expect(f"`{what}`", value, str, code), 60)
+    try:
+        return choose(what, word, choices)
+    except UsageError as error:
+        raise Refusal(code, str(error)) from None

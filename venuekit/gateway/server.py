@@ -1,0 +1,239 @@
+"""`serve_gateway`: the listeners, the clients, and the tasks that they share."""
+
+import logging
+import re
+import socket
+import ssl
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from typing import NoReturn
+
+import attrs
+import trio
+
+from venuekit.feed.config import read_words
+from venuekit.feed.feed import Feed
+from venuekit.gateway.client import Client
+from venuekit.gateway.fanout import Fanout
+from venuekit.gateway.health import ClientHealth, GatewayHealth, SubscriptionHealth
+from venuekit.gateway.limits import Limits
+from venuekit.gateway.link import SendNow, Tls
+from venuekit.gateway.listeners import Address, accept, keep_alive, listening
+from venuekit.gateway.member import Hub
+from venuekit.gateway.symbols import Symbols
+from venuekit.gateway.upstream import Upstream
+from venuekit.model.errors import UsageError, excerpt
+from venuekit.model.log import log
+from venuekit.model.names import parse_name
+from venuekit.wire.tasks import open_nursery
+
+# Those past the limit that are being told so. Any more are closed without a word.
+_REFUSING_MAX = 64
+_FILES_SPARED = 192
+
+
+async def serve_gateway(
+    feed: Feed,
+    *listen: str,
+    markets: Iterable[str] = (),
+    channels: str | Iterable[str] = ("book",),
+    venues: Iterable[str] | Callable[[], Iterable[str]] = (),
+    default_venue: str | None = None,
+    origins: Iterable[str] = (),
+    ssl_context: ssl.SSLContext | None = None,
+    task_status: "trio.TaskStatus[Gateway]" = trio.TASK_STATUS_IGNORED,
+    **limits: float,
+) -> NoReturn:
+    """Share a feed with clients until cancelled. `nursery.start` gives the running Gateway.
+
+    Args:
+        listen: `HOST:PORT` for WebSocket; `tcp://HOST:PORT` or `unix://PATH` for JSON lines.
+        markets: Their `channels` stay subscribed with no client, and their venues are served.
+        venues: More venues to serve, or a function that gives their names as they are now.
+        default_venue: The venue of a symbol that names none. It is served too.
+        origins: The web pages that may connect, such as `https://desk.example`, or `*`.
+        ssl_context: A server's context, which puts TLS on the WebSocket addresses.
+        limits: Any of those in docs/gateway.md.
+
+    Raises:
+        UsageError: If an argument is wrong, or an address cannot be listened on.
+    """
+    checked = _fit(Limits.of(limits), feed, depth_given="depth_max" in limits)
+    addresses = [_secure(Address.parse(each), ssl_context) for each in listen]
+    markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
+    default_venue = default_venue and default_venue.strip().lower()
+    named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
+    if not callable(venues):
+        named |= {venue.lower() for venue in _words(venues)}
+        if not named:
+            raise UsageError("A gateway serves only what it is told to. Name markets or venues.")
+
+    def served() -> set[str]:
+        return named | set(venues()) if callable(venues) else named
+
+    with ExitStack() as stack:
+        listeners = [stack.enter_context(listening(address)) for address in addresses]
+        async with (
+            feed.subscribe(*markets, channels=channels, handler=id) as pinned,
+            open_nursery() as nursery,
+        ):
+            hub = Hub(
+                limits=checked,
+                origins=allowed,
+                fanout=Fanout(nursery, checked.queue_bytes_max),
+                upstream=Upstream(feed, nursery, checked, lambda: pinned.markets),
+                symbols=Symbols(feed, served, default_venue),
+            )
+            gateway = Gateway(hub, tuple(str(address) for _, address in listeners))
+            nursery.start_soon(hub.fanout.run)
+            for listener, address in listeners:
+                nursery.start_soon(gateway._listen, listener, address, ssl_context)
+            task_status.started(gateway)
+            await gateway._look_after_clients()
+    raise AssertionError("a gateway ends only by an exception")
+
+
+class Gateway:
+    """A running gateway. `addresses` are where it listens, with the ports that it got."""
+
+    def __init__(self, hub: Hub, addresses: tuple[str, ...]) -> None:
+        self.addresses = addresses
+        self._hub = hub
+        self._clients: dict[Client, None] = {}
+        self._refusing: dict[Client, None] = {}
+        self._refusals = 0
+
+    def health(self) -> GatewayHealth:
+        """Its clients, what they subscribe to, and totals."""
+        hub = self._hub
+        counts: Counter[tuple[str, str | None]] = Counter()
+        for audience in hub.fanout.audiences.values():
+            counts[audience.wish.channel.lower(), audience.wish.market] += len(
+                audience.subscriptions
+            )
+        return GatewayHealth(
+            clients=tuple(map(_client_health, self._clients)),
+            subscriptions=tuple(
+                SubscriptionHealth(channel=channel, market=market, clients=count)
+                for (channel, market), count in counts.items()
+            ),
+            upstream=len(hub.upstream.sources),
+            deliveries=hub.fanout.deliveries,
+            conflations=hub.conflations,
+            dismissals=hub.dismissals,
+            refusals=self._refusals,
+        )
+
+    async def _listen(
+        self, listener: socket.socket, address: Address, context: ssl.SSLContext | None
+    ) -> NoReturn:
+        limits = self._hub.limits
+        while True:
+            connection, peer = await accept(listener)
+            if len(self._refusing) >= _REFUSING_MAX and self._is_full():
+                self._refusals += 1
+                connection.close()
+                continue
+            if address.scheme == "tcp":
+                keep_alive(connection, limits.ping_every_s, limits.ping_timeout_s)
+            self._admit(
+                trio.SocketStream(trio.socket.from_stdlib_socket(connection)),
+                lines=address.scheme in ("tcp", "unix"),
+                peer=peer,
+                send_now=connection.send,
+                tls=Tls(context) if context and address.scheme == "wss" else None,
+            )
+
+    def _is_full(self) -> bool:
+        return len(self._clients) >= self._hub.limits.connections_max
+
+    def _admit(
+        self,
+        stream: trio.abc.Stream,
+        *,
+        lines: bool,
+        peer: str,
+        send_now: SendNow | None = None,
+        tls: Tls | None = None,
+    ) -> None:
+        """Serve any stream. Without `send_now`, each write takes a task."""
+        refusal = None
+        if self._is_full():
+            self._refusals += 1
+            most = self._hub.limits.connections_max
+            refusal = f"The gateway has its limit of {most:,} connections. Try again later."
+        client = Client(
+            self._hub, stream, lines=lines, peer=peer, send_now=send_now, tls=tls, refusal=refusal
+        )
+        group = self._clients if refusal is None else self._refusing
+        group[client] = None
+        self._hub.fanout.nursery.start_soon(_serve, client, group, name=f"client {peer}")
+
+    async def _look_after_clients(self) -> NoReturn:
+        """One timer for all: one each would be most of what an idle client costs."""
+        limits = self._hub.limits
+        while True:
+            await trio.sleep(min(limits.ping_every_s / 4, limits.ping_timeout_s / 4, 1))
+            now_s = trio.current_time()
+            for client in self._clients:
+                client.look_after(now_s)
+
+
+async def _serve(client: Client, group: dict[Client, None]) -> None:
+    try:
+        await client.run()
+    finally:
+        del group[client]
+
+
+def _client_health(client: Client) -> ClientHealth:
+    member = client.member
+    return ClientHealth(
+        peer=member.peer,
+        protocol=client.protocol,
+        subscriptions=len(member.subscriptions),
+        queued_bytes=member.link.shared_bytes + member.link.own_bytes,
+        behind=len(member.behind),
+    )
+
+
+def read_origin(text: str) -> str:
+    """As a browser would send it."""
+    origin = re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", text.lower().rstrip("/"))
+    if not re.fullmatch(r"\*|null|[a-z][-+.a-z0-9]*://[^/\s*@]+", origin):
+        raise UsageError(
+            f"{excerpt(text, 80)!r} is not an origin. Write one such as https://desk.example, "
+            "with no path, or * for any."
+        )
+    return origin
+
+
+def _words(given: Iterable[str]) -> tuple[str, ...]:
+    return read_words(given if isinstance(given, str) else list(given))
+
+
+def _secure(address: Address, context: ssl.SSLContext | None) -> Address:
+    if address.scheme == "wss" and context is None:
+        raise UsageError(f"{address} needs TLS. Give a certificate, or listen on ws://.")
+    return attrs.evolve(address, scheme="wss") if context and address.scheme == "ws" else address
+
+
+def _fit(limits: Limits, feed: Feed, *, depth_given: bool) -> Limits:
+    """Promise no more levels than the feed keeps, and leave it the files that it needs."""
+    if depth_given:
+        feed._check_depth(limits.depth_max)
+    depth_max = min(limits.depth_max, feed._book_levels or limits.depth_max)
+    connections_max = limits.connections_max
+    with suppress(ImportError):
+        import resource
+
+        files_max = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        if 0 <= files_max < connections_max + _FILES_SPARED:
+            connections_max = max(files_max - _FILES_SPARED, files_max // 4)
+            log(
+                logging.WARNING,
+                "the gateway takes at most %d connections; raise `ulimit -n` from %d for more",
+                *(connections_max, files_max),
+            )
+    return attrs.evolve(limits, depth_max=depth_max, connections_max=connections_max)

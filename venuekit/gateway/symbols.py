@@ -1,0 +1,189 @@
+"""From a client's spelling to an instrument of a served venue. No other venue is asked.
+
+A name that the feed does not know is dear: it may read the venue's lists again, and it searches
+them for near matches. So only a few such names are passed on, and the rest are answered from a
+copy of the lists.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+import attrs
+import msgspec
+import trio
+
+from venuekit.feed.feed import Feed
+from venuekit.gateway.fanout import encode, milliseconds, number
+from venuekit.gateway.limits import Bucket, Refusal
+from venuekit.model.catalog import Catalog, look_up
+from venuekit.model.errors import UnknownMarket, UsageError, VenuekitError, excerpt, suggest
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import parse_name
+from venuekit.wire.tasks import open_nursery
+
+_FRESH_S = 10
+_LIST_S_MAX = 8
+_MISSES_PER_S, _MISSES_BURST = 0.1, 10
+
+
+@attrs.define
+class _Copy:
+    """One venue's lists. `rows` are its part of the reply to `get_symbols`, once asked for."""
+
+    instruments: list[Instrument]
+    catalog: Catalog
+    pairs: set[tuple[str, str]]
+    read_s: float
+    rows: list[msgspec.Raw] | None = None
+
+
+class Symbols:
+    """`venues` gives the names that are served now. Every failure is a Refusal."""
+
+    def __init__(
+        self, feed: Feed, venues: Callable[[], Iterable[str]], default_venue: str | None
+    ) -> None:
+        self._feed = feed
+        self._venues = venues
+        self._default_venue = default_venue
+        self._copies: dict[str, _Copy] = {}
+        self._misses: defaultdict[str, Bucket] = defaultdict(
+            lambda: Bucket(_MISSES_PER_S, _MISSES_BURST)
+        )
+
+    async def resolve(self, symbol: str, deadline_s: float) -> str:
+        """The canonical name."""
+        with trio.move_on_at(deadline_s), _refusing():
+            venues = sorted(self._venues())
+            prefix, colon, _ = symbol.partition(":")
+            if colon and "/" not in prefix:  # ccxt's BTC/USDT:USDT names no venue.
+                if (venue := parse_name(symbol).venue) not in venues:
+                    raise UnknownMarket(
+                        f"This gateway does not serve {excerpt(venue, 60)!r}. "
+                        + suggest(venue, venues)
+                    )
+            else:
+                symbol = f"{await self._place(symbol, venues)}:{symbol}"
+            found = await self._find(symbol)
+            if found.state == "ended":
+                raise UnknownMarket(f"{found.market} has expired, or is no longer listed.")
+            return found.market
+        raise Refusal("TIMEOUT", "The venue has not yet sent its list of markets. Try again.")
+
+    async def describe(self) -> tuple[list[msgspec.Raw], list[str]]:
+        """A row for each market, and the venues whose lists cannot be had."""
+        venues = sorted(self._venues())
+        copies = await self._copy_all(venues)
+        rows = []
+        for copy in (copies[venue] for venue in venues if venue in copies):
+            if copy.rows is None:
+                copy.rows = [msgspec.Raw(encode(_row(each))) for each in copy.instruments]
+            rows += copy.rows
+        return rows, [venue for venue in venues if venue not in copies]
+
+    async def _place(self, symbol: str, venues: list[str]) -> str:
+        """Find the venue of a bare symbol."""
+        names = {venue: parse_name(f"{venue}:{symbol}") for venue in venues}
+        if len(names) == 1:
+            return venues[0]
+        default = names.get(self._default_venue or "")
+        if default is not None:
+            copy = (await self._copy_all([default.venue])).get(default.venue)
+            if copy is None or look_up(default, [copy.catalog]):
+                return default.venue
+        copies = await self._copy_all(venues)
+        found = [look_up(names[venue], [copy.catalog]) for venue, copy in copies.items()]
+        markets = sorted(each.market for each in found if each)
+        shown = excerpt(symbol, 60)
+        if len(markets) > 1:
+            raise UnknownMarket(f"{shown!r} could be {' or '.join(markets)}. Use one of those.")
+        if missing := [venue for venue in venues if venue not in copies]:
+            raise Refusal(
+                "VENUE_UNAVAILABLE",
+                f"Without the markets of {', '.join(missing)}, there is no telling whose "
+                f"{shown!r} is. Write VENUE:{shown}.",
+            )
+        if markets:
+            return markets[0].partition(":")[0]
+        if default is not None:
+            return default.venue
+        served = ", ".join(venues) or "none yet"
+        raise UnknownMarket(f"No served venue ({served}) has {shown!r}. get_symbols lists all.")
+
+    async def _find(self, spelling: str) -> Instrument:
+        name = parse_name(spelling)
+        misses, parts = self._misses[name.venue], name.parts
+        ask = not misses.delay_s()
+        if parts is not None and parts.kind == "option":
+            # Some venues have a list for each family of options, and the feed would go on asking
+            # for the list of one that a client made up.
+            ask = ask and (parts.base, parts.quote) in (await self._copy(name.venue)).pairs
+        if ask:
+            try:
+                return await self._feed.instrument(spelling)
+            except UnknownMarket:
+                misses.take()
+                raise
+        if found := look_up(name, [(await self._copy(name.venue)).catalog]):
+            return found
+        raise UnknownMarket(f"{name.venue} lists no {str(name)!r}. get_symbols lists all.")
+
+    async def _copy(self, venue: str) -> _Copy:
+        copy = self._copies.get(venue)
+        if copy is None or trio.current_time() > copy.read_s + _FRESH_S:
+            instruments = await self._list(venue)
+            copy = self._copies.get(venue)  # Another client may have been waiting too.
+            if copy is None or copy.instruments != instruments:
+                pairs = {(each.base, each.quote) for each in instruments}
+                copy = self._copies[venue] = _Copy(instruments, Catalog(instruments), pairs, 0)
+            copy.read_s = trio.current_time()
+        return copy
+
+    async def _list(self, venue: str) -> list[Instrument]:
+        if (instruments := getattr(self._feed, "instruments", None)) is not None:
+            return list(await instruments(venue))
+        # A feed that has no lists, such as a replay, offers the markets that it has.
+        markets = {each.market for each in self._feed.health().markets}
+        ours = sorted(market for market in markets if market.startswith(f"{venue}:"))
+        return [await self._feed.instrument(market) for market in ours]
+
+    async def _copy_all(self, venues: Iterable[str]) -> dict[str, _Copy]:
+        copies = {}
+
+        async def copy(venue: str) -> None:
+            with trio.move_on_after(_LIST_S_MAX), suppress(VenuekitError):
+                copies[venue] = await self._copy(venue)
+
+        async with open_nursery() as nursery:
+            for venue in venues:
+                nursery.start_soon(copy, venue)
+        return copies
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        raise Refusal("INVALID_SYMBOL", excerpt(error, 600)) from None
+    except VenuekitError as error:
+        raise Refusal(
+            "VENUE_UNAVAILABLE", f"The venue's markets cannot be had ({excerpt(error)}). Try again."
+        ) from None
+
+
+def _row(instrument: Instrument) -> dict[str, object]:
+    numbers = ("min_size", "max_size", "tick_size", "lot_size", "unit_size", "strike")
+    return {
+        "symbol": instrument.market,
+        "base": instrument.base,
+        "quote": instrument.quote,
+        "status": instrument.state,
+        **{name: number(getattr(instrument, name)) for name in numbers},
+        "unit_asset": instrument.unit_asset,
+        "kind": instrument.kind,
+        "settle": instrument.settle,
+        "expiry": milliseconds(instrument.expiry_ns),
+        "right": instrument.right,
+    }
