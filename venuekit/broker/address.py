@@ -11,7 +11,7 @@ from venuekit.model.errors import UsageError, excerpt
 PASSWORD_VARIABLE = "VENUEKIT_REDIS_PASSWORD"
 
 _SECURE = {"redis": False, "valkey": False, "rediss": True, "valkeys": True, "unix": False}
-_HOST = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?|[\da-f:.]+(?:%\w+)?", re.ASCII)
+_HOST = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?|[\da-f]*:[\da-f:.]+(?:%\w+)?", re.ASCII)
 
 
 @attrs.frozen(kw_only=True)
