@@ -11,6 +11,8 @@ from venuekit.wire.websocket import Link
 STALL_AFTER_S = 1.0
 _CALM_S = 0.25
 _LATE_S = 0.5
+# More turns of the loop than it takes to send a message and read its answer.
+_LATE_TURNS_MAX = 12
 
 
 class Flow:
@@ -47,28 +49,31 @@ class Flow:
         if trio.current_time() - began_s > _CALM_S / 2:
             self._lagged_s = trio.current_time()
 
-    def is_current(self, deadline_s: float) -> bool:
+    def is_current(self, deadline_s: float, turns: int = 0) -> bool:
         """Whether what was due by the deadline has been read, had it come.
 
         Not so after a wait or with a backlog, nor if the whole loop was held up past the deadline.
+        A loop that is always held up would then hide a dead socket for ever, so enough `turns`
+        since the deadline will do instead.
         """
         now = trio.current_time()
         waiting_s = 0 if self._waiting_since_s is None else now - self._waiting_since_s
         return (
             waiting_s <= _CALM_S / 2
             and now - self._lagged_s > _CALM_S
-            and now - deadline_s < _LATE_S
+            and (now - deadline_s < _LATE_S or turns >= _LATE_TURNS_MAX)
         )
 
     async def wait(self, signal: Signal, condition: Callable[[], object], wait_s: float) -> bool:
         """Wait for something that the venue owes us. False if it is really late."""
+        turns = 0
         while True:
             deadline_s = trio.current_time() + wait_s
             with trio.move_on_at(deadline_s):
                 await signal.wait_for(condition)
-            if (met := bool(condition())) or self.is_current(deadline_s):
+            if (met := bool(condition())) or self.is_current(deadline_s, turns):
                 return met
-            wait_s = 1
+            wait_s, turns = 1, turns + 1
 
     async def run(self) -> None:
         """End each stall once the reader has caught up."""

@@ -1,5 +1,6 @@
 """A connection's heartbeat, and how it tells that the socket is half-open."""
 
+import itertools
 import math
 from collections.abc import Awaitable, Callable
 
@@ -47,11 +48,13 @@ class Pulse:
 
         Raises VenueUnavailable if a ping has gone unanswered.
         """
-        while True:
-            # On whole seconds, so that the watchdogs of all connections wake the loop only once.
-            due_s = math.floor(trio.current_time() / WATCH_EVERY_S + 1) * WATCH_EVERY_S
-            await trio.sleep_until(due_s)
+        first_s = _next_watch_s()
+        for turns in itertools.count():
+            await trio.sleep_until(due_s := _next_watch_s())
             if self._flow.is_current(due_s):
+                break
+            if self._flow.is_current(first_s, turns):
+                due_s = first_s
                 break
         asked_s, reply_s = self._unheard_since_s, self._heartbeat.reply_s
         if asked_s is not None and self._link.heard_s < asked_s <= due_s - reply_s:
@@ -61,3 +64,8 @@ class Pulse:
     def note_pong(self) -> None:
         if self._pinged_s is not None:
             self.round_trip_s, self._pinged_s = trio.current_time() - self._pinged_s, None
+
+
+def _next_watch_s() -> float:
+    # On whole seconds, so that the watchdogs of all connections wake the loop only once.
+    return math.floor(trio.current_time() / WATCH_EVERY_S + 1) * WATCH_EVERY_S
