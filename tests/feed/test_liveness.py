@@ -17,10 +17,12 @@ from tests.feed.support import (
     assert_true,
     connects,
     only,
+    replayed,
     simulated,
     states,
     venue_of,
 )
+from venuekit.capture.parts import existing_parts
 from venuekit.feed.live import open_feed_on
 from venuekit.testing import Scenario, open_simulator
 
@@ -291,3 +293,49 @@ async def test_a_bug_of_ours_is_raised_as_itself_and_causes_no_reconnect(
             async with sim.open_feed() as feed, feed.subscribe(market):
                 await trio.sleep(100)
         assert len(connects(sim, "bybit")) == 1
+
+
+@pytest.mark.parametrize("market", [*(m for m in MARKETS if "bybit" not in m), "kraken:BTC-USD"])
+async def test_trades_missed_by_a_dead_subscription_are_reported(autojump_clock, tmp_path, market):
+    events, record = [], tmp_path / "run.jsonl"
+    async with (
+        simulated(market, updates_per_s=1, record=record, rotate_s=40) as (sim, feed),
+        feed.subscribe(market, channels="trades", handler=events.append),
+    ):
+        await trio.sleep(2)
+        sim.burst(market, trades=3)
+        await trio.sleep(1)
+        sim.silence(market)
+        sim.burst(market, trades=5)
+        await trio.sleep(70)
+        sim.burst(market, trades=2)
+        await trio.sleep(1)
+        made = [trade.id for trade in sim.trades(market)]
+    assert states(events, channel="trades")[4:] == [
+        ("synchronizing", "gap"),
+        ("synchronized", None),
+    ]
+    gap = only(events, venuekit.Status)[4]
+    before, after = (events[events.index(gap) + step].id for step in (-1, 2))
+    assert gap.detail.startswith(f"missed {made.index(after) - made.index(before) - 1} after ")
+    # The last trade before the hole is in the first part, and the second must know of it.
+    second_part = max(existing_parts(record) - {record})
+    assert gap.detail in [each.detail for each in only(await replayed(second_part), type(gap))]
+
+
+@pytest.mark.parametrize("market", MARKETS[::3])
+@pytest.mark.parametrize("dead", [True, False])
+async def test_silence_is_judged_even_if_every_turn_of_the_loop_is_late(
+    autojump_clock, market, dead
+):
+    events = []
+    async with (
+        simulated(market, updates_per_s=0.5) as (sim, feed),
+        feed.subscribe(market, handler=events.append),
+    ):
+        await trio.sleep(30)
+        sim.silence(venue_of(market)) if dead else sim.pause()
+        for _ in range(100):
+            autojump_clock.jump(1.6)  # A strategy that computes, and yields only in between.
+            await trio.lowlevel.checkpoint()
+        assert [reason for _, reason in states(events)[4:5]] == (["silent"] if dead else [])

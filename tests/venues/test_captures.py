@@ -73,7 +73,8 @@ def read_binance(frame):
         return [QuoteData(symbol, bid, ask, data["u"], venue_ns)]
     if channel in ("trade", "aggTrade"):
         number, side = data["t" if channel == "trade" else "a"], "sell" if data["m"] else "buy"
-        return [TradeData(symbol, str(number), *level(data["p"], data["q"]), side, data["T"] * MS)]
+        rest = side, data["T"] * MS, None if "X" in data else number
+        return [TradeData(symbol, str(number), *level(data["p"], data["q"]), *rest)]
     assert channel == "kline_1m"
     return []
 
@@ -124,7 +125,8 @@ def read_okx(frame):
         return [QuoteData(symbol, bid, ask, data["seqId"], venue_ns)]
     assert channel == "trades"
     price, size = level(data["px"], data["sz"])
-    return [TradeData(symbol, data["tradeId"], price, size, data["side"], venue_ns)]
+    numbers = int(data["tradeId"]), int(data["count"])
+    return [TradeData(symbol, data["tradeId"], price, size, data["side"], venue_ns, *numbers)]
 
 
 def read_deribit(frame):

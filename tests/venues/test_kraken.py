@@ -114,8 +114,8 @@ def test_trades_are_exact_and_have_the_takers_side():
     numbers = decimals(price="1e-10", qty="12345678901.2345678")
     row = {"symbol": "A/B", "side": "sell", "trade_id": 9, "timestamp": STAMP, **numbers}
     assert decode(SPOT, frame("trade", row, row | {"trade_id": 10, "side": "buy"})) == [
-        TradeData("A/B", "9", *numbers.values(), "sell", STAMP_NS),
-        TradeData("A/B", "10", *numbers.values(), "buy", STAMP_NS),
+        TradeData("A/B", "9", *numbers.values(), "sell", STAMP_NS, 9),
+        TradeData("A/B", "10", *numbers.values(), "buy", STAMP_NS, 10),
     ]
 
 

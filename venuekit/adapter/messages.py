@@ -13,7 +13,11 @@ from venuekit.model.numbers import check_finite
 
 
 class TradeData(msgspec.Struct, frozen=True, gc=False):
-    """One trade, with the taker's side. An `id` that was seen lately is dropped as a repeat."""
+    """One trade, with the taker's side. An `id` that was seen lately is dropped as a repeat.
+
+    Give `number` only if the venue numbers each market's trades with no holes: a hole is reported
+    as a gap. A trade that merges `count` numbers has the last of them.
+    """
 
     symbol: str
     id: str
@@ -21,6 +25,8 @@ class TradeData(msgspec.Struct, frozen=True, gc=False):
     size: Decimal
     side: Side
     venue_ns: int | None = None
+    number: int | None = None
+    count: int = 1
 
     def __post_init__(self) -> None:
         check_finite(self.price)

@@ -166,6 +166,7 @@ class Checkpoint(_Record, tag="checkpoint"):
     book: SavedBook | None = None
     ticker: dict[str, str | int | None] | None = None
     trade_ids: list[str] | None = None
+    trade_number: int | None = None
 
 
 class Begin(_Record, tag="begin"):

@@ -17,7 +17,8 @@ class Silence:
     """A book is suspect once it has missed what would be MISSED_MAX updates at its recent rate.
 
     Without a rate to go by, it gets FIRST_PROBE_S, doubled by each probe up to `quiet_s_max`.
-    Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing.
+    Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing,
+    unless the venue numbers its trades.
 
     A book in an auction is due after AUCTION_S_MAX, silent or not: a false level looks the same,
     and only a new snapshot would ever remove it.

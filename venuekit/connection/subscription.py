@@ -1,5 +1,6 @@
 """One channel of one market on one connection: it turns decoded data into events. No I/O."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 from decimal import Decimal
@@ -14,6 +15,7 @@ from venuekit.book.sync import Fault
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.events import BookUpdate, Level, Quote, State, Ticker, Trade
+from venuekit.model.log import log
 
 STANDBY_TRADES_MAX = 50_000
 
@@ -83,20 +85,17 @@ class TradeSubscription(Subscription):
 
     def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
         super().__init__(topic, interest, topics)
-        self._ahead: deque[Trade] = deque(maxlen=STANDBY_TRADES_MAX)
+        self._ahead: deque[tuple[TradeData, int, float]] = deque(maxlen=STANDBY_TRADES_MAX)
 
     def receive(self, data: TradeData, ns: int, clock_s: float) -> None:
         self._hear(ns, clock_s)
-        trade = Trade(
-            self.market, data.id, data.price, data.size, data.side, data.venue_ns, ns, clock_s
-        )
         if self.topic.source is self:
-            self._publish(trade)
+            self._publish(data, ns, clock_s)
             return
         # A standby keeps what the source has yet to deliver, in case it never does.
-        self._ahead.append(trade)
+        self._ahead.append((data, ns, clock_s))
         for _ in range(len(self._ahead)):
-            if not self.topic.has_traded(self._ahead[0].id):
+            if not self.topic.has_traded(self._ahead[0][0].id):
                 break
             self._ahead.popleft()
 
@@ -105,23 +104,39 @@ class TradeSubscription(Subscription):
         ahead = list(self._ahead)
         self._ahead.clear()
         # Whatever is before a trade that was delivered was delivered too, or is too late.
-        seen = [index for index, trade in enumerate(ahead) if self.topic.has_traded(trade.id)]
-        for trade in ahead[max(seen, default=0) :]:
-            self._publish(trade)
+        seen = [at for at, (data, _, _) in enumerate(ahead) if self.topic.has_traded(data.id)]
+        for received in ahead[max(seen, default=0) :]:
+            self._publish(*received)
 
     def save(self, into: Checkpoint) -> None:
         super().save(into)
-        into.trade_ids = self.topic.trade_ids()
+        into.trade_ids, into.trade_number = self.topic.trade_ids(), self.topic.trade_number
 
     def restore(self, saved: Checkpoint, moment: Moment) -> None:
         for trade_id in saved.trade_ids or ():
             self.topic.note_trade(trade_id)
         super().restore(saved, moment)
+        self.topic.trade_number = saved.trade_number
 
-    def _publish(self, trade: Trade) -> None:
-        if not self.topic.has_traded(trade.id):
-            self.topic.note_trade(trade.id)
-            self.topic.publish(trade)
+    def _publish(self, data: TradeData, ns: int, clock_s: float) -> None:
+        topic = self.topic
+        if topic.has_traded(data.id):
+            return
+        topic.note_trade(data.id)
+        last, number = topic.trade_number, data.number
+        if number is not None and (last is None or number > last):
+            if last is not None and (missed := number - data.count - last) > 0:
+                # They cannot be had again, so there is nothing to do but say so.
+                fault: Fault = ("gap", f"missed {missed} after trade number {last}")
+                log(logging.WARNING, "%s has lost trades (%s: %s)", self.market, *fault)
+                topic.set_status("synchronizing", fault, Moment(ns, clock_s))
+                self.report(Moment(ns, clock_s))
+            topic.trade_number = number
+        topic.publish(
+            Trade(
+                self.market, data.id, data.price, data.size, data.side, data.venue_ns, ns, clock_s
+            )
+        )
 
 
 class _LatestOnly(Subscription):

@@ -51,6 +51,7 @@ class Topic:
         self.source: Subscription | None = None
         self.standby: Subscription | None = None
         self.latest: Quote | Ticker | None = None
+        self.trade_number: int | None = None  # The highest since it became synchronized.
         self.messages = self.gaps = self.resyncs = 0
         self.heard_s: float | None = None
         self.has_worked = False
@@ -73,7 +74,7 @@ class Topic:
             self.resyncs += self.has_worked
             self.has_worked = True
         else:
-            self.latest = None
+            self.latest = self.trade_number = None
         self._on_status()
         status = self.status
         for sink in self.sinks:

@@ -147,7 +147,7 @@ class _Trade(Struct, gc=False):
     size: Decimal = field(name="q")
     time_ms: int = field(name="T")
     buyer_is_maker: bool = field(name="m")
-    origin: str = field(name="X", default="MARKET")
+    origin: str | None = field(name="X", default=None)
 
 
 class _AggregateTrade(_Trade):
@@ -277,11 +277,13 @@ def _quote(quote: _Quote) -> QuoteData:
 
 def _trades(trade: _Trade) -> tuple[TradeData, ...]:
     # Reported: on futures, `@trade` also has records of zero and transfers made off the book.
-    if not (trade.price and trade.size and trade.origin in ("MARKET", "RPI")):
+    if not (trade.price and trade.size and trade.origin in (None, "MARKET", "RPI")):
         return ()
     side: Side = "sell" if trade.buyer_is_maker else "buy"
+    # Observed: ids have no holes. Leaving out those records would make some.
+    number, venue_ns = None if trade.origin else trade.id, _ns(trade.time_ms)
     return (
-        TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, _ns(trade.time_ms)),
+        TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, venue_ns, number),
     )
 
 

@@ -213,6 +213,7 @@ class _Trade(Struct, gc=False):
     price: Decimal
     amount: Decimal
     direction: Side
+    trade_seq: int | None = None
 
 
 class _Quote(Struct, gc=False):
@@ -323,8 +324,9 @@ def _quote(symbol: str, quote: _Quote) -> QuoteData:
 
 
 def _trade(symbol: str, trade: _Trade) -> TradeData:
-    venue_ns = trade.timestamp * NS_PER_MS
-    return TradeData(symbol, trade.trade_id, trade.price, trade.amount, trade.direction, venue_ns)
+    # Documented: `trade_seq` counts within the instrument, and `trade_id` within its currency.
+    side, venue_ns, number = trade.direction, trade.timestamp * NS_PER_MS, trade.trade_seq
+    return TradeData(symbol, trade.trade_id, trade.price, trade.amount, side, venue_ns, number)
 
 
 def _ticker(symbol: str, ticker: _Ticker) -> TickerData:

@@ -258,10 +258,7 @@ def _decode(frame: bytes) -> Sequence[Message]:
         case "book":
             return (_book(message.type, *_read_books(message.data)),)
         case "trade":
-            return [
-                TradeData(t.symbol, str(t.trade_id), t.price, t.qty, t.side, _ns(t.timestamp))
-                for t in _read_trades(message.data)
-            ]
+            return [*map(_trade, _read_trades(message.data))]
         case "ticker":
             return [each for row in _read_tickers(message.data) for each in _quote_and_ticker(row)]
         case None if message.data and message.method is None:
@@ -281,6 +278,14 @@ def _book(kind: str | None, book: _Book) -> BookData:
         venue_ns=_ns(book.timestamp),
         snapshot=kind == "snapshot",
         checksum=book.checksum,
+    )
+
+
+def _trade(trade: _Trade) -> TradeData:
+    # Documented: the id is a sequence for each pair.
+    number, venue_ns = trade.trade_id, _ns(trade.timestamp)
+    return TradeData(
+        trade.symbol, str(number), trade.price, trade.qty, trade.side, venue_ns, number
     )
 
 

@@ -127,6 +127,7 @@ class _Trade(Struct, rename="camel", gc=False):
     sz: Decimal
     side: Side
     ts: str
+    count: str = ""
 
 
 class _Level(Struct, array_like=True, gc=False):
@@ -268,7 +269,11 @@ def _quote(symbol: str, quote: _Quote) -> QuoteData:
 
 
 def _trade(symbol: str, trade: _Trade) -> TradeData:
-    return TradeData(symbol, trade.trade_id, trade.px, trade.sz, trade.side, _ns(trade.ts))
+    # Documented: a trade merges `count` fills, and has the id of the last.
+    numbered = trade.trade_id.isdecimal() and trade.count.isdecimal()
+    numbers = (int(trade.trade_id), int(trade.count)) if numbered else (None, 1)
+    venue_ns = _ns(trade.ts)
+    return TradeData(symbol, trade.trade_id, trade.px, trade.sz, trade.side, venue_ns, *numbers)
 
 
 def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
