@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import attrs
 import trio
 
 GARBAGE = ("", "{", "null", "[]", '{"never":"seen"}', "<html>502</html>", b"\xff\xfe\x00")
@@ -86,10 +85,6 @@ async def halt(world, market):
 async def split_tick(world, market):
     if world.first_time("split", market):
         _, truth = world.sim._state(market)
-        if "price_precision" in (extra := truth.instrument.extra):
-            # Kraken's checksum is written at the listed precision, which must hold the new tick.
-            finer = {**extra, "price_precision": extra["price_precision"] + 1}
-            truth.instrument = attrs.evolve(truth.instrument, extra=finer)
         world.cause("amend", market, tick_size=truth.instrument.tick_size / 10)
 
 

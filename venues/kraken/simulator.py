@@ -80,12 +80,19 @@ def _numbers(**values: Decimal) -> dict[str, object]:
     return {key: _number(value) for key, value in values.items()}
 
 
+def _precisions(instrument: Instrument) -> tuple[int, int]:
+    """Of prices and of sizes. The first has to hold the tick, which a test may split."""
+    extra: Any = instrument.extra
+    tick_decimals = len(plain(instrument.tick_size).partition(".")[2])
+    return max(extra["price_precision"], tick_decimals), extra["qty_precision"]
+
+
 def _checksum(market: SimulatedMarket) -> int:
-    best, extra = market.snapshot(10), market.instrument.extra
+    best, precisions = market.snapshot(10), _precisions(market.instrument)
     texts = (
-        f"{number:.{extra[precision]}f}".replace(".", "").lstrip("0")
+        f"{number:.{precision}f}".replace(".", "").lstrip("0")
         for level in (*best.asks, *best.bids)
-        for number, precision in zip(level, ("price_precision", "qty_precision"), strict=True)
+        for number, precision in zip(level, precisions, strict=True)
     )
     return zlib.crc32("".join(texts).encode())
 
@@ -257,7 +264,7 @@ def _asset_pairs(call: Call) -> object:
         name: {
             "altname": name,
             "wsname": "/".join(_old_codes(instrument)),
-            "pair_decimals": instrument.extra["price_precision"],
+            "pair_decimals": _precisions(instrument)[0],
             "lot_decimals": instrument.extra["qty_precision"],
             "ordermin": plain(instrument.lot_size),
             "tick_size": plain(instrument.tick_size),
