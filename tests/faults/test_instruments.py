@@ -20,8 +20,7 @@ def mentions(sim, instrument):
     return sum(instrument.native.lower() in each.text.lower() for each in requests)
 
 
-# On Kraken a finer tick is a change of precision, which is tested with its checksum.
-@on(SEGMENTS[:-1])
+@on(SEGMENTS)
 async def test_a_finer_tick_is_never_rounded_and_the_definition_follows(
     autojump_clock, market, neighbour
 ):
@@ -139,3 +138,15 @@ async def test_sizes_are_in_the_venues_unit_and_convert_exactly(autojump_clock):
         inverse = await scene.feed.instrument("deribit:BTC-USD-PERP")
     assert swap.base_quantity(Decimal(12)) == Decimal("0.12")
     assert inverse.base_quantity(Decimal(12), Decimal(60_000)) == Decimal("0.0002")
+
+
+async def test_the_refused_list_of_a_mistyped_name_is_not_asked_for_again(autojump_clock):
+    def asked():
+        return sum("instFamily=BTX-USD" in each.text for each in scene.sim.requests("okx"))
+
+    async with watching("okx:BTC-USDT", rate=0.05) as scene:
+        for count in (1, 2):
+            with pytest.raises(venuekit.UnknownMarket):
+                await scene.feed.instrument("okx:BTX-USD-20351228-65000-C")
+            await trio.sleep(600)
+            assert asked() == count

@@ -25,9 +25,16 @@ _ROWS_A_TURN = 100
 
 
 class Listing:
-    """One list, with all its pages. `catalog` is None until it has been read once."""
+    """One list, with all its pages. `catalog` is None until it has been read once.
 
-    def __init__(self, venue: str, segment: Segment, request: Request, rest: RestClient) -> None:
+    An `optional` one was asked for by a part of a name, such as an option's family, and so may
+    not exist.
+    """
+
+    def __init__(
+        self, venue: str, segment: Segment, request: Request, rest: RestClient, optional: bool
+    ) -> None:
+        self._optional = optional
         self.catalog: Catalog | None = None
         self.failure: VenueUnavailable | None = None
         self.loaded_s = -math.inf
@@ -44,6 +51,10 @@ class Listing:
         return (
             self.catalog is None and self.failure is not None and self.failure.reason == "refused"
         )
+
+    @property
+    def given_up(self) -> bool:
+        return self._optional and self.refused
 
     @property
     def is_down(self) -> bool:
@@ -66,6 +77,8 @@ class Listing:
                 self.retry_in_s = max(backoff.next_s(), error.retry_after_s, floor_s)
                 on_change(self)
                 await trio.sleep(self.retry_in_s)
+                if self.given_up:
+                    return
                 continue
             backoff.reset()
             self.loaded_s, self.loading = trio.current_time(), False
@@ -124,9 +137,7 @@ class Listings:
         Raises UnknownMarket, or VenueUnavailable if such a list could not be had.
         """
         likely = self._lists_for(name.parts) if name.parts else []
-        if any(listing.refused for listing in likely):
-            # A list asked for by a part of the name, such as an option's family, may not exist.
-            likely = [each for each in likely if not each.refused or each in self._lists_for(None)]
+        likely = [each for each in likely if not each.given_up]
         catalogs = _catalogs(likely)
         if any(catalog.by_name(name) for catalog in catalogs):
             return look_up(name, catalogs)
@@ -179,19 +190,26 @@ class Listings:
                 continue
             try:
                 requests = list(segment.listings(name))
+                general = list(segment.listings(None)) if name else requests
             except Exception as error:
                 raise AdapterError(
                     f"The {self._venue.name} adapter's listings raised {excerpt(repr(error))}."
                 ) from error
-            found += [self._list(segment, request) for request in requests]
+            found += [self._list(segment, each, each not in general) for each in requests]
         return found
 
-    def _list(self, segment: Segment, request: Request) -> Listing:
+    def _list(self, segment: Segment, request: Request, optional: bool) -> Listing:
         if (listing := self._lists.get((segment.name, request))) is None:
-            listing = Listing(self._venue.name, segment, request, self._rests[segment.name])
+            rest = self._rests[segment.name]
+            listing = Listing(self._venue.name, segment, request, rest, optional)
             self._lists[segment.name, request] = listing
-            self._nursery.start_soon(listing.run, self._network, self._changed)
+            self._nursery.start_soon(self._keep, (segment.name, request))
         return listing
+
+    async def _keep(self, key: tuple[str | None, Request]) -> None:
+        await self._lists[key].run(self._network, self._changed)
+        # It is asked for again only if a name calls for it again.
+        self._logged.pop(self._lists.pop(key), None)
 
     def _changed(self, listing: Listing) -> None:
         # Of the lists that fail alike, as all do under a block, one speaks for the rest.
@@ -199,7 +217,8 @@ class Listings:
         if listing.failure and (text := str(listing.failure)) not in self._logged.values():
             self._logged[listing] = text
             name, delay_s = self._venue.name, listing.retry_in_s
-            log(logging.WARNING, "%s instruments: %s; next try in %.0f s", name, text, delay_s)
+            then = "" if listing.given_up else f"; next try in {delay_s:.0f} s"
+            log(logging.WARNING, "%s instruments: %s%s", name, text, then)
         self._signal.notify()
         self._on_change(listing)
 
