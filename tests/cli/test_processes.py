@@ -80,6 +80,7 @@ async def test_a_stopped_reader_stops_neither_the_feed_nor_ctrl_c(spawn, tmp_pat
         said = (await read_all(process.stderr)).splitlines()
     assert sum(b"were dropped, as the consumer is behind" in line for line in said) == 1
     assert all(b" WARNING Over " in line for line in said)
+    assert all(b"--channels" in line and b"overflow=" not in line for line in said)
 
 
 async def test_ctrl_c_tears_no_line_of_a_full_pipe(spawn):

@@ -21,6 +21,10 @@ FRAME_S = 0.25
 EVENTS_WAITING_MAX = 50_000
 EVENTS_WAITING_MIN = 1_000
 LEVELS_WAITING_MAX = 500_000
+REMEDY = (
+    "Read the output faster, ask for fewer markets or --channels or less --depth, or take a "
+    "slower book with book_intervals_ms in --config."
+)
 
 
 class Display:
@@ -61,9 +65,11 @@ class Display:
                 ) as stream,
                 self._writing_lines(stream),
             ):
+                stream._inbox.gauge.advise(REMEDY)
                 yield stream
         else:
             async with subscribe(handler=self.board.take) as stream, self._drawing():
+                stream._inbox.gauge.advise(REMEDY)
                 yield stream
 
     def _announce_status(self, status: Status) -> None:

@@ -32,10 +32,15 @@ class Gauge:
         self.greeted_s = -math.inf
         self._budget_s = age_budget_s
         self._describe = describe
+        self._age_words, self._remedy = f"age_budget_s={age_budget_s or 0:g}", _REMEDY
         self._samples: deque[tuple[float, int]] = deque(maxlen=SAMPLES_KEPT)
         self._window_began_s: float | None = None
         self._window_events = self._window_late = 0
         self._warned_of_age = self._warned_of_loss = False
+
+    def advise(self, remedy: str) -> None:
+        """Word the warnings for someone who cannot change the arguments of `subscribe`."""
+        self._age_words, self._remedy = f"{self._budget_s or 0:g} s", remedy
 
     def sample(self, event: Event, now_s: float, count: int) -> None:
         self.consumed += count
@@ -60,8 +65,8 @@ class Gauge:
                 self._warned_of_age = True
                 log(
                     logging.WARNING,
-                    "Over 1%% of the events of %s are older than age_budget_s=%g when consumed. %s",
-                    *(self._describe(), self._budget_s, _REMEDY),
+                    "Over 1%% of the events of %s are older than %s when consumed. %s",
+                    *(self._describe(), self._age_words, self._remedy),
                 )
 
     def count_loss(self, count: int, waiting: int) -> None:
@@ -71,7 +76,7 @@ class Gauge:
             log(
                 logging.WARNING,
                 "Over %g%% of the events of %s were dropped, as the consumer is behind. %s",
-                *(100 * OVERRUN_RATE_MAX, self._describe(), _REMEDY),
+                *(100 * OVERRUN_RATE_MAX, self._describe(), self._remedy),
             )
 
     def overrun_rate(self, waiting: int) -> float:
