@@ -8,9 +8,8 @@ import math
 import mmap
 import os
 import sys
-from collections import deque
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 import msgspec
 import trio
@@ -21,7 +20,7 @@ from venuekit.model.events import Reason
 from venuekit.shard.board import encode
 from venuekit.shard.cell import Cell, cell_bytes
 from venuekit.wire.allowances import Allowances
-from venuekit.wire.pacing import Budget
+from venuekit.wire.pacing import Budget, Tally
 from venuekit.wire.rest import Pause
 
 if sys.platform != "win32":
@@ -54,7 +53,7 @@ class Ledger(Allowances):
         self.own = _read(self._own_cell)
 
     def budget(self, name: str, rate: Rate) -> Budget:
-        return _SharedBudget(self, name, rate)
+        return Budget(rate, _SharedTally(self, name))
 
     def pause(self, venue: str) -> Pause:
         return _SharedPause(self, venue)
@@ -89,33 +88,27 @@ def _read(cell: Cell) -> Account:
     return msgspec.json.decode(found[1], type=Account) if found else Account()
 
 
-class _SharedBudget(Budget):
-    def __init__(self, ledger: Ledger, name: str, rate: Rate) -> None:
-        super().__init__(rate)
+class _SharedTally(Tally):
+    def __init__(self, ledger: Ledger, name: str) -> None:
+        super().__init__()
         self._ledger = ledger
         self._name = name
 
-    def delay_s(self, weight: int = 1, share: float = 1) -> float:
+    def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
+        now_s = trio.current_time()
         parts = (account.spent.get(self._name, {}) for account in self._ledger.accounts())
-        self._spent = deque(sorted(entry for part in parts for entry in part.items()))
-        self._total = sum(spent for _, spent in self._spent)
-        return super().delay_s(weight, share)
+        entries = sorted(entry for part in parts for entry in part.items() if entry[0] > now_s)
+        return sum(spent for _, spent in entries), entries
 
-    async def spend(self, weight: int = 1, share: float = 1) -> None:
-        async with self._turns.setdefault(share, trio.StrictFIFOLock()):
-            while True:
-                async with self._ledger.locked():
-                    if (delay_s := self.delay_s(weight, share)) <= 0:
-                        self._enter(weight)
-                        return
-                await trio.sleep(delay_s + 1e-6)
-
-    def _enter(self, weight: int) -> None:
-        now_s, step_s, own = trio.current_time(), self._window_s / _STEPS, self._ledger.own.spent
+    def enter(self, weight: int, window_s: float) -> None:
+        now_s, step_s, own = trio.current_time(), window_s / _STEPS, self._ledger.own.spent
         spent = {at_s: each for at_s, each in own.get(self._name, {}).items() if at_s > now_s}
-        expires_s = math.ceil((now_s + self._window_s) / step_s) * step_s
+        expires_s = math.ceil((now_s + window_s) / step_s) * step_s
         own[self._name] = spent | {expires_s: spent.get(expires_s, 0) + weight}
         self._ledger.save()
+
+    def locked(self) -> AbstractAsyncContextManager[None]:
+        return self._ledger.locked()
 
 
 class _SharedPause(Pause):

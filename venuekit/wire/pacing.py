@@ -2,6 +2,8 @@
 
 import random
 from collections import deque
+from collections.abc import Iterable
+from contextlib import AbstractAsyncContextManager, nullcontext
 
 import trio
 
@@ -11,23 +13,44 @@ from venuekit.adapter.venue import Rate
 _JITTER_MARGIN_S = 0.25
 
 
+class Tally:
+    """What has been spent lately. One that is shared between processes overrides all three."""
+
+    def __init__(self) -> None:
+        self._spent: deque[tuple[float, int]] = deque()
+        self._total = 0
+
+    def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
+        """The weight that still counts: in all, and by when it expires, soonest first."""
+        now = trio.current_time()
+        while self._spent and self._spent[0][0] <= now:
+            self._total -= self._spent.popleft()[1]
+        return self._total, self._spent
+
+    def enter(self, weight: int, window_s: float) -> None:
+        self._spent.append((trio.current_time() + window_s, weight))
+        self._total += weight
+
+    def locked(self) -> AbstractAsyncContextManager[None]:
+        """Keeps other spenders out between `current` and `enter`. The block must not await."""
+        return nullcontext()
+
+
 class Budget:
     """A sliding window, which also satisfies a venue that counts in fixed ones."""
 
-    def __init__(self, rate: Rate) -> None:
+    def __init__(self, rate: Rate, tally: Tally | None = None) -> None:
         self._count = rate.count
         self._window_s = rate.per_s + _JITTER_MARGIN_S
-        self._spent: deque[tuple[float, int]] = deque()
-        self._total = 0
+        self._tally = tally or Tally()
         self._turns: dict[float, trio.StrictFIFOLock] = {}
 
     def delay_s(self, weight: int = 1, share: float = 1) -> float:
         """How long until `weight` can be spent without using more than `share` of the window."""
         now = trio.current_time()
-        while self._spent and self._spent[0][0] <= now:
-            self._total -= self._spent.popleft()[1]
-        excess, free_at = self._total + weight - max(self._count * share, weight), now
-        for expires_s, spent in self._spent:
+        total, entries = self._tally.current()
+        excess, free_at = total + weight - max(self._count * share, weight), now
+        for expires_s, spent in entries:
             if excess <= 0:
                 break
             excess, free_at = excess - spent, expires_s
@@ -36,10 +59,12 @@ class Budget:
     async def spend(self, weight: int = 1, share: float = 1) -> None:
         """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
         async with self._turns.setdefault(share, trio.StrictFIFOLock()):
-            while (delay_s := self.delay_s(weight, share)) > 0:  # noqa: ASYNC110
+            while True:
+                async with self._tally.locked():
+                    if (delay_s := self.delay_s(weight, share)) <= 0:
+                        self._tally.enter(weight, self._window_s)
+                        return
                 await trio.sleep(delay_s + 1e-6)
-            self._spent.append((trio.current_time() + self._window_s, weight))
-            self._total += weight
 
 
 class Backoff:
