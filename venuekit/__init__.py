@@ -1,6 +1,7 @@
 """Order books from crypto venues that are right, or say that they are not.
 
-The names listed here are public, and so are those that `venuekit.adapter`, `venuekit.testing`,
+The names listed here are public, and so are those that `venuekit.adapter`,
+`venuekit.adapter.accounts`, `venuekit.testing`, `venuekit.testing.accounts`,
 `venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
 
@@ -43,6 +44,27 @@ from venuekit.model.instruments import Instrument
 if TYPE_CHECKING:
     from venuekit.broker import RedisFeed, open_redis_feed
     from venuekit.gateway import Gateway, serve_gateway
+    from venuekit.inventory import (
+        AccountStatus,
+        Balance,
+        Breach,
+        Drift,
+        Exposure,
+        Fill,
+        Gate,
+        Halt,
+        Inventory,
+        InventoryEvent,
+        InventoryStream,
+        Leg,
+        Missed,
+        Order,
+        OrderRefused,
+        Position,
+        PositionUncertain,
+        Reservation,
+        open_inventory,
+    )
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
 
@@ -56,35 +78,57 @@ else:
             from venuekit import gateway
 
             return getattr(gateway, name)
-        if name not in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
-            raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
-        from venuekit import shard
+        if name in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
+            from venuekit import shard
 
-        return getattr(shard, name)
+            return getattr(shard, name)
+        if name not in __all__:
+            raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
+        from venuekit import inventory
+
+        return getattr(inventory, name)
 
 
 __all__ = [
+    "AccountStatus",
     "AdapterError",
     "AttachedFeed",
+    "Balance",
     "BestPrices",
     "Book",
     "BookNotSynchronized",
     "BookUpdate",
+    "Breach",
     "Changes",
     "Channel",
     "Config",
+    "Drift",
     "Event",
+    "Exposure",
     "Feed",
+    "Fill",
+    "Gate",
     "Gateway",
+    "Halt",
     "Health",
     "Instrument",
+    "Inventory",
+    "InventoryEvent",
+    "InventoryStream",
+    "Leg",
     "Level",
     "LiveFeed",
+    "Missed",
+    "Order",
+    "OrderRefused",
     "Overrun",
+    "Position",
+    "PositionUncertain",
     "Quote",
     "RecordingError",
     "RedisFeed",
     "Replay",
+    "Reservation",
     "ShardedFeed",
     "Side",
     "Status",
@@ -99,6 +143,7 @@ __all__ = [
     "attach_feed",
     "load_config",
     "open_feed",
+    "open_inventory",
     "open_redis_feed",
     "open_replay",
     "open_sharded_feed",

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from decimal import Decimal, InvalidOperation
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import attrs
 
@@ -20,6 +20,10 @@ from venuekit.testing.listing import TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.publisher import Mishap
 from venuekit.wire.network import Network
+
+if TYPE_CHECKING:
+    from venuekit.inventory import Inventory
+    from venuekit.testing.account import SimulatedAccount
 
 _BURST_MAX = 1_000_000
 _DURATION_S_MAX = 10**9
@@ -57,6 +61,22 @@ class Simulator:
         given = options.pop("endpoints", None) or {}
         endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
         return open_feed_on(self.network, endpoints=endpoints, **options)
+
+    def add_account(self, venue: str, name: str, *, hedged: bool = False) -> "SimulatedAccount":
+        """A new, empty account. `hedged` keeps long and short legs apart."""
+        from venuekit.testing.account import SimulatedAccount
+
+        return SimulatedAccount(self._exchange(venue), name, hedged=hedged)
+
+    def open_inventory(
+        self, config: Any = None, **options: Any
+    ) -> AbstractAsyncContextManager["Inventory"]:
+        """`venuekit.open_inventory`, wired to these venues."""
+        from venuekit.inventory.opening import open_inventory_on
+
+        given = options.pop("endpoints", None) or {}
+        endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
+        return open_inventory_on(self.network, config, endpoints=endpoints, **options)
 
     def book(self, market: str, sequence: int | None = None, depth: int | None = None) -> TrueBook:
         """The true book now, or as of the venue's id. Raises KeyError for an id not remembered."""

@@ -407,4 +407,5 @@ BYBIT = Venue(
     name="bybit",
     segments=(_segment("spot"), _segment("linear"), _segment("inverse")),
     rest_limit=Rate(600, 5),
+    accounts="venues.bybit.account:ACCOUNTS",
 )

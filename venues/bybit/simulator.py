@@ -31,6 +31,7 @@ from venuekit.testing import (
     plain,
     read_json,
 )
+from venues.bybit import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")
 _EXPIRY_MS = 2_082_441_600_000
@@ -256,12 +257,13 @@ def _receive(category: str, client: Client, text: str) -> None:
         _reply(client, spot, command, "error:invalid op", False)
 
 
-def _rest(result: Callable[[Call], dict[str, object] | str], call: Call) -> Response:
-    """`result` gives the result, or the text of an error."""
+def _rest(result: Callable[[Call], account_simulator.Answer | str], call: Call) -> Response:
+    """`result` gives the result, or the text of an error, with its code unless that is 10001."""
     if call.spend(_REST_QUOTA):
         return Response("<html><body>403: access too frequent</body></html>", status=403)
     answer = result(call)
-    code, text, answer = (10001, answer, {}) if isinstance(answer, str) else (0, "OK", answer)
+    answer = (10001, answer) if isinstance(answer, str) else answer
+    code, text, answer = (*answer, {}) if isinstance(answer, tuple) else (0, "OK", answer)
     return Response(
         {"retCode": code, "retMsg": text, "result": answer, "retExtInfo": {}, "time": call.time_ms}
     )
@@ -346,9 +348,11 @@ SIMULATED = SimulatedVenue(
         "/v5/market/instruments-info": partial(_rest, _instruments),
         "/v5/market/orderbook": partial(_rest, _orderbook),
         "/v5/market/time": partial(_rest, _time),
+        **{path: partial(_rest, answer) for path, answer in account_simulator.ANSWERS.items()},
     },
     sockets={
         f"/v5/public/{category}": Socket(receive=partial(_receive, category), rules=_RULES)
         for category in _CATEGORIES
-    },
+    }
+    | {"/v5/private": Socket(receive=account_simulator.receive, rules=_RULES)},
 )

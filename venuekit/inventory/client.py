@@ -1,0 +1,178 @@
+"""One account's credentials, its view of the venue's clock, and its signed requests."""
+
+import logging
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import trio
+
+from venuekit.adapter.account_data import AccountData, Denial
+from venuekit.adapter.accounts import AccountSegment, Query, Signer
+from venuekit.adapter.venue import Rejection, Request, Signed
+from venuekit.connection.route import Route
+from venuekit.connection.tape import Secrets
+from venuekit.inventory.settings import Account
+from venuekit.model.errors import VenueUnavailable, excerpt
+from venuekit.model.log import log
+from venuekit.wire.pacing import Budget
+from venuekit.wire.rest import Signing
+from venuekit.wire.tasks import open_nursery
+
+PAGES_MAX = 2_000
+SKEW_WARNING_S = 1
+# Venues lock out an address that keeps offering a bad key, and only a person can mend one.
+DENIED_RETRY_S = {"key": 300, "permission": 300, "clock": 30}
+_TOKENS_MAX = 32
+_REMEDIES = {
+    "key": "does not accept the key ({}). Check the key and its secret, that it belongs to this "
+    "environment, and that it has not expired",
+    "permission": "refuses the key a permission ({}). Let it read orders, positions and balances "
+    "from this address, or leave this part out with `segments`",
+    "clock": "refuses the time on our requests ({}). Synchronize this machine's clock, and check "
+    "for a slow network",
+}
+
+
+class Denied(VenueUnavailable):
+    def __init__(self, venue: str, denial: Denial) -> None:
+        detail = f"{venue} {_REMEDIES[denial.cause].format(excerpt(denial.detail))}"
+        super().__init__("refused", detail, DENIED_RETRY_S[denial.cause])
+        self.cause = denial.cause
+
+
+def find_credentials(account: Account, parts: Iterable[str]) -> dict[str, str] | str:
+    """The credentials, or what is wrong with them."""
+    found = {}
+    for part in parts:
+        name = account.variables.get(part, "")
+        found[part] = account.given.get(part) or os.environ.get(name, "").strip()
+        if not found[part]:
+            # A long name with no underscore is likelier a pasted key than a name.
+            shown = name if "_" in name or len(name) < 16 else f"in {part}_env"
+            return f"the environment variable {shown} is not set. Export the API {part} in it"
+        if not (found[part].isascii() and found[part].isprintable()):
+            return f"the API {part} has a character that no {part} has. Copy it again"
+    return found
+
+
+class Client:
+    """Every failure is VenueUnavailable. Pass its text through `scrub` before showing it."""
+
+    def __init__(
+        self, name: str, credentials: dict[str, str], segment: AccountSegment, route: Route
+    ) -> None:
+        self.route = route
+        self.offset_s: float | None = None
+        # How wrong `now_ns` can be.
+        self.error_s = 0.0
+        self._name = name
+        self._credentials = credentials
+        self._segment = segment
+        self._budget = Budget(segment.rate)
+        self._tokens: list[str] = []
+        self._secrets = Secrets(credentials.values())
+        # Kept against the monotonic clock, so that a step of the wall clock changes nothing.
+        self._origin_ns = route.shared.now().ns - round(trio.current_time() * 1e9)
+
+    def now_ns(self) -> int:
+        """The time on the venue's clock."""
+        return self._origin_ns + round(trio.current_time() * 1e9)
+
+    def signer(self) -> Signer:
+        return Signer(**self._credentials, time_ns=self.now_ns(), nonce=secrets.token_hex(8))
+
+    def hide(self, *tokens: str) -> None:
+        self._tokens = [*self._tokens, *tokens][-_TOKENS_MAX:]
+        self._secrets = Secrets([*self._credentials.values(), *self._tokens])
+
+    def scrub(self, text: str) -> str:
+        return excerpt(self._secrets.scrub(text), 500)
+
+    @contextmanager
+    def blaming(self, what: str) -> Iterator[None]:
+        """Whatever a plugin raises costs only this account."""
+        try:
+            yield
+        except VenueUnavailable:
+            raise
+        except Exception as error:
+            cause = self.scrub(f"{type(error).__name__}: {error}")
+            detail = f"the {self.route.venue} adapter cannot {what} ({cause})"
+            raise VenueUnavailable("unreadable", detail) from None
+
+    async def set_clock(self) -> None:
+        sent_s = trio.current_time()
+
+        def stamp(request: Request) -> Signed:
+            nonlocal sent_s
+            sent_s = trio.current_time()  # A wait for the budget is no part of the round trip.
+            return Signed(query="&".join(f"{k}={v}" for k, v in request.params.items()))
+
+        signing = Signing(stamp, self.route.diagnose or (lambda status, body: None))
+        reply = await self.route.rest.fetch(self._segment.clock, urgent=True, signing=signing)
+        with self.blaming("read the venue's time"):
+            venue_ns = int(self._segment.decode_clock(reply.body))
+        # Taken as of the reply's arrival, so that we are never ahead: venues allow little of that.
+        self.error_s = trio.current_time() - sent_s
+        self._origin_ns = venue_ns - round(trio.current_time() * 1e9)
+        before, self.offset_s = self.offset_s, (self.route.shared.now().ns - venue_ns) / 1e9
+        if abs(self.offset_s - (before or 0)) > SKEW_WARNING_S + self.error_s:
+            log(
+                logging.WARNING,
+                "%s: this machine's clock is %.1f s %s the venue's. Requests are corrected for "
+                "that, but synchronize it",
+                *(self._name, abs(self.offset_s), "ahead of" if self.offset_s > 0 else "behind"),
+            )
+
+    async def fetch(self, request: Request) -> bytes:
+        await self._budget.spend()
+        signing = Signing(self._sign, self._diagnose)
+        return (await self.route.rest.fetch(request, urgent=True, signing=signing)).body
+
+    async def ask(self, queries: Iterable[Query]) -> list[AccountData]:
+        """Every row of every page, or none."""
+        rows: list[AccountData] = []
+        pages, failures = 0, []
+
+        async def follow(query: Query) -> None:
+            nonlocal pages
+            try:
+                if (pages := pages + 1) > PAGES_MAX:
+                    raise VenueUnavailable("unreadable", f"a list has over {PAGES_MAX:,} pages")
+                body = await self.fetch(query.request)
+                with self.blaming(f"read {query.request.path}"):
+                    found = list(query.decode(query.request, body))
+            except VenueUnavailable as error:
+                failures.append(error)
+                nursery.cancel_scope.cancel()
+                return
+            for row in found:
+                if isinstance(row, Query):
+                    nursery.start_soon(follow, row)
+                else:
+                    rows.append(row)
+
+        async with open_nursery() as nursery:
+            for query in queries:
+                nursery.start_soon(follow, query)
+        if failures:
+            raise failures[0]
+        return rows
+
+    def _sign(self, request: Request) -> Signed:
+        with self.blaming("sign a request"):
+            return self._segment.sign(self.signer(), request)
+
+    def _diagnose(self, status: int, body: bytes) -> Rejection | None:
+        with self.blaming("judge a reply"):
+            denial = self._segment.deny(status, body)
+        if denial is not None:
+            raise Denied(self.route.venue, denial)
+        # The pause that a rejection starts shows its words to the market data too.
+        body = self._secrets.scrub_bytes(body) if len(body) < 65_536 else body
+        rejection = self.route.diagnose(status, body) if self.route.diagnose else None
+        if rejection is None and status in (418, 429):
+            return Rejection("rate_limited", f"HTTP {status}")
+        return rejection

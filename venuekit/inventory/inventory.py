@@ -1,0 +1,323 @@
+"""`Inventory`: the accounts' positions, netted by asset, and the gate in front of them."""
+
+import math
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager, suppress
+from decimal import Decimal
+from functools import partial
+
+import trio
+
+from venuekit.adapter.accounts import AccountSegment
+from venuekit.connection.route import Route
+from venuekit.feed.live import LiveFeed
+from venuekit.feed.options import check_count
+from venuekit.inventory.events import (
+    AccountStatus,
+    Balance,
+    Exposure,
+    Halt,
+    InventoryEvent,
+    Order,
+    OrderRefused,
+    Position,
+    PositionUncertain,
+)
+from venuekit.inventory.exposures import Exposures, tidy
+from venuekit.inventory.gate import Gate
+from venuekit.inventory.limits import Pool, Scope
+from venuekit.inventory.listed import Listed
+from venuekit.inventory.marks import Marks
+from venuekit.inventory.outlet import InventoryStream
+from venuekit.inventory.publisher import Publisher
+from venuekit.inventory.settings import Account, Settings
+from venuekit.inventory.watcher import HOPELESS, Watcher
+from venuekit.model.errors import UsageError, excerpt, suggest
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import parse_name
+from venuekit.wire.tasks import Signal
+
+TICK_S = 0.5
+PRICE_WAIT_S = 5
+
+
+class Inventory:
+    """Made by `open_inventory`. `gate`, `net` and `gross` are safe from any thread."""
+
+    def __init__(self, settings: Settings, feed: LiveFeed) -> None:
+        self._settings = settings
+        self._token = trio.lowlevel.current_trio_token()
+        clock = trio.lowlevel.current_clock().current_time
+        self._exposures = Exposures(settings.limits, settings.assets, clock)
+        self._lock = self._exposures.lock
+        self._outbox: list[InventoryEvent] = []
+        self._watchers: dict[str, list[Watcher]] = {each.name: [] for each in settings.accounts}
+        resolvers = {each.name: partial(self._resolve, each) for each in settings.accounts}
+        self.gate = Gate(self._exposures, resolvers, self._tell_from_any_thread)
+        self._publisher = Publisher(self._exposures, self.gate, self._outbox)
+        self._marks = Marks(feed, settings.price_age_s_max, self._set_price)
+        self._streams: dict[InventoryStream, None] = {}
+        self._signal = Signal()
+        self._prepared: set[Watcher] = set()
+        # Inverse markets that the gate may be asked about, and how long to wait for each price.
+        self._unpriced: dict[str, float] = {}
+        self._closed = False
+
+    def net(self, asset: str, *, account: str | None = None) -> Decimal:
+        """Longs less shorts, in all accounts or in one. Raises PositionUncertain."""
+        with self._lock:
+            return tidy(self._certain(asset, account).net)
+
+    def gross(self, asset: str, *, account: str | None = None) -> Decimal:
+        """Longs plus shorts, leg by leg. Raises PositionUncertain."""
+        with self._lock:
+            return tidy(self._certain(asset, account).gross)
+
+    def exposures(self) -> list[Exposure]:
+        """Each asset that is held or has a limit, certain or not."""
+        with self._lock:
+            return [*map(self._exposures.exposure, self._exposures.names())]
+
+    def positions(self, asset: str | None = None) -> list[Position]:
+        """The breakdown by account and market. A closed position stays if it realised anything."""
+        wanted = asset and self._asset(asset)
+        with self._lock:
+            found = [
+                self._publisher.position(slot)
+                for slot, (_, stake) in self._publisher.stakes.items()
+                if wanted in (None, slot.asset) and (slot.gross or slot.doubt or stake.realised)
+            ]
+        return sorted(found, key=lambda each: (each.asset, each.account, each.market))
+
+    def orders(self) -> list[Order]:
+        """The open orders."""
+        return [
+            watcher.ledger.describe(order.instrument, order.row)
+            for watcher in self._all()
+            for order in watcher.ledger.orders.live.values()
+            if order.row is not None and not order.ended
+        ]
+
+    def balances(self) -> list[Balance]:
+        return [x for watcher in self._all() for x in watcher.ledger.balances.values() if x.total]
+
+    def accounts(self) -> list[AccountStatus]:
+        """Each segment of each account: its trust, its window of inconsistency, its coverage."""
+        return [watcher.status() for watcher in self._all()]
+
+    async def wait_certain(self, *assets: str) -> None:
+        """Wait until the assets, or all, are certain at the same time.
+
+        Raises PositionUncertain if that cannot happen until someone mends a key.
+        """
+        names: list[str | None] = [self._asset(code) for code in assets] or [None]
+
+        def certain() -> bool:
+            with self._lock:
+                doubts = [why for name in names if (why := self._exposures.doubt(name))]
+                hopeless = [why for why in self._exposures.blind.values() if why[0] in HOPELESS]
+            if hopeless or self._closed:
+                raise PositionUncertain("Every position", *(hopeless or doubts)[0])
+            return not (doubts or self._unpriced)
+
+        await self._signal.wait_for(certain)
+
+    async def prepare(self, market: str) -> None:
+        """Let the gate judge a market that was not in the venue's lists at the start.
+
+        Raises UnknownMarket, or VenueUnavailable.
+        """
+        name = parse_name(market)
+        watchers = [each for each in self._all() if each.account.venue == name.venue]
+        if not watchers:
+            raise UsageError(f"No account is on {excerpt(name.venue, 60)!r}. Add one.")
+        await watchers[0].listed.seek_name(name)
+        self._want_prices([watchers[0].listed.named(name)])
+        await self._signal.wait_for(lambda: not self._unpriced or self._closed)
+
+    @asynccontextmanager
+    async def events(self, *, capacity: int = 100_000) -> AsyncIterator[InventoryStream]:
+        """Stream how things stand now, and then every change, until the block ends."""
+        check_count("capacity", capacity)
+        await trio.lowlevel.checkpoint()
+        self._flush()
+        known = [each for each in self.exposures() if self._publisher.has_told(each.asset)]
+        first: list[InventoryEvent] = [*self.accounts(), *self.balances(), *self.orders()]
+        first += [*self.positions(), *known]
+        if self.gate.halted:
+            first += [*self._exposures.breached.values(), Halt(self.gate.halted)]
+        stream = InventoryStream(capacity, first)
+        self._streams[stream] = None
+        if self._closed:
+            stream._close()
+        try:
+            yield stream
+        finally:
+            stream._close()
+            del self._streams[stream]
+
+    def _asset(self, code: str) -> str:
+        if not isinstance(code, str) or not code.strip() or set(code) & set(":/"):
+            raise UsageError(f"An asset is a code such as 'BTC', not {excerpt(repr(code), 60)}.")
+        asset, count = self._settings.assets.resolve("", code.strip())
+        if count != 1:
+            raise UsageError(f"Positions are in single coins. Ask for {asset!r}.")
+        return asset
+
+    def _certain(self, code: str, account: str | None) -> Pool:
+        if account is not None and account not in self._watchers:
+            name = excerpt(account, 60)
+            raise UsageError(f"There is no account {name!r}. {suggest(name, self._watchers)}")
+        scope = Scope(self._asset(code), account)
+        if why := self._exposures.doubt(scope.asset, account):
+            raise PositionUncertain(str(scope), *why)
+        return self._exposures.find(scope)
+
+    def _all(self) -> list[Watcher]:
+        return [watcher for watchers in self._watchers.values() for watcher in watchers]
+
+    # Running.
+
+    def _watch(
+        self,
+        account: Account,
+        segment: AccountSegment,
+        credentials: dict[str, str] | str,
+        route: Route,
+        listed: Listed,
+    ) -> None:
+        watcher = Watcher(account, segment, credentials, route, listed, self._absorb, self._awaited)
+        self._watchers[account.name].append(watcher)
+        self._absorb(watcher)
+
+    def _start(self, nursery: trio.Nursery) -> None:
+        for watcher in self._all():
+            nursery.start_soon(watcher.run, name=watcher.name)
+        nursery.start_soon(self._marks.run)
+        nursery.start_soon(self._tick)
+
+    def _close(self) -> None:
+        self._closed = True
+        with self._lock:
+            self._exposures.watched_until_s = -math.inf
+        self._flush()
+        for stream in self._streams:
+            stream._close()
+
+    async def _tick(self) -> None:
+        bound_s = min(each.windows.latency_s_max for each in self._settings.accounts)
+        while True:
+            now_s = trio.current_time()
+            if now_s > self._exposures.watched_until_s:
+                # Messages may be waiting unread, so only a new read can vouch for an account.
+                for watcher in self._all():
+                    watcher.doubt_all(("stalled", "the Trio loop was held up"))
+                    self._absorb(watcher)
+            self._exposures.watched_until_s = now_s + max(bound_s, 2 * TICK_S)
+            self._unpriced = {each: at_s for each, at_s in self._unpriced.items() if at_s > now_s}
+            self._marks.tick()
+            for watcher in self._all():
+                watcher.tick()
+                self._absorb(watcher)
+            await trio.sleep(TICK_S)
+
+    def _absorb(self, watcher: Watcher) -> None:
+        if watcher.listed.loaded and watcher not in self._prepared:
+            self._prepared.add(watcher)
+            listed = watcher.listed.catalog.instruments()
+            self._want_prices(x for x in listed if x.segment in watcher.segment.markets)
+            with self._lock:
+                self.gate._place_early(watcher.account.name)
+        for stake in watcher.ledger.changed:
+            if stake.instrument is not None and stake.live.gross:
+                self._marks.want(stake.market)
+        for order in watcher.ledger.orders.changed:
+            if order.instrument.inverse:
+                self._marks.want(order.instrument.market)
+        with self._lock:
+            priced = []
+            for market, price in watcher.marks.items():
+                if self._marks.offer(market, price):
+                    priced += self._exposures.set_price(market, price)
+            watcher.marks.clear()
+            self._publisher.absorb(watcher, priced)
+        self._flush()
+
+    def _want_prices(self, instruments: Iterable[Instrument]) -> None:
+        limited = {scope.asset for scope in self._settings.limits}
+        for each in instruments:
+            asset = self._settings.assets.resolve(each.venue, each.base)[0]
+            if (
+                each.inverse
+                and asset in limited
+                and each.kind != "option"
+                and each.state != "ended"
+            ):
+                self._marks.want(each.market)
+                if each.market not in self._exposures.prices:
+                    self._unpriced[each.market] = trio.current_time() + PRICE_WAIT_S
+
+    def _set_price(self, market: str, price: Decimal | None) -> None:
+        self._unpriced.pop(market, None)
+        with self._lock:
+            self._publisher.tell(self._exposures.set_price(market, price))
+        self._flush()
+
+    def _tell_from_any_thread(self, event: InventoryEvent) -> None:
+        self._outbox.append(event)
+        with suppress(trio.RunFinishedError):
+            self._token.run_sync_soon(self._flush, idempotent=True)
+
+    def _flush(self) -> None:
+        with self._lock:
+            events, self._outbox[:] = list(self._outbox), []
+        for stream in self._streams:
+            for event in events:
+                stream._push(event)
+        self._signal.notify()
+
+    def _awaited(self, watcher: Watcher) -> list[tuple[Instrument, str, float]]:
+        with self._lock:
+            rooms = self.gate._awaited(watcher.account.name)
+        return [
+            (instrument, room.client_order_id, at_s)
+            for room, market, at_s in rooms
+            for instrument in watcher.listed.catalog.named(market)[:1]
+            if instrument.segment in watcher.segment.markets
+        ]
+
+    def _resolve(self, account: Account, market: str) -> tuple[str, Instrument | None]:
+        watchers = self._watchers[account.name]
+        try:
+            name = parse_name(market)
+            if name.venue != account.venue:
+                raise UsageError(
+                    f"Account {account.name!r} is on {account.venue}, not {name.venue}."
+                )
+            if not self._prepared.issuperset(watchers):
+                return str(name), None
+            found = watchers[0].listed.named(name)
+        except UsageError as error:
+            raise OrderRefused("invalid", str(error)) from None
+        if problem := _uncovered(account, watchers, found, self._settings):
+            raise OrderRefused(
+                "not_covered", f"{found.market} in account {account.name!r}: {problem}"
+            )
+        return found.market, found
+
+
+def _uncovered(
+    account: Account, watchers: list[Watcher], instrument: Instrument, settings: Settings
+) -> str | None:
+    """Why the fills of an order in that market would not be held against the limits."""
+    segments = (watcher.segment for watcher in watchers)
+    if not any(instrument.segment in x.markets and instrument.kind in x.kinds for x in segments):
+        return "that part of the account is not read. Check `segments`."
+    if instrument.kind != "spot":
+        return None
+    if not account.holds(instrument.base):
+        return f"its holding of {instrument.base} is not counted. Add that to `spot`."
+    quote = settings.assets.resolve(instrument.venue, instrument.quote)[0]
+    if account.holds(instrument.quote) and Scope(quote) in settings.limits:
+        return f"the order would also move {quote}, which has a limit, by an unknown amount."
+    return None

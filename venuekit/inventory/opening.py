@@ -1,0 +1,178 @@
+"""`open_inventory`: from a configuration to running accounts."""
+
+import os
+import pkgutil
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from typing import Any
+
+from venuekit.adapter.accounts import Accounts, AccountSegment
+from venuekit.adapter.discovery import Plugins, find_venues
+from venuekit.adapter.venue import Venue
+from venuekit.feed.addresses import Addresses
+from venuekit.feed.config import Config, load_config, within
+from venuekit.feed.live import LiveFeed, open_feed_on
+from venuekit.feed.options import choose
+from venuekit.inventory.client import find_credentials
+from venuekit.inventory.inventory import Inventory
+from venuekit.inventory.listed import Listed
+from venuekit.inventory.settings import CREDENTIALS, Account, Settings, read_settings
+from venuekit.model.errors import AdapterError, UsageError, excerpt
+from venuekit.wire.network import Network
+from venuekit.wire.tasks import open_nursery
+
+Tables = Mapping[str, Mapping[str, Any]]
+# The inventory's own feed carries only mark prices, which nobody has asked to record.
+_RECORDING = ("record", "rotate_bytes", "rotate_s")
+
+
+def open_inventory(
+    config: str | os.PathLike[str] | Config | Tables | None = None,
+    *,
+    accounts: Tables | None = None,
+    limits: Tables | None = None,
+    endpoints: Mapping[str, str] | None = None,
+    feed: LiveFeed | None = None,
+) -> AbstractAsyncContextManager[Inventory]:
+    """Watch accounts. It owns every task, and leaving the block is the whole shutdown.
+
+    Args:
+        config: A TOML file, what `load_config` made of one, or the same tables as a dict.
+        accounts: The `[accounts]` table, in place of the configuration's. `limits` is alike.
+        endpoints: A scheme, host and port to use in all of a venue's addresses.
+        feed: An open feed, whose adapters, addresses, proxy and REST budgets are then shared.
+
+    Raises UsageError on entering, if the configuration is wrong. A bad key or a venue that is
+    down raises nothing: that account says so, and the others go on.
+    """
+    return open_inventory_on(Network(), **locals())
+
+
+@asynccontextmanager
+async def open_inventory_on(
+    network: Network,
+    config: str | os.PathLike[str] | Config | Tables | None = None,
+    *,
+    accounts: Tables | None = None,
+    limits: Tables | None = None,
+    endpoints: Mapping[str, str] | None = None,
+    feed: LiveFeed | None = None,
+) -> AsyncIterator[Inventory]:
+    """`open_inventory`, on a network that may be simulated."""
+    if feed is not None and not isinstance(feed, LiveFeed):
+        raise UsageError("`feed=` takes what `async with venuekit.open_feed()` gives.")
+    if isinstance(config, str | os.PathLike):
+        config = load_config(config)
+    options = config.feed_options if isinstance(config, Config) else {}
+    adapters = feed._adapters if feed else find_venues(options.get("venues", ()))
+    settings = _settle(config, {"accounts": accounts, "limits": limits}, adapters)
+    given = {adapters.get(name).name: url for name, url in (endpoints or {}).items()}
+    options["endpoints"] = options.get("endpoints", {}) | given
+    options["environments"] = _environments(settings, options.get("environments", {}), adapters)
+    async with AsyncExitStack() as stack:
+        if feed is None:
+            options = {key: value for key, value in options.items() if key not in _RECORDING}
+            feed = await stack.enter_async_context(open_feed_on(network, **options))
+        else:
+            _check_feed(feed, settings, options)
+        inventory = Inventory(settings, feed)
+        lists: dict[str, Listed] = {}
+        for account in settings.accounts:
+            venue, declared = (
+                await feed._venue(account.venue),
+                _declared(adapters.get(account.venue)),
+            )
+            listed = lists.setdefault(account.venue, Listed(venue))
+            environment = feed._addresses.get(account.venue, Addresses()).environment
+            with within(f"[accounts.{account.name}]"):
+                credentials = find_credentials(account, _parts(account, declared))
+                for segment in _segments(account, declared, environment):
+                    route = venue.route_to(
+                        segment.markets[0], segment.stream.addresses[environment]
+                    )
+                    inventory._watch(account, segment, credentials, route, listed)
+        async with open_nursery() as nursery:
+            inventory._start(nursery)
+            try:
+                yield inventory
+            finally:
+                inventory._close()
+                nursery.cancel_scope.cancel()
+
+
+def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue]) -> Settings:
+    given = {name: table for name, table in given.items() if table is not None}
+    if isinstance(config, Config):
+        with within(config._source or "The configuration"):
+            tables = {**config._positions, **given}
+            return read_settings(tables, adapters, from_file="accounts" not in given)
+    if config is not None and not isinstance(config, Mapping):
+        raise UsageError(f"The configuration is a path or a dict, not a {type(config).__name__}.")
+    return read_settings({**(config or {}), **given}, adapters, from_file=False)
+
+
+def _environments(
+    settings: Settings, of_feed: Mapping[str, str], adapters: Plugins[Venue]
+) -> dict[str, str]:
+    """One for each venue, since its accounts share their instruments and prices."""
+    chosen: dict[str, str] = {}
+    for account in settings.accounts:
+        with within(f"[accounts.{account.name}]"):
+            wanted = account.environment or of_feed.get(account.venue)
+            name = Addresses.of(adapters.get(account.venue), wanted, None).environment
+            if {chosen.setdefault(account.venue, name), of_feed.get(account.venue, name)} != {name}:
+                raise UsageError(
+                    f"Its environment is {name!r}, and {account.venue} has another elsewhere. "
+                    "Give them the same, or open an inventory for each."
+                )
+    return {**of_feed, **chosen}
+
+
+def _check_feed(feed: LiveFeed, settings: Settings, options: Mapping[str, Any]) -> None:
+    """A key must never go to an address other than the one that the user meant."""
+    for account in settings.accounts:
+        name, endpoint = account.venue, options["endpoints"].get(account.venue)
+        ours = Addresses.of(feed._adapters.get(name), options["environments"][name], endpoint)
+        theirs = feed._addresses.get(name, Addresses())
+        if ours.environment != theirs.environment or ours.endpoint not in (None, theirs.endpoint):
+            raise UsageError(
+                f"Account {account.name!r} and the feed differ in {name}'s environment or "
+                "endpoint. Give them the same, or leave out `feed=`."
+            )
+
+
+def _declared(venue: Venue) -> Accounts:
+    if venue.accounts is None:
+        raise UsageError(f"The {venue.name} adapter has market data only, and reads no accounts.")
+    try:
+        declared = pkgutil.resolve_name(venue.accounts)
+    except Exception as error:
+        raise AdapterError(
+            f"The accounts of {venue.name}, {venue.accounts}, failed on import "
+            f"({excerpt(repr(error))}). Upgrade the plugin."
+        ) from error
+    if not isinstance(declared, Accounts):
+        raise AdapterError(f"{venue.accounts} must be a venuekit.adapter.accounts.Accounts.")
+    return declared
+
+
+def _parts(account: Account, declared: Accounts) -> tuple[str, ...]:
+    if declared.passphrase and "passphrase" not in {*account.given, *account.variables}:
+        raise UsageError(f"A key of {account.venue} has a passphrase. Add 'passphrase_env'.")
+    return CREDENTIALS if declared.passphrase else CREDENTIALS[:2]
+
+
+def _segments(account: Account, declared: Accounts, environment: str) -> list[AccountSegment]:
+    segments = [each for each in declared.segments if environment in each.stream.addresses]
+    if account.segments is not None:
+        named = {each.name: each for each in segments if each.name}
+        segments = [
+            *{(n := choose("segment", x, named)): named[n] for x in account.segments}.values()
+        ]
+    if not segments:
+        raise UsageError(
+            f"{account.venue} has no such accounts in its {environment!r} environment."
+        )
+    if account.spot and not any("spot" in each.kinds for each in segments):
+        raise UsageError("`spot` is set, and no segment that is read has spot holdings.")
+    return segments

@@ -1,0 +1,164 @@
+"""Carrying each ledger's changes into the sums that the gate reads, and into events. No I/O."""
+
+import logging
+from collections.abc import Iterable
+from decimal import Decimal, localcontext
+
+import attrs
+
+from venuekit.inventory.events import (
+    Drift,
+    Exposure,
+    InventoryEvent,
+    Leg,
+    Position,
+)
+from venuekit.inventory.exposures import Exposures, is_option, tidy
+from venuekit.inventory.gate import Gate
+from venuekit.inventory.ledger import Correction
+from venuekit.inventory.limits import Scope, Slot
+from venuekit.inventory.stake import Stake
+from venuekit.inventory.tally import ZERO, profit
+from venuekit.inventory.watcher import Watcher
+from venuekit.model.log import log
+from venuekit.model.numbers import EXACT, plain
+
+
+class Publisher:
+    """Hold the exposures' lock for every call. Events gather in `outbox`."""
+
+    def __init__(self, exposures: Exposures, gate: Gate, outbox: list[InventoryEvent]) -> None:
+        self.stakes: dict[Slot, tuple[Watcher, Stake]] = {}
+        self._exposures = exposures
+        self._gate = gate
+        self._outbox = outbox
+        self._statuses: dict[Watcher, tuple[object, ...]] = {}
+        self._shown: dict[Slot, tuple[object, ...]] = {}
+        self._told: dict[str, Exposure] = {}
+
+    def absorb(self, watcher: Watcher, priced: Iterable[Slot] = ()) -> None:
+        exposures, ledger, account = self._exposures, watcher.ledger, watcher.account
+        with localcontext(EXACT):
+            stakes = dict.fromkeys([*ledger.changed, *watcher.unsettled()])
+            slots = [self._update(watcher, stake) for stake in stakes]
+            for order in ledger.orders.changed:
+                if order.instrument.kind != "spot" or account.holds(order.instrument.base):
+                    self._gate._track(account.name, order)
+            for news in ledger.news:
+                self._outbox.append(
+                    self._drift(watcher, news) if isinstance(news, Correction) else news
+                )
+            for gathered in (ledger.changed, ledger.orders.changed, ledger.news):
+                gathered.clear()
+            if self._take_status(watcher):
+                # Whether it is known bears on every asset.
+                self._tell(list(self.stakes), exposures.names())
+            else:
+                self.tell([*slots, *priced])
+
+    def tell(self, slots: list[Slot]) -> None:
+        self._tell(slots, [slot.asset for slot in slots])
+
+    def has_told(self, asset: str) -> bool:
+        return asset in self._told
+
+    def position(self, slot: Slot) -> Position:
+        (watcher, stake), instrument = self.stakes[slot], slot.instrument
+        lots, price = stake.lots(watcher.pessimistic), slot.price
+        unrealised = None
+        with localcontext(EXACT):
+            if instrument is not None and (price or not lots):
+                gains = [profit(*lot, price or ZERO, instrument.inverse) for lot in lots.values()]
+                if None not in gains:
+                    unrealised = tidy(sum(filter(None, gains), ZERO) * instrument.unit_size)
+        return Position(
+            account=slot.account,
+            market=slot.market,
+            asset=slot.asset,
+            size=tidy(slot.size),
+            quantity=tidy(slot.quantity(slot.size)) if slot.scale or not lots else None,
+            legs=tuple(
+                Leg(name=name, size=lot.size, entry_price=lot.entry_price if instrument else None)
+                for name, lot in sorted(lots.items())
+            ),
+            mark_price=price,
+            realised=tidy(stake.realised),
+            unrealised=unrealised,
+            netted=not is_option(instrument),
+            certain=not (
+                slot.doubt or self._exposures.is_blind(slot.account, watcher.segment.name)
+            ),
+            source="rest" if watcher.pessimistic else stake.source,
+            venue_ns=stake.venue_ns,
+        )
+
+    def _update(self, watcher: Watcher, stake: Stake) -> Slot:
+        slot = self._exposures.slot(watcher.account.name, stake.market, stake.instrument)
+        self.stakes[slot] = watcher, stake
+        sizes = [lot.size for lot in stake.lots(watcher.pessimistic).values()]
+        low, high, gross = stake.bounds(watcher.pessimistic)
+        slot.count(-1)
+        slot.size, slot.gross = sum(sizes, ZERO), sum(map(abs, sizes), ZERO)
+        slot.held, slot.held_gross, slot.one_way = (high, -low), gross, stake.one_way
+        slot.doubt = watcher.doubt_of(stake)
+        slot.count(1)
+        return slot
+
+    def _take_status(self, watcher: Watcher) -> bool:
+        """True if the segment has become known or unknown, or is so for another reason."""
+        status = watcher.status()
+        before, now = self._statuses.get(watcher), (status.reason, status.detail, status.streaming)
+        if now == before:
+            return False
+        self._statuses[watcher] = now
+        self._outbox.append(status)
+        key = status.account, status.segment
+        if status.reason and watcher.matters:
+            self._exposures.blind[key] = status.reason, status.detail or ""
+        else:
+            self._exposures.blind.pop(key, None)
+        return True
+
+    def _tell(self, slots: list[Slot], assets: list[str]) -> None:
+        for slot in slots:
+            if slot in self.stakes and (slot.gross or slot.doubt or slot in self._shown):
+                position = self.position(slot)
+                gist = position.legs, position.realised, position.certain
+                if self._shown.get(slot) != gist:
+                    self._shown[slot] = gist
+                    self._outbox.append(position)
+        for asset in dict.fromkeys(assets):
+            exposure, before = self._exposures.exposure(asset), self._told.get(asset)
+            # Nothing is said of an asset until it is first known.
+            if attrs.evolve(exposure, detail=None) != before and (before or exposure.certain):
+                self._told[asset] = attrs.evolve(exposure, detail=None)
+                self._outbox.append(exposure)
+        for slot in slots:
+            for breach in self._exposures.find_breaches(slot):
+                halt = self._gate._breach(breach)
+                self._outbox += [breach, halt] if halt else [breach]
+                log(logging.ERROR, "new risk is halted: %s", self._gate.halted)
+
+    def _drift(self, watcher: Watcher, found: Correction) -> Drift:
+        slot = self._exposures.slots[watcher.account.name, found.stake.market]
+        quantity: Decimal | None = None
+        if slot.scale:
+            quantity = tidy(slot.quantity(found.actual - found.believed))
+        threshold = self._exposures.find(Scope(slot.asset)).limit.drift_alert
+        alert = quantity is None or abs(quantity) > threshold or not threshold
+        log(
+            logging.WARNING if alert else logging.INFO,
+            "%s: %s drifted, and is corrected from %s to %s%s",
+            *(watcher.name, slot.market, plain(found.believed), plain(found.actual)),
+            f": {found.hint}" if found.hint else "",
+        )
+        return Drift(
+            account=slot.account,
+            market=slot.market,
+            asset=slot.asset,
+            believed=tidy(found.believed),
+            actual=tidy(found.actual),
+            quantity=quantity,
+            alert=alert,
+            hint=found.hint,
+        )

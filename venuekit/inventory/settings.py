@@ -1,0 +1,238 @@
+"""The `[accounts]`, `[limits]` and `[inventory]` tables, from a file or as values. No I/O."""
+
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal, InvalidOperation
+from functools import partial
+from typing import Any
+
+import attrs
+
+from venuekit.adapter.discovery import Plugins
+from venuekit.adapter.venue import Venue
+from venuekit.feed.config import (
+    POSITION_SECTIONS,
+    expected,
+    read_seconds,
+    read_table,
+    read_text,
+    read_words,
+    within,
+)
+from venuekit.feed.options import choose
+from venuekit.inventory.limits import Limit, Scope
+from venuekit.model.assets import Assets
+from venuekit.model.errors import UsageError, excerpt, suggest
+from venuekit.model.names import parse_name
+from venuekit.model.numbers import EXACT, EXPONENT_MAX
+
+CREDENTIALS = ("key", "secret", "passphrase")
+
+_Readers = Mapping[str, Callable[[object], object]]
+
+
+@attrs.frozen(kw_only=True)
+class Windows:
+    """How fresh an account must be. `[inventory]` sets these for all, and an account for itself."""
+
+    mode: str = "optimistic"
+    reconcile_s: float = 300
+    latency_s_max: float = 5
+    confirmation_s_max: float | None = None
+
+    @property
+    def confirmed_within_s(self) -> float:
+        return self.confirmation_s_max or 2 * self.reconcile_s + 60
+
+
+@attrs.frozen(kw_only=True)
+class Account:
+    """`given` holds credentials, and `variables` the names of those that are in the environment."""
+
+    name: str
+    venue: str
+    environment: str | None = None
+    segments: tuple[str, ...] | None = None
+    spot: bool | frozenset[str] = False
+    windows: Windows = Windows()
+    given: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
+    variables: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+
+    def holds(self, asset: str) -> bool:
+        """Whether its balance of the asset is a position."""
+        return self.spot if isinstance(self.spot, bool) else asset.upper() in self.spot
+
+
+@attrs.frozen(kw_only=True)
+class Settings:
+    accounts: tuple[Account, ...]
+    limits: Mapping[Scope, Limit] = attrs.field(hash=False)
+    assets: Assets
+    price_age_s_max: float = 30
+
+
+def read_settings(tables: object, adapters: Plugins[Venue], *, from_file: bool) -> Settings:
+    """Raises UsageError, which names the key."""
+    found = _read(tables, dict.fromkeys(POSITION_SECTIONS, _named), "The configuration")
+    readers = {**_WINDOWS, "price_age_s_max": read_seconds, "aliases": _named}
+    general = _read(found.get("inventory", {}), readers, "[inventory]")
+    with within("inventory.aliases"):
+        assets = Assets(general.pop("aliases", None))
+    windows = Windows(**{key: general.pop(key) for key in _WINDOWS if key in general})
+    accounts = tuple(
+        _read_account(name, table, windows, adapters, from_file)
+        for name, table in found.get("accounts", {}).items()
+    )
+    if not accounts:
+        raise UsageError(
+            "There is no account. Add [accounts.NAME] with venue, key_env, secret_env."
+        )
+    limits: dict[Scope, Limit] = {}
+    for code, table in found.get("limits", {}).items():
+        for scope, limit in _read_limits(code, table, accounts, assets).items():
+            if limits.setdefault(scope, limit) is not limit:
+                raise UsageError(f"[limits.{code}] is there twice, in other spellings. Keep one.")
+    return Settings(accounts=accounts, limits=limits, assets=assets, **general)
+
+
+def _read(value: object, readers: _Readers, place: str) -> dict[str, Any]:
+    with within(place):
+        table = read_table(dict(value) if isinstance(value, Mapping) else value)
+    found = {}
+    for key, entry in table.items():
+        if key not in readers:
+            raise UsageError(f"{place} has no key {key!r}. {suggest(key, readers)}")
+        with within(f"{place.strip('[]')}.{key}" if "[" in place else f"[{key}]"):
+            found[key] = readers[key](entry)
+    return found
+
+
+def _named(value: object) -> dict[str, Any]:
+    """A table whose keys are the user's own names."""
+    if not isinstance(value, Mapping):
+        raise expected("a table of keys", value)
+    names = [str(name).strip() for name in value]
+    if len(set(names)) < len(names) or not all(
+        0 < len(n) <= 200 and n.isprintable() for n in names
+    ):
+        raise UsageError("Each name must differ from the others, and be 1 to 200 plain characters.")
+    return dict(zip(names, value.values(), strict=True))
+
+
+def _read_account(
+    name: str, table: object, windows: Windows, adapters: Plugins[Venue], from_file: bool
+) -> Account:
+    place = f"[accounts.{name}]"
+    if not isinstance(table, Mapping):  # Not shown, since it may be a secret.
+        raise UsageError(f"{place} must be a table. Write [accounts.NAME] above its keys.")
+    readers: _Readers = {
+        "venue": lambda value: choose("venue", read_text(value), adapters.names()),
+        "environment": read_text,
+        "segments": read_words,
+        "spot": _read_spot,
+        **{f"{part}_env": _read_variable for part in CREDENTIALS},
+        **{part: partial(_read_credential, part, from_file) for part in CREDENTIALS},
+        **_WINDOWS,
+    }
+    found = _read(table, readers, place)
+    for key in ("venue", "key_env", "secret_env"):
+        if key not in found and key.removesuffix("_env") not in found:
+            raise UsageError(f"{place} needs {key!r}.")
+    windows = attrs.evolve(windows, **{key: found.pop(key) for key in _WINDOWS if key in found})
+    if windows.confirmed_within_s <= windows.reconcile_s:
+        raise UsageError(f"{place}: confirmation_s_max must be longer than reconcile_s.")
+    given = {part: found.pop(part) for part in CREDENTIALS if part in found}
+    variables = {part: found.pop(f"{part}_env") for part in CREDENTIALS if f"{part}_env" in found}
+    return Account(name=name, windows=windows, given=given, variables=variables, **found)
+
+
+def _read_credential(part: str, from_file: bool, value: object) -> str:
+    if from_file:
+        raise UsageError(
+            f"The file must hold no secret. Put it in an environment variable, and name that in "
+            f"{part}_env."
+        )
+    if not isinstance(value, str) or not value.strip():
+        raise UsageError("Expected text that is not empty.")
+    return value.strip()
+
+
+def _read_variable(value: object) -> str:
+    # What is wrong is not shown, since the likeliest mistake is to paste the secret itself.
+    name = value.strip().removeprefix("$") if isinstance(value, str) else ""
+    if not re.fullmatch(r"[A-Za-z_]\w{0,127}", name, re.ASCII):
+        raise UsageError("Expected the name of an environment variable, such as 'MAIN_KEY'.")
+    return name
+
+
+def _read_spot(value: object) -> bool | frozenset[str]:
+    if isinstance(value, bool):
+        return value
+    words = frozenset(word.upper() for word in read_words(value))
+    if words & {"TRUE", "FALSE"}:
+        raise UsageError("Write true or false without quotes, or list the assets.")
+    return words
+
+
+def _read_limits(
+    code: str, table: object, accounts: tuple[Account, ...], assets: Assets
+) -> dict[Scope, Limit]:
+    place = f"limits.{code}"
+    asset, count = assets.resolve("", code)
+    if count != 1:
+        raise UsageError(f"[{place}]: limits are in single coins. Write [limits.{asset}].")
+    readers = {**_LIMITS, "drift_alert": _read_quantity, "accounts": _named, "markets": _named}
+    found = _read(table, readers, f"[{place}]")
+    by_account, by_market = found.pop("accounts", {}), found.pop("markets", {})
+    limits = {Scope(asset): Limit(**found)}
+    scopes = []
+    for name, inner in by_account.items():
+        if name not in (names := [account.name for account in accounts]):
+            raise UsageError(f"[{place}.accounts] has no account {name!r}. {suggest(name, names)}")
+        scopes.append((Scope(asset, account=name), inner, f"[{place}.accounts.{name}]"))
+    for name, inner in by_market.items():
+        with within(f"[{place}.markets]"):
+            parts = parse_name(name).parts
+            if parts is None or assets.resolve(parts.venue, parts.base)[0] != asset:
+                raise UsageError(
+                    f"{name!r} is not a market in {asset}, as venue:{asset}-QUOTE-PERP."
+                )
+            choose("account on the venue", parts.venue, {account.venue for account in accounts})
+            if parts.kind == "spot":
+                raise UsageError("A spot holding belongs to no one market. Limit its account.")
+        scopes.append((Scope(asset, market=str(parts)), inner, f"[{place}.markets.{name!r}]"))
+    for scope, inner, where in scopes:
+        own = {"buffer": limits[Scope(asset)].buffer} | _read(inner, _LIMITS, where)
+        if scope in limits:
+            raise UsageError(f"{where} is there twice, in other spellings. Keep one.")
+        limits[scope] = Limit(**own)
+    return limits
+
+
+def _read_quantity(value: object) -> Decimal:
+    try:
+        quantity = Decimal(str(value).strip())
+    except InvalidOperation:
+        quantity = Decimal("NaN")
+    if quantity.is_nan() or quantity < 0 or abs(quantity.adjusted()) > EXPONENT_MAX:
+        raise expected("a quantity of 0 or more, or inf", value)
+    return quantity
+
+
+def _read_buffer(value: object) -> Decimal:
+    text = str(value).strip()
+    share = _read_quantity(text.removesuffix("%"))
+    if (share := EXACT.scaleb(share, -2 if text.endswith("%") else 0)) >= 1:
+        raise UsageError(
+            f"Expected a share below 1, such as 0.05 or '5%', not {excerpt(text, 60)}."
+        )
+    return share
+
+
+_WINDOWS: _Readers = {
+    "mode": lambda value: choose("mode", value, ("optimistic", "pessimistic")),
+    "reconcile_s": read_seconds,
+    "latency_s_max": read_seconds,
+    "confirmation_s_max": read_seconds,
+}
+_LIMITS: _Readers = {"max_net": _read_quantity, "max_gross": _read_quantity, "buffer": _read_buffer}

@@ -1,0 +1,200 @@
+"""One account's stake in one market, kept twice so that each count checks the other. No I/O.
+
+`live` takes every row, pushed or read. `confirmed` takes only the rows that REST gave, and adds
+the fills since. The optimistic mode publishes the first, the pessimistic mode the rows of the
+second, and the gate counts whichever is worse. When they differ for long, something was lost.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from decimal import Decimal
+
+import attrs
+
+from venuekit.adapter.account_data import NET, FillData, PositionData
+from venuekit.adapter.ordering import FillRule
+from venuekit.inventory.events import Source
+from venuekit.inventory.tally import ZERO, FillKey, Held, Lot, Span, Tally, key_of, signed
+from venuekit.model.instruments import Instrument
+
+RECENT_MAX = 256
+
+
+class Stake:
+    """With no `instrument` it is a spot holding, and `market` is "venue:ASSET"."""
+
+    def __init__(
+        self, market: str, instrument: Instrument | None, rule: FillRule, span: Span | None
+    ) -> None:
+        inverse = instrument is not None and instrument.inverse
+        self.market = market
+        self.instrument = instrument
+        self.live = Tally(rule, adds=rule.adds, inverse=inverse, span=span)
+        self.confirmed = Tally(rule, adds=True, inverse=inverse, span=span)
+        self.realised = ZERO
+        self.source: Source = "rest"
+        self.venue_ns: int | None = None
+        self.recent_fills: deque[FillData] = deque(maxlen=RECENT_MAX)
+        # What REST says of a leg, with nothing to bear it out. It needs a second read.
+        self.disputed: dict[str, Decimal] = {}
+        self._rule = rule
+        self._legs: set[str] = set()
+        self._pushed: deque[tuple[int, str, Decimal]] = deque(maxlen=RECENT_MAX)
+        self._pushed_ns = self._filled_ns = 0
+
+    @property
+    def one_way(self) -> bool:
+        """Whether it is known that an order against the position reduces it."""
+        return self.instrument is None or self._legs == {NET}
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the rows and the fills tell the same story."""
+        if self.instrument is None and not (self.confirmed.pending or self.live.pending):
+            return True  # A balance also moves by transfers, fees and funding.
+        return self.live.low == self.live.high == self.confirmed.low == self.confirmed.high
+
+    @property
+    def is_confirmed(self) -> bool:
+        return not self.confirmed.pending and self.live.size == self.confirmed.size
+
+    def is_active(self, since_ns: int) -> bool:
+        return bool(self.live.gross) or max(self._pushed_ns, self._filled_ns) >= since_ns
+
+    def lots(self, pessimistic: bool) -> dict[str, Lot]:
+        if not pessimistic:
+            return {leg: lot for leg, lot in self.live.lots.items() if lot.size}
+        rows = (held.row for held in self.confirmed.rows.values())
+        return {row.leg: Lot(row.size, row.entry_price) for row in rows if row.size}
+
+    def bounds(self, pessimistic: bool) -> tuple[Decimal, Decimal, Decimal]:
+        """The least and the most that the position can be, and the most that its gross can be."""
+        tallies = [self.live]
+        if self.instrument is not None or self.confirmed.pending:
+            tallies.append(self.confirmed)
+        cases = [(each.low, each.high, each.gross + each.high - each.low) for each in tallies]
+        sizes = [lot.size for lot in self.lots(pessimistic).values()]
+        cases.append((sum(sizes, ZERO), sum(sizes, ZERO), sum(map(abs, sizes), ZERO)))
+        lows, highs, grosses = zip(*cases, strict=True)
+        return min(lows), max(highs), max(grosses)
+
+    def fill(self, fill: FillData, source: Source) -> None:
+        self.live.add(fill)
+        gain = self.confirmed.add(fill)
+        if self.instrument is not None:
+            self.realised += gain * self.instrument.unit_size
+        self.recent_fills.append(fill)
+        self._filled_ns = max(self._filled_ns, fill.venue_ns)
+        self.source, self.venue_ns = source, max(self.venue_ns or 0, fill.venue_ns)
+
+    def push(self, row: PositionData, now_ns: int) -> None:
+        """Take a row from the stream, unless it is older than the one held."""
+        held, at_ns = self.live.rows.get(row.leg), row.venue_ns or now_ns
+        span = held.span if held else self.live.span
+        if (span and at_ns < span.floor_ns) or (held and self._compare(row, held.row) < 0):
+            return
+        if row.size != (held.row.size if held else 0):
+            self._pushed_ns = max(self._pushed_ns, at_ns)
+            self._pushed.append((at_ns, row.leg, held.row.size if held else ZERO))
+        self._legs.add(row.leg)
+        # A row with no mark holds at least what the one before it did.
+        unmarked = self._rule.rank(row) is None
+        self._show(Held(_inherit(row, held), span if unmarked else None), "stream")
+
+    def read(self, rows: Mapping[str, PositionData], span: Span, *, first: bool) -> bool:
+        """Take a whole read, in which a missing leg is flat. False if it settles too little."""
+        self._legs.update(rows)
+        marked = {leg: row for leg, row in rows.items() if self._rule.rank(row) is not None}
+        disputed, self.disputed = self.disputed, {}
+        verdicts = [self._read_marked(row, span) for row in marked.values()]
+        legs = {*rows, *self.live.rows, *self.live.lots, *self.confirmed.lots}
+        legs.update(self.confirmed.leg_of(fill) for fill, _ in self.confirmed.pending.values())
+        for leg in sorted(legs - set(marked)):
+            row = rows.get(leg) or PositionData(symbol=self.market, leg=leg, size=ZERO)
+            believed = first or self.instrument is None or disputed.get(leg) == row.size
+            verdicts.append(self._read_unmarked(row, span, believed=believed))
+        if not all(verdicts):
+            return False
+        self.live.settle(span)
+        self.confirmed.settle(span)
+        # A fill from well before the read that still follows its row shows the read to be stale.
+        return all(fill.venue_ns >= span.floor_ns for fill, _ in self.confirmed.pending.values())
+
+    def _read_marked(self, row: PositionData, span: Span) -> bool:
+        old, held = self.confirmed.rows.get(row.leg), self.live.rows.get(row.leg)
+        order = 1 if held is None else self._compare(row, held.row)
+        same = held is not None and held.row.size == row.size
+        quiet = self._pushed_ns < span.floor_ns
+        if not same and ((order < 0 and quiet) or (old and self._compare(row, old.row) < 0)):
+            return False
+        if order > 0 or (order == 0 and (quiet or same)):
+            self._show(Held(row), "rest")
+        if held is not None and same and order < 0 and quiet:
+            row = held.row  # The same position, under its newer mark.
+        self.confirmed.put(Held(row))
+        return True
+
+    def _read_unmarked(self, row: PositionData, span: Span, *, believed: bool) -> bool:
+        """Such a row is believed if the fills or the pushes lead to it, or if it is read twice."""
+        settled = self._explain(row, span)
+        if settled is None:
+            if max(self._pushed_ns, self._filled_ns) >= span.floor_ns:
+                passed = {
+                    (leg, size) for at_ns, leg, size in self._pushed if at_ns >= span.floor_ns
+                }
+                if (row.leg, row.size) not in passed:
+                    return False
+            elif not believed:
+                self.disputed[row.leg] = row.size
+                return False
+        self.confirmed.put(Held(self._stamp(row, self.confirmed, settled), span), settled)
+        if self._pushed_ns < span.floor_ns:
+            self._show(Held(self._stamp(row, self.live, settled), span), "rest", settled)
+        return True
+
+    def _explain(self, row: PositionData, span: Span) -> list[FillKey] | None:
+        """The fills that the row holds, if undoing the latest ones leads from a tally to it."""
+        tally = self.confirmed
+        mine = [each for each in tally.pending.values() if tally.leg_of(each[0]) == row.leg]
+        counted = tally.size_of(row.leg) + sum(signed(fill) for fill, sure in mine if not sure)
+        for size in (counted, self.live.size_of(row.leg)):
+            fills = sorted((fill for fill, _ in mine), key=lambda fill: fill.venue_ns)
+            while fills and fills[-1].venue_ns >= span.floor_ns:
+                if size == row.size and fills[-1].venue_ns <= span.ceiling_ns:
+                    break
+                size -= signed(fills.pop())
+            if size == row.size:
+                return [*map(key_of, fills)]
+        return None
+
+    def _stamp(
+        self, row: PositionData, tally: Tally, settled: list[FillKey] | None
+    ) -> PositionData:
+        """Give a row the marks of what it holds, so that no older one can replace it."""
+        row = _inherit(row, tally.rows.get(row.leg))
+        fills = [tally.pending[key][0] for key in settled or () if key in tally.pending]
+        sequences = [x for x in (row.sequence, *(fill.sequence for fill in fills)) if x is not None]
+        # Fills can share a sequence, so the last of them is not claimed whole.
+        newest = max(sequences, default=None)
+        is_new = newest is not None and newest != row.sequence
+        return attrs.evolve(row, sequence=newest - 1) if newest and is_new else row
+
+    def _show(self, held: Held, source: Source, settled: list[FillKey] | None = None) -> None:
+        before = self.live.size
+        self.live.put(held, settled)
+        if self.live.size != before or self.venue_ns is None:
+            self.source = source
+            self.venue_ns = held.span.floor_ns if held.span else held.row.venue_ns
+
+    def _compare(self, new: PositionData, old: PositionData) -> int:
+        ours, theirs = self._rule.rank(new), self._rule.rank(old)
+        return 1 if ours is None or theirs is None else (ours > theirs) - (ours < theirs)
+
+
+def _inherit(row: PositionData, held: Held | None) -> PositionData:
+    """A leg's marks never fall."""
+    if held is None:
+        return row
+    sequences = [each for each in (row.sequence, held.row.sequence) if each is not None]
+    venue_ns = row.venue_ns or held.row.venue_ns
+    return attrs.evolve(row, sequence=max(sequences, default=None), venue_ns=venue_ns)

@@ -1,0 +1,441 @@
+"""Bybit v5 unified accounts: one stream and one ledger for spot, linear, inverse and options.
+
+`BTCUSDT` is both a spot and a linear symbol, so every row keeps its category.
+"""
+
+import hashlib
+import hmac
+import re
+from collections.abc import Callable, Iterable, Iterator
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import partial
+from typing import Any, Generic, Literal, TypeVar
+from urllib.parse import quote
+
+import msgspec
+from msgspec import Raw, Struct
+
+from venuekit import Instrument, Side
+from venuekit.adapter import Accepted, Heartbeat, Pong, Rate, Refused, Request
+from venuekit.adapter.accounts import (
+    AccountData,
+    AccountMessage,
+    Accounts,
+    AccountSegment,
+    AccountStream,
+    BalanceData,
+    BySequence,
+    Denial,
+    Doubt,
+    FillData,
+    History,
+    LoggedIn,
+    OrderData,
+    PositionData,
+    Query,
+    Signed,
+    Signer,
+)
+from venues.bybit.market import BYBIT, NS_PER_MS
+
+Row = TypeVar("Row")
+
+_WINDOW_MS = "5000"
+_HISTORY_SPAN_MS = 7 * 86_400_000
+
+
+# Signing: https://bybit-exchange.github.io/docs/v5/guide
+
+
+def _digest(signer: Signer, text: str) -> str:
+    return hmac.new(signer.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
+
+
+def _sign(signer: Signer, request: Request) -> Signed:
+    # Reported: a cursor comes already escaped, and must go back as it came.
+    query = "&".join(
+        f"{name}={quote(str(value), safe='%' if name == 'cursor' else '')}"
+        for name, value in request.params.items()
+    )
+    time_ms = str(signer.time_ns // NS_PER_MS)
+    headers = {
+        "X-BAPI-API-KEY": signer.key,
+        "X-BAPI-TIMESTAMP": time_ms,
+        "X-BAPI-RECV-WINDOW": _WINDOW_MS,
+        "X-BAPI-SIGN": _digest(signer, time_ms + signer.key + _WINDOW_MS + query),
+    }
+    return Signed(query=query, headers=headers)
+
+
+def _login(signer: Signer) -> str:
+    # Reported: the documented margin of one second often fails.
+    expiry_ms = signer.time_ns // NS_PER_MS + 10_000
+    args = [signer.key, expiry_ms, _digest(signer, f"GET/realtime{expiry_ms}")]
+    return msgspec.json.encode({"op": "auth", "args": args}).decode()
+
+
+class _Outcome(Struct, rename="camel"):
+    ret_code: int = 0
+    ret_msg: str = ""
+    time: int = 0
+
+
+_DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
+    10002: "clock",
+    10003: "key",
+    10004: "key",
+    33004: "key",
+    10005: "permission",
+    10010: "permission",
+}
+
+
+def _deny(status: int, body: bytes) -> Denial | None:
+    if status == 401:
+        return Denial("key", "HTTP 401")
+    if status != 200 or len(body) > 4096 or not body.startswith(b"{"):  # No error is that long.
+        return None
+    outcome = msgspec.json.decode(body, type=_Outcome)
+    cause = _DENIALS.get(outcome.ret_code)
+    return Denial(cause, f"{outcome.ret_msg}, code {outcome.ret_code}") if cause else None
+
+
+class _Time(Struct):
+    time: int
+
+
+def _decode_clock(body: bytes) -> int:
+    return msgspec.json.decode(body, type=_Time).time * NS_PER_MS
+
+
+# Rows. Those of the stream have a category of their own, and those of REST share the reply's.
+
+
+class _Execution(Struct, rename="camel"):
+    symbol: str
+    exec_id: str
+    exec_type: str
+    exec_time: int
+    side: str = ""
+    exec_qty: str = ""
+    exec_price: str = ""
+    exec_fee: str = ""
+    fee_currency: str = ""
+    order_id: str = ""
+    order_link_id: str = ""
+    closed_size: str = ""
+    create_type: str = ""
+    seq: int | None = None
+    category: str = ""
+
+
+class _Position(Struct, rename="camel"):
+    symbol: str
+    position_idx: Literal[0, 1, 2]
+    side: Literal["Buy", "Sell", "", "None"]
+    size: Decimal
+    seq: int
+    updated_time: str = ""
+    entry_price: str = ""
+    avg_price: str = ""
+    mark_price: str = ""
+    category: str = ""
+
+
+class _Order(Struct, rename="camel"):
+    symbol: str
+    order_id: str
+    side: Literal["Buy", "Sell"]
+    order_status: str
+    qty: Decimal
+    cum_exec_qty: str
+    updated_time: int
+    order_link_id: str = ""
+    order_type: str = ""
+    market_unit: str = ""
+    price: str = ""
+    reduce_only: bool = False
+    category: str = ""
+
+
+class _Coin(Struct, rename="camel"):
+    coin: str
+    wallet_balance: Decimal
+    locked: str = ""
+    spot_borrow: str = ""
+
+
+class _Wallet(Struct):
+    coin: list[_Coin]
+
+
+_SIDES: dict[str, Side] = {"Buy": "buy", "Sell": "sell"}
+_CAUSES: dict[str, Literal["trade", "liquidation", "adl", "delivery"]] = {
+    "Trade": "trade",
+    "BlockTrade": "trade",
+    "MovePosition": "trade",
+    "FutureSpread": "trade",
+    "BustTrade": "liquidation",
+    "AdlTrade": "adl",
+    "Delivery": "delivery",
+}
+_STATES: dict[str, Literal["open", "filled", "cancelled", "rejected"]] = {
+    "New": "open",
+    "PartiallyFilled": "open",
+    "Untriggered": "open",
+    "Triggered": "open",
+    "Filled": "filled",
+    "Cancelled": "cancelled",
+    "Deactivated": "cancelled",
+    "PartiallyFilledCanceled": "cancelled",
+    "Rejected": "rejected",
+}
+
+
+def _number(text: str) -> Decimal:
+    return Decimal(text or 0)
+
+
+def _fill(category: str, row: _Execution) -> Iterator[AccountData]:
+    venue_ns = row.exec_time * NS_PER_MS
+    if row.exec_type == "Funding":  # Reported: it has a side and a size, and moves nothing.
+        return
+    if row.exec_type not in _CAUSES:
+        yield Doubt(f"{row.symbol} had an execution of type {row.exec_type}", venue_ns)
+        return
+    # Inferred: an execution names no leg, but in hedge mode a buy that closes is the short's.
+    is_long = (row.side == "Buy") != bool(_number(row.closed_size))
+    yield FillData(
+        segment=row.category or category,
+        symbol=row.symbol,
+        id=row.exec_id,
+        order_id=row.order_id,
+        client_order_id=row.order_link_id,
+        side=_SIDES[row.side],
+        size=Decimal(row.exec_qty),
+        price=Decimal(row.exec_price),
+        venue_ns=venue_ns,
+        sequence=row.seq,
+        legs=("net", "long" if is_long else "short"),
+        fee=Decimal(row.exec_fee) if row.exec_fee else None,
+        fee_asset=row.fee_currency or None,
+        cause="liquidation" if row.create_type == "CreateByLiq" else _CAUSES[row.exec_type],
+    )
+
+
+def _position(category: str, row: _Position) -> Iterator[AccountData]:
+    if row.size < 0 or (row.size and row.side not in _SIDES):
+        raise ValueError(f"a position cannot be {row.side!r} {row.size}")
+    yield PositionData(
+        segment=row.category or category,
+        symbol=row.symbol,
+        leg=("net", "long", "short")[row.position_idx],
+        size=row.size.copy_negate() if row.side == "Sell" else row.size,
+        entry_price=_number(row.entry_price or row.avg_price) or None,
+        mark_price=_number(row.mark_price) or None,
+        sequence=row.seq,
+        venue_ns=int(row.updated_time or 0) * NS_PER_MS or None,
+    )
+
+
+def _order(category: str, row: _Order) -> Iterator[AccountData]:
+    category = row.category or category
+    # Documented: a spot market order may count the quote coin, and a buy does by default.
+    unit = row.market_unit or ("quoteCoin" if row.side == "Buy" else "baseCoin")
+    in_quote = category == "spot" and row.order_type == "Market" and unit == "quoteCoin"
+    yield OrderData(
+        segment=category,
+        symbol=row.symbol,
+        id=row.order_id,
+        client_order_id=row.order_link_id,
+        side=_SIDES[row.side],
+        # A status that we do not know keeps its room until REST no longer lists the order.
+        state=_STATES.get(row.order_status, "open"),
+        size=None if in_quote else row.qty,
+        filled=_number(row.cum_exec_qty),
+        price=_number(row.price) or None,
+        reduce_only=row.reduce_only,
+        venue_ns=row.updated_time * NS_PER_MS,
+    )
+
+
+def _balances(venue_ns: int | None, wallet: _Wallet) -> Iterator[AccountData]:
+    for coin in wallet.coin:
+        # Documented: the wallet's balance includes what is borrowed.
+        total = coin.wallet_balance - _number(coin.spot_borrow)
+        available = coin.wallet_balance - _number(coin.locked)
+        yield BalanceData(asset=coin.coin, total=total, available=available, venue_ns=venue_ns)
+
+
+_OPTION = re.compile(r"(\w+)-(\d{1,2})([A-Z]{3})(\d\d)-([\d.]+)-([CP])(?:-(\w+))?")
+_MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+
+
+def _identify(category: str | None, symbol: str) -> Instrument | None:
+    """Options are in no list that the market data loads, and their names say enough."""
+    if category != "option" or not (match := _OPTION.fullmatch(symbol)):
+        return None
+    base, day, month, year, strike, right, settle = match.groups()
+    expiry = datetime(2000 + int(year), _MONTHS.index(month) + 1, int(day), 8, tzinfo=UTC)
+    return Instrument(
+        venue="bybit",
+        segment=category,
+        native=symbol,
+        kind="option",
+        base=base,
+        quote=settle or "USDC",
+        settle=settle or "USDC",
+        tick_size=Decimal(0),
+        lot_size=Decimal(0),
+        expiry_ns=int(expiry.timestamp()) * 10**9,
+        strike=Decimal(strike),
+        right="call" if right == "C" else "put",
+    )
+
+
+def _read(data: bytes | Raw, shape: type[Row]) -> Row:
+    # Not strict, since `seq` and the times are numbers in one place and strings in another.
+    return msgspec.json.decode(data, type=shape, strict=False)
+
+
+# The stream
+
+
+class _Frame(Struct):
+    topic: str = ""
+    data: Raw = Raw()
+    time_ms: int = msgspec.field(name="creationTime", default=0)
+    op: str = ""
+    success: bool = False
+    ret_msg: str | None = None
+
+
+def _decode(frame: bytes) -> Iterable[AccountMessage]:
+    head = _read(frame, _Frame)
+    detail = head.ret_msg or "no reason given"
+    match head.topic or head.op:
+        case "execution":
+            return [x for row in _read(head.data, list[_Execution]) for x in _fill("", row)]
+        case "position":
+            return [x for row in _read(head.data, list[_Position]) for x in _position("", row)]
+        case "order":
+            return [x for row in _read(head.data, list[_Order]) for x in _order("", row)]
+        case "wallet":
+            at_ns = head.time_ms * NS_PER_MS or None
+            return [x for row in _read(head.data, list[_Wallet]) for x in _balances(at_ns, row)]
+        case "ping" | "pong":
+            return [Pong()]
+        case "auth" if head.success:
+            return [LoggedIn()]
+        case "auth":
+            # Reported: this is the wording for an expiry that has passed.
+            return [Denial("clock" if detail == "Params Error" else "key", detail)]
+        case "subscribe":
+            return [Accepted(None) if head.success else Refused(None, detail)]
+        case "":
+            raise ValueError("a message with neither topic nor op")
+    return []
+
+
+# REST
+
+
+class _Page(Struct, Generic[Row], rename="camel"):
+    rows: list[Row] = msgspec.field(name="list")
+    next_page_cursor: str | None = None
+
+
+class _Reply(Struct, Generic[Row], rename="camel"):
+    ret_code: Literal[0]
+    result: _Page[Row]
+
+
+def _decode_page(
+    shape: Any,
+    convert: Callable[[str, Any], Iterable[AccountData]],
+    request: Request,
+    body: bytes,
+) -> Iterator[AccountData | Query]:
+    page = _read(body, _Reply[shape]).result
+    for row in page.rows:
+        yield from convert(str(request.params.get("category")), row)
+    if page.next_page_cursor and page.rows:
+        following = Request(request.path, {**request.params, "cursor": page.next_page_cursor})
+        yield Query(following, partial(_decode_page, shape, convert))
+
+
+def _query(
+    path: str, shape: type[Row], convert: Callable[[str, Row], Iterable[AccountData]], **params: Any
+) -> Query:
+    return Query(Request(path, params), partial(_decode_page, shape, convert))
+
+
+_orders = partial(_query, "/v5/order/realtime", _Order, _order, limit=50)
+_positions = partial(_query, "/v5/position/list", _Position, _position, limit=200)
+_executions = partial(_query, "/v5/execution/list", _Execution, _fill, limit=100)
+
+# Documented: linear lists must name a settlement coin.
+_DERIVATIVES = (
+    {"category": "linear", "settleCoin": "USDT"},
+    {"category": "linear", "settleCoin": "USDC"},
+    {"category": "inverse"},
+    {"category": "option"},
+)
+
+
+def _fills(history: History) -> Iterator[Query]:
+    scopes = [{"category": category} for category in ("spot", "linear", "inverse")]
+    # Documented: options are listed one base coin at a time.
+    coins = {"BTC", *(each.base for each in history.instruments if each.kind == "option")}
+    scopes += [{"category": "option", "baseCoin": coin} for coin in sorted(coins)]
+    # Documented: with no end, a list runs for seven days from its start.
+    starts = range(history.since_ns // NS_PER_MS, history.now_ns // NS_PER_MS, _HISTORY_SPAN_MS)
+    return (_executions(**scope, startTime=start) for start in starts for scope in scopes)
+
+
+def _find_order(instrument: Instrument, client_order_id: str) -> Query:
+    return _orders(category=instrument.segment, orderLinkId=client_order_id)
+
+
+_ADDRESSES = {
+    name: f"{hosts.stream}/v5/private" for name, hosts in BYBIT.segments[0].environments.items()
+} | {"demo": "wss://stream-demo.bybit.com/v5/private"}
+
+ACCOUNTS = Accounts(
+    segments=(
+        AccountSegment(
+            markets=("linear", "inverse", "spot", "option"),
+            kinds=("perpetual", "future", "option", "spot"),
+            omits=("the funding wallet", "Earn products", "sub-accounts"),
+            clock=Request("/v5/market/time"),
+            decode_clock=_decode_clock,
+            sign=_sign,
+            deny=_deny,
+            stream=AccountStream(
+                addresses=_ADDRESSES,
+                decode=_decode,
+                login=_login,
+                subscribe=('{"op":"subscribe","args":["execution","order","position","wallet"]}',),
+                acknowledgements=1,
+                heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15),
+            ),
+            # Documented: `seq` ties executions to position rows, within one symbol.
+            rule=BySequence(),
+            orders=[_orders(**scope) for scope in (*_DERIVATIVES, {"category": "spot"})],
+            positions=[_positions(**scope) for scope in _DERIVATIVES],
+            balances=[
+                _query(
+                    "/v5/account/wallet-balance",
+                    _Wallet,
+                    lambda category, wallet: _balances(None, wallet),
+                    accountType="UNIFIED",
+                )
+            ],
+            fills=_fills,
+            find_order=_find_order,
+            identify=_identify,
+            rate=Rate(50, 1),
+        ),
+    )
+)
