@@ -113,6 +113,7 @@ class Envelope(msgspec.Struct, gc=False):
     sequence: int
     events: tuple[Entry, ...] = ()
     current: tuple[Entry, ...] = ()
+    book_levels: int | None = None
 
 
 class _Versioned(msgspec.Struct):
@@ -137,13 +138,16 @@ def write_event(event: Event) -> bytes:
     return encode(entry(*[getattr(event, name) for name in entry.__struct_fields__]))
 
 
-def write_envelope(epoch: int, sequence: int, events: list[bytes], current: list[bytes]) -> bytes:
-    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b}' % (
+def write_envelope(
+    epoch: int, sequence: int, events: list[bytes], current: list[bytes], book_levels: int = 0
+) -> bytes:
+    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b%b}' % (
         VERSION,
         epoch,
         sequence,
         b',"events":[%b]' % b",".join(events) if events else b"",
         b',"current":[%b]' % b",".join(current) if current else b"",
+        b',"book_levels":%d' % book_levels if current and book_levels else b"",
     )
 
 

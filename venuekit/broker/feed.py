@@ -1,9 +1,11 @@
 """`open_redis_feed`: the markets that `venuekit publish` sends to Redis, as a feed."""
 
+import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager
+from typing import Protocol
 
 import trio
 
@@ -17,14 +19,36 @@ from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
 from venuekit.feed.stream import Stream
 from venuekit.model.catalog import look_up, unknown
-from venuekit.model.errors import UnknownVenue, UsageError, VenueUnavailable, excerpt, suggest
+from venuekit.model.errors import (
+    UnknownMarket,
+    UnknownVenue,
+    UsageError,
+    VenueUnavailable,
+    excerpt,
+    suggest,
+)
 from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
-from venuekit.model.log import flush_log
+from venuekit.model.log import flush_log, log
 from venuekit.model.names import TypedName, parse_name
 from venuekit.wire.tasks import Signal, open_nursery
 
 _REMEDY = "`venuekit publish` adds markets."
+
+
+class Tap(Protocol):
+    def take_message(self, message: bytes) -> None: ...
+
+    def take_failure(self, failure: VenueUnavailable | None) -> None:
+        """Redis is out of reach or, with None, is heard again."""
+
+
+class _Deaf:
+    def take_message(self, message: bytes) -> None:
+        pass
+
+    def take_failure(self, failure: VenueUnavailable | None) -> None:
+        pass
 
 
 @asynccontextmanager
@@ -64,10 +88,14 @@ class RedisFeed(Feed):
         self._name = connector.address.name
         self._directory = Directory(connector.address)
         self._inlets: dict[bytes, Inlet] = {}
-        self._taps: dict[bytes, tuple[Callable[[bytes], None], ...]] = {}
+        self._taps: dict[bytes, tuple[Tap, ...]] = {}
+        self._listening: set[bytes] = set()
+        self._expected: set[str] = set()
+        self._levels_needed = 0
         self._failure: VenueUnavailable | None = None
         self._chores = Signal()
         self._looked = Signal()
+        self._heard = Signal()
         self._looks_begun = self._looks_done = 0
         self._look_at_s = self._looked_s = -math.inf
 
@@ -90,18 +118,45 @@ class RedisFeed(Feed):
         offers = sorted(self._directory.offers.items())
         return [offer.instrument for _, offer in offers if offer.instrument.venue == venue]
 
+    # What a gateway needs.
+
+    def _serve(self, markets: Iterable[str], book_levels: int) -> None:
+        """Let streams wait for these markets' publishers, and trust no shallower book."""
+        self._expected |= {str(name) for name in map(parse_name, markets) if name.parts}
+        self._levels_needed = max(self._levels_needed, book_levels)
+        for inlet in self._inlets.values():
+            inlet.levels_needed = self._levels_needed
+
+    def _known_venues(self) -> set[str]:
+        """With those whose publisher is down, so that a client is told to wait for it."""
+        return {offer.instrument.venue for offer in self._directory.known.values()}
+
     @contextmanager
-    def _tap(self, channel: str, call: Callable[[bytes], None]) -> Iterator[None]:
+    def _tap(self, channel: str, tap: Tap) -> Iterator[None]:
         """Pass on, unread, what anyone publishes on a Redis channel of that very name."""
         name = channel.encode()
-        self._taps[name] = (*self._taps.get(name, ()), call)
+        self._taps[name] = (*self._taps.get(name, ()), tap)
         self._chores.notify()
         try:
+            tap.take_failure(self._failure)
             yield
         finally:
-            if others := tuple(each for each in self._taps.pop(name) if each is not call):
+            if others := tuple(each for each in self._taps.pop(name) if each is not tap):
                 self._taps[name] = others
             self._chores.notify()
+
+    async def _listen_first(self, channels: list[str]) -> None:
+        """Wait until Redis sends us these channels. They stay only if tapped at once."""
+        names = {channel.encode() for channel in channels}
+        with ExitStack() as stack:
+            for channel in channels:
+                stack.enter_context(self._tap(channel, _Deaf()))
+            await self._heard.wait_for(lambda: names <= self._listening or self._failure)
+
+    def _tell_taps(self, failure: VenueUnavailable | None) -> None:
+        self._heard.notify()
+        for tap in [tap for taps in self._taps.values() for tap in taps]:
+            tap.take_failure(failure)
 
     def _now(self) -> Moment:
         return Moment(time.time_ns(), trio.current_time())
@@ -150,7 +205,7 @@ class RedisFeed(Feed):
             raise VenueUnavailable(self._failure.reason, self._failure.detail)
 
     def _check_venue(self, venue: str) -> None:
-        if not any(offer.instrument.venue == venue for offer in self._directory.known.values()):
+        if venue not in self._known_venues():
             raise UnknownVenue(
                 f"No market of {excerpt(venue, 60)!r} is published to {self._connector.address}. "
                 f"{suggest(venue, self.venues)} {_REMEDY}"
@@ -176,6 +231,11 @@ class RedisFeed(Feed):
             if name.parts is None:  # Only a listing can say what a venue's own symbol means.
                 raise
             return str(name)
+        except (UnknownVenue, UnknownMarket) as error:
+            if str(name) not in self._expected:
+                raise
+            log(logging.WARNING, "Waiting for a publisher of %s. %s", name, error)
+            return str(name)
         if depth and depth > (levels := self._directory.known[market].book_levels):
             raise UsageError(
                 f"depth={depth} is more than the {levels} levels that {market} is published with. "
@@ -186,7 +246,9 @@ class RedisFeed(Feed):
     def _open(self, market: str, channel: Channel) -> Topic:
         offer, now = self._directory.known.get(market), self._now()
         topic = self._create(market, channel, offer.instrument if offer else None)
-        inlet = self._inlets[self._name(channel, market)] = Inlet(topic, now.clock_s)
+        inlet = self._inlets[self._name(channel, market)] = Inlet(
+            topic, now.clock_s, self._levels_needed
+        )
         if self._failure is not None:
             inlet.lose("disconnected", (self._failure.reason, self._failure.detail), now)
         elif why := self._why_unpublished(topic):
@@ -215,6 +277,8 @@ class RedisFeed(Feed):
     def _lose(self, failure: VenueUnavailable) -> None:
         self._failure, now = failure, self._now()
         self._directory.clear()
+        self._listening = set()
+        self._tell_taps(failure)
         for inlet in list(self._inlets.values()):
             inlet.lose("disconnected", (failure.reason, failure.detail), now)
         self._looked.notify()
@@ -236,8 +300,8 @@ class RedisFeed(Feed):
             now = self._now()
             for name, data in messages:
                 if (inlet := inlets.get(name)) is None:
-                    for call in taps.get(name, ()):
-                        call(data)
+                    for tap in taps.get(name, ()):
+                        tap.take_message(data)
                 elif inlet.topic.instrument is not None:
                     was_joined = inlet.joined
                     inlet.receive(data, now)
@@ -268,17 +332,18 @@ class RedisFeed(Feed):
 
     async def _do_chores(self, link: Link) -> None:
         """Subscribe, ask for snapshots, and read the listings, which also shows Redis alive."""
-        listening: set[bytes] = set()
         while True:
             seen = self._chores.count
             if trio.current_time() >= self._look_at_s:
                 await self._read_listings(link)
             wanted = {*self._inlets, *self._taps}
-            link.resubscribe(listening, wanted)
-            listening = wanted
+            link.resubscribe(self._listening, wanted)
+            self._listening &= wanted
             # After subscribing, and on the same connection, so that the answer cannot be missed.
             ask_at_s = self._ask(link)
             await link.replies()
+            self._listening = wanted
+            self._tell_taps(None)
             with trio.move_on_at(min(self._look_at_s, ask_at_s)):
                 await self._chores.wait_for(lambda seen=seen: self._chores.count != seen)  # type: ignore[misc]
 

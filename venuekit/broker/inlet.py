@@ -42,13 +42,15 @@ class _RelayedBook(BookSubscription):
 class Inlet:
     """`heard_s` is when the publisher was last heard, or when we began to listen."""
 
-    def __init__(self, topic: Topic, now_s: float) -> None:
+    def __init__(self, topic: Topic, now_s: float, levels_needed: int = 0) -> None:
         self.topic = topic
+        self.levels_needed = levels_needed
         self.joined = False
         self.heard_s = now_s
         self.asked_s = -math.inf
         self.unreadable = 0
         self._epoch = self._sequence = 0
+        self._levels: int | None = None
 
     def receive(self, data: bytes, moment: Moment) -> None:
         try:
@@ -72,7 +74,7 @@ class Inlet:
             if self.joined or type(entry) is TradeEntry:
                 self._apply(entry, moment)
         if envelope.current and not self.joined:
-            self.joined = True
+            self.joined, self._levels = True, envelope.book_levels
             for entry in envelope.current:
                 if self.joined:
                     self._apply(entry, moment)
@@ -125,6 +127,12 @@ class Inlet:
     def _apply_book(self, entry: BookEntry, moment: Moment) -> None:
         topic = self.topic
         if topic.source is None:
+            # Checked here and not only on subscribing, since a successor may keep fewer.
+            needed = max([self.levels_needed, *(sink.depth or 0 for sink in topic.sinks)])
+            if self._levels is not None and self._levels < needed:
+                why = f"its publisher keeps {self._levels} levels; run it with --depth {needed}"
+                self._announce("disconnected", ("refused", why), moment)
+                return
             if not entry.snapshot:
                 self._break(("gap", "an update came before its snapshot"), moment)
                 return

@@ -21,11 +21,14 @@ BATCH_MESSAGES_MAX = 1_000
 class Outlet:
     """One channel of one market, for one epoch."""
 
-    def __init__(self, topic: Topic, channel: bytes, lease: bytes, epoch: int) -> None:
+    def __init__(
+        self, topic: Topic, channel: bytes, lease: bytes, epoch: int, book_levels: int = 0
+    ) -> None:
         self.topic = topic
         self.channel = channel
         self.lease = lease
         self.epoch = epoch
+        self.book_levels = book_levels if topic.channel == "book" else 0
         self.sequence = 0
         self.events: list[bytes] = []
         self.shown_s = -math.inf
@@ -99,4 +102,4 @@ class Outbox:
             current = [write_event(event) for event in shown if event is not None]
         events, outlet.events = outlet.events, []
         self._bytes -= sum(map(len, events))
-        return write_envelope(outlet.epoch, outlet.sequence, events, current)
+        return write_envelope(outlet.epoch, outlet.sequence, events, current, outlet.book_levels)

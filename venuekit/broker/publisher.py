@@ -59,7 +59,7 @@ class Publisher:
         self._ever_held: set[str] = set()
         self._refused_since_s: dict[str, float] = {}
         self._listed: list[Instrument] = []
-        self._listings = 0
+        self._listings = self._levels = 0
         self._renew_at_s = 0.0
         self._news = Signal()
 
@@ -70,6 +70,7 @@ class Publisher:
         channels: Iterable[Channel] = PUBLISHED_CHANNELS,
     ) -> NoReturn:
         """Publish until cancelled. Raises UsageError if a living publisher has a market."""
+        self._levels = feed._book_levels or 0
         async with feed.subscribe(channels=channels, handler=self._take) as self._stream:
             try:
                 async with open_nursery() as nursery:
@@ -168,7 +169,9 @@ class Publisher:
         self._ever_held.add(market)
         self._refused_since_s.pop(market, None)
         self._outlets[market] = {
-            topic.channel: Outlet(topic, self._name(topic.channel, market), lease, self._epoch)
+            topic.channel: Outlet(
+                topic, self._name(topic.channel, market), lease, self._epoch, self._levels
+            )
             for topic in topics
         }
         for outlet in self._outlets[market].values():
@@ -203,8 +206,7 @@ class Publisher:
             self._listed, self._listings = instruments, self._listings + 1
         key, keys = self._listing_key(), (self._name("listings"), self._listing_key())
         if not await link.call(b"EVAL", scripts.KEEP_LISTED, 2, *keys, self._lease_ms):
-            levels = self._stream._feed._book_levels or 0
-            listing = write_listing(instruments, self._stream._channels, levels)
+            listing = write_listing(instruments, self._stream._channels, self._levels)
             link.send(b"SET", key, listing, b"PX", self._lease_ms)
             await link.call(b"SADD", *keys)
 

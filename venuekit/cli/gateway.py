@@ -9,6 +9,7 @@ import click
 import trio
 
 from venuekit.adapter.discovery import find_venues
+from venuekit.broker import open_redis_feed
 from venuekit.cli import flags
 from venuekit.cli.following import no_recording_of_a_mistake
 from venuekit.cli.lines import line
@@ -24,7 +25,17 @@ from venuekit.wire.tasks import open_nursery
 
 LISTEN_DEFAULT = "127.0.0.1:8765"
 
-_OWN_FLAGS = ("listen", "venues", "default_venue", "origins", "tls_cert", "tls_key")
+_OWN_FLAGS = (
+    "listen",
+    "venues",
+    "default_venue",
+    "origins",
+    "tls_cert",
+    "tls_key",
+    "redis",
+    "forward",
+)
+_VENUE_FLAGS = ("endpoints", "environments", "proxy", "record", "rotate_bytes", "rotate_s")
 
 
 @click.command()
@@ -56,6 +67,18 @@ _OWN_FLAGS = ("listen", "venues", "default_venue", "origins", "tls_cert", "tls_k
 )
 @click.option("--tls-cert", metavar="FILE", help="Serve WebSocket over TLS, with this PEM chain.")
 @click.option("--tls-key", metavar="FILE", help="Its key, unless that is in the same file.")
+@click.option(
+    "--redis",
+    metavar="URL",
+    help="Serve what `venuekit publish` sends there, and contact no venue.",
+)
+@flags.option(
+    "--forward",
+    read=read_words,
+    metavar="PAIR",
+    multiple=True,
+    help="Pass on another program's trade and depth messages for this pair, from Redis. Repeatable.",
+)
 @flags.channels
 @flags.recording
 @flags.duration
@@ -75,12 +98,20 @@ def gateway(output: Output, /, as_json: bool, duration_s: float | None, **given:
     listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
     settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
-    _check_venues(config, settings)
-    feed_options = _feed_options(config, settings)
+    if (redis := settings.pop("redis", None)) is None:
+        _check_venues(config, settings)
+        feed_options = _feed_options(config, settings)
+    elif any(given[name] is not None for name in _VENUE_FLAGS):
+        raise click.UsageError(
+            "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy "
+            "and --record to `venuekit publish`."
+        )
+    else:
+        feed_options = {}
     _allow_more_files()
 
     async def job(stop: trio.CancelScope) -> None:
-        async with open_feed(**feed_options) as feed:
+        async with open_feed(**feed_options) if redis is None else open_redis_feed(redis) as feed:
             with stop:
                 async with open_nursery() as nursery:
                     running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
@@ -97,7 +128,7 @@ def _check_venues(config: Config, settings: dict[str, Any]) -> None:
     named += [*options.get("environments", ()), *filter(None, [settings.get("default_venue")])]
     if not (named or config.markets):
         raise click.UsageError(
-            "Name what to serve: a market as venue:BASE-QUOTE, or a venue with --venue."
+            "Name what to serve: a market as venue:BASE-QUOTE, a venue with --venue, or --redis."
         )
     known = find_venues().names()
     settings["venues"] = [choose("venue", name, known) for name in named]

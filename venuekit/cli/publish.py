@@ -65,8 +65,7 @@ def publish(
     if config.channels is Config().channels:  # The default itself: nobody has named any.
         config = override(config, channels=PUBLISHED_CHANNELS)
     options = config.feed_options
-    if "book_levels" not in config._feed:
-        options["book_levels"] = max(config.depth or 0, BOOK_LEVELS)
+    options["book_levels"] = max(config.depth or 0, config._feed.get("book_levels", BOOK_LEVELS))
     publisher = Publisher(read_address(url), standby=standby)
 
     async def job(stop: trio.CancelScope) -> None:

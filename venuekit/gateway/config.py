@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import attrs
 
+from venuekit.broker.address import read_address
 from venuekit.feed import config
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
@@ -22,6 +23,8 @@ def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
         "listen": partial(read_listen, folder=folder),
         "venues": config.read_words,
         "default_venue": config.read_text,
+        "redis": _read_redis,
+        "forward": config.read_words,
         "origins": read_origins,
         "tls_cert": partial(_read_path, folder),
         "tls_key": partial(_read_path, folder),
@@ -74,6 +77,11 @@ def load_certificate(cert: str | Path | None, key: str | Path | None) -> ssl.SSL
 def _no_password() -> NoReturn:
     # OpenSSL would otherwise ask at the terminal, and a service would hang.
     raise ValueError("the key is encrypted")
+
+
+def _read_redis(value: object) -> object:
+    read_address(value)
+    return value
 
 
 def _read_path(folder: Path, value: object) -> Path:

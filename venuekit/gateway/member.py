@@ -8,6 +8,7 @@ import trio
 
 from venuekit.gateway.channels import ChannelAudience
 from venuekit.gateway.fanout import Data, Fanout, Frame, Subscription, Wish, encode
+from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.limits import Limits, Refusal
 from venuekit.gateway.link import Link
 from venuekit.gateway.symbols import Symbols
@@ -24,6 +25,7 @@ class Hub:
     fanout: Fanout
     upstream: Upstream
     symbols: Symbols
+    forwarding: Forwarding
     conflations: int = 0
     dismissals: int = 0
 

@@ -12,10 +12,12 @@ from typing import NoReturn
 import attrs
 import trio
 
+from venuekit.broker.feed import RedisFeed
 from venuekit.feed.config import read_words
 from venuekit.feed.feed import Feed
 from venuekit.gateway.client import Client
 from venuekit.gateway.fanout import Fanout
+from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.health import ClientHealth, GatewayHealth, SubscriptionHealth
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.link import SendNow, Tls
@@ -40,6 +42,7 @@ async def serve_gateway(
     channels: str | Iterable[str] = ("book",),
     venues: Iterable[str] | Callable[[], Iterable[str]] = (),
     default_venue: str | None = None,
+    forward: Iterable[str] = (),
     origins: Iterable[str] = (),
     ssl_context: ssl.SSLContext | None = None,
     task_status: "trio.TaskStatus[Gateway]" = trio.TASK_STATUS_IGNORED,
@@ -51,7 +54,9 @@ async def serve_gateway(
         listen: `HOST:PORT` for WebSocket; `tcp://HOST:PORT` or `unix://PATH` for JSON lines.
         markets: Their `channels` stay subscribed with no client, and their venues are served.
         venues: More venues to serve, or a function that gives their names as they are now.
+            On a RedisFeed the default is all that are published.
         default_venue: The venue of a symbol that names none. It is served too.
+        forward: Pairs whose `trade` and `depth` streams another program publishes to Redis.
         origins: The web pages that may connect, such as `https://desk.example`, or `*`.
         ssl_context: A server's context, which puts TLS on the WebSocket addresses.
         limits: Any of those in docs/gateway.md.
@@ -64,6 +69,10 @@ async def serve_gateway(
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
+    forwarding = Forwarding(feed, _words(forward))
+    if isinstance(feed, RedisFeed):
+        feed._serve(markets, checked.depth_max)
+        venues = venues or feed._known_venues
     if not callable(venues):
         named |= {venue.lower() for venue in _words(venues)}
         if not named:
@@ -83,6 +92,7 @@ async def serve_gateway(
                 origins=allowed,
                 fanout=Fanout(nursery, checked.queue_bytes_max),
                 upstream=Upstream(feed, nursery, checked, lambda: pinned.markets),
+                forwarding=forwarding,
                 symbols=Symbols(feed, served, default_venue),
             )
             gateway = Gateway(hub, tuple(str(address) for _, address in listeners))

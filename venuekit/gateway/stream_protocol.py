@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from venuekit.gateway.channels import ChannelAudience
 from venuekit.gateway.fanout import Subscription, Wish
+from venuekit.gateway.forwarding import ForwardedStream
 from venuekit.gateway.limits import Refusal
 from venuekit.gateway.member import Member
 from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
@@ -25,6 +26,7 @@ async def handle(member: Member, request: Request, deadline_s: float) -> None:
         return
     member.check_room({*keys})
     wishes = [await _read(member, *k, deadline_s) for k in keys if k not in member.subscriptions]
+    await member.hub.forwarding.get_ready(wishes, deadline_s)
     made: list[Subscription] = []
     try:
         for wish, kind in wishes:
@@ -55,6 +57,8 @@ def _split(name: str) -> tuple[str, str]:
 async def _read(
     member: Member, prefix: str, symbol: str, deadline_s: float
 ) -> tuple[Wish, type[ChannelAudience]]:
+    if wish := member.hub.forwarding.wish(prefix, symbol):
+        return wish, ForwardedStream
     market = await member.hub.symbols.resolve(symbol, deadline_s)
     return Wish(prefix, symbol, market), STREAMS[prefix.lower()]
 

@@ -1,0 +1,102 @@
+"""Another program's finished stream messages, passed from Redis to clients as they are.
+
+They carry no number of ours and have no snapshot, so nothing here can vouch for them. All that we
+know is when Redis was out of reach, and clients are told that.
+"""
+
+import logging
+import re
+from collections.abc import Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import msgspec
+import trio
+
+from venuekit.broker.feed import RedisFeed
+from venuekit.feed.feed import Feed
+from venuekit.gateway.channels import ChannelAudience
+from venuekit.gateway.fanout import Data, Kind, Wish, encode, now_ms
+from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
+from venuekit.model.log import log
+from venuekit.model.names import fold
+
+_PREFIXES = ("trade", "depth")
+_BACK: Data = {"state": "connected", "reason": None, "detail": "messages may have been missed"}
+
+
+class _Finished(msgspec.Struct):
+    stream: str
+    data: msgspec.Raw
+
+
+class Forwarding:
+    """The pairs whose streams come from another program. Raises UsageError."""
+
+    def __init__(self, feed: Feed, pairs: Iterable[str]) -> None:
+        self._feed = feed
+        self._pairs = {fold(pair): re.sub("[-/]", "_", pair) for pair in pairs}
+        if self._pairs and not isinstance(feed, RedisFeed):
+            raise UsageError("Pairs to forward come through Redis. Give --redis too.")
+        for pair in self._pairs.values():
+            if not re.fullmatch(r"[\w.:]{1,100}", pair):
+                raise UsageError(f"{excerpt(pair, 60)!r} is not a pair. Write one as BTC_USDT.")
+
+    def wish(self, prefix: str, symbol: str) -> Wish | None:
+        """Its `market` is the Redis channel."""
+        pair = self._pairs.get(fold(symbol)) if prefix.lower() in _PREFIXES else None
+        return None if pair is None else Wish(prefix, symbol, f"{prefix.lower()}.{pair}")
+
+    async def get_ready(self, wishes: Iterable[tuple[Wish, Any]], deadline_s: float) -> None:
+        """So that all that is published after our reply arrives. Attach before a checkpoint."""
+        channels = [wish.market or "" for wish, kind in wishes if kind is ForwardedStream]
+        if channels and isinstance(self._feed, RedisFeed):
+            with trio.move_on_at(deadline_s):
+                await self._feed._listen_first(channels)
+
+
+class ForwardedStream(ChannelAudience):
+    replaceable = False
+
+    def attach(self, turns: trio.Semaphore) -> None:
+        feed = self._upstream._feed
+        assert isinstance(feed, RedisFeed)
+        self._has_warned = False
+        self._tapped = ExitStack()
+        self._tapped.enter_context(feed._tap(self.wish.market or "", self))
+
+    def detach(self) -> None:
+        self._tapped.close()
+
+    def snapshot(self) -> Data | None:
+        return None
+
+    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        if isinstance(message := data.get("message"), bytes):
+            return message
+        stream = self.wish.market or ""
+        pair = stream.partition(".")[2]
+        return encode({"stream": stream, "data": {"e": "status", "s": pair, **data, "E": now_ms()}})
+
+    def take_message(self, message: bytes) -> None:
+        channel = self.wish.market or ""
+        try:
+            # As text, since one byte that is not UTF-8 would make every client hang up.
+            stream = msgspec.json.decode(message.decode(), type=_Finished).stream
+            if stream != channel and fold(stream) != fold(channel):
+                raise ValueError(f"it is of the stream {stream!r}")
+        except (ValueError, RecursionError) as error:
+            level = logging.INFO if self._has_warned else logging.WARNING
+            log(level, "A message on %s was not forwarded: %s", channel, excerpt(error))
+            self._has_warned = True
+        else:
+            self.update({"message": message})
+
+    def take_failure(self, failure: VenueUnavailable | None) -> None:
+        if failure is not None and self._trouble is None:
+            self.announce(
+                {"state": "disconnected", "reason": failure.reason, "detail": failure.detail}
+            )
+        elif failure is None and self._trouble is not None:
+            self.announce(_BACK)
+            self._trouble = None
