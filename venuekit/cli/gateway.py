@@ -77,7 +77,7 @@ _VENUE_FLAGS = ("endpoints", "environments", "proxy", "record", "rotate_bytes", 
     read=read_words,
     metavar="PAIR",
     multiple=True,
-    help="Pass on another program's trade and depth messages for this pair, from Redis. Repeatable.",
+    help="Pass on another program's trade and depth messages for this pair. Repeatable.",
 )
 @flags.channels
 @flags.recording
