@@ -161,3 +161,22 @@ async def test_a_stream_is_a_receive_channel(autojump_clock):
                 assert (await stream.receive()).state == "connecting"
         with pytest.raises(trio.ClosedResourceError):
             await stream.receive()
+
+
+@pytest.mark.parametrize("overflow", ["latest", "drop_oldest"])
+async def test_a_break_in_trades_is_told_though_a_neighbour_floods_the_queue(
+    autojump_clock, overflow
+):
+    async with (
+        simulated(BTC) as (sim, feed),
+        feed.subscribe(BTC, ETH, channels="trades", overflow=overflow, capacity=20) as stream,
+    ):
+        sim.pause()
+        await feed.wait_synchronized()
+        drain(stream)
+        sim.disconnect("bybit")
+        await trio.sleep(5)
+        sim.burst(BTC, trades=100)
+        await trio.sleep(1)
+        told = states(drain(stream), ETH, "trades")
+    assert told == [("connecting", "closed"), ("synchronized", None)]

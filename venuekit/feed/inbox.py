@@ -163,7 +163,9 @@ class DropOldest(Inbox):
 
     def _evict(self, oldest: Any, newest: Event) -> None:
         if type(oldest) is Status:
-            self._spare((Status, oldest.market, oldest.channel), oldest)
+            # Nothing else would tell of a hole in the trades, so the recovery must not replace it.
+            is_break = oldest.channel == "trades" and oldest.reason is not None
+            self._spare((Trade if is_break else Status, oldest.market, oldest.channel), oldest)
         else:
             self._count_loss(oldest.market, _CHANNEL_OF[type(oldest)], 1, newest)
 
