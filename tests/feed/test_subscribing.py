@@ -20,6 +20,7 @@ from tests.feed.support import (
     venue_of,
 )
 from venuekit import BookUpdate, Status, UsageError
+from venuekit.adapter import Request
 
 BTC, ETH = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
 
@@ -291,3 +292,15 @@ async def test_one_refused_subscription_ends_alone_with_the_venues_reason(
         asked = len(sim.requests(venue_of(market)))
         await trio.sleep(10)
         assert not any("NOPE" in r.text for r in list(sim.requests(venue_of(market)))[asked:])
+
+
+async def test_a_symbol_that_a_refused_list_may_also_have_is_not_guessed(autojump_clock):
+    def listings(old):
+        return lambda name: [*old(name), *([] if name else [Request("/withdrawn")])]
+
+    async with simulated("okx:", venues=[altered("okx", listings=listings)]) as (_, feed):
+        async with feed.subscribe("okx:BTC-USDT-SWAP", "okx:ETH-USDT-PERP") as stream:
+            await feed.wait_synchronized("okx:ETH-USDT-PERP")
+            status = only(drain(stream), Status, "okx:BTC-USDT-SWAP")[-1]
+    assert (status.state, status.reason) == ("disconnected", "refused")
+    assert "write 'okx:BTC-USDT-PERP'" in status.detail

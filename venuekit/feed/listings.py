@@ -148,7 +148,7 @@ class Listings:
         every = list(dict.fromkeys([*likely, *self._lists_for(None)]))
         catalogs = _catalogs(every)
         if len(catalogs) < len(every) and not likely:
-            _raise_failure(every)
+            _raise_symbol_failure(name, every)
             return None
         if any(listing.catalog is None and listing.loading for listing in every):
             return None
@@ -227,8 +227,18 @@ def _catalogs(listings: Iterable[Listing]) -> list[Catalog]:
     return [listing.catalog for listing in listings if listing.catalog is not None]
 
 
-def _raise_failure(listings: Iterable[Listing]) -> None:
+def _raise_symbol_failure(name: TypedName, every: list[Listing]) -> None:
+    """A refusal may last, so let the other lists come and offer a name that does not need it."""
+    _raise_failure(each for each in every if not each.refused)
+    if any(each.catalog is None and each.loading for each in every):
+        return
+    found = look_up(name, _catalogs(every))
+    advice = found and f"; that list may have this symbol too, so write {found.market!r}"
+    _raise_failure(every, advice or "")
+
+
+def _raise_failure(listings: Iterable[Listing], advice: str = "") -> None:
     """Raise why a list is missing, unless it is only late."""
     for listing in listings:
         if listing.catalog is None and (failure := listing.failure):
-            raise VenueUnavailable(failure.reason, failure.detail, failure.retry_after_s)
+            raise VenueUnavailable(failure.reason, failure.detail + advice, failure.retry_after_s)
