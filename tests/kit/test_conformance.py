@@ -132,6 +132,13 @@ BROKEN = {
         "truth",
         "trades were lost",
     ),
+    "trades with no numbers that are skipped": (
+        misreading(
+            "okx", TradeData, lambda t, _: replace(t, number=None) if int(t.id) % 3 else None
+        ),
+        "truth",
+        "trades were lost before",
+    ),
     "milliseconds for nanoseconds": (
         misreading("deribit", BookData, lambda b, _: replace(b, venue_ns=b.venue_ns // 10**6)),
         "truth",

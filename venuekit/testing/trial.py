@@ -174,8 +174,14 @@ class Trial:
             self.expect_no_violation()
             raise AssertionError(
                 f"{self.story}, {event.market} {event.channel} became {describe(event)}, though "
-                f"nothing was wrong.{_ADVICE.get(event.reason, '')}"
+                f"nothing was wrong.{_advice(event)}"
             )
+
+
+def _advice(status: Status) -> str:
+    if (status.channel, status.reason) == ("trades", "gap"):
+        return " Either trades were lost in `decode`, or their `number` has holes of its own."
+    return _ADVICE.get(status.reason or "", "")
 
 
 _ADVICE = {
