@@ -62,7 +62,6 @@ class Client:
         self._reading = trio.CancelScope()
         self._heard_s = trio.current_time()
         self._pinged_s = math.inf
-        self._over = False
 
     async def run(self) -> None:
         try:
@@ -86,7 +85,7 @@ class Client:
     def look_after(self, now_s: float) -> None:
         """Ping a client that has been quiet, and close one that is gone or has stopped reading."""
         limits = self._limits
-        if self._over or not self._reader.is_open:
+        if self._link.sealed or not self._reader.is_open:
             return
         wait_s = limits.ping_every_s + limits.ping_timeout_s
         if now_s - self._link.blocked_since_s >= wait_s:
@@ -115,7 +114,7 @@ class Client:
         # A flood is read slowly, and so waits in its sender's own buffers.
         await trio.sleep(0 if allowed else _THROTTLE_S)
         await self._link.wait_for_room()
-        if piece is Mark.NO_REQUEST or self._over:
+        if piece is Mark.NO_REQUEST:
             return
         request: Request = {}
         try:
@@ -173,7 +172,6 @@ class Client:
 
     def _end(self, farewell: bytes) -> None:
         self.member.unsubscribe_all()
-        if not self._over:
-            self._over = True
-            self._link.put(farewell)
-            self._reading.cancel()
+        self._link.put(farewell)
+        self._link.sealed = True
+        self._reading.cancel()

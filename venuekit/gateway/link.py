@@ -80,6 +80,7 @@ class Link:
         self.outbox: deque[Parcel] = deque()
         self.shared_bytes = self.own_bytes = 0
         self.blocked_since_s = math.inf
+        self.sealed = False  # Its last words have been put.
         self._stream = stream
         self._send_now = send_now
         self._tls = tls
@@ -101,9 +102,10 @@ class Link:
         return data
 
     def put(self, data: bytes) -> None:
-        self.outbox.append(Parcel(data))
-        self.own_bytes += len(data)
-        self._fanout.schedule(self)
+        if not self.sealed:
+            self.outbox.append(Parcel(data))
+            self.own_bytes += len(data)
+            self._fanout.schedule(self)
 
     def withdraw(self, unwanted: Callable[["Audience"], bool]) -> dict["Audience", int]:
         """Drop what waits from some audiences. Gives the first number that each has lost."""

@@ -15,6 +15,7 @@ import trio
 from venuekit.broker.feed import RedisFeed
 from venuekit.feed.config import read_words
 from venuekit.feed.feed import Feed
+from venuekit.feed.live import LiveFeed
 from venuekit.gateway.client import Client
 from venuekit.gateway.fanout import Fanout
 from venuekit.gateway.forwarding import Forwarding
@@ -77,6 +78,9 @@ async def serve_gateway(
         named |= {venue.lower() for venue in _words(venues)}
         if not named:
             raise UsageError("A gateway serves only what it is told to. Name markets or venues.")
+    if isinstance(feed, LiveFeed):
+        for venue in named:
+            feed._adapters.get(venue)
 
     def served() -> set[str]:
         return named | set(venues()) if callable(venues) else named
@@ -185,9 +189,12 @@ class Gateway:
         limits = self._hub.limits
         while True:
             await trio.sleep(min(limits.ping_every_s / 4, limits.ping_timeout_s / 4, 1))
-            now_s = trio.current_time()
-            for client in self._clients:
-                client.look_after(now_s)
+            self._look_after_each(trio.current_time())
+
+    def _look_after_each(self, now_s: float) -> None:
+        # Apart, so that the sleeping task keeps no client alive in its loop's variable.
+        for client in self._clients:
+            client.look_after(now_s)
 
 
 async def _serve(client: Client, group: dict[Client, None]) -> None:

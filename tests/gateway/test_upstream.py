@@ -1,0 +1,122 @@
+"""What clients can make the gateway ask of a venue, and what is left when they have gone."""
+
+import gc
+import itertools
+
+import pytest
+import trio
+
+import venuekit
+from tests.gateway.support import BTC, ETH, Book, served
+from venuekit.gateway.client import Client
+from venuekit.gateway.fanout import Audience
+from venuekit.gateway.link import Link
+from venuekit.gateway.upstream import Source
+
+
+def alive():
+    gc.collect()
+    return sum(
+        type(each) in (Client, Link, Source) or Audience in type(each).__mro__
+        for each in gc.get_objects()
+    )
+
+
+async def test_the_first_client_subscribes_and_the_last_frees_everything(autojump_clock):
+    async with served(markets=[ETH]) as world:
+        before, tasks = alive(), len(world.gateway._hub.fanout.nursery.child_tasks)
+        assert world.followed() == {(ETH, "book")}
+        first, second = await world.connect(), await world.connect(lines=True)
+        for peer, symbol in itertools.product((first, second), (BTC, ETH)):
+            await peer.subscribe("orderbook", symbol)
+        await second.subscribe("ticker_all")
+        await trio.sleep(1)
+        assert sum("BTCUSDT" in each.text for each in world.sim.requests("bybit")) == 1
+        counts = {(s.channel, s.market): s.clients for s in world.gateway.health().subscriptions}
+        assert counts == {("orderbook", BTC): 2, ("orderbook", ETH): 2, ("ticker_all", None): 1}
+        await first.stream.aclose()
+        await trio.sleep(5)
+        assert (BTC, "book") in world.followed()
+        await second.stream.aclose()
+        await trio.sleep(1.5)
+        assert world.followed() == {(ETH, "book")}
+        health = world.gateway.health()
+        assert (health.clients, health.subscriptions, health.upstream) == ((), (), 0)
+        assert len(world.gateway._hub.fanout.nursery.child_tasks) == tasks
+        assert alive() <= before
+
+
+@pytest.mark.parametrize("venue", ["binance", "okx"])
+async def test_churn_breaks_no_limit_and_starves_no_book(autojump_clock, venue):
+    simulator, market = {"extra_markets": 30, "updates_per_s": 0.5}, f"{venue}:BTC-USDT"
+
+    async def churn(numbers):
+        peer = await world.connect()
+        for number in itertools.cycle(numbers):
+            await peer.subscribe("orderbook", f"SIM{number}-USDT")
+            await trio.sleep(0.3)
+            await peer.ask({"type": "unsubscribe_all"})
+
+    async with served(venue, simulator=simulator) as world:
+        steady, book = await world.connect(), Book()
+        await steady.subscribe("orderbook", market)
+        for first in (1, 11, 21):
+            world.nursery.start_soon(churn, range(first, first + 10))
+        for _ in range(3):
+            await trio.sleep(30)
+            world.feed.resync(market)
+            with trio.fail_after(5):
+                await world.feed.wait_synchronized(market)
+        await trio.sleep(0.1)
+        assert book.follow(steady.drain(), world.sim, market, 20).snapshots == 4
+        assert world.sim.violations == []
+        # The clients subscribed some 800 times.
+        assert len(world.sim.requests(venue)) < 300
+
+
+async def test_made_up_names_cost_the_venue_little(autojump_clock):
+    async with served("okx") as world:
+        peer = await world.connect()
+        for number in range(60):
+            for symbol in (f"A{number}-USDT", f"A{number}-USD-20351228-5-C"):
+                assert (await peer.subscribe("trades", symbol))["data"]["code"] == "INVALID_SYMBOL"
+        assert (await peer.subscribe("trades", "BTC-USDT"))["type"] == "subscribed"
+        await trio.sleep(200)
+        assert sum(each.kind == "http" for each in world.sim.requests("okx")) < 10
+
+
+async def test_a_venue_that_is_down_or_hangs_is_answered_for_in_time(autojump_clock):
+    async with served("bybit", "okx") as world:
+        world.sim.outage("bybit", 100)
+        world.sim.lag("okx", 500)
+        peer = await world.connect()
+        assert (await peer.subscribe("trades", BTC))["data"]["code"] == "VENUE_UNAVAILABLE"
+        assert (await peer.subscribe("trades", "okx:BTC-USDT"))["data"]["code"] == "TIMEOUT"
+        reply = await peer.ask({"type": "get_symbols"})
+        assert reply["data"] == {"symbols": [], "unavailable": ["bybit", "okx"]}
+
+
+async def test_clients_get_no_more_depth_than_the_feed_keeps(autojump_clock):
+    async with served(book_levels=50) as world:
+        reply = await (await world.connect()).subscribe("orderbook", BTC, depth=51)
+        assert "1 to 50" in reply["data"]["message"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"depth_max": 101}, "book_levels=101"),
+        ({"conections_max": 5}, "Did you mean 'connections_max'"),
+        ({"batch_max": 0.5}, "whole number"),
+        ({"venues": []}, "Name markets or venues"),
+        ({"venues": ["bybt"]}, "Did you mean 'bybit'"),
+        ({"markets": ["bybit:BTC-USTD"]}, "Did you mean"),
+        ({"origins": ["desk.example"]}, "not an origin"),
+        ({"listen": ["127.0.0.1:65536"]}, "Write HOST:PORT"),
+        ({"listen": ["wss://127.0.0.1:0"]}, "needs TLS"),
+    ],
+)
+async def test_a_wrong_argument_is_named(autojump_clock, settings, words):
+    with pytest.raises(venuekit.UsageError, match=words):
+        async with served(**settings):
+            pass
