@@ -14,7 +14,7 @@ import attrs
 from venuekit.adapter.account_data import NET, FillData, PositionData
 from venuekit.adapter.ordering import FillRule
 from venuekit.inventory.events import Source
-from venuekit.inventory.tally import ZERO, FillKey, Held, Lot, Span, Tally, key_of, signed
+from venuekit.inventory.tally import ZERO, FillKey, Held, Lot, Span, Tally, key_of, signed, trade
 from venuekit.model.instruments import Instrument
 
 RECENT_MAX = 256
@@ -39,6 +39,8 @@ class Stake:
         self.disputed: dict[str, Decimal] = {}
         self._rule = rule
         self._legs: set[str] = set()
+        # What each leg cost, for realising profit: the last read, and every fill that it lacks.
+        self._cost: dict[str, Lot] | None = {} if span else None
         self._pushed: deque[tuple[int, str, Decimal]] = deque(maxlen=RECENT_MAX)
         self._pushed_ns = self._filled_ns = 0
 
@@ -80,8 +82,13 @@ class Stake:
 
     def fill(self, fill: FillData, source: Source) -> None:
         self.live.add(fill)
-        gain = self.confirmed.add(fill)
-        if self.instrument is not None:
+        self.confirmed.add(fill)
+        if self.instrument and self._cost is not None and key_of(fill) in self.confirmed.pending:
+            leg = next(
+                (x for x in fill.legs if self._cost.get(x, Lot()).size), self.live.leg_of(fill)
+            )
+            lot = self._cost.get(leg, Lot())
+            self._cost[leg], gain = trade(lot, signed(fill), fill.price, self.instrument.inverse)
             self.realised += gain * self.instrument.unit_size
         self.recent_fills.append(fill)
         self._filled_ns = max(self._filled_ns, fill.venue_ns)
@@ -117,6 +124,8 @@ class Stake:
             return False
         self.live.settle(span)
         self.confirmed.settle(span)
+        if self.confirmed.low == self.confirmed.high:
+            self._cost = dict(self.confirmed.lots)
         # A fill from well before the read that still follows its row shows the read to be stale.
         return all(fill.venue_ns >= span.floor_ns for fill, _ in self.confirmed.pending.values())
 

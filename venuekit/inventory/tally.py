@@ -122,10 +122,10 @@ class Tally:
 
         return max(fill.legs, key=use)
 
-    def add(self, fill: FillData) -> Decimal:
-        """Take a fill that has not been seen before, and give the profit that it realises."""
-        held = self._holds(fill)
-        return ZERO if held else self._keep(fill, follows=held is not None)
+    def add(self, fill: FillData) -> None:
+        """Take a fill that has not been seen before."""
+        if not (held := self._holds(fill)):
+            self._keep(fill, follows=held is not None)
 
     def put(self, held: Held, settled: Iterable[FillKey] | None = None) -> None:
         """Replace a leg's row.
@@ -159,17 +159,16 @@ class Tally:
                 self._maybe[fill.side] -= fill.size
                 del self.pending[key]
 
-    def _keep(self, fill: FillData, *, follows: bool) -> Decimal:
+    def _keep(self, fill: FillData, *, follows: bool) -> None:
         follows = follows and self._adds
         self.pending[key_of(fill)] = fill, follows
         if not follows:
             self._maybe[fill.side] += fill.size
-            return ZERO
+            return
         leg = self.leg_of(fill)
-        self.lots[leg], gain = trade(
+        self.lots[leg], _ = trade(
             self.lots.get(leg, Lot()), signed(fill), fill.price, self._inverse
         )
-        return gain
 
     def _holds(self, fill: FillData) -> bool | None:
         rows = (self.rows[leg].row for leg in fill.legs if leg in self.rows)
