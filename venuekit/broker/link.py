@@ -147,7 +147,6 @@ class Connector:
             self.link = None
             _ours.reset(token)
             _close_buffers(connection)
-            _close_buffers(connection)
         if failure is not None:
             await trio.lowlevel.checkpoint()  # coredis turns a cancelled handshake into an error.
             raise failure
@@ -191,15 +190,6 @@ class Connector:
     def _quote(self, error: BaseException) -> str:
         text, password = str(error) or type(error).__name__, self.address.password
         return excerpt(text.replace(password, "***") if password else text)
-
-
-def _close_buffers(connection: "BaseConnection") -> None:
-    """coredis leaves them open if it cannot connect, and each then gives a ResourceWarning."""
-    from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
-
-    for part in vars(connection).values():
-        if isinstance(part, MemoryObjectReceiveStream | MemoryObjectSendStream):
-            part.close()
 
 
 def _close_buffers(connection: "BaseConnection") -> None:
