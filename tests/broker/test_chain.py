@@ -72,8 +72,11 @@ class BookClient:
 
     async def subscribe(self):
         data = {"symbol": MARKET, "depth": self.depth}
-        reply = await self.client.ask({"type": "subscribe", "channel": "orderbook", "data": data})
-        assert reply["type"] == "subscribed", reply
+        request = {"type": "subscribe", "channel": "orderbook", "data": data}
+        with trio.fail_after(PATIENCE_S):  # The gateway may have yet to hear of the publisher.
+            while (reply := await self.client.ask(request))["type"] != "subscribed":
+                assert reply["data"]["code"] == "INVALID_SYMBOL"
+                await trio.sleep(0.2)
 
     async def step(self):
         message = json.loads(await self.client.next())

@@ -185,12 +185,15 @@ class RedisFeed(Feed):
         await trio.lowlevel.checkpoint()
         if unless:
             return
-        begun, pause_s = self._looks_begun, self._connector.heartbeat_s / 10
-        self._look_at_s = min(self._look_at_s, self._looked_s + pause_s)
-        self._chores.notify()
+        begun = self._looks_begun
+        self._look_soon()
         await self._looked.wait_for(
             lambda: self._looks_done > begun or self._failure or self._closed
         )
+
+    def _look_soon(self) -> None:
+        self._look_at_s = min(self._look_at_s, self._looked_s + self._connector.heartbeat_s / 10)
+        self._chores.notify()
 
     def _find(self, name: TypedName) -> Instrument:
         catalogs = [self._directory.catalog]
@@ -293,13 +296,15 @@ class RedisFeed(Feed):
             await self._do_chores(link)
 
     async def _read(self, link: Link) -> None:
-        inlets, taps = self._inlets, self._taps
+        inlets, taps, listings = self._inlets, self._taps, self._name("listings")
         while True:
             await self._make_room()
             messages = await link.messages()
             now = self._now()
             for name, data in messages:
                 if (inlet := inlets.get(name)) is None:
+                    if name == listings:
+                        self._look_soon()
                     for tap in taps.get(name, ()):
                         tap.take_message(data)
                 elif inlet.topic.instrument is not None:
@@ -336,7 +341,7 @@ class RedisFeed(Feed):
             seen = self._chores.count
             if trio.current_time() >= self._look_at_s:
                 await self._read_listings(link)
-            wanted = {*self._inlets, *self._taps}
+            wanted = {self._name("listings"), *self._inlets, *self._taps}
             link.resubscribe(self._listening, wanted)
             self._listening &= wanted
             # After subscribing, and on the same connection, so that the answer cannot be missed.

@@ -208,7 +208,8 @@ class Publisher:
         if not await link.call(b"EVAL", scripts.KEEP_LISTED, 2, *keys, self._lease_ms):
             listing = write_listing(instruments, self._stream._channels, self._levels)
             link.send(b"SET", key, listing, b"PX", self._lease_ms)
-            await link.call(b"SADD", *keys)
+            link.send(b"SADD", *keys)
+            await link.call(b"PUBLISH", self._name("listings"), b"")
 
     def _listing_key(self) -> bytes:
         return self._name("listing", self._token, str(self._listings))
