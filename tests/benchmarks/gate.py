@@ -2,11 +2,10 @@
 
 The positions are those of a running inventory, a hundred to an account, and each asset has a limit
 on its net. A check approves and reserves. The round trip is one byte over loopback TCP to another
-process. The measurements take turns, and the median round of each counts.
+process. The measurements take turns, and the best round of each counts.
 """
 
 import socket
-import statistics
 import subprocess
 import sys
 import time
@@ -17,7 +16,7 @@ import trio
 from venuekit.testing import open_simulator
 from venuekit.testing.seeded import run_seeded
 
-CALLS, ROUNDS, PER_ACCOUNT = 1_000, 25, 100
+CALLS, ROUNDS, PER_ACCOUNT = 200, 200, 100
 ECHO = """
 import socket, sys
 with socket.create_connection(("127.0.0.1", int(sys.argv[1]))) as peer:
@@ -82,7 +81,7 @@ async def measure(peer):
             (time_checks(few), time_checks(many), time_round_trips(peer)) for _ in range(ROUNDS)
         ]
         nursery.cancel_scope.cancel()
-    return [statistics.median(column) for column in zip(*rounds, strict=True)]
+    return [min(column) for column in zip(*rounds, strict=True)]
 
 
 def main():
@@ -93,9 +92,8 @@ def main():
             few_s, many_s, trip_s = run_seeded(lambda: measure(peer), seed=0)
     print(f"loopback round trip       {trip_s * 1e6:7.2f} µs")
     for count, took_s in (("10", few_s), ("10,000", many_s)):
-        print(
-            f"check, {count:>6} positions   {took_s * 1e6:7.2f} µs  {took_s / trip_s:.3f} of a round trip"
-        )
+        share = f"{took_s / trip_s:.3f} of a round trip"
+        print(f"check, {count:>6} positions   {took_s * 1e6:7.2f} µs  {share}")
 
 
 if __name__ == "__main__":

@@ -50,11 +50,14 @@ class Publisher:
                 )
             for gathered in (ledger.changed, ledger.orders.changed, ledger.news):
                 gathered.clear()
-            if self._take_status(watcher):
-                # Whether it is known bears on every asset.
-                self._tell(list(self.stakes), exposures.names())
-            else:
+            was_blind = bool(exposures.blind)
+            if not self._take_status(watcher):
                 self.tell([*slots, *priced])
+                return
+            # Whether it is known bears on every asset, and the last to be known on every limit.
+            own = [exposures.slots[account.name, market] for market in ledger.stakes]
+            is_last = was_blind and not exposures.blind
+            self._tell(list(self.stakes) if is_last else own, exposures.names())
 
     def tell(self, slots: list[Slot]) -> None:
         self._tell(slots, [slot.asset for slot in slots])
@@ -128,7 +131,9 @@ class Publisher:
                     self._shown[slot] = gist
                     self._outbox.append(position)
         for asset in dict.fromkeys(assets):
-            exposure, before = self._exposures.exposure(asset), self._told.get(asset)
+            if (before := self._told.get(asset)) is None and self._exposures.blind:
+                continue
+            exposure = self._exposures.exposure(asset)
             # Nothing is said of an asset until it is first known.
             if attrs.evolve(exposure, detail=None) != before and (before or exposure.certain):
                 self._told[asset] = attrs.evolve(exposure, detail=None)
