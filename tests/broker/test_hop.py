@@ -278,6 +278,18 @@ async def test_a_password_works_and_is_never_shown(redis, caplog, monkeypatch):
     assert "wr0ng" not in caplog.text
 
 
+async def test_a_user_needs_only_our_keys_and_channels(redis):
+    rights = ("on", ">pw", "~venuekit:*", "+@all", "-@admin", "-@dangerous", "resetchannels")
+    await redis.call("ACL", "SETUSER", "deaf", *rights)
+    await redis.call("ACL", "SETUSER", "desk", *rights, "&venuekit:*")
+    with pytest.raises(venuekit.UsageError, match="permission"):
+        async with open_reader(redis.url.replace("//", "//deaf:pw@"), 1):
+            await trio.sleep(10)
+    redis.url = redis.url.replace("//", "//desk:pw@")
+    async with open_hop(redis) as (_, _, feed, _):
+        assert feed.health().connections[0].reconnects == 0
+
+
 async def test_tls_and_unix_sockets(redis, tmp_path, monkeypatch):
     authority, port = trustme.CA(), free_port()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

@@ -98,7 +98,7 @@ class Connector:
     async def keep(self, work: Work, on_loss: Callable[[VenueUnavailable], Any]) -> NoReturn:
         """Run `work` on one connection after another, at most a heartbeat apart.
 
-        Raises UsageError if Redis refuses us at the very first attempt.
+        Raises UsageError if Redis refuses us from the very start.
         """
         said, said_at_s, is_first = None, 0.0, True
         while True:
@@ -106,7 +106,8 @@ class Connector:
             try:
                 await self.once(work)
             except VenueUnavailable as error:
-                if is_first and error.reason == "refused":
+                is_early = is_first and trio.current_time() < began_s + self.patience_s
+                if is_early and error.reason == "refused":
                     raise UsageError(f"{error.detail}.") from None
                 if error.detail != said or began_s > said_at_s + 60:
                     log(logging.WARNING, "%s. Trying again.", error.detail)

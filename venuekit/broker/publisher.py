@@ -185,7 +185,8 @@ class Publisher:
         self._let_go(market)
         now_s = trio.current_time()
         if market not in self._refused_since_s:
-            log(logging.WARNING, "%s is held by the publisher %s. Waiting for it.", market, holder)
+            level = logging.INFO if self._refused_since_s else logging.WARNING
+            log(level, "%s is held by the publisher %s. Waiting for it.", market, holder)
         since_s = self._refused_since_s.setdefault(market, now_s)
         # Only a lease that outlasts its own length shows that its holder is alive.
         is_alive = now_s - since_s > self._connector.patience_s + self._connector.heartbeat_s / 2
