@@ -95,3 +95,7 @@ def test_every_link_leads_somewhere(page):
             headings = re.findall(r"^#+ (.*)", read(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     assert page.name == "README.md" or f"(docs/{page.name})" in read("README.md")
+
+
+def test_the_gateways_program_listens(run):
+    assert re.match(r"\('ws://127.0.0.1:\d+',\) 0 clients", run(programs("docs/gateway.md")[0]))

@@ -120,3 +120,19 @@ async def test_a_wrong_argument_is_named(autojump_clock, settings, words):
     with pytest.raises(venuekit.UsageError, match=words):
         async with served(**settings):
             pass
+
+
+@pytest.mark.parametrize("venue", ["okx", "deribit"])
+async def test_a_real_option_is_served(autojump_clock, venue):
+    async with served(venue) as world:
+        option = next(market for market in world.sim.markets if market.endswith("-C"))
+        assert (await (await world.connect()).subscribe("orderbook", option))[
+            "type"
+        ] == "subscribed"
+
+
+async def test_a_feed_with_no_lists_offers_the_markets_that_it_has(autojump_clock, monkeypatch):
+    monkeypatch.delattr(venuekit.LiveFeed, "instruments")
+    async with served(markets=[BTC]) as world:
+        reply = await (await world.connect()).ask({"type": "get_symbols"})
+        assert [each["symbol"] for each in reply["data"]["symbols"]] == [BTC]

@@ -53,6 +53,7 @@ async def serve_gateway(
 
     Args:
         listen: `HOST:PORT` for WebSocket; `tcp://HOST:PORT` or `unix://PATH` for JSON lines.
+            With none, a free port on loopback.
         markets: Their `channels` stay subscribed with no client, and their venues are served.
         venues: More venues to serve, or a function that gives their names as they are now.
             On a RedisFeed the default is all that are published.
@@ -66,7 +67,7 @@ async def serve_gateway(
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
     checked = _fit(Limits.of(limits), feed, depth_given="depth_max" in limits)
-    addresses = [_secure(Address.parse(each), ssl_context) for each in listen]
+    addresses = [_secure(Address.parse(each), ssl_context) for each in listen or ["0"]]
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})

@@ -117,7 +117,7 @@ class Symbols:
         ask = not misses.delay_s()
         if parts is not None and parts.kind == "option":
             # Some venues have a list for each family of options, and the feed would go on asking
-            # for the list of one that a client made up.
+            # for the list of one that a client made up. A real one has something that expires.
             ask = ask and (parts.base, parts.quote) in (await self._copy(name.venue)).pairs
         if ask:
             try:
@@ -135,7 +135,7 @@ class Symbols:
             instruments = await self._list(venue)
             copy = self._copies.get(venue)  # Another client may have been waiting too.
             if copy is None or copy.instruments != instruments:
-                pairs = {(each.base, each.quote) for each in instruments}
+                pairs = {(each.base, each.quote) for each in instruments if each.expiry_ns}
                 copy = self._copies[venue] = _Copy(instruments, Catalog(instruments), pairs, 0)
             copy.read_s = trio.current_time()
         return copy
