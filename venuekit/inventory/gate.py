@@ -139,11 +139,11 @@ class Gate:
                 and now_s <= exposures.watched_until_s
             ) or self._can_judge(account, name, slot, reduce_only):
                 assert slot is not None
-                self._judge(slot, turn, size, reduce_only)
+                self._admit(slot, turn, size, reduce_only)
+            elif slot is not None:
+                self._order(slot, turn, size, reduce_only)
             room = Reservation(self, account, client_order_id, name, slot, turn, size, reduce_only)
             self._by_id[key], self._unseen[room] = room, now_s
-            if slot is not None:
-                self._order(slot, turn, size, reduce_only)
             return room
 
     def halt(self, reason: str = "halted by hand") -> None:
@@ -205,7 +205,8 @@ class Gate:
             return False
         raise refusal
 
-    def _judge(self, slot: Slot, side: int, size: Decimal, reduce_only: bool) -> None:
+    def _admit(self, slot: Slot, side: int, size: Decimal, reduce_only: bool) -> None:
+        """Count the order, or raise and change nothing."""
         quantity = multiply(size, slot.scale)
         for pool in slot.guards:
             if (worst := add(pool.reach[side], quantity)) > pool.allowed_net:
@@ -225,6 +226,10 @@ class Gate:
             raise OrderRefused(
                 "halted", f"Only exits pass until gate.resume() is called: {self._halted}"
             )
+        if slot.gross_limited or pool is not slot.guards[0]:
+            slot.order(side, size, reduce_only)
+        else:  # One limit on the net, as is usual: its new sum has just been made.
+            pool.reach[side], slot.ordered[side] = worst, add(slot.ordered[side], size)
 
     def _is_exit(self, slot: Slot, side: int, size: Decimal, quantity: Decimal) -> bool:
         if slot.one_way and add(add(slot.held[side], slot.ordered[side]), size) <= 0:
