@@ -335,7 +335,7 @@ async def test_silence_is_judged_even_if_every_turn_of_the_loop_is_late(
     ):
         await trio.sleep(30)
         sim.silence(venue_of(market)) if dead else sim.pause()
-        for _ in range(100):
+        for _ in range(200):
             autojump_clock.jump(1.6)  # A strategy that computes, and yields only in between.
             await trio.lowlevel.checkpoint()
         assert [reason for _, reason in states(events)[4:5]] == (["silent"] if dead else [])

@@ -71,9 +71,17 @@ class Flow:
             deadline_s = trio.current_time() + wait_s
             with trio.move_on_at(deadline_s):
                 await signal.wait_for(condition)
-            if (met := bool(condition())) or self.is_current(deadline_s, turns):
-                return met
+            if condition() or self.is_current(deadline_s, turns):
+                return await self.comes_soon(condition)
             wait_s, turns = 1, turns + 1
+
+    async def comes_soon(self, condition: Callable[[], object]) -> bool:
+        """Give it a few more turns: long ones can use up a wait, and end on time by chance."""
+        for _ in range(_LATE_TURNS_MAX):
+            if condition():
+                return True
+            await trio.lowlevel.checkpoint()
+        return bool(condition())
 
     async def run(self) -> None:
         """End each stall once the reader has caught up."""

@@ -57,7 +57,9 @@ class Pulse:
                 due_s = first_s
                 break
         asked_s, reply_s = self._unheard_since_s, self._heartbeat.reply_s
-        if asked_s is not None and self._link.heard_s < asked_s <= due_s - reply_s:
+        if asked_s is None or asked_s > due_s - reply_s:
+            return due_s
+        if not await self._flow.comes_soon(lambda: self._link.heard_s >= asked_s):
             raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
         return due_s
 
