@@ -72,7 +72,8 @@ class Server:
 def read_until(client, marker):
     data = b""
     while marker not in data:
-        assert (more := client.recv(65_536)), f"the server hung up after {data[-200:]}"
+        more = client.recv(65_536)
+        assert more, f"the server hung up after {data[-200:]}"
         data += more
 
 
@@ -100,7 +101,8 @@ def trial(server, clients, rate, updates):
         while left:
             assert time.monotonic() < deadline_s, f"{left} deliveries were lost"
             for number, _ in poll.poll(1):
-                assert (data := by_number[number].recv(65_536)), "a client was closed"
+                data = by_number[number].recv(65_536)
+                assert data, "a client was closed"
                 if number in sampled:
                     sampled[number].append((time.monotonic_ns(), data))
                 data = tails[number] + data
@@ -182,7 +184,7 @@ def main(arguments=None):
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     parser.add_argument("--clients", type=int, default=1_000)
     parser.add_argument("--idle-clients", type=int, default=5_000)
-    parser.add_argument("--rates", type=float, nargs="+", default=[20, 500])
+    parser.add_argument("--rates", type=float, nargs="+", default=[20, 100, 500])
     parser.add_argument("--seconds", type=float, default=3)
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args(arguments)

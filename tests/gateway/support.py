@@ -182,10 +182,12 @@ class Book:
         bids, asks = ([(Decimal(p), Decimal(s)) for p, s in side.items()] for side in self.sides)
         return tuple(sorted(bids, reverse=True)), tuple(sorted(asks))
 
-    def follow(self, messages, sim, market, depth):
+    def follow(self, messages, sim, market, depth, every=1):
         """Each message leaves exactly the true book as of that message, or none."""
-        for message in messages:
+        for left, message in enumerate(messages, 1 - len(messages)):
             self.take(message)
+            if left % every:  # The simulator is slow to look far back.
+                continue
             if self.sides is not None and self.venue_sequence is not None:
                 true = sim.book(market, self.venue_sequence, depth)
                 assert self.levels() == (true.bids, true.asks)

@@ -180,6 +180,7 @@ async def test_the_limit_on_connections(autojump_clock):
         await first.write(first.websocket.send(events.CloseConnection(1000)))
         await first.ended.wait()
         assert first.closed == (1000, "")
+        await trio.sleep(0.01)
         assert (await world.connect()).status == 101
         assert world.gateway.health().refusals == 2
 

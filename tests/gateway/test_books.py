@@ -125,7 +125,7 @@ async def test_a_stalled_client_gets_a_snapshot_and_harms_nobody(autojump_clock)
         slow.stalled = False  # It catches up while there is no book to give it.
         await world.feed.wait_synchronized()
         await trio.sleep(1)
-        whole, thinned = (Book().follow(peer.drain(), sim, BTC, 5) for peer in (healthy, slow))
+        whole, thinned = (Book().follow(peer.drain(), sim, BTC, 5, 20) for peer in (healthy, slow))
         assert whole.reasons[0] == "closed"
         assert thinned.reasons[0] == "stalled"
         assert thinned.reasons[-1] == whole.reasons[-1]

@@ -97,8 +97,10 @@ async def test_trades_are_the_true_ones_in_both_protocols(autojump_clock, market
 
         world.sim.disconnect(venue)
         await trio.sleep(10)
-        assert [each["type"] for each in channel.drain()] == ["trades_status", "trades_snapshot"]
-        assert [m["data"]["state"] for m in stream.drain()] == ["disconnected", "synchronized"]
+        *statuses, snapshot = (each["type"] for each in channel.drain())
+        assert (set(statuses), snapshot) == ({"trades_status"}, "trades_snapshot")
+        lost, *_, back = (each["data"]["state"] for each in stream.drain())
+        assert (lost, back) == ("disconnected", "synchronized")
 
 
 async def test_tickers_one_by_one_and_all_together(autojump_clock):

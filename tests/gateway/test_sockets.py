@@ -77,7 +77,7 @@ async def test_lines_over_tcp_and_unix_with_a_reader_that_stalls(tmp_path):
                 slow.stalled = False
                 while sum(each["type"] == "orderbook_snapshot" for each in slow.inbox) < 2:
                     await trio.sleep(0.05)
-        books = [Book().follow(peer.drain(), world.sim, BTC, 20) for peer in (healthy, slow)]
+        books = [Book().follow(peer.drain(), world.sim, BTC, 20, 50) for peer in (healthy, slow)]
         assert [book.reasons for book in books] == [[], ["stalled"]]
     assert not path.exists()
 

@@ -136,3 +136,18 @@ async def test_a_feed_with_no_lists_offers_the_markets_that_it_has(autojump_cloc
     async with served(markets=[BTC]) as world:
         reply = await (await world.connect()).ask({"type": "get_symbols"})
         assert [each["symbol"] for each in reply["data"]["symbols"]] == [BTC]
+
+
+async def test_a_rush_for_new_books_delays_no_resync(autojump_clock):
+    market, simulator = "binance:BTC-USDT", {"extra_markets": 120, "updates_per_s": 0.2}
+    async with served("binance", simulator=simulator, markets=[market]) as world:
+        for first in (1, 41, 81):
+            names = [f"depth.SIM{number}_USDT" for number in range(first, first + 40)]
+            await (await world.connect()).ask({"method": "SUBSCRIBE", "params": names})
+        await trio.sleep(25)
+        world.feed.resync(market)
+        with trio.fail_after(10):
+            await world.feed.wait_synchronized(market)
+        await trio.sleep(70)
+        assert [each.state for each in world.feed.health().markets] == ["synchronized"] * 121
+        assert world.sim.violations == []
