@@ -8,7 +8,7 @@ import click
 
 from venuekit import _startup
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.cli import demo, gateway, instruments, publish, replay, simulate, watch
+from venuekit.cli import check, demo, gateway, instruments, publish, replay, simulate, watch
 from venuekit.cli.outlet import ReaderGone
 from venuekit.cli.output import Output, open_output
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
@@ -19,6 +19,7 @@ TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
 @click.group(
     commands=[
         demo.demo,
+        check.check,
         watch.watch,
         replay.replay,
         instruments.instruments,

@@ -44,7 +44,7 @@ class Connection:
         self._retire = retire
         self._give_up = give_up
         self._flow = Flow(link, self._set_stalled)
-        self._requests = Requests(route, session, self._send, retire)
+        self._requests = Requests(route, session, self._send_request, retire)
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
         self._held: trio.Event | None = None
@@ -125,6 +125,10 @@ class Connection:
         async for text in self._replies:
             await self._send(text)
 
+    async def _send_request(self, text: str) -> None:
+        self.pulse.note_request()
+        await self._send(text)
+
     async def _send(self, text: str) -> None:
         if self.session.tape is not None:
             self.session.tape.sent(text, self._route.shared.now().ns)
@@ -133,6 +137,7 @@ class Connection:
     def _take_control(self, message: Control, moment: Moment) -> None:
         match message:
             case Accepted():
+                self.pulse.note_answer()
                 self._requests.accept(message, moment)
             case Refused():
                 self._requests.refuse(message)

@@ -24,6 +24,7 @@ class Pulse:
         self._heartbeat = heartbeat
         self._send = send
         self._pinged_s: float | None = None
+        self._asked_s: float | None = None
         self._unheard_since_s: float | None = None
 
     async def ping(self) -> None:
@@ -62,6 +63,15 @@ class Pulse:
         if not await self._flow.comes_soon(lambda: self._link.heard_s >= asked_s):
             raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
         return due_s
+
+    def note_request(self) -> None:
+        if self._asked_s is None:
+            self._asked_s = trio.current_time()
+
+    def note_answer(self) -> None:
+        """The first subscription stands in for a ping, which a busy connection may never send."""
+        if self.round_trip_s is None and self._asked_s is not None:
+            self.round_trip_s = trio.current_time() - self._asked_s
 
     def note_pong(self) -> None:
         if self._pinged_s is not None:

@@ -27,7 +27,10 @@ class MarketHealth:
 
 @attrs.frozen(kw_only=True)
 class ConnectionHealth:
-    """`round_trip_s` is that of the last heartbeat; `unreadable` counts frames since connecting."""
+    """`unreadable` counts frames since connecting.
+
+    `round_trip_s` is that of the last heartbeat, and until there is one, of the first subscription.
+    """
 
     venue: str
     segment: str | None
