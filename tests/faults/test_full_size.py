@@ -36,6 +36,23 @@ async def test_200_binance_books_come_up_and_come_back_within_the_weight_budget(
         assert len(connects(sim, "binance")) == 2
 
 
+async def test_a_rush_of_new_books_does_not_hold_up_a_resync(autojump_clock):
+    async with (
+        open_simulator(
+            shallow("binance"), in_memory=True, extra_markets=120, updates_per_s=1
+        ) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe("binance:BTC-USDT"),
+    ):
+        await feed.wait_synchronized()
+        async with feed.subscribe(*numbered("binance:SIM{}-USDT", 120)):
+            await trio.sleep(5)
+            feed.resync("binance:BTC-USDT")
+            with trio.fail_after(4):
+                await feed.wait_synchronized("binance:BTC-USDT")
+            assert not feed.health().synchronized
+
+
 async def test_1000_books_on_twelve_connections_come_up_within_every_limit(autojump_clock):
     markets = spread(1000)
     venues = map(shallow, VENUES)

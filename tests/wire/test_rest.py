@@ -81,7 +81,7 @@ async def test_a_storm_of_snapshots_keeps_within_the_budget_and_urgent_requests_
         for _ in range(200):
             nursery.start_soon(client.fetch, Request("/snapshot", weight=50))
         await trio.sleep(1)
-        await client.fetch(Request("/probe", weight=50), urgent=True)
+        await client.fetch(Request("/probe", weight=50), priority="urgent")
         assert trio.current_time() == 1
     times_s = [at_s for at_s, _ in venue.asked]
     assert len(times_s) == 201

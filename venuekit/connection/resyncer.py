@@ -172,7 +172,9 @@ class Resyncer:
     async def _fetch_id(self, book: BookSubscription) -> int | None:
         snapshots = self._route.segment.books.snapshots
         assert snapshots is not None
-        reply = await self._route.rest.fetch(self._request(snapshots.probe_limit), urgent=True)
+        reply = await self._route.rest.fetch(
+            self._request(snapshots.probe_limit), priority="urgent"
+        )
         try:
             return snapshots.decode(book.interest.instrument, reply.body).sequence
         except Exception as error:
@@ -204,7 +206,10 @@ class Resyncer:
             return 0
         assert book.interest.depth is not None
         try:
-            reply = await self._route.rest.fetch(self._request(book.interest.depth))
+            request = self._request(book.interest.depth)
+            reply = await self._route.rest.fetch(
+                request, priority="repair" if book.topic.has_worked else "new"
+            )
         except VenueUnavailable as error:
             self._step("no_snapshot", (error.reason, f"no snapshot: {error.detail}"))
             if error.reason == "refused":

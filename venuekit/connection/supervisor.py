@@ -227,7 +227,7 @@ class Supervisor:
     async def _admit(self) -> Admission:
         if (before := self.route.segment.before_connect) is None:
             return Admission()
-        reply = await self.route.rest.fetch(before.request, urgent=True)
+        reply = await self.route.rest.fetch(before.request, priority="urgent")
         try:
             admission = before.decode(reply.body)
             httpx.URL(admission.url or "")

@@ -93,7 +93,7 @@ class Listing:
         for request in pages:
             if len(pages) > PAGES_MAX:
                 raise VenueUnavailable("unreadable", f"a list has over {PAGES_MAX} pages")
-            reply = await self._rest.fetch(request, urgent=True)
+            reply = await self._rest.fetch(request, priority="urgent")
             try:
                 for count, row in enumerate(self._segment.decode_instruments(request, reply.body)):
                     if isinstance(row, Request):

@@ -111,7 +111,7 @@ class Client:
             return Signed(query="&".join(f"{k}={v}" for k, v in request.params.items()))
 
         signing = Signing(stamp, self.route.diagnose or (lambda status, body: None))
-        reply = await self.route.rest.fetch(self._segment.clock, urgent=True, signing=signing)
+        reply = await self.route.rest.fetch(self._segment.clock, priority="urgent", signing=signing)
         with self.blaming("read the venue's time"):
             venue_ns = int(self._segment.decode_clock(reply.body))
         # Taken as of the reply's arrival, so that we are never ahead: venues allow little of that.
@@ -129,7 +129,7 @@ class Client:
     async def fetch(self, request: Request) -> bytes:
         await self._budget.spend()
         signing = Signing(self._sign, self._diagnose)
-        return (await self.route.rest.fetch(request, urgent=True, signing=signing)).body
+        return (await self.route.rest.fetch(request, priority="urgent", signing=signing)).body
 
     async def ask(self, queries: Iterable[Query]) -> list[AccountData]:
         """Every row of every page, or none."""

@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Literal, TypeAlias
 
 import attrs
 import httpx
@@ -21,8 +22,11 @@ REQUEST_S_MAX = 60
 _SILENCE_S_MAX = 10
 _IN_FLIGHT_MAX = 8
 _INFLATE_BYTES = 2**20
-# Snapshots leave room for probes, and both leave some for the user's own requests.
-_BULK_SHARE, _URGENT_SHARE = 0.8, 0.95
+
+Priority: TypeAlias = Literal["new", "repair", "urgent"]
+# New books leave room to mend old ones, those leave room for probes and accounts, and all leave
+# some for the user's own requests.
+_SHARES: dict[Priority, float] = {"new": 0.8, "repair": 0.9, "urgent": 0.95}
 
 
 @attrs.frozen
@@ -76,7 +80,7 @@ class RestClient:
         self._budget = budget
         self._pause = pause
         self._diagnose = diagnose
-        self._slots = {urgent: trio.Semaphore(_IN_FLIGHT_MAX) for urgent in (False, True)}
+        self._slots = {priority: trio.Semaphore(_IN_FLIGHT_MAX) for priority in _SHARES}
         self._client = httpx.AsyncClient(
             transport=dialer.network.http or DialedTransport(dialer, httpx.URL(address)),
             headers={"user-agent": "venuekit", "accept-encoding": "gzip", **headers},
@@ -85,14 +89,14 @@ class RestClient:
         )
 
     async def fetch(
-        self, request: Request, *, urgent: bool = False, signing: Signing | None = None
+        self, request: Request, *, priority: Priority = "new", signing: Signing | None = None
     ) -> Response:
         """Wait for the budget, then ask. Raises VenueUnavailable, at once during a pause."""
         self._pause.check()
         # The slot comes first, so that weight is counted when the request really leaves.
-        async with self._slots[urgent]:
+        async with self._slots[priority]:
             self._pause.check()
-            await self._budget.spend(request.weight, _URGENT_SHARE if urgent else _BULK_SHARE)
+            await self._budget.spend(request.weight, _SHARES[priority])
             self._pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
                 return await self._exchange(request, signing)
