@@ -5,14 +5,13 @@ to do here is to keep clients from filling that queue, in which a resync would w
 
 - Only a few subscriptions of a venue are starting at a time, and fewer for any one client. One
   that is given up before its turn never reaches the venue.
-- Books whose snapshots come by REST are rationed.
 - Drops are paced. What is not dropped cannot be opened again, so that bounds churn, and it does so
   without refusing anybody.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from typing import Protocol
 
 import trio
@@ -20,7 +19,6 @@ import trio
 from venuekit.feed.feed import Feed
 from venuekit.gateway.limits import Bucket, Limits, Refusal
 from venuekit.gateway.mirror import MirrorSide
-from venuekit.gateway.rationing import Rations
 from venuekit.model.errors import VenuekitError, excerpt
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
 from venuekit.wire.tasks import Signal
@@ -123,7 +121,6 @@ class Upstream:
         self._feed = feed
         self._nursery = nursery
         self._limits = limits
-        self._rations = Rations(feed)
         self._turns: defaultdict[str, trio.Semaphore] = defaultdict(
             lambda: trio.Semaphore(STARTING_A_VENUE_MAX)
         )
@@ -166,9 +163,6 @@ class Upstream:
                 with queued:
                     if market not in self.pinned():
                         await turn.enter_async_context(turns)
-                        if source.channel == "book":
-                            with suppress(VenuekitError):  # Subscribing will say it again.
-                                await self._rations.wait_for_book(market)
                         await turn.enter_async_context(self._turns[venue])
                 if queued.cancel_called:
                     return
