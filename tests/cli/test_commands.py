@@ -42,7 +42,9 @@ def test_the_version_names_the_ladder_in_use(cli):
     assert (result.status, re.findall("compiled|python", result.out)) == (0, [IMPLEMENTATION])
 
 
-@pytest.mark.parametrize("command", ["demo", "watch", "replay", "instruments", "simulate"])
+@pytest.mark.parametrize(
+    "command", ["demo", "watch", "replay", "instruments", "simulate", "positions"]
+)
 def test_every_flag_is_in_the_manual(cli, command):
     flags = set(re.findall(r"--[a-z-]+", cli(command, "--help").out)) - {"--help"}
     assert "--json" in flags

@@ -8,7 +8,17 @@ import click
 
 from venuekit import _startup
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.cli import check, demo, gateway, instruments, publish, replay, simulate, watch
+from venuekit.cli import (
+    check,
+    demo,
+    gateway,
+    instruments,
+    positions,
+    publish,
+    replay,
+    simulate,
+    watch,
+)
 from venuekit.cli.outlet import ReaderGone
 from venuekit.cli.output import Output, open_output
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
@@ -23,6 +33,7 @@ TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
         watch.watch,
         replay.replay,
         instruments.instruments,
+        positions.positions,
         gateway.gateway,
         simulate.simulate,
         publish.publish,

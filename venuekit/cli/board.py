@@ -25,13 +25,15 @@ class Board:
     """`take` is the stream's handler, so that prices and states are always of one instant.
 
     `awaited` holds the markets, as typed, whose venue has yet to say what it lists. With `totals`
-    the table counts messages. What is posted is shown under the live table.
+    the table counts messages. What is posted is shown under the live table, after the lines that
+    `footer` gives.
     """
 
     def __init__(self, feed: Feed, *, title: str = "", totals: bool = False) -> None:
         self.title = title
         self.awaited: list[tuple[str, Channel]] = []
         self.on_status: Callable[[Status], None] | None = None
+        self.footer: Callable[[], list[Text]] = list
         self._feed = feed
         self._layout = Layout(totals=totals)
         self._newest: dict[tuple[str, type], Event] = {}
@@ -65,7 +67,9 @@ class Board:
         else:
             troubles = _troubles(rows)[:_TROUBLES_LIVE_MAX]
             below = [line for each in troubles for line in Text(each).wrap(console, width)[:3]]
-        below = [Text(), *below[-max(height // 3, 1) :]] if below else []
+        footer = self.footer()
+        below = [*footer, *below[-max(height // 3 - len(footer), 1) :]]
+        below = [Text(), *below] if below else []
         lines_max = height - 1 - len(above) - len(below)
         return Group(*above, self._layout.table(rows, width, lines_max), *below)
 
@@ -74,7 +78,7 @@ class Board:
         if not (rows := self.rows()):
             return None
         table = self._layout.table(rows, console.width, SUMMARY_LINES_MAX)
-        return Group(table, *map(Text, _troubles(rows)[:SUMMARY_LINES_MAX]))
+        return Group(table, *map(Text, _troubles(rows)[:SUMMARY_LINES_MAX]), *self.footer())
 
 
 def stamped(news: str) -> str:

@@ -1,17 +1,20 @@
 """`venuekit demo`"""
 
 import logging
+from functools import partial
 from typing import Any
 
 import click
 import trio
 
-from venuekit.cli import flags
+from venuekit.cli import flags, holdings
 from venuekit.cli.display import Display
 from venuekit.cli.faults import Fault, inject, showcase
 from venuekit.cli.following import follow
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
+from venuekit.cli.trading import open_desk
+from venuekit.monitor.news import News
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_nursery
 
@@ -31,7 +34,7 @@ _TITLE = "Simulated venues with faults. A book shows prices only while synchroni
 def demo(
     output: Output, /, as_json: bool, duration_s: float | None, seed: int, **given: Any
 ) -> None:
-    """See books lose sync and regain it. Needs no network.
+    """See books and positions lose trust and regain it. Needs no network.
 
     The real adapters run against simulated venues on loopback, with a fault every few seconds,
     until Ctrl-C or the end of --duration.
@@ -43,16 +46,31 @@ def demo(
     async def job(stop: trio.CancelScope) -> None:
         async with open_simulator(seed=seed) as simulator:
             config = flags.configure(None, markets=showcase(simulator), proxy="", **given)
-            async with simulator.open_feed(**config.feed_options) as feed:
+            async with (
+                simulator.open_feed(**config.feed_options) as feed,
+                open_desk(simulator) as desk,
+            ):
                 display = Display(feed, output, as_json=as_json, title=_TITLE, narrate=True)
 
-                def report(fault: Fault) -> None:
+                display.board.footer = partial(holdings.brief, desk.inventory)
+
+                def report(fault: Fault | str) -> None:
                     display.announce(str(fault), "bold red")
 
                 async with display.subscribe(config.channels, config.depth) as stream:
                     with stop:
                         async with open_nursery() as nursery:
                             nursery.start_soon(inject, simulator, FAULT_EVERY_S, seed, report)
+                            nursery.start_soon(desk.trade, seed, report)
+                            nursery.start_soon(
+                                holdings.narrate, desk.inventory, display.announce, _is_notable
+                            )
+                            if as_json:
+                                nursery.start_soon(holdings.write_positions, desk.inventory, output)
                             await follow(feed, stream, config, display)
 
     run(job, output, duration_s)
+
+
+def _is_notable(news: News) -> bool:
+    return news.kind in ("drift", "breach", "resumed")

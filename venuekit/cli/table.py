@@ -122,7 +122,7 @@ class Layout:
         if self._totals:
             line |= {"messages": f"{health.messages:,}", "gaps": f"{health.gaps:,}"}
         else:
-            line |= {"msg/s": f"{health.rate_per_s:,.0f}", "age": _age(health.age_s)}
+            line |= {"msg/s": f"{health.rate_per_s:,.0f}", "age": age(health.age_s)}
         if isinstance(event, BookUpdate | Quote | Ticker):
             line |= _prices(event.bid, event.ask)
         elif health.channel != "trades":
@@ -153,7 +153,7 @@ def _prices(bid: Level | None, ask: Level | None) -> dict[str, str]:
     return cells
 
 
-def _age(age_s: float | None) -> str:
+def age(age_s: float | None) -> str:
     if age_s is None:
         return "-"
     if age_s < 100:

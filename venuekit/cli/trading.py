@@ -1,0 +1,118 @@
+"""The demo's accounts: they trade through the gate, and now and then behind its back."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from decimal import Decimal
+from itertools import count
+from random import Random
+from typing import NoReturn
+
+import attrs
+import trio
+
+from venuekit.adapter.discovery import find_venues
+from venuekit.feed.config import Config
+from venuekit.inventory import Inventory, OrderRefused
+from venuekit.model.events import Side
+from venuekit.model.instruments import Instrument
+from venuekit.testing import Simulator
+from venuekit.testing.account import SimulatedAccount
+from venuekit.testing.running import installed
+
+TRADE_EVERY_S = 1
+LIMITS = {"BTC": Decimal(10), "ETH": Decimal(150)}
+
+# Turns within each round of trades.
+_ROUND, _LOST_FILL, _BREACH, _EXIT, _RESUME = 40, 8, 19, 24, 26
+
+
+@attrs.frozen
+class Seat:
+    """An account, and a market in which it trades."""
+
+    account: SimulatedAccount
+    instrument: Instrument
+
+    def size(self, coins: Decimal) -> Decimal:
+        lot = self.instrument.lot_size
+        return max(abs(coins) / self.instrument.unit_size // lot, Decimal(1)) * lot
+
+    def trade(self, coins: Decimal) -> None:
+        self.account.trade(self.instrument.market, _side(coins), self.size(coins))
+
+
+@attrs.frozen
+class Desk:
+    inventory: Inventory
+    seats: list[Seat]
+
+    async def trade(self, seed: int, report: Callable[[str], None]) -> NoReturn:
+        dice, first, excess = Random(seed), self.seats[0], Decimal(0)
+        asset = first.instrument.base
+        for number in count():
+            await trio.sleep(TRADE_EVERY_S)
+            turn = number % _ROUND
+            if turn == _LOST_FILL:
+                report(f"FAULT lost fill: the stream of {first.account.name} omits a trade")
+                first.account.spoil_change("lost")
+                first.trade(LIMITS[asset] / (-20 if self._true_net(asset) > 0 else 20))
+            elif turn == _BREACH:
+                report(f"FAULT rogue trade: {first.account.name} buys without asking the gate")
+                first.trade(excess := LIMITS[asset] * Decimal("1.2") - self._true_net(asset))
+            elif turn == _EXIT:
+                first.trade(-excess)
+            elif turn == _RESUME:
+                self.inventory.gate.resume()
+            elif not _BREACH < turn < _EXIT:
+                seat = dice.choice(self.seats)
+                coins = LIMITS[seat.instrument.base] * dice.randint(2, 15) / 100
+                self._order(seat, coins * dice.choice([-1, 1]), f"demo{number}")
+
+    def _order(self, seat: Seat, coins: Decimal, order_id: str) -> None:
+        market, side, size = seat.instrument.market, _side(coins), seat.size(coins)
+        try:
+            self.inventory.gate.reserve(
+                account=seat.account.name,
+                market=market,
+                side=side,
+                size=size,
+                client_order_id=order_id,
+            )
+        except OrderRefused:
+            return
+        seat.account.fill(seat.account.place(market, side, size, client_order_id=order_id))
+
+    def _true_net(self, asset: str) -> Decimal:
+        held = (seat for seat in self.seats if seat.instrument.base == asset)
+        sizes = (s.account.size(s.instrument.market) * s.instrument.unit_size for s in held)
+        return sum(sizes, Decimal(0))
+
+
+@asynccontextmanager
+async def open_desk(simulator: Simulator) -> AsyncIterator[Desk]:
+    """An account on each venue whose adapter reads accounts, with something in it already."""
+    seats, adapters = [], find_venues()
+    for venue in (name for name in simulator.endpoints if adapters.get(name).accounts):
+        listed = [listing.instrument for listing in installed().get(venue).listings]
+        linear = [each for each in listed if each.kind == "perpetual" and not each.inverse]
+        if chosen := {each.base: each for each in linear[::-1] if each.base in LIMITS}:
+            account = simulator.add_account(venue, f"{venue}-main")
+            account.latency_s = 0.03
+            seats += [Seat(account, chosen[base]) for base in sorted(chosen)]
+    for place, seat in enumerate(seats):
+        seat.trade(LIMITS[seat.instrument.base] * Decimal("-0.1" if place % 3 == 2 else "0.2"))
+    tables = {
+        "limits": {
+            seat.instrument.base: {"max_net": LIMITS[seat.instrument.base]} for seat in seats
+        },
+        "inventory": {"reconcile_s": 5},
+    }
+    accounts = {seat.account.name: seat.account.settings for seat in seats}
+    # Its own feed, so that its mark prices stay out of the table and of any recording.
+    config = Config(feed={"proxy": ""}, positions=tables)
+    async with simulator.open_inventory(config, accounts=accounts) as inventory:
+        yield Desk(inventory, seats)
+
+
+def _side(coins: Decimal) -> Side:
+    return "buy" if coins > 0 else "sell"
