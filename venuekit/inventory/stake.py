@@ -166,7 +166,12 @@ class Stake:
         tally = self.confirmed
         mine = [each for each in tally.pending.values() if tally.leg_of(each[0]) == row.leg]
         counted = tally.size_of(row.leg) + sum(signed(fill) for fill, sure in mine if not sure)
-        for size in (counted, self.live.size_of(row.leg)):
+        pushed = self.live.size_of(row.leg)
+        if self.instrument is not None and not self._rule.adds:
+            # Without its fills, a row that missed some would bear out a read that misses them too.
+            lacking = (fill for fill, _ in self.live.pending.values())
+            pushed += sum(signed(fill) for fill in lacking if self.live.leg_of(fill) == row.leg)
+        for size in (counted, pushed):
             fills = sorted((fill for fill, _ in mine), key=lambda fill: fill.venue_ns)
             while fills and fills[-1].venue_ns >= span.floor_ns:
                 if size == row.size and fills[-1].venue_ns <= span.ceiling_ns:
