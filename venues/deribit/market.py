@@ -82,7 +82,8 @@ _ENDED = ("delivered", "archivized")
 def _listings(name: MarketName | None) -> Iterator[Request]:
     for kind in _KINDS:
         if name is None or kind == ("future" if name.kind == "perpetual" else name.kind):
-            yield Request("/api/v2/public/get_instruments", {"currency": "any", "kind": kind})
+            params = {"currency": "any", "kind": kind}
+            yield Request("/api/v2/public/get_instruments", params, weight=20)
 
 
 def _decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
@@ -124,7 +125,7 @@ def _instrument(row: _Row) -> Instrument | None:
 # Errors, which have one form over HTTP and on the stream
 
 
-class _Error(Struct):
+class RpcError(Struct):
     code: int
     message: str = ""
     data: object = None
@@ -135,7 +136,7 @@ class _Error(Struct):
 
 
 class _Failure(Struct):
-    error: _Error
+    error: RpcError
 
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
@@ -204,7 +205,7 @@ class _Frame(Struct, gc=False):
     params: _Subject | None = None
     id: object = None
     result: object = None
-    error: _Error | None = None
+    error: RpcError | None = None
 
 
 class _Trade(Struct, gc=False):
@@ -351,8 +352,8 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
 
 DERIBIT = Venue(
     name="deribit",
-    # Documented for get_instruments: one a second, in bursts of up to 50.
-    rest_limit=Rate(20, 20),
+    # Documented: 20 queries a second in bursts of 100, and get_instruments costs as much as 20.
+    rest_limit=Rate(100, 5),
     segments=(
         Segment(
             environments={
@@ -392,4 +393,5 @@ DERIBIT = Venue(
             ),
         ),
     ),
+    accounts="venues.deribit.account:ACCOUNTS",
 )

@@ -29,8 +29,16 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
-    plain,
     read_json,
+)
+from venues.deribit import account_simulator
+from venues.deribit.simulator_rpc import (
+    CURRENCIES,
+    Failure,
+    bad_param,
+    json_number,
+    notice,
+    numbers,
 )
 
 _EXPIRY_MS = 2_082_441_600_000
@@ -43,16 +51,6 @@ _QUOTAS = {
     "public/subscribe": Quota("subscribe requests", 10, 3),
     "public/get_instruments": Quota("instrument requests", 50, 50),
 }
-
-
-class _Failure(Exception):
-    def __init__(self, code: int, message: str, **data: str) -> None:
-        self.code = code
-        self.error = {"message": message, **({"data": data} if data else {}), "code": code}
-
-
-def _bad_param(name: str) -> _Failure:
-    return _Failure(-32602, "Invalid params", reason="invalid value", param=name)
 
 
 def _listing(native: str, price: str, tick: str, size: str, lot: str) -> Listing:
@@ -88,32 +86,15 @@ def _extra_listings(base: str) -> Iterator[Listing]:
     yield _listing(f"{base}_USDC-PERPETUAL", "100", "0.01", "20", "0.1")
 
 
-def _number(value: Decimal) -> msgspec.Raw:
-    """A JSON number with a point, in exponent form where that is shorter: 4714.0, but 6.0e3."""
-    text = plain(value)
-    text = text if "." in text else f"{text}.0"
-    if value and (text.endswith("00.0") or "0.000" in text):
-        digits = text.replace(".", "").strip("-0")
-        short = f"{'-' * (value < 0)}{digits[0]}.{digits[1:] or 0}e{value.adjusted()}"
-        text = min(text, short, key=len)
-    return msgspec.Raw(text.encode())
-
-
-def _numbers(**values: Decimal) -> dict[str, object]:
-    return {key: _number(value) for key, value in values.items()}
-
-
-def _notice(name: str, data: object) -> Frame:
-    return {"jsonrpc": "2.0", "method": "subscription", "params": {"channel": name, "data": data}}
-
-
 def _book(instrument: Instrument, name: str, book: BookMessage) -> Frame:
     def action(price: Decimal, size: Decimal) -> str:
         new = book.previous is None or price in book.added
         return "delete" if not size else "new" if new else "change"
 
     def side(levels: Levels) -> list[object]:
-        return [(action(price, size), _number(price), _number(size)) for price, size in levels]
+        return [
+            (action(price, size), json_number(price), json_number(size)) for price, size in levels
+        ]
 
     data = {
         "timestamp": book.time_ms,
@@ -123,9 +104,7 @@ def _book(instrument: Instrument, name: str, book: BookMessage) -> Frame:
         "bids": side(book.bids),
         "asks": side(book.asks),
     }
-    return _notice(
-        name, data if book.previous is None else data | {"prev_change_id": book.previous}
-    )
+    return notice(name, data if book.previous is None else data | {"prev_change_id": book.previous})
 
 
 def _whole(instrument: Instrument, book: BookMessage) -> dict[str, object]:
@@ -133,13 +112,13 @@ def _whole(instrument: Instrument, book: BookMessage) -> dict[str, object]:
         "timestamp": book.time_ms,
         "change_id": book.sequence,
         "instrument_name": instrument.native,
-        "bids": [[*map(_number, level)] for level in book.bids],
-        "asks": [[*map(_number, level)] for level in book.asks],
+        "bids": [[*map(json_number, level)] for level in book.bids],
+        "asks": [[*map(json_number, level)] for level in book.asks],
     }
 
 
 def _best(bid: Level, ask: Level) -> dict[str, object]:
-    return _numbers(
+    return numbers(
         best_ask_price=ask.price,
         best_bid_price=bid.price,
         best_ask_amount=ask.size,
@@ -149,7 +128,7 @@ def _best(bid: Level, ask: Level) -> dict[str, object]:
 
 def _quote(instrument: Instrument, name: str, book: BookMessage) -> Frame:
     best = _best(Level(*book.bids[0]), Level(*book.asks[0]))
-    return _notice(name, {"timestamp": book.time_ms, "instrument_name": instrument.native, **best})
+    return notice(name, {"timestamp": book.time_ms, "instrument_name": instrument.native, **best})
 
 
 def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> Frame:
@@ -157,31 +136,31 @@ def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> 
     rows = [
         {
             "timestamp": trade.time_ms,
-            **_numbers(price=trade.price, amount=trade.size),
+            **numbers(price=trade.price, amount=trade.size),
             "direction": trade.side,
-            **_numbers(index_price=now.index, mark_price=now.mark),
+            **numbers(index_price=now.index, mark_price=now.mark),
             "instrument_name": market.instrument.native,
             "trade_seq": trade.number,
             "trade_id": trade.id,
         }
         for trade in trades
     ]
-    return _notice(name, rows)
+    return notice(name, rows)
 
 
 def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
-    stats = _numbers(high=now.high, low=now.low, price_change=now.change * 100)
+    stats = numbers(high=now.high, low=now.low, price_change=now.change * 100)
     figures = {
         "state": "open",
-        "stats": stats | _numbers(volume=now.base_volume, volume_usd=now.quote_volume),
+        "stats": stats | numbers(volume=now.base_volume, volume_usd=now.quote_volume),
         "instrument_name": instrument.native,
-        **_numbers(index_price=now.index, last_price=now.last.price, mark_price=now.mark),
+        **numbers(index_price=now.index, last_price=now.last.price, mark_price=now.mark),
         **_best(now.bid, now.ask),
     }
     if instrument.kind != "spot":
-        figures |= _numbers(open_interest=now.open_interest)
+        figures |= numbers(open_interest=now.open_interest)
     if instrument.kind == "perpetual":
-        figures |= _numbers(current_funding=Decimal("-1e-8"), funding_8h=now.funding_rate)
+        figures |= numbers(current_funding=Decimal("-1e-8"), funding_8h=now.funding_rate)
     return figures
 
 
@@ -193,15 +172,15 @@ def _topic(client: Client, name: str) -> Topic | None:
     if kind == "quote" and not options:
         return BestTopic(name, market, partial(_quote, instrument, name))
     if options[-1:] == ["raw"]:
-        raise _Failure(13778, "raw_subscriptions_not_available_for_unauthorized")
+        raise Failure(13778, "raw_subscriptions_not_available_for_unauthorized")
     if not options or (every_s := _INTERVALS_S.get(options.pop())) is None:
         return None
 
     def top(book: BookMessage) -> Frame:
-        return _notice(name, _whole(instrument, book))
+        return notice(name, _whole(instrument, book))
 
     def ticker(now: Summary, figures: dict[str, object], _: object) -> Frame:
-        return _notice(name, {"timestamp": now.time_ms, **figures})
+        return notice(name, {"timestamp": now.time_ms, **figures})
 
     match kind, *options:
         case ("book",):
@@ -230,21 +209,21 @@ def _row(instrument: Instrument) -> dict[str, object]:
         # An inverse option is struck in dollars, and priced in its coin.
         "quote_currency": instrument.base if option and not linear else instrument.quote,
         "tick_size_steps": [],
-        **_numbers(tick_size=instrument.tick_size, min_trade_amount=instrument.lot_size),
-        **_numbers(contract_size=Decimal(1) if option else instrument.lot_size),
+        **numbers(tick_size=instrument.tick_size, min_trade_amount=instrument.lot_size),
+        **numbers(contract_size=Decimal(1) if option else instrument.lot_size),
     }
     if instrument.kind != "spot":
         row["settlement_currency"] = instrument.settle
         row["settlement_period"] = "month" if instrument.expiry_ns else "perpetual"
     if instrument.strike is not None:
-        row |= {"strike": _number(instrument.strike), "option_type": instrument.right}
+        row |= {"strike": json_number(instrument.strike), "option_type": instrument.right}
     return row
 
 
 def _instruments(caller: Call | Client, params: Mapping[str, Any]) -> object:
     currency = params.get("currency", "any")
-    if currency not in ("BTC", "ETH", "USDC", "USDT", "EURR", "any"):
-        raise _bad_param("currency")
+    if currency not in (*CURRENCIES, "any"):
+        raise bad_param("currency")
     if params.get("expired") in (True, "true"):
         return []
     rows = [
@@ -259,13 +238,13 @@ def _instruments(caller: Call | Client, params: Mapping[str, Any]) -> object:
 def _market(caller: Call | Client, params: Mapping[str, Any]) -> SimulatedMarket:
     if market := caller.market(str(params.get("instrument_name"))):
         return market
-    raise _Failure(10020, "invalid_or_unsupported_instrument")
+    raise Failure(10020, "invalid_or_unsupported_instrument")
 
 
 def _order_book(caller: Call | Client, params: Mapping[str, Any]) -> object:
     market = _market(caller, params)
     if not re.fullmatch(r"1|5|10|20|50|100|1000|10000", depth := str(params.get("depth", 20))):
-        raise _bad_param("depth")
+        raise bad_param("depth")
     take = partial(caller.snapshot, market) if isinstance(caller, Call) else market.snapshot
     return _whole(market.instrument, take(int(depth))) | _figures(
         market.instrument, market.summary()
@@ -283,7 +262,7 @@ _QUERIES: dict[str, Callable[[Call | Client, Mapping[str, Any]], object]] = {
 
 def _spend(caller: Call | Client, method: str) -> None:
     if caller.spend(_QUOTAS.get(method, _READS)):
-        raise _Failure(10028, "too_many_requests")
+        raise Failure(10028, "too_many_requests")
 
 
 def _reply(caller: Call | Client, **fields: object) -> Frame:
@@ -293,9 +272,11 @@ def _reply(caller: Call | Client, **fields: object) -> Frame:
 
 def _rest(method: str, call: Call) -> Response:
     try:
+        if method in account_simulator.ANSWERS:
+            return Response(_reply(call, result=account_simulator.ANSWERS[method](call)))
         _spend(call, method)
         return Response(_reply(call, result=_QUERIES[method](call, call.params)))
-    except _Failure as failure:
+    except Failure as failure:
         status = 429 if failure.code == 10028 else 400
         return Response(_reply(call, error=failure.error), status=status)
 
@@ -314,10 +295,10 @@ def _beat(client: Client, interval_s: float, kind: str) -> None:
 def _channels(client: Client, params: Mapping[str, Any]) -> list[str]:
     names = params.get("channels")
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-        raise _bad_param("channels")
+        raise bad_param("channels")
     if len(names) > _CHANNELS_MAX:
         client.breach(f"more than {_CHANNELS_MAX} channels in one request")
-        raise _bad_param("channels")
+        raise bad_param("channels")
     return [*dict.fromkeys(names)]
 
 
@@ -330,12 +311,16 @@ def _perform(
         reply(result=sorted((topic.name for topic in topics), reverse=True))
         for topic in topics:
             client.subscribe(topic)
+    elif method == "public/auth":
+        reply(result=account_simulator.log_in(client, params))
+    elif method == "private/subscribe":
+        reply(result=account_simulator.subscribe(client, _channels(client, params)))
     elif method == "public/unsubscribe":
         reply(result=[name for name in _channels(client, params) if client.unsubscribe(name)])
     elif method == "public/set_heartbeat":
         interval_s = params.get("interval")
         if not isinstance(interval_s, int | float) or not 10 <= interval_s <= 10**9:
-            raise _bad_param("interval")
+            raise bad_param("interval")
         reply(result="ok")
         client.state["tested"] = False
         client.set_timer(
@@ -349,7 +334,7 @@ def _perform(
             client.state["tested"] = False
         reply(result=_QUERIES[method](client, params))
     else:
-        raise _Failure(-32601, "Method not found")
+        raise Failure(-32601, "Method not found")
 
 
 class _Command(msgspec.Struct):
@@ -369,12 +354,12 @@ def _receive(client: Client, text: str) -> None:
     try:
         if too_large:
             client.breach(f"a request of more than {_REQUEST_BYTES_MAX} bytes")
-            raise _Failure(-32600, "request entity too large")
+            raise Failure(-32600, "request entity too large")
         if command is None:
-            raise _Failure(-32700, "Parse error")
+            raise Failure(-32700, "Parse error")
         _spend(client, command.method)
         _perform(client, command.method, command.params, reply)
-    except _Failure as failure:
+    except Failure as failure:
         reply(error=failure.error)
         if failure.code == 10028:
             client.close(1008, "too_many_requests")
@@ -391,8 +376,12 @@ SIMULATED = SimulatedVenue(
         _listing("BTC-28DEC35", "70000", "2.5", "5000", "10"),
         _listing("BTC-28DEC35-70000-C", "0.35", "0.0005", "10", "0.1"),
         _listing("BTC-28DEC35-70000-P", "0.25", "0.0005", "10", "0.1"),
+        _listing("BTC_USDC-PERPETUAL", "65000", "0.5", "0.2", "0.0001"),
     ),
     extra_listings=_extra_listings,
-    rest={f"/api/v2/{method}": partial(_rest, method) for method in _QUERIES},
+    rest={
+        f"/api/v2/{method}": partial(_rest, method)
+        for method in (*_QUERIES, *account_simulator.ANSWERS)
+    },
     sockets={"/ws/api/v2": Socket(receive=_receive, rules=Rules(connections_max=32))},
 )
