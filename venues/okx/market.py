@@ -41,7 +41,7 @@ Data = TypeVar("Data")
 _TOO_FREQUENT = ("50011", "50040", "60014")
 _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
 _ADDRESS_BLOCKED = "50121"
-_UPGRADE_COMING = "64008"
+UPGRADE_COMING = "64008"
 
 # REST
 
@@ -236,7 +236,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
         retry = code in _TOO_FREQUENT + _SERVER_TROUBLE or "already subscribed" in detail.lower()
         return (Refused(request_id, detail, culprits, retry),)
     # Documented: other notices leave the connection open.
-    return (Closing(detail),) if reply.event == "notice" and code == _UPGRADE_COMING else ()
+    return (Closing(detail),) if reply.event == "notice" and code == UPGRADE_COMING else ()
 
 
 def _symbol(arg: _Arg) -> str:
@@ -318,6 +318,7 @@ def _hosts(rest: str, stream: str, *, demo: bool = False) -> Hosts:
 OKX = Venue(
     name="okx",
     rest_limit=Rate(20, 2),
+    accounts="venues.okx.account:ACCOUNTS",
     segments=(
         Segment(
             environments={

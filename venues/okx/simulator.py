@@ -32,9 +32,10 @@ from venuekit.testing import (
     plain,
     read_json,
 )
+from venues.okx import account_simulator
+from venues.okx.account_simulator import TYPES, error, success
 
 _EXPIRY_MS = 2_082_441_600_000
-_TYPES = {"spot": "SPOT", "perpetual": "SWAP", "future": "FUTURES", "option": "OPTION"}
 _OPERATIONS = Quota("subscribe and unsubscribe requests", 480, 3600)
 _RULES = Rules(
     connects=Quota("connection attempts", 3, 1),
@@ -117,7 +118,7 @@ def _trade(arg: dict[str, str], trades: Sequence[TrueTrade]) -> Frame:
 def _figures(channel: str, instrument: Instrument, now: Summary) -> dict[str, object]:
     day = {"open24h": now.open, "high24h": now.high, "low24h": now.low}
     day |= {"sodUtc0": now.open, "sodUtc8": now.open}
-    head = {"instType": _TYPES[instrument.kind], "instId": instrument.native}
+    head = {"instType": TYPES[instrument.kind], "instId": instrument.native}
     if channel == "tickers":
         figures = {"last": now.last.price, "lastSz": now.last.size}
         figures |= {"askPx": now.ask.price, "askSz": now.ask.size}
@@ -215,22 +216,14 @@ def _warn(client: Client) -> None:
     client.send({"event": "notice", "code": "64008", "msg": text, "connId": f"{client.number:08x}"})
 
 
-def _error(code: str, text: str, status: int = 200) -> Response:
-    return Response({"code": code, "data": [], "msg": text}, status=status)
-
-
-def _success(data: Sequence[object]) -> Response:
-    return Response({"code": "0", "data": data, "msg": ""})
-
-
-_UNKNOWN_INSTRUMENT = _error("51001", "Instrument ID doesn't exist.")
+_UNKNOWN_INSTRUMENT = error("51001", "Instrument ID doesn't exist.")
 
 
 def _limited(count: int, handler: Callable[[Call], Response], call: Call) -> Response:
     kind = call.params.get("instType")
-    what = f"requests for {kind} at" if kind in _TYPES.values() else "requests to"
+    what = f"requests for {kind} at" if kind in TYPES.values() else "requests to"
     if call.spend(Quota(f"{what} {call.path}", count, 2)):
-        return _error("50011", "Too Many Requests", 429)
+        return error("50011", "Too Many Requests", 429)
     return handler(call)
 
 
@@ -250,7 +243,7 @@ def _row(instrument: Instrument) -> dict[str, str]:
         "baseCcy": instrument.base if spot else "",
         "expTime": str(instrument.expiry_ns // 10**6) if instrument.expiry_ns else "",
         "instId": instrument.native,
-        "instType": _TYPES[instrument.kind],
+        "instType": TYPES[instrument.kind],
         "lotSz": plain(instrument.lot_size),
         "maxLmtSz": "99999999999999",
         "minSz": plain(instrument.lot_size),
@@ -268,38 +261,38 @@ def _instruments(call: Call) -> Response:
         call.params.get("instType"),
         call.params.get("instFamily", call.params.get("uly")),
     )
-    if kind not in _TYPES.values():
-        return _error("51000", "Parameter instType error", 400)
+    if kind not in TYPES.values():
+        return error("51000", "Parameter instType error", 400)
     if kind == "OPTION" and family is None:
-        return _error("50015", "Either parameter uly or instFamily is required", 400)
+        return error("50015", "Either parameter uly or instFamily is required", 400)
     rows = [
         _row(instrument)
         for instrument in call.instruments()
-        if _TYPES[instrument.kind] == kind
+        if TYPES[instrument.kind] == kind
         and family in (None, _family(instrument))
         and call.params.get("instId") in (None, instrument.native)
     ]
     if not rows and "instId" in call.params:
         return _UNKNOWN_INSTRUMENT
-    return _success(rows) if rows or not family else _error("51014", "Index doesn't exist.")
+    return success(rows) if rows or not family else error("51014", "Index doesn't exist.")
 
 
 def _underlying(call: Call) -> Response:
     kind = call.params.get("instType")
-    families = {_family(each) for each in call.instruments() if _TYPES[each.kind] == kind}
-    return _success([sorted(families)])
+    families = {_family(each) for each in call.instruments() if TYPES[each.kind] == kind}
+    return success([sorted(families)])
 
 
 def _books(call: Call) -> Response:
     if (market := call.market(call.params.get("instId", ""))) is None:
         return _UNKNOWN_INSTRUMENT
     if not re.fullmatch(r"[0-9]{1,3}", depth := call.params.get("sz", "1")) or int(depth) > 400:
-        return _error("51000", "Parameter sz error", 400)
-    return _success([_whole(call.snapshot(market, int(depth)))])
+        return error("51000", "Parameter sz error", 400)
+    return success([_whole(call.snapshot(market, int(depth)))])
 
 
 def _time(call: Call) -> Response:
-    return _success([{"ts": str(call.time_ms)}])
+    return success([{"ts": str(call.time_ms)}])
 
 
 SIMULATED = SimulatedVenue(
@@ -321,6 +314,10 @@ SIMULATED = SimulatedVenue(
         "/api/v5/public/underlying": partial(_limited, 20, _underlying),
         "/api/v5/public/time": partial(_limited, 10, _time),
         "/api/v5/market/books": partial(_limited, 40, _books),
+        **account_simulator.ROUTES,
     },
-    sockets={"/ws/v5/public": Socket(receive=_receive, warn=_warn, rules=_RULES)},
+    sockets={
+        "/ws/v5/public": Socket(receive=_receive, warn=_warn, rules=_RULES),
+        "/ws/v5/private": Socket(receive=account_simulator.receive, warn=_warn, rules=_RULES),
+    },
 )
