@@ -407,4 +407,5 @@ BINANCE = Venue(
     segments=(_segment("spot"), _segment("usdm"), _segment("coinm")),
     # One budget for both futures segments, which are being merged: too careful costs only time.
     rest_limit=Rate(2400, 60),
+    accounts="venues.binance.account:ACCOUNTS",
 )

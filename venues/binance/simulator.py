@@ -32,6 +32,7 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
+from venues.binance import account_simulator
 
 _EXPIRY_MS = 2_082_441_600_000
 _NEVER_MS = 4_133_404_800_000
@@ -262,6 +263,13 @@ def _greet(client: Client) -> None:
     client.state["streams"] = {}
     names = client.params.get("streams") or client.path.partition("/ws/")[2]
     _subscribe(client, names.split("/") if names else [])
+    if client.path.startswith("/ws/"):  # There, COIN-M takes a listen key as a stream's name.
+        account_simulator.greet_futures("coinm", client)
+
+
+def _greet_private(client: Client) -> None:
+    client.state["streams"] = {}
+    account_simulator.greet_futures("usdm", client)
 
 
 def _warn(client: Client) -> None:
@@ -383,6 +391,10 @@ def _time(segment: str, call: Call) -> Response:
     return _weighed(call, segment, 1, lambda: Response({"serverTime": call.time_ms}))
 
 
+def _private(segment: str, weight: int, answer: Callable[[Call], Response], call: Call) -> Response:
+    return _weighed(call, segment, weight, partial(answer, call))
+
+
 SIMULATED = SimulatedVenue(
     name="binance",
     listings=(
@@ -405,6 +417,10 @@ SIMULATED = SimulatedVenue(
             "exchangeInfo": _exchange_info,
             "time": _time,
         }.items()
+    }
+    | {
+        path: partial(_private, segment, weight, answer)
+        for path, segment, weight, answer in account_simulator.routes()
     },
     sockets={
         route + form: Socket(
@@ -415,5 +431,13 @@ SIMULATED = SimulatedVenue(
         )
         for route in ("", "/public", "/market")
         for form in ("/stream", "/ws", "/ws/*")
+    }
+    | {
+        "/private/ws": Socket(receive=_receive, greet=_greet_private, rules=_FUTURES_RULES),
+        "/ws-api/v3": Socket(
+            receive=account_simulator.receive_spot,
+            warn=account_simulator.warn_spot,
+            rules=_SPOT_RULES,
+        ),
     },
 )

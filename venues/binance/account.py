@@ -1,0 +1,337 @@
+"""Binance accounts: USD-M, COIN-M and spot, each with its own stream and ledger.
+
+Futures streams are opened with a listen key. Spot has none, and subscribes on the WebSocket API.
+"""
+
+import hashlib
+import hmac
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Literal, TypeVar
+from urllib.parse import quote, urlencode
+
+import attrs
+import msgspec
+from msgspec import Raw, Struct, field
+
+from venuekit import Instrument
+from venuekit.adapter import Closing, MarketName, Refused, Request
+from venuekit.adapter.accounts import (
+    AccountData,
+    AccountMessage,
+    Accounts,
+    AccountSegment,
+    AccountStream,
+    ByTime,
+    Denial,
+    Expired,
+    History,
+    ListenKey,
+    LoggedIn,
+    Query,
+    Signed,
+    Signer,
+)
+from venues.binance import account_rows as rows
+from venues.binance.instruments import NS_PER_MS, REST_ROOTS, SegmentName
+from venues.binance.market import BINANCE
+
+Row = TypeVar("Row")
+Reader = Callable[[SegmentName, Row], Iterable[AccountData]]
+
+_DAY_S = 86_400
+_TRADES_MAX = 1000
+
+
+def _read(data: bytes | Raw, shape: type[Row]) -> Row:
+    # Not strict, since Binance's own examples have a time as a number here and a string there.
+    return msgspec.json.decode(data, type=shape, strict=False)
+
+
+# Signing: https://github.com/binance/binance-spot-api-docs/blob/master/rest-api.md
+
+
+def _digest(signer: Signer, text: str) -> str:
+    return hmac.new(signer.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
+
+
+def _sign(signer: Signer, request: Request) -> Signed:
+    headers = {"X-MBX-APIKEY": signer.key}
+    if request.path.endswith("/listenKey"):  # Documented: it takes the key, and no signature.
+        return Signed(headers=headers)
+    query = urlencode(
+        {**request.params, "recvWindow": 5000, "timestamp": signer.time_ns // NS_PER_MS}
+    )
+    return Signed(query=f"{query}&signature={_digest(signer, query)}", headers=headers)
+
+
+def _login(signer: Signer) -> str:
+    # Documented: here the parameters are signed in the order of their names, and unescaped.
+    params = {"apiKey": signer.key, "timestamp": signer.time_ns // NS_PER_MS}
+    params["signature"] = _digest(signer, "&".join(f"{k}={v}" for k, v in params.items()))
+    request = {"id": "login", "method": "userDataStream.subscribe.signature", "params": params}
+    return msgspec.json.encode(request).decode()
+
+
+# -2015 is also the answer to a well-formed key that does not exist, as its wording says.
+_DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
+    -1021: "clock",
+    -1022: "key",
+    -2008: "key",
+    -2014: "key",
+    -1002: "permission",
+    -2015: "permission",
+}
+
+
+class _Error(Struct):
+    code: int
+    msg: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.msg.rstrip('.')}, code {self.code}"
+
+    def denial(self) -> Denial | None:
+        return Denial(_DENIALS[self.code], str(self)) if self.code in _DENIALS else None
+
+
+def _deny(status: int, body: bytes) -> Denial | None:
+    if status not in (400, 401):
+        return None
+    try:
+        return _read(body, _Error).denial()
+    except (ValueError, msgspec.DecodeError):
+        return Denial("key", "HTTP 401") if status == 401 else None
+
+
+class _Time(Struct, rename="camel"):
+    server_time: int
+
+
+class _Key(Struct, rename="camel"):
+    listen_key: str
+
+
+# The streams
+
+
+class _Event(Struct):
+    name: str = field(name="e")
+
+
+class _Change(Struct):
+    time_ms: int = field(name="T")
+    order: Raw = field(name="o", default=Raw())
+    account: Raw = field(name="a", default=Raw())
+
+
+class _Holdings(Struct):
+    time_ms: int = field(name="u")
+    holdings: list[rows.PushedHolding] = field(name="B")
+
+
+class _SpotFrame(Struct):
+    event: Raw = Raw()
+    status: int | None = None
+    error: _Error | None = None
+
+
+def _decode_futures(segment: SegmentName, frame: bytes) -> Iterable[AccountMessage]:
+    match _read(frame, _Event).name:
+        case "ORDER_TRADE_UPDATE":
+            return rows.read_report(segment, _read(_read(frame, _Change).order, rows.Report))
+        case "ACCOUNT_UPDATE":
+            change = _read(frame, _Change)
+            return rows.read_update(segment, _read(change.account, rows.Update), change.time_ms)
+        case "ALGO_UPDATE":
+            change = _read(frame, _Change)
+            conditional = _read(change.order, rows.ConditionalReport)
+            conditional.update_time = change.time_ms
+            return rows.read_conditional(segment, conditional)
+        case "listenKeyExpired":
+            return [Expired("its listen key has expired")]
+    # Among the rest is TRADE_LITE, which repeats a fill without its leg.
+    return []
+
+
+def _decode_spot(frame: bytes) -> Iterable[AccountMessage]:
+    head = _read(frame, _SpotFrame)
+    if head.error is not None:
+        return [head.error.denial() or Refused(None, str(head.error))]
+    if head.status == 200:  # The login is all that is ever asked.
+        return [LoggedIn()]
+    match _read(head.event, _Event).name:
+        case "executionReport":
+            return rows.read_report("spot", _read(head.event, rows.Report))
+        case "outboundAccountPosition":
+            event = _read(head.event, _Holdings)
+            return [rows.read_holding(row, event.time_ms * NS_PER_MS) for row in event.holdings]
+        case "eventStreamTerminated":
+            return [Expired("its subscription was ended")]
+        case "serverShutdown":
+            return [Closing("the server is shutting down")]
+    # Among the rest is `balanceUpdate`, a difference whose total comes in a message of its own.
+    return []
+
+
+def _futures_stream(segment: SegmentName, path: str) -> AccountStream:
+    """The key goes at the end of `path`."""
+    (market,) = (each for each in BINANCE.segments if each.name == segment)
+    request = Request(f"{REST_ROOTS[segment]}/listenKey", method="POST")
+    bare = path.partition("?")[0].rstrip("/")
+    return AccountStream(
+        addresses={name: hosts.stream + bare for name, hosts in market.environments.items()},
+        decode=partial(_decode_futures, segment),
+        listen_key=ListenKey(
+            request=request,
+            decode=lambda body: _read(body, _Key).listen_key,
+            address=lambda address, key: address + path.removeprefix(bare) + quote(key, safe=""),
+            renew=lambda key: attrs.evolve(request, method="PUT"),
+            # A key lasts an hour, but any process can end it, and a failed renewal shows that.
+            renew_s=300,
+        ),
+        lifetime_s=_DAY_S,
+    )
+
+
+_SPOT_STREAM = AccountStream(
+    addresses={
+        "production": "wss://ws-api.binance.com/ws-api/v3",
+        "testnet": "wss://ws-api.testnet.binance.vision/ws-api/v3",
+        "demo": "wss://demo-ws-api.binance.com/ws-api/v3",
+    },
+    decode=_decode_spot,
+    login=_login,
+    lifetime_s=_DAY_S,
+)
+
+
+# REST
+
+
+def _one(segment: SegmentName, request: Request, shape: type[Row], read: Reader[Row]) -> Query:
+    return Query(request, lambda request, body: read(segment, _read(body, shape)))
+
+
+def _list(
+    segment: SegmentName, path: str, weight: int, shape: type[Row], read: Reader[Row]
+) -> Query:
+    """A list that comes whole, with no pages."""
+
+    def decode(request: Request, body: bytes) -> Iterator[AccountData]:
+        for row in _read(body, list[Raw]):
+            yield from read(segment, _read(row, shape))
+
+    return Query(Request(path, weight=weight), decode)
+
+
+def _trades(segment: SegmentName, symbol: str, end_ms: int, **start: int) -> Query:
+    def decode(request: Request, body: bytes) -> Iterator[AccountData | Query]:
+        trades = _read(body, list[rows.Trade])
+        yield from (rows.read_trade(segment, trade) for trade in trades)
+        if len(trades) >= _TRADES_MAX and max(trade.time for trade in trades) <= end_ms:
+            # From the last id and not past it, since both sides of a self-trade have the same.
+            yield _trades(segment, symbol, end_ms, fromId=max(trade.id for trade in trades))
+
+    name, weight = ("myTrades", 20) if segment == "spot" else ("userTrades", 5)
+    params: dict[str, str | int] = {"symbol": symbol, "limit": _TRADES_MAX, **start}
+    return Query(Request(f"{REST_ROOTS[segment]}/{name}", params, weight=weight), decode)
+
+
+def _fills(segment: SegmentName, history: History) -> Iterator[Query]:
+    # Documented: a list is of one symbol, and of at most a day on spot and a week on futures.
+    span_ms, now_ms = (1 if segment == "spot" else 7) * _DAY_S * 1000, history.now_ns // NS_PER_MS
+    for start_ms in range(history.since_ns // NS_PER_MS, now_ms + 1, span_ms):
+        end_ms = min(start_ms + span_ms - 1, now_ms)
+        for instrument in history.instruments:
+            yield _trades(segment, instrument.native, end_ms, startTime=start_ms, endTime=end_ms)
+
+
+def _find_order(segment: SegmentName, instrument: Instrument, client_order_id: str) -> Query:
+    params = {"symbol": instrument.native, "origClientOrderId": client_order_id}
+    request = Request(f"{REST_ROOTS[segment]}/order", params, weight=4 if segment == "spot" else 1)
+    return _one(segment, request, rows.Order, rows.read_order)
+
+
+_SYMBOL = re.compile(r"(\w+?)(USDT|USDC|FDUSD|USD1|USD|BTC|ETH|BNB|EUR|TRY)(?:_PERP|_(\d{6}))?")
+
+
+def _identify(segment: str | None, symbol: str) -> MarketName | None:
+    """A new listing's symbol is often known already in another segment, and would not be sought."""
+    if not (match := _SYMBOL.fullmatch(symbol)):
+        return None
+    base, quote_asset, day = match.groups()
+    name = partial(MarketName, venue="binance", base=base, quote=quote_asset)
+    if day:
+        return name(kind="future", expiry=f"20{day}")
+    return name(kind="spot" if segment == "spot" else "perpetual")
+
+
+# The declaration
+
+
+def _segment(name: SegmentName) -> partial[AccountSegment]:
+    return partial(
+        AccountSegment,
+        name=name,
+        markets=(name,),
+        clock=Request(f"{REST_ROOTS[name]}/time"),
+        decode_clock=lambda body: _read(body, _Time).server_time * NS_PER_MS,
+        sign=_sign,
+        deny=_deny,
+        # Documented: a position's row has no trade id and no sequence, only a time.
+        rule=ByTime(),
+        fills=partial(_fills, name),
+        find_order=partial(_find_order, name),
+        identify=_identify,
+        # A read weighs about 100. The address has 2,400 a minute for both futures segments, and
+        # 6,000 for spot.
+        poll_s=3 if name == "spot" else 6,
+    )
+
+
+def _futures(name: SegmentName) -> partial[AccountSegment]:
+    root = REST_ROOTS[name]
+    return partial(
+        _segment(name),
+        kinds=("perpetual", "future"),
+        omits=("Portfolio Margin", "its collateral, which is listed and not netted"),
+        # In this order, one that is triggered between the two requests is in both lists.
+        orders=[
+            _list(name, f"{root}/openAlgoOrders", 40, rows.Conditional, rows.read_conditional),
+            _list(name, f"{root}/openOrders", 40, rows.Order, rows.read_order),
+        ],
+    )
+
+
+_COIN_ACCOUNT = Request("/dapi/v1/account", weight=5)
+_SPOT_ACCOUNT = Request("/api/v3/account", {"omitZeroBalances": "true"}, weight=20)
+
+ACCOUNTS = Accounts(
+    segments=(
+        _futures("usdm")(
+            # Reported: without `/private`, the socket opens and stays silent.
+            stream=_futures_stream("usdm", "/private/ws?listenKey="),
+            positions=[
+                _list("usdm", "/fapi/v3/positionRisk", 5, rows.Position, rows.read_position)
+            ],
+            balances=[_list("usdm", "/fapi/v3/balance", 5, rows.Wallet, rows.read_wallet)],
+        ),
+        _futures("coinm")(
+            stream=_futures_stream("coinm", "/ws/"),
+            positions=[
+                _list("coinm", "/dapi/v1/positionRisk", 1, rows.Position, rows.read_position)
+            ],
+            balances=[_one("coinm", _COIN_ACCOUNT, rows.CoinAccount, rows.read_coin_account)],
+        ),
+        _segment("spot")(
+            kinds=("spot",),
+            omits=("margin accounts", "the funding wallet", "Earn products", "options"),
+            stream=_SPOT_STREAM,
+            orders=[_list("spot", "/api/v3/openOrders", 80, rows.Order, rows.read_order)],
+            positions=[],
+            balances=[_one("spot", _SPOT_ACCOUNT, rows.SpotAccount, rows.read_spot_account)],
+        ),
+    )
+)
