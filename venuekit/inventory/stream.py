@@ -129,7 +129,6 @@ class PrivateStream:
         client, route, keyed = self._client, self._client.route, self._declared.listen_key
         try:
             with attempt.scope:
-                await route.connects.spend()
                 await client.set_clock()
                 address, key = route.url, ""
                 if keyed is not None:
@@ -137,6 +136,8 @@ class PrivateStream:
                     with client.blaming("read a listen key"):
                         client.hide(key := keyed.decode(body))
                         address = keyed.address(address, key)
+                # Last, or connects that were spaced out would bunch up again behind REST.
+                await route.connects.spend()
                 async with open_link(
                     address,
                     route.shared.dialer,
