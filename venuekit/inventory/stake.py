@@ -5,7 +5,7 @@ the fills since. The optimistic mode publishes the first, the pessimistic mode t
 second, and the gate counts whichever is worse. When they differ for long, something was lost.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from decimal import Decimal
 
@@ -18,6 +18,8 @@ from venuekit.inventory.tally import ZERO, FillKey, Held, Lot, Span, Tally, key_
 from venuekit.model.instruments import Instrument
 
 RECENT_MAX = 256
+# No read is thought to be so far behind the history that comes with it.
+STALE_NS_MAX = 60 * 10**9
 
 
 class Stake:
@@ -114,6 +116,8 @@ class Stake:
         marked = {leg: row for leg, row in rows.items() if self._rule.rank(row) is not None}
         disputed, self.disputed = self.disputed, {}
         verdicts = [self._read_marked(row, span) for row in marked.values()]
+        if all(verdicts):
+            self._place_strays(marked, span)
         legs = {*rows, *self.live.rows, *self.live.lots, *self.confirmed.lots}
         legs.update(self.confirmed.leg_of(fill) for fill, _ in self.confirmed.pending.values())
         for leg in sorted(legs - set(marked)):
@@ -143,6 +147,32 @@ class Stake:
         self.confirmed.put(Held(row))
         return True
 
+    def _place_strays(self, marked: Mapping[str, PositionData], span: Span) -> None:
+        """Judge each fill from before the read that the row of its guessed leg does not hold.
+
+        Either the read is stale, or the fill is of another leg, which has closed and has no row.
+        """
+        tally, strays = self.confirmed, defaultdict[str, list[tuple[FillData, bool]]](list)
+        for fill, follows in tally.pending.values():
+            others = [leg for leg in fill.legs if leg not in marked]
+            if others and fill.venue_ns < span.floor_ns and tally.leg_of(fill) in marked:
+                strays[others[0]].append((fill, follows))
+        for leg, found in strays.items():
+            if not (fills := [fill for fill, follows in found if follows]):
+                continue
+            pushed = self.live.rows.get(leg)
+            changes = sum(map(signed, fills)), sum(signed(fill) for fill, _ in found)
+            if -tally.size_of(leg) in changes or all(
+                (pushed and self._rule.holds(pushed.row, fill))
+                or fill.venue_ns < span.floor_ns - STALE_NS_MAX
+                for fill in fills
+            ):
+                self.live.move(fills, leg)
+                tally.move(fills, leg)
+            elif any(key_of(fill) in self.live.pending for fill in fills):
+                guessed = tally.leg_of(fills[0])
+                self.disputed[guessed] = marked[guessed].size
+
     def _read_unmarked(self, row: PositionData, span: Span, *, believed: bool) -> bool:
         """Such a row is believed if the fills or the pushes lead to it, or if it is read twice."""
         settled = self._explain(row, span)
@@ -167,9 +197,9 @@ class Stake:
         mine = [each for each in tally.pending.values() if tally.leg_of(each[0]) == row.leg]
         counted = tally.size_of(row.leg) + sum(signed(fill) for fill, sure in mine if not sure)
         pushed = self.live.size_of(row.leg)
-        if self.instrument is not None and not self._rule.adds:
+        if self.instrument is not None:
             # Without its fills, a row that missed some would bear out a read that misses them too.
-            lacking = (fill for fill, _ in self.live.pending.values())
+            lacking = (fill for fill, added in self.live.pending.values() if not added)
             pushed += sum(signed(fill) for fill in lacking if self.live.leg_of(fill) == row.leg)
         for size in (counted, pushed):
             fills = sorted((fill for fill, _ in mine), key=lambda fill: fill.venue_ns)

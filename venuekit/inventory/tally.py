@@ -139,6 +139,25 @@ class Tally:
                 self.pending.pop(key, None)
             known = {key for key, (fill, _) in self.pending.items() if self.leg_of(fill) == leg}
         self.rows[leg] = held
+        self._recount(leg, known)
+
+    def move(self, fills: Iterable[FillData], leg: str) -> None:
+        """Count fills that could have been of several legs as this one's."""
+        moved = [fill for fill in fills if self.pending.pop(key_of(fill), None)]
+        self._recount(None, set())
+        for fill in moved:
+            self.add(attrs.evolve(fill, legs=(leg,)))
+
+    def settle(self, span: Span) -> None:
+        """A read has confirmed every leg, so what was in doubt before it is in the rows."""
+        self.span = span
+        for key, (fill, follows) in list(self.pending.items()):
+            if not follows and fill.venue_ns < span.floor_ns:
+                self._maybe[fill.side] -= fill.size
+                del self.pending[key]
+
+    def _recount(self, leg: str | None, known: set[FillKey]) -> None:
+        """Only the fills that may be of `leg` are judged afresh. Those `known` follow its row."""
         self.lots = {
             name: Lot(each.row.size, each.row.entry_price if each.row.size else None)
             for name, each in self.rows.items()
@@ -150,14 +169,6 @@ class Tally:
                 self._keep(fill, follows=follows or key in known)
             else:
                 self.add(fill)
-
-    def settle(self, span: Span) -> None:
-        """A read has confirmed every leg, so what was in doubt before it is in the rows."""
-        self.span = span
-        for key, (fill, follows) in list(self.pending.items()):
-            if not follows and fill.venue_ns < span.floor_ns:
-                self._maybe[fill.side] -= fill.size
-                del self.pending[key]
 
     def _keep(self, fill: FillData, *, follows: bool) -> None:
         follows = follows and self._adds
