@@ -352,11 +352,18 @@ async def test_a_future_that_expires_unannounced_is_read(inverse, autojump_clock
             assert "expired" in [each.reason for each in desk.events(AccountStatus)]
 
 
-async def test_polling_both_futures_segments_fits_their_shared_weight(autojump_clock):
-    async with watched("binance", 2) as desk:
+async def test_polling_fits_the_shared_weight_and_a_bound_of_eight_seconds(autojump_clock):
+    async with watched("binance", 2, latency_s_max=8) as desk:
         desk.sim.outage("binance", 200, accepting=True)
         await trio.sleep(20)
-        for _ in range(150):
-            await trio.sleep(1)
-            # A read that had to wait for the budget would be much older.
-            assert max(each.confirmed_age_s for each in desk.inventory.accounts()) < 8.5
+        for _ in range(300):
+            await trio.sleep(0.5)
+            assert desk.inventory.net("BTC") == 2
+
+
+async def test_the_pessimistic_mode_keeps_up_within_eight_seconds(autojump_clock):
+    async with watched("binance", mode="pessimistic", latency_s_max=8) as desk:
+        for turn in range(200):
+            desk.trade((1, -1, 2, -2)[turn % 4])
+            await trio.sleep(0.37)
+            assert desk.inventory.net("BTC") in (0, 1, 2)

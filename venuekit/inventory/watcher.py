@@ -209,7 +209,9 @@ class Watcher:
         self._publish()
 
     def on_failure(self, failure: VenueUnavailable, retry_in_s: float) -> None:
-        if self._live_s is not None:
+        # A stream that closes before a read has followed it takes nothing from the polls before.
+        span = self.ledger.span
+        if self._live_s is not None and span and span.floor_s >= self._live_s:
             self._broke_s = trio.current_time()
         self._live_s, self._stream_failure = None, self._explain(failure)
         log(
