@@ -1,6 +1,6 @@
 """`venuekit gateway`"""
 
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,20 @@ import trio
 
 from venuekit.adapter.discovery import find_venues
 from venuekit.broker import open_redis_feed
-from venuekit.cli import flags
+from venuekit.cli import dashboard, flags
 from venuekit.cli.following import no_recording_of_a_mistake
 from venuekit.cli.lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import Config, read_words
-from venuekit.feed.live import open_feed
+from venuekit.feed.feed import Feed
+from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.options import choose
 from venuekit.gateway import Gateway, serve_gateway
 from venuekit.gateway.config import load_certificate, read_gateway, read_listen, read_origins
 from venuekit.gateway.limits import Limits
+from venuekit.gateway.listeners import Address
+from venuekit.inventory import Inventory, open_inventory
 from venuekit.wire.tasks import open_nursery
 
 LISTEN_DEFAULT = "127.0.0.1:8765"
@@ -35,7 +38,8 @@ _OWN_FLAGS = (
     "redis",
     "forward",
 )
-_VENUE_FLAGS = ("endpoints", "environments", "proxy", "record", "rotate_bytes", "rotate_s")
+_VENUE_FLAGS = ("endpoints", "environments", "proxy")
+_RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
 
 
 @click.command()
@@ -83,9 +87,17 @@ _VENUE_FLAGS = ("endpoints", "environments", "proxy", "record", "rotate_bytes", 
 @flags.recording
 @flags.duration
 @flags.connecting
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
-def gateway(output: Output, /, as_json: bool, duration_s: float | None, **given: Any) -> None:
+def gateway(
+    output: Output,
+    /,
+    as_json: bool,
+    dashboard_at: Address | None,
+    duration_s: float | None,
+    **given: Any,
+) -> None:
     """Share one connection to each venue among many clients.
 
     Each MARKET stays subscribed. Clients may ask for any market of those venues, and of any that
@@ -98,10 +110,11 @@ def gateway(output: Output, /, as_json: bool, duration_s: float | None, **given:
     listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
     settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
+    unused = () if settings.get("tokens") else _VENUE_FLAGS  # Accounts are read from here.
     if (redis := settings.pop("redis", None)) is None:
         _check_venues(config, settings)
         feed_options = _feed_options(config, settings)
-    elif any(given[name] is not None for name in _VENUE_FLAGS):
+    elif any(given[name] is not None for name in _RECORDING_FLAGS + unused):
         raise click.UsageError(
             "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy "
             "and --record to `venuekit publish`."
@@ -111,14 +124,25 @@ def gateway(output: Output, /, as_json: bool, duration_s: float | None, **given:
     _allow_more_files()
 
     async def job(stop: trio.CancelScope) -> None:
-        async with open_feed(**feed_options) if redis is None else open_redis_feed(redis) as feed:
+        async with (
+            open_feed(**feed_options) if redis is None else open_redis_feed(redis) as feed,
+            _open_accounts(config, feed) if settings.get("tokens") else nullcontext() as inventory,
+        ):
+            settings["inventory"] = inventory
             with stop:
                 async with open_nursery() as nursery:
                     running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
-                    _introduce(running, output, as_json=as_json)
+                    async with dashboard.serving(dashboard_at, output, feed, gateway=running):
+                        _introduce(running, output, as_json=as_json)
+                        await trio.sleep_forever()
 
     with no_recording_of_a_mistake(feed_options.get("record")):
         run(job, output, duration_s)
+
+
+def _open_accounts(config: Config, feed: Feed) -> AbstractAsyncContextManager[Inventory]:
+    """Beside Redis it has a feed of its own, so that nothing private has a way there."""
+    return open_inventory(config, feed=feed if isinstance(feed, LiveFeed) else None)
 
 
 def _check_venues(config: Config, settings: dict[str, Any]) -> None:
@@ -126,7 +150,7 @@ def _check_venues(config: Config, settings: dict[str, Any]) -> None:
     options = config.feed_options
     named = [*settings.get("venues", ()), *options.get("endpoints", ())]
     named += [*options.get("environments", ()), *filter(None, [settings.get("default_venue")])]
-    if not (named or config.markets):
+    if not (named or config.markets or settings.get("tokens")):
         raise click.UsageError(
             "Name what to serve: a market as venue:BASE-QUOTE, a venue with --venue, or --redis."
         )

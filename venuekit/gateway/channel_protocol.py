@@ -1,18 +1,46 @@
 """The channel protocol's requests: `{"id":...,"type":...,"channel":...,"data":{...}}`."""
 
+import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Literal
 
-from venuekit.gateway.channels import CHANNELS, ChannelAudience
+import attrs
+
+from venuekit.gateway.channels import AllTickers, ChannelAudience, OneTicker, OrderBook, Trades
 from venuekit.gateway.fanout import Data, Subscription, Wish, now_ms
+from venuekit.gateway.holdings import position_name
 from venuekit.gateway.limits import Refusal
 from venuekit.gateway.member import Member
+from venuekit.gateway.private import Balances, Orders, Positions, PrivateAudience
 from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
+from venuekit.gateway.symbols import looking_up
+from venuekit.gateway.tokens import OFF
 from venuekit.model.errors import excerpt
+from venuekit.model.log import log
 
 DEPTH_DEFAULT = 20
 
-_OFF = "Private channels are off, since this gateway has no token configured."
+
+@attrs.frozen
+class Offer:
+    audience: type[ChannelAudience]
+    symbol: Literal["required", "optional", "none"]
+
+    @property
+    def private(self) -> bool:
+        return issubclass(self.audience, PrivateAudience)
+
+
+CHANNELS = {
+    "orderbook": Offer(OrderBook, "required"),
+    "trades": Offer(Trades, "required"),
+    "ticker": Offer(OneTicker, "required"),
+    "ticker_all": Offer(AllTickers, "none"),
+    "orders": Offer(Orders, "optional"),
+    "positions": Offer(Positions, "optional"),
+    "balances": Offer(Balances, "none"),
+}
 
 
 async def handle(member: Member, request: Request, deadline_s: float) -> None:
@@ -76,7 +104,7 @@ async def _unsubscribe(member: Member, request: Request, deadline_s: float) -> N
     keys = [(channel, symbol)] if (channel, symbol) in member.subscriptions else []
     if not keys and symbol is not None:  # It may be spelled in another way this time.
         with suppress(Refusal):
-            market = await member.hub.symbols.resolve(symbol, deadline_s)
+            market = await _resolve(member, channel, symbol, deadline_s)
             held = member.subscriptions.items()
             keys = [k for k, s in held if k[0] == channel and s.audience.wish.market == market]
     if not keys:
@@ -103,9 +131,18 @@ async def _get_symbols(member: Member, request: Request, _: float) -> None:
     _reply(member, request, "symbols", {"symbols": rows, "unavailable": unavailable})
 
 
-async def _auth(member: Member, request: Request, _: float) -> None:
-    expect("`data.token`", _data(request).get("token"), str)
-    raise Refusal("AUTH_FAILED", _OFF)
+async def _auth(member: Member, request: Request, deadline_s: float) -> None:
+    token = expect("`data.token`", _data(request).get("token"), str)
+    if not (tokens := member.hub.tokens):
+        raise Refusal("AUTH_FAILED", OFF)
+    if not (accounts := await tokens.accounts_of(token, member.peer.rsplit(":", 1)[0], deadline_s)):
+        member.wrong_tokens += 1
+        log(logging.WARNING, "gateway client %s gave a wrong token", member.peer)
+        raise Refusal("AUTH_FAILED", "That is not one of this gateway's tokens.")
+    if member.accounts and member.accounts != accounts:
+        raise Refusal("AUTH_FAILED", "This connection has another token's accounts. Open another.")
+    member.accounts = accounts
+    _reply(member, request, "authenticated", {"accounts": sorted(accounts)})
 
 
 async def _ping(member: Member, request: Request, _: float) -> None:
@@ -128,12 +165,25 @@ async def _read_wish(
     member: Member, name: object, fields: Request, deadline_s: float
 ) -> tuple[Wish, type[ChannelAudience]]:
     channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
-    if (audience := CHANNELS[channel].audience) is None:
-        raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {_OFF}")
+    offer = CHANNELS[channel]
+    if offer.private and not member.accounts:
+        remedy = "Send that first, with a token." if member.hub.tokens else OFF
+        raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {remedy}")
     symbol = _read_symbol(channel, fields)
     depth = _read_depth(fields, member.hub.limits.depth_max) if channel == "orderbook" else None
-    market = None if symbol is None else await member.hub.symbols.resolve(symbol, deadline_s)
-    return Wish(channel, symbol, market, depth), audience
+    market = None if symbol is None else await _resolve(member, channel, symbol, deadline_s)
+    accounts = member.accounts if offer.private else frozenset()
+    return Wish(channel, symbol, market, depth, accounts), offer.audience
+
+
+async def _resolve(member: Member, channel: str, symbol: str, deadline_s: float) -> str:
+    """An account's market need not be served, or published."""
+    symbols, holdings = member.hub.symbols, member.hub.upstream.holdings
+    if holdings is None or not CHANNELS[channel].private:
+        return await symbols.resolve(symbol, deadline_s)
+    with looking_up(deadline_s):
+        found = await holdings.find(symbol, member.accounts, symbols.default_venue)
+    return position_name(found) if channel == "positions" else found.market
 
 
 def _read_symbol(channel: str, fields: Request) -> str | None:

@@ -1,9 +1,8 @@
-"""The channels of the channel protocol. Each is an audience, and a line of CHANNELS."""
+"""The public channels of the channel protocol. Each is an audience."""
 
 from abc import abstractmethod
-from typing import ClassVar, Literal
+from typing import ClassVar
 
-import attrs
 import trio
 
 from venuekit.gateway.fanout import (
@@ -141,26 +140,6 @@ class _Holder:
 
     def take(self, source: Source, event: Event) -> None:
         pass
-
-
-@attrs.frozen
-class Offer:
-    """A channel. One with no `audience` is known to the protocol, and off."""
-
-    audience: type[ChannelAudience] | None
-    symbol: Literal["required", "optional", "none"]
-    private: bool = False
-
-
-CHANNELS = {
-    "orderbook": Offer(OrderBook, "required"),
-    "trades": Offer(Trades, "required"),
-    "ticker": Offer(OneTicker, "required"),
-    "ticker_all": Offer(AllTickers, "none"),
-    "orders": Offer(None, "optional", private=True),
-    "positions": Offer(None, "optional", private=True),
-    "balances": Offer(None, "none", private=True),
-}
 
 
 def status_data(status: Status) -> Data:

@@ -23,6 +23,7 @@ from venuekit.gateway.limits import Bucket, Refusal
 from venuekit.gateway.link import BROKEN, Link, SendNow, Tls
 from venuekit.gateway.member import Hub, Member
 from venuekit.gateway.requests import Request, parse
+from venuekit.gateway.tokens import FAILURES_A_CONNECTION_MAX
 from venuekit.model.log import log
 
 # The protocol promises an answer within 10 s.
@@ -131,6 +132,8 @@ class Client:
             await speaker.handle(self.member, request, deadline_s)
         except Refusal as refusal:
             self._refuse(request, refusal)
+        if self.member.wrong_tokens >= FAILURES_A_CONNECTION_MAX:
+            self._dismiss("AUTH_LIMIT", f"It gave {FAILURES_A_CONNECTION_MAX} wrong tokens.")
 
     def _choose_protocol(self, request: Request) -> None:
         spoken: Literal["channel", "stream"] | None = (
@@ -172,6 +175,7 @@ class Client:
 
     def _end(self, farewell: bytes) -> None:
         self.member.unsubscribe_all()
+        self._link.withdraw(lambda _: True)
         self._link.put(farewell)
         self._link.sealed = True
         self._reading.cancel()

@@ -14,6 +14,8 @@ from venuekit.feed import config
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
 from venuekit.gateway.server import read_origin
+from venuekit.gateway.tokens import check_accounts, check_token
+from venuekit.inventory.settings import _read_variable
 from venuekit.model.errors import UsageError, excerpt, suggest
 
 
@@ -28,6 +30,7 @@ def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
         "origins": read_origins,
         "tls_cert": partial(_read_path, folder),
         "tls_key": partial(_read_path, folder),
+        "tokens": partial(_read_tokens, loaded._positions.get("accounts")),
     }
     for name, field in attrs.fields_dict(Limits).items():
         whole = config.read_bytes if "bytes" in name else config.read_count
@@ -77,6 +80,30 @@ def load_certificate(cert: str | Path | None, key: str | Path | None) -> ssl.SSL
 def _no_password() -> NoReturn:
     # OpenSSL would otherwise ask at the terminal, and a service would hang.
     raise ValueError("the key is encrypted")
+
+
+def _read_tokens(accounts: object, value: object) -> dict[str, tuple[str, ...]]:
+    """No error shows a value, since the likeliest mistake is to paste the token itself."""
+    if not isinstance(value, dict) or not all(isinstance(x, dict) for x in value.values()):
+        raise UsageError("Write [gateway.tokens.NAME] for each, with token_env and accounts.")
+    known = [name.strip() for name in accounts] if isinstance(accounts, dict) else []
+    if value and not known:
+        raise UsageError("There is no account for a token to show. Add [accounts.NAME].")
+    tokens: dict[str, tuple[str, ...]] = {}
+    for name, entry in value.items():
+        with config.within(excerpt(name, 60)):
+            table = config.read_table(entry)
+            if table.keys() != {"token_env", "accounts"}:
+                raise UsageError(
+                    "Give it just two keys: accounts, and token_env, which names the environment "
+                    "variable that holds the token. The file must hold no secret."
+                )
+            if not (token := os.environ.get(_read_variable(table["token_env"]), "")):
+                raise UsageError("The variable that token_env names is not set. Export it.")
+            if (token := check_token(token)) in tokens:
+                raise UsageError("Its token is the same as an earlier one. Give each its own.")
+            tokens[token] = tuple(check_accounts(table["accounts"], known))
+    return tokens
 
 
 def _read_redis(value: object) -> object:

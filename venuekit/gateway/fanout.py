@@ -60,12 +60,16 @@ class Subscription:
 
 @attrs.frozen
 class Wish:
-    """What a client asked for. `symbol` is its own spelling of `market`."""
+    """What a client asked for. `symbol` is its own spelling of `market`.
+
+    Clients with equal wishes get the same bytes, so a private one names whose data it may show.
+    """
 
     channel: str
     symbol: str | None = None
     market: str | None = None
     depth: int | None = None
+    accounts: frozenset[str] = frozenset()
 
 
 class Audience(ABC):

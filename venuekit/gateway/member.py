@@ -12,6 +12,7 @@ from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.limits import Limits, Refusal
 from venuekit.gateway.link import Link
 from venuekit.gateway.symbols import Symbols
+from venuekit.gateway.tokens import Tokens
 from venuekit.gateway.upstream import STARTING_A_CLIENT_MAX, Upstream
 from venuekit.model.log import log
 
@@ -26,12 +27,16 @@ class Hub:
     upstream: Upstream
     symbols: Symbols
     forwarding: Forwarding
+    tokens: Tokens
     conflations: int = 0
     dismissals: int = 0
 
 
 class Member:
-    """`subscriptions` are by channel and symbol, as the client spelled them."""
+    """`subscriptions` are by channel and symbol, as the client spelled them.
+
+    `accounts` are those of the token that it has shown, if any.
+    """
 
     def __init__(self, hub: Hub, link: Link, frame: Frame, peer: str) -> None:
         self.hub = hub
@@ -39,6 +44,8 @@ class Member:
         self.peer = peer
         self.subscriptions: dict[tuple[str, str | None], Subscription] = {}
         self.behind: dict[Subscription, None] = {}
+        self.accounts: frozenset[str] = frozenset()
+        self.wrong_tokens = 0
         self._frame = frame
         self._turns = trio.Semaphore(STARTING_A_CLIENT_MAX)
         self._ids = itertools.count(1)
@@ -60,6 +67,7 @@ class Member:
             audience = kind(fanout, wish, self.hub.upstream)
             audience.attach(self._turns)
             fanout.audiences[kind, wish] = audience
+        self._collect((wish.channel, wish.symbol))
         return Subscription(audience, self.link, self._frame, f"sub-{next(self._ids)}")
 
     def begin(self, subscriptions: list[Subscription]) -> None:
@@ -79,12 +87,13 @@ class Member:
             audience.detach()
 
     def unsubscribe(self, key: tuple[str, str | None]) -> None:
+        self._collect(key)
         subscription = self.subscriptions.pop(key)
         self._leave(subscription)
         self.abandon(subscription)
 
     def unsubscribe_all(self) -> None:
-        self.link.withdraw(lambda _: True)
+        self.link.withdraw(lambda audience: audience.replaceable)
         for key in list(self.subscriptions):
             self.unsubscribe(key)
 
@@ -107,8 +116,13 @@ class Member:
             del self.behind[subscription]
             subscription.audience.resume(subscription)
 
+    def _collect(self, key: tuple[str, str | None]) -> None:
+        """Fills and trades that came while it was subscribed go ahead of the reply that ends it."""
+        if (held := self.subscriptions.get(key)) and not held.audience.replaceable:
+            held.audience.deal()
+
     def _leave(self, subscription: Subscription) -> None:
         self.behind.pop(subscription, None)
         subscription.audience.leave(subscription)
-        if self.link.shared_bytes:
+        if self.link.shared_bytes and subscription.audience.replaceable:
             self.link.withdraw(lambda audience: audience is subscription.audience)

@@ -1,11 +1,12 @@
 """`serve_gateway`: the listeners, the clients, and the tasks that they share."""
 
+import ipaddress
 import logging
 import re
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from typing import NoReturn
 
@@ -20,12 +21,15 @@ from venuekit.gateway.client import Client
 from venuekit.gateway.fanout import Fanout
 from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.health import ClientHealth, GatewayHealth, SubscriptionHealth
+from venuekit.gateway.holdings import Holdings
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.link import SendNow, Tls
 from venuekit.gateway.listeners import Address, accept, keep_alive, listening
 from venuekit.gateway.member import Hub
 from venuekit.gateway.symbols import Symbols
+from venuekit.gateway.tokens import Tokens
 from venuekit.gateway.upstream import Upstream
+from venuekit.inventory.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
@@ -46,6 +50,8 @@ async def serve_gateway(
     forward: Iterable[str] = (),
     origins: Iterable[str] = (),
     ssl_context: ssl.SSLContext | None = None,
+    inventory: Inventory | None = None,
+    tokens: Mapping[str, Iterable[str]] | None = None,
     task_status: "trio.TaskStatus[Gateway]" = trio.TASK_STATUS_IGNORED,
     **limits: float,
 ) -> NoReturn:
@@ -61,6 +67,8 @@ async def serve_gateway(
         forward: Pairs whose `trade` and `depth` streams another program publishes to Redis.
         origins: The web pages that may connect, such as `https://desk.example`, or `*`.
         ssl_context: A server's context, which puts TLS on the WebSocket addresses.
+        inventory: What the private channels show. They are off without `tokens`.
+        tokens: For each token that `auth` accepts, the accounts that it may see.
         limits: Any of those in docs/gateway.md.
 
     Raises:
@@ -72,12 +80,16 @@ async def serve_gateway(
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
     forwarding = Forwarding(feed, _words(forward))
+    if (tokens or inventory is not None) and not isinstance(inventory, Inventory):
+        raise UsageError("Private channels need `inventory=`, as `open_inventory` gives it.")
+    grants = Tokens(tokens or {}, list(inventory._watchers) if inventory else ())
+    holdings = Holdings(inventory) if inventory and grants else None
     if isinstance(feed, RedisFeed):
         feed._serve(markets, checked.depth_max)
         venues = venues or feed._known_venues
     if not callable(venues):
         named |= {venue.lower() for venue in _words(venues)}
-        if not named:
+        if not (named or grants):
             raise UsageError("A gateway serves only what it is told to. Name markets or venues.")
     if isinstance(feed, LiveFeed):
         for venue in named:
@@ -92,11 +104,16 @@ async def serve_gateway(
             feed.subscribe(*markets, channels=channels, handler=id) as pinned,
             open_nursery() as nursery,
         ):
+            if holdings is not None:
+                await nursery.start(holdings.run)
+                for listener, address in listeners:
+                    _warn_if_exposed(listener, address)
             hub = Hub(
                 limits=checked,
                 origins=allowed,
                 fanout=Fanout(nursery, checked.queue_bytes_max),
-                upstream=Upstream(feed, nursery, checked, lambda: pinned.markets),
+                upstream=Upstream(feed, nursery, checked, lambda: pinned.markets, holdings),
+                tokens=grants,
                 forwarding=forwarding,
                 symbols=Symbols(feed, served, default_venue),
             )
@@ -235,6 +252,12 @@ def _secure(address: Address, context: ssl.SSLContext | None) -> Address:
     if address.scheme == "wss" and context is None:
         raise UsageError(f"{address} needs TLS. Give a certificate, or listen on ws://.")
     return attrs.evolve(address, scheme="wss") if context and address.scheme == "ws" else address
+
+
+def _warn_if_exposed(listener: socket.socket, address: Address) -> None:
+    is_plain = address.scheme in ("ws", "tcp")
+    if is_plain and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
+        log(logging.WARNING, "%s has no TLS, so tokens and positions cross it in clear", address)
 
 
 def _fit(limits: Limits, feed: Feed, *, depth_given: bool) -> Limits:

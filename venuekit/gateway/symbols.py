@@ -46,7 +46,7 @@ class Symbols:
     ) -> None:
         self._feed = feed
         self._venues = venues
-        self._default_venue = default_venue
+        self.default_venue = default_venue
         self._copies: dict[str, _Copy] = {}
         self._misses: defaultdict[str, Bucket] = defaultdict(
             lambda: Bucket(_MISSES_PER_S, _MISSES_BURST)
@@ -54,7 +54,7 @@ class Symbols:
 
     async def resolve(self, symbol: str, deadline_s: float) -> str:
         """The canonical name."""
-        with trio.move_on_at(deadline_s), _refusing():
+        with looking_up(deadline_s):
             venues = sorted(self._venues())
             prefix, colon, _ = symbol.partition(":")
             if colon and "/" not in prefix:  # ccxt's BTC/USDT:USDT names no venue.
@@ -69,7 +69,6 @@ class Symbols:
             if found.state == "ended":
                 raise UnknownMarket(f"{found.market} has expired, or is no longer listed.")
             return found.market
-        raise Refusal("TIMEOUT", "The venue has not yet sent its list of markets. Try again.")
 
     async def describe(self) -> tuple[list[msgspec.Raw], list[str]]:
         """A row for each market, and the venues whose lists cannot be had."""
@@ -87,7 +86,7 @@ class Symbols:
         names = {venue: parse_name(f"{venue}:{symbol}") for venue in venues}
         if len(names) == 1:
             return venues[0]
-        default = names.get(self._default_venue or "")
+        default = names.get(self.default_venue or "")
         if default is not None:
             copy = (await self._copy_all([default.venue])).get(default.venue)
             if copy is None or look_up(default, [copy.catalog]):
@@ -162,9 +161,14 @@ class Symbols:
 
 
 @contextmanager
-def _refusing() -> Iterator[None]:
+def looking_up(deadline_s: float) -> Iterator[None]:
+    """Turns each failure to find a symbol into a Refusal."""
     try:
-        yield
+        with trio.fail_at(deadline_s):
+            yield
+    except trio.TooSlowError:
+        text = "The venue has not yet sent its list of markets. Try again."
+        raise Refusal("TIMEOUT", text) from None
     except UsageError as error:
         raise Refusal("INVALID_SYMBOL", excerpt(error, 600)) from None
     except VenuekitError as error:

@@ -17,6 +17,7 @@ from typing import Protocol
 import trio
 
 from venuekit.feed.feed import Feed
+from venuekit.gateway.holdings import Holdings
 from venuekit.gateway.limits import Bucket, Limits, Refusal
 from venuekit.gateway.mirror import MirrorSide
 from venuekit.model.errors import VenuekitError, excerpt
@@ -114,7 +115,9 @@ class Upstream:
         nursery: trio.Nursery,
         limits: Limits,
         pinned: Callable[[], Iterable[str]],
+        holdings: Holdings | None,
     ) -> None:
+        self.holdings = holdings
         self.sources: dict[tuple[str, Channel], Source] = {}
         self.ticker_watchers: dict[Watcher, None] = {}
         self.pinned = pinned

@@ -1,0 +1,159 @@
+"""A copy of what an inventory has told, from which the private channels are served.
+
+Snapshots come from the copy and not from the inventory, which may be ahead of its own events: a
+newcomer would then be sent changes older than its snapshot.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from typing import Protocol, TypeAlias
+
+import trio
+
+from venuekit.gateway.fanout import Data
+from venuekit.inventory.events import (
+    AccountStatus,
+    Balance,
+    Fill,
+    InventoryEvent,
+    Missed,
+    Order,
+    Position,
+)
+from venuekit.inventory.inventory import Inventory
+from venuekit.inventory.ledger import holding_name
+from venuekit.inventory.outlet import InventoryStream
+from venuekit.model.catalog import look_up
+from venuekit.model.errors import UnknownMarket, excerpt
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import parse_name
+
+FILLS_KEPT = 100
+_EVENTS_MAX = 100_000
+# A change of mark price alone is no event.
+_REVALUE_S = 1
+_LIST_POLL_S = 0.05
+
+Record: TypeAlias = Fill | Order | Position | Balance
+
+
+class Reader(Protocol):
+    def take(self, changes: list[Record]) -> None:
+        """Called once the copy has taken these in, and also when only trust may have changed."""
+
+
+class Holdings:
+    """`lapse` is why none of it can be trusted, whatever the accounts last said."""
+
+    def __init__(self, inventory: Inventory) -> None:
+        self.readers: dict[Reader, None] = {}
+        self.statuses: dict[tuple[str, str | None], AccountStatus] = {}
+        self.orders: dict[tuple[str, str, str], Order] = {}
+        self.positions: dict[tuple[str, str], Position] = {}
+        self.balances: dict[tuple[str, str | None, str], Balance] = {}
+        self.fills: defaultdict[str, deque[Fill]] = defaultdict(lambda: deque(maxlen=FILLS_KEPT))
+        self.lapse: Data | None = None
+        self._inventory = inventory
+
+    async def run(self, task_status: "trio.TaskStatus[None]") -> None:
+        """Until the inventory is closed."""
+        with suppress(trio.EndOfChannel):
+            while True:
+                async with self._inventory.events(capacity=_EVENTS_MAX) as events:
+                    is_first, self.lapse = self.lapse is None, None
+                    for copy in (self.statuses, self.orders, self.positions, self.balances):
+                        copy.clear()
+                    self._take(list(_waiting(events)))
+                    if is_first:
+                        task_status.started()
+                    await self._follow(events)
+        self.lapse = {"state": "ended", "reason": "closed", "detail": "the inventory is closed"}
+        self._take([])
+
+    def doubt_of(self, position: Position) -> tuple[str, str] | None:
+        """What is wrong with this position alone."""
+        return self._inventory._exposures.slots[position.account, position.market].doubt
+
+    async def find(
+        self, symbol: str, accounts: Collection[str], default_venue: str | None
+    ) -> Instrument:
+        """Among the lists of these accounts' venues, once they are read. Raises UsageError."""
+        watchers = (self._inventory._watchers[account][0] for account in sorted(accounts))
+        lists = {watcher.account.venue: watcher.listed for watcher in watchers}
+        prefix, colon, _ = symbol.partition(":")
+        spellings = [symbol] if colon and "/" not in prefix else [f"{v}:{symbol}" for v in lists]
+        names = [name for name in map(parse_name, spellings) if name.venue in lists]
+        while not all(lists[name.venue].loaded for name in names):  # noqa: ASYNC110
+            await trio.sleep(_LIST_POLL_S)
+        found = [x for name in names if (x := look_up(name, [lists[name.venue].catalog]))]
+        found = [each for each in found if each.venue == default_venue] or found
+        if len(found) == 1:
+            return found[0]
+        shown = excerpt(symbol, 60)
+        if found:
+            choices = " or ".join(each.market for each in found)
+            raise UnknownMarket(f"{shown!r} could be {choices}. Use one of those.")
+        raise UnknownMarket(
+            f"No venue of this token's accounts ({', '.join(lists)}) lists {shown!r}. "
+            "With no symbol you get every market."
+        )
+
+    async def _follow(self, events: InventoryStream) -> None:
+        """Until some are missed."""
+        revalue_s = trio.current_time() + _REVALUE_S
+        while self.lapse is None:
+            batch: list[InventoryEvent] = []
+            with trio.move_on_at(revalue_s):
+                batch.append(await events.receive())
+            batch += _waiting(events)
+            if trio.current_time() >= revalue_s:
+                revalue_s = trio.current_time() + _REVALUE_S
+                batch += self._inventory.positions()
+            self._take(batch)
+
+    def _take(self, events: list[InventoryEvent]) -> None:
+        changes: list[Record] = []
+        for event in events:
+            match event:
+                case Missed():
+                    detail = "the gateway fell behind its inventory, and fills may be missing"
+                    self.lapse = {"state": "synchronizing", "reason": "missed", "detail": detail}
+                case AccountStatus():
+                    self.statuses[event.account, event.segment] = event
+                case Fill() | Order() | Position() | Balance() if self._keep(event):
+                    changes.append(event)
+        for reader in self.readers:
+            reader.take(changes)
+
+    def _keep(self, record: Record) -> bool:
+        """Says whether it is news."""
+        match record:
+            case Fill():
+                self.fills[record.account].append(record)
+            case Order():
+                self.orders[order := (record.account, record.market, record.id)] = record
+                if record.state != "open":
+                    del self.orders[order]
+            case Balance():
+                self.balances[balance := (record.account, record.segment, record.asset)] = record
+                if not record.total:
+                    del self.balances[balance]
+            case Position():
+                if self.positions.get(position := (record.account, record.market)) == record:
+                    return False
+                self.positions[position] = record
+        return True
+
+
+def position_name(instrument: Instrument) -> str:
+    """The `market` of the position that trading it moves."""
+    if instrument.kind == "spot":
+        return holding_name(instrument.venue, instrument.base)
+    return instrument.market
+
+
+def _waiting(events: InventoryStream) -> Iterator[InventoryEvent]:
+    with suppress(trio.WouldBlock, trio.EndOfChannel):
+        while True:
+            yield events.receive_nowait()

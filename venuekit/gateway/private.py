@@ -1,0 +1,206 @@
+"""The private channels. A wish names its accounts, so no bytes are shared with another token's.
+
+Unlike a book's, their updates go on after a status. A fill must not wait for trust to return, and
+one account's trouble must not hide the others. So every message says whether it is `certain`.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import ClassVar, TypeVar
+
+import trio
+
+from venuekit.gateway.channels import ChannelAudience
+from venuekit.gateway.fanout import Data, Kind, milliseconds, number
+from venuekit.gateway.holdings import Record
+from venuekit.inventory.events import Balance, Fill, Order, Position
+
+_R = TypeVar("_R", bound=Record)
+
+
+class PrivateAudience(ChannelAudience):
+    shows: ClassVar[tuple[type[Record], ...]]
+
+    def attach(self, turns: trio.Semaphore) -> None:
+        assert self._upstream.holdings is not None
+        self._holdings = self._upstream.holdings
+        self._doubts = list(self._find_doubts())
+        self._trouble = self._lapse = self._holdings.lapse
+        self._holdings.readers[self] = None
+
+    def detach(self) -> None:
+        del self._holdings.readers[self]
+
+    def snapshot(self) -> Data | None:
+        return None if self._lapse else self._whole() | self._trust()
+
+    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        if kind == "status":  # Also the one for a client that fell behind.
+            data = {"certain": False, "doubts": self._doubts, **data}
+        return super().write(kind, data, sequence, follows=follows)
+
+    def take(self, changes: list[Record]) -> None:
+        lapse, doubts = self._lapse, self._doubts
+        self._lapse, self._doubts = self._holdings.lapse, list(self._find_doubts())
+        if lapse and not self._lapse:
+            self.restart()
+            return
+        has_changed = (self._lapse, self._doubts) != (lapse, doubts)
+        if has_changed and (self._lapse or self._doubts):
+            self.announce(self._status())
+        if ours := self._ours(each for each in changes if isinstance(each, self.shows)):
+            # Trust returns with the snapshot, and not before.
+            self.update(self._change(ours) | self._trust(regained=not has_changed))
+        if has_changed and not (self._lapse or self._doubts):
+            self.restart()
+
+    def _trust(self, *, regained: bool = True) -> Data:
+        certain = regained and not (self._lapse or self._doubts)
+        return {"certain": certain, "doubts": self._doubts}
+
+    def _status(self) -> Data:
+        if self._lapse:
+            return self._lapse
+        first = self._doubts[0]
+        return {"state": "synchronizing", "reason": first["reason"], "detail": first["detail"]}
+
+    def _find_doubts(self) -> Iterator[Data]:
+        venue = self.wish.market and self.wish.market.partition(":")[0]
+        for each in self._holdings.statuses.values():
+            is_ours = each.account in self.wish.accounts and venue in (None, each.venue)
+            if is_ours and not each.certain:
+                yield _doubt(each.account, each.segment, None, each.reason, each.detail)
+
+    def _ours(self, records: Iterable[_R]) -> list[_R]:
+        accounts, market = self.wish.accounts, self.wish.market
+        return [
+            each
+            for each in records
+            if each.account in accounts and market in (None, getattr(each, "market", None))
+        ]
+
+    @abstractmethod
+    def _whole(self) -> Data: ...
+
+    @abstractmethod
+    def _change(self, records: list[Record]) -> Data: ...
+
+
+class Orders(PrivateAudience):
+    shows = (Order, Fill)
+    replaceable = False
+
+    def _whole(self) -> Data:
+        holdings = self._holdings
+        fills = self._ours(fill for kept in holdings.fills.values() for fill in kept)
+        fills.sort(key=lambda fill: fill.venue_ns)
+        # Not under `fills`, where a client that acts on each would act on these twice.
+        return {
+            "orders": [*map(_order_data, self._ours(holdings.orders.values()))],
+            "recent_fills": [*map(_fill_data, fills)],
+        }
+
+    def _change(self, records: list[Record]) -> Data:
+        return {
+            "orders": [_order_data(each) for each in records if isinstance(each, Order)],
+            "fills": [_fill_data(each) for each in records if isinstance(each, Fill)],
+        }
+
+
+class Positions(PrivateAudience):
+    shows = (Position,)
+
+    def _whole(self) -> Data:
+        held = self._ours(self._holdings.positions.values())
+        return self._change([x for x in held if x.legs or x.realised or not x.certain])
+
+    def _change(self, records: list[Record]) -> Data:
+        return {"positions": [_position_data(x) for x in records if isinstance(x, Position)]}
+
+    def _find_doubts(self) -> Iterator[Data]:
+        yield from super()._find_doubts()
+        for each in self._ours(self._holdings.positions.values()):
+            if not each.certain and (why := self._holdings.doubt_of(each)):
+                yield _doubt(each.account, None, each.market, *why)
+
+
+class Balances(PrivateAudience):
+    shows = (Balance,)
+
+    def _whole(self) -> Data:
+        return self._change([*self._ours(self._holdings.balances.values())])
+
+    def _change(self, records: list[Record]) -> Data:
+        return {"balances": [_balance_data(x) for x in records if isinstance(x, Balance)]}
+
+
+def _doubt(
+    account: str, segment: str | None, market: str | None, reason: str | None, detail: str | None
+) -> Data:
+    where: Data = {"account": account, "segment": segment, "symbol": market}
+    return where | {"reason": reason, "detail": detail}
+
+
+def _order_data(order: Order) -> Data:
+    return {
+        "account": order.account,
+        "symbol": order.market,
+        "id": order.id,
+        "client_order_id": order.client_order_id,
+        "side": order.side,
+        "status": order.state,
+        "size": number(order.size),
+        "filled": number(order.filled),
+        "price": number(order.price),
+        "reduce_only": order.reduce_only,
+        "venue_time": milliseconds(order.venue_ns),
+    }
+
+
+def _fill_data(fill: Fill) -> Data:
+    return {
+        "account": fill.account,
+        "symbol": fill.market,
+        "id": fill.id,
+        "order_id": fill.order_id,
+        "client_order_id": fill.client_order_id,
+        "side": fill.side,
+        "size": number(fill.size),
+        "price": number(fill.price),
+        "fee": number(fill.fee),
+        "fee_asset": fill.fee_asset,
+        "cause": fill.cause,
+        "source": fill.source,
+        "venue_time": milliseconds(fill.venue_ns),
+    }
+
+
+def _position_data(position: Position) -> Data:
+    return {
+        "account": position.account,
+        "symbol": position.market,
+        "asset": position.asset,
+        "size": number(position.size),
+        "quantity": number(position.quantity),
+        "legs": [
+            {"name": leg.name, "size": number(leg.size), "entry_price": number(leg.entry_price)}
+            for leg in position.legs
+        ],
+        "mark_price": number(position.mark_price),
+        "realised": number(position.realised),
+        "unrealised": number(position.unrealised),
+        "netted": position.netted,
+        "certain": position.certain,
+        "source": position.source,
+        "venue_time": milliseconds(position.venue_ns),
+    }
+
+
+def _balance_data(balance: Balance) -> Data:
+    return {
+        "account": balance.account,
+        "segment": balance.segment,
+        "asset": balance.asset,
+        "total": number(balance.total),
+        "available": number(balance.available),
+    }
