@@ -317,6 +317,14 @@ def test_it_is_settled_at_once_if_the_read_was_only_stale():
     modes.assert_settled({"net": 7})
 
 
+def test_a_liquidation_that_two_reads_show_counts_once():
+    modes, closed = Modes(0), record(subType="104", side="sell", fillSz="3", fillTime="20001")
+    modes.ledger.receive(pushed("positions", position(pos="0", uTime="20000")), 20 * S)
+    for at_s in (21, 24):
+        modes.ledger.reconcile(Read(Span((at_s - 1) * S, at_s * S), history(closed)), at_s * S)
+    modes.assert_settled({})
+
+
 # Against the simulator
 
 
@@ -406,3 +414,16 @@ async def test_a_pair_that_is_listed_later(prepared, autojump_clock):
         await trio.sleep(0.1 if prepared else 15)
         assert (desk.inventory.net("NEW"), len(desk.events(Fill))) == (3, 1)
         assert [desk.refusal(1, market=pair, size=x) for x in (2, 3)] == [None, "max_net"]
+
+
+@pytest.mark.parametrize("after_s", [0, 1.5])
+async def test_half_liquidated_and_a_partial_read_is_not_flat(after_s, autojump_clock):
+    async with watched("okx", 4) as desk:
+        await trio.sleep(10)
+        desk.account.force(desk.market, "liquidation", desk.size(2))
+        await trio.sleep(after_s)
+        desk.account.spoil_read("partial")
+        for _ in range(100):
+            await trio.sleep(0.1)
+            assert [each.quantity for each in desk.inventory.positions()] == [2]
+        assert desk.inventory.net("BTC") == 2

@@ -26,7 +26,8 @@ class BySequence:
     """A row names the `sequence` of its last fill, and holds every fill up to that.
 
     With `time_first`, rows are ordered by time and then by sequence, for a venue on which a
-    position can change while its sequence does not.
+    position can change while its sequence does not. A row then also holds a fill that has no
+    sequence, if it changed at or after that fill's time.
     """
 
     time_first: bool = False
@@ -39,6 +40,8 @@ class BySequence:
         return rank[::-1] if self.time_first else rank
 
     def holds(self, row: PositionData, fill: FillData) -> bool | None:
+        if self.time_first and fill.sequence is None and fill.venue_ns <= (row.venue_ns or -1):
+            return True
         if row.sequence is None or fill.sequence is None:
             return None
         return fill.sequence <= row.sequence

@@ -146,7 +146,9 @@ class Ledger:
                 self.changed[stake] = None
                 if stake.read(rows.get(stake, {}), span, first=before is None):
                     self.unconfirmed.pop(stake, None)
-                    self.disagreeing.pop(stake, None)
+                    # Only what came after the read can excuse counts that still differ.
+                    if stake.has_moved(span.floor_ns):
+                        self.disagreeing.pop(stake, None)
                 else:
                     self.unconfirmed.setdefault(stake, before)
                 size, gross = believed.get(stake, (ZERO, ZERO))

@@ -63,7 +63,10 @@ class Stake:
         return not self.confirmed.pending and self.live.size == self.confirmed.size
 
     def is_active(self, since_ns: int) -> bool:
-        return bool(self.live.gross) or max(self._pushed_ns, self._filled_ns) >= since_ns
+        return bool(self.live.gross) or self.has_moved(since_ns)
+
+    def has_moved(self, since_ns: int) -> bool:
+        return max(self._pushed_ns, self._filled_ns) >= since_ns
 
     def lots(self, pessimistic: bool) -> dict[str, Lot]:
         if not pessimistic:
@@ -177,7 +180,7 @@ class Stake:
         """Such a row is believed if the fills or the pushes lead to it, or if it is read twice."""
         settled = self._explain(row, span)
         if settled is None:
-            if max(self._pushed_ns, self._filled_ns) >= span.floor_ns:
+            if self.has_moved(span.floor_ns):
                 passed = {
                     (leg, size) for at_ns, leg, size in self._pushed if at_ns >= span.floor_ns
                 }
@@ -188,6 +191,12 @@ class Stake:
                 return False
         self.confirmed.put(Held(self._stamp(row, self.confirmed, settled), span), settled)
         if self._pushed_ns < span.floor_ns:
+            if settled is not None:  # With those that an earlier read settled for `confirmed` only.
+                settled = [
+                    key
+                    for key, (fill, _) in self.live.pending.items()
+                    if key not in self.confirmed.pending and self.live.leg_of(fill) == row.leg
+                ]
             self._show(Held(self._stamp(row, self.live, settled), span), "rest", settled)
         return True
 
