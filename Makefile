@@ -5,8 +5,9 @@ READY := $(VENV)/.ready
 
 .PHONY: demo test soak lint bench fuzz clean
 
+# Port 0 is a free one. On a terminal there is time to look around, and Ctrl-C to stop.
 demo: $(READY)
-	$(BIN)/venuekit demo --duration 30
+	$(BIN)/venuekit demo --dashboard 127.0.0.1:0 --duration $$([ -t 1 ] && echo 5m || echo 30) $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest $(ARGS)

@@ -65,6 +65,7 @@ if TYPE_CHECKING:
         Reservation,
         open_inventory,
     )
+    from venuekit.monitor import serve_dashboard
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
 
@@ -82,6 +83,10 @@ else:
             from venuekit import shard
 
             return getattr(shard, name)
+        if name == "serve_dashboard":
+            from venuekit import monitor
+
+            return monitor.serve_dashboard
         if name not in __all__:
             raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
         from venuekit import inventory
@@ -147,5 +152,6 @@ __all__ = [
     "open_redis_feed",
     "open_replay",
     "open_sharded_feed",
+    "serve_dashboard",
     "serve_gateway",
 ]

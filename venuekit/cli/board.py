@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
@@ -11,7 +11,7 @@ from venuekit.cli.table import Layout, Row
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import MarketHealth
 from venuekit.model.errors import excerpt
-from venuekit.model.events import BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
+from venuekit.model.events import CHANNELS, BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
 
 # Rich takes about a millisecond a line, and Ctrl-C waits for it.
 SUMMARY_LINES_MAX = 500
@@ -32,6 +32,7 @@ class Board:
     def __init__(self, feed: Feed, *, title: str = "", totals: bool = False) -> None:
         self.title = title
         self.awaited: list[tuple[str, Channel]] = []
+        self.channels: Collection[Channel] = CHANNELS
         self.on_status: Callable[[Status], None] | None = None
         self.footer: Callable[[], list[Text]] = list
         self._feed = feed
@@ -53,6 +54,7 @@ class Board:
         rows = [
             Row(each, self._newest.get((each.market, _EVENT_OF[each.channel])))
             for each in self._feed.health().markets
+            if each.channel in self.channels
         ]
         rows += [Row(_unanswered(market, channel)) for market, channel in self.awaited]
         # Venues answer in any order. The sort is stable, so each keeps the user's order.

@@ -1,19 +1,22 @@
 """`venuekit demo`"""
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import click
 import trio
 
-from venuekit.cli import flags, holdings
+from venuekit.cli import dashboard, flags, holdings
 from venuekit.cli.display import Display
 from venuekit.cli.faults import Fault, inject, showcase
 from venuekit.cli.following import follow
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.cli.trading import open_desk
+from venuekit.feed.feed import Feed
+from venuekit.gateway.listeners import Address
 from venuekit.monitor.news import News
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_nursery
@@ -29,10 +32,17 @@ _TITLE = "Simulated venues with faults. A book shows prices only while synchroni
 @flags.recording
 @flags.duration
 @flags.seed
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
 def demo(
-    output: Output, /, as_json: bool, duration_s: float | None, seed: int, **given: Any
+    output: Output,
+    /,
+    as_json: bool,
+    dashboard_at: Address | None,
+    duration_s: float | None,
+    seed: int,
+    **given: Any,
 ) -> None:
     """See books and positions lose trust and regain it. Needs no network.
 
@@ -51,13 +61,17 @@ def demo(
                 open_desk(simulator) as desk,
             ):
                 display = Display(feed, output, as_json=as_json, title=_TITLE, narrate=True)
-
                 display.board.footer = partial(holdings.brief, desk.inventory)
 
                 def report(fault: Fault | str) -> None:
                     display.announce(str(fault), "bold red")
 
-                async with display.subscribe(config.channels, config.depth) as stream:
+                async with (
+                    dashboard.serving(
+                        dashboard_at, output, feed, inventory=desk.inventory, board=display.board
+                    ) as url,
+                    display.subscribe(config.channels, config.depth) as stream,
+                ):
                     with stop:
                         async with open_nursery() as nursery:
                             nursery.start_soon(inject, simulator, FAULT_EVERY_S, seed, report)
@@ -65,11 +79,20 @@ def demo(
                             nursery.start_soon(
                                 holdings.narrate, desk.inventory, display.announce, _is_notable
                             )
+                            if url is not None:
+                                display.board.title = f"Dashboard: {url}  {_TITLE}"
+                                nursery.start_soon(_take_trades, feed, config.markets)
                             if as_json:
                                 nursery.start_soon(holdings.write_positions, desk.inventory, output)
                             await follow(feed, stream, config, display)
 
     run(job, output, duration_s)
+
+
+async def _take_trades(feed: Feed, markets: Sequence[str]) -> None:
+    """The dashboard subscribes to nothing itself."""
+    async with feed.subscribe(*markets, channels=["trades"], handler=id):
+        await trio.sleep_forever()
 
 
 def _is_notable(news: News) -> bool:

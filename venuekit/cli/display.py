@@ -54,6 +54,7 @@ class Display:
         self, channels: Iterable[Channel], depth: int | None
     ) -> AsyncIterator[Stream]:
         """Show a stream that has no markets yet or, in a replay, all of them."""
+        self.board.channels = channels = tuple(channels)
         subscribe = partial(self._feed.subscribe, channels=channels, depth=depth)
         if self._as_json:
             # A replay waits for its reader, and so has no use for a long queue.

@@ -110,7 +110,8 @@ def tables(inventory: Inventory, width: int, lines_max: int) -> list[RenderableT
         held.setdefault(position.asset, []).append(position)
     halted = inventory.gate.halted
     above = [Text(f"HALTED: {halted}", "bold red"), Text()] if halted else []
-    troubles = dict.fromkeys(each.detail for each in [*accounts, *exposures] if each.detail)
+    details = [each.detail for each in accounts] + [each.detail for each in exposures]
+    troubles = dict.fromkeys(filter(None, details))
     below = [Text(excerpt(each, 500)) for each in troubles][: max(lines_max // 8, 1)]
     accounts = sorted(accounts, key=lambda each: each.certain)[: max(lines_max // 3, 1)]
     room = max(lines_max - len(above) - len(below) - len(accounts) - 4, 1)

@@ -9,11 +9,12 @@ import trio
 from rich.console import Group
 from rich.text import Text
 
-from venuekit.cli import flags, holdings
+from venuekit.cli import dashboard, flags, holdings
 from venuekit.cli.board import SUMMARY_LINES_MAX, stamped
 from venuekit.cli.display import FRAME_S
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
+from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.inventory.watcher import HOPELESS
 from venuekit.model.errors import UsageError
@@ -25,9 +26,17 @@ _NEWS_LINES = 5
 @click.command()
 @flags.duration
 @flags.connecting
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
-def positions(output: Output, /, as_json: bool, duration_s: float | None, **given: Any) -> None:
+def positions(
+    output: Output,
+    /,
+    as_json: bool,
+    dashboard_at: Address | None,
+    duration_s: float | None,
+    **given: Any,
+) -> None:
     """Show what the accounts in --config hold, netted by asset.
 
     The file names each account's venue, and the environment variables that hold its key.
@@ -40,7 +49,10 @@ def positions(output: Output, /, as_json: bool, duration_s: float | None, **give
     config = flags.configure(**given)
 
     async def job(stop: trio.CancelScope) -> None:
-        async with open_inventory(config) as inventory:
+        async with (
+            open_inventory(config) as inventory,
+            dashboard.serving(dashboard_at, output, inventory=inventory),
+        ):
             with stop:
                 async with open_nursery() as nursery:
                     nursery.start_soon(_check_keys, inventory)

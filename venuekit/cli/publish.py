@@ -7,13 +7,14 @@ import trio
 
 from venuekit.broker.address import PASSWORD_VARIABLE, read_address
 from venuekit.broker.publisher import PUBLISHED_CHANNELS, Publisher
-from venuekit.cli import flags
+from venuekit.cli import dashboard, flags
 from venuekit.cli.display import Display
 from venuekit.cli.following import follow, no_recording_of_a_mistake
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import Config, override, read_count
 from venuekit.feed.live import open_feed
+from venuekit.gateway.listeners import Address
 from venuekit.wire.tasks import open_nursery
 
 # What a gateway's clients may ask for.
@@ -42,6 +43,7 @@ BOOK_LEVELS = 100
 @flags.recording
 @flags.duration
 @flags.connecting
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
 def publish(
@@ -50,6 +52,7 @@ def publish(
     url: str,
     standby: bool,
     as_json: bool,
+    dashboard_at: Address | None,
     duration_s: float | None,
     **given: Any,
 ) -> None:
@@ -71,7 +74,10 @@ def publish(
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**options) as feed:
             display = Display(feed, output, as_json=as_json)
-            async with display.subscribe(config.channels, None) as stream:
+            async with (
+                dashboard.serving(dashboard_at, output, feed, board=display.board),
+                display.subscribe(config.channels, None) as stream,
+            ):
                 with stop:
                     async with open_nursery() as nursery:
                         nursery.start_soon(follow, feed, stream, config, display)

@@ -3,11 +3,12 @@
 import click
 import trio
 
-from venuekit.cli import flags
+from venuekit.cli import dashboard, flags
 from venuekit.cli.display import FRAME_S, Display
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.replay import Replay, open_replay
+from venuekit.gateway.listeners import Address
 from venuekit.model.errors import RecordingError, UsageError
 from venuekit.model.events import CHANNELS, Channel
 from venuekit.wire.tasks import open_nursery
@@ -22,6 +23,7 @@ _PROGRESS_EVERY_S_MAX = 30
 @flags.depth
 @click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
 @flags.duration
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
 def replay(
@@ -33,6 +35,7 @@ def replay(
     speed: float | None,
     duration_s: float | None,
     as_json: bool,
+    dashboard_at: Address | None,
 ) -> None:
     """Play recordings, one after another.
 
@@ -43,7 +46,11 @@ def replay(
     async def job(stop: trio.CancelScope) -> None:
         async with open_replay(*files, speed=speed) as feed:
             display = Display(feed, output, as_json=as_json)
-            async with display.subscribe(channels or CHANNELS, depth), open_nursery() as nursery:
+            async with (
+                dashboard.serving(dashboard_at, output, feed),
+                display.subscribe(channels or CHANNELS, depth),
+                open_nursery() as nursery,
+            ):
                 nursery.start_soon(_report_progress, feed, display, output)
                 with stop:
                     await feed.wait_finished()

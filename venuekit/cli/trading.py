@@ -5,7 +5,6 @@ from contextlib import asynccontextmanager
 from decimal import Decimal
 from itertools import count
 from random import Random
-from typing import NoReturn
 
 import attrs
 import trio
@@ -46,7 +45,7 @@ class Desk:
     inventory: Inventory
     seats: list[Seat]
 
-    async def trade(self, seed: int, report: Callable[[str], None]) -> NoReturn:
+    async def trade(self, seed: int, report: Callable[[str], None]) -> None:
         dice, first, excess = Random(seed), self.seats[0], Decimal(0)
         asset = first.instrument.base
         for number in count():

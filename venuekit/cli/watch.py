@@ -5,12 +5,13 @@ from typing import Any
 import click
 import trio
 
-from venuekit.cli import flags
+from venuekit.cli import dashboard, flags
 from venuekit.cli.display import Display
 from venuekit.cli.following import follow, no_recording_of_a_mistake
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.live import open_feed
+from venuekit.gateway.listeners import Address
 
 
 @click.command()
@@ -20,9 +21,17 @@ from venuekit.feed.live import open_feed
 @flags.recording
 @flags.duration
 @flags.connecting
+@dashboard.flag
 @flags.reporting
 @click.pass_obj
-def watch(output: Output, /, as_json: bool, duration_s: float | None, **given: Any) -> None:
+def watch(
+    output: Output,
+    /,
+    as_json: bool,
+    dashboard_at: Address | None,
+    duration_s: float | None,
+    **given: Any,
+) -> None:
     """Follow markets live, and record them if asked.
 
     A MARKET is venue:BASE-QUOTE, then -PERP for a perpetual; `venuekit instruments VENUE` lists
@@ -37,7 +46,10 @@ def watch(output: Output, /, as_json: bool, duration_s: float | None, **given: A
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**config.feed_options) as feed:
             display = Display(feed, output, as_json=as_json)
-            async with display.subscribe(config.channels, config.depth) as stream:
+            async with (
+                dashboard.serving(dashboard_at, output, feed, board=display.board),
+                display.subscribe(config.channels, config.depth) as stream,
+            ):
                 with stop:
                     await follow(feed, stream, config, display)
 

@@ -8,6 +8,8 @@ import attrs
 from venuekit.inventory import AccountStatus, Breach, Drift, Fill, Halt, InventoryEvent, Missed
 from venuekit.model.numbers import plain
 
+NEWS_KEPT = 2_000
+
 Tone: TypeAlias = Literal["good", "plain", "warn", "bad"]
 
 

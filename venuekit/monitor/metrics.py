@@ -1,0 +1,174 @@
+"""A reading as Prometheus's metrics. Names and labels are public: add, and never change."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import Decimal
+from typing import TypeVar
+
+import attrs
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from venuekit.feed.health import ConnectionHealth, Health
+from venuekit.gateway.health import GatewayHealth
+from venuekit.monitor.reading import Holdings, Reading
+
+Item = TypeVar("Item")
+Value = float | Decimal | None
+
+
+def render(reading: Reading) -> bytes:
+    return generate_latest(_Collector(reading))
+
+
+@attrs.frozen
+class _Collector(Collector):
+    reading: Reading
+
+    def collect(self) -> Iterator[Metric]:
+        reading = self.reading
+        yield _one("ready", "1 while /ready answers 200.", not reading.reasons())
+        if reading.health is not None:
+            yield from _markets(reading.health)
+            yield from _connections(reading.health.connections)
+            yield from _streams(reading.health, reading.streams)
+        if reading.holdings is not None:
+            yield from _positions(reading.holdings)
+            yield from _accounts(reading.holdings)
+        if reading.gateway is not None:
+            yield from _gateway(reading.gateway)
+
+
+def _family(
+    name: str, meaning: str, labels: Sequence[str], rows: Iterable[tuple[Sequence[str], Value]]
+) -> Metric:
+    """A value of None has no sample."""
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"venuekit_{name}", meaning, labels=labels)
+    for values, value in rows:
+        if value is not None:
+            family.add_metric(values, float(value))
+    return family
+
+
+def _one(name: str, meaning: str, value: Value) -> Metric:
+    return _family(name, meaning, (), [((), value)])
+
+
+def _over(
+    labels: Sequence[str], items: Sequence[tuple[Sequence[str], Item]]
+) -> Callable[[str, str, Callable[[Item], Value]], Metric]:
+    return lambda name, meaning, read: _family(
+        name, meaning, labels, ((values, read(item)) for values, item in items)
+    )
+
+
+def _markets(health: Health) -> Iterator[Metric]:
+    labels = ("venue", "market", "channel")
+    rows = [((x.market.partition(":")[0], x.market, x.channel), x) for x in health.markets]
+    each = _over(labels, rows)
+    yield each(
+        "market_synchronized", "1 while it can be trusted.", lambda x: x.state == "synchronized"
+    )
+    yield _family(
+        "market_state",
+        "1, for its present state and reason.",
+        (*labels, "state", "reason"),
+        (((*values, x.state, x.reason or ""), 1) for values, x in rows),
+    )
+    yield each("market_age_seconds", "Time since its last message.", lambda x: x.age_s)
+    yield each("market_messages_total", "Messages received.", lambda x: x.messages)
+    yield each("market_gaps_total", "Gaps found.", lambda x: x.gaps)
+    yield each("market_resyncs_total", "Times that it regained sync.", lambda x: x.resyncs)
+    yield _one("recording_failed", "1 once recording has stopped.", bool(health.recording_error))
+
+
+def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
+    counts: Counter[tuple[str, str]] = Counter()
+    rows = []
+    for connection in connections:
+        counts[key := (connection.venue, connection.segment or "")] += 1
+        rows.append(((*key, str(counts[key])), connection))
+    each = _over(("venue", "segment", "connection"), rows)
+    yield each("connection_up", "1 while it is connected.", lambda x: x.connected)
+    yield each("connection_reconnects_total", "Times that it reconnected.", lambda x: x.reconnects)
+    yield each("connection_round_trip_seconds", "The last heartbeat's.", lambda x: x.round_trip_s)
+    yield each("connection_unreadable_total", "Frames that made no sense.", lambda x: x.unreadable)
+
+
+def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:
+    each = _over(["stream"], [([str(n)], x) for n, x in zip(numbers, health.streams, strict=True)])
+    yield each("stream_queued_events", "Events that wait for its consumer.", lambda x: x.queued)
+    yield each("stream_capacity_events", "How many may wait.", lambda x: x.capacity)
+    yield each("stream_dropped_events_total", "Events lost to overruns.", lambda x: x.dropped)
+    yield each(
+        "stream_age_median_seconds", "Of recent events, when consumed.", lambda x: x.age_median_s
+    )
+    yield each("stream_age_p99_seconds", "Of recent events, when consumed.", lambda x: x.age_p99_s)
+
+
+def _positions(holdings: Holdings) -> Iterator[Metric]:
+    each = _over(["asset"], [([x.asset], x) for x in holdings.exposures])
+    certain = [x for x in holdings.exposures if x.certain]
+    known = _over(["asset"], [([x.asset], x) for x in certain])
+    breached = {breach.asset for breach in holdings.breaches}
+    yield each("position_certain", "1 while it can be trusted.", lambda x: x.certain)
+    yield known("position_net", "Longs less shorts. Absent while uncertain.", lambda x: x.net)
+    yield known("position_gross", "Longs plus shorts. Absent while uncertain.", lambda x: x.gross)
+    yield each("position_max_net", "The asset's limit.", lambda x: x.max_net)
+    yield each("position_max_gross", "The asset's limit.", lambda x: x.max_gross)
+    yield each("position_breached", "1 while past any limit.", lambda x: x.asset in breached)
+    yield _family(
+        "account_net",
+        "An account's part of the net.",
+        ("account", "asset"),
+        (((account, x.asset), net) for x in certain for account, net in x.accounts.items()),
+    )
+    yield _one("gate_halted", "1 while new risk is halted.", holdings.halted is not None)
+
+
+def _accounts(holdings: Holdings) -> Iterator[Metric]:
+    rows = [((x.account, x.venue, x.segment or ""), x) for x in holdings.accounts]
+    each = _over(("account", "venue", "segment"), rows)
+    yield each("account_certain", "1 while it can be trusted.", lambda x: x.certain)
+    yield each("account_streaming", "1 while its stream is up.", lambda x: x.streaming)
+    yield each("account_fill_latency_seconds", "How late fills come.", lambda x: x.fill_latency_s)
+    yield each(
+        "account_confirmed_age_seconds", "Time since REST confirmed.", lambda x: x.confirmed_age_s
+    )
+    yield each(
+        "account_clock_offset_seconds",
+        "The venue's clock against ours.",
+        lambda x: x.clock_offset_s,
+    )
+    yield _family(
+        "account_drifts_total",
+        "Positions that REST corrected.",
+        ("account", "alert"),
+        (
+            ((account, str(alert).lower()), holdings.drifts.get((account, alert), 0))
+            for account in dict.fromkeys(x.account for x in holdings.accounts)
+            for alert in (False, True)
+        ),
+    )
+
+
+def _gateway(health: GatewayHealth) -> Iterator[Metric]:
+    clients = health.clients
+    yield _one("gateway_clients", "Clients connected.", len(clients))
+    yield _one(
+        "gateway_clients_behind", "Those owed a snapshot.", sum(x.behind > 0 for x in clients)
+    )
+    yield _one("gateway_queued_bytes", "Waiting for clients.", sum(x.queued_bytes for x in clients))
+    yield _one("gateway_upstream", "Channels held for clients.", health.upstream)
+    yield _family(
+        "gateway_subscribers",
+        "Subscriptions to a channel.",
+        ("market", "channel"),
+        (((x.market or "", x.channel), x.clients) for x in health.subscriptions),
+    )
+    yield _one("gateway_deliveries_total", "Messages sent.", health.deliveries)
+    yield _one("gateway_conflations_total", "Backlogs replaced by a snapshot.", health.conflations)
+    yield _one("gateway_dismissals_total", "Clients sent away.", health.dismissals)
+    yield _one("gateway_refusals_total", "Connections past the limit.", health.refusals)

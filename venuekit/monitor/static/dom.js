@@ -1,0 +1,54 @@
+// Views describe the page, and `patch` changes only what differs, so that focus, selection and
+// scrolling outlive each sample. A string only ever becomes a text node or an attribute's value.
+
+const SVG_TAGS = new Set(["svg", "path", "line"]);
+
+/** `h("td.num", {title}, child, ...)`. The properties may be left out, and children may nest. */
+export function h(selector, ...children) {
+  const [tag, ...classes] = selector.split(".");
+  const first = children[0];
+  const given = first?.constructor === Object && !first.tag ? children.shift() : {};
+  const props = { ...given, class: [...classes, given.class].filter(Boolean).join(" ") || null };
+  return { tag, props, children: tidy(children) };
+}
+
+function tidy(children) {
+  // What is absent keeps its place, or its arrival would rebuild everything after it.
+  return children.flat(Infinity).map((each) => (each?.tag ? each : each || each === 0 ? String(each) : ""));
+}
+
+export function patch(parent, children) {
+  const wanted = tidy(children);
+  let node = parent.firstChild;
+  for (const each of wanted) {
+    const fits = each.tag ? node?.localName === each.tag : node?.nodeType === Node.TEXT_NODE;
+    if (!fits) {
+      const made = create(each);
+      node ? node.replaceWith(made) : parent.append(made);
+      node = made;
+    }
+    if (each.tag) update(node, each);
+    else if (node.data !== each) node.data = each;
+    node = node.nextSibling;
+  }
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+function create({ tag }) {
+  if (!tag) return document.createTextNode("");
+  return SVG_TAGS.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
+}
+
+function update(node, { props, children }) {
+  const before = node.described ?? {};
+  for (const name of Object.keys({ ...before, ...props })) {
+    const value = props[name];
+    if (value === before[name]) continue;
+    if (name.startsWith("on") || name === "value") node[name] = value ?? "";
+    else if (name.startsWith("--")) node.style.setProperty(name, value ?? "");
+    else if (value == null || value === false) node.removeAttribute(name);
+    else node.setAttribute(name, value);
+  }
+  node.described = props;
+  patch(node, children);
+}

@@ -1,0 +1,126 @@
+// One market: its ladder, depth, trades, and the same pair elsewhere.
+
+import { chart } from "./chart.js";
+import { h } from "./dom.js";
+import { age, clock, compact, count, exact, mid, NONE, places, spreadBp } from "./format.js";
+import { badge, best, empty, figures, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
+
+const LADDER_LEVELS = 13;
+
+function running(levels) {
+  let total = 0;
+  return levels.map(([price, size]) => ({ price, size, total: (total += Number(size)) }));
+}
+
+function ladder({ bids, asks, row }) {
+  const [below, above] = [bids, asks].map((side) => running(side.slice(0, LADDER_LEVELS)));
+  const all = [...below, ...above];
+  const [priced, sized] = ["price", "size"].map((key) => places(all.map((level) => level[key])));
+  const most = Math.max(...all.map((level) => level.total));
+  const rung = (side) => (level) =>
+    h(
+      "tr",
+      { class: side, "--share": `${((100 * level.total) / most).toFixed(1)}%` },
+      h("td.num", exact(level.price, priced)),
+      h("td.num", exact(level.size, sized)),
+      h("td.num.faint", count(level.total, Math.min(sized, 4))),
+    );
+  const middle = `asks ↑  spread ${exact(row.spread)} · ${spreadBp(row)} bp  ↓ bids`;
+  return h(
+    "table.ladder",
+    h("thead", h("tr", ["Price", "Size", "Total"].map((text) => h("th.num", text)))),
+    h("tbody", above.reverse().map(rung("ask")), h("tr.middle", h("td", { colspan: 3 }, middle)), below.map(rung("bid"))),
+  );
+}
+
+function depth({ bids, asks }) {
+  if (!bids.length || !asks.length) return empty("One side of the book is empty.");
+  const centre = (Number(bids[0][0]) + Number(asks[0][0])) / 2;
+  // Only as far as both sides are known, or the shorter would seem to run dry.
+  const reach = Math.min(centre - Number(bids.at(-1)[0]), Number(asks.at(-1)[0]) - centre) || 1;
+  const steps = (levels, edge) => {
+    const points = [];
+    for (const { price, total } of running(levels)) {
+      const x = 0.5 + (Number(price) - centre) / (2 * reach);
+      if (Math.abs(x - 0.5) > 0.5001) break;
+      points.push([x, points.at(-1)?.[1] ?? 0], [x, total]);
+    }
+    return [...points, [edge, points.at(-1)?.[1] ?? 0]];
+  };
+  const decimals = Math.min(places([...bids, ...asks].map(([price]) => price)), 20);
+  return chart({
+    name: "Total size by price",
+    series: [{ tone: "bid", points: steps(bids, 0) }, { tone: "ask", points: steps(asks, 1) }],
+    across: [`bids to ${count(centre - reach, decimals)}`, count(centre, decimals), `asks to ${count(centre + reach, decimals)}`],
+    format: compact,
+    least: 1e-12,
+  });
+}
+
+function trades(data) {
+  if (!data.trades) return empty("This feed does not take this market's trades. Add “trades” to its channels.");
+  const [priced, sized] = [2, 3].map((at) => places(data.trades.map((each) => each[at])));
+  const columns = [
+    ["Time", ([time]) => clock(time), "faint"],
+    ["Taker", ([, side]) => h("span", { class: side === "buy" ? "bid" : "ask" }, side)],
+    ["Price", ([, , price]) => exact(price, priced), "num"],
+    ["Size", ([, , , size]) => exact(size, sized), "num"],
+  ];
+  return table(columns, data.trades, { none: "None since this page was opened." });
+}
+
+function peers(data) {
+  const ours = mid(data.row);
+  const apart = (row) => (ours && mid(row) && row.market !== data.market ? count(1e4 * (mid(row) / ours - 1), 2) : NONE);
+  const columns = [
+    ["Market", (row) => marketLink(row.market), "name"],
+    ["State", (row) => badge(toneOf(row.state), row.state)],
+    ["Bid", (row) => best(row, "bid"), "num price"],
+    ["Ask", (row) => best(row, "ask"), "num price"],
+    ["Mid, bp from this", apart, "num spare"],
+  ];
+  if (data.peers.length < 2) return empty("This feed has the pair nowhere else.");
+  return table(columns, data.peers, { rowClass: (row) => (row.market === data.market ? "own" : null) });
+}
+
+const CHANNELS = [
+  ["Channel", (row) => row.channel],
+  ["State", (row) => badge(toneOf(row.state), [row.state, row.reason].filter(Boolean).join(", "))],
+  ["Age", (row) => age(row.age_s), "num short"],
+  ["Messages", (row) => count(row.messages), "num spare"],
+  ["Gaps", (row) => tally(row.gaps), "num"],
+];
+
+export function market(data) {
+  const { row } = data;
+  const title = (...rest) => h("div.title", h("a", { href: "#view=markets" }, "‹ Markets"), h("h1", data.market), rest);
+  if (!row) return [title(), empty("This feed does not have that market.")];
+  const withheld = h(
+    "div.withheld",
+    h("strong", row.channel === "book" ? "No prices: the book is not synchronized" : "This feed does not take this market's book"),
+    h("p", why(row)),
+  );
+  return [
+    title(badge(toneOf(row.state), row.state), h("span.faint", why(row))),
+    figures(
+      ["Bid", best(row, "bid")],
+      ["Ask", best(row, "ask")],
+      ["Spread", exact(row.spread)],
+      ["Age", age(row.age_s)],
+      ["Messages/s", count(row.rate_per_s)],
+      ["Resyncs", count(row.resyncs)],
+    ),
+    h(
+      "div.three",
+      panel("Ladder", "sizes in the venue's unit", data.bids ? ladder(data) : withheld),
+      h(
+        "div.stack",
+        panel("Depth", null, data.bids ? depth(data) : withheld),
+        panel("The same pair", null, peers(data)),
+        panel("Channels", null, table(CHANNELS, data.channels)),
+        panel("Changes of state", null, timeline(data.timeline, "None yet.", () => null)),
+      ),
+      panel("Trades", "newest first", trades(data)),
+    ),
+  ];
+}

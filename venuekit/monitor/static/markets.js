@@ -1,0 +1,49 @@
+// The overview: every market, with trouble first.
+
+import { h } from "./dom.js";
+import { age, count, exact, spreadBp } from "./format.js";
+import { badge, best, clipped, figures, finder, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
+
+function reason(row) {
+  const channel = row.channel === "book" ? "" : `${row.channel}, no book`;
+  return [why(row), channel, ...row.troubled].filter(Boolean).join(" · ");
+}
+
+function subject({ subject: market, others }) {
+  return [marketLink(market), others > 0 && h("span.faint", ` +${count(others)}`)];
+}
+
+const COLUMNS = [
+  ["Market", (row) => marketLink(row.market), "name"],
+  ["State", (row) => [badge(toneOf(row.state), row.state), h("small.narrow", row.reason ?? row.troubled[0])], "state"],
+  ["Reason", (row) => clipped(reason(row)), "wide spare"],
+  ["Bid", (row) => best(row, "bid"), "num price"],
+  ["Ask", (row) => best(row, "ask"), "num price"],
+  ["Spread", (row) => exact(row.spread), "num short sparest"],
+  ["bp", spreadBp, "num short spare"],
+  ["Age", (row) => age(row.age_s), "num short spare"],
+  ["Msg/s", (row) => count(row.rate_per_s), "num short spare"],
+  ["Gaps", (row) => tally(row.gaps), "num spare"],
+  ["Resyncs", (row) => tally(row.resyncs), "num spare"],
+];
+
+export function markets(data, page, summary) {
+  const troubled = summary.markets - summary.synchronized;
+  const rowClass = (row) => (row.state !== "synchronized" ? toneOf(row.state) : row.troubled.length ? "warn" : null);
+  const none = page.params.filter ? "No market matches the filter." : "No market is subscribed yet.";
+  return [
+    figures(
+      ["Synchronized", `${count(summary.synchronized)} of ${count(summary.markets)}`],
+      ["In trouble", count(troubled), troubled && "warn"],
+      ["Connections up", `${count(data.connected)} of ${count(data.connections)}`, data.connected < data.connections && "warn"],
+      ["Messages/s", count(data.rate_per_s)],
+      ["Gaps", count(data.gaps)],
+      ["Resyncs", count(data.resyncs)],
+    ),
+    h(
+      "div.split",
+      panel("Markets", finder(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass })),
+      panel("Changes of state", "newest first", timeline(data.timeline, "None yet.", subject)),
+    ),
+  ];
+}

@@ -1,0 +1,97 @@
+// What the views share.
+
+import { h } from "./dom.js";
+import { clock, count, exact, NONE, places } from "./format.js";
+
+const TONES = { synchronized: "good", disconnected: "bad", ended: "bad" };
+
+export function address(params) {
+  return `#${new URLSearchParams(Object.entries(params).filter(([, value]) => value))}`;
+}
+
+/** Each tone has its own shape too, for those who see no colour. */
+export function badge(tone, text) {
+  return h("span.badge", { class: tone }, text);
+}
+
+export function toneOf(state) {
+  return TONES[state] ?? "warn";
+}
+
+export function why({ reason, detail }) {
+  return [reason, detail].filter(Boolean).join(": ");
+}
+
+export function marketLink(market) {
+  const at = market.indexOf(":") + 1;
+  const href = address({ view: "market", market });
+  return h("a.market", { href }, h("span.faint", market.slice(0, at)), market.slice(at));
+}
+
+export function panel(title, aside, ...body) {
+  return h("section.panel", { "aria-label": title }, h("header", h("h2", title), h("div.aside", aside)), body);
+}
+
+export function empty(text) {
+  return h("p.empty", text);
+}
+
+export function figures(...entries) {
+  const figure = ([label, value, tone]) => h("div", { class: tone }, h("dt", label), h("dd", value));
+  return h("dl.figures", entries.map(figure));
+}
+
+/** A column is [heading, cell(row), classes]. `spare` ones give way on a narrow screen. */
+export function table(columns, rows, { none = "None.", rowClass = () => null } = {}) {
+  if (!rows.length) return empty(none);
+  const heading = ([text, , classes]) => h("th", { class: classes, scope: "col" }, text);
+  const cells = (row) => columns.map(([, cell, classes]) => h("td", { class: classes }, cell(row)));
+  const body = rows.map((row) => h("tr", { class: rowClass(row) }, cells(row)));
+  return h("div.scroll", h("table", h("thead", h("tr", columns.map(heading))), h("tbody", body)));
+}
+
+export function clipped(text) {
+  return h("span.clip", { title: text }, text);
+}
+
+export function tally(value) {
+  return h("span", { class: value ? null : "faint" }, count(value));
+}
+
+/** A market's best bid or ask, with as many decimals as the other has. */
+export function best(row, side) {
+  return row[side] ? exact(row[side][0], places([row.bid?.[0], row.ask?.[0], row.spread])) : NONE;
+}
+
+export function timeline(news, none, subject = (each) => each.subject) {
+  const entry = (each) =>
+    h(
+      "li",
+      h("time", clock(each.time_ms)),
+      h("div", h("span.subject", subject(each)), badge(each.tone, each.kind), h("p", each.detail)),
+    );
+  return news.length ? h("ol.timeline", { tabindex: 0 }, news.map(entry)) : empty(none);
+}
+
+/** A filter, and the way through more rows than a page holds. */
+export function finder(data, page, label) {
+  const { total, page_size: size, page: at } = data;
+  const turn = (by, text, name, disabled) =>
+    h("button", { "aria-label": name, disabled, onclick: () => page.go({ page: at + by }) }, text);
+  const range = `${count(at * size + 1)}–${count(Math.min((at + 1) * size, total))} of ${count(total)}`;
+  return [
+    h("input", {
+      type: "search",
+      name: "filter",
+      placeholder: label,
+      "aria-label": label,
+      maxlength: 200,
+      autocomplete: "off",
+      spellcheck: "false",
+      value: page.params.filter ?? "",
+      oninput: (event) => page.go({ filter: event.target.value, page: 0 }),
+    }),
+    total > size &&
+      h("span.pager", range, turn(-1, "‹", "Previous page", !at), turn(1, "›", "Next page", (at + 1) * size >= total)),
+  ];
+}
