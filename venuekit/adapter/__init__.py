@@ -9,6 +9,7 @@ from venuekit.adapter.messages import (
     QuoteData,
     Refused,
     Reply,
+    StatusData,
     TickerData,
     TradeData,
 )
@@ -67,6 +68,7 @@ __all__ = [
     "RestSnapshots",
     "Segment",
     "SequenceRule",
+    "StatusData",
     "TickerData",
     "TradeData",
     "Venue",

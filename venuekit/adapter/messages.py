@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import msgspec
 from msgspec import UNSET, UnsetType
 
 from venuekit.book.data import BookData
-from venuekit.model.events import Level, Side
+from venuekit.model.events import Channel, Level, Side
 from venuekit.model.numbers import check_finite
 
 
@@ -76,6 +76,21 @@ class TickerData(msgspec.Struct, frozen=True, gc=False):
                 check_finite(value)
 
 
+class StatusData(msgspec.Struct, frozen=True):
+    """The venue's own word on whether one channel of a market can be trusted.
+
+    After `synchronizing` it is expected to resume unasked: a book with a snapshot, and another
+    channel with data or with `synchronized`. A `reason` that is none of a Status's becomes
+    `unreachable`.
+    """
+
+    symbol: str
+    channel: Channel
+    state: Literal["synchronizing", "synchronized", "ended"]
+    reason: str | None = None
+    detail: str = ""
+
+
 class Accepted(msgspec.Struct, frozen=True):
     """A subscribe request succeeded: for `topics`, or for all of it if they are None.
 
@@ -117,4 +132,4 @@ class Closing(msgspec.Struct, frozen=True):
 
 
 Control: TypeAlias = Accepted | Refused | Pong | Reply | Closing
-Message: TypeAlias = BookData | TradeData | QuoteData | TickerData | Control
+Message: TypeAlias = BookData | TradeData | QuoteData | TickerData | StatusData | Control

@@ -29,12 +29,17 @@ class Hosts:
 
 @attrs.frozen
 class Request:
-    """A REST request. `params` are given unescaped; `weight` counts against the REST limit."""
+    """A REST request. `params` are given unescaped; `weight` counts against the REST limit.
+
+    With `text` it is for a venue with no REST API, whose `Hosts.rest` is a stream's address. The
+    text alone is sent, on a connection of its own, and the first message is the reply.
+    """
 
     path: str
     params: Mapping[str, str | int] = attrs.field(factory=dict, hash=False)
     weight: int = attrs.field(default=1, kw_only=True)
     method: Literal["GET", "POST", "PUT", "DELETE"] = attrs.field(default="GET", kw_only=True)
+    text: str | None = attrs.field(default=None, kw_only=True)
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -212,7 +217,8 @@ class Segment:
         listings: The requests whose replies could hold the named market, or all markets if
             given None. Empty if this segment cannot have it.
         decode_instruments: Reads one reply, and gives a Request for each further page. A row
-            that it cannot read is left out.
+            that it cannot read is left out. It may raise VenueUnavailable, to say why not.
+        lists_all: Whether a market that has gone from its list is taken to be delisted.
         topics: The venue's names for what to subscribe to; no two interests share one. They
             should be made of words that the messages themselves contain, since that is how an
             unreadable frame is traced to its subscription. What follows a `?` is exempt.
@@ -225,6 +231,7 @@ class Segment:
             bytes than its second argument, as `gunzip` does.
         diagnose: Sees the status and body of every REST reply, and of a refused WebSocket
             handshake. None leaves the judgement to the HTTP status.
+        lines: Whether it also speaks one message a line, at a `tcp://` or `unix://` endpoint.
     """
 
     name: str | None = None
@@ -233,6 +240,7 @@ class Segment:
     channels: tuple[Channel, ...] = CHANNELS
     listings: Callable[[MarketName | None], Iterable[Request]]
     decode_instruments: Callable[[Request, bytes], Iterable[Instrument | Request]]
+    lists_all: bool = True
     topics: Callable[[Interest], Sequence[str]]
     request_group: Callable[[str], Hashable] | None = None
     subscribe: Callable[[int, Sequence[str]], str]
@@ -245,6 +253,11 @@ class Segment:
     before_connect: BeforeConnect | None = None
     unwrap: Callable[[bytes, int], bytes] | None = None
     diagnose: Callable[[int, bytes], Rejection | None] | None = None
+    lines: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        if self.lines and self.heartbeat.text is None:
+            raise AdapterError("Lines have no ping frame, so their Heartbeat needs a `text`.")
 
 
 @attrs.frozen(kw_only=True)

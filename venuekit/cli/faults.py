@@ -44,10 +44,10 @@ class Fault:
 
 
 def showcase(simulator: Simulator) -> list[str]:
-    """Two markets of each venue: its first, and a perpetual if it has another."""
+    """Two markets of each venue: its first, and a perpetual if it has another. None is relayed."""
     chosen = []
     for venue in simulator.endpoints:
-        listed = [market for market in simulator.markets if market.startswith(f"{venue}:")]
+        listed = [market for market in simulator.markets if market.rpartition(":")[0] == venue]
         chosen += listed[:1] + sorted(listed[1:], key=lambda name: not name.endswith("-PERP"))[:1]
     return chosen
 
@@ -67,7 +67,8 @@ async def inject(
                 fault.kind.cause(simulator, fault.target)
 
     dice, markets = Random(seed), showcase(simulator)
-    venues = dice.sample([*simulator.endpoints], len(simulator.endpoints))
+    shown = [*dict.fromkeys(market.partition(":")[0] for market in markets)]
+    venues = dice.sample(shown, len(shown))
     await trio.sleep(every_s / 2)
     async with open_nursery() as nursery:
         # The kinds slip by one each round, so that every venue meets every kind.

@@ -16,7 +16,7 @@ from venuekit.connection.route import Order, Route
 from venuekit.connection.session import Session
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.errors import AdapterError, excerpt
-from venuekit.wire.websocket import Link
+from venuekit.wire.links import Link
 
 REPLIES_MAX = 16
 
@@ -51,6 +51,7 @@ class Connection:
         self.pulse = Pulse(link, self._flow, route.segment.heartbeat, self._send)
         session.on_control = self._take_control
         session.on_doubt = self._doubt_books
+        session.on_end = give_up
 
     def add(self, topic: Topic, order: Order) -> None:
         shared = self._route.shared

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import trio
 
 from venuekit.connection.route import Crowded
+from venuekit.wire.links import Link
 from venuekit.wire.tasks import Signal
-from venuekit.wire.websocket import Link
 
 STALL_AFTER_S = 1.0
 _CALM_S = 0.25

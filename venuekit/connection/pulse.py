@@ -9,7 +9,7 @@ import trio
 from venuekit.adapter.venue import Heartbeat
 from venuekit.connection.flow import Flow
 from venuekit.model.errors import VenueUnavailable
-from venuekit.wire.websocket import Link
+from venuekit.wire.links import Link
 
 WATCH_EVERY_S = 1
 

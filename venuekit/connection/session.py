@@ -7,9 +7,9 @@ one of them and is recorded there, which is why a replay gives what the live run
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, get_args
 
-from venuekit.adapter.messages import Control
+from venuekit.adapter.messages import Control, StatusData
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.data import BookData
 from venuekit.book.ladder import Express
@@ -26,6 +26,7 @@ from venuekit.connection.subscription import (
 from venuekit.connection.tape import Secrets, Tape
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.errors import excerpt
+from venuekit.model.events import Reason
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, Binary
@@ -42,7 +43,10 @@ _SPEED = re.compile(r"\d+m?s")
 
 
 class Session:
-    """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame."""
+    """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame.
+
+    `on_end` hears of a topic that the venue says it has ended.
+    """
 
     def __init__(
         self,
@@ -61,6 +65,7 @@ class Session:
         self.unreadable = 0
         self.on_control: Callable[[Control, Moment], None] = lambda message, moment: None
         self.on_doubt: Callable[[], None] = lambda: None
+        self.on_end: Callable[[Topic, Fault], None] = lambda topic, fault: None
         self._message_bytes_max = message_bytes_max
         self._routes: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
@@ -146,10 +151,27 @@ class Session:
         for message in messages:
             if self._express.take(message, moment):
                 continue
-            if (route := self._routes.get(type(message))) is None:
+            if (route := self._routes.get(type(message))) is not None:
+                if (subscription := route.get(message.symbol)) is not None:
+                    subscription.receive(message, *moment)
+            elif type(message) is StatusData:
+                self._take_status(message, Moment(*moment))
+            else:
                 self.on_control(message, Moment(*moment))
-            elif (subscription := route.get(message.symbol)) is not None:
-                subscription.receive(message, *moment)
+
+    def _take_status(self, status: StatusData, moment: Moment) -> None:
+        kind = _KINDS.get(status.channel)
+        if kind is None or (found := self._routes[kind.data_type].get(status.symbol)) is None:
+            return
+        if status.state == "synchronized":
+            found.resume(moment)
+            return
+        reason = next((each for each in get_args(Reason) if each == status.reason), None)
+        words = [status.detail] if reason else filter(None, (status.reason, status.detail))
+        fault: Fault = (reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400))
+        found.suspend(fault, moment)
+        if status.state == "ended" and found.topic in self.subscriptions:
+            self.on_end(found.topic, fault)
 
     def receive_snapshot(
         self, book: BookSubscription, url: str, body: bytes, moment: Moment

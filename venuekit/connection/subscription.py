@@ -53,6 +53,19 @@ class Subscription(Rider):
             self.answered = False
         self.report(moment)
 
+    def suspend(self, fault: Fault, moment: Moment) -> None:
+        """The venue has lost sync and will resume by itself, so asking again would not help."""
+        self.messages += 1
+        self.heard_s = moment.clock_s
+        self.step("lose", fault, moment)
+        self.answered = True
+
+    def resume(self, moment: Moment) -> None:
+        """The venue says that it is in sync. For a book, only a snapshot can show that."""
+        if self.topic.source is self:
+            self.topic.trade_number = None  # Its numbers may start again.
+        self.step("accept", None, moment)
+
     def report(self, moment: Moment) -> None:
         if self.topic.source is self:
             state: State = "synchronized" if self.trusted else "synchronizing"
@@ -76,7 +89,7 @@ class Subscription(Rider):
     def _hear(self, ns: int, clock_s: float) -> None:
         self.messages += 1
         self.heard_s = clock_s
-        if not self.answered:
+        if not (self.answered and self.trusted):
             self.step("accept", None, Moment(ns, clock_s))
 
 

@@ -20,9 +20,9 @@ from venuekit.connection.topic import Topic
 from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
 from venuekit.model.events import State
 from venuekit.model.log import log
+from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Backoff
 from venuekit.wire.tasks import Signal, open_nursery
-from venuekit.wire.websocket import Link, open_link
 
 HEALTHY_S = 60
 OVERLAP_S = 1
@@ -163,6 +163,7 @@ class Supervisor:
                     route.shared.dialer,
                     message_bytes_max=route.shared.message_bytes_max,
                     diagnose=route.diagnose,
+                    lines=route.segment.lines,
                 ) as link:
                     await self._run_link(attempt, link, admission, secrets)
         except* (VenueUnavailable, AdapterError) as failures:

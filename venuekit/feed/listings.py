@@ -35,6 +35,7 @@ class Listing:
         self, venue: str, segment: Segment, request: Request, rest: RestClient, optional: bool
     ) -> None:
         self._optional = optional
+        self.lists_all = segment.lists_all
         self.catalog: Catalog | None = None
         self.failure: VenueUnavailable | None = None
         self.loaded_s = -math.inf
@@ -102,6 +103,8 @@ class Listing:
                         catalog.add(row)
                     if count % _ROWS_A_TURN == 0:
                         await trio.lowlevel.checkpoint()
+            except VenueUnavailable as error:
+                raise VenueUnavailable(error.reason, excerpt(error.detail, 400)) from None
             except Exception as error:
                 raise VenueUnavailable(
                     "unreadable",

@@ -203,6 +203,8 @@ class LiveVenue:
                 if listed is not None and listed.state != "ended":
                     self._missing.discard(topic)
                     self._watch_expiry(topic)
+                elif listed is None and not (listing.lists_all or self._has_expired(topic)):
+                    continue
                 elif listed is None and not (topic in self._missing or self._has_expired(topic)):
                     # Ending is for good, and a list can be short for a moment: look once more.
                     self._missing.add(topic)

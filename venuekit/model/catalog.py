@@ -19,9 +19,12 @@ class Catalog:
 
     def add(self, new: Instrument) -> None:
         """A newer definition replaces the old, and a live instrument an ended one of its name."""
+        symbols = {fold(new.native)}
+        if new.market.count(":") > 1:  # A relayed market can be typed without its origin.
+            symbols.add(new.market.rpartition(":")[2])
         for known in (
             self._by_market.setdefault(new.market, []),
-            self._by_native.setdefault((new.venue, fold(new.native)), []),
+            *(self._by_native.setdefault((new.venue, symbol), []) for symbol in symbols),
         ):
             known[:] = [
                 old for old in known if (old.segment, old.native) != (new.segment, new.native)

@@ -22,13 +22,18 @@ _SYMBOL = re.compile(
     re.ASCII,
 )
 _CCXT = re.compile(r"(?P<pair>[^:]+):(?P<settle>[^-:]+)(?:-(?P<expiry>\d{6})(?P<option>-.+)?)?")
+_RELAYED = re.compile(r"\s*[a-zA-Z][\w-]*\s*:\s*\S")
 
 
 @attrs.frozen(kw_only=True)
 class MarketName:
-    """The parts of a canonical name. `str()` gives the name; `expiry` is YYYYMMDD."""
+    """The parts of a canonical name. `str()` gives the name; `expiry` is YYYYMMDD.
+
+    `origin` is the venue whose market `venue` relays, as in `relay:origin:BTC-USDT`.
+    """
 
     venue: str
+    origin: str | None = None
     kind: Kind
     base: str
     quote: str
@@ -44,7 +49,7 @@ class MarketName:
             parts.append(self.expiry)
         if self.strike is not None and self.right is not None:
             parts += [plain(self.strike), self.right[0].upper()]
-        return f"{self.venue}:{'-'.join(parts)}"
+        return ":".join(filter(None, (self.venue, self.origin, "-".join(parts))))
 
 
 @attrs.frozen
@@ -78,18 +83,22 @@ def parse_name(text: str) -> TypedName:
             f"A market is a string such as 'venue:BTC-USDT', not {excerpt(repr(text))}. "
             "Pass a list of them as `*markets`."
         )
-    venue, _, symbol = text.replace("\ufeff", "").partition(":")
-    venue, symbol = venue.strip().lower(), fold(symbol)
+    venue, _, rest = text.replace("\ufeff", "").partition(":")
+    venue, symbol = venue.strip().lower(), fold(rest)
     if len(text) > _LENGTH_MAX or not (venue and symbol and symbol.isprintable()) or "/" in venue:
         raise UnknownMarket(
             f"{excerpt(text, 60)!r} is not a market name. Write venue:BASE-QUOTE, then -PERP for "
             f"a perpetual, in at most {_LENGTH_MAX} characters."
         )
     settle = None
-    if ccxt := _CCXT.fullmatch(symbol):
+    if (ccxt := _CCXT.fullmatch(symbol)) and "-" in ccxt["pair"]:
         settle = ccxt["settle"]
         suffix = f"20{ccxt['expiry']}{ccxt['option'] or ''}" if ccxt["expiry"] else "PERP"
         symbol = f"{ccxt['pair']}-{suffix}"
+    elif _RELAYED.match(rest) and (parts := (relayed := parse_name(rest)).parts):
+        origin = ":".join(filter(None, (parts.venue, parts.origin)))
+        parts = attrs.evolve(parts, venue=venue, origin=origin)
+        return TypedName(venue, f"{fold(relayed.venue)}:{relayed.symbol}", parts, relayed.settle)
     match = _SYMBOL.fullmatch(symbol)
     return TypedName(venue, symbol, _parts(venue, match) if match else None, settle)
 

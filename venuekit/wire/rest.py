@@ -13,8 +13,11 @@ import trio
 from venuekit.adapter.venue import Request, Signed
 from venuekit.model.errors import VenueUnavailable
 from venuekit.wire.dial import Dialer, root_cause
+from venuekit.wire.lines import is_line_address
+from venuekit.wire.links import open_link
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
+from venuekit.wire.tasks import open_nursery
 from venuekit.wire.transport import DialedTransport
 
 REPLY_BYTES_MAX = 128 * 2**20
@@ -81,8 +84,10 @@ class RestClient:
         self._pause = pause
         self._diagnose = diagnose
         self._slots = {priority: trio.Semaphore(_IN_FLIGHT_MAX) for priority in _SHARES}
+        self._lines = is_line_address(address)
+        url = httpx.URL("" if self._lines else address)  # A socket's path need not be a URL.
         self._client = httpx.AsyncClient(
-            transport=dialer.network.http or DialedTransport(dialer, httpx.URL(address)),
+            transport=dialer.network.http or DialedTransport(dialer, url),
             headers={"user-agent": "venuekit", "accept-encoding": "gzip", **headers},
             timeout=_SILENCE_S_MAX,
             trust_env=False,
@@ -99,12 +104,38 @@ class RestClient:
             await self._budget.spend(request.weight, _SHARES[priority])
             self._pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
+                if request.text is not None:
+                    return await self._converse(request.path, request.text)
                 return await self._exchange(request, signing)
         raise VenueUnavailable("unreachable", f"{request.path} took over {REQUEST_S_MAX} s")
 
     async def aclose(self) -> None:
         with trio.CancelScope(relative_deadline=0.5, shield=True):
             await self._client.aclose()
+
+    async def _converse(self, path: str, text: str) -> Response:
+        address = self._address if self._lines else self._address + path
+        try:
+            async with (
+                open_link(
+                    address,
+                    self._dialer,
+                    message_bytes_max=REPLY_BYTES_MAX,
+                    diagnose=self._diagnose,
+                    lines=self._lines,
+                ) as link,
+                open_nursery() as nursery,
+            ):
+                # Side by side, since a peer that has hung up may have said why.
+                nursery.start_soon(link.send, text)
+                reply, *_ = await link.receive()
+                nursery.cancel_scope.cancel()
+        except VenueUnavailable as error:
+            self._pause.begin(error)
+            if error.reason in ("closed", "silent"):
+                raise VenueUnavailable("unreachable", f"no reply: {error.detail}") from None
+            raise
+        return Response(address, 200, reply)
 
     async def _exchange(self, request: Request, signing: Signing | None) -> Response:
         url = httpx.URL(self._address + request.path)

@@ -1,0 +1,122 @@
+"""One message a line, over plain TCP or a Unix socket."""
+
+import os
+import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import httpx
+import trio
+
+from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
+from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
+from venuekit.wire.tls import READ_BYTES
+from venuekit.wire.websocket import SEND_S_MAX
+
+_UNIX = "unix://"
+
+
+def is_line_address(text: object) -> bool:
+    return isinstance(text, str) and text.strip().lower().startswith(("tcp:", "unix:"))
+
+
+def parse_line_address(text: str, what: str) -> str:
+    """The address as `open_lines` takes it. Raises UsageError."""
+    if path := re.fullmatch(r"unix:(?://)?+([^\0]+)", text.strip(), re.IGNORECASE):
+        return _UNIX + os.path.expanduser(path[1])
+    with suppress(UsageError):
+        url = parse_address(text, what, ("tcp",))
+        if url.port and url.raw_path == b"/" and not url.userinfo:
+            return f"tcp://{url.netloc.decode()}"
+    raise UsageError(f"{what} must be tcp://HOST:PORT or unix://PATH, with nothing more.")
+
+
+class LineLink:
+    """Every failure is VenueUnavailable. A line that the end cuts short is never delivered."""
+
+    def __init__(self, stream: trio.abc.Stream, message_bytes_max: int) -> None:
+        self._stream = stream
+        self._bytes_max = message_bytes_max
+        self._held = bytearray()
+        self._oversize = False
+        self._sending = trio.StrictFIFOLock()
+        self._broken = False
+        self.heard_s = trio.current_time()
+        self.backlog = False
+
+    async def receive(self) -> list[bytes]:
+        """The lines that one read completes. What came before a failure comes first."""
+        while not self._oversize:
+            try:
+                data = bytes(await self._stream.receive_some(READ_BYTES))
+            except trio.BrokenResourceError as error:
+                raise VenueUnavailable(
+                    "closed", f"the connection broke: {root_cause(error)}"
+                ) from None
+            if not data:
+                raise VenueUnavailable("closed", "the connection ended")
+            self.heard_s = trio.current_time()
+            self.backlog = len(data) > READ_BYTES // 2
+            if lines := self._cut(data):
+                return lines
+        raise VenueUnavailable(
+            "unreadable",
+            f"a message is over the limit of {self._bytes_max:,} bytes; "
+            "raise message_bytes_max if the venue really sends such",
+        )
+
+    async def send(self, text: str) -> None:
+        """On a broken connection this waits, so that the reader can finish and say why."""
+        with trio.move_on_after(SEND_S_MAX):
+            async with self._sending:
+                if not self._broken:
+                    self._broken = True  # It stays so if half a line was sent.
+                    with suppress(trio.BrokenResourceError):
+                        await self._stream.send_all(text.encode() + b"\n")
+                        self._broken = False
+                        return
+            await trio.sleep_forever()
+        raise VenueUnavailable("silent", f"nothing could be sent for {SEND_S_MAX} s")
+
+    async def ping(self) -> None:
+        raise AssertionError("lines have no ping frame, so their Segment has a Heartbeat's text")
+
+    def _cut(self, data: bytes) -> list[bytes]:
+        at_hand = len(self._held) + len(data)
+        *lines, rest = data.split(b"\n")
+        if lines and self._held:
+            lines[0] = bytes(self._held) + lines[0]
+            self._held.clear()
+        self._held += rest
+        if at_hand > self._bytes_max:
+            for at, line in enumerate([*lines, self._held]):
+                if len(line) > self._bytes_max:
+                    self._oversize = True
+                    del lines[at:]
+                    break
+        return [line for line in lines if line and not line.isspace()]
+
+
+@asynccontextmanager
+async def open_lines(
+    address: str, dialer: Dialer, message_bytes_max: int
+) -> AsyncIterator[LineLink]:
+    """Connect, or raise VenueUnavailable."""
+    if address.startswith(_UNIX):
+        stream = await _connect_unix(address.removeprefix(_UNIX))
+    else:
+        stream = await dialer.connect(httpx.URL(address))
+    try:
+        yield LineLink(stream, message_bytes_max)
+    finally:
+        await trio.aclose_forcefully(stream)
+
+
+async def _connect_unix(path: str) -> trio.abc.Stream:
+    cause = f"no answer within {CONNECT_S_MAX} s"
+    try:
+        with trio.move_on_after(CONNECT_S_MAX):
+            return await trio.open_unix_socket(path)
+    except (OSError, RuntimeError) as error:  # The second is for a system that has none.
+        cause = root_cause(error)
+    raise VenueUnavailable("unreachable", f"cannot connect to {excerpt(path)}: {cause}")

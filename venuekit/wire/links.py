@@ -1,0 +1,22 @@
+"""A stream of messages, whether a WebSocket or lines carry it."""
+
+from contextlib import AbstractAsyncContextManager
+from typing import TypeAlias
+
+from venuekit.wire import websocket
+from venuekit.wire.dial import Dialer
+from venuekit.wire.lines import LineLink, is_line_address, open_lines
+from venuekit.wire.replies import Diagnose
+
+Link: TypeAlias = websocket.Link | LineLink
+
+
+def open_link(
+    address: str, dialer: Dialer, *, message_bytes_max: int, diagnose: Diagnose | None, lines: bool
+) -> AbstractAsyncContextManager[Link]:
+    """Connect, or raise VenueUnavailable. Only with `lines` can the address be one for them."""
+    if lines and is_line_address(address):
+        return open_lines(address, dialer, message_bytes_max)
+    return websocket.open_link(
+        address, dialer, message_bytes_max=message_bytes_max, diagnose=diagnose
+    )
