@@ -36,7 +36,8 @@ def test_the_quick_set_passes_and_meets_every_fault():
 
 def test_the_venues_are_all_of_the_built_in_ones():
     built_in = {path.parent.name for path in ROOT.glob("venues/*/simulator.py")}
-    assert set(VENUES) == built_in & set(installed().names())
+    # lx has no quotes, so tests/venues/test_lx.py soaks it on the channels that it has.
+    assert {*VENUES, "lx"} == built_in & set(installed().names())
 
 
 @pytest.mark.parametrize("seed", [3, 8])

@@ -1,0 +1,1 @@
+"""A gateway as a venue: the adapter in `market`, a simulated gateway in `simulator`."""

@@ -1,0 +1,346 @@
+"""A venuekit gateway as a venue, by the channel protocol of docs/gateway-protocol.md.
+
+A market is `lx:` and the gateway's symbol, such as `lx:okx:BTC-USDT-PERP`, so its name does not
+depend on what else the gateway serves. Its definition and its sizes are the upstream venue's.
+"""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import partial
+from typing import Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Raw, Struct
+
+from venuekit import Channel, Instrument, Side, VenueUnavailable
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    Books,
+    Closing,
+    Heartbeat,
+    Hosts,
+    Interest,
+    Limits,
+    MarketName,
+    Message,
+    NamesPrevious,
+    Pong,
+    Rate,
+    Refused,
+    Request,
+    Segment,
+    StatusData,
+    TickerData,
+    TradeData,
+    Venue,
+    read_rows,
+)
+
+NS_PER_MS = 1_000_000
+ADDRESS = "ws://127.0.0.1:8765"
+DEPTH_MAX = 5_000
+
+CHANNELS: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
+STATES: dict[str, Literal["trading", "halted", "ended"]] = {"trading": "trading", "ended": "ended"}
+PASSING_CODES = {"VENUE_UNAVAILABLE", "TIMEOUT", "RATE_LIMITED", "UPSTREAM_LIMIT"}
+FINAL_CODES = {"CONNECTION_LIMIT", "SLOW_CONSUMER", "PING_TIMEOUT"}
+REMEDIES = {"INVALID_DEPTH": " Lower book_levels, or raise the gateway's depth_max."}
+
+Data = TypeVar("Data")
+
+
+class Head(Struct):
+    type: str
+    id: int | None = None
+    channel: str | None = None
+
+
+class Reply(Struct, Generic[Data]):
+    data: Data
+
+
+class Snapshot(Reply[Data]):
+    sequence: int
+
+
+class Update(Snapshot[Data]):
+    prev_sequence: int
+
+
+class Failure(Struct):
+    code: str
+    message: str
+    symbol: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}{REMEDIES.get(self.code, '')}"
+
+
+def nanoseconds(ms: int | None) -> int | None:
+    return None if ms is None else ms * NS_PER_MS
+
+
+# Instruments
+
+
+class Symbols(Struct):
+    symbols: list[Raw]
+    unavailable: list[str] = []
+
+
+class Symbol(Struct):
+    """The fields with defaults are our gateway's additions."""
+
+    symbol: str
+    base: str
+    quote: str
+    status: str
+    min_size: Decimal | None
+    max_size: Decimal | None
+    tick_size: Decimal
+    lot_size: Decimal
+    kind: Literal["spot", "perpetual", "future", "option"] | None = None
+    settle: str | None = None
+    unit_size: Decimal = Decimal(1)
+    unit_asset: str | None = None
+    expiry: int | None = None
+    strike: Decimal | None = None
+    right: Literal["call", "put"] | None = None
+
+
+def listings(name: MarketName | None) -> list[Request]:
+    # The reply is the same, but a list for each upstream venue lets one fail without the others.
+    params = {"origin": name.origin} if name and name.origin else {}
+    return [Request("/", params, text='{"type":"get_symbols"}')]
+
+
+def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
+    if msgspec.json.decode(body, type=Head).type == "error":
+        failure = msgspec.json.decode(body, type=Reply[Failure]).data
+        raise VenueUnavailable("unreachable", str(failure))
+    listed = msgspec.json.decode(body, type=Reply[Symbols]).data
+    wanted = str(request.params.get("origin", "")).partition(":")[0]
+    if missing := [venue for venue in listed.unavailable if wanted in ("", venue)]:
+        raise VenueUnavailable(
+            "unreachable", f"the gateway cannot get the markets of {', '.join(missing)}"
+        )
+    found = False
+    for each in read_rows(listed.symbols, Symbol, instrument):
+        if wanted in ("", each.native.partition(":")[0]):
+            found = True
+            yield each
+    if wanted and not found:
+        raise VenueUnavailable("refused", f"the gateway serves no market of {wanted}")
+
+
+def instrument(row: Symbol) -> Instrument:
+    if row.kind is None and row.symbol.rpartition(":")[2] != f"{row.base}-{row.quote}":
+        raise ValueError("it is not a plain pair, and does not say what its sizes count")
+    return Instrument(
+        venue="lx",
+        market=f"lx:{row.symbol}",
+        native=row.symbol,
+        kind=row.kind or "spot",
+        base=row.base,
+        quote=row.quote,
+        settle=row.settle,
+        tick_size=row.tick_size,
+        lot_size=row.lot_size,
+        unit_size=row.unit_size,
+        unit_asset=row.unit_asset or row.base,
+        min_size=row.min_size,
+        max_size=row.max_size,
+        expiry_ns=nanoseconds(row.expiry),
+        strike=row.strike,
+        right=row.right,
+        state=STATES.get(row.status, "halted"),
+    )
+
+
+# Requests
+
+
+def topics(interest: Interest) -> list[str]:
+    symbol = interest.instrument.native
+    if interest.channel == "book":
+        return [f"orderbook {symbol}?{interest.depth}"]
+    return [f"{interest.channel} {symbol}"]
+
+
+def request(kind: str, request_id: int, names: Sequence[str]) -> str:
+    (name,) = names  # The protocol has no batch for unsubscribing.
+    channel, _, symbol = name.partition(" ")
+    data: dict[str, str | int] = {"symbol": symbol}
+    if channel == "orderbook":
+        symbol, _, depth = symbol.rpartition("?")
+        data = {"symbol": symbol, "depth": int(depth)}
+    message = {"id": request_id, "type": kind, "channel": channel, "data": data}
+    return msgspec.json.encode(message).decode()
+
+
+# Messages
+
+
+class Book(Struct):
+    symbol: str
+    bids: Raw
+    asks: Raw
+    venue_time: int | None = None
+
+
+class Trade(Struct):
+    id: str
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_time: int | None
+
+
+class Trades(Struct):
+    symbol: str
+    trades: list[Trade]
+
+
+class Ticker(Struct, rename={"bid_price": "bid", "ask_price": "ask"}):
+    symbol: str
+    venue_time: int | None
+    next_funding_time: int | None
+    last_price: Decimal | None
+    bid_price: Decimal | None
+    bid_size: Decimal | None
+    ask_price: Decimal | None
+    ask_size: Decimal | None
+    mark_price: Decimal | None
+    index_price: Decimal | None
+    funding_rate: Decimal | None
+    open_interest: Decimal | None
+    high_24h: Decimal | None
+    low_24h: Decimal | None
+    volume_24h: Decimal | None
+
+
+class Status(Struct):
+    symbol: str
+    state: str
+    reason: str | None = None
+    detail: str | None = None
+
+
+read_head = msgspec.json.Decoder(Head).decode
+read_book_snapshot = msgspec.json.Decoder(Snapshot[Book]).decode
+read_book_update = msgspec.json.Decoder(Update[Book]).decode
+read_trades = msgspec.json.Decoder(Snapshot[Trades]).decode
+read_ticker = msgspec.json.Decoder(Reply[Ticker]).decode
+
+
+def decode(frame: bytes) -> Sequence[Message]:
+    head = read_head(frame)
+    match head.type:
+        case "orderbook_update":
+            update = read_book_update(frame)
+            return [book(update, update.prev_sequence)]
+        case "orderbook_snapshot":
+            return [book(read_book_snapshot(frame), None)]
+        case "trades_update":
+            latest = read_trades(frame)
+            # Numbered by their message, so that a lost one shows as a gap.
+            return trades(latest.data, latest.sequence)
+        case "trades_snapshot":
+            recent = read_trades(frame).data
+            return [StatusData(recent.symbol, "trades", "synchronized"), *trades(recent, None)]
+        case "ticker_snapshot" | "ticker_update":
+            return [ticker(read_ticker(frame).data)]
+        case "orderbook_status" | "trades_status" | "ticker_status":
+            channel = CHANNELS[head.type.removesuffix("_status")]
+            return [status(channel, msgspec.json.decode(frame, type=Reply[Status]).data)]
+        case "subscribed":
+            # It says nothing of the venue behind the gateway, and for trades or a ticker an
+            # Accepted would mean `synchronized`. They wait for their snapshot, as a book does.
+            return [Accepted(head.id)] if head.channel == "orderbook" else []
+        case "subscribe_error" | "error":
+            return refusal(head, msgspec.json.decode(frame, type=Reply[Failure]).data)
+        case "pong":
+            return [Pong()]
+    return []
+
+
+def book(message: Snapshot[Book], previous: int | None) -> BookData:
+    data, whole = message.data, previous is None
+    venue_ns = nanoseconds(data.venue_time)
+    return BookData(data.symbol, data.bids, data.asks, message.sequence, venue_ns, whole, previous)
+
+
+def trades(data: Trades, number: int | None) -> list[TradeData]:
+    return [
+        TradeData(data.symbol, t.id, t.price, t.size, t.side, nanoseconds(t.venue_time), number)
+        for t in data.trades
+    ]
+
+
+def ticker(data: Ticker) -> TickerData:
+    fields = msgspec.structs.asdict(data)
+    fields["venue_ns"] = nanoseconds(fields.pop("venue_time"))
+    fields["next_funding_ns"] = nanoseconds(fields.pop("next_funding_time"))
+    return TickerData(**fields)
+
+
+def status(channel: Channel, data: Status) -> StatusData:
+    # Whatever its state, a status withdraws the data until the next snapshot.
+    detail = f"at the gateway: {data.detail or data.state}"
+    if data.state == "ended":
+        return StatusData(data.symbol, channel, "ended", data.reason, detail)
+    return StatusData(data.symbol, channel, "synchronizing", data.reason, detail)
+
+
+def refusal(head: Head, failure: Failure) -> list[Message]:
+    if failure.code in FINAL_CODES:
+        return [Closing(str(failure))]
+    if head.id is None:  # It answers a ping, and is no news about any subscription.
+        return []
+    culprit = f"{head.channel} {failure.symbol}"
+    return [Refused(head.id, str(failure), [culprit], retry=failure.code in PASSING_CODES)]
+
+
+UPDATE = (
+    '{"type":"orderbook_update","channel":"orderbook","sequence":<sequence>,'
+    '"prev_sequence":<previous>,"timestamp":<digits>,"data":{"symbol":"<symbol>",'
+    '"bids":<bids>,"asks":<asks>,"venue_sequence":%s,"venue_time":<ms>}}'
+)
+
+LX = Venue(
+    name="lx",
+    segments=(
+        Segment(
+            environments={"production": Hosts(rest=ADDRESS, stream=ADDRESS)},
+            path="/",
+            lines=True,
+            channels=tuple(CHANNELS.values()),
+            listings=listings,
+            decode_instruments=decode_instruments,
+            # A gateway lists what it can serve now. It says so itself when a market has ended.
+            lists_all=False,
+            topics=topics,
+            subscribe=partial(request, "subscribe"),
+            unsubscribe=partial(request, "unsubscribe"),
+            decode=decode,
+            books=Books(
+                sequence=NamesPrevious(),
+                # Exactly `book_levels`, since each gateway has a depth_max of its own.
+                depths=tuple(range(1, DEPTH_MAX + 1)),
+                templates=(UPDATE % "<digits>", UPDATE % "null"),
+            ),
+            # Requests are answered in order, and a `subscribe` may take up to 10 s.
+            heartbeat=Heartbeat(text='{"type":"ping"}', every_s=5, only_when_idle=True, reply_s=10),
+            # A gateway's defaults, less room for pings.
+            limits=Limits(
+                topics_per_request=1,
+                topics_per_connection=50,
+                books_per_connection=50,
+                requests=Rate(180, 4),
+                connects=Rate(20, 1),
+            ),
+        ),
+    ),
+    rest_limit=Rate(10, 1),
+)
