@@ -8,6 +8,7 @@ import trio
 
 import venuekit
 from tests.gateway.support import BTC, ETH, Book, served
+from venuekit.feed.listings import Listing
 from venuekit.gateway.client import Client
 from venuekit.gateway.fanout import Audience
 from venuekit.gateway.link import Link
@@ -150,4 +151,42 @@ async def test_a_rush_for_new_books_delays_no_resync(autojump_clock):
             await world.feed.wait_synchronized(market)
         await trio.sleep(70)
         assert [each.state for each in world.feed.health().markets] == ["synchronized"] * 121
+        assert world.sim.violations == []
+
+
+async def test_a_list_that_cannot_be_had_hides_no_other(autojump_clock, monkeypatch):
+    load = Listing._load
+
+    async def only_spot(listing):
+        if listing._segment.name == "usdm":
+            raise venuekit.VenueUnavailable("blocked", "HTTP 451")
+        if listing._segment.name == "coinm":
+            await trio.sleep_forever()
+        return await load(listing)
+
+    monkeypatch.setattr(Listing, "_load", only_spot)
+    async with served("binance", "bybit") as world:
+        peer = await world.connect()
+        data = (await peer.ask({"type": "get_symbols"}))["data"]
+        assert {"binance:BTC-USDT", BTC} <= {each["symbol"] for each in data["symbols"]}
+        assert data["unavailable"] == ["binance"]
+        assert "could be" in (await peer.subscribe("trades", "BTC-USDT"))["data"]["message"]
+        # The missing list may have it too, so it is not taken for the other venue's.
+        reply = await peer.subscribe("trades", "BTC-USDT-PERP")
+        assert reply["data"]["code"] == "VENUE_UNAVAILABLE"
+
+
+async def test_what_a_client_left_behind_makes_way_for_others(autojump_clock):
+    simulator = {"extra_markets": 70, "updates_per_s": 0.1}
+    async with served(simulator=simulator, upstream_max=10) as world:
+        peer = await world.connect()
+        for first in range(1, 71, 10):
+            names = [f"trade.SIM{number}_USDT" for number in range(first, first + 10)]
+            assert "result" in await peer.ask({"method": "SUBSCRIBE", "params": names})
+            await trio.sleep(0.5)
+            assert len(world.followed()) <= 10
+            await peer.ask({"method": "UNSUBSCRIBE", "params": names})
+            await trio.sleep(1.5)
+        await trio.sleep(100)
+        assert world.followed() == set()
         assert world.sim.violations == []

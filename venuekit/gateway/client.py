@@ -109,6 +109,9 @@ class Client:
                 await self._take(piece)
             if self._reader.is_open:
                 self._reading.deadline = math.inf
+        if isinstance(self._reader, Lines):  # The last may have no line end.
+            for piece in self._reader.feed(b"\n"):
+                await self._take(piece)
 
     async def _take(self, piece: Piece) -> None:
         allowed = self._requests.take()

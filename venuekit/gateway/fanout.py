@@ -156,7 +156,9 @@ class Audience(ABC):
         first = self._sequence - len(messages) + 1
         for frame, links in self._in_step.items():
             parcel = Parcel(b"".join(map(frame, filter(None, messages))), self, first)
-            size = len(parcel.data)
+            # An empty one, alone in an outbox, would end the writing before a client caught up.
+            if not (size := len(parcel.data)):
+                continue
             for link in links:
                 link.outbox.append(parcel)
                 link.shared_bytes += size

@@ -40,6 +40,7 @@ class Tls:
     def __init__(self, context: ssl.SSLContext) -> None:
         self._incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self.outgoing, server_side=True)
+        self.has_ended = False
 
     def decrypt(self, data: bytes) -> bytes:
         """The first reads carry out the handshake."""
@@ -48,6 +49,7 @@ class Tls:
         try:
             while record := self._tls.read(16 * 1024):
                 records.append(record)
+            self.has_ended = True  # What came after this would never be taken out of the BIO.
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
@@ -92,14 +94,15 @@ class Link:
 
     async def receive(self) -> bytes:
         """Empty at the end. Raises one of BROKEN."""
-        while data := bytes(await self._stream.receive_some(_READ_BYTES)):
-            if self._tls is not None:
-                data = self._tls.decrypt(data)
-                if self._tls.outgoing.pending:
-                    self.flush()
-            if data:
-                break
-        return data
+        if (tls := self._tls) is None:
+            return bytes(await self._stream.receive_some(_READ_BYTES))
+        while not tls.has_ended and (data := await self._stream.receive_some(_READ_BYTES)):
+            text = tls.decrypt(bytes(data))
+            if tls.outgoing.pending:
+                self.flush()
+            if text:
+                return text
+        return b""
 
     def put(self, data: bytes) -> None:
         if not self.sealed:
@@ -134,12 +137,10 @@ class Link:
             return
         sent = 0
         if self._send_now is not None:
-            try:
+            try:  # noqa: SIM105 - `suppress` is too dear here.
                 sent = self._send_now(data)
-            except BlockingIOError:
+            except OSError:  # The task finds whether it is full or broken.
                 pass
-            except OSError:  # The reader finds that too, and frees the client.
-                return
         if sent < len(data):
             self._writing = True
             self._fanout.nursery.start_soon(self._write, memoryview(data)[sent:])
@@ -176,8 +177,9 @@ class Link:
                 self.blocked_since_s = trio.current_time()
                 await self._stream.send_all(data[:_WRITE_BYTES])
                 data = data[_WRITE_BYTES:] or memoryview(self._take())
-        except BROKEN:
+        except BROKEN:  # Something is lost, so nothing may follow. Closing wakes the reader.
             self._discard()
+            await trio.aclose_forcefully(self._stream)
         except trio.Cancelled:
             self._send_now = None  # A message may be cut short, so nothing can follow it.
             raise

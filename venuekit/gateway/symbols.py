@@ -13,28 +13,41 @@ import attrs
 import msgspec
 import trio
 
+from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
+from venuekit.feed.live import LiveFeed
 from venuekit.gateway.fanout import encode, milliseconds, number
 from venuekit.gateway.limits import Bucket, Refusal
 from venuekit.model.catalog import Catalog, look_up
-from venuekit.model.errors import UnknownMarket, UsageError, VenuekitError, excerpt, suggest
+from venuekit.model.errors import (
+    UnknownMarket,
+    UsageError,
+    VenuekitError,
+    VenueUnavailable,
+    excerpt,
+    suggest,
+)
 from venuekit.model.instruments import Instrument
-from venuekit.model.names import parse_name
+from venuekit.model.names import TypedName, parse_name
 from venuekit.wire.tasks import open_nursery
 
 _FRESH_S = 10
-_LIST_S_MAX = 8
+_LIST_S_MAX, _ALL_LISTS_S_MAX = 8, 7
 _MISSES_PER_S, _MISSES_BURST = 0.1, 10
 
 
 @attrs.define
 class _Copy:
-    """One venue's lists. `rows` are its part of the reply to `get_symbols`, once asked for."""
+    """One venue's lists. `rows` are its part of the reply to `get_symbols`, once asked for.
+
+    It is not `whole` while one of the lists cannot be had.
+    """
 
     instruments: list[Instrument]
     catalog: Catalog
     pairs: set[tuple[str, str]]
     read_s: float
+    whole: bool
     rows: list[msgspec.Raw] | None = None
 
 
@@ -48,6 +61,7 @@ class Symbols:
         self._venues = venues
         self.default_venue = default_venue
         self._copies: dict[str, _Copy] = {}
+        self._published: Catalog | None = None
         self._misses: defaultdict[str, Bucket] = defaultdict(
             lambda: Bucket(_MISSES_PER_S, _MISSES_BURST)
         )
@@ -79,7 +93,7 @@ class Symbols:
             if copy.rows is None:
                 copy.rows = [msgspec.Raw(encode(_row(each))) for each in copy.instruments]
             rows += copy.rows
-        return rows, [venue for venue in venues if venue not in copies]
+        return rows, [v for v in venues if v not in copies or not copies[v].whole]
 
     async def _place(self, symbol: str, venues: list[str]) -> str:
         """Find the venue of a bare symbol."""
@@ -89,18 +103,18 @@ class Symbols:
         default = names.get(self.default_venue or "")
         if default is not None:
             copy = (await self._copy_all([default.venue])).get(default.venue)
-            if copy is None or look_up(default, [copy.catalog]):
+            if copy is None or not copy.whole or self._look_up(default, copy):
                 return default.venue
         copies = await self._copy_all(venues)
-        found = [look_up(names[venue], [copy.catalog]) for venue, copy in copies.items()]
-        markets = sorted(each.market for each in found if each)
+        found = {venue: self._look_up(names[venue], copy) for venue, copy in copies.items()}
+        markets = sorted(each.market for each in found.values() if each)
         shown = excerpt(symbol, 60)
         if len(markets) > 1:
             raise UnknownMarket(f"{shown!r} could be {' or '.join(markets)}. Use one of those.")
-        if missing := [venue for venue in venues if venue not in copies]:
+        if missing := [v for v in venues if v not in copies or not (found[v] or copies[v].whole)]:
             raise Refusal(
                 "VENUE_UNAVAILABLE",
-                f"Without the markets of {', '.join(missing)}, there is no telling whose "
+                f"Without all the markets of {', '.join(missing)}, there is no telling whose "
                 f"{shown!r} is. Write VENUE:{shown}.",
             )
         if markets:
@@ -124,28 +138,47 @@ class Symbols:
             except UnknownMarket:
                 misses.take()
                 raise
-        if found := look_up(name, [(await self._copy(name.venue)).catalog]):
+        if found := self._look_up(name, copy := await self._copy(name.venue)):
             return found
+        if not copy.whole:
+            raise VenueUnavailable("unreachable", f"one of {name.venue}'s lists is missing")
         raise UnknownMarket(f"{name.venue} lists no {str(name)!r}. get_symbols lists all.")
 
+    def _look_up(self, name: TypedName, copy: _Copy) -> Instrument | None:
+        # With the markets whose publisher is down, or a bare name would pass to another venue.
+        feed = self._feed
+        catalog = feed._directory.catalog if isinstance(feed, RedisFeed) else copy.catalog
+        return look_up(name, [catalog])
+
     async def _copy(self, venue: str) -> _Copy:
+        # The directory makes a new catalog whenever a publisher comes or goes.
+        feed = self._feed
+        if isinstance(feed, RedisFeed) and self._published is not feed._directory.catalog:
+            self._published = feed._directory.catalog
+            self._copies.clear()
         copy = self._copies.get(venue)
         if copy is None or trio.current_time() > copy.read_s + _FRESH_S:
-            instruments = await self._list(venue)
+            instruments, whole = await self._list(venue)
             copy = self._copies.get(venue)  # Another client may have been waiting too.
             if copy is None or copy.instruments != instruments:
                 pairs = {(each.base, each.quote) for each in instruments if each.expiry_ns}
-                copy = self._copies[venue] = _Copy(instruments, Catalog(instruments), pairs, 0)
-            copy.read_s = trio.current_time()
+                copy = _Copy(instruments, Catalog(instruments), pairs, 0, whole)
+            copy.read_s, copy.whole = trio.current_time(), whole
+            self._copies[venue] = copy
         return copy
 
-    async def _list(self, venue: str) -> list[Instrument]:
+    async def _list(self, venue: str) -> tuple[list[Instrument], bool]:
+        """What can be had, and whether that is all."""
         if (instruments := getattr(self._feed, "instruments", None)) is not None:
-            return list(await instruments(venue))
+            with trio.move_on_after(_ALL_LISTS_S_MAX), suppress(VenueUnavailable):
+                return list(await instruments(venue)), True
+            if isinstance(self._feed, LiveFeed) and (some := await _loaded(self._feed, venue)):
+                return some, False
+            return list(await instruments(venue)), True
         # A feed that has no lists, such as a replay, offers the markets that it has.
         markets = {each.market for each in self._feed.health().markets}
         ours = sorted(market for market in markets if market.startswith(f"{venue}:"))
-        return [await self._feed.instrument(market) for market in ours]
+        return [await self._feed.instrument(market) for market in ours], True
 
     async def _copy_all(self, venues: Iterable[str]) -> dict[str, _Copy]:
         copies = {}
@@ -158,6 +191,12 @@ class Symbols:
             for venue in venues:
                 nursery.start_soon(copy, venue)
         return copies
+
+
+async def _loaded(feed: LiveFeed, venue: str) -> list[Instrument]:
+    lists = (await feed._venue(venue)).listings._lists_for(None)
+    listed = {x: None for each in lists if each.catalog for x in each.catalog.instruments()}
+    return sorted(listed, key=lambda instrument: instrument.market)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ to do here is to keep clients from filling that queue, in which a resync would w
 - Only a few subscriptions of a venue are starting at a time, and fewer for any one client. One
   that is given up before its turn never reaches the venue.
 - Drops are paced. What is not dropped cannot be opened again, so that bounds churn, and it does so
-  without refusing anybody.
+  without refusing anybody: at the limit, one that nobody watches makes way at once.
 """
 
 from collections import defaultdict, deque
@@ -16,6 +16,7 @@ from typing import Protocol
 
 import trio
 
+from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
 from venuekit.gateway.holdings import Holdings
 from venuekit.gateway.limits import Bucket, Limits, Refusal
@@ -54,8 +55,9 @@ class Source:
         self.book: BookUpdate | None = None
         self.ticker: Ticker | None = None
         self.trades: deque[Trade] = deque(maxlen=TRADES_KEPT)
-        self.queued: trio.CancelScope | None = trio.CancelScope()
+        self.is_queued = True
         self.has_started = False
+        self.held = trio.CancelScope()
         self.bystanders: Iterable[Watcher] = ()
 
     def take(self, event: Event) -> None:
@@ -136,7 +138,8 @@ class Upstream:
     ) -> Source:
         """`turns` are those of the client that asks. Raises Refusal."""
         if (source := self.sources.get((market, channel))) is None:
-            if len(self.sources) >= self._limits.upstream_max and market not in self.pinned():
+            is_full = len(self.sources) >= self._limits.upstream_max
+            if is_full and market not in self.pinned() and not self._drop_one_unwatched():
                 raise Refusal(
                     "UPSTREAM_LIMIT",
                     f"The gateway follows its limit of {self._limits.upstream_max:,} channels "
@@ -144,7 +147,7 @@ class Upstream:
                 )
             source = self.sources[market, channel] = Source(market, channel, self._limits.depth_max)
             source.bystanders = self.ticker_watchers if channel == "ticker" else ()
-            self._nursery.start_soon(self._follow, source, turns, name=f"{market} {channel}")
+            self._nursery.start_soon(self._hold, source, turns, name=f"{market} {channel}")
         source.watchers[watcher] = None
         source.changed.notify()
         return source
@@ -153,23 +156,38 @@ class Upstream:
         del source.watchers[watcher]
         if not source.watchers:
             source.changed.notify()
-            if source.queued is not None:
-                source.queued.cancel()
-                del self.sources[source.market, source.channel]
+            if source.is_queued:
+                self._drop(source)
+
+    def _drop_one_unwatched(self) -> bool:
+        """What only waits for its drop must not keep out what a client wants."""
+        unwatched = next((each for each in self.sources.values() if not each.watchers), None)
+        if unwatched is not None:
+            self._drop(unwatched)
+        return unwatched is not None
+
+    def _drop(self, source: Source) -> None:
+        del self.sources[source.market, source.channel]
+        if not source.is_queued:
+            detail = "no client follows it"
+            source.take(Status(source.market, source.channel, "ended", None, detail, 0))
+        source.bystanders = ()
+        source.held.cancel()
+
+    async def _hold(self, source: Source, turns: trio.Semaphore) -> None:
+        with source.held:
+            await self._follow(source, turns)
 
     async def _follow(self, source: Source, turns: trio.Semaphore) -> None:
-        market, queued = source.market, source.queued
+        market = source.market
         venue = market.partition(":")[0]
-        assert queued is not None
         async with AsyncExitStack() as subscribed:
             async with AsyncExitStack() as turn:
-                with queued:
-                    if market not in self.pinned():
-                        await turn.enter_async_context(turns)
-                        await turn.enter_async_context(self._turns[venue])
-                if queued.cancel_called:
-                    return
-                source.queued = None
+                if market not in self.pinned():
+                    await turn.enter_async_context(turns)
+                    await turn.enter_async_context(self._turns[venue])
+                await trio.lowlevel.checkpoint_if_cancelled()
+                source.is_queued = False
                 try:
                     await subscribed.enter_async_context(
                         self._feed.subscribe(market, channels=[source.channel], handler=source.take)
@@ -178,15 +196,16 @@ class Upstream:
                     source.end(excerpt(error))
                 with trio.move_on_after(_START_S_MAX):
                     await source.changed.wait_for(lambda: source.has_started)
-            await self._outlast_watchers(source, self._drops[venue])
-            del self.sources[market, source.channel]
-            source.take(Status(market, source.channel, "ended", None, "no client follows it", 0))
-            source.bystanders = ()
+            # Behind Redis there is no venue to spare.
+            drops = None if isinstance(self._feed, RedisFeed) else self._drops[venue]
+            await self._outlast_watchers(source, drops)
 
-    async def _outlast_watchers(self, source: Source, drops: Bucket) -> None:
+    async def _outlast_watchers(self, source: Source, drops: Bucket | None) -> None:
         while True:
             await source.changed.wait_for(lambda: not source.watchers)
-            with trio.move_on_after(max(self._limits.linger_s, drops.delay_s())):
+            with trio.move_on_after(max(self._limits.linger_s, drops.delay_s() if drops else 0)):
                 await source.changed.wait_for(lambda: source.watchers)
-            if not source.watchers and drops.take():
+            await trio.lowlevel.checkpoint_if_cancelled()  # It may have made way just now.
+            if not source.watchers and (drops is None or drops.take()):
+                self._drop(source)
                 return
