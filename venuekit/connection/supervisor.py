@@ -122,6 +122,12 @@ class Supervisor:
                 self._finish(current, VenueUnavailable("closed", f"replaced: {current.retiring}"))
                 self.reconnects += 1
                 current = successor
+                if not successor.retiring:
+                    # If the old one failed early, this one has yet to show that it is welcome.
+                    with trio.move_on_at((successor.opened_s or 0) + OVERLAP_S):
+                        await self._signal.wait_for(lambda: successor.failure or successor.retiring)  # noqa: B023
+                    if successor.failure:
+                        return successor.failure
             if successor.failure or successor.retiring:
                 pause_s = successor.failure.retry_after_s if successor.failure else 0
                 await trio.sleep(max(self._backoff.next_s(), pause_s))
@@ -246,6 +252,8 @@ class Supervisor:
             error = error.exceptions[0]
         if isinstance(error, VenueUnavailable):
             detail = secrets.scrub(error.detail)
+            if attempt.retiring and error.reason == "closed":
+                detail += f" ({attempt.retiring})"  # The venue's notice may be all that says why.
             self._finish(attempt, VenueUnavailable(error.reason, detail, error.retry_after_s))
         else:
             detail = excerpt(secrets.scrub(str(error)), 400)
