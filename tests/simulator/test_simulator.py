@@ -100,6 +100,7 @@ async def test_extra_markets_come_in_each_segment():
         extra = {market for market in sim.markets if ":SIM2-" in market}
         assert all(sim.book(market, depth=1).bids for market in sim.markets)
     assert extra == {
+        "lx:north:SIM2-USDT",
         *(f"{v}:SIM2-{m}" for v in ("binance", "bybit") for m in ("USDT", "USDT-PERP", "USD-PERP")),
         "okx:SIM2-USDT",
         "deribit:SIM2-USDC-PERP",

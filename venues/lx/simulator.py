@@ -43,7 +43,7 @@ Data = dict[str, object]
 
 def listing(origin: str, base: str, price: str, size: str, **fields: Any) -> Listing:
     symbol = f"{origin}:{base}-USDT{'-PERP' if fields.get('kind') else ''}"
-    fields = {"kind": "spot", "tick_size": Decimal("0.01"), "lot_size": Decimal("0.0001")} | fields
+    fields = {"kind": "spot", "tick_size": Decimal("0.01"), "lot_size": Decimal("0.001"), **fields}
     instrument = Instrument(
         venue="lx", market=f"lx:{symbol}", native=symbol, base=base, quote="USDT", **fields
     )
