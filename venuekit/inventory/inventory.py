@@ -205,7 +205,7 @@ class Inventory:
             stream._close()
 
     async def _tick(self) -> None:
-        bound_s = min(each.windows.latency_s_max for each in self._settings.accounts)
+        bound_s = min(each.windows.heard_within_s for each in self._settings.accounts)
         while True:
             now_s = trio.current_time()
             if now_s > self._exposures.watched_until_s:

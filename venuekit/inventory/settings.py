@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from venuekit.adapter.accounts import AccountSegment
 from venuekit.adapter.discovery import Plugins
 from venuekit.adapter.venue import Venue
 from venuekit.feed.config import (
@@ -27,6 +28,9 @@ from venuekit.model.names import parse_name
 from venuekit.model.numbers import EXACT, EXPONENT_MAX
 
 CREDENTIALS = ("key", "secret", "passphrase")
+_LATENCY_S_MAX = 5
+# A read is about five round trips.
+_READ_S = 2
 
 _Readers = Mapping[str, Callable[[object], object]]
 
@@ -37,8 +41,16 @@ class Windows:
 
     mode: str = "optimistic"
     reconcile_s: float = 300
-    latency_s_max: float = 5
+    latency_s_max: float | None = None
     confirmation_s_max: float | None = None
+
+    @property
+    def heard_within_s(self) -> float:
+        return self.latency_s_max or _LATENCY_S_MAX
+
+    def polled_within_s(self, segment: AccountSegment) -> float:
+        """The bound on a position that only REST gives. Left unset, it is one that can be kept."""
+        return self.latency_s_max or max(_LATENCY_S_MAX, segment.poll_s + segment.lag_s + _READ_S)
 
     @property
     def confirmed_within_s(self) -> float:

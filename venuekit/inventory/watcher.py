@@ -63,13 +63,14 @@ class Watcher:
         # Mark prices that came with rows, for the caller to clear.
         self.marks: dict[str, Decimal] = {}
         self._windows = account.windows
+        self._polled_s = account.windows.polled_within_s(segment)
         self._publish = partial(publish, self)
         self._awaited = partial(awaited, self)
         self._unset = credentials if isinstance(credentials, str) else None
         given = {} if isinstance(credentials, str) else credentials
         self._client = Client(self.name, given, segment, route)
         self._stream = PrivateStream(
-            segment.stream, self._client, self, account.windows.latency_s_max
+            segment.stream, self._client, self, account.windows.heard_within_s
         )
         self._signal = Signal()
         self._live_s: float | None = None
@@ -122,15 +123,15 @@ class Watcher:
 
     def doubt_of(self, stake: Stake) -> Why | None:
         """Why one position cannot be trusted, although the segment can."""
-        ledger, bound_s, why = self.ledger, self._windows.latency_s_max, None
+        ledger, bound_s, why = self.ledger, self._windows.heard_within_s, None
         if stake.disputed:
             why = "disputed", "REST differs from the stream, and is being read again"
         elif stake in ledger.unconfirmed and self._distrust(ledger.unconfirmed[stake]):
             why = "unconfirmed", "the replies of REST have been older than the stream"
         elif self._age_s(ledger.disagreeing.get(stake)) > bound_s:
             why = "mismatch", f"its fills and its position have differed for over {bound_s:g} s"
-        elif trio.current_time() - self._unpublished.get(stake, math.inf) > bound_s:
-            why = "unconfirmed", f"REST has not confirmed a change within {bound_s:g} s"
+        elif trio.current_time() - self._unpublished.get(stake, math.inf) > self._polled_s:
+            why = "unconfirmed", f"REST has not confirmed a change within {self._polled_s:g} s"
         return why and (why[0], f"{self.name}, {stake.market}: {why[1]}")
 
     def doubt_all(self, why: Why) -> None:
@@ -182,7 +183,7 @@ class Watcher:
                 return None
             cause = f" ({failure[1]})" if failure else ""
             return "unconfirmed", f"no read for over {windows.confirmed_within_s:g} s{cause}"
-        if span.floor_s >= self._broke_s and age_s <= windows.latency_s_max:
+        if span.floor_s >= self._broke_s and age_s <= self._polled_s:
             return None
         return failure or self._stream_failure or ("reconnected", "it has not been read since")
 
@@ -192,7 +193,7 @@ class Watcher:
     # What the stream tells.
 
     def on_data(self, messages: list[AccountData]) -> None:
-        ledger, now_ns, bound_s = self.ledger, self._client.now_ns(), self._windows.latency_s_max
+        ledger, now_ns, bound_s = self.ledger, self._client.now_ns(), self._windows.heard_within_s
         ledger.receive(messages, now_ns)
         for fill in (each for each in ledger.news if isinstance(each, Fill)):
             self._latency_s = max(0, self._age_s(fill.venue_ns))
@@ -258,7 +259,7 @@ class Watcher:
         if ledger.span is None or self._wanted:
             return
         age_s, lag_s = now_s - ledger.span.floor_s, self.segment.lag_s
-        overdue_s = now_s - self._windows.latency_s_max
+        overdue_s = now_s - self._windows.heard_within_s
         if (
             self._live_s is None
             or ledger.span.floor_s < self._live_s

@@ -31,6 +31,7 @@ from venuekit.testing.topics import Frame
 Harm: TypeAlias = Literal["lost", "fill_lost", "repeated", "reversed", "delayed", "overtaken"]
 Amount: TypeAlias = Decimal | int | str
 Positions: TypeAlias = dict[tuple[str, str], TruePosition]
+_State: TypeAlias = tuple[Positions, dict[str, TrueBalance]]
 
 _HISTORY_MAX = 10_000
 _STATES_MAX = 200
@@ -75,11 +76,11 @@ class SimulatedAccount:
         self._exchange = exchange
         self._numbers = exchange.state.setdefault("account numbers", itertools.count(95))
         self._positions: Positions = {}
-        self._earlier: deque[tuple[int, Positions]] = deque(maxlen=_STATES_MAX)
+        self._earlier: deque[tuple[int, _State]] = deque(maxlen=_STATES_MAX)
         self._listeners: list[_Listener] = []
         self._harms: deque[tuple[Harm, float]] = deque()
         self._read_fault: tuple[str, float] | None = None
-        self._faulty_until_s: float | None = None
+        self._faulty_until_s: dict[str, float] = {}
         exchange.state.setdefault("accounts", {})[self.key] = self
 
     @property
@@ -166,7 +167,7 @@ class SimulatedAccount:
     def vanish(self, market: str) -> None:
         """Close a position with no record and no message, as an option's expiry may."""
         name, time_ms = self._instrument(market).market, self._exchange.time_ms()
-        self._earlier.append((time_ms, dict(self._positions)))
+        self._remember(time_ms)
         for key in [key for key in self._positions if key[0] == name]:
             self._positions[key] = attrs.evolve(
                 self._positions[key], size=Decimal(0), time_ms=time_ms
@@ -187,12 +188,12 @@ class SimulatedAccount:
         self._harms.append((choose("harm", how, get_args(Harm)), delay_s))
 
     def spoil_read(self, how: Literal["slow", "stale", "partial"], by_s: float = 0.5) -> None:
-        """Harm the next listing of positions, in all of its requests.
+        """Harm the next listing of positions and the next of balances, in all of their requests.
 
-        It is "slow" to arrive, or "stale" by `by_s`, or "partial" and lacks every position.
+        It is "slow" to arrive, or "stale" by `by_s`, or "partial" and lacks every row.
         """
         self._read_fault = choose("harm", how, ("slow", "stale", "partial")), by_s
-        self._faulty_until_s = None
+        self._faulty_until_s = {}
 
     def expire_stream(self) -> None:
         """End its streams as a lapsed key does: with the venue's notice, if any, and no close."""
@@ -224,19 +225,26 @@ class SimulatedAccount:
 
     def read_positions(self, call: Call) -> list[TruePosition]:
         """The open legs as a REST reply gives them, which `spoil_read` can harm."""
-        now_s = trio.current_time()
-        if self._read_fault is not None and self._faulty_until_s is None:
-            self._faulty_until_s = now_s + 0.1
-        if self._read_fault is None or now_s > (self._faulty_until_s or 0):
-            return self.positions
+        return [each for each in self._read(call, "positions")[0].values() if each.size]
+
+    def read_balances(self, call: Call) -> list[TrueBalance]:
+        """The balances as a REST reply gives them, which `spoil_read` can harm."""
+        return list(self._read(call, "balances")[1].values())
+
+    def _read(self, call: Call, listing: str) -> _State:
+        now_s, state = trio.current_time(), (self._positions, self.balances)
+        if not self._read_fault or now_s > self._faulty_until_s.setdefault(listing, now_s + 0.1):
+            return state
         how, by_s = self._read_fault
+        if how == "stale":
+            since_ms = self._exchange.time_ms() - by_s * 1000
+            return next((old for at_ms, old in self._earlier if at_ms > since_ms), state)
         if how == "slow":
             call._delay_s = by_s
-        elif how == "stale":
-            since_ms = self._exchange.time_ms() - by_s * 1000
-            then = next((old for at_ms, old in self._earlier if at_ms > since_ms), self._positions)
-            return [each for each in then.values() if each.size]
-        return self.positions if how == "slow" else []
+        return state if how == "slow" else ({}, {})
+
+    def _remember(self, time_ms: int) -> None:
+        self._earlier.append((time_ms, (dict(self._positions), dict(self.balances))))
 
     def _instrument(self, market: str) -> Instrument:
         listings = self._exchange.listings
@@ -296,8 +304,9 @@ class SimulatedAccount:
                 self.orders.pop(
                     next((k for k, x in self.orders.items() if x.state != "open"), 0), None
                 )
+        if change.position or change.balances:
+            self._remember(change.time_ms)
         if (position := change.position) is not None:
-            self._earlier.append((change.time_ms, dict(self._positions)))
             self._positions[position.instrument.market, position.leg] = position
         self.balances |= {each.asset: each for each in change.balances}
         self.fills += [change.fill] if change.fill else []

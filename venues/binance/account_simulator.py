@@ -344,7 +344,7 @@ def _show_account(segment: str, account: SimulatedAccount, call: Call) -> Respon
         )
     balances = [
         {"asset": each.asset, "free": plain(each.total), "locked": "0"}
-        for each in account.balances.values()
+        for each in account.read_balances(call)
         if each.total or call.params.get("omitZeroBalances") != "true"
     ]
     time_ms = max((each.time_ms for each in account.balances.values()), default=0)

@@ -49,8 +49,9 @@ _FUTURES_RULES = Rules(
     messages=Quota("messages", 10, 1), ping_every_s=180, pong_within_s=600, lifetime_s=86_400
 )
 _WEIGHTS = {
-    segment: Quota(f"of {segment} REST weight", count, 60, ban_s=120, warnings=5)
-    for segment, count in {"spot": 6000, "usdm": 2400, "coinm": 2400}.items()
+    segment: Quota(f"of {name} REST weight", count, 60, ban_s=120, warnings=5)
+    for name, count, segments in (("spot", 6000, ["spot"]), ("futures", 2400, ["usdm", "coinm"]))
+    for segment in segments
 }
 _SPOT_DEPTH_WEIGHTS = {100: 5, 500: 25, 1000: 50, 5000: 250}
 _FUTURES_DEPTH_WEIGHTS = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}

@@ -231,7 +231,7 @@ def _list_executions(account: SimulatedAccount, call: Call) -> Answer:
 
 
 def _list_balances(account: SimulatedAccount, call: Call) -> Answer:
-    return {"list": [_wallet([each for each in account.balances.values() if each.total])]}
+    return {"list": [_wallet([each for each in account.read_balances(call) if each.total])]}
 
 
 ANSWERS: dict[str, Callable[[Call], Answer]] = {

@@ -218,7 +218,7 @@ def _find_orders(account: SimulatedAccount, call: Call) -> object:
 
 
 def _list_balances(account: SimulatedAccount, call: Call) -> object:
-    return {"summaries": [_summary(each) for each in account.balances.values()]}
+    return {"summaries": [_summary(each) for each in account.read_balances(call)]}
 
 
 def _page(call: Call, fills: list[TrueFill], start: str) -> object:

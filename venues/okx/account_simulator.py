@@ -150,8 +150,8 @@ def _wallet(balances: Iterable[TrueBalance], time_ms: int) -> Row:
     return {"uTime": str(time_ms), "details": details}
 
 
-def _whole_wallet(account: SimulatedAccount, time_ms: int) -> Row:
-    return _wallet((each for each in account.balances.values() if each.total), time_ms)
+def _whole_wallet(balances: Iterable[TrueBalance], time_ms: int) -> Row:
+    return _wallet((each for each in balances if each.total), time_ms)
 
 
 # The stream
@@ -210,7 +210,8 @@ def _subscribe(client: Client, arg: dict[str, str]) -> None:
     _reply(client, "channel-conn-count", channel=channel, connCount="1")
     if channel != "orders":
         rows = [_position(account, leg) for leg in account.positions]
-        rows = rows if channel == "positions" else [_whole_wallet(account, client.time_ms)]
+        if channel == "account":
+            rows = [_whole_wallet(account.balances.values(), client.time_ms)]
         page = {"eventType": "snapshot", "curPage": 1, "lastPage": True}
         client.send({"arg": client.state["args"][channel], **page, "data": rows})
     return None
@@ -285,7 +286,7 @@ def _list_positions(account: SimulatedAccount, call: Call) -> Response:
 
 
 def _list_balances(account: SimulatedAccount, call: Call) -> Response:
-    return success([_whole_wallet(account, call.time_ms)])
+    return success([_whole_wallet(account.read_balances(call), call.time_ms)])
 
 
 def _list_orders(account: SimulatedAccount, call: Call) -> Response:
