@@ -12,6 +12,7 @@ from tests.soak import world
 from tests.venues.support import decode, encode, loads, parse, topics
 from venuekit import Status, UnknownMarket, UsageError
 from venuekit.adapter import Closing, Heartbeat, Refused
+from venuekit.cli.checkup import Listener, check_venue
 from venuekit.model.names import parse_name
 from venuekit.testing import open_simulator
 from venuekit.testing.conformance import CHECKS, check_adapter
@@ -164,3 +165,13 @@ async def test_a_wrong_endpoint_is_named(venue, endpoint, complaint):
 def test_lines_need_a_ping_in_words():
     with pytest.raises(venuekit.AdapterError, match="needs a `text`"):
         attrs.evolve(SEGMENT, heartbeat=Heartbeat())
+
+
+async def test_check_picks_a_liquid_market(autojump_clock):
+    listener = Listener(LX)
+    async with (
+        open_simulator("lx", in_memory=True) as sim,
+        sim.open_feed(venues=[listener.venue]) as feed,
+    ):
+        [found] = await check_venue(feed, listener, (), 2)
+    assert (found.market, found.problems) == ("lx:south:BTC-USDT-PERP", [])

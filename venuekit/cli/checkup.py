@@ -107,7 +107,7 @@ def _price(level: Level | None) -> Decimal | None:
 
 def _liquid(listed: Sequence[Instrument]) -> list[Instrument]:
     def rank(each: Instrument) -> int:
-        symbol = each.market.partition(":")[2]
+        symbol = each.market.rpartition(":")[2]
         return _LIQUID.index(symbol) if symbol in _LIQUID else len(_LIQUID)
 
     chosen: dict[str | None, Instrument] = {}
