@@ -32,6 +32,13 @@ CLIENTS = {
         "the same, called inside the reader.",
         variables={"BENCH_HANDLER": "1"},
     ),
+    "dashboard": Client(
+        "venuekit, dashboard open",
+        "venuekit",
+        "run_venuekit.py",
+        "`async for`, while another process asks for the overview as an open page does.",
+        has_page=True,
+    ),
     "twin": Client(
         "venuekit, Python twin",
         "venuekit",

@@ -71,7 +71,7 @@ def install_checkout(python):
             copy = Path(folder, file.relative_to(ROOT))
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, copy)
-        run(python, "-m", "pip", "install", folder)
+        run(python, "-m", "pip", "install", f"{folder}[dashboard]")
 
 
 def prepare(library, base_python=None):

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from tests.benchmarks.environments import PEERS, output_of
 
+SAMPLES_MIN = 3
+
 
 def processor():
     cpuinfo = Path("/proc/cpuinfo")
@@ -63,6 +65,16 @@ class Results:
             "Updates seen": f"{self.median(client, 'burst_seen'):,.0f}",
         }
 
+    def dashboard_cost(self):
+        """A line, if venuekit ran both with and without an open page."""
+        named = {client.name: client for client in self._rounds}
+        for client in (each for each in self._rounds if each.has_page and "venuekit" in named):
+            if (samples := min(self.values(client, "samples"))) < SAMPLES_MIN:
+                yield "The burst was too short to meet the dashboard. Use --messages 400000."
+            else:
+                more = self.median(client, "cpu_us") / self.median(named["venuekit"], "cpu_us") - 1
+                yield f"An open dashboard: {more:+.1%} CPU a message ({samples}+ samples)."
+
     def latency_row(self, client):
         row = {"Client": self.label(client)}
         for figure, name in ("median_us", "Median"), ("p99_us", "p99"):
@@ -82,6 +94,7 @@ def render(rounds_by_stream, measured, round_count, rate_hz):
         if "burst" in measured:
             parts.append(f"A burst of {measured['burst']:,} messages:")
             parts.append(table([results.burst_row(client) for client in rounds]))
+            parts += results.dashboard_cost()
         if "latency" in measured:
             parts.append(f"Socket to consumer, {measured['latency']:,} at {rate_hz:,} a second:")
             parts.append(table([results.latency_row(client) for client in rounds]))

@@ -33,6 +33,7 @@ import attrs
 import trustme
 from wsproto.frame_protocol import FrameProtocol
 
+from tests.benchmarks.page import free_port, open_page
 from tests.benchmarks.server import Server
 from tests.benchmarks.streams import EPOCH_MS
 
@@ -56,6 +57,7 @@ class Client:
     variables: dict = attrs.field(factory=dict, hash=False)
     keeps_books: bool = True
     skips_updates: bool = False
+    has_page: bool = False
 
 
 @functools.lru_cache(maxsize=4)
@@ -140,7 +142,7 @@ def play(wire, messages, stages, next_report):
                 wire.socket.sendall(bursts[name])
             else:
                 sent_ns = wire.send_steadily(records[name], STEADY_RATE_HZ)
-            reports[name] = next_report()
+            reports[name] = next_report() | {"ended_ns": time.monotonic_ns()}
     return reports, sent_ns
 
 
@@ -160,8 +162,13 @@ def run_trial(client, python, stream, measured):
             "host": f"127.0.0.1:{server.port}",
             "epoch_ms": EPOCH_MS,
             "stage_ends": ends,
+            "dashboard_port": free_port() if client.has_page else None,
         }
-        with open_client(client, python, job, authority) as (process, next_report):
+        page = open_page(job["dashboard_port"]) if client.has_page else contextlib.nullcontext([])
+        with (
+            open_client(client, python, job, authority) as (process, next_report),
+            page as sampled_ns,
+        ):
             wait_subscribed(server, process)
             messages = frames(stream, count, server.path, server.topics)
             reports, sent_ns = play(server.wire, messages, stages, next_report)
@@ -183,6 +190,7 @@ def run_trial(client, python, stream, measured):
         burst = reports["burst"]
         figures["cpu_us"] = burst["cpu_ns"] / 1e3 / measured["burst"]
         figures["busy_percent"] = 100 * burst["cpu_ns"] / burst["wall_ns"]
+        figures["samples"] = sum(0 < burst["ended_ns"] - ns < burst["wall_ns"] for ns in sampled_ns)
     if "latency" in measured:
         delays_us = [(ns - sent_ns[index - ends["warm"]]) / 1e3 for index, ns in final["arrivals"]]
         figures["median_us"] = statistics.median(delays_us)

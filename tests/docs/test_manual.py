@@ -99,3 +99,9 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_gateways_program_listens(run):
     assert re.match(r"\('ws://127.0.0.1:\d+',\) 0 clients", run(programs("docs/gateway.md")[0]))
+
+
+def test_the_dashboards_program_prints_its_address(run):
+    importlib.import_module("venuekit.monitor.web")  # Or the mock clock would outrun the import.
+    importlib.import_module("venuekit.monitor.connections")
+    assert re.fullmatch(r"http://127.0.0.1:\d+\n", run(programs("docs/dashboard.md")[0]))

@@ -59,8 +59,10 @@ async def _serve(
         await app(scope, receive, send)
 
     async def close_when_cancelled() -> None:
-        with stream.socket:  # Closing it is the one thing that ends a shielded write.
+        try:
             await trio.sleep_forever()
+        finally:
+            stream.socket.close()  # The one thing that ends a shielded write.
 
     async with trio.open_nursery() as nursery:
         nursery.cancel_scope.relative_deadline = REQUEST_S_MAX

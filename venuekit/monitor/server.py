@@ -3,6 +3,7 @@
 import importlib
 import ipaddress
 import re
+import sys
 from typing import NoReturn
 
 import trio
@@ -108,8 +109,9 @@ def _read_token(token: object) -> str | None:
 async def _import_extra() -> None:
     """On a thread, since it takes long enough to make a running feed late."""
     try:
-        for module in ("connections", "web"):
-            await trio.to_thread.run_sync(importlib.import_module, f"{__package__}.{module}")
+        for module in (f"{__package__}.connections", f"{__package__}.web"):
+            if module not in sys.modules:
+                await trio.to_thread.run_sync(importlib.import_module, module)
     except ImportError as error:
         raise UsageError(
             f"The dashboard needs its extra ({excerpt(error)}). In venuekit's folder, run "

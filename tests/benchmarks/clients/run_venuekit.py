@@ -4,7 +4,7 @@ import os
 import sys
 
 import trio
-from tally import HOST, STREAM, SYMBOLS, Tally
+from tally import HOST, JOB, STREAM, SYMBOLS, Tally
 
 import venuekit
 from venuekit.book.ladder import IMPLEMENTATION
@@ -19,7 +19,12 @@ if IMPLEMENTATION != "compiled" and "VENUEKIT_PURE_PYTHON" not in os.environ:
 
 
 async def main():
-    async with venuekit.open_feed(book_levels=200, endpoints={VENUE: f"https://{HOST}"}) as feed:
+    async with (
+        venuekit.open_feed(book_levels=200, endpoints={VENUE: f"https://{HOST}"}) as feed,
+        trio.open_nursery() as nursery,
+    ):
+        if port := JOB.get("dashboard_port"):
+            await nursery.start(venuekit.serve_dashboard, feed, f"127.0.0.1:{port}")
 
         def read_book(symbol):
             book = feed.book(NAMES[symbol])

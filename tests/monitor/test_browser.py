@@ -1,0 +1,181 @@
+"""The page, in headless Chromium. Any error in its console fails a test."""
+
+import json
+import re
+import shutil
+import threading
+from concurrent.futures import Future
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import pytest
+import trio
+from websockets.sync.client import connect
+
+import venuekit
+from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk
+from tests.support import require
+from venuekit.wire.tasks import open_nursery
+
+FLAGS = [
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
+    *("--disable-component-update", "--disable-sync"),
+]
+PRICE = re.compile(r"\d\d,\d{3}\.?\d*")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    path = next(filter(None, map(shutil.which, names)), None)
+    require(path and find_spec("playwright"), "needs Chromium on the PATH, and Playwright")
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=20_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_page(viewport={"width": 1440, "height": 900}) as page:
+        page.errors = []
+        page.on("console", lambda line: line.type == "error" and page.errors.append(line.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        yield page
+        assert page.errors == []
+
+
+def expect(locator):
+    from playwright.sync_api import expect
+
+    return expect(locator)
+
+
+@contextmanager
+def running(opener):
+    """An async block on a thread of its own. `do` calls a function there."""
+    entered, done = Future(), trio.Event()
+
+    async def main():
+        try:
+            async with opener() as world:
+                token = trio.lowlevel.current_trio_token()
+                world.do = partial(trio.from_thread.run_sync, trio_token=token)
+                entered.set_result(world)
+                await done.wait()
+        except Exception as error:
+            entered.set_exception(error)
+
+    thread = threading.Thread(target=trio.run, args=[main])
+    thread.start()
+    world = entered.result()
+    try:
+        yield world
+    finally:
+        world.do(done.set)
+        thread.join()
+
+
+def panel(page, name):
+    return page.get_by_role("region", name=name, exact=True)
+
+
+def leave(page):
+    """Before the server goes, which the console would report."""
+    page.goto("about:blank")
+
+
+def test_a_book_appears_loses_sync_and_recovers(page):
+    with running(open_desk) as desk:
+        page.goto(desk.url)
+        rows = panel(page, "Markets").locator("tbody tr")
+        expect(rows).to_contain_text([SPOT, PERP])
+        expect(rows.last).to_contain_text(PRICE)
+        page.keyboard.type("/perp")
+        expect(rows).to_have_count(1)
+        rows.get_by_role("link").click()
+        ladder = panel(page, "Ladder")
+        expect(ladder).to_contain_text(PRICE)
+        expect(panel(page, "Trades")).to_contain_text(PRICE)
+        expect(panel(page, "The same pair").locator("tbody tr")).to_have_count(2)
+
+        desk.do(desk.sim.slow_snapshot, PERP, 2.5)
+        desk.do(desk.sim.lose_update, PERP)
+        expect(ladder).to_contain_text(re.compile("not synchronized.*gap"))
+        assert not PRICE.search(page.locator(".figures").inner_text() + ladder.inner_text())
+        assert page.title().startswith("1 of 2 synchronized")
+        expect(ladder).to_contain_text(PRICE)
+        changes = panel(page, "Changes of state").get_by_role("listitem")
+        expect(changes).to_contain_text(["synchronized", "gap"])
+        leave(page)
+
+
+def test_a_breach_a_gateways_client_and_every_view_on_a_phone(page):
+    with running(open_desk) as desk, connect(desk.gateway.addresses[0], proxy=None) as client:
+        page.goto(f"{desk.url}/#view=positions")
+        rows = panel(page, "Net by asset").locator("tbody tr")
+        expect(rows).to_contain_text([re.compile("BTC.*certain.*20% long"), MARKUP])
+        desk.do(desk.account.trade, PERP, "buy", 10)
+        expect(rows.first).to_contain_text(re.compile("breach.*120% long"))
+        expect(page.get_by_role("alert")).to_contain_text("New risk is halted")
+
+        client.send(
+            json.dumps({"type": "subscribe", "channel": "ticker", "data": {"symbol": SPOT}})
+        )
+        page.set_viewport_size({"width": 390, "height": 800})
+        for view, name, text in [
+            ("gateway", "Subscriptions", "ticker"),
+            ("backpressure", "Connections", "connected"),
+            ("markets", "Markets", "synchronized"),
+            (f"market&market={PERP}", "Ladder", PRICE),
+            ("positions", "Fills", "buy 10"),
+        ]:
+            page.goto(f"{desk.url}/#view={view}")
+            expect(panel(page, name)).to_contain_text(text)
+            assert page.evaluate("document.documentElement.scrollWidth") <= 390, view
+        leave(page)
+
+
+def test_a_symbol_in_markup_is_shown_as_typed(page, tmp_path):
+    # The feed folds a name's case and slashes, so the markup is whole only in the venue's words.
+    market, detail = "bybit:<B>X-USDT", f"no symbol {MARKUP} <img src=x onerror=alert(1)>"
+    status = {"type": "status", "ns": 1, "market": market, "channel": "book", "state": "ended"}
+    records = [{"format": "venuekit-capture", "version": 1}, status | {"detail": detail}]
+    (file := tmp_path / "odd.jsonl").write_text("".join(json.dumps(x) + "\n" for x in records))
+
+    @asynccontextmanager
+    async def open_replay():
+        async with venuekit.open_replay(file) as feed, open_nursery() as nursery:
+            await feed.wait_finished()
+            yield SimpleNamespace(url=await nursery.start(venuekit.serve_dashboard, feed))
+            nursery.cancel_scope.cancel()
+
+    with running(open_replay) as replay:
+        page.goto(replay.url)
+        expect(panel(page, "Markets")).to_contain_text(detail)
+        assert page.locator("main :is(b, img)").count() == 0
+        panel(page, "Markets").get_by_role("link", name=market).click()
+        expect(page.get_by_role("heading", level=1)).to_have_text(market)
+        assert page.locator("main :is(b, img)").count() == 0
+        leave(page)
+
+
+def test_it_asks_for_the_token_greys_out_when_cut_off_and_reconnects(page):
+    with running(partial(open_desk, token=TOKEN)) as desk:
+        page.goto(desk.url)
+        for token, shown in [("not-the-token", "refused"), (TOKEN, PERP)]:
+            page.get_by_label("needs its token").fill(token)
+            page.keyboard.press("Enter")
+            expect(page.locator("main")).to_contain_text(shown)
+    expect(page.get_by_role("alert")).to_contain_text("Connection lost")
+    expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
+    assert "synchronized" not in page.get_by_role("banner").inner_text()
+    with running(partial(open_desk, token=TOKEN, listen=desk.url)):
+        expect(page.locator("main")).to_have_css("filter", "none")
+        expect(page.get_by_role("alert")).to_be_empty()
+        leave(page)
+    # The browser itself reports each request that is refused or fails.
+    page.errors[:] = [each for each in page.errors if "Failed to load resource" not in each]
