@@ -1,7 +1,7 @@
 """Accounts under every fault at once, from one seed, held against the truth all the way.
 
-    python -m tests.inventory.simulation --seeds 100     # three accounts of each venue in turn
-    python -m tests.inventory.simulation --seed 7        # one seed, with all that was done
+python -m tests.inventory.simulation --seeds 100     # three accounts of each venue in turn
+python -m tests.inventory.simulation --seed 7        # one seed, with all that was done
 """
 
 import argparse
@@ -59,10 +59,11 @@ class Subject(Desk):
         bound_s = max(map(Windows().polled_within_s, segments))
         self.window_s = bound_s + DELAY_S_MAX + LATENCY_S_MAX + TICK_S
         self.history = [(-math.inf, self.truth())]
-        self.deaf = False
+        # Whether its stream has lapsed unannounced, and the first change that was lost to that.
+        self.deaf, self.unheard_s = False, None
         # A change of which nothing was sent, and when a read last made up for one.
         self.unseen_s, self.excused_s = None, -math.inf
-        self.misread_s = self.unrecorded_s = -math.inf
+        self.misread_s, self.misleads, self.unrecorded_s = -math.inf, False, None
         self.note(venue, mode, "hedged" * hedged, "spot" * (len(self.markets) - 1))
 
     def truth(self):
@@ -102,8 +103,15 @@ class Subject(Desk):
             self.unrecorded_s = now_s
         if harm == "lost" or (harm == "fill_lost" and kind in ALONE.get(self.venue, ())):
             self.unseen_s = now_s
-        elif self.deaf and self.unseen_s is None:
-            self.unseen_s = now_s
+        if self.deaf and not account._listeners and self.unheard_s is None:
+            self.unheard_s = now_s
+
+    def expire(self):
+        self.note("expire_stream")
+        self.account.expire_stream()
+        self.deaf = self.venue != "binance"  # Only Binance says so.
+        if self.unheard_s is not None:
+            self.unseen_s, self.unheard_s = trio.current_time(), None
 
     def misread(self):
         """Harm a read, but never two in a row: what REST says twice is believed."""
@@ -124,17 +132,18 @@ class Subject(Desk):
 
     def is_excused(self):
         """Whether it is in a blind spot that docs/positions.md names."""
-        now_s = trio.current_time()
-        if self.misread_s > self.unrecorded_s > -math.inf and self.misleads:
-            # A read that lacks a change which left no record looks like any other.
-            if self.is_misreading():
-                self.unseen_s = max(self.unseen_s or -math.inf, self.unrecorded_s)
-                return True
-        if self.read_s() > self.unrecorded_s and self.unseen_s is None:
-            self.unrecorded_s = -math.inf
-        if self.unseen_s is not None and self.read_s() > self.unseen_s:
-            self.unseen_s, self.excused_s, self.deaf = None, now_s + self.window_s, False
-        return self.unseen_s is not None or now_s < self.excused_s
+        now_s, read_s = trio.current_time(), self.read_s()
+        if self.unrecorded_s is not None and self.misleads and self.is_misreading():
+            # A bad read that lacks a change which left no record looks like any other.
+            self.excused_s = now_s + self.window_s
+            return True
+        if self.unrecorded_s is not None and read_s > self.unrecorded_s:
+            self.unrecorded_s = None
+        if self.unseen_s is not None and read_s > self.unseen_s:
+            self.unseen_s, self.excused_s = None, now_s + self.window_s
+        if self.unheard_s is not None and read_s > self.unheard_s:
+            self.unheard_s, self.excused_s, self.deaf = None, now_s + self.window_s, False
+        return (self.unseen_s, self.unheard_s) != (None, None) or now_s < self.excused_s
 
     def lately(self):
         """Each state that it has been in within the window."""
@@ -240,9 +249,7 @@ class Run:
             desk.note("disconnect")
             desk.account.disconnect()
         elif luck >= 0.985:
-            desk.note("expire_stream")
-            desk.account.expire_stream()
-            desk.deaf = desk.venue != "binance"  # Only Binance says so.
+            desk.expire()
 
     async def settle(self, stream):
         """Once quiet, all is exact, each trade was told once, and no room has leaked."""

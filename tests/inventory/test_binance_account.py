@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from tests.inventory.support import instrument, open_desk, watched
-from venuekit import AccountStatus, Drift, Fill, PositionUncertain
+from venuekit import AccountStatus, Drift, Fill, PositionUncertain, UsageError
 from venuekit.adapter import Closing, Refused, Request
 from venuekit.adapter.accounts import Denial, Doubt, Expired, History, LoggedIn, Signer
 from venuekit.model.log import flush_log
@@ -352,8 +352,8 @@ async def test_a_future_that_expires_unannounced_is_read(inverse, autojump_clock
             assert "expired" in [each.reason for each in desk.events(AccountStatus)]
 
 
-async def test_polling_fits_the_shared_weight_and_a_bound_of_eight_seconds(autojump_clock):
-    async with watched("binance", 2, latency_s_max=8) as desk:
+async def test_polling_fits_the_shared_weight_and_the_default_bound(autojump_clock):
+    async with watched("binance", 2) as desk:
         desk.sim.outage("binance", 200, accepting=True)
         await trio.sleep(20)
         for _ in range(300):
@@ -361,9 +361,50 @@ async def test_polling_fits_the_shared_weight_and_a_bound_of_eight_seconds(autoj
             assert desk.inventory.net("BTC") == 2
 
 
-async def test_the_pessimistic_mode_keeps_up_within_eight_seconds(autojump_clock):
-    async with watched("binance", mode="pessimistic", latency_s_max=8) as desk:
+async def test_the_pessimistic_mode_keeps_up_by_default(autojump_clock):
+    async with watched("binance", mode="pessimistic") as desk:
         for turn in range(200):
             desk.trade((1, -1, 2, -2)[turn % 4])
             await trio.sleep(0.37)
             assert desk.inventory.net("BTC") in (0, 1, 2)
+
+
+async def test_a_bound_that_the_pessimistic_mode_cannot_keep_is_refused(autojump_clock):
+    async with open_desk("binance") as desk:
+        with pytest.raises(UsageError, match=r"main.*every 6 s.*latency_s_max.* 9"):
+            async with desk.watching(mode="pessimistic", latency_s_max=5):
+                pass
+
+
+@pytest.mark.parametrize(
+    ("count", "settings", "warning"),
+    [
+        (1, {}, None),
+        (2, {"segments": ["usdm"]}, None),
+        (3, {"segments": ["usdm", "coinm"]}, "takes about 5,340 of the 2,400"),
+        (1, {"segments": ["usdm"], "latency_s_max": 5}, "read at most every 6 s"),
+    ],
+)
+async def test_polls_that_cannot_keep_up_are_told_once(
+    count, settings, warning, caplog, autojump_clock
+):
+    async with open_desk("binance") as desk:
+        accounts = {
+            f"a{number}": desk.sim.add_account("binance", f"a{number}").settings | settings
+            for number in range(count)
+        }
+        async with desk.sim.open_inventory(accounts=accounts) as inventory:
+            await inventory.wait_certain()
+            await trio.sleep(10)
+    flush_log()
+    assert [warning in each.message for each in caplog.records] == [True] * bool(warning)
+
+
+async def test_the_simulated_futures_segments_share_their_weight(autojump_clock):
+    async with open_desk("binance") as desk:
+        async with desk.watching(segments=["usdm", "coinm"]):
+            pass
+        meters = desk.sim._exchange("binance").meters
+        assert [meter.used > 170 for quota, meter in meters.items() if quota.count == 2400] == [
+            True
+        ]

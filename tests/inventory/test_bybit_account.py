@@ -1,5 +1,6 @@
 """What is Bybit's own: its signatures, and the traps in its rows."""
 
+import decimal
 import json
 
 import trio
@@ -58,3 +59,11 @@ async def test_an_option_is_listed_and_not_netted(autojump_clock):
         assert (option.market, option.netted) == ("bybit:BTC-USDT-20320305-70000-C", False)
         assert (option.size, inventory.net("BTC")) == (4, 0)
         assert desk.refusal(1, market=option.market) == "no_limit"
+
+
+def test_a_balance_is_exact_whatever_the_users_precision():
+    coin = {"coin": "BTC", "walletBalance": "12.3456", "spotBorrow": "2", "locked": "1"}
+    frame = json.dumps({"topic": "wallet", "data": [{"coin": [coin]}]}).encode()
+    with decimal.localcontext(prec=2):
+        (balance,) = SEGMENT.stream.decode(frame)
+    assert (str(balance.total), str(balance.available)) == ("10.3456", "11.3456")

@@ -197,3 +197,32 @@ async def test_threads_never_share_the_same_room(autojump_clock):
                 assert sum(pool.map(route, range(8))) == 1000
         finally:
             sys.setswitchinterval(usual_s)
+
+
+async def test_a_signal_handler_can_halt_in_the_middle_of_a_check(autojump_clock):
+    async with watched(ANY) as desk:
+        gate = desk.inventory.gate
+        with gate._lock:
+            assert gate._lock.acquire(blocking=False), "halt() would wait for ever"
+            gate._lock.release()
+            gate.halt("SIGUSR1")
+        assert desk.refusal(1) == "halted"
+
+
+async def test_an_options_limit_needs_every_account_that_holds_it(autojump_clock):
+    option = instrument("okx", "option").market
+    async with open_desk("okx") as desk:
+        other = Desk(desk.sim, "okx", "other")
+        other.account.trade(option, "buy", 4)
+        await trio.sleep(5)
+        accounts = {each.name: each.account.settings for each in (desk, other)}
+        tables = {"inventory": {"reconcile_s": 20}, "accounts": accounts}
+        limits = {"BTC": {"markets": {option: {"max_net": 1}}}}
+        async with desk.sim.open_inventory(tables, limits=limits) as desk.inventory:
+            await desk.inventory.wait_certain()
+            other.account.vanish(option)
+            while desk.inventory.positions()[0].certain:
+                await trio.sleep(0.1)
+            assert desk.refusal(1, market=option, size=1) == "uncertain"
+            await trio.sleep(10)
+            assert desk.refusal(1, market=option, size=1) is None

@@ -23,7 +23,8 @@ class Exposures:
     def __init__(
         self, limits: Mapping[Scope, Limit], assets: Assets, clock: Callable[[], float]
     ) -> None:
-        self.lock = threading.Lock()
+        # Re-entrant, so that a signal handler can halt the gate whatever it has interrupted.
+        self.lock = threading.RLock()
         self.clock = clock
         # The Trio thread keeps moving this on. Past it, nobody is watching the accounts.
         self.watched_until_s = math.inf

@@ -195,6 +195,8 @@ class Gate:
             limits = (each for each in slot.guards if each.scope.account is None)
             shared = any((p.limit.max_net, p.limit.max_gross) != (None, None) for p in limits)
             doubt = self._exposures.doubt(slot.asset, None if shared else account) or slot.doubt
+            if shared and doubt is None:  # An option's doubts are in no asset's pool.
+                doubt = next(iter(slot.guards[0].doubts.values()), None)
             if (doubt := doubt or (None if slot.scale else slot.lack_of_price())) is None:
                 return True
             refusal = OrderRefused(

@@ -270,7 +270,8 @@ class Inventory:
 
     def _flush(self) -> None:
         with self._lock:
-            events, self._outbox[:] = list(self._outbox), []
+            events = list(self._outbox)
+            del self._outbox[: len(events)]  # A signal handler may just have added a Halt.
         for stream in self._streams:
             for event in events:
                 stream._push(event)

@@ -154,6 +154,7 @@ class Ledger:
                 size, gross = believed.get(stake, (ZERO, ZERO))
                 if before and (size, gross) != (stake.live.size, stake.live.gross):
                     self.news.append(Correction(stake, size, stake.live.size, _hint(stake, size)))
+            self._read_balances(read)
             for order in self.orders.read(listed, span, self._is_confirmed):
                 assert order.row is not None
                 self.news.append(self.describe(order.instrument, order.row))
@@ -185,16 +186,15 @@ class Ledger:
         return rows
 
     def _read_records(self, read: Read) -> list[tuple[str, str]]:
-        """Take all but the positions, and give the open orders."""
-        span, listed, fills, unlisted = read.span, [], [], set(self.balances)
+        """Take all but the positions and balances, and give the open orders."""
+        span, listed, fills = read.span, [], []
         for data in read.rows:
             if isinstance(data, Doubt):
                 if (data.venue_ns or span.ceiling_ns) >= span.floor_ns:
                     at_ns = data.venue_ns or span.ceiling_ns
                     self.cast_doubt(("not_understood", data.detail), at_ns)
             elif isinstance(data, BalanceData):
-                unlisted.discard(data.asset)
-                self._balance(data, max(data.venue_ns or 0, span.floor_ns))
+                continue
             elif (instrument := self._find(*_name(data))) is None:
                 if _matters(data):
                     at_ns = data.venue_ns if isinstance(data, FillData) else span.ceiling_ns
@@ -205,11 +205,16 @@ class Ledger:
             elif isinstance(data, OrderData):
                 self._order(instrument, data)
                 listed += [(instrument.market, data.id)] if data.state == "open" else []
-        for asset in sorted(unlisted):
-            self._balance(BalanceData(asset=asset, total=ZERO), span.floor_ns)
         for instrument, fill in sorted(fills, key=lambda x: (x[1].venue_ns, x[1].sequence or 0)):
             self._fill(instrument, fill, "rest")
         return listed
+
+    def _read_balances(self, read: Read) -> None:
+        found = {asset: BalanceData(asset=asset, total=ZERO) for asset in self.balances}
+        found |= {data.asset: data for data in read.rows if isinstance(data, BalanceData)}
+        for asset, data in found.items():
+            if self.stakes.get(holding_name(self._venue, asset)) not in self.unconfirmed:
+                self._balance(data, max(data.venue_ns or 0, read.span.floor_ns))
 
     def _fill(self, instrument: Instrument, fill: FillData, source: Source) -> None:
         if key_of(fill) in self._seen or fill.venue_ns < self._forgotten_ns:

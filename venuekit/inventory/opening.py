@@ -16,6 +16,7 @@ from venuekit.feed.options import choose
 from venuekit.inventory.client import find_credentials
 from venuekit.inventory.inventory import Inventory
 from venuekit.inventory.listed import Listed
+from venuekit.inventory.polling import check_bound, check_budget
 from venuekit.inventory.settings import CREDENTIALS, Account, Settings, read_settings
 from venuekit.model.errors import AdapterError, UsageError, excerpt
 from venuekit.wire.network import Network
@@ -77,6 +78,7 @@ async def open_inventory_on(
             _check_feed(feed, settings, options)
         inventory = Inventory(settings, feed)
         lists: dict[str, Listed] = {}
+        polled: dict[str, list[AccountSegment]] = {}
         for account in settings.accounts:
             venue, declared = (
                 await feed._venue(account.venue),
@@ -86,11 +88,15 @@ async def open_inventory_on(
             environment = feed._addresses.get(account.venue, Addresses()).environment
             with within(f"[accounts.{account.name}]"):
                 credentials = find_credentials(account, _parts(account, declared))
-                for segment in _segments(account, declared, environment):
+                check_bound(account, segments := _segments(account, declared, environment))
+                polled.setdefault(account.venue, []).extend(segments)
+                for segment in segments:
                     route = venue.route_to(
                         segment.markets[0], segment.stream.addresses[environment]
                     )
                     inventory._watch(account, segment, credentials, route, listed)
+        for name, segments in polled.items():
+            check_budget(adapters.get(name), segments)
         async with open_nursery() as nursery:
             inventory._start(nursery)
             try:

@@ -125,7 +125,7 @@ class Stake:
         legs.update(self.confirmed.leg_of(fill) for fill, _ in self.confirmed.pending.values())
         for leg in sorted(legs - set(marked)):
             row = rows.get(leg) or PositionData(symbol=self.market, leg=leg, size=ZERO)
-            believed = first or self.instrument is None or disputed.get(leg) == row.size
+            believed = first or disputed.get(leg) == row.size or self._is_new_balance(row)
             verdicts.append(self._read_unmarked(row, span, believed=believed))
         if not all(verdicts):
             return False
@@ -147,8 +147,32 @@ class Stake:
             self._show(Held(row), "rest")
         if held is not None and same and order < 0 and quiet:
             row = held.row  # The same position, under its newer mark.
-        self.confirmed.put(Held(row))
+        if row.sequence is None and row.venue_ns and row.venue_ns >= span.floor_ns:
+            self._confirm_fresh(row, row.venue_ns, span)
+        else:
+            self.confirmed.put(Held(row))
         return True
+
+    def _confirm_fresh(self, row: PositionData, at_ns: int, span: Span) -> None:
+        """A read can fall between two fills of one time, so only a sum shows which a row holds."""
+        tally = self.confirmed
+        mine = {
+            key: each
+            for key, each in tally.pending.items()
+            if tally.leg_of(each[0]) == row.leg and each[0].venue_ns <= at_ns
+        }
+        base = held.row.size if (held := tally.rows.get(row.leg)) else ZERO
+        least = base + sum(signed(fill) for fill, follows in mine.values() if follows)
+        whole = base + sum(signed(fill) for fill, _ in mine.values())
+        earlier = attrs.evolve(row, venue_ns=at_ns - 1)
+        tally.put(Held(earlier, span), mine if row.size in (least, whole) else None)
+
+    def _is_new_balance(self, row: PositionData) -> bool:
+        """Fees and funding move a balance unannounced. A partial or stale read shows an old one."""
+        if self.instrument is not None or self.confirmed.pending:
+            return False
+        former = {ZERO, self.confirmed.size, *(size for _, _, size in self._pushed)}
+        return row.size not in former
 
     def _place_strays(self, marked: Mapping[str, PositionData], span: Span) -> None:
         """Judge each fill from before the read that the row of its guessed leg does not hold.
@@ -206,10 +230,11 @@ class Stake:
         mine = [each for each in tally.pending.values() if tally.leg_of(each[0]) == row.leg]
         counted = tally.size_of(row.leg) + sum(signed(fill) for fill, sure in mine if not sure)
         pushed = self.live.size_of(row.leg)
-        if self.instrument is not None:
-            # Without its fills, a row that missed some would bear out a read that misses them too.
-            lacking = (fill for fill, added in self.live.pending.values() if not added)
-            pushed += sum(signed(fill) for fill in lacking if self.live.leg_of(fill) == row.leg)
+        # Without its fills, a row that missed some would bear out a read that misses them too.
+        lacking = [fill for fill, added in self.live.pending.values() if not added]
+        if self.instrument is None:  # A balance with no time of its own holds what came before it.
+            lacking = [fill for fill in lacking if fill.venue_ns > self._pushed_ns]
+        pushed += sum(signed(fill) for fill in lacking if self.live.leg_of(fill) == row.leg)
         for size in (counted, pushed):
             fills = sorted((fill for fill, _ in mine), key=lambda fill: fill.venue_ns)
             while fills and fills[-1].venue_ns >= span.floor_ns:

@@ -75,6 +75,8 @@ class Watcher:
         self._signal = Signal()
         self._live_s: float | None = None
         self._broke_s = -math.inf
+        # The stream is open, and REST has shown that it misses things.
+        self._lapsed = False
         self._stream_failure: Why | None = None
         self._read_failure: Why | None = None
         self._wanted = False
@@ -178,7 +180,7 @@ class Watcher:
         if span is None:
             return failure or self._stream_failure or ("starting", "it has not been read yet")
         age_s = trio.current_time() - span.floor_s
-        if self._live_s is not None and span.floor_s >= self._live_s:
+        if self._is_followed(span):
             if age_s <= windows.confirmed_within_s:
                 return None
             cause = f" ({failure[1]})" if failure else ""
@@ -186,6 +188,12 @@ class Watcher:
         if span.floor_s >= self._broke_s and age_s <= self._polled_s:
             return None
         return failure or self._stream_failure or ("reconnected", "it has not been read since")
+
+    def _is_followed(self, span: Span | None) -> bool:
+        """Whether the stream has told all that came after a read."""
+        if span is None or self._live_s is None or self._lapsed:
+            return False
+        return span.floor_s >= self._live_s
 
     def _age_s(self, since_ns: int | None) -> float:
         return 0 if since_ns is None else (self._client.now_ns() - since_ns) / 1e9
@@ -204,15 +212,14 @@ class Watcher:
         self._note_changes()
 
     def on_live(self, *, seamless: bool) -> None:
-        if not seamless:
-            self._live_s, self._stream_failure = trio.current_time(), None
+        if self._lapsed or not seamless:
+            self._live_s, self._stream_failure, self._lapsed = trio.current_time(), None, False
         self._want_read()
         self._publish()
 
     def on_failure(self, failure: VenueUnavailable, retry_in_s: float) -> None:
         # A stream that closes before a read has followed it takes nothing from the polls before.
-        span = self.ledger.span
-        if self._live_s is not None and span and span.floor_s >= self._live_s:
+        if self._is_followed(self.ledger.span):
             self._broke_s = trio.current_time()
         self._live_s, self._stream_failure = None, self._explain(failure)
         log(
@@ -261,8 +268,7 @@ class Watcher:
         age_s, lag_s = now_s - ledger.span.floor_s, self.segment.lag_s
         overdue_s = now_s - self._windows.heard_within_s
         if (
-            self._live_s is None
-            or ledger.span.floor_s < self._live_s
+            not self._is_followed(ledger.span)
             or age_s >= self._windows.reconcile_s
             or (self._expired and age_s >= EXPIRED_POLL_S)
             or ledger.doubt
@@ -350,10 +356,12 @@ class Watcher:
         for row in read.rows:
             if isinstance(row, PositionData) and row.mark_price and (found := self._find(row)):
                 self.marks[found.market] = row.mark_price
-        was_live = before and self._live_s is not None and before.floor_s >= self._live_s
-        if was_live and any(isinstance(each, Correction | Fill) for each in ledger.news):
-            # A stream whose key has lapsed can go on answering pings.
-            self._stream.replace("it has missed something that REST shows")
+        if self._is_followed(before) and any(isinstance(x, Correction | Fill) for x in ledger.news):
+            # A stream whose key has lapsed can go on answering pings. Only polls are trusted until
+            # a read has followed its successor.
+            why = "its stream has missed something that REST shows"
+            self._lapsed, self._stream_failure = True, ("silent", why)
+            self._stream.replace(why)
         self._note_changes()
 
     async def _find_orders(self, listed: list[AccountData], floor_s: float) -> list[AccountData]:

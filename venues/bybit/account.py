@@ -8,7 +8,7 @@ import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
-from decimal import Decimal
+from decimal import Context, Decimal
 from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 from urllib.parse import quote
@@ -41,6 +41,7 @@ from venues.bybit.market import BYBIT, NS_PER_MS
 
 Row = TypeVar("Row")
 
+_EXACT = Context(prec=60)  # The user's own context may round.
 _WINDOW_MS = "5000"
 _HISTORY_SPAN_MS = 7 * 86_400_000
 
@@ -263,8 +264,8 @@ def _order(category: str, row: _Order) -> Iterator[AccountData]:
 def _balances(venue_ns: int | None, wallet: _Wallet) -> Iterator[AccountData]:
     for coin in wallet.coin:
         # Documented: the wallet's balance includes what is borrowed.
-        total = coin.wallet_balance - _number(coin.spot_borrow)
-        available = coin.wallet_balance - _number(coin.locked)
+        total = _EXACT.subtract(coin.wallet_balance, _number(coin.spot_borrow))
+        available = _EXACT.subtract(coin.wallet_balance, _number(coin.locked))
         yield BalanceData(asset=coin.coin, total=total, available=available, venue_ns=venue_ns)
 
 
