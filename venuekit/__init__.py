@@ -1,10 +1,11 @@
-"""Order books from crypto venues that are right, or say that they are not.
+"""Order books and positions from crypto venues that are right, or say that they are not.
 
 The names listed here are public, and so are those that `venuekit.adapter`,
 `venuekit.adapter.accounts`, `venuekit.testing`, `venuekit.testing.accounts`,
 `venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
 
+from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from venuekit import _startup  # noqa: F401  First, since the others are slow.
@@ -68,30 +69,23 @@ if TYPE_CHECKING:
     from venuekit.monitor import serve_dashboard
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
+    # Imported when first used, so that a program that only reads books does not pay for them.
+    _LATER = {
+        "broker": ("RedisFeed", "open_redis_feed"),
+        "gateway": ("Gateway", "serve_gateway"),
+        "monitor": ("serve_dashboard",),
+        "shard": ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"),
+    }
 
     def __getattr__(name):
-        # Imported when first used, so that a program with one process does not pay for them.
-        if name in ("RedisFeed", "open_redis_feed"):
-            from venuekit import broker
-
-            return getattr(broker, name)
-        if name in ("Gateway", "serve_gateway"):
-            from venuekit import gateway
-
-            return getattr(gateway, name)
-        if name in ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"):
-            from venuekit import shard
-
-            return getattr(shard, name)
-        if name == "serve_dashboard":
-            from venuekit import monitor
-
-            return monitor.serve_dashboard
         if name not in __all__:
             raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
-        from venuekit import inventory
+        folder = next((each for each, names in _LATER.items() if name in names), "inventory")
+        globals()[name] = value = getattr(_import_module(f"venuekit.{folder}"), name)
+        return value
 
-        return getattr(inventory, name)
+    def __dir__():
+        return sorted({*globals(), *__all__})
 
 
 __all__ = [

@@ -14,7 +14,10 @@ from tests.support import ROOT
 from venuekit.model.events import Reason, State
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ["", ".adapter", ".testing", ".testing.strategies", ".testing.conformance"]
+PUBLIC = [
+    *("", ".adapter", ".adapter.accounts"),
+    *(".testing", ".testing.accounts", ".testing.strategies", ".testing.conformance"),
+]
 
 
 def read(page):
@@ -71,6 +74,7 @@ def test_the_public_names_are_the_pinned_ones_and_all_documented(module):
     module = importlib.import_module(f"venuekit{module}")
     pinned = re.search(rf"^{module.__name__}:\n(.*?)$", read("tests/docs/public.txt") + "\n", re.M)
     assert sorted(module.__all__) == pinned[1].split()
+    assert set(module.__all__) <= set(dir(module))
     written = set(re.findall(r"\w+", "".join(map(read, PAGES))))
     assert [
         name for name in module.__all__ if not getattr(module, name) or name not in written

@@ -112,7 +112,7 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> Layout:
             "endpoints": partial(_read_by_venue, adapters, _read_endpoint),
             "proxy": read_proxy,
             "message_bytes_max": read_bytes,
-            "record": partial(_read_path, folder),
+            "record": partial(read_path, folder),
             "rotate_bytes": read_bytes,
             "rotate_s": read_seconds,
         },
@@ -241,7 +241,7 @@ def _read_endpoint(venue: Venue, value: object) -> str:
     return str(Addresses.of(venue, None, text).endpoint)
 
 
-def _read_path(folder: Path, value: object) -> Path:
+def read_path(folder: Path, value: object) -> Path:
     text = read_text(value)
     if not text or not text.isprintable():
         raise UsageError("Expected a file's name. One with backslashes goes in 'single' quotes.")

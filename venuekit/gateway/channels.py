@@ -14,11 +14,10 @@ from venuekit.gateway.fanout import (
     encode,
     milliseconds,
     now_ms,
-    number,
 )
 from venuekit.gateway.upstream import Source, Upstream
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
-from venuekit.model.numbers import plain
+from venuekit.model.numbers import plain, plain_or_none
 
 
 class ChannelAudience(Audience):
@@ -149,19 +148,19 @@ def status_data(status: Status) -> Data:
 def ticker_data(ticker: Ticker) -> Data:
     bid, ask = ticker.bid or (None, None), ticker.ask or (None, None)
     return {
-        "last_price": number(ticker.last_price),
-        "bid": number(bid[0]),
-        "bid_size": number(bid[1]),
-        "ask": number(ask[0]),
-        "ask_size": number(ask[1]),
-        "high_24h": number(ticker.high_24h),
-        "low_24h": number(ticker.low_24h),
-        "volume_24h": number(ticker.volume_24h),
-        "mark_price": number(ticker.mark_price),
-        "index_price": number(ticker.index_price),
-        "funding_rate": number(ticker.funding_rate),
+        "last_price": plain_or_none(ticker.last_price),
+        "bid": plain_or_none(bid[0]),
+        "bid_size": plain_or_none(bid[1]),
+        "ask": plain_or_none(ask[0]),
+        "ask_size": plain_or_none(ask[1]),
+        "high_24h": plain_or_none(ticker.high_24h),
+        "low_24h": plain_or_none(ticker.low_24h),
+        "volume_24h": plain_or_none(ticker.volume_24h),
+        "mark_price": plain_or_none(ticker.mark_price),
+        "index_price": plain_or_none(ticker.index_price),
+        "funding_rate": plain_or_none(ticker.funding_rate),
         "next_funding_time": milliseconds(ticker.next_funding_ns),
-        "open_interest": number(ticker.open_interest),
+        "open_interest": plain_or_none(ticker.open_interest),
         "venue_time": milliseconds(ticker.venue_ns),
     }
 

@@ -28,8 +28,8 @@ def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
         "redis": _read_redis,
         "forward": config.read_words,
         "origins": read_origins,
-        "tls_cert": partial(_read_path, folder),
-        "tls_key": partial(_read_path, folder),
+        "tls_cert": partial(config.read_path, folder),
+        "tls_key": partial(config.read_path, folder),
         "tokens": partial(_read_tokens, loaded._positions.get("accounts")),
     }
     for name, field in attrs.fields_dict(Limits).items():
@@ -109,7 +109,3 @@ def _read_tokens(accounts: object, value: object) -> dict[str, tuple[str, ...]]:
 def _read_redis(value: object) -> object:
     read_address(value)
     return value
-
-
-def _read_path(folder: Path, value: object) -> Path:
-    return folder / os.path.expanduser(config.read_text(value))

@@ -8,7 +8,6 @@ number of the last message, after whatever was pending has gone to the others.
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from decimal import Decimal
 from typing import ClassVar, Literal, NoReturn, TypeAlias
 
 import attrs
@@ -16,7 +15,6 @@ import msgspec
 import trio
 
 from venuekit.gateway.link import Link, Parcel
-from venuekit.model.numbers import plain
 from venuekit.wire.tasks import Signal
 
 _WRITES_A_TURN = 256
@@ -41,10 +39,6 @@ def now_ms() -> int:
 
 def milliseconds(time_ns: int | None) -> int | None:
     return None if time_ns is None else time_ns // 1_000_000
-
-
-def number(value: Decimal | None) -> str | None:
-    return None if value is None else plain(value)
 
 
 @attrs.define(eq=False)

@@ -11,9 +11,10 @@ from typing import ClassVar, TypeVar
 import trio
 
 from venuekit.gateway.channels import ChannelAudience
-from venuekit.gateway.fanout import Data, Kind, milliseconds, number
+from venuekit.gateway.fanout import Data, Kind, milliseconds
 from venuekit.gateway.holdings import Record
 from venuekit.inventory.events import Balance, Fill, Order, Position
+from venuekit.model.numbers import plain_or_none
 
 _R = TypeVar("_R", bound=Record)
 
@@ -149,9 +150,9 @@ def _order_data(order: Order) -> Data:
         "client_order_id": order.client_order_id,
         "side": order.side,
         "status": order.state,
-        "size": number(order.size),
-        "filled": number(order.filled),
-        "price": number(order.price),
+        "size": plain_or_none(order.size),
+        "filled": plain_or_none(order.filled),
+        "price": plain_or_none(order.price),
         "reduce_only": order.reduce_only,
         "venue_time": milliseconds(order.venue_ns),
     }
@@ -165,9 +166,9 @@ def _fill_data(fill: Fill) -> Data:
         "order_id": fill.order_id,
         "client_order_id": fill.client_order_id,
         "side": fill.side,
-        "size": number(fill.size),
-        "price": number(fill.price),
-        "fee": number(fill.fee),
+        "size": plain_or_none(fill.size),
+        "price": plain_or_none(fill.price),
+        "fee": plain_or_none(fill.fee),
         "fee_asset": fill.fee_asset,
         "cause": fill.cause,
         "source": fill.source,
@@ -180,15 +181,19 @@ def _position_data(position: Position) -> Data:
         "account": position.account,
         "symbol": position.market,
         "asset": position.asset,
-        "size": number(position.size),
-        "quantity": number(position.quantity),
+        "size": plain_or_none(position.size),
+        "quantity": plain_or_none(position.quantity),
         "legs": [
-            {"name": leg.name, "size": number(leg.size), "entry_price": number(leg.entry_price)}
+            {
+                "name": leg.name,
+                "size": plain_or_none(leg.size),
+                "entry_price": plain_or_none(leg.entry_price),
+            }
             for leg in position.legs
         ],
-        "mark_price": number(position.mark_price),
-        "realised": number(position.realised),
-        "unrealised": number(position.unrealised),
+        "mark_price": plain_or_none(position.mark_price),
+        "realised": plain_or_none(position.realised),
+        "unrealised": plain_or_none(position.unrealised),
         "netted": position.netted,
         "certain": position.certain,
         "source": position.source,
@@ -201,6 +206,6 @@ def _balance_data(balance: Balance) -> Data:
         "account": balance.account,
         "segment": balance.segment,
         "asset": balance.asset,
-        "total": number(balance.total),
-        "available": number(balance.available),
+        "total": plain_or_none(balance.total),
+        "available": plain_or_none(balance.available),
     }

@@ -16,7 +16,7 @@ import trio
 from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
-from venuekit.gateway.fanout import encode, milliseconds, number
+from venuekit.gateway.fanout import encode, milliseconds
 from venuekit.gateway.limits import Bucket, Refusal
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import (
@@ -29,6 +29,7 @@ from venuekit.model.errors import (
 )
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
+from venuekit.model.numbers import plain_or_none
 from venuekit.wire.tasks import open_nursery
 
 _FRESH_S = 10
@@ -223,7 +224,7 @@ def _row(instrument: Instrument) -> dict[str, object]:
         "base": instrument.base,
         "quote": instrument.quote,
         "status": instrument.state,
-        **{name: number(getattr(instrument, name)) for name in numbers},
+        **{name: plain_or_none(getattr(instrument, name)) for name in numbers},
         "unit_asset": instrument.unit_asset,
         "kind": instrument.kind,
         "settle": instrument.settle,

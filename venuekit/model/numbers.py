@@ -18,6 +18,10 @@ def plain(value: Decimal) -> str:
     return text if value else "0"
 
 
+def plain_or_none(value: Decimal | None) -> str | None:
+    return None if value is None else plain(value)
+
+
 def check_finite(value: Decimal) -> None:
     """Refuse NaN, infinities and magnitudes that no market has."""
     if not value.is_finite() or abs(value.adjusted()) > EXPONENT_MAX:
