@@ -53,6 +53,18 @@ async def test_a_fill_counts_once(venue, harm, autojump_clock):
         assert desk.inventory.net("BTC") == 3
 
 
+async def test_a_hint_blames_no_fill_that_was_counted(venue, autojump_clock):
+    async with watched(venue, 2) as desk:
+        desk.trade(3)
+        await trio.sleep(310)
+        for coins in (1, 2):
+            desk.account.spoil_change("lost")
+            desk.trade(coins)
+        await trio.sleep(310)
+        (drift,) = desk.events(Drift)
+        assert (drift.quantity, drift.hint) == (3, None)
+
+
 async def test_a_lost_fill_is_drift_with_a_hint(venue, autojump_clock):
     async with watched(venue, 2) as desk:
         desk.account.spoil_change("lost")

@@ -144,6 +144,7 @@ class Ledger:
             listed = self._read_records(read)
             for stake in self.stakes.values():
                 self.changed[stake] = None
+                confirmed = self.unconfirmed.get(stake) or before
                 if stake.read(rows.get(stake, {}), span, first=before is None):
                     self.unconfirmed.pop(stake, None)
                     # Only what came after the read can excuse counts that still differ.
@@ -153,7 +154,8 @@ class Ledger:
                     self.unconfirmed.setdefault(stake, before)
                 size, gross = believed.get(stake, (ZERO, ZERO))
                 if before and (size, gross) != (stake.live.size, stake.live.gross):
-                    self.news.append(Correction(stake, size, stake.live.size, _hint(stake, size)))
+                    hint = _hint(stake, size, (confirmed or before).floor_ns)
+                    self.news.append(Correction(stake, size, stake.live.size, hint))
             self._read_balances(read)
             for order in self.orders.read(listed, span, self._is_confirmed):
                 assert order.row is not None
@@ -314,10 +316,12 @@ def _unlisted(data: Placed) -> Why:
     return "unlisted", f"it trades {symbol!r}, which is in none of the venue's instrument lists"
 
 
-def _hint(stake: Stake, believed: Decimal) -> str | None:
+def _hint(stake: Stake, believed: Decimal, confirmed_ns: int) -> str | None:
+    """A fill from before `confirmed_ns` was in an earlier read, and so was not missed."""
     difference = stake.live.size - believed
     for fill in reversed(stake.recent_fills):
-        if abs(difference) == fill.size:
-            how = "was missed" if signed(fill) == difference else "may have been undone"
+        missed = signed(fill) == difference and fill.venue_ns >= confirmed_ns
+        if missed or signed(fill) == -difference:
+            how = "was missed" if missed else "may have been undone"
             return f"it equals fill {fill.id}, a {fill.side} of {plain(fill.size)}, which {how}"
     return None
