@@ -51,6 +51,8 @@ async def test_each_fault_has_its_message_and_spares_the_rest(venue, fault, capl
             assert inventory.net("BTC", account="main") == 2
             with pytest.raises(PositionUncertain, match=f"'bad'.*{MESSAGES[fault]}") as error:
                 inventory.net("BTC")
+            has_parts = fault == "permission" and len(declared(venue).segments) > 1
+            assert ("`segments`" in str(error.value)) == has_parts
             if fault != "clock":
                 with pytest.raises(PositionUncertain, match=MESSAGES[fault]):
                     await inventory.wait_certain()
@@ -113,6 +115,18 @@ ACCOUNT = '[accounts.a]\nvenue = "bybit"\nkey_env = "K"\nsecret_env = "S"\n'
         (ACCOUNT + 'environment = "test"', "Did you mean 'testnet'"),
         (ACCOUNT + ACCOUNT.replace(".a]", ".b]") + 'environment = "demo"', "has another"),
         (ACCOUNT + "confirmation_s_max = 10", "longer than reconcile_s"),
+        *(
+            (f"{ACCOUNT}spot = {text}", "true or false without quotes, or list")
+            for text in ('"yes"', '"all"', '"true"', '"BTC ETH"', '"BTC;ETH"', '["BTC-USDT"]')
+        ),
+        (ACCOUNT + "segments = []", "Name at least one"),
+        (ACCOUNT + 'segments = ["linear"]', "read whole. Leave out `segments`"),
+        (ACCOUNT + '[inventory]\naliases = { WBTC = ["BTC"] }', "aliases: Expected text"),
+        *(
+            (f'{ACCOUNT}[limits."{code}"]\nmax_net = 1', "is not one asset")
+            for code in ("BTC-USDT", "bybit:BTC-USDT-PERP", "BTC, ETH", "*")
+        ),
+        (ACCOUNT + "[limits]\nmax_net = 1", r"max_net under \[limits.BTC\]"),
         (ACCOUNT + "[limits.BTC]\nmax_nett = 1", "Did you mean 'max_net'"),
         (ACCOUNT + "[limits.BTC]\nmax_net = nan", "limits.BTC.max_net: Expected a quantity"),
         (ACCOUNT + "[limits.BTC]\nmax_net = -1", "Expected a quantity"),
@@ -130,6 +144,25 @@ async def test_a_bad_file_names_the_key_and_the_remedy(text, message, tmp_path, 
             async with sim.open_inventory(path):
                 pass
     assert "hunter2" not in str(error.value)
+
+
+@every_venue
+@pytest.mark.parametrize(
+    ("spot", "code", "asset", "net"),
+    [("xbt", "BTC", "BTC", 2), ("SATS", "1000SATS", "SATS", 2000), ("ETH", "BTC", "BTC", 0)],
+)
+async def test_spot_names_a_coin_under_any_code(venue, spot, code, asset, net, autojump_clock):
+    async with open_desk(venue) as desk:
+        desk.account.deposit(code, 2)
+        async with desk.watching(spot=[spot]) as inventory:
+            assert inventory.net(asset) == net
+
+
+async def test_a_market_is_not_taken_for_a_flat_asset(autojump_clock):
+    async with open_desk("bybit") as desk, desk.watching() as inventory:
+        for code in ("BTC-USDT", "BTC_USDT", "BTC/USDT", "BTC, ETH", " "):
+            with pytest.raises(UsageError, match="An asset is a code"):
+                inventory.net(code)
 
 
 def test_market_data_loads_nothing_of_accounts():

@@ -73,7 +73,7 @@ async def _check_keys(inventory: Inventory) -> None:
         accounts = inventory.accounts()
         if all(each.reason in HOPELESS for each in accounts):
             causes = [*dict.fromkeys(each.detail or "" for each in accounts)]
-            raise UsageError(f"No account can be read. {' '.join(causes[:3])}")
+            raise UsageError(f"No account can be read. {'. '.join(causes[:3])}.")
         await trio.sleep(FRAME_S)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 import trio
 
@@ -22,6 +22,9 @@ RECHECK_S_MIN = 60
 FRESH_S = 10
 PAGES_MAX = 100
 _ROWS_A_TURN = 100
+
+# The segments whose lists are to be used, or None for all. No other is asked for.
+Among = Collection[str | None] | None
 
 
 class Listing:
@@ -134,12 +137,12 @@ class Listings:
         self._lists: dict[tuple[str | None, Request], Listing] = {}
         self._logged: dict[Listing, str] = {}
 
-    def find(self, name: TypedName) -> Instrument | None:
+    def find(self, name: TypedName, among: Among = None) -> Instrument | None:
         """None while a list that could hold the name is on its way.
 
         Raises UnknownMarket, or VenueUnavailable if such a list could not be had.
         """
-        likely = self._lists_for(name.parts) if name.parts else []
+        likely = self._lists_for(name.parts, among) if name.parts else []
         likely = [each for each in likely if not each.given_up]
         catalogs = _catalogs(likely)
         if any(catalog.by_name(name) for catalog in catalogs):
@@ -148,7 +151,7 @@ class Listings:
             _raise_failure(likely)
             return None
         # It may be the venue's own symbol, which any list could hold, or more than one.
-        every = list(dict.fromkeys([*likely, *self._lists_for(None)]))
+        every = list(dict.fromkeys([*likely, *self._lists_for(None, among)]))
         catalogs = _catalogs(every)
         if len(catalogs) < len(every) and not likely:
             _raise_symbol_failure(name, every)
@@ -167,14 +170,14 @@ class Listings:
         remedy = f"`venuekit instruments {self._venue.name}` lists them all."
         raise unknown(name, catalogs, self._venue.name, remedy)
 
-    async def wait_for(self, name: TypedName) -> Instrument:
-        await self._signal.wait_for(lambda: self.find(name))
-        found = self.find(name)
+    async def wait_for(self, name: TypedName, among: Among = None) -> Instrument:
+        await self._signal.wait_for(lambda: self.find(name, among))
+        found = self.find(name, among)
         assert found is not None
         return found
 
-    async def everything(self) -> list[Instrument]:
-        every = self._lists_for(None)
+    async def everything(self, among: Among = None) -> list[Instrument]:
+        every = self._lists_for(None, among)
         await self._signal.wait_for(lambda: all(each.catalog or each.failure for each in every))
         _raise_failure(every)
         return list(dict.fromkeys(i for each in _catalogs(every) for i in each.instruments()))
@@ -186,20 +189,26 @@ class Listings:
         )
         return next(held, None)
 
-    def _lists_for(self, name: MarketName | None) -> list[Listing]:
+    def homes(self, name: MarketName) -> set[str | None]:
+        """The segments that could list a name. It loads nothing, and is for any thread."""
+        return {each.name for each in self._venue.segments if self._requests(each, name)}
+
+    def _lists_for(self, name: MarketName | None, among: Among = None) -> list[Listing]:
         found = []
         for segment in self._venue.segments:
-            if segment.name not in self._rests:
-                continue
-            try:
-                requests = list(segment.listings(name))
-                general = list(segment.listings(None)) if name else requests
-            except Exception as error:
-                raise AdapterError(
-                    f"The {self._venue.name} adapter's listings raised {excerpt(repr(error))}."
-                ) from error
-            found += [self._list(segment, each, each not in general) for each in requests]
+            if segment.name in self._rests and (among is None or segment.name in among):
+                requests = self._requests(segment, name)
+                general = self._requests(segment, None) if name else requests
+                found += [self._list(segment, each, each not in general) for each in requests]
         return found
+
+    def _requests(self, segment: Segment, name: MarketName | None) -> list[Request]:
+        try:
+            return list(segment.listings(name))
+        except Exception as error:
+            raise AdapterError(
+                f"The {self._venue.name} adapter's listings raised {excerpt(repr(error))}."
+            ) from error
 
     def _list(self, segment: Segment, request: Request, optional: bool) -> Listing:
         if (listing := self._lists.get((segment.name, request))) is None:

@@ -25,19 +25,21 @@ SKEW_WARNING_S = 1
 # Venues lock out an address that keeps offering a bad key, and only a person can mend one.
 DENIED_RETRY_S = {"key": 300, "permission": 300, "clock": 30}
 _TOKENS_MAX = 32
+_WAY_OUT = ". If you do not use this part, leave it out of `segments`"
 _REMEDIES = {
     "key": "does not accept the key ({}). Check the key and its secret, that it belongs to this "
     "environment, and that it has not expired",
     "permission": "refuses the key a permission ({}). Let it read orders, positions and balances "
-    "from this address, or leave this part out with `segments`",
+    "from this address",
     "clock": "refuses the time on our requests ({}). Synchronize this machine's clock, and check "
     "for a slow network",
 }
 
 
 class Denied(VenueUnavailable):
-    def __init__(self, venue: str, denial: Denial) -> None:
+    def __init__(self, venue: str, denial: Denial, way_out: str) -> None:
         detail = f"{venue} {_REMEDIES[denial.cause].format(excerpt(denial.detail))}"
+        detail += way_out if denial.cause == "permission" else ""
         super().__init__("refused", detail, DENIED_RETRY_S[denial.cause])
         self.cause = denial.cause
 
@@ -67,6 +69,8 @@ class Client:
         self.offset_s: float | None = None
         # How wrong `now_ns` can be.
         self.error_s = 0.0
+        # The last sentence of a message about a fault that other segments may not share.
+        self.way_out = _WAY_OUT if segment.name else ""
         self._name = name
         self._credentials = credentials
         self._segment = segment
@@ -169,7 +173,7 @@ class Client:
         with self.blaming("judge a reply"):
             denial = self._segment.deny(status, body)
         if denial is not None:
-            raise Denied(self.route.venue, denial)
+            raise Denied(self.route.venue, denial, self.way_out)
         # The pause that a rejection starts shows its words to the market data too.
         body = self._secrets.scrub_bytes(body) if len(body) < 65_536 else body
         rejection = self.route.diagnose(status, body) if self.route.diagnose else None

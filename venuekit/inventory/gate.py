@@ -180,7 +180,7 @@ class Gate:
         if slot is None:
             why = self._exposures.doubt(None, account) or (
                 "starting",
-                f"{market} is not yet listed",
+                f"no list that has come so far has a market with the full name {market}",
             )
             refusal = OrderRefused("uncertain", "{1} ({0})".format(*why))
         elif not slot.limited:

@@ -1,5 +1,6 @@
 """`Inventory`: the accounts' positions, netted by asset, and the gate in front of them."""
 
+import logging
 import math
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -26,19 +27,22 @@ from venuekit.inventory.events import (
 from venuekit.inventory.exposures import Exposures, tidy
 from venuekit.inventory.gate import Gate
 from venuekit.inventory.limits import Pool, Scope
-from venuekit.inventory.listed import Listed
+from venuekit.inventory.listed import Listed, seek_among
 from venuekit.inventory.marks import Marks
 from venuekit.inventory.outlet import InventoryStream
 from venuekit.inventory.publisher import Publisher
-from venuekit.inventory.settings import Account, Settings
+from venuekit.inventory.settings import Account, Settings, is_code
 from venuekit.inventory.watcher import HOPELESS, Watcher
+from venuekit.model.catalog import look_up, unknown
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.instruments import Instrument
+from venuekit.model.log import log
 from venuekit.model.names import parse_name
 from venuekit.wire.tasks import Signal
 
 TICK_S = 0.5
 PRICE_WAIT_S = 5
+_UNREAD = "that part of the account is not read. Check `segments`."
 
 
 class Inventory:
@@ -125,14 +129,13 @@ class Inventory:
     async def prepare(self, market: str) -> None:
         """Let the gate judge a market that was not in the venue's lists at the start.
 
-        Raises UnknownMarket, or VenueUnavailable.
+        Raises UnknownMarket, another UsageError if no account could trade it, or VenueUnavailable.
         """
         name = parse_name(market)
         watchers = [each for each in self._all() if each.account.venue == name.venue]
         if not watchers:
             raise UsageError(f"No account is on {excerpt(name.venue, 60)!r}. Add one.")
-        await watchers[0].listed.seek_name(name)
-        self._want_prices([watchers[0].listed.named(name)])
+        self._want_prices(await seek_among(dict.fromkeys(x.listed for x in watchers), name))
         await self._signal.wait_for(lambda: not self._unpriced or self._closed)
 
     @asynccontextmanager
@@ -157,7 +160,9 @@ class Inventory:
             del self._streams[stream]
 
     def _asset(self, code: str) -> str:
-        if not isinstance(code, str) or not code.strip() or set(code) & set(":/"):
+        if not isinstance(code, str) or not (
+            is_code(code.strip()) or code in self._exposures.names()
+        ):
             raise UsageError(f"An asset is a code such as 'BTC', not {excerpt(repr(code), 60)}.")
         asset, count = self._settings.assets.resolve("", code.strip())
         if count != 1:
@@ -223,9 +228,10 @@ class Inventory:
 
     def _absorb(self, watcher: Watcher) -> None:
         if watcher.listed.loaded and watcher not in self._prepared:
+            if all(each.listed is not watcher.listed for each in self._prepared):
+                _report_idle_limits(watcher, self._settings)
             self._prepared.add(watcher)
-            listed = watcher.listed.catalog.instruments()
-            self._want_prices(x for x in listed if x.segment in watcher.segment.markets)
+            self._want_prices(watcher.listed.catalog.instruments())
             with self._lock:
                 self.gate._place_early(watcher.account.name)
         for stake in watcher.ledger.changed:
@@ -284,7 +290,6 @@ class Inventory:
             (instrument, room.client_order_id, at_s)
             for room, market, at_s in rooms
             for instrument in watcher.listed.catalog.named(market)[:1]
-            if instrument.segment in watcher.segment.markets
         ]
 
     def _resolve(self, account: Account, market: str) -> tuple[str, Instrument | None]:
@@ -295,16 +300,35 @@ class Inventory:
                 raise UsageError(
                     f"Account {account.name!r} is on {account.venue}, not {name.venue}."
                 )
-            if not self._prepared.issuperset(watchers):
+            catalogs = [each.listed.catalog for each in watchers if each in self._prepared]
+            # Only a full name is safe while a list is missing: that may hold the same symbol.
+            if len(catalogs) < len(watchers) and not any(x.by_name(name) for x in catalogs):
                 return str(name), None
-            found = watchers[0].listed.named(name)
+            found = look_up(name, catalogs)
+            if found is None and not all(each.listed.is_foreign(name) for each in watchers):
+                remedy = "If it is newly listed, `await inventory.prepare(market)` first."
+                raise unknown(name, [], account.venue, remedy)
         except UsageError as error:
             raise OrderRefused("invalid", str(error)) from None
+        if found is None:
+            raise OrderRefused("not_covered", f"{name} in account {account.name!r}: {_UNREAD}")
         if problem := _uncovered(account, watchers, found, self._settings):
             raise OrderRefused(
                 "not_covered", f"{found.market} in account {account.name!r}: {problem}"
             )
         return found.market, found
+
+
+def _report_idle_limits(watcher: Watcher, settings: Settings) -> None:
+    """No error, since a future leaves the lists at its expiry and a market may be yet to come."""
+    listed = watcher.listed
+    for name in (parse_name(scope.market) for scope in settings.limits if scope.market):
+        # Options are often in no list that is loaded at the start.
+        if name.venue != watcher.account.venue or (name.parts and name.parts.kind == "option"):
+            continue
+        if not (listed.is_foreign(name) or listed.catalog.by_name(name)):
+            message = "the limit on %s holds nothing: no such market is listed. Check its name"
+            log(logging.WARNING, message, name)
 
 
 def _uncovered(
@@ -313,7 +337,7 @@ def _uncovered(
     """Why the fills of an order in that market would not be held against the limits."""
     segments = (watcher.segment for watcher in watchers)
     if not any(instrument.segment in x.markets and instrument.kind in x.kinds for x in segments):
-        return "that part of the account is not read. Check `segments`."
+        return _UNREAD
     if instrument.kind != "spot":
         return None
     if not account.holds(instrument.base):

@@ -1,11 +1,15 @@
-"""A venue's instruments, where the ledger and the gate can find them without waiting."""
+"""One account segment's instruments, where the ledger and the gate can find them without waiting.
 
+It asks for no list of another segment, which may be down or closed to this address.
+"""
+
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from venuekit.adapter.accounts import AccountSegment
 from venuekit.feed.venue import LiveVenue
-from venuekit.model.catalog import Catalog, look_up, unknown
-from venuekit.model.errors import UnknownMarket
+from venuekit.model.catalog import Catalog
+from venuekit.model.errors import UnknownMarket, UsageError, VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import MarketName, TypedName, parse_name
 
@@ -13,52 +17,68 @@ from venuekit.model.names import MarketName, TypedName, parse_name
 class Listed:
     """Nothing is ever forgotten, since a position can outlive its market's place in the list."""
 
-    def __init__(self, venue: LiveVenue) -> None:
+    def __init__(self, venue: LiveVenue, segment: AccountSegment) -> None:
         self.loaded = False
         self.catalog = Catalog()
         self._venue = venue
+        self._segment = segment
         self._by_symbol: dict[tuple[str | None, str], Instrument] = {}
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
-        for instrument in await self._venue.listings.everything():
+        for instrument in await self._venue.listings.everything(self._segment.markets):
             self._add(instrument)
         self.loaded = True
 
-    def find(self, segment: AccountSegment, market: str | None, symbol: str) -> Instrument | None:
+    def find(self, market: str | None, symbol: str) -> Instrument | None:
         if (market, symbol) not in self._by_symbol:
-            found = _identify(segment, market, symbol)
+            found = self._identify(market, symbol)
             if isinstance(found, Instrument):
                 self._add(found)
         return self._by_symbol.get((market, symbol))
 
-    async def seek(self, segment: AccountSegment, market: str | None, symbol: str) -> None:
+    async def seek(self, market: str | None, symbol: str) -> None:
         """Look for a symbol that may be newly listed, or in a list of its own."""
-        name = _identify(segment, market, symbol) or f"{self._venue.name}:{symbol}"
+        name = self._identify(market, symbol) or f"{self._venue.name}:{symbol}"
         with suppress(UnknownMarket):
             await self.seek_name(parse_name(str(name)))
         await self.load()
 
-    async def seek_name(self, name: TypedName) -> None:
-        self._add(await self._venue.listings.wait_for(name))
+    async def seek_name(self, name: TypedName) -> Instrument:
+        self._add(found := await self._venue.listings.wait_for(name, self._segment.markets))
+        return found
 
-    def named(self, name: TypedName) -> Instrument:
-        """For any thread. Raises UnknownMarket."""
-        if found := look_up(name, [self.catalog]):
-            return found
-        remedy = "If it is newly listed, `await inventory.prepare(market)` first."
-        raise unknown(name, [], self._venue.name, remedy)
+    def is_foreign(self, name: TypedName) -> bool:
+        """Whether the name is that of a market in another segment. For any thread."""
+        homes = self._venue.listings.homes(name.parts) if name.parts else set()
+        return bool(homes) and homes.isdisjoint(self._segment.markets)
 
     def _add(self, instrument: Instrument) -> None:
         if (key := (instrument.segment, instrument.native)) not in self._by_symbol:
             self._by_symbol[key] = instrument
             self.catalog.add(instrument)
 
+    def _identify(self, market: str | None, symbol: str) -> Instrument | MarketName | None:
+        # A symbol that the plugin trips over stays unlisted, and its position uncertain.
+        with suppress(Exception):
+            return self._segment.identify(market, symbol) if self._segment.identify else None
+        return None
 
-def _identify(
-    segment: AccountSegment, market: str | None, symbol: str
-) -> Instrument | MarketName | None:
-    # A symbol that the plugin trips over stays unlisted, and its position uncertain.
-    with suppress(Exception):
-        return segment.identify(market, symbol) if segment.identify else None
-    return None
+
+async def seek_among(lists: Iterable[Listed], name: TypedName) -> Sequence[Instrument]:
+    """What a name means in each of the lists. Raises UsageError or VenueUnavailable if nothing."""
+    found: list[Instrument] = []
+    errors: list[Exception] = []
+    # The others come after, since a venue's own symbol can look like another segment's name.
+    for listed in (lists := sorted(lists, key=lambda each: each.is_foreign(name))):
+        if found and listed.is_foreign(name):
+            break
+        try:
+            found.append(await listed.seek_name(name))
+        except (UnknownMarket, VenueUnavailable) as error:
+            errors.append(error)
+    if found:
+        return found
+    if lists[0].is_foreign(name):
+        raise UsageError(f"No account reads the segment of {str(name)!r}. Check `segments`.")
+    raise errors[0]

@@ -46,7 +46,9 @@ def open_inventory(
     Raises UsageError on entering, if the configuration is wrong. A bad key or a venue that is
     down raises nothing: that account says so, and the others go on.
     """
-    return open_inventory_on(Network(), **locals())
+    return open_inventory_on(
+        Network(), config, accounts=accounts, limits=limits, endpoints=endpoints, feed=feed
+    )
 
 
 @asynccontextmanager
@@ -77,14 +79,13 @@ async def open_inventory_on(
         else:
             _check_feed(feed, settings, options)
         inventory = Inventory(settings, feed)
-        lists: dict[str, Listed] = {}
+        lists: dict[tuple[str, str | None], Listed] = {}
         polled: dict[str, list[AccountSegment]] = {}
         for account in settings.accounts:
             venue, declared = (
                 await feed._venue(account.venue),
                 _declared(adapters.get(account.venue)),
             )
-            listed = lists.setdefault(account.venue, Listed(venue))
             environment = feed._addresses.get(account.venue, Addresses()).environment
             with within(f"[accounts.{account.name}]"):
                 credentials = find_credentials(account, _parts(account, declared))
@@ -94,6 +95,7 @@ async def open_inventory_on(
                     route = venue.route_to(
                         segment.markets[0], segment.stream.addresses[environment]
                     )
+                    listed = lists.setdefault((account.venue, segment.name), Listed(venue, segment))
                     inventory._watch(account, segment, credentials, route, listed)
         for name, segments in polled.items():
             check_budget(adapters.get(name), segments)
@@ -172,6 +174,8 @@ def _segments(account: Account, declared: Accounts, environment: str) -> list[Ac
     segments = [each for each in declared.segments if environment in each.stream.addresses]
     if account.segments is not None:
         named = {each.name: each for each in segments if each.name}
+        if segments and not named:
+            raise UsageError(f"An account of {account.venue} is read whole. Leave out `segments`.")
         segments = [
             *{(n := choose("segment", x, named)): named[n] for x in account.segments}.values()
         ]

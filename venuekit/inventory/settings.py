@@ -24,13 +24,14 @@ from venuekit.feed.options import choose
 from venuekit.inventory.limits import Limit, Scope
 from venuekit.model.assets import Assets
 from venuekit.model.errors import UsageError, excerpt, suggest
-from venuekit.model.names import parse_name
+from venuekit.model.names import OLD_CODES, parse_name
 from venuekit.model.numbers import EXACT, EXPONENT_MAX
 
 CREDENTIALS = ("key", "secret", "passphrase")
 _LATENCY_S_MAX = 5
 # A read is about five round trips.
 _READ_S = 2
+_SWITCHES = {"YES", "NO", "ON", "OFF", "ALL", "NONE", "Y", "N", "1", "0"}
 
 _Readers = Mapping[str, Callable[[object], object]]
 
@@ -68,11 +69,15 @@ class Account:
     spot: bool | frozenset[str] = False
     windows: Windows = Windows()
     given: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
-    variables: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+    # A key that is pasted in place of a variable's name can look like one.
+    variables: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
+    assets: Assets = attrs.field(factory=Assets, repr=False, eq=False)
 
     def holds(self, asset: str) -> bool:
-        """Whether its balance of the asset is a position."""
-        return self.spot if isinstance(self.spot, bool) else asset.upper() in self.spot
+        """Whether its balance of the asset is a position: under that code, or as its coin."""
+        if isinstance(self.spot, bool):
+            return self.spot
+        return asset.upper() in self.spot or self.assets.resolve(self.venue, asset)[0] in self.spot
 
 
 @attrs.frozen(kw_only=True)
@@ -83,16 +88,21 @@ class Settings:
     price_age_s_max: float = 30
 
 
+def is_code(text: str) -> bool:
+    """Whether it could name one asset, and is not a market, a list or a pattern."""
+    return bool(re.fullmatch(r"[^\s:/,;*_-]+", text))
+
+
 def read_settings(tables: object, adapters: Plugins[Venue], *, from_file: bool) -> Settings:
     """Raises UsageError, which names the key."""
     found = _read(tables, dict.fromkeys(POSITION_SECTIONS, _named), "The configuration")
-    readers = {**_WINDOWS, "price_age_s_max": read_seconds, "aliases": _named}
+    readers = {**_WINDOWS, "price_age_s_max": read_seconds, "aliases": _read_aliases}
     general = _read(found.get("inventory", {}), readers, "[inventory]")
     with within("inventory.aliases"):
         assets = Assets(general.pop("aliases", None))
     windows = Windows(**{key: general.pop(key) for key in _WINDOWS if key in general})
     accounts = tuple(
-        _read_account(name, table, windows, adapters, from_file)
+        _read_account(name, table, windows, assets, adapters, from_file)
         for name, table in found.get("accounts", {}).items()
     )
     if not accounts:
@@ -132,7 +142,12 @@ def _named(value: object) -> dict[str, Any]:
 
 
 def _read_account(
-    name: str, table: object, windows: Windows, adapters: Plugins[Venue], from_file: bool
+    name: str,
+    table: object,
+    windows: Windows,
+    assets: Assets,
+    adapters: Plugins[Venue],
+    from_file: bool,
 ) -> Account:
     place = f"[accounts.{name}]"
     if not isinstance(table, Mapping):  # Not shown, since it may be a secret.
@@ -140,7 +155,7 @@ def _read_account(
     readers: _Readers = {
         "venue": lambda value: choose("venue", read_text(value), adapters.names()),
         "environment": read_text,
-        "segments": read_words,
+        "segments": _read_segments,
         "spot": _read_spot,
         **{f"{part}_env": _read_variable for part in CREDENTIALS},
         **{part: partial(_read_credential, part, from_file) for part in CREDENTIALS},
@@ -155,7 +170,9 @@ def _read_account(
         raise UsageError(f"{place}: confirmation_s_max must be longer than reconcile_s.")
     given = {part: found.pop(part) for part in CREDENTIALS if part in found}
     variables = {part: found.pop(f"{part}_env") for part in CREDENTIALS if f"{part}_env" in found}
-    return Account(name=name, windows=windows, given=given, variables=variables, **found)
+    return Account(
+        name=name, windows=windows, given=given, variables=variables, assets=assets, **found
+    )
 
 
 def _read_credential(part: str, from_file: bool, value: object) -> str:
@@ -177,19 +194,38 @@ def _read_variable(value: object) -> str:
     return name
 
 
+def _read_aliases(value: object) -> dict[str, str]:
+    return {code: read_text(alias) for code, alias in _named(value).items()}
+
+
+def _read_segments(value: object) -> tuple[str, ...]:
+    if words := read_words(value):
+        return words
+    raise UsageError("Name at least one, or leave the key out to read them all.")
+
+
 def _read_spot(value: object) -> bool | frozenset[str]:
     if isinstance(value, bool):
         return value
     words = frozenset(word.upper() for word in read_words(value))
-    if words & {"TRUE", "FALSE"}:
-        raise UsageError("Write true or false without quotes, or list the assets.")
-    return words
+    # A word that is taken for a coin would leave the holdings out of the net, and say nothing.
+    is_switch = words & {"TRUE", "FALSE"} or (isinstance(value, str) and words & _SWITCHES)
+    if is_switch or not all(map(is_code, words)):
+        raise UsageError(
+            'Write true or false without quotes, or list the assets, as ["BTC", "ETH"].'
+        )
+    return frozenset(OLD_CODES.get(word, word) for word in words)
 
 
 def _read_limits(
     code: str, table: object, accounts: tuple[Account, ...], assets: Assets
 ) -> dict[Scope, Limit]:
     place = f"limits.{code}"
+    if not is_code(code):
+        raise UsageError(
+            f"[{place}]: {code!r} is not one asset. Write max_net under [limits.BTC], or for one "
+            'market under [limits.BTC.markets."venue:BTC-USDT-PERP"].'
+        )
     asset, count = assets.resolve("", code)
     if count != 1:
         raise UsageError(f"[{place}]: limits are in single coins. Write [limits.{asset}].")

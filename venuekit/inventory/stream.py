@@ -278,7 +278,7 @@ class PrivateStream:
             case Refused():
                 raise VenueUnavailable("refused", message.detail)
             case Denial() if attempt.live_s is None:
-                raise Denied(self._client.route.venue, message)
+                raise Denied(self._client.route.venue, message, self._client.way_out)
             case Denial():  # It may be only the session that has lapsed; a fresh login will tell.
                 raise VenueUnavailable("closed", message.detail)
         self._signal.notify()

@@ -57,9 +57,10 @@ class Watcher:
         self.segment = segment
         self.listed = listed
         self.name = f"account {account.name!r}" + (f" ({segment.name})" if segment.name else "")
-        find = partial(listed.find, segment)
         holds = account.holds if "spot" in segment.kinds else lambda asset: False
-        self.ledger = Ledger(account.name, account.venue, segment.name, segment.rule, find, holds)
+        self.ledger = Ledger(
+            account.name, account.venue, segment.name, segment.rule, listed.find, holds
+        )
         # Mark prices that came with rows, for the caller to clear.
         self.marks: dict[str, Decimal] = {}
         self._windows = account.windows
@@ -102,18 +103,25 @@ class Watcher:
             log(logging.ERROR, "%s: %s", self.name, self._unset)
             return
         backoff = Backoff(self._client.route.shared.dialer.network.dice, first_s=1)
+        await self._load_lists(backoff)
+        async with open_nursery() as nursery:
+            nursery.start_soon(self._stream.run)
+            await self._reconcile(backoff)
+
+    async def _load_lists(self, backoff: Backoff) -> None:
         while not self.listed.loaded:
             try:
                 await self.listed.load()
             except VenueUnavailable as error:
-                self._read_failure = self._explain(error)
+                reason, cause = self._explain(error)
+                why = reason, f"its instruments cannot be listed ({cause}){self._client.way_out}"
+                if why != self._read_failure:
+                    log(logging.WARNING, "%s: %s: %s", self.name, *why)
+                self._read_failure = why
                 self._publish()
                 await trio.sleep(backoff.next_s())
         self._read_failure = None
         self._publish()
-        async with open_nursery() as nursery:
-            nursery.start_soon(self._stream.run)
-            await self._reconcile(backoff)
 
     # Trust.
 
@@ -388,7 +396,7 @@ class Watcher:
             x for x in rows if isinstance(x, FillData | OrderData | PositionData) and x.size != 0
         ]
         for market, symbol in {(x.segment, x.symbol): 0 for x in placed if not self._find(x)}:
-            await self.listed.seek(self.segment, market, symbol)
+            await self.listed.seek(market, symbol)
         ledger, since_ns = self.ledger, self.ledger.history_ns(self._client.now_ns())
         found = [
             *map(self._find, placed),
@@ -399,4 +407,4 @@ class Watcher:
         return tuple({each.market: each for each in found if each}.values())
 
     def _find(self, row: FillData | OrderData | PositionData) -> Instrument | None:
-        return self.listed.find(self.segment, row.segment, row.symbol)
+        return self.listed.find(row.segment, row.symbol)

@@ -99,7 +99,8 @@ def _deny(status: int, body: bytes) -> Denial | None:
         return None
     outcome = msgspec.json.decode(body, type=_Outcome)
     cause = _DENIALS.get(outcome.ret_code)
-    return Denial(cause, f"{outcome.ret_msg}, code {outcome.ret_code}") if cause else None
+    detail = f"{outcome.ret_msg.rstrip('.')}, code {outcome.ret_code}"
+    return Denial(cause, detail) if cause else None
 
 
 class _Time(Struct):
