@@ -121,6 +121,7 @@ def test_a_breach_a_gateways_client_and_every_view_on_a_phone(page):
         desk.do(desk.account.trade, PERP, "buy", 10)
         expect(rows.first).to_contain_text(re.compile("breach.*120% long"))
         expect(page.get_by_role("alert")).to_contain_text("New risk is halted")
+        assert page.title().startswith("New risk is halted")
 
         client.send(
             json.dumps({"type": "subscribe", "channel": "ticker", "data": {"symbol": SPOT}})
@@ -139,7 +140,7 @@ def test_a_breach_a_gateways_client_and_every_view_on_a_phone(page):
         leave(page)
 
 
-def test_a_symbol_in_markup_is_shown_as_typed(page, tmp_path):
+def test_a_replay_says_so_and_a_symbol_in_markup_is_shown_as_typed(page, tmp_path):
     # The feed folds a name's case and slashes, so the markup is whole only in the venue's words.
     market, detail = "bybit:<B>X-USDT", f"no symbol {MARKUP} <img src=x onerror=alert(1)>"
     status = {"type": "status", "ns": 1, "market": market, "channel": "book", "state": "ended"}
@@ -157,6 +158,7 @@ def test_a_symbol_in_markup_is_shown_as_typed(page, tmp_path):
         page.goto(replay.url)
         expect(panel(page, "Markets")).to_contain_text(detail)
         assert page.locator("main :is(b, img)").count() == 0
+        expect(page.get_by_role("banner")).to_contain_text("end of replay, not live")
         panel(page, "Markets").get_by_role("link", name=market).click()
         expect(page.get_by_role("heading", level=1)).to_have_text(market)
         assert page.locator("main :is(b, img)").count() == 0
@@ -173,6 +175,10 @@ def test_it_asks_for_the_token_greys_out_when_cut_off_and_reconnects(page):
     expect(page.get_by_role("alert")).to_contain_text("Connection lost")
     expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
     assert "synchronized" not in page.get_by_role("banner").inner_text()
+    for width in (1440, 390):
+        page.set_viewport_size({"width": width, "height": 200})
+        page.evaluate("scrollTo(0, document.body.scrollHeight)")
+        expect(page.get_by_role("alert")).to_be_in_viewport(ratio=0.9)
     with running(partial(open_desk, token=TOKEN, listen=desk.url)):
         expect(page.locator("main")).to_have_css("filter", "none")
         expect(page.get_by_role("alert")).to_be_empty()

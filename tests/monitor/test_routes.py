@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import venuekit
 from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk, until
 from tests.support import ROOT
+from venuekit.cli.board import Board
 from venuekit.monitor import connections, taps, views
 from venuekit.monitor.observer import Observer
 from venuekit.testing import open_simulator
@@ -210,6 +211,44 @@ async def test_many_markets_come_a_page_at_a_time_with_trouble_first(autojump_cl
         assert (first["timeline"][0]["subject"], first["timeline"][0]["tone"]) == (last, "warn")
         assert max(each["others"] for each in first["timeline"]) > 10
         nursery.cancel_scope.cancel()
+
+
+async def test_the_totals_are_those_of_the_rows(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(PERP, channels=["book", "trades"], handler=id),
+    ):
+        await trio.sleep(2)
+        sim.disconnect("bybit")
+        await trio.sleep(10)
+        data = views.sample(Observer(feed), {})["data"]
+        assert data["resyncs"] == data["rows"][0]["resyncs"] == 1
+
+
+async def test_a_book_counts_as_synchronized_while_another_channel_is_not(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(PERP, handler=id),
+    ):
+        await feed.wait_synchronized()
+        sim.lag("bybit", 5)
+        async with feed.subscribe(PERP, channels=["trades"], handler=id):
+            sample = views.sample(Observer(feed), {})
+    assert (sample["summary"]["synchronized"], sample["summary"]["troubled"]) == (1, 1)
+    [row] = sample["data"]["rows"]
+    assert row["troubled"][0].startswith("no trades")
+
+
+async def test_a_market_that_waits_for_its_venues_list_has_a_row(autojump_clock):
+    async with venuekit.open_feed() as feed:
+        (board := Board(feed)).awaited += [(PERP, "trades"), (PERP, "book")]
+        observer = Observer(feed, awaited=board.unanswered)
+        [row] = views.sample(observer, {})["data"]["rows"]
+        assert (row["market"], row["state"], row["bid"]) == (PERP, "connecting", None)
+        [reason] = observer.read().reasons()
+        assert reason.startswith(f"{PERP} book is connecting (waiting for the venue's list")
 
 
 async def test_a_consumer_that_has_stopped_shows_in_the_history(autojump_clock):

@@ -56,9 +56,12 @@ class Board:
             for each in self._feed.health().markets
             if each.channel in self.channels
         ]
-        rows += [Row(_unanswered(market, channel)) for market, channel in self.awaited]
+        rows += map(Row, self.unanswered())
         # Venues answer in any order. The sort is stable, so each keeps the user's order.
         return sorted(rows, key=lambda row: row.health.market.partition(":")[0])
+
+    def unanswered(self) -> list[MarketHealth]:
+        return [_unanswered(market, channel) for market, channel in self.awaited]
 
     def frame(self, console: Console) -> RenderableType:
         """All that fits the terminal."""

@@ -1,7 +1,7 @@
 """`--dashboard`, for every command that has it."""
 
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 from venuekit.cli import flags
@@ -24,6 +24,10 @@ flag = flags.option(
 )
 
 
+def token() -> str | None:
+    return os.environ.get(TOKEN_VARIABLE, "").strip() or None
+
+
 @asynccontextmanager
 async def serving(
     address: Address | None,
@@ -33,16 +37,15 @@ async def serving(
     inventory: Inventory | None = None,
     gateway: Gateway | None = None,
     board: Board | None = None,
+    unpublished: Callable[[], str | None] | None = None,
 ) -> AsyncIterator[str | None]:
     """Gives its URL, or does nothing if there is no address."""
     if address is None:
         yield None
         return
-    awaited = board.awaited if board else []
-    observer = Observer(feed, inventory, gateway, lambda: (market for market, _ in awaited))
-    token = os.environ.get(TOKEN_VARIABLE, "").strip() or None
+    observer = Observer(feed, inventory, gateway, board.unanswered if board else tuple, unpublished)
     async with open_nursery() as nursery:
-        url = await nursery.start(serve, observer, address, token)
+        url = await nursery.start(serve, observer, address, token())
         output.tell(f"Dashboard: {url}")
         yield url
         nursery.cancel_scope.cancel()

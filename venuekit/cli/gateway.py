@@ -24,6 +24,7 @@ from venuekit.gateway.config import load_certificate, read_gateway, read_listen,
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory, open_inventory
+from venuekit.monitor.server import TOKEN_VARIABLE
 from venuekit.wire.tasks import open_nursery
 
 LISTEN_DEFAULT = "127.0.0.1:8765"
@@ -100,8 +101,8 @@ def gateway(
 ) -> None:
     """Share one connection to each venue among many clients.
 
-    Each MARKET stays subscribed. Clients may ask for any market of those venues, and of any that
-    --venue names. No other venue is contacted.
+    Each MARKET, if there is any, stays subscribed. Clients may ask for any market of those venues,
+    and of any that --venue names. No other venue is contacted.
     """
     own = {name: value for name in _OWN_FLAGS if (value := given.pop(name)) is not None}
     config = flags.configure(**given)
@@ -121,6 +122,11 @@ def gateway(
         )
     else:
         feed_options = {}
+    if dashboard_at and settings.get("tokens") and not dashboard.token():
+        raise click.UsageError(
+            "This gateway keeps its accounts behind tokens, and its dashboard shows them all. "
+            f"Set {TOKEN_VARIABLE}."
+        )
     _allow_more_files()
 
     async def job(stop: trio.CancelScope) -> None:
@@ -132,7 +138,9 @@ def gateway(
             with stop:
                 async with open_nursery() as nursery:
                     running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
-                    async with dashboard.serving(dashboard_at, output, feed, gateway=running):
+                    async with dashboard.serving(
+                        dashboard_at, output, feed, inventory=inventory, gateway=running
+                    ):
                         _introduce(running, output, as_json=as_json)
                         await trio.sleep_forever()
 

@@ -12,7 +12,8 @@ from typing import NamedTuple, NoReturn
 import trio
 
 from venuekit.feed.feed import Feed
-from venuekit.feed.health import stream_health
+from venuekit.feed.health import MarketHealth, stream_health
+from venuekit.feed.replay import Replay
 from venuekit.feed.stream import Stream
 from venuekit.gateway import Gateway
 from venuekit.inventory import Drift, Fill, Inventory
@@ -43,12 +44,18 @@ class Point(NamedTuple):
 
 
 class Observer:
+    """What only a command knows comes from `awaited` and `unpublished`.
+
+    The first gives the channels that the feed lacks until their venue has said what it lists.
+    """
+
     def __init__(
         self,
         feed: Feed | Reader | None,
         inventory: Inventory | None = None,
         gateway: Gateway | None = None,
-        awaited: Callable[[], Iterable[str]] = tuple,
+        awaited: Callable[[], Iterable[MarketHealth]] = tuple,
+        unpublished: Callable[[], str | None] | None = None,
     ) -> None:
         self.feed, self.inventory = feed, inventory
         self.taps = Taps(feed if isinstance(feed, Feed) else None)
@@ -57,7 +64,7 @@ class Observer:
         self.alerts: deque[News] = deque(maxlen=NEWS_KEPT)
         self.fills: deque[News] = deque(maxlen=NEWS_KEPT)
         self.history: deque[Point] = deque(maxlen=HISTORY_POINTS)
-        self._gateway, self._awaited = gateway, awaited
+        self._gateway, self._awaited, self._unpublished = gateway, awaited, unpublished
         self._drifts: Counter[tuple[str, bool]] = Counter()
         self._numbers: dict[Stream, int] = {}
         self._counter = count(1)
@@ -67,12 +74,12 @@ class Observer:
         health = self.feed.health() if self.feed else None
         streams = self.feed._streams if isinstance(self.feed, Feed) else {}
         self._numbers = {each: self._numbers.get(each) or next(self._counter) for each in streams}
-        markets = by_market(health)
         return Reading(
             health=health,
-            markets=markets,
+            markets=by_market(self._awaited()) | by_market(health.markets if health else ()),
             streams=[*self._numbers.values()],
-            awaited=[each for each in dict.fromkeys(self._awaited()) if each not in markets],
+            replayed=self.feed.progress if isinstance(self.feed, Replay) else None,
+            unpublished=self._unpublished() if self._unpublished else None,
             holdings=self._holdings(self.inventory) if self.inventory else None,
             gateway=self._gateway.health() if self._gateway else None,
         )

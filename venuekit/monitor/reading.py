@@ -1,6 +1,6 @@
 """Everything that is monitored, at one instant. It is immutable, so a thread may read it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import attrs
 
@@ -26,20 +26,22 @@ class Holdings:
 class Reading:
     """`markets` has each one's channels, its book first. `streams` numbers those of `health`.
 
-    `awaited` are the markets whose venue has yet to say what it lists.
+    `replayed` is the share of a recording that has been played, and None for a live feed.
+    `unpublished` says why a publisher's markets do not reach Redis.
     """
 
     health: Health | None
     markets: Mapping[str, Sequence[MarketHealth]]
     streams: Sequence[int]
-    awaited: Sequence[str]
+    replayed: float | None
+    unpublished: str | None
     holdings: Holdings | None
     gateway: GatewayHealth | None
 
     def reasons(self) -> list[str]:
         """Why it is not ready, a line each."""
-        found = [f"{market} is waiting for its venue's list" for market in self.awaited]
-        if not (self.markets or self.awaited or self.holdings or self.gateway):
+        found = [f"nothing is published ({self.unpublished})"] if self.unpublished else []
+        if not (self.markets or self.holdings or self.gateway):
             found.append("no market is subscribed")
         for channels in self.markets.values():
             if channels[0].channel == "book":
@@ -65,11 +67,11 @@ class Reading:
         return [excerpt(each, 500) for each in found]
 
 
-def by_market(health: Health | None) -> dict[str, list[MarketHealth]]:
+def by_market(channels: Iterable[MarketHealth]) -> dict[str, list[MarketHealth]]:
     markets: dict[str, list[MarketHealth]] = {}
-    for each in health.markets if health else ():
-        channels = markets.setdefault(each.market, [])
-        channels.insert(0 if each.channel == "book" else len(channels), each)
+    for each in channels:
+        market = markets.setdefault(each.market, [])
+        market.insert(0 if each.channel == "book" else len(market), each)
     return markets
 
 

@@ -50,8 +50,11 @@ def sample(observer: Observer, query: Query) -> Data:
 def _summary(reading: Reading) -> Data:
     holdings, health = reading.holdings, reading.health
     return {
-        "markets": len(reading.markets) + len(reading.awaited),
-        "synchronized": sum(not _trouble(each) for each in reading.markets.values()),
+        "markets": len(reading.markets),
+        "synchronized": sum(each[0].state == "synchronized" for each in reading.markets.values()),
+        "troubled": sum(bool(_trouble(each)) for each in reading.markets.values()),
+        "replayed": reading.replayed,
+        "unpublished": reading.unpublished,
         "accounts": holdings and len(holdings.accounts),
         "certain_accounts": holdings and sum(each.certain for each in holdings.accounts),
         "uncertain_assets": holdings and sum(not each.certain for each in holdings.exposures),
@@ -72,7 +75,8 @@ def _markets(observer: Observer, reading: Reading, query: Query) -> Data:
         if not words or _matches(words, name, *(f"{x.state} {x.reason or ''}" for x in channels))
     ]
     names.sort(key=lambda name: (-_trouble(markets[name]), name))
-    channels = [each for market in markets.values() for each in market]
+    # The totals are those of the table's columns: one disconnect is not a resync for each channel.
+    channels = [market[0] for market in markets.values()]
     connections = reading.health.connections if reading.health else ()
     return _page(names, query, lambda name: _market_row(observer, markets[name])) | {
         "rate_per_s": sum(each.rate_per_s for each in channels),
@@ -186,7 +190,7 @@ def _gateway(_: Observer, reading: Reading, query: Query) -> Data:
 def _market_row(observer: Observer, channels: Sequence[MarketHealth]) -> Data:
     main, *others = channels
     row = attrs.asdict(main, recurse=False) | {"bid": None, "ask": None, "spread": None}
-    row["troubled"] = [f"{x.channel} {x.state}" for x in others if x.state != "synchronized"]
+    row["troubled"] = [f"no {x.channel}: {x.state}" for x in others if x.state != "synchronized"]
     if main.channel == "book" and main.state == "synchronized":
         if (levels := observer.levels(main.market, 1)) is None:  # Lost since the reading.
             return row | {"state": "synchronizing"}

@@ -54,26 +54,38 @@ async function refresh() {
 }
 
 /** [tone, words] for the books and the positions, whichever view is showing. */
-function verdicts({ markets: total, synchronized, accounts, certain_accounts: certain, uncertain_assets: doubted }) {
+function verdicts({ markets: total, synchronized, troubled, accounts, certain_accounts: certain, uncertain_assets: doubted }) {
   const found = [];
+  const partly = troubled - (total - synchronized);
   if (total) found.push([synchronized < total ? "warn" : "good", `${count(synchronized)} of ${count(total)} synchronized`]);
+  if (partly) found.push(["warn", `${count(partly)} missing a channel`]);
   if (accounts) found.push(certain < accounts || doubted ? ["warn", "positions uncertain"] : ["good", "positions certain"]);
   return found;
 }
 
+/** [lead, words] for each banner. */
 function alarms({ link, sample, sampledMs }) {
-  const banner = (lead, text) => h("p.banner", h("strong", lead), " ", text);
   if (link === "lost") {
-    const since = sampledMs ? `What is shown is from ${clock(sampledMs)}, and cannot be trusted. ` : "";
-    return banner("Connection lost.", `${since}Reconnecting…`);
+    const since = sampledMs ? `what is shown is from ${clock(sampledMs)}, and cannot be trusted` : "there is no answer";
+    return [["Connection lost", `${since}. Reconnecting…`]];
   }
   if (link !== "live") return [];
-  const { halted, breaches, recording_error: recording } = sample.summary;
+  const { halted, breaches, unpublished, recording_error: recording } = sample.summary;
   return [
-    halted && banner("New risk is halted.", halted),
-    !halted && breaches.map((each) => banner("Limit breached.", each)),
-    recording && banner("Recording has stopped.", recording),
-  ];
+    ["New risk is halted", halted],
+    ["Limit breached", !halted && breaches.join("; ")],
+    ["Nothing is published", unpublished],
+    ["Recording has stopped", recording],
+  ].filter(([, words]) => words);
+}
+
+/** A recording's prices are right, but they are not the market's now. */
+function source({ link, sample }) {
+  if (link === "lost") return badge("bad", "connection lost");
+  if (link !== "live") return badge("plain", link);
+  const { replayed } = sample.summary;
+  if (replayed == null) return badge("good", "live");
+  return badge("warn", replayed < 1 ? `replay at ${Math.floor(100 * replayed)}%, not live` : "end of replay, not live");
 }
 
 function header({ link, sample }) {
@@ -87,7 +99,7 @@ function header({ link, sample }) {
     h(
       "div.verdicts",
       link === "live" && verdicts(sample.summary).map((each) => badge(...each)),
-      badge({ live: "good", lost: "bad" }[link] ?? "plain", link === "lost" ? "connection lost" : link),
+      source({ link, sample }),
     ),
     h("button.theme", { title: "Change the theme", onclick: () => setTheme(THEMES.indexOf(theme) + 1) }, `${theme} theme`),
   );
@@ -115,10 +127,11 @@ function draw(link) {
   const { sample } = state;
   const view = link === "locked" ? unlock() : sample && VIEWS[sample.view](sample.data, page, sample.summary);
   const stale = link !== "live" && link !== "locked";
-  patch(document.body, [header(state), h("div", { role: "alert" }, alarms(state)), h("main", { class: stale && "stale" }, view)]);
+  const raised = alarms(state);
+  const banners = raised.map(([lead, words]) => h("p.banner", h("strong", `${lead}:`), " ", words));
+  patch(document.body, [h("div.pinned", header(state), h("div", { role: "alert" }, banners)), h("main", { class: stale && "stale" }, view)]);
   const troubles = link === "live" ? verdicts(sample.summary).filter(([tone]) => tone !== "good").map(([, words]) => words) : [];
-  const lead = [link === "lost" && "connection lost", link === "live" && sample.summary.halted && "HALTED"];
-  document.title = [...lead, ...troubles, "venuekit"].filter(Boolean).join(" · ");
+  document.title = [...raised.map(([lead]) => lead), ...troubles, "venuekit"].join(" · ");
 }
 
 function setTheme(index) {

@@ -1,12 +1,17 @@
 // The overview: every market, with trouble first.
 
 import { h } from "./dom.js";
-import { age, count, exact, spreadBp } from "./format.js";
+import { age, count, exact, NONE, spreadBp } from "./format.js";
 import { badge, best, clipped, figures, finder, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
 
 function reason(row) {
   const channel = row.channel === "book" ? "" : `${row.channel}, no book`;
   return [why(row), channel, ...row.troubled].filter(Boolean).join(" · ");
+}
+
+/** Where there are no prices, the reason has their room. */
+function spans(row) {
+  return reason(row) && !row.bid && !row.ask ? { Reason: 3, Bid: 0, Ask: 0 } : {};
 }
 
 function subject({ subject: market, others }) {
@@ -28,21 +33,21 @@ const COLUMNS = [
 ];
 
 export function markets(data, page, summary) {
-  const troubled = summary.markets - summary.synchronized;
+  const { troubled } = summary;
   const rowClass = (row) => (row.state !== "synchronized" ? toneOf(row.state) : row.troubled.length ? "warn" : null);
   const none = page.params.filter ? "No market matches the filter." : "No market is subscribed yet.";
   return [
     figures(
       ["Synchronized", `${count(summary.synchronized)} of ${count(summary.markets)}`],
       ["In trouble", count(troubled), troubled && "warn"],
-      ["Connections up", `${count(data.connected)} of ${count(data.connections)}`, data.connected < data.connections && "warn"],
+      ["Connections up", data.connections ? `${count(data.connected)} of ${count(data.connections)}` : NONE, data.connected < data.connections && "warn"],
       ["Messages/s", count(data.rate_per_s)],
       ["Gaps", count(data.gaps)],
       ["Resyncs", count(data.resyncs)],
     ),
     h(
       "div.split",
-      panel("Markets", finder(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass })),
+      panel("Markets", finder(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass, spans })),
       panel("Changes of state", "newest first", timeline(data.timeline, "None yet.", subject)),
     ),
   ];

@@ -41,11 +41,18 @@ export function figures(...entries) {
   return h("dl.figures", entries.map(figure));
 }
 
-/** A column is [heading, cell(row), classes]. `spare` ones give way on a narrow screen. */
-export function table(columns, rows, { none = "None.", rowClass = () => null } = {}) {
+/**
+ * A column is [heading, cell(row), classes]. `spare` ones give way on a narrow screen.
+ * `spans(row)` says, by heading, which cells cover other than one column on a wide screen.
+ */
+export function table(columns, rows, { none = "None.", rowClass = () => null, spans = () => ({}) } = {}) {
   if (!rows.length) return empty(none);
   const heading = ([text, , classes]) => h("th", { class: classes, scope: "col" }, text);
-  const cells = (row) => columns.map(([, cell, classes]) => h("td", { class: classes }, cell(row)));
+  const cells = (row) =>
+    columns.map(([text, cell, classes]) => {
+      const span = spans(row)[text];
+      return h(span === 0 ? "td.covered" : "td", { class: classes, colspan: span || null }, cell(row));
+    });
   const body = rows.map((row) => h("tr", { class: rowClass(row) }, cells(row)));
   return h("div.scroll", h("table", h("thead", h("tr", columns.map(heading))), h("tbody", body)));
 }

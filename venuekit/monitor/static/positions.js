@@ -13,8 +13,8 @@ function trust(row) {
 
 /** Short to the left of the middle and long to the right, with the limit at either end. */
 function gauge(row) {
-  if (row.max_net == null) return h("span.faint", "no limit on net");
   if (row.net == null) return clipped(why(row));
+  if (row.max_net == null) return h("span.faint", "no limit on net");
   const share = Number(row.net) && Number(row.net) / Number(row.max_net);
   const [size, shown] = [Math.abs(share), 50 * Math.min(Math.abs(share), 1)];
   const bar = h("i", { "--from": `${share < 0 ? 50 - shown : 50}%`, "--share": `${shown}%` });
@@ -28,7 +28,7 @@ const either = (ofAsset, ofPosition) => (row) => (row.asset ? ofAsset : ofPositi
 
 const ASSETS = [
   ["Asset, account", either((row) => row.asset, (row) => [row.account, h("small.narrow", row.market)]), "name"],
-  ["State, market", either(trust, (row) => [h("span.spare", row.market), row.certain ? !row.netted && badge("plain", "not netted") : trust(row)]), "state"],
+  ["State, market", either((row) => [trust(row), h("small.narrow", row.reason)], (row) => [h("span.spare", row.market), row.certain ? !row.netted && badge("plain", "not netted") : trust(row)]), "state"],
   ["Net", either((row) => amount(row.net), (row) => amount(row.quantity)), "num short"],
   ["Limit", either((row) => (row.max_net ? `±${amount(row.max_net)}` : NONE)), "num"],
   ["Use of limit", either(gauge), "wide spare"],
