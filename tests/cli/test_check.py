@@ -5,6 +5,7 @@ import msgspec
 import pytest
 import trio
 
+from tests.cli.test_commands import documented_fields
 from tests.feed.support import replayed
 from tests.support import capture
 from venuekit import BookUpdate, Level, Quote
@@ -109,7 +110,7 @@ def test_the_command_reports_each_venue_and_fails_if_one_does(cli, served):
         bybit = f"--endpoint=bybit=http://127.0.0.1:{closed.getsockname()[1]}"
         mixed = cli("check", "okx,bybit", okx, bybit, "--duration=1.5", "--json")
     assert {each["venue"]: each["ok"] for each in mixed.lines()} == {"bybit": False, "okx": True}
-    assert mixed.status == 1
+    assert (mixed.status, [*mixed.lines()[0]]) == (1, documented_fields("check"))
 
 
 def test_a_mistyped_venue_or_market_is_the_users_mistake(cli, endpoints):

@@ -42,13 +42,17 @@ def test_the_version_names_the_ladder_in_use(cli):
     assert (result.status, re.findall("compiled|python", result.out)) == (0, [IMPLEMENTATION])
 
 
-@pytest.mark.parametrize(
-    "command", ["demo", "watch", "replay", "instruments", "simulate", "positions"]
-)
-def test_every_flag_is_in_the_manual(cli, command):
-    flags = set(re.findall(r"--[a-z-]+", cli(command, "--help").out)) - {"--help"}
-    assert "--json" in flags
-    assert [flag for flag in flags if f"`{flag}" not in MANUAL] == []
+def test_the_manual_gives_each_command_the_flags_that_it_has(cli):
+    summaries = dict(re.findall(r"(?m)^  (\w+) +(.*)", cli("--help").out.split("Commands:")[1]))
+    assert [each for each in summaries.values() if each.endswith("...")] == []
+    documented = {command: set() for command in summaries}
+    for flags, cell in re.findall(r"(?m)^\| (`--.*?) \| (.*?) \|", MANUAL):
+        named = set(re.findall(r"`(\w+)`", cell))
+        for command in summaries.keys() - named if cell.startswith("all") else named:
+            documented[command] |= set(re.findall(r"--[a-z-]+", flags))
+    assert len(documented) == 9
+    for command, flags in documented.items():
+        assert set(re.findall(r"(?m)^  (--[a-z-]+)", cli(command, "--help").out)) == flags, command
 
 
 def test_a_recording_replays_to_the_lines_that_watch_printed(cli, endpoints, tmp_path):

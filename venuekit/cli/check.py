@@ -15,6 +15,7 @@ from venuekit.cli.checkup import Finding, Listener, check_venue
 from venuekit.cli.lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
+from venuekit.feed.config import read_seconds
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.wire.tasks import open_nursery
@@ -22,10 +23,16 @@ from venuekit.wire.tasks import open_nursery
 WATCH_S = 10
 
 
-@click.command()
+@click.command(short_help="Try venues from this machine. Run it first on a real network.")
 @click.argument("targets", nargs=-1, metavar="[VENUE]...")
 @flags.connecting
-@flags.duration
+@flags.option(
+    "--duration",
+    "duration_s",
+    read=read_seconds,
+    metavar="S",
+    help=f"Follow each book for this long once it is synchronized. By default, {WATCH_S} s.",
+)
 @flags.reporting
 @click.pass_obj
 def check(
@@ -39,7 +46,7 @@ def check(
     """Try venues from this machine: the first thing to run on a real network.
 
     It synchronizes a liquid book of each part of a venue, or the market that you name in its
-    place, and compares it with the venue's own best prices for 10 s. The default is every venue.
+    place, and compares it with the venue's own best prices. The default is every venue.
     """
     options = flags.configure(**given).feed_options
     options |= {"record": None, "rotate_bytes": None, "rotate_s": None}
@@ -111,7 +118,7 @@ def _describe(finding: Finding) -> str:
     if finding.round_trip_s is not None:
         facts.append(f"round trip {finding.round_trip_s * 1000:.0f} ms")
     if finding.clock_offset_s is not None:
-        facts.append(f"our clock {finding.clock_offset_s * 1000:+.0f} ms")
+        facts.append(f"our clock {finding.clock_offset_s * 1000:+z.0f} ms")
     name = excerpt(finding.market or finding.venue)
     lines = [f"{'FAIL' if finding.problems else 'ok':<4}  {name:<24}  {', '.join(facts)}".rstrip()]
     lines += [f"      {excerpt(text, 500)}" for text in (*finding.problems, *finding.notes)]

@@ -13,6 +13,7 @@ from venuekit.feed.live import LiveFeed
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.events import BookUpdate, Event, Level, Quote, Status
 from venuekit.model.instruments import Instrument
+from venuekit.monitor.news import because
 from venuekit.wire.tasks import open_nursery
 
 START_S_MAX = 30
@@ -151,7 +152,7 @@ def _judge_connections(feed: LiveFeed, instrument: Instrument, finding: Finding)
 def _judge_events(events: list[Event], has_quotes: bool, finding: Finding) -> None:
     troubles = {(e.channel, e.reason): e for e in events if isinstance(e, Status) and e.reason}
     finding.problems += [
-        f"{each.channel} was {each.state} ({each.reason}: {each.detail})"
+        f"{each.channel} was {each.state} ({because(each.reason, each.detail)})"
         for each in troubles.values()
     ]
     if finding.synchronized_s is None:
@@ -161,7 +162,9 @@ def _judge_events(events: list[Event], has_quotes: bool, finding: Finding) -> No
     if not has_quotes:
         finding.notes.append("the venue has no stream of best prices to compare with")
     elif not finding.compared:
-        finding.problems.append("too little came to compare; name a busier market, or wait longer")
+        finding.problems.append(
+            "too little came to compare; name a busier market, or raise --duration"
+        )
     elif finding.agreed < AGREEMENT_MIN * finding.compared:
         finding.problems.append("the book disagrees with the venue's own best prices")
     stamped = [each for each in events if isinstance(each, BookUpdate | Quote)]

@@ -17,7 +17,9 @@ from venuekit.testing import Simulator, open_simulator
 
 
 @click.command()
-@click.option("--host", default="127.0.0.1", metavar="HOST", help="Where to listen; loopback.")
+@click.option(
+    "--host", default="127.0.0.1", metavar="HOST", help="Where to listen. By default, 127.0.0.1."
+)
 @click.option(
     "--port",
     type=int,
