@@ -20,6 +20,7 @@ from venuekit.model.events import Reason
 from venuekit.model.log import log
 from venuekit.wire.dial import Dialer
 from venuekit.wire.network import Network
+from venuekit.wire.tasks import first_error
 
 if TYPE_CHECKING:
     from coredis.connection import BaseConnection
@@ -143,7 +144,7 @@ class Connector:
                 nursery.cancel_scope.cancel()
         except* (*expected, *closed) as group:
             is_late = self.link is None and opening.cancel_called
-            failure = self._describe(trio.TooSlowError() if is_late else _first(group))
+            failure = self._describe(trio.TooSlowError() if is_late else first_error(group))
         finally:
             self.link = None
             _ours.reset(token)
@@ -183,7 +184,9 @@ class Connector:
         elif self.link is not None:
             reason, what = "closed", "has closed the connection"
         else:
-            while cause := error.__cause__ or (error is not _first(error) and _first(error)):
+            while cause := error.__cause__ or (
+                error is not first_error(error) and first_error(error)
+            ):
                 error = cause
             reason, what = "unreachable", f"cannot be reached ({self._quote(error)})"
         return VenueUnavailable(reason, f"Redis at {self.address} {what}")
@@ -200,9 +203,3 @@ def _close_buffers(connection: "BaseConnection") -> None:
     for part in vars(connection).values():
         if isinstance(part, MemoryObjectReceiveStream | MemoryObjectSendStream):
             part.close()
-
-
-def _first(error: BaseException) -> BaseException:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error

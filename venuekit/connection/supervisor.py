@@ -22,7 +22,7 @@ from venuekit.model.events import State
 from venuekit.model.log import log
 from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, first_error, open_nursery
 
 HEALTHY_S = 60
 OVERLAP_S = 1
@@ -248,8 +248,7 @@ class Supervisor:
         return admission
 
     def _fail(self, attempt: _Attempt, error: BaseException, secrets: Secrets) -> None:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(error)
         if isinstance(error, VenueUnavailable):
             detail = secrets.scrub(error.detail)
             if attempt.retiring and error.reason == "closed":

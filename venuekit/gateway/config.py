@@ -15,7 +15,7 @@ from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
 from venuekit.gateway.server import read_origin
 from venuekit.gateway.tokens import check_accounts, check_token
-from venuekit.inventory.settings import _read_variable
+from venuekit.inventory.settings import read_variable
 from venuekit.model.errors import UsageError, excerpt, suggest
 
 
@@ -98,7 +98,7 @@ def _read_tokens(accounts: object, value: object) -> dict[str, tuple[str, ...]]:
                     "Give it just two keys: accounts, and token_env, which names the environment "
                     "variable that holds the token. The file must hold no secret."
                 )
-            if not (token := os.environ.get(_read_variable(table["token_env"]), "")):
+            if not (token := os.environ.get(read_variable(table["token_env"]), "")):
                 raise UsageError("The variable that token_env names is not set. Export it.")
             if (token := check_token(token)) in tokens:
                 raise UsageError("Its token is the same as an earlier one. Give each its own.")

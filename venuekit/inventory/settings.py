@@ -157,7 +157,7 @@ def _read_account(
         "environment": read_text,
         "segments": _read_segments,
         "spot": _read_spot,
-        **{f"{part}_env": _read_variable for part in CREDENTIALS},
+        **{f"{part}_env": read_variable for part in CREDENTIALS},
         **{part: partial(_read_credential, part, from_file) for part in CREDENTIALS},
         **_WINDOWS,
     }
@@ -186,7 +186,7 @@ def _read_credential(part: str, from_file: bool, value: object) -> str:
     return value.strip()
 
 
-def _read_variable(value: object) -> str:
+def read_variable(value: object) -> str:
     # What is wrong is not shown, since the likeliest mistake is to paste the secret itself.
     name = value.strip().removeprefix("$") if isinstance(value, str) else ""
     if not re.fullmatch(r"[A-Za-z_]\w{0,127}", name, re.ASCII):

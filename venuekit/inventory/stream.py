@@ -30,7 +30,7 @@ from venuekit.inventory.client import Client, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.log import log
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, first_error, open_nursery
 from venuekit.wire.websocket import Link, open_link
 
 ANSWER_S_MAX = 10
@@ -288,8 +288,7 @@ class PrivateStream:
         self._signal.notify()
 
     def _fail(self, attempt: _Attempt, error: BaseException) -> None:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(error)
         assert isinstance(error, VenueUnavailable)
         attempt.failure = attempt.failure or error
         self._signal.notify()

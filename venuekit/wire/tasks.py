@@ -1,9 +1,16 @@
-"""Two small tools for task trees: a nursery that raises a lone error as itself, and a signal."""
+"""Small tools for task trees: a nursery that raises a lone error as itself, and a signal."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 import trio
+
+
+def first_error(error: BaseException) -> BaseException:
+    """For a group whose errors all say the same, as when a connection's tasks fail together."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error
 
 
 def _real_errors(error: BaseException) -> list[BaseException]:
@@ -24,9 +31,7 @@ def _lone_error(group: BaseException, from_body: BaseException | None) -> BaseEx
         return from_body
     if real:
         return real[0] if len(real) == 1 else None
-    while isinstance(group, BaseExceptionGroup):
-        group = group.exceptions[0]
-    return group
+    return first_error(group)
 
 
 @asynccontextmanager
