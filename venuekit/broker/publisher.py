@@ -23,7 +23,12 @@ from venuekit.connection.topic import Topic
 from venuekit.feed.live import LiveFeed
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
-from venuekit.model.events import BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
+from venuekit.model.events import (
+    CHANNEL_OF,
+    Channel,
+    Event,
+    Status,
+)
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.wire.tasks import Signal, open_nursery
@@ -31,12 +36,6 @@ from venuekit.wire.tasks import Signal, open_nursery
 PUBLISHED_CHANNELS: tuple[Channel, ...] = ("book", "trades", "ticker")
 GOODBYE_S_MAX = 1
 
-_CHANNEL_OF: dict[type, Channel] = {
-    BookUpdate: "book",
-    Trade: "trades",
-    Quote: "quotes",
-    Ticker: "ticker",
-}
 _STOPPED = encode(StatusEntry("disconnected", "closed", "the publisher has stopped"))
 
 
@@ -63,6 +62,11 @@ class Publisher:
         self._renew_at_s = 0.0
         self._news = Signal()
 
+    def obstacle(self) -> str | None:
+        """Why nothing can be published, if that is so. To stand by is no obstacle."""
+        connector = self._connector
+        return None if connector.link else f"no connection to Redis at {connector.address}"
+
     async def run(
         self,
         feed: LiveFeed,
@@ -84,7 +88,7 @@ class Publisher:
 
     def _take(self, event: Event) -> None:
         if outlets := self._outlets.get(event.market):
-            channel = event.channel if type(event) is Status else _CHANNEL_OF[type(event)]
+            channel = event.channel if type(event) is Status else CHANNEL_OF[type(event)]
             self._outbox.put(outlets[channel], event)
             self._news.notify()
         elif type(event) is Status and event.market not in self._refused_since_s:

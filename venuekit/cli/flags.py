@@ -59,7 +59,7 @@ def _log_more(wanted: bool) -> None:
 
 
 markets = click.argument(
-    "markets", nargs=-1, metavar="MARKET...", callback=partial(_read, config.read_words)
+    "markets", nargs=-1, metavar="[MARKET]...", callback=partial(_read, config.read_words)
 )
 channels = option(
     "--channels",

@@ -1,21 +1,15 @@
 """The JSON lines. Programs read these: a field may be added, and none may change."""
 
-from decimal import Decimal
-
 import msgspec
 
 from venuekit.model.events import BookUpdate, Event, Level, Overrun, Quote, Status, Trade
-from venuekit.model.numbers import plain
+from venuekit.model.numbers import plain, plain_or_none
 
 _encode = msgspec.json.Encoder().encode
 
 
 def line(fields: dict[str, object]) -> bytes:
     return _encode(fields) + b"\n"
-
-
-def number(value: Decimal | None) -> str | None:
-    return None if value is None else plain(value)
 
 
 def event_line(event: Event) -> bytes:
@@ -80,15 +74,15 @@ def _fields(event: Event) -> dict[str, object]:
     return {
         "type": "ticker",
         "market": event.market,
-        "last_price": number(event.last_price),
+        "last_price": plain_or_none(event.last_price),
         "bid": _level(event.bid),
         "ask": _level(event.ask),
-        "mark_price": number(event.mark_price),
-        "index_price": number(event.index_price),
-        "funding_rate": number(event.funding_rate),
+        "mark_price": plain_or_none(event.mark_price),
+        "index_price": plain_or_none(event.index_price),
+        "funding_rate": plain_or_none(event.funding_rate),
         "next_funding_ns": event.next_funding_ns,
-        "open_interest": number(event.open_interest),
-        "high_24h": number(event.high_24h),
-        "low_24h": number(event.low_24h),
-        "volume_24h": number(event.volume_24h),
+        "open_interest": plain_or_none(event.open_interest),
+        "high_24h": plain_or_none(event.high_24h),
+        "low_24h": plain_or_none(event.low_24h),
+        "volume_24h": plain_or_none(event.volume_24h),
     }

@@ -71,16 +71,12 @@ def publish(
     options["book_levels"] = max(config.depth or 0, config._feed.get("book_levels", BOOK_LEVELS))
     publisher = Publisher(read_address(url), standby=standby)
 
-    def unpublished() -> str | None:
-        connector = publisher._connector
-        return None if connector.link else f"no connection to Redis at {connector.address}"
-
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**options) as feed:
             display = Display(feed, output, as_json=as_json)
             async with (
                 dashboard.serving(
-                    dashboard_at, output, feed, board=display.board, unpublished=unpublished
+                    dashboard_at, output, feed, board=display.board, unpublished=publisher.obstacle
                 ),
                 display.subscribe(config.channels, None) as stream,
             ):

@@ -16,14 +16,13 @@ from venuekit.book.ladder import count_levels, merge
 from venuekit.connection.route import Crowded
 from venuekit.feed.gauge import Gauge
 from venuekit.model.events import (
+    CHANNEL_OF,
     BookUpdate,
     Changes,
     Channel,
     Event,
     Overrun,
-    Quote,
     Status,
-    Ticker,
     Trade,
 )
 from venuekit.wire.tasks import Signal
@@ -33,12 +32,6 @@ Overflow: TypeAlias = Literal["latest", "drop_oldest", "block"]
 COURTESY_S_MAX = 0.05
 MERGED_LEVELS_MAX = 20_000
 _MERGE_EVERY = 64
-_CHANNEL_OF: dict[type, Channel] = {
-    BookUpdate: "book",
-    Trade: "trades",
-    Quote: "quotes",
-    Ticker: "ticker",
-}
 
 
 class Inbox:
@@ -167,7 +160,7 @@ class DropOldest(Inbox):
             is_break = oldest.channel == "trades" and oldest.reason is not None
             self._spare((Trade if is_break else Status, oldest.market, oldest.channel), oldest)
         else:
-            self._count_loss(oldest.market, _CHANNEL_OF[type(oldest)], 1, newest)
+            self._count_loss(oldest.market, CHANNEL_OF[type(oldest)], 1, newest)
 
     def _spare(self, key: tuple[type, str, Channel], item: object) -> None:
         self._spared.pop(key, None)
@@ -212,7 +205,7 @@ class _Slot:
 class Latest(DropOldest):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in _CHANNEL_OF.values()}
+        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in CHANNEL_OF.values()}
         self._books = self._slots["book"]
 
     def push(self, event: Event) -> None:
@@ -225,7 +218,7 @@ class Latest(DropOldest):
                 slot.event, slot.parts = None, []
             super().push(event)
         else:
-            channel = _CHANNEL_OF[type(event)]
+            channel = CHANNEL_OF[type(event)]
             if slot := self._slots[channel].get(event.market):
                 slot.event = event
             else:

@@ -163,6 +163,13 @@ class Overrun(_Stamped, frozen=True):
 
 
 Event: TypeAlias = BookUpdate | Trade | Quote | Ticker | Status | Overrun
+# The other two kinds name their channel themselves.
+CHANNEL_OF: dict[type, Channel] = {
+    BookUpdate: "book",
+    Trade: "trades",
+    Quote: "quotes",
+    Ticker: "ticker",
+}
 
 
 class Book(_Stamped, frozen=True):

@@ -6,6 +6,7 @@ from itertools import zip_longest
 
 from venuekit.adapter.venue import Books, Venue
 from venuekit.model.events import (
+    CHANNEL_OF,
     BookUpdate,
     Channel,
     Event,
@@ -20,12 +21,6 @@ from venuekit.testing.listing import Levels, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.simulator import Simulator
 
-_CHANNELS: dict[type, Channel] = {
-    BookUpdate: "book",
-    Trade: "trades",
-    Quote: "quotes",
-    Ticker: "ticker",
-}
 _TIME_ERROR_NS_MAX = 86_400 * 10**9
 
 
@@ -104,7 +99,7 @@ class _Account:
             if event.channel == "book":
                 self._sides = None
             return None
-        channel = _CHANNELS[type(event)]
+        channel = CHANNEL_OF[type(event)]
         status = self.statuses.get(channel)
         if status is None or status.state != "synchronized":
             return f"{channel} data came while it was {describe(status) if status else 'unknown'}"

@@ -1,4 +1,4 @@
-"""Run with `pip install . 'venuekit[testing]' && pytest`."""
+"""Run with `pip install . 'PATH/TO/venuekit[testing]' && pytest`."""
 
 from hypothesis import strategies as st
 from tern_venue.market import SHORT_IDS, ShortPrevious
