@@ -15,6 +15,7 @@ import trio
 from venuekit.book.ladder import count_levels, merge
 from venuekit.connection.route import Crowded
 from venuekit.feed.gauge import Gauge
+from venuekit.feed.lane import Lane
 from venuekit.model.events import (
     CHANNEL_OF,
     BookUpdate,
@@ -34,7 +35,7 @@ MERGED_LEVELS_MAX = 20_000
 _MERGE_EVERY = 64
 
 
-class Inbox:
+class Inbox(Lane):
     """The `block` policy, and what all have in common. `snapshot` gives a market's book now."""
 
     def __init__(
@@ -45,21 +46,15 @@ class Inbox:
         snapshot: Callable[[str], Event | None],
         gauge: Gauge,
     ) -> None:
+        super().__init__(depth, capacity)
         self.capacity = capacity
-        self.depth = depth
         self.topics = 0
         self.gauge = gauge
         self.closed = False
         self.arrived = Signal()
-        self.awaited = False
-        self._queue: deque[Any] = deque()
-        # What was at the head of a full queue and may not be lost. It is delivered first.
-        self._spared: dict[tuple[type, str, Channel], Any] = {}
         self._crowded = crowded
-        self._crowded_from = capacity
         self._snapshot = snapshot
         self._drained = Signal()
-        self._holding = 0
 
     def __len__(self) -> int:
         return len(self._queue) + len(self._spared)
@@ -67,22 +62,6 @@ class Inbox:
     @property
     def blocks(self) -> bool:
         return not self._has_room()
-
-    def push(self, event: Event) -> None:
-        self._queue.append(event)
-        if len(self._queue) >= self._crowded_from:
-            self._crowded[self] = None
-            self._overflow(event)
-        if self.awaited:
-            self.awaited = False
-            self.arrived.notify()
-
-    def pop(self) -> Event | None:
-        if self._holding:
-            self._drained.notify()
-        if self._spared:
-            return self._spared.pop(next(iter(self._spared)))  # type: ignore[no-any-return]
-        return self._queue.popleft() if self._queue else None
 
     def pop_all(self) -> list[Event]:
         events = [*self._spared.values(), *self._queue]
@@ -108,6 +87,19 @@ class Inbox:
             await self._drained.wait_for(self._has_room)
         finally:
             self._holding -= 1
+
+    def _after_push(self, event: Event) -> None:
+        if len(self._queue) >= self._crowded_from:
+            self._crowded[self] = None
+            self._overflow(event)
+        if self.awaited:
+            self.awaited = False
+            self.arrived.notify()
+
+    def _before_pop(self) -> Event | None:
+        if self._holding:
+            self._drained.notify()
+        return self._spared.pop(next(iter(self._spared))) if self._spared else None
 
     def _has_room(self) -> bool:
         return self.closed or len(self._queue) < self.capacity

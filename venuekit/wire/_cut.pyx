@@ -1,7 +1,9 @@
 # cython: language_level=3, boundscheck=False, wraparound=False
-"""The compiled `frames.cut_usual`."""
+"""The compiled `frames.cut_usual` and `tls.drain`."""
 
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
 from cpython.bytes cimport PyBytes_FromStringAndSize
+from libc.string cimport memcpy
 
 
 def cut_usual(bytes data not None, Py_ssize_t at, list messages not None):
@@ -16,3 +18,20 @@ def cut_usual(bytes data not None, Py_ssize_t at, list messages not None):
         messages.append(PyBytes_FromStringAndSize(<const char*>raw + start, length))
         at = start + length
     return at
+
+
+def drain(read, incoming, bytearray record not None, bytearray plain not None):
+    cdef Py_ssize_t count, pending, at = len(plain)
+    most = len(record)
+    try:
+        while (pending := incoming.pending) > 0:
+            count = read(most, record)
+            if not 0 < count <= len(record):
+                return False
+            if at + count > len(plain):  # Once: what is pending decrypts to less than its size.
+                PyByteArray_Resize(plain, at + count + pending)
+            memcpy(PyByteArray_AS_STRING(plain) + at, PyByteArray_AS_STRING(record), count)
+            at += count
+        return True
+    finally:
+        del plain[at:]

@@ -5,13 +5,39 @@ message, and a checkpoint costs more than decoding and applying that message.
 """
 
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import trio
+
+from venuekit.book.ladder import IMPLEMENTATION
 
 READ_BYTES = 64 * 1024
 _RECORD_BYTES_MAX = 16 * 1024
 _GOODBYE_S_MAX = 0.2
+
+
+def drain(
+    read: Callable[[int, bytearray], int],
+    incoming: ssl.MemoryBIO,
+    record: bytearray,
+    plain: bytearray,
+) -> bool:
+    """Decrypt all that waits onto `plain`, by way of `record`. False at the end of the stream."""
+    while incoming.pending:
+        if not (count := read(len(record), record)):
+            return False
+        plain += record[:count]
+    return True
+
+
+try:
+    if IMPLEMENTATION != "compiled":
+        raise ImportError
+    from venuekit.wire._cut import drain as _drain
+except ImportError:  # Each extension is optional by itself.
+    _drain = drain
 
 
 class TlsStream(trio.abc.Stream):
@@ -21,6 +47,9 @@ class TlsStream(trio.abc.Stream):
         self.transport = transport
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        # `SSLObject.read` only passes the call on, at the cost of a Python frame a record.
+        self._read: Callable[..., Any] = getattr(self._tls, "_sslobj", self._tls).read
+        self._record = bytearray(_RECORD_BYTES_MAX)
         self._flushing = trio.StrictFIFOLock()
         self._plain = b""
         self._error: ssl.SSLError | None = None
@@ -73,21 +102,16 @@ class TlsStream(trio.abc.Stream):
         return plain[:max_bytes]
 
     def _decrypt(self) -> None:
-        records = [self._plain] if self._plain else []
-        read, incoming = self._tls.read, self._incoming
+        plain = bytearray(self._plain)
         try:
-            while incoming.pending and not self._ended:
-                if record := read(_RECORD_BYTES_MAX):
-                    records.append(record)
-                else:
-                    self._ended = True
+            self._ended = self._ended or not _drain(self._read, self._incoming, self._record, plain)
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLZeroReturnError:
             self._ended = True
         except ssl.SSLError as error:
             self._ended, self._error = True, error  # Raised after what came before it.
-        self._plain = b"".join(records)
+        self._plain = bytes(plain)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         self._begin_send()
