@@ -70,7 +70,7 @@ class Results:
         named = {client.name: client for client in self._rounds}
         for client in (each for each in self._rounds if each.has_page and "venuekit" in named):
             if (samples := min(self.values(client, "samples"))) < SAMPLES_MIN:
-                yield "The burst was too short to meet the dashboard. Use --messages 400000."
+                yield "The burst was too short to meet the dashboard. Use --messages 800000."
             else:
                 more = self.median(client, "cpu_us") / self.median(named["venuekit"], "cpu_us") - 1
                 yield f"An open dashboard: {more:+.1%} CPU a message ({samples}+ samples)."

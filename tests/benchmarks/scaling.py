@@ -23,7 +23,7 @@ from tests.benchmarks.scaling_week import live_through
 from tests.faults.crowds import VENUES, assert_all_true, flood, numbered, shallow, spread
 from venuekit.testing import open_simulator
 
-ROUNDS, MESSAGES_PER_S = 5, 1000
+PAIRS, ROUNDS, MESSAGES_PER_S = 9, 5, 1000
 
 
 class FeedTime(trio.abc.Instrument):
@@ -84,9 +84,11 @@ def cpu(_):
         return run(cpu_us_a_message, books, batch, meter, instruments=[meter])
 
     for batch in (10, 250):
-        pairs = [(measure(100, batch), measure(1000, batch)) for _ in range(2)]
+        # The median pair, since the best of each size may have met the machine at another speed.
+        pairs = [(measure(100, batch), measure(1000, batch)) for _ in range(PAIRS)]
+        middle = sorted(pairs, key=lambda pair: pair[1] / pair[0])[PAIRS // 2]
         what = f"CPU µs a message at 100 and 1,000 books, {batch} messages at a time"
-        yield judge(what, *map(min, zip(*pairs, strict=True)), 1.5)
+        yield judge(what, *middle, 1.5)
 
 
 async def bytes_a_level(books, levels):
