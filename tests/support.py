@@ -1,8 +1,11 @@
 """What several test files need: the real captures, and skipping where something is missing."""
 
+import gc
 import gzip
+import itertools
 import json
 import os
+import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -15,6 +18,20 @@ def require(present, reason):
     """Skip the test without something that it needs. CI must have everything."""
     if not present:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+
+
+def bytes_kept(work):
+    """The least that one of three runs leaves behind: a leak shows in each, a cache does not."""
+    tracemalloc.start()
+    try:
+        totals = [0]
+        for _ in range(3):
+            work()
+            gc.collect()
+            totals.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    return min(after - before for before, after in itertools.pairwise(totals))
 
 
 def shared(name):

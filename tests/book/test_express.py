@@ -1,11 +1,10 @@
 """The express path must give what `decode` and the twin give, and nothing else."""
 
-import gc
+import itertools
 import json
 import os
 import subprocess
 import sys
-import tracemalloc
 from collections import Counter
 from decimal import Decimal
 
@@ -17,7 +16,7 @@ from hypothesis import strategies as st
 
 from tests.book.replays import digest
 from tests.fuzz.rig import FORMS, NOW, SNAPSHOT_ID, Rig, Sink, bare, three_ways, update
-from tests.support import ROOT, capture, require
+from tests.support import ROOT, bytes_kept, capture, require
 from venuekit import AdapterError, BookUpdate, Status
 from venuekit.adapter import BookData, Books, Consecutive
 from venuekit.adapter.discovery import find_venues
@@ -244,21 +243,21 @@ def test_odd_numbers_in_the_envelope_mean_the_same(form, hole):
 
 @pytest.mark.parametrize("templates", [True, False])
 def test_the_express_path_frees_all_that_it_allocates(templates):
-    rig, books, count = Rig(OKX, templates=templates), OKX[0].books, 2000
-    frames = [update(OKX, NEXT + n, [(99.5, n % 3)], [(101, n + 1)]) for n in range(count)]
-    tracemalloc.start()
-    try:
-        for frame in frames:
+    rig, books, count = Rig(OKX, templates=templates), OKX[0].books, 1000
+    frames = iter(
+        [update(OKX, NEXT + n, [(99.5, n % 3)], [(101, n + 1)]) for n in range(4 * count)]
+    )
+
+    def work():
+        for frame in itertools.islice(frames, count):
             rig.receive(frame)
             assert [sink.events.pop().changes.bids for sink in rig.sinks]
             assert (
                 Express({}, books.sequence, books.levels, books.templates).run([frame], 0, NOW) == 0
             )
-        gc.collect()
-        # Even the smallest object, lost once a frame, would be more.
-        assert tracemalloc.get_traced_memory()[0] < count * 16
-    finally:
-        tracemalloc.stop()
+
+    # Even the smallest object, lost once a frame, would be more.
+    assert bytes_kept(work) < count * 16
 
 
 GOOD = '{"s":"<symbol>","b":<bids>,"a":<asks>,"u":<sequence>}'

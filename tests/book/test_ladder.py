@@ -1,13 +1,11 @@
 """The compiled ladder, its Python twin and a naive dict must agree."""
 
 import decimal
-import gc
 import importlib
 import importlib.util
 import json
 import pickle
 import sys
-import tracemalloc
 from decimal import Decimal
 from random import Random
 
@@ -16,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import require
+from tests.support import bytes_kept, require
 from venuekit import BookUpdate, Changes, Level
 from venuekit.adapter import LevelFormat
 from venuekit.book import twin
@@ -342,13 +340,6 @@ def test_the_compiled_ladder_frees_all_that_it_allocates():
             assert module.merge(parts, True).bids
             with pytest.raises(ValueError, match="cannot hold"):
                 ladder.apply(levels, b"[[1,1],[2,null]]")
-        gc.collect()
-        return tracemalloc.get_traced_memory()[0]
 
-    tracemalloc.start()
-    try:
-        before = churn(20)
-        # Even the smallest object, lost once a round, would be more.
-        assert churn(300) - before < 300 * 16
-    finally:
-        tracemalloc.stop()
+    # Even the smallest object, lost once a round, would be more.
+    assert bytes_kept(lambda: churn(300)) < 300 * 16
