@@ -116,6 +116,8 @@ class AccountStream:
         heartbeat: The slowest that the venue allows. Pings are sent more often if the user's
             bound on latency calls for it.
         lifetime_s: The connection is replaced before it is this old.
+        decode_time: Reads from a frame when the venue sent it, as Unix ns. It gives None if the
+            frame does not say, or may carry an old time on a healthy stream.
     """
 
     addresses: Mapping[str, str] = attrs.field(hash=False)
@@ -127,6 +129,7 @@ class AccountStream:
     acknowledgements: int = 0
     heartbeat: Heartbeat = Heartbeat(only_when_idle=True)
     lifetime_s: float | None = None
+    decode_time: Callable[[bytes], int | None] | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -152,6 +155,8 @@ class AccountSegment:
         rate: What one account may ask, besides the limit that the whole address shares.
         poll_s: The least time from the start of one read to the next.
         lag_s: How far a REST reply can be behind the matching engine.
+        decode_reply_time: Reads from the body of a signed reply when the venue made it, as Unix
+            ns, or gives None if the reply does not say.
     """
 
     name: str | None = None
@@ -173,6 +178,7 @@ class AccountSegment:
     rate: Rate = Rate(10, 1)
     poll_s: float = 2
     lag_s: float = 1
+    decode_reply_time: Callable[[bytes], int | None] | None = None
 
 
 @attrs.frozen(kw_only=True)

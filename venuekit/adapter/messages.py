@@ -116,7 +116,9 @@ class Refused(msgspec.Struct, frozen=True):
 
 
 class Pong(msgspec.Struct, frozen=True):
-    """The answer to our heartbeat."""
+    """The answer to our heartbeat. With no `number`, it answers the oldest unanswered ping."""
+
+    number: int | None = None
 
 
 class Reply(msgspec.Struct, frozen=True):

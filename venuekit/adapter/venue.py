@@ -93,12 +93,53 @@ class Heartbeat:
 
     With `only_when_idle`, the time counts from the last thing received. A connection on which
     nothing at all arrives within `reply_s` of a ping is given up.
+
+    `every_s_min` is the least time between pings that the venue allows. With it, a connection that
+    has no other recent evidence is pinged sooner, and is trusted only while the pongs come in time.
+    `decode` must then give one `Pong` for each ping. Where the venue echoes an id, `numbered`
+    writes a ping from its number, which counts from 1, and the `Pong` gives that number back.
     """
 
     text: str | None = None
     every_s: float = attrs.field(default=10, validator=attrs.validators.gt(0))
     only_when_idle: bool = False
     reply_s: float = attrs.field(default=5, validator=attrs.validators.gt(0))
+    every_s_min: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(attrs.validators.gt(0))
+    )
+    numbered: Callable[[int], str] | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Timing:
+    """Which of a venue's times show how far behind its stream is.
+
+    Attributes:
+        channels: Those whose `venue_ns` is when the message was sent, or shortly before. Snapshots,
+            messages that change nothing and a subscription's first quote or ticker never count.
+        clock: An unsigned request for the venue's time, which `decode_clock` reads as Unix ns. It
+            tells a clock that is set differently from a stream that is behind.
+        clock_resolution_s: The unit to which that time is rounded down.
+        catch_up_s: How far in the past a new book starts, if the venue then catches up at once.
+    """
+
+    channels: tuple[Channel, ...]
+    clock: Request
+    decode_clock: Callable[[bytes], int]
+    clock_resolution_s: float = 0.001
+    catch_up_s: float = 0
+
+
+@attrs.frozen
+class Pace:
+    """The venue sends a message at least this often, whether or not anything has changed.
+
+    For a ticker that is made of several streams, `field` names the field of `TickerData` that the
+    periodic one sets.
+    """
+
+    every_s: float = attrs.field(validator=attrs.validators.gt(0))
+    field: str | None = attrs.field(default=None, kw_only=True)
 
 
 @attrs.frozen(kw_only=True)
@@ -232,6 +273,8 @@ class Segment:
         diagnose: Sees the status and body of every REST reply, and of a refused WebSocket
             handshake. None leaves the judgement to the HTTP status.
         lines: Whether it also speaks one message a line, at a `tcp://` or `unix://` endpoint.
+        timing: Which of its times measure lag. Without it, only pings do.
+        pace: For a subscription that the venue feeds at a fixed pace, that pace.
     """
 
     name: str | None = None
@@ -254,6 +297,8 @@ class Segment:
     unwrap: Callable[[bytes, int], bytes] | None = None
     diagnose: Callable[[int, bytes], Rejection | None] | None = None
     lines: bool = False
+    timing: Timing | None = None
+    pace: Callable[[Interest], Pace | None] | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:

@@ -23,6 +23,7 @@ class MarketHealth:
     rate_per_s: float
     gaps: int
     resyncs: int
+    lag_s: float | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -40,6 +41,7 @@ class ConnectionHealth:
     reconnects: int
     round_trip_s: float | None
     unreadable: int
+    lag_s: float | None = None
 
 
 @attrs.frozen(kw_only=True)

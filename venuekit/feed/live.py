@@ -31,6 +31,7 @@ from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_nursery
 
 HEAD_START_S = 1
+LAG_S_MAX = 5
 LOOKUP_S_MAX = 5
 
 
@@ -48,6 +49,7 @@ class Settings:
     record: str | os.PathLike[str] | None = None
     rotate_bytes: int | None = None
     rotate_s: float | None = None
+    lag_s_max: float | None = LAG_S_MAX
 
 
 def open_feed(
@@ -62,6 +64,7 @@ def open_feed(
     record: str | os.PathLike[str] | None = None,
     rotate_bytes: int | None = None,
     rotate_s: float | None = None,
+    lag_s_max: float | None = LAG_S_MAX,
 ) -> AbstractAsyncContextManager["LiveFeed"]:
     """Open a feed. It owns every task, and leaving the block is the whole shutdown.
 
@@ -78,6 +81,8 @@ def open_feed(
         record: A new file to record the traffic in, compressed if it ends in .gz.
         rotate_bytes: Start a new part of the recording after this much, before compression.
         rotate_s: Start a new part after this long.
+        lag_s_max: How far behind the venue a channel may be and still count as synchronized. None
+            turns the check off.
 
     Raises:
         UsageError: On entering, if an argument is wrong.

@@ -1,7 +1,6 @@
 """One account's credentials, its view of the venue's clock, and its signed requests."""
 
 import logging
-import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,7 +12,6 @@ from venuekit.adapter.accounts import AccountSegment, Query, Signer
 from venuekit.adapter.venue import Rejection, Request, Signed
 from venuekit.connection.route import Route
 from venuekit.connection.tape import Secrets
-from venuekit.inventory.settings import Account
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.wire.pacing import Budget
@@ -42,21 +40,6 @@ class Denied(VenueUnavailable):
         detail += way_out if denial.cause == "permission" else ""
         super().__init__("refused", detail, DENIED_RETRY_S[denial.cause])
         self.cause = denial.cause
-
-
-def find_credentials(account: Account, parts: Iterable[str]) -> dict[str, str] | str:
-    """The credentials, or what is wrong with them."""
-    found = {}
-    for part in parts:
-        name = account.variables.get(part, "")
-        found[part] = account.given.get(part) or os.environ.get(name, "").strip()
-        if not found[part]:
-            # A long name with no underscore is likelier a pasted key than a name.
-            shown = name if "_" in name or len(name) < 16 else f"in {part}_env"
-            return f"the environment variable {shown} is not set. Export the API {part} in it"
-        if not (found[part].isascii() and found[part].isprintable()):
-            return f"the API {part} has a character that no {part} has. Copy it again"
-    return found
 
 
 class Client:

@@ -13,7 +13,7 @@ from venuekit.feed.addresses import Addresses
 from venuekit.feed.config import Config, load_config, within
 from venuekit.feed.live import LiveFeed, open_feed_on
 from venuekit.feed.options import choose
-from venuekit.inventory.client import find_credentials
+from venuekit.inventory.credentials import find_credentials
 from venuekit.inventory.inventory import Inventory
 from venuekit.inventory.listed import Listed
 from venuekit.inventory.polling import check_bound, check_budget

@@ -34,6 +34,8 @@ Reason: TypeAlias = Literal[
     "refused",
     "delisted",
     "requested",
+    "lagging",
+    "halted",
 ]
 
 CHANNELS: tuple[Channel, ...] = get_args(Channel)

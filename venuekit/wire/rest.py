@@ -37,6 +37,8 @@ class Response:
     url: str
     status: int
     body: bytes
+    # How long a cache says that it has kept the reply.
+    age_s: float = 0
 
 
 @attrs.frozen
@@ -159,7 +161,12 @@ class RestClient:
         if refusal := judge_reply(reply.status_code, reply.headers, body, now_ns, diagnose):
             self._pause.begin(refusal)
             raise refusal
-        return Response(str(url), reply.status_code, body)
+        return Response(str(url), reply.status_code, body, _cache_age_s(reply.headers))
+
+
+def _cache_age_s(headers: httpx.Headers) -> float:
+    text = headers.get("age", "").partition(",")[0].strip()
+    return float(text) if text.isascii() and text.isdigit() else 0
 
 
 async def _read_body(reply: httpx.Response) -> bytes:

@@ -21,12 +21,14 @@ from venuekit.adapter import (
     BookData,
     Books,
     Closing,
+    Heartbeat,
     Hosts,
     IdRange,
     Interest,
     Limits,
     Message,
     NamesPrevious,
+    Pace,
     QuoteData,
     Rate,
     Refused,
@@ -35,6 +37,7 @@ from venuekit.adapter import (
     RestSnapshots,
     Segment,
     TickerData,
+    Timing,
     TradeData,
     Venue,
 )
@@ -70,6 +73,14 @@ class _Error(Struct):
 
     def __str__(self) -> str:
         return f"{self.msg} (code {self.code})"
+
+
+class _Time(Struct, rename="camel"):
+    server_time: int
+
+
+def _decode_clock(body: bytes) -> int:
+    return msgspec.json.decode(body, type=_Time).server_time * NS_PER_MS
 
 
 def _snapshot_request(segment: SegmentName, instrument: Instrument, limit: int) -> Request:
@@ -116,6 +127,12 @@ def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
         "ticker": ["ticker"] if spot else ["ticker", "markPrice@1s"],
     }[interest.channel]
     return tuple(f"{interest.instrument.native.lower()}@{stream}" for stream in streams)
+
+
+def _pace(interest: Interest) -> Pace | None:
+    # Documented: the mark price comes every second. The other streams wait for a change.
+    futures_ticker = interest.channel == "ticker" and interest.instrument.kind != "spot"
+    return Pace(1, field="mark_price") if futures_ticker else None
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
@@ -389,6 +406,13 @@ def _segment(name: SegmentName) -> Segment:
                 request=partial(_snapshot_request, name), decode=_decode_snapshot
             ),
         ),
+        heartbeat=Heartbeat(only_when_idle=True, every_s_min=1),
+        timing=Timing(
+            channels=("book", "trades", "quotes", "ticker"),
+            clock=Request(f"{REST_ROOTS[name]}/time"),
+            decode_clock=_decode_clock,
+        ),
+        pace=_pace,
         limits=Limits(
             topics_per_request=200,
             request_bytes_max=4000,

@@ -24,6 +24,7 @@ from venuekit.adapter import (
     Limits,
     MarketName,
     Message,
+    Pace,
     Pong,
     QuoteData,
     Rate,
@@ -32,6 +33,7 @@ from venuekit.adapter import (
     Request,
     Segment,
     TickerData,
+    Timing,
     TradeData,
     Venue,
     read_rows,
@@ -133,6 +135,14 @@ def _instrument(category: Category, row: _Row) -> Instrument:
     )
 
 
+class _Time(Struct):
+    time: int
+
+
+def decode_clock(body: bytes) -> int:
+    return msgspec.json.decode(body, type=_Time).time * NS_PER_MS
+
+
 # REST errors: https://bybit-exchange.github.io/docs/v5/error
 
 
@@ -178,6 +188,15 @@ def _topics(interest: Interest) -> tuple[str]:
         "ticker": "tickers",
     }[interest.channel]
     return (f"{prefix}.{interest.instrument.native}",)
+
+
+def _pace(interest: Interest) -> Pace | None:
+    # Documented: depth 1 repeats its snapshot after 3 s without a change.
+    return Pace(3) if interest.channel == "quotes" else None
+
+
+def _ping(number: int) -> str:
+    return f'{{"req_id":"{number}","op":"ping"}}'
 
 
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
@@ -279,12 +298,12 @@ def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
 
 
 def _control(reply: _Frame) -> tuple[Message, ...]:
-    if reply.op in ("ping", "pong"):
-        return (Pong(),)
-    if reply.op == "unsubscribe" or reply.success is None:
-        return ()
     echo = reply.req_id
     request_id = int(echo) if isinstance(echo, str) and echo.isdecimal() else None
+    if reply.op in ("ping", "pong"):
+        return (Pong(request_id),)
+    if reply.op == "unsubscribe" or reply.success is None:
+        return ()
     if reply.success:
         return (Accepted(request_id),) if reply.op == "subscribe" else ()
     # Observed: a refusal has no code. Reported: one bad topic fails the whole request.
@@ -391,7 +410,15 @@ def _segment(category: Category) -> Segment:
             templates=_TEMPLATES,
         ),
         # Documented: the client should ping every 20 s.
-        heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15),
+        heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15, every_s_min=1, numbered=_ping),
+        timing=Timing(
+            channels=("book", "trades", "quotes", "ticker"),
+            clock=Request("/v5/market/time"),
+            decode_clock=decode_clock,
+            # Observed: a book starts up to 3.2 s in the past, and is current half a second later.
+            catch_up_s=4,
+        ),
+        pace=_pace,
         limits=Limits(
             topics_per_request=10 if category == "spot" else 100,
             # Documented: the topics of a connection may total 21,000 characters.

@@ -34,6 +34,7 @@ from venuekit.adapter import (
     Request,
     Segment,
     TickerData,
+    Timing,
     TradeData,
     Venue,
     read_rows,
@@ -122,6 +123,14 @@ def _instrument(row: _Row) -> Instrument | None:
     )
 
 
+class _Time(Struct):
+    result: int
+
+
+def _decode_clock(body: bytes) -> int:
+    return msgspec.json.decode(body, type=_Time).result * NS_PER_MS
+
+
 # Errors, which have one form over HTTP and on the stream
 
 
@@ -163,6 +172,10 @@ def _call(request_id: int, method: str, **params: object) -> str:
 # Far above the ids of subscribe requests, which count from 1 on each connection.
 _GREETING_ID, _TEST_ID = 2_000_000_001, 2_000_000_002
 _TEST = _call(_TEST_ID, "test")
+
+
+def _ping(number: int) -> str:
+    return _call(_TEST_ID + number, "test")
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
@@ -299,8 +312,9 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
 
 
 def _answer(reply: _Frame) -> tuple[Message, ...]:
-    if reply.id == _TEST_ID:
-        return (Pong(),)
+    if type(reply.id) is int and reply.id >= _TEST_ID:
+        # Number 0 is our answer to the server's own probe, and so matches no ping of ours.
+        return (Pong(reply.id - _TEST_ID),)
     if reply.id == _GREETING_ID:
         return ()
     request_id = reply.id if type(reply.id) is int and reply.id > 0 else None
@@ -381,7 +395,14 @@ DERIBIT = Venue(
                 ),
             ),
             greeting=(_call(_GREETING_ID, "set_heartbeat", interval=10),),
-            heartbeat=Heartbeat(text=_TEST, every_s=15, only_when_idle=True),
+            heartbeat=Heartbeat(
+                text=_TEST, every_s=15, only_when_idle=True, every_s_min=1, numbered=_ping
+            ),
+            timing=Timing(
+                channels=("book", "trades", "quotes", "ticker"),
+                clock=Request("/api/v2/public/get_time"),
+                decode_clock=_decode_clock,
+            ),
             limits=Limits(
                 topics_per_request=500,
                 request_bytes_max=32_000,

@@ -36,6 +36,7 @@ from venuekit.adapter import (
     Request,
     Segment,
     TickerData,
+    Timing,
     TradeData,
     Venue,
     read_rows,
@@ -97,6 +98,18 @@ def _instrument(pair: _Pair) -> Instrument:
         state=_STATES.get(pair.status, "halted"),
         extra=extra,
     )
+
+
+class _Clock(Struct):
+    unixtime: int
+
+
+class _ClockReply(Struct):
+    result: _Clock
+
+
+def _decode_clock(body: bytes) -> int:
+    return msgspec.json.decode(body, type=_ClockReply).result.unixtime * 10**9
 
 
 # REST errors
@@ -190,6 +203,10 @@ def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
         key, _, value = option.partition("=")
         params[key] = int(value) if key == "depth" else value
     return msgspec.json.encode({"method": method, "params": params, "req_id": request_id}).decode()
+
+
+def _ping(number: int) -> str:
+    return f'{{"method":"ping","req_id":{number}}}'
 
 
 # Messages
@@ -310,7 +327,7 @@ def _quote_and_ticker(row: _Ticker) -> tuple[QuoteData, TickerData]:
 
 def _control(reply: _Frame) -> tuple[Message, ...]:
     if reply.method == "pong":
-        return (Pong(),)
+        return (Pong(reply.req_id),)
     if reply.method in ("unsubscribe", "ping"):
         return ()
     # Documented: each symbol has its own answer. A refusal does not name the channel, so all the
@@ -362,7 +379,16 @@ KRAKEN = Venue(
                 trim=True,
             ),
             # Documented: a minute of inactivity closes a connection, and any request prevents it.
-            heartbeat=Heartbeat(text='{"method":"ping"}', every_s=15),
+            heartbeat=Heartbeat(
+                text='{"method":"ping"}', every_s=15, every_s_min=1, numbered=_ping
+            ),
+            # What a ticker's time means is not stated, so it does not count.
+            timing=Timing(
+                channels=("book", "trades"),
+                clock=Request("/0/public/Time"),
+                decode_clock=_decode_clock,
+                clock_resolution_s=1,
+            ),
             # Documented: 150 attempts in ten minutes, and one in 5 s after maintenance. Kraken
             # publishes no figure for messages or symbols, so the cautious defaults stand.
             limits=Limits(topics_per_connection=600, connects=Rate(5, 25)),

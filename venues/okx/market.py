@@ -24,13 +24,16 @@ from venuekit.adapter import (
     Limits,
     Message,
     NamesPrevious,
+    Pace,
     Pong,
     QuoteData,
     Rate,
     Refused,
     Rejection,
+    Request,
     Segment,
     TickerData,
+    Timing,
     TradeData,
     Venue,
 )
@@ -49,6 +52,14 @@ UPGRADE_COMING = "64008"
 class _Outcome(Struct):
     code: str | int
     msg: str = ""
+
+
+class _Time(Struct):
+    ts: str
+
+
+def _decode_clock(body: bytes) -> int:
+    return int(msgspec.json.decode(body, type=_Push[_Time]).data[0].ts) * NS_PER_MS
 
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
@@ -82,6 +93,12 @@ def _topics(interest: Interest) -> tuple[str, ...]:
         ticker.append("funding-rate")
     channels = {"book": ["books"], "quotes": ["bbo-tbt"], "trades": ["trades"], "ticker": ticker}
     return tuple(f"{name}:{interest.instrument.native}" for name in channels[interest.channel])
+
+
+def _pace(interest: Interest) -> Pace | None:
+    # Documented: a mark price that has not changed is sent again every 10 s.
+    has_mark = interest.channel == "ticker" and interest.instrument.kind != "spot"
+    return Pace(10, field="mark_price") if has_mark else None
 
 
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
@@ -352,7 +369,14 @@ OKX = Venue(
                 ),
             ),
             # Documented: a connection on which nothing is sent for 30 s is closed.
-            heartbeat=Heartbeat(text="ping", only_when_idle=True),
+            heartbeat=Heartbeat(text="ping", only_when_idle=True, every_s_min=1),
+            timing=Timing(
+                channels=("book", "trades", "quotes", "ticker"),
+                # Documented: it allows half as many requests as the other public endpoints.
+                clock=Request("/api/v5/public/time", weight=2),
+                decode_clock=_decode_clock,
+            ),
+            pace=_pace,
             limits=Limits(
                 topics_per_request=200,
                 request_bytes_max=64_000,
