@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Raw, Struct, field
 
 from venuekit import Instrument
-from venuekit.adapter import Closing, MarketName, Refused, Request
+from venuekit.adapter import Closing, Heartbeat, MarketName, Refused, Request
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -42,6 +42,9 @@ Reader = Callable[[SegmentName, Row], Iterable[AccountData]]
 
 _DAY_S = 86_400
 _TRADES_MAX = 1000
+_MARKETS = {segment.name: segment for segment in BINANCE.segments}
+# Documented: a client may send five messages a second, pings included.
+_HEARTBEAT = Heartbeat(only_when_idle=True, every_s_min=1)
 
 
 def _read(data: bytes | Raw, shape: type[Row]) -> Row:
@@ -105,10 +108,6 @@ def _deny(status: int, body: bytes) -> Denial | None:
         return Denial("key", "HTTP 401") if status == 401 else None
 
 
-class _Time(Struct, rename="camel"):
-    server_time: int
-
-
 class _Key(Struct, rename="camel"):
     listen_key: str
 
@@ -135,6 +134,16 @@ class _SpotFrame(Struct):
     event: Raw = Raw()
     status: int | None = None
     error: _Error | None = None
+
+
+class _Sent(Struct):
+    time_ms: int | None = field(name="E", default=None)
+    event: "_Sent | None" = None
+
+
+def _decode_time(frame: bytes) -> int | None:
+    head = _read(frame, _Sent)
+    return ((head.event or head).time_ms or 0) * NS_PER_MS or None
 
 
 def _decode_futures(segment: SegmentName, frame: bytes) -> Iterable[AccountMessage]:
@@ -177,7 +186,7 @@ def _decode_spot(frame: bytes) -> Iterable[AccountMessage]:
 
 def _futures_stream(segment: SegmentName, path: str) -> AccountStream:
     """The key goes at the end of `path`."""
-    (market,) = (each for each in BINANCE.segments if each.name == segment)
+    market = _MARKETS[segment]
     request = Request(f"{REST_ROOTS[segment]}/listenKey", method="POST")
     bare = path.partition("?")[0].rstrip("/")
     return AccountStream(
@@ -191,7 +200,9 @@ def _futures_stream(segment: SegmentName, path: str) -> AccountStream:
             # A key lasts an hour, but any process can end it, and a failed renewal shows that.
             renew_s=300,
         ),
+        heartbeat=_HEARTBEAT,
         lifetime_s=_DAY_S,
+        decode_time=_decode_time,
     )
 
 
@@ -203,7 +214,9 @@ _SPOT_STREAM = AccountStream(
     },
     decode=_decode_spot,
     login=_login,
+    heartbeat=_HEARTBEAT,
     lifetime_s=_DAY_S,
+    decode_time=_decode_time,
 )
 
 
@@ -272,12 +285,14 @@ def _identify(segment: str | None, symbol: str) -> MarketName | None:
 
 
 def _segment(name: SegmentName) -> partial[AccountSegment]:
+    timing = _MARKETS[name].timing
+    assert timing is not None
     return partial(
         AccountSegment,
         name=name,
         markets=(name,),
-        clock=Request(f"{REST_ROOTS[name]}/time"),
-        decode_clock=lambda body: _read(body, _Time).server_time * NS_PER_MS,
+        clock=timing.clock,
+        decode_clock=timing.decode_clock,
         sign=_sign,
         deny=_deny,
         # Documented: a position's row has no trade id and no sequence, only a time.

@@ -17,7 +17,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument, Side
-from venuekit.adapter import Accepted, Heartbeat, Pong, Rate, Refused, Request
+from venuekit.adapter import Accepted, Pong, Rate, Refused, Request
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -79,7 +79,6 @@ def _login(signer: Signer) -> str:
 class _Outcome(Struct, rename="camel"):
     ret_code: int = 0
     ret_msg: str = ""
-    time: int = 0
 
 
 _DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
@@ -104,11 +103,11 @@ def _deny(status: int, body: bytes) -> Denial | None:
 
 
 class _Time(Struct):
-    time: int
+    time: int | None = None
 
 
-def _decode_clock(body: bytes) -> int:
-    return msgspec.json.decode(body, type=_Time).time * NS_PER_MS
+def _decode_reply_time(body: bytes) -> int | None:
+    return (_read(body, _Time).time or 0) * NS_PER_MS or None
 
 
 # Rows. Those of the stream have a category of their own, and those of REST share the reply's.
@@ -311,6 +310,11 @@ class _Frame(Struct):
     op: str = ""
     success: bool = False
     ret_msg: str | None = None
+    req_id: str | int | None = None
+
+
+def _decode_time(frame: bytes) -> int | None:
+    return _read(frame, _Frame).time_ms * NS_PER_MS or None
 
 
 def _decode(frame: bytes) -> Iterable[AccountMessage]:
@@ -327,7 +331,8 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
             at_ns = head.time_ms * NS_PER_MS or None
             return [x for row in _read(head.data, list[_Wallet]) for x in _balances(at_ns, row)]
         case "ping" | "pong":
-            return [Pong()]
+            echo = str(head.req_id)
+            return [Pong(int(echo) if echo.isdecimal() else None)]
         case "auth" if head.success:
             return [LoggedIn()]
         case "auth":
@@ -400,8 +405,10 @@ def _find_order(instrument: Instrument, client_order_id: str) -> Query:
     return _orders(category=instrument.segment, orderLinkId=client_order_id)
 
 
+_MARKETS = BYBIT.segments[0]
+assert _MARKETS.timing is not None
 _ADDRESSES = {
-    name: f"{hosts.stream}/v5/private" for name, hosts in BYBIT.segments[0].environments.items()
+    name: f"{hosts.stream}/v5/private" for name, hosts in _MARKETS.environments.items()
 } | {"demo": "wss://stream-demo.bybit.com/v5/private"}
 
 ACCOUNTS = Accounts(
@@ -410,8 +417,9 @@ ACCOUNTS = Accounts(
             markets=("linear", "inverse", "spot", "option"),
             kinds=("perpetual", "future", "option", "spot"),
             omits=("the funding wallet", "Earn products", "sub-accounts"),
-            clock=Request("/v5/market/time"),
-            decode_clock=_decode_clock,
+            clock=_MARKETS.timing.clock,
+            decode_clock=_MARKETS.timing.decode_clock,
+            decode_reply_time=_decode_reply_time,
             sign=_sign,
             deny=_deny,
             stream=AccountStream(
@@ -420,7 +428,8 @@ ACCOUNTS = Accounts(
                 login=_login,
                 subscribe=('{"op":"subscribe","args":["execution","order","position","wallet"]}',),
                 acknowledgements=1,
-                heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15),
+                heartbeat=_MARKETS.heartbeat,
+                decode_time=_decode_time,
             ),
             # Documented: `seq` ties executions to position rows, within one symbol.
             rule=BySequence(),

@@ -123,6 +123,7 @@ def _push(account: SimulatedAccount, topics: set[str], change: Change) -> Iterat
 class _Command(msgspec.Struct):
     op: str = ""
     args: list[str | int] = []
+    req_id: str | None = None
 
 
 def _log_in(client: Client, args: list[str | int]) -> str:
@@ -152,6 +153,8 @@ def _subscribe(client: Client, args: list[str | int]) -> str:
 def receive(client: Client, text: str) -> None:
     command = read_json(text, _Command) or _Command()
     name = {"conn_id": f"simulated-{client.number}"}
+    if command.req_id is not None:
+        name["req_id"] = command.req_id
     if command.op == "ping":
         return client.send({"op": "pong", "args": [str(client.time_ms)], **name})
     handler = {"auth": _log_in, "subscribe": _subscribe}.get(command.op)

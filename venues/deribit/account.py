@@ -40,6 +40,7 @@ from venues.deribit.market import DERIBIT, NS_PER_MS, RpcError
 
 Result = TypeVar("Result")
 
+# A ping's id is its number plus the last of these.
 _LOGIN_ID, _SUBSCRIBE_ID, _TEST_ID = 1, 2, 3
 # `user.trades` and `user.orders` would only repeat the first, without its rows.
 _CHANNELS = ("user.changes.any.any.raw", "user.portfolio.any")
@@ -59,6 +60,15 @@ def _result(body: bytes, shape: type[Result]) -> Result:
 def _call(request_id: int, method: str, **params: object) -> str:
     call = {"jsonrpc": "2.0", "id": request_id, "method": method, "params": params}
     return msgspec.json.encode(call).decode()
+
+
+class _Sent(Struct, rename="camel"):
+    us_out: int | None = None
+
+
+def _decode_time(message: bytes) -> int | None:
+    # Documented: a reply says when it left, over HTTP and on the stream. A notification does not.
+    return (msgspec.json.decode(message, type=_Sent).us_out or 0) * 1000 or None
 
 
 # Signing: https://docs.deribit.com/articles/authentication
@@ -288,6 +298,10 @@ def _changes(changes: _Changes) -> Iterator[AccountData]:
     yield from _orders(changes.orders)
 
 
+def _ping(number: int) -> str:
+    return _call(_TEST_ID + number, "public/test")
+
+
 def _decode(frame: bytes) -> Iterable[AccountMessage]:
     head = msgspec.json.decode(frame, type=_Frame)
     if head.error is not None:
@@ -296,8 +310,8 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
         return list(_changes(msgspec.json.decode(head.params.data, type=_Changes)))
     if head.params.channel.startswith("user.portfolio."):
         return [_balance(msgspec.json.decode(head.params.data, type=_Summary))]
-    if head.id == _TEST_ID:
-        return [Pong()]
+    if isinstance(head.id, int) and head.id >= _TEST_ID:
+        return [Pong(head.id - _TEST_ID or None)]
     if head.id == _LOGIN_ID:
         grant = _result(frame, _Grant)
         secrets = (grant.access_token,)
@@ -388,14 +402,16 @@ def _find_order(instrument: Instrument, label: str) -> Query:
 
 
 (_MARKETS,) = DERIBIT.segments
+assert _MARKETS.timing is not None
 
 ACCOUNTS = Accounts(
     segments=(
         AccountSegment(
             kinds=("perpetual", "future", "option", "spot"),
             omits=("other subaccounts", "open combo orders", "open orders placed through Starbase"),
-            clock=Request("/api/v2/public/get_time"),
-            decode_clock=lambda body: _result(body, int) * NS_PER_MS,
+            clock=_MARKETS.timing.clock,
+            decode_clock=_MARKETS.timing.decode_clock,
+            decode_reply_time=_decode_time,
             sign=_sign,
             deny=_deny,
             stream=AccountStream(
@@ -408,7 +424,10 @@ ACCOUNTS = Accounts(
                 renew=_renew,
                 subscribe=(_call(_SUBSCRIBE_ID, "private/subscribe", channels=_CHANNELS),),
                 acknowledgements=1,
-                heartbeat=Heartbeat(text=_call(_TEST_ID, "public/test"), only_when_idle=True),
+                heartbeat=Heartbeat(
+                    text=_ping(0), only_when_idle=True, every_s_min=1, numbered=_ping
+                ),
+                decode_time=_decode_time,
             ),
             rule=RowsOnly(),
             orders=[_query("get_open_orders", list[_Order], _orders)],

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument
-from venuekit.adapter import Accepted, Closing, Heartbeat, Pong, Rate, Refused, Request
+from venuekit.adapter import Accepted, Closing, Pong, Rate, Refused, Request
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -162,20 +162,28 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
     return []
 
 
+class _Pushed(Struct, rename="camel"):
+    p_time: str = ""
+
+
+class _Push(Struct, rename="camel"):
+    event_type: str = ""
+    data: list[_Pushed] = []
+
+
+def _decode_time(frame: bytes) -> int | None:
+    # Documented: only a position row says when it was pushed. `uTime` is a row's last change.
+    if b'"pTime"' not in frame or (push := _read(frame, _Push)).event_type == "snapshot":
+        return None
+    return max((int(row.p_time or 0) for row in push.data), default=0) * NS_PER_MS or None
+
+
 # REST
 
 
 class _Reply(Struct, Generic[Row]):
     code: Literal["0"]
     data: list[Row]
-
-
-class _Time(Struct):
-    ts: int
-
-
-def _decode_clock(body: bytes) -> int:
-    return _read(body, _Reply[_Time]).data[0].ts * NS_PER_MS
 
 
 @attrs.frozen
@@ -222,6 +230,9 @@ def _find_order(instrument: Instrument, client_order_id: str) -> Query:
     return _ORDER.query(instId=instrument.native, clOrdId=client_order_id)
 
 
+(_MARKETS,) = OKX.segments
+assert _MARKETS.timing is not None
+
 ACCOUNTS = Accounts(
     passphrase=True,
     segments=(
@@ -236,20 +247,21 @@ ACCOUNTS = Accounts(
                 "the margin held in isolated positions",
                 "what TWAP, iceberg and chase orders have yet to place",
             ),
-            clock=Request("/api/v5/public/time", weight=_SCARCE),
-            decode_clock=_decode_clock,
+            clock=_MARKETS.timing.clock,
+            decode_clock=_MARKETS.timing.decode_clock,
             sign=_sign,
             deny=_deny,
             stream=AccountStream(
                 addresses={
                     name: f"{hosts.stream}/ws/v5/private"
-                    for name, hosts in OKX.segments[0].environments.items()
+                    for name, hosts in _MARKETS.environments.items()
                 },
                 decode=_decode,
                 login=_login,
                 subscribe=(_subscription(),),
                 acknowledgements=len(_CHANNELS),
-                heartbeat=Heartbeat(text="ping", only_when_idle=True),
+                heartbeat=_MARKETS.heartbeat,
+                decode_time=_decode_time,
             ),
             # Documented: a row names its last trade, and a liquidation moves only its `uTime`.
             rule=BySequence(time_first=True),

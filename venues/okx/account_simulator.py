@@ -157,12 +157,16 @@ def _whole_wallet(balances: Iterable[TrueBalance], time_ms: int) -> Row:
 # The stream
 
 
+def _pushed_position(account: SimulatedAccount, leg: TruePosition, time_ms: int) -> Row:
+    return _position(account, leg) | {"pTime": str(time_ms)}
+
+
 def _push(account: SimulatedAccount, args: dict[str, Row], change: Change) -> Iterator[Frame]:
     fill = change.fill if change.fill and change.fill.kind in _CATEGORIES else None
     order = _order_of(fill) if fill else change.order
     rows = {
         "orders": order and _order(order, fill),
-        "positions": change.position and _position(account, change.position),
+        "positions": change.position and _pushed_position(account, change.position, change.time_ms),
         "account": _wallet(change.balances, change.time_ms) if change.balances else None,
     }
     for channel, row in rows.items():
@@ -209,7 +213,7 @@ def _subscribe(client: Client, arg: dict[str, str]) -> None:
     _reply(client, "subscribe", arg=echo)
     _reply(client, "channel-conn-count", channel=channel, connCount="1")
     if channel != "orders":
-        rows = [_position(account, leg) for leg in account.positions]
+        rows = [_pushed_position(account, leg, client.time_ms) for leg in account.positions]
         if channel == "account":
             rows = [_whole_wallet(account.balances.values(), client.time_ms)]
         page = {"eventType": "snapshot", "curPage": 1, "lastPage": True}
