@@ -53,7 +53,7 @@ class Scene:
     async def assert_level(self, *markets, channels=("book",)):
         """Once the markets stand still, the consumer has all that the venue has."""
         self.sim.pause()
-        await trio.sleep(1.5)
+        await trio.sleep(2.5)  # Binance sends a futures ticker every 2 s.
         # Kraken sends a ticker only after a trade, so its best prices are rightly older.
         pairs = [(m, c) for m in markets for c in channels if (venue_of(m), c) != KRAKEN_TICKER]
         behind = [self.witness.behind(*pair) for pair in pairs]

@@ -194,9 +194,13 @@ async def test_leaving_a_shared_book_interrupts_nobody(autojump_clock, market, n
 async def test_a_step_of_the_wall_clock_fires_no_timeout(autojump_clock, market, neighbour, by_s):
     async with watching(market, rate=2) as scene:
         scene.sim.step_clock(by_s)
-        await trio.sleep(30)
+        await trio.sleep(2)
+        # A step forward looks like a machine that has slept, until a ping is answered.
+        doubt = [("synchronizing", "stalled"), ("synchronized", None)] if by_s > 0 else []
+        assert scene.states() == doubt
+        await trio.sleep(28)
         book = scene.feed.book(market)
-        assert (scene.states(), len(scene.connects(market))) == ([], 1)
+        assert (scene.states(), len(scene.connects(market))) == (doubt, 1)
         assert 0 <= scene.feed.age_s(book) < 1
         assert (book.recv_ns - book.venue_ns) / 1e9 == pytest.approx(by_s, abs=1)
 

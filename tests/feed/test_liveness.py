@@ -1,5 +1,6 @@
 """Heartbeats, the watchdog and reconnecting."""
 
+import itertools
 from functools import partial
 from itertools import pairwise, product
 
@@ -32,13 +33,17 @@ def pings(sim, venue):
 
 
 @pytest.mark.parametrize("busy", [True, False])
-async def test_bybit_is_pinged_every_15_s_whatever_the_traffic(autojump_clock, busy):
+async def test_bybit_is_pinged_at_least_every_15_s_whatever_the_traffic(autojump_clock, busy):
     market = "bybit:BTC-USDT"
     async with simulated(market, updates_per_s=2) as (sim, feed), feed.subscribe(market):
         if not busy:
             sim.pause()
         await trio.sleep(61)
-        assert pings(sim, "bybit") == pytest.approx([15, 30, 45, 60], abs=0.1)
+        times = pings(sim, "bybit")
+        gaps = [later - earlier for earlier, later in itertools.pairwise([0, *times])]
+        # A quiet connection is pinged more often, since nothing else shows that it is current.
+        assert 1 <= min(gaps) <= max(gaps) <= (15.1 if busy else 2)
+        assert times[-1] > 45
         assert feed.health().connections[0].round_trip_s is not None
 
 
@@ -127,7 +132,7 @@ async def test_a_revived_ticker_does_not_pass_off_old_fields_as_new(autojump_clo
         await trio.sleep(10)
         sim.silence(market)
         sim.sweep(market, "buy", 50)
-        await trio.sleep(30)
+        await trio.sleep(3)
         sim.pause()
         old, price = events[-1], sim.trades(market)[-1].price
         assert old.last_price not in (None, price)
@@ -330,7 +335,8 @@ async def test_silence_is_judged_even_if_every_turn_of_the_loop_is_late(
 ):
     events = []
     async with (
-        simulated(market, updates_per_s=0.5) as (sim, feed),
+        # With a bound on lag, such a loop is too slow to show that anything is current.
+        simulated(market, updates_per_s=0.5, lag_s_max=None) as (sim, feed),
         feed.subscribe(market, handler=events.append),
     ):
         await trio.sleep(30)

@@ -108,13 +108,14 @@ cdef class Head:
 
 
 cdef class Rider:
-    cdef public object market, topic, depth, heard_s, applied
+    cdef public object market, topic, depth, heard_s, applied, timed_ns, timed_s
     cdef public Head steady
     cdef public int64_t messages
 
 
 @cython.final
 cdef class Express:
+    cdef public double offset_s_max
     cdef dict riders
     cdef list templates
     cdef object follow
@@ -124,6 +125,7 @@ cdef class Express:
 
     def __cinit__(self, dict riders not None, rule, level_format, templates):
         self.riders = riders
+        self.offset_s_max = float("inf")
         self.reader = Ladder(level_format)
         self.follow = None if rule is None else rule.follow
         self.rule = {
@@ -193,7 +195,15 @@ cdef class Express:
             )
         ):
             return False
-        return self.publish(rider, chain, sequence, None if ms < 0 else ms * 1_000_000, moment)
+        if ms <= 0:
+            return self.publish(rider, chain, sequence, None, moment)
+        venue_ns, clock_s = ms * 1_000_000, moment[1]
+        if ms * 1_000_000 != as_id(rider.timed_ns):
+            if <double>clock_s - ms / 1000.0 > self.offset_s_max:
+                return False
+            if self.sides[0].count or self.sides[1].count:
+                rider.timed_ns, rider.timed_s = venue_ns, clock_s
+        return self.publish(rider, chain, sequence, venue_ns, moment)
 
     cdef int is_next(self, Head chain, int64_t sequence, int64_t previous, int64_t first) noexcept:
         """The plainest case of each built-in rule's "apply". The rule itself judges the rest."""

@@ -196,7 +196,8 @@ class Rider:
     """What `Express` needs of a subscription.
 
     `steady` is its chain, while an update needs only applying and pushing to `topic.sinks`. It
-    learns of such an update through `messages`, `heard_s` and `applied`.
+    learns of such an update through `messages`, `heard_s` and `applied`. If the update
+    changes a level and has a new time, that time is put in `timed_ns` and its receipt in `timed_s`.
     """
 
     market: str
@@ -205,13 +206,18 @@ class Rider:
     messages: int
     heard_s: float
     applied: tuple[int, float]
+    timed_ns: int
+    timed_s: float | None
 
 
 class Express:
     """The compiled shortcut for the next update of a steady book. The twin declines every message.
 
-    `riders` are the books by native symbol.
+    `riders` are the books by native symbol. A frame whose receipt, less its own time, is over
+    `offset_s_max` may be lagging, and is left for the ordinary path to judge.
     """
+
+    offset_s_max: float
 
     def __init__(
         self,

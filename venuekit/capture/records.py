@@ -14,7 +14,9 @@ from venuekit.model.numbers import plain
 
 FORMAT, VERSION = "venuekit-capture", 1
 
-Step: TypeAlias = Literal["accept", "confirm", "probe", "lose", "no_snapshot", "stall", "resume"]
+Step: TypeAlias = Literal[
+    "accept", "confirm", "probe", "lose", "no_snapshot", "stall", "resume", "withhold"
+]
 
 
 class Header(msgspec.Struct, omit_defaults=True):
@@ -167,6 +169,8 @@ class Checkpoint(_Record, tag="checkpoint"):
     ticker: dict[str, str | int | None] | None = None
     trade_ids: list[str] | None = None
     trade_number: int | None = None
+    # The time of each field of a ticker, or the id and time of a quote.
+    newest: dict[str, int] | None = None
 
 
 class Begin(_Record, tag="begin"):

@@ -13,7 +13,6 @@ from venuekit.connection.topic import Moment, Topic
 from venuekit.model.events import BookUpdate, Level
 from venuekit.model.log import log
 
-_STALLED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
 _WAS_DEAD: Fault = ("silent", "the book changed while its subscription sent nothing")
 
 
@@ -50,12 +49,20 @@ class BookSubscription(Subscription):
         self.book_levels = levels
         self.by_rest = books.snapshots is not None
         self.sync = BookSync(checks_for(books, topic, interest, levels))
-        self.stalled = False
         self.depth = None if self.by_rest else interest.depth
         self._probing = False
         self._shown: Chain | None = None  # The chain that the topic's sinks are following.
         self.steady = None
         self.applied = (0, 0.0)
+
+    def is_news(self, data: BookData) -> bool:
+        last_id = self.sync.chain.sequence if self.sync.chain else None
+        return not (
+            data.snapshot
+            or data.venue_ns == self.timed_ns
+            or max(len(data.bids), len(data.asks)) <= len(b"[ ]")
+            or (last_id is not None and data.sequence is not None and data.sequence <= last_id)
+        )
 
     def receive(self, data: BookData, ns: int, clock_s: float) -> None:
         if data.depth != self.depth and data.depth is not None and self.depth is not None:
@@ -101,20 +108,19 @@ class BookSubscription(Subscription):
             self.sync.confirm()
         elif step == "probe":
             self.answered, self._probing = False, True
-        elif step in ("stall", "resume"):
-            self.stalled = step == "stall"
         elif step == "no_snapshot" and fault:
             self.sync.fail_snapshot(fault)
         elif step == "lose" and fault:
             self.answered = self._probing = False
             self.sync.lose(fault)
+        self._note_withholding(step, fault)
         self.report(moment)
 
     def report(self, moment: Moment) -> None:
         sync, was_trusted = self.sync, self.trusted
-        self.trusted = sync.synchronized and not self.stalled
-        self.fault = _STALLED if self.stalled else sync.fault
-        if was_trusted and self.fault and not self.stalled:
+        self.trusted = sync.synchronized and not self.withheld
+        self.fault = self.withheld or sync.fault
+        if was_trusted and self.fault and self.fault[0] != "stalled":
             log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *self.fault)
         shown = sync.chain if self.trusted and self.topic.source is self else None
         self.steady = shown and sync.steady

@@ -1,5 +1,6 @@
 """One open WebSocket and its tasks: reader, pinger, watchdog, and a resyncer a subscription."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -7,16 +8,22 @@ from functools import partial
 import trio
 
 from venuekit.adapter.messages import Accepted, Closing, Control, Pong, Refused, Reply
+from venuekit.adapter.venue import Pace
 from venuekit.book.sync import Fault
+from venuekit.connection.evidence import LinkEvidence
 from venuekit.connection.flow import Flow
-from venuekit.connection.pulse import Pulse
+from venuekit.connection.freshness import Freshness
+from venuekit.connection.heartbeat import HeartbeatMonitor
 from venuekit.connection.requests import Requests
 from venuekit.connection.resyncer import Resyncer
 from venuekit.connection.route import Order, Route
+from venuekit.connection.server_time import check_clock
 from venuekit.connection.session import Session
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.errors import AdapterError, excerpt
+from venuekit.model.log import log
 from venuekit.wire.links import Link
+from venuekit.wire.tasks import Signal
 
 REPLIES_MAX = 16
 
@@ -24,7 +31,8 @@ REPLIES_MAX = 16
 class Connection:
     """Its tasks run in the given nursery, and end together when one raises VenueUnavailable.
 
-    `retire` is called when it should be replaced while it still works.
+    `retire` is called when it should be replaced while it still works. `dialed_s` is when we began
+    to open it.
     """
 
     def __init__(
@@ -34,6 +42,7 @@ class Connection:
         session: Session,
         nursery: trio.Nursery,
         *,
+        dialed_s: float,
         retire: Callable[[str], None],
         give_up: Callable[[Topic, Fault], None],
     ) -> None:
@@ -48,7 +57,15 @@ class Connection:
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
         self._held: trio.Event | None = None
-        self.pulse = Pulse(link, self._flow, route.segment.heartbeat, self._send)
+        shared, heartbeat = route.shared, route.segment.heartbeat
+        evidence = LinkEvidence(heartbeat, shared.lag_s_max, dialed_s)
+        self._clock = shared.clocks[route.venue]
+        self._clock_suspected = Signal()
+        self.freshness = Freshness(session, evidence, self._clock, shared.lag_s_max)
+        self.heartbeat = HeartbeatMonitor(
+            link, self._flow, heartbeat, self._send, evidence, self._review_if_withheld
+        )
+        session.inspect = self.freshness.inspect
         session.on_control = self._take_control
         session.on_doubt = self._doubt_books
         session.on_end = give_up
@@ -58,8 +75,8 @@ class Connection:
         subscription = self.session.add(
             topic, order.interest, order.topics, shared.book_levels, shared.now()
         )
-        if self._flow.stalled:
-            self.session.step(subscription, "stall", None, shared.now())
+        subscription.pace = self._pace_of(order)
+        self.freshness.add(subscription, shared.now())
         give_up = partial(self._give_up, topic)
         resyncer = Resyncer(
             subscription, self._route, self.session, self._requests, self._flow, give_up
@@ -73,7 +90,31 @@ class Connection:
         resyncer = self._resyncers.pop(topic)
         resyncer.scope.cancel()
         self._requests.withdraw(resyncer.ticket)
+        self.freshness.remove(resyncer.subscription)
         self.session.remove(topic, self._route.shared.now())
+
+    def review(self) -> None:
+        """Judge the subscriptions now, since something that bears on them has changed."""
+        self._route.shared.watchdog.review(self)
+
+    def judge(self, now: Moment, paused: bool, slept_s: float) -> float:
+        if paused := paused or self._flow.is_waiting:
+            self.freshness.link.note_pause(now.clock_s, slept_s)
+        self.freshness.judge(now, self._link.heard_s, backlog=self._link.backlog, paused=paused)
+        self.heartbeat.hurry()
+        if self._clock.is_check_due(now.clock_s):
+            self._clock_suspected.notify()
+        return self.freshness.expires_s
+
+    def publish(self, now: Moment) -> None:
+        self.freshness.publish(now)
+
+    def close(self, fault: Fault) -> None:
+        """Withdraw every subscription, or hand it to its standby."""
+        self._route.shared.watchdog.remove(self)
+        for subscription in self.session.subscriptions.values():
+            self.freshness.remove(subscription)
+        self.session.close(fault, self._route.shared.now())
 
     @contextmanager
     def hold(self) -> Iterator[None]:
@@ -86,8 +127,9 @@ class Connection:
             held.set()
 
     async def run(self, greeting: tuple[str, ...]) -> None:
-        for task in (self._read, self.pulse.ping, self._watch, self._answer, self._flow.run):
+        for task in (self._read, self.heartbeat.ping, self._watch, self._answer, self._flow.run):
             self._nursery.start_soon(task)
+        self._nursery.start_soon(self._check_clock)
         for text in greeting:
             await self._send(text)
         await self._requests.run()
@@ -95,6 +137,7 @@ class Connection:
     async def _read(self) -> None:
         link, flow, receive = self._link, self._flow, self.session.receive
         crowded, time_ns = self._route.shared.crowded, self._route.shared.dialer.network.time_ns
+        watchdog, freshness = self._route.shared.watchdog, self.freshness
         while True:
             frames = await link.receive()
             if self._held is not None:
@@ -102,14 +145,20 @@ class Connection:
             flow.note_read()
             if crowded:
                 crowded.clear()
-            receive(frames, time_ns(), link.heard_s)
+            # Evidence that lapsed during a pause must be withdrawn before the backlog is shown.
+            watchdog.check(moment := (time_ns(), link.heard_s))
+            receive(frames, *moment)
+            if freshness.may_recover:
+                self.review()
             if crowded:
                 await flow.give_way(list(crowded))
 
     async def _watch(self) -> None:
         """Give up a half-open socket, and have each suspiciously silent subscription probed."""
         while True:
-            due_s = await self.pulse.watch()
+            due_s = await self.heartbeat.watch()
+            if self.freshness.link.fault:
+                continue  # The connection explains the silence, and a probe would only be late too.
             strains = [
                 (strain, each)
                 for each in self._resyncers.values()
@@ -122,12 +171,20 @@ class Connection:
                     if strain >= resyncer.silence.strain_to_join:
                         resyncer.probe()
 
+    async def _check_clock(self) -> None:
+        clock, timing = self._clock, self._route.segment.timing
+        while timing is not None:
+            await self._clock_suspected.wait_for(lambda: clock.is_check_due(trio.current_time()))
+            clock.begin_check(trio.current_time())
+            await check_clock(self._route, timing, clock)
+            self.review()
+
     async def _answer(self) -> None:
         async for text in self._replies:
             await self._send(text)
 
     async def _send_request(self, text: str) -> None:
-        self.pulse.note_request()
+        self.heartbeat.note_request()
         await self._send(text)
 
     async def _send(self, text: str) -> None:
@@ -138,12 +195,13 @@ class Connection:
     def _take_control(self, message: Control, moment: Moment) -> None:
         match message:
             case Accepted():
-                self.pulse.note_answer()
+                self.heartbeat.note_answer()
                 self._requests.accept(message, moment)
             case Refused():
                 self._requests.refuse(message)
-            case Pong():
-                self.pulse.note_pong()
+            case Pong(number):
+                self.heartbeat.note_pong(number)
+                self.freshness.may_recover |= self.freshness.link.is_in_doubt
             case Reply(text):
                 # If that many are waiting, one more would tell the venue nothing new.
                 with suppress(trio.WouldBlock):
@@ -160,11 +218,21 @@ class Connection:
         for resyncer in self._resyncers.values():
             resyncer.silence.doubt()
 
+    def _review_if_withheld(self) -> None:
+        if self.freshness.link.is_in_doubt:
+            self.review()
+
     def _set_stalled(self, stalled: bool) -> None:
-        moment = self._route.shared.now()
-        for topic, resyncer in self._resyncers.items():
+        for resyncer in self._resyncers.values():
             resyncer.silence.restart()
-            if topic.channel == "book":
-                self.session.step(
-                    resyncer.subscription, "stall" if stalled else "resume", None, moment
-                )
+        self.freshness.blocked = stalled
+        self.review()
+
+    def _pace_of(self, order: Order) -> Pace | None:
+        pace = self._route.segment.pace
+        try:
+            return pace(order.interest) if pace else None
+        except Exception as error:
+            name, cause = self._route.venue, excerpt(repr(error))
+            log(logging.WARNING, "the %s adapter's pace raised %s, and is ignored", name, cause)
+            return None

@@ -27,6 +27,12 @@ class Flow:
         self._lagged_s = float("-inf")
         self.stalled = False
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the reader has stopped for a consumer, and for more than a moment."""
+        since_s = self._waiting_since_s
+        return self.stalled or (since_s is not None and trio.current_time() - since_s > _CALM_S)
+
     def note_read(self) -> None:
         if self._link.backlog:
             self._lagged_s = self._link.heard_s

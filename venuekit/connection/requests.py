@@ -100,7 +100,10 @@ class Requests:
                 ticket.unanswered.remove(name)
                 if not ticket.unanswered:
                     ticket.suspect = False
-                    self._session.step(ticket.subscription, "accept", None, moment)
+                    subscription = ticket.subscription
+                    # Where data is due at a fixed pace, only data shows that the stream works.
+                    if subscription.pace is None or subscription.interest.channel == "book":
+                        self._session.step(subscription, "accept", None, moment)
         if answer.only and answer.topics is not None:
             for name in sorted(set(asked) - set(answer.topics)):
                 self._fail(name, Refused(None, f"the venue left {name} out of its answer"))

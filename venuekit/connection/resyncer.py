@@ -93,6 +93,8 @@ class Resyncer:
     async def _ask(self, wait_s: float) -> None:
         """Subscribe afresh, and say so if the venue does not come back with it."""
         subscription, ticket = self.subscription, self.ticket
+        if subscription.pace is not None:
+            wait_s = max(wait_s, math.ceil(subscription.pace.every_s) + 1)
         await self._requests.submit(ticket)
         await self._signal.wait_for(lambda: not ticket.queued)
         before = subscription.fault

@@ -1,6 +1,7 @@
 """What a live connection is given: where to connect, and what it shares with the others."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -10,6 +11,8 @@ import trio
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.capture.records import Record, StatusRecord
 from venuekit.connection.topic import Moment, Topic, Why
+from venuekit.connection.venue_clock import VenueClock
+from venuekit.connection.watchdog import Watchdog
 from venuekit.model.events import State
 from venuekit.wire.dial import Dialer
 from venuekit.wire.pacing import Budget
@@ -37,6 +40,11 @@ class Shared:
     write: Callable[[Record], None] | None
     crowded: dict[Crowded, None]
     connection_ids: Iterator[int] = attrs.field(factory=lambda: itertools.count(1))
+    lag_s_max: float | None
+    clocks: dict[str, VenueClock] = attrs.field(factory=lambda: defaultdict(VenueClock))
+    watchdog: Watchdog = attrs.field(
+        default=attrs.Factory(lambda self: Watchdog(self.now), takes_self=True)
+    )
 
     def now(self) -> Moment:
         return Moment(self.dialer.network.time_ns(), trio.current_time())

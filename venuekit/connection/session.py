@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, get_args
 
+from msgspec.structs import replace
+
 from venuekit.adapter.messages import Control, StatusData
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.data import BookData
@@ -17,12 +19,8 @@ from venuekit.book.sync import Fault
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
 from venuekit.connection.book_subscription import BookSubscription
-from venuekit.connection.subscription import (
-    QuoteSubscription,
-    Subscription,
-    TickerSubscription,
-    TradeSubscription,
-)
+from venuekit.connection.latest import QuoteSubscription, TickerSubscription
+from venuekit.connection.subscription import Subscription, TradeSubscription
 from venuekit.connection.tape import Secrets, Tape
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.errors import excerpt
@@ -45,7 +43,8 @@ _SPEED = re.compile(r"\d+m?s")
 class Session:
     """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame.
 
-    `on_end` hears of a topic that the venue says it has ended.
+    `on_end` hears of a topic that the venue says it has ended. `inspect` sees each message of a
+    live connection before it is recorded and applied, and may take a step first.
     """
 
     def __init__(
@@ -66,6 +65,7 @@ class Session:
         self.on_control: Callable[[Control, Moment], None] = lambda message, moment: None
         self.on_doubt: Callable[[], None] = lambda: None
         self.on_end: Callable[[Topic, Fault], None] = lambda topic, fault: None
+        self.inspect: Callable[[Subscription, Any, tuple[int, float]], None] | None = None
         self._message_bytes_max = message_bytes_max
         self._routes: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
@@ -124,6 +124,10 @@ class Session:
         for route in self._routes.values():
             route.clear()
 
+    def bound_offset(self, offset_s_max: float) -> None:
+        """Have `inspect` see each book update whose receipt, less its own time, is over this."""
+        self._express.offset_s_max = offset_s_max
+
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
         at, moment = 0, (ns, clock_s)
         while True:
@@ -136,14 +140,21 @@ class Session:
 
     def _decode(self, frame: bytes, moment: tuple[int, float]) -> None:
         segment, text, failure = self.segment, frame, None
-        messages: Sequence[Any]
+        messages: list[Any]
         try:
             if segment.unwrap is not None and type(frame) is Binary:
                 text = b""  # If it stays wrapped, nobody can tell what is in it.
                 text = segment.unwrap(frame, self._message_bytes_max)
-            messages = tuple(segment.decode(text))
+            messages = list(segment.decode(text))
         except Exception as error:  # Whatever a plugin raises costs only this message.
-            messages, failure = (), error
+            messages, failure = [], error
+        for at, message in enumerate(messages):
+            if (route := self._routes.get(type(message))) is None:
+                continue
+            if message.venue_ns == 0:  # A placeholder for a time that the venue does not know.
+                messages[at] = replace(message, venue_ns=None)
+            if self.inspect is not None and (subscription := route.get(message.symbol)):
+                self.inspect(subscription, message, moment)
         if self.tape is not None:
             self.tape.received(frame, text, moment[0])
         if failure is not None:
@@ -197,7 +208,7 @@ class Session:
         except Exception as error:
             book.step("no_snapshot", self._blame("a snapshot", error), moment)
         else:
-            book.offer(snapshot, moment)
+            book.offer(replace(snapshot, venue_ns=snapshot.venue_ns or None), moment)
 
     def step(
         self, subscription: Subscription, step: Step, fault: Fault | None, moment: Moment
@@ -223,8 +234,8 @@ class Session:
         yield self.opened
         for subscription in self.subscriptions.values():
             yield self._describe(subscription, moment)
-            if isinstance(subscription, BookSubscription) and subscription.stalled:
-                yield self._describe_step(subscription, "stall", None, moment)
+            if subscription.withheld:
+                yield self._describe_step(subscription, "withhold", subscription.withheld, moment)
             yield self.checkpoint(subscription, moment)
 
     def _describe(self, subscription: Subscription, moment: Moment) -> records.Subscribe:

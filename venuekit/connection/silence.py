@@ -9,6 +9,7 @@ BUSY_S_MIN = 3
 FIRST_PROBE_S = 15
 MISSED_MAX = 20
 AUCTION_S_MAX = 300
+PACE_SLACK_S = 6
 _EVIDENCE_MIN = 10
 _FADE = 0.95
 
@@ -18,7 +19,8 @@ class Silence:
 
     Without a rate to go by, it gets FIRST_PROBE_S, doubled by each probe up to `quiet_s_max`.
     Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing,
-    unless the venue numbers its trades.
+    unless the venue numbers its trades. A stream with a fixed pace is first probed soon after it
+    has missed that pace.
 
     A book in an auction is due after AUCTION_S_MAX, silent or not: a false level looks the same,
     and only a new snapshot would ever remove it.
@@ -29,8 +31,11 @@ class Silence:
         self._book = subscription if isinstance(subscription, BookSubscription) else None
         self._quiet_s_max = quiet_s_max
         self._ceiling_s = min(FIRST_PROBE_S, quiet_s_max) if self._book else quiet_s_max
+        if subscription.pace is not None:
+            self._quiet_s_max = max(quiet_s_max, subscription.pace.every_s + PACE_SLACK_S)
+            self._ceiling_s = subscription.pace.every_s + PACE_SLACK_S
         # Not so low for a book as to pre-empt a venue's idle update.
-        self.strain_to_join = 0.95 if self._book else 0.5
+        self.strain_to_join = 0.95 if self._book or subscription.pace else 0.5
         self._since_s = self._sampled_s = trio.current_time()
         self._sampled = 0
         self._recent = self._recent_s = 0.0
@@ -61,9 +66,10 @@ class Silence:
         if self._doubted_s is not None and subscription.heard_s > self._doubted_s:
             self._doubted_s = None
         auction = self._auction_strain(now)
-        if now - subscription.heard_s < BUSY_S_MIN / 2:
+        heard_s = subscription.confirmed_s
+        if now - heard_s < BUSY_S_MIN / 2:
             return auction  # Spares most books, every second, the working out of their allowance.
-        return max(auction, (now - max(subscription.heard_s, self._since_s)) / self._allowed_s())
+        return max(auction, (now - max(heard_s, self._since_s)) / self._allowed_s())
 
     def _auction_strain(self, now: float) -> float:
         if self._book is None or self._book.trusted or not self._book.sync.in_auction:

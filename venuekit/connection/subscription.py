@@ -1,28 +1,33 @@
 """One channel of one market on one connection: it turns decoded data into events. No I/O."""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
-from decimal import Decimal
 from typing import Any, ClassVar
 
-import msgspec
-
-from venuekit.adapter.messages import QuoteData, TickerData, TradeData
-from venuekit.adapter.venue import Interest
+from venuekit.adapter.messages import TradeData
+from venuekit.adapter.venue import Interest, Pace
 from venuekit.book.ladder import Rider
 from venuekit.book.sync import Fault
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.topic import Moment, Topic
-from venuekit.model.events import BookUpdate, Level, Quote, State, Ticker, Trade
+from venuekit.model.events import BookUpdate, State, Trade
 from venuekit.model.log import log
 
 STANDBY_TRADES_MAX = 50_000
+# What the `stall` step of older recordings stands for.
+_STALLED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
+_SKIPPED_AHEAD: Fault = (
+    "gap",
+    "the connection that was replaced had not delivered its last trades",
+)
 
 
 class Subscription(Rider):
     """`answered` is false from a request, or a loss, until the venue shows that it is sending.
 
+    `withheld` is why its data, although whole, is not current or not tradable just now.
     `on_change` is called whenever the live connection may have something to do about it.
     """
 
@@ -38,7 +43,20 @@ class Subscription(Rider):
         self.fault: Fault | None = None
         self.messages = 0
         self.heard_s = 0.0
+        self.withheld: Fault | None = None
+        self.pace: Pace | None = None
+        self.accepted_s = -math.inf
+        self.timed_ns, self.timed_s = 0, None
         self.on_change: Callable[[], None] = lambda: None
+
+    @property
+    def confirmed_s(self) -> float:
+        """When the last message came that counts towards the subscription's pace."""
+        return self.heard_s
+
+    def is_news(self, data: Any) -> bool:
+        """Whether a message tells of what has just happened, so that its time shows lag."""
+        return False
 
     def receive(self, data: Any, ns: int, clock_s: float) -> None:
         raise NotImplementedError
@@ -47,10 +65,12 @@ class Subscription(Rider):
         """Take what the live connection's timers and requests have found."""
         if step == "accept":
             self.answered, self.trusted, self.fault = True, True, None
+            self.accepted_s = moment.clock_s
         elif step == "lose":
             self.answered, self.trusted, self.fault = False, False, fault
         elif step == "probe":
             self.answered = False
+        self._note_withholding(step, fault)
         self.report(moment)
 
     def suspend(self, fault: Fault, moment: Moment) -> None:
@@ -68,11 +88,14 @@ class Subscription(Rider):
 
     def report(self, moment: Moment) -> None:
         if self.topic.source is self:
-            state: State = "synchronized" if self.trusted else "synchronizing"
-            self.topic.set_status(state, self.fault, moment)
+            # A loss is told even while withheld, since withholding alone loses no trade.
+            is_halted = self.withheld is not None and self.withheld[0] == "halted"
+            fault = self.withheld if is_halted else self.fault or self.withheld
+            state: State = "synchronized" if self.trusted and not fault else "synchronizing"
+            self.topic.set_status(state, fault, moment)
         self.on_change()
 
-    def take_over(self, moment: Moment) -> None:
+    def take_over(self, old: "Subscription", moment: Moment) -> None:
         self.report(moment)
 
     def snapshot(self, depth: int | None) -> BookUpdate | None:
@@ -86,6 +109,12 @@ class Subscription(Rider):
         fault = (saved.reason, saved.detail or "") if saved.reason else None
         self.step("accept" if saved.trusted else "lose", fault, moment)
 
+    def _note_withholding(self, step: Step, fault: Fault | None) -> None:
+        if step == "resume":
+            self.withheld = None
+        elif step in ("withhold", "stall"):
+            self.withheld = fault or _STALLED
+
     def _hear(self, ns: int, clock_s: float) -> None:
         self.messages += 1
         self.heard_s = clock_s
@@ -94,11 +123,17 @@ class Subscription(Rider):
 
 
 class TradeSubscription(Subscription):
+    """Trades are delivered even while withheld: a late one is still true, and none may be lost."""
+
     data_type = TradeData
 
     def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
         super().__init__(topic, interest, topics)
         self._ahead: deque[tuple[TradeData, int, float]] = deque(maxlen=STANDBY_TRADES_MAX)
+
+    def is_news(self, data: TradeData) -> bool:
+        # A block trade can be reported well after its own time.
+        return (data.venue_ns or 0) > self.timed_ns and not self.topic.has_traded(data.id)
 
     def receive(self, data: TradeData, ns: int, clock_s: float) -> None:
         self._hear(ns, clock_s)
@@ -112,12 +147,14 @@ class TradeSubscription(Subscription):
                 break
             self._ahead.popleft()
 
-    def take_over(self, moment: Moment) -> None:
-        super().take_over(moment)
+    def take_over(self, old: Subscription, moment: Moment) -> None:
         ahead = list(self._ahead)
         self._ahead.clear()
         # Whatever is before a trade that was delivered was delivered too, or is too late.
         seen = [at for at, (data, _, _) in enumerate(ahead) if self.topic.has_traded(data.id)]
+        if old.withheld and old.withheld[0] != "halted" and not seen:
+            self.topic.set_status("synchronizing", _SKIPPED_AHEAD, moment)
+        super().take_over(old, moment)
         for received in ahead[max(seen, default=0) :]:
             self._publish(*received)
 
@@ -150,71 +187,3 @@ class TradeSubscription(Subscription):
                 self.market, data.id, data.price, data.size, data.side, data.venue_ns, ns, clock_s
             )
         )
-
-
-class _LatestOnly(Subscription):
-    """A channel on which each event replaces the last."""
-
-    _latest: Quote | Ticker | None = None
-
-    def take_over(self, moment: Moment) -> None:
-        super().take_over(moment)
-        self._publish(self._latest)
-
-    def _publish(self, event: Quote | Ticker | None) -> None:
-        self._latest = event
-        if event is not None and self.trusted and self.topic.source is self:
-            self.topic.latest = event
-            self.topic.publish(event)
-
-
-class QuoteSubscription(_LatestOnly):
-    data_type = QuoteData
-
-    def receive(self, data: QuoteData, ns: int, clock_s: float) -> None:
-        self._hear(ns, clock_s)
-        self._publish(
-            Quote(self.market, data.sequence, data.bid, data.ask, data.venue_ns, ns, clock_s)
-        )
-
-
-class TickerSubscription(_LatestOnly):
-    data_type = TickerData
-    _FIELDS = TickerData.__struct_fields__[2:]
-
-    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
-        super().__init__(topic, interest, topics)
-        self._fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
-        if isinstance(topic.source, TickerSubscription):
-            self._fields.update(topic.source._fields)
-
-    def receive(self, data: TickerData, ns: int, clock_s: float) -> None:
-        self._hear(ns, clock_s)
-        for name in self._FIELDS:
-            if (value := getattr(data, name)) is not msgspec.UNSET:
-                self._fields[name] = value
-        fields = self._fields.copy()
-        for side in ("bid", "ask"):
-            price, size = fields.pop(f"{side}_price"), fields.pop(f"{side}_size")
-            fields[side] = Level(price, size) if price is not None and size else None
-        self._publish(
-            Ticker(self.market, **fields, venue_ns=data.venue_ns, recv_ns=ns, clock_s=clock_s)
-        )
-
-    def step(self, step: Step, fault: Fault | None, moment: Moment) -> None:
-        if step in ("lose", "probe"):
-            # A lost delta may have changed any field, so none is known until it is sent again.
-            # A probe cannot tell whether the silence before it hid one.
-            self._fields = dict.fromkeys(self._FIELDS)
-        super().step(step, fault, moment)
-
-    def save(self, into: Checkpoint) -> None:
-        super().save(into)
-        into.ticker = {k: str(v) if isinstance(v, Decimal) else v for k, v in self._fields.items()}
-
-    def restore(self, saved: Checkpoint, moment: Moment) -> None:
-        super().restore(saved, moment)
-        data = msgspec.convert({"symbol": "", **(saved.ticker or {})}, TickerData)
-        self._fields |= {
-            name: getattr(data, name) for name in saved.ticker or () if name in self._fields
-        }

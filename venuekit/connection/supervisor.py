@@ -1,6 +1,7 @@
 """Keeping a set of topics connected: connect, run, back off, again."""
 
 import logging
+import math
 from collections.abc import Callable
 
 import attrs
@@ -27,7 +28,10 @@ from venuekit.wire.tasks import Signal, first_error, open_nursery
 HEALTHY_S = 60
 OVERLAP_S = 1
 HANDOVER_S_MAX = 30
-CATCH_UP_S_MAX = 2
+# The old connection stands still for at most this long, so that a successor can draw level.
+CATCH_UP_S_MAX = 0.75
+# A connection that stays behind is replaced after the first time, and its successors ever later.
+BEHIND_S_MIN, BEHIND_S_MAX = 10, 300
 TRIAL_S_MAX = 3
 
 
@@ -37,6 +41,7 @@ class _Attempt:
 
     scope: trio.CancelScope = attrs.field(factory=trio.CancelScope)
     connection: Connection | None = None
+    dialed_s: float = 0
     opened_s: float | None = None
     retiring: str | None = None
     failure: VenueUnavailable | None = None
@@ -55,6 +60,8 @@ class Supervisor:
         self._attempts: list[_Attempt] = []
         self._suspects = Suspects()
         self._backoff = Backoff(route.shared.dialer.network.dice, first_s=1)
+        self._behind_s_max: float = BEHIND_S_MIN
+        self._fell_behind_s = -math.inf
 
     @property
     def connections(self) -> list[Connection]:
@@ -90,6 +97,11 @@ class Supervisor:
         log(logging.WARNING, "%s %s has ended (%s: %s)", topic.market, topic.channel, *fault)
         self.route.shared.announce(topic, "ended", fault)
         self.remove(topic)
+
+    def review(self) -> None:
+        """Apply a change of a topic's `halt` at once."""
+        for connection in self.connections:
+            connection.review()
 
     async def run(self) -> None:
         with self._scope:
@@ -146,10 +158,16 @@ class Supervisor:
         with trio.move_on_after(HANDOVER_S_MAX):
             await wait_until(_standby_works)
             await wait_until(_standby_works, OVERLAP_S)
-        if current.connection is not None:
+        if current.connection is not None and all(map(_standby_works, self.orders)):
             # A successor on a slower path draws level only if the old connection stands still.
             with current.connection.hold(), trio.move_on_after(CATCH_UP_S_MAX):
-                await wait_until(_standby_is_level)
+                await wait_until(lambda topic: _id_to_reach(topic) is None)
+        if current.connection is not None and successor.connection is not None:
+            for topic in list(self.orders):
+                if (sequence := _id_to_reach(topic)) is not None:
+                    assert isinstance(topic.standby, BookSubscription)
+                    now = self.route.shared.now()
+                    successor.connection.freshness.await_sequence(topic.standby, sequence, now)
 
     def _start(self, nursery: trio.Nursery) -> _Attempt:
         attempt = _Attempt()
@@ -163,7 +181,7 @@ class Supervisor:
             with attempt.scope:
                 await route.connects.spend()
                 admission = await self._admit()
-                secrets = Secrets(admission.secrets)
+                secrets, attempt.dialed_s = Secrets(admission.secrets), trio.current_time()
                 async with open_link(
                     route.locate(admission.url) if admission.url else route.url,
                     route.shared.dialer,
@@ -202,19 +220,44 @@ class Supervisor:
         try:
             async with open_nursery() as nursery:
                 connection = Connection(
-                    route, link, session, nursery, retire=retire, give_up=self.end
+                    route,
+                    link,
+                    session,
+                    nursery,
+                    dialed_s=attempt.dialed_s,
+                    retire=retire,
+                    give_up=self.end,
                 )
                 attempt.connection, attempt.opened_s = connection, trio.current_time()
                 self._announce("connected")
+                shared.watchdog.add(connection)
                 self._fill(connection)
                 self._signal.notify()
                 nursery.start_soon(self._try_suspects, connection)
+                nursery.start_soon(self._replace_if_behind, connection, retire)
                 nursery.start_soon(connection.run, (*admission.greeting, *route.segment.greeting))
                 if (lifetime_s := route.segment.limits.lifetime_s) is not None:
                     await trio.sleep(lifetime_s * shared.dialer.network.dice.uniform(0.93, 0.97))
                     retire("it is near the venue's age limit")
         except* (VenueUnavailable, AdapterError) as failures:
             self._fail(attempt, failures, secrets)
+        finally:
+            if attempt.connection is not None:
+                shared.watchdog.remove(attempt.connection)
+
+    async def _replace_if_behind(
+        self, connection: Connection, retire: Callable[[str], None]
+    ) -> None:
+        while True:
+            now_s, since_s = trio.current_time(), connection.freshness.behind_since_s
+            if now_s - self._fell_behind_s > 2 * BEHIND_S_MAX:
+                self._behind_s_max = BEHIND_S_MIN
+            if since_s is not None and now_s >= since_s + self._behind_s_max:
+                break
+            await trio.sleep_until((now_s if since_s is None else since_s) + self._behind_s_max)
+        # If the venue itself is behind, a new connection is no better, and only adds to its load.
+        self._behind_s_max, self._fell_behind_s = min(2 * self._behind_s_max, BEHIND_S_MAX), now_s
+        retire("it stays behind the venue")
 
     def _fill(self, connection: Connection) -> None:
         for topic in self._suspects.admit(self.orders):
@@ -272,7 +315,7 @@ class Supervisor:
             if is_oversize(failure):
                 carried = connection.session.subscriptions
                 culprit = self._suspects.accuse(carried, _unheard(connection))
-            connection.session.close(fault, self.route.shared.now())
+            connection.close(fault)
         self._announce("disconnected", fault)
         if culprit is not None and culprit in self.orders:
             self._backoff.reset()
@@ -295,14 +338,16 @@ def _unheard(connection: Connection) -> list[Topic]:
 
 def _standby_works(topic: Topic) -> bool:
     source, standby = topic.source, topic.standby
-    return source is None or standby is None or standby.trusted or not source.trusted
+    if source is None or standby is None or not topic.synchronized:
+        return True
+    return standby.trusted and not standby.withheld
 
 
-def _standby_is_level(topic: Topic) -> bool:
-    """Whether a switch now would neither break the book nor take it back in time."""
+def _id_to_reach(topic: Topic) -> int | None:
+    """The id of the book that is shown, if a switch to the standby now would go back in time."""
     source, standby = topic.source, topic.standby
     if isinstance(source, BookSubscription) and isinstance(standby, BookSubscription):
         old, new = source.sync.chain, standby.sync.chain
-        if old and new and (new.sequence or 0) < (old.sequence or 0):
-            return False
-    return _standby_works(topic)
+        if source.trusted and old and new and (new.sequence or 0) < (old.sequence or 0):
+            return old.sequence
+    return None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
+from venuekit.book.sync import Fault
 from venuekit.model.events import Channel, Event, Quote, Reason, State, Status, Ticker
 from venuekit.model.instruments import Instrument
 
@@ -32,7 +33,9 @@ class Sink(Protocol):
 class Topic:
     """Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
 
-    `instrument` is None until the venue's list has been read.
+    `instrument` is None until the venue's list has been read. While `halt` is set, the market
+    cannot be traded, and a live feed withholds the topic. `overdue` is why its messages were last
+    found late or missing, which the next subscription inherits.
     """
 
     def __init__(
@@ -55,6 +58,10 @@ class Topic:
         self.messages = self.gaps = self.resyncs = 0
         self.heard_s: float | None = None
         self.has_worked = False
+        self.halt: Fault | None = None
+        self.overdue: Fault | None = None
+        self.lag_s: float | None = None
+        self._untold = False
         self._trade_ids: set[str] = set()
         self._older_trade_ids: set[str] = set()
         self._on_status = on_status
@@ -65,10 +72,21 @@ class Topic:
 
     def set_status(self, state: State, fault: Why | None, moment: Moment) -> None:
         """Publish a change of state or of reason."""
+        self.change_status(state, fault, moment)
+        if not self._untold:
+            return
+        status, self._untold = self.status, False
+        for sink in self.sinks:
+            if self.status is status:  # Unless a handler has asked for a resync.
+                sink.push(status)
+
+    def change_status(self, state: State, fault: Why | None, moment: Moment) -> None:
+        """Change what calls see. The streams are told by the `set_status` that must follow."""
         reason, detail = fault or (None, None)
         if (state, reason) == (self.status.state, self.status.reason):
             return
         self.status = Status(self.market, self.channel, state, reason, detail, *moment)
+        self._untold = True
         self.gaps += reason == "gap"
         if state == "synchronized":
             self.resyncs += self.has_worked
@@ -76,10 +94,6 @@ class Topic:
         else:
             self.latest = self.trade_number = None
         self._on_status()
-        status = self.status
-        for sink in self.sinks:
-            if self.status is status:  # Unless a handler has asked for a resync.
-                sink.push(status)
 
     def publish(self, event: Event) -> None:
         for sink in self.sinks:
@@ -111,6 +125,7 @@ class Topic:
             self.heard_s = subscription.heard_s if subscription.messages else self.heard_s
             self.source, self.standby = self.standby, None
             if self.source is None:
+                self.lag_s = None
                 return True
-            self.source.take_over(moment)
+            self.source.take_over(subscription, moment)
         return False

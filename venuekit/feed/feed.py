@@ -14,11 +14,11 @@ from venuekit.feed.best import BestPrices, best_prices
 from venuekit.feed.gauge import AGE_BUDGET_S, Gauge
 from venuekit.feed.health import ConnectionHealth, Health, Meter, market_health, stream_health
 from venuekit.feed.inbox import POLICIES, Overflow
-from venuekit.feed.stream import Handler, Stream
+from venuekit.feed.stream import NO_ALARM, Alarm, Handler, PauseCheck, Stream
 from venuekit.model.assets import Assets
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import BookNotSynchronized, UsageError
-from venuekit.model.events import CHANNELS, Book, BookUpdate, Channel, Event
+from venuekit.model.events import CHANNEL_OF, CHANNELS, Book, BookUpdate, Channel, Event, Status
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
 from venuekit.wire.tasks import Signal
@@ -29,6 +29,9 @@ class Feed(ABC):
 
     _is_live = True
     _book_levels: int | None = None
+    # For each event, a stream calls `_review` only if `_time_ns()` has reached `_alarm.alarm_ns`.
+    _alarm: Alarm = NO_ALARM
+    _time_ns: Callable[[], int] = int
 
     def __init__(self) -> None:
         self._topics: dict[tuple[str, Channel], Topic] = {}
@@ -68,9 +71,10 @@ class Feed(ABC):
         inbox = policy(capacity, depth, self._crowded, partial(self._snapshot, depth=depth), gauge)
         if handler is not None:
             options.check_handler(handler)
-        caller = Handler(id if handler is None else handler, depth, gauge)
+        pauses = PauseCheck(self._time_ns, self._alarm, self._review, self._is_withdrawn)
+        caller = Handler(id if handler is None else handler, depth, gauge, pauses)
         sink = inbox if handler is None else caller
-        stream: Stream = Stream(self, options.choose_channels(channels), inbox, sink)
+        stream: Stream = Stream(self, options.choose_channels(channels), inbox, sink, pauses)
         self._streams[stream] = None
         try:
             with caller.scope:
@@ -84,6 +88,7 @@ class Feed(ABC):
 
     def book(self, market: str) -> Book:
         """A copy of the book as it is now. Raises BookNotSynchronized, with the reason."""
+        self._review()
         topic = self._topics.get((market, "book")) or self._topic(self._canonical(market), "book")
         now = topic.current(None)
         if not isinstance(now, BookUpdate):
@@ -101,6 +106,7 @@ class Feed(ABC):
         """
         if not markets:
             raise UsageError("Name the markets to compare, such as 'a:BTC-USDT', 'b:BTC-USDT'.")
+        self._review()
         topics = [self._topic(self._canonical(market), "book") for market in markets]
         return best_prices(topics, Assets(aliases))
 
@@ -112,6 +118,7 @@ class Feed(ABC):
         """
 
         def synchronized() -> bool:
+            self._review()
             waiting = [topic for topic in self._awaited(markets) if not topic.synchronized]
             for topic in waiting:
                 if topic.status.state == "ended" or self._is_over():
@@ -129,14 +136,28 @@ class Feed(ABC):
         """Seconds since the event was received, on the monotonic clock."""
         return self._now().clock_s - event.clock_s
 
+    def lag_s(self, market: str) -> float | None:
+        """How many seconds behind the venue the market is, on the slowest of its channels.
+
+        It is None while that is unknown: without a connection, and in a replay. Raises
+        BookNotSynchronized if the market is not subscribed at all.
+        """
+        self._review()
+        name = self._canonical(market)
+        topics = [self._topics[name, c] for c in CHANNELS if (name, c) in self._topics]
+        figures = [topic.lag_s for topic in topics or [self._topic(name, "book")]]
+        return max((lag_s for lag_s in figures if lag_s is not None), default=None)
+
     def health(self) -> Health:
         """The state of every market, connection and stream."""
+        self._review()
         now_s = self._now().clock_s
         return Health(
             markets=tuple(market_health(t, meter, now_s) for t, meter in self._meters.items()),
             connections=tuple(self._connections()),
             streams=tuple(stream_health(each.markets, each._inbox) for each in self._streams),
             recording_error=self._recording_error(),
+            closed=self._closed,
         )
 
     # What differs between a live feed and a replay.
@@ -149,6 +170,9 @@ class Feed(ABC):
 
     async def _open_stream(self, stream: Stream, markets: Sequence[str]) -> None:
         await self._add(stream, markets)
+
+    def _review(self) -> None:  # noqa: B027
+        """Withdraw whatever has lapsed. Every call that hands out a price runs this first."""
 
     def _abandon(self, topic: Topic) -> None:  # noqa: B027
         """The last stream has left the topic."""
@@ -184,6 +208,7 @@ class Feed(ABC):
     def _join(self, stream: Stream, topic: Topic, *, greet: bool = True) -> None:
         if (topic.market, topic.channel) in stream._topics:
             return
+        self._review()
         stream._topics[topic.market, topic.channel] = topic
         stream._inbox.topics += 1
         topic.sinks += (stream._sink,)
@@ -206,6 +231,15 @@ class Feed(ABC):
         for stream in self._streams:
             stream._close()
         self._changed.notify()
+
+    def _is_withdrawn(self, event: Event) -> bool:
+        """Whether the event offers as current a channel that is no longer synchronized."""
+        if isinstance(event, Status):
+            topic = self._topics.get((event.market, event.channel))
+            return event.state == "synchronized" and topic is not None and not topic.synchronized
+        channel = CHANNEL_OF.get(type(event), "trades")
+        topic = self._topics.get((event.market, channel))
+        return channel != "trades" and topic is not None and not topic.synchronized
 
     def _snapshot(self, market: str, depth: int | None) -> Event | None:
         topic = self._topics.get((market, "book"))

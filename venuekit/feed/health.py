@@ -11,7 +11,10 @@ _RATE_SPAN_S_MIN = 1.0
 
 @attrs.frozen(kw_only=True)
 class MarketHealth:
-    """One channel of one market. `age_s` is the time since its last message, if it had one."""
+    """One channel of one market. `age_s` is the time since its last message, if it had one.
+
+    `lag_s` is how far behind the venue it is, or None while that is unknown.
+    """
 
     market: str
     channel: Channel
@@ -68,11 +71,12 @@ class Health:
     connections: tuple[ConnectionHealth, ...]
     streams: tuple[StreamHealth, ...]
     recording_error: str | None = None
+    closed: bool = False
 
     @property
     def synchronized(self) -> bool:
-        """Whether every channel of every market is."""
-        return all(market.state == "synchronized" for market in self.markets)
+        """Whether every channel of every market is. It is false once the feed has closed."""
+        return not self.closed and all(market.state == "synchronized" for market in self.markets)
 
 
 class Meter:
@@ -103,6 +107,7 @@ def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
         rate_per_s=meter.rate_per_s(now_s, messages),
         gaps=topic.gaps,
         resyncs=topic.resyncs,
+        lag_s=topic.lag_s,
     )
 
 

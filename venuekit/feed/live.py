@@ -11,6 +11,7 @@ import trio
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.records import Begin, InstrumentRecord, Record
+from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.connection.route import Shared, describe_status
 from venuekit.connection.topic import Moment, Topic
 from venuekit.feed import options
@@ -31,7 +32,6 @@ from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_nursery
 
 HEAD_START_S = 1
-LAG_S_MAX = 5
 LOOKUP_S_MAX = 5
 
 
@@ -97,6 +97,7 @@ async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["Liv
     feed = LiveFeed(network, Settings(**arguments))
     try:
         async with open_nursery() as feed._nursery:
+            feed._nursery.start_soon(feed._shared.watchdog.run)
             if feed._recording is not None:
                 feed._nursery.start_soon(feed._recording.rotate, feed._describe)
             try:
@@ -120,6 +121,8 @@ class LiveFeed(Feed):
         super().__init__()
         options.check_count("book_levels", settings.book_levels)
         options.check_count("message_bytes_max", settings.message_bytes_max)
+        if settings.lag_s_max is not None:
+            options.check_positive("lag_s_max", settings.lag_s_max)
         self._book_levels = settings.book_levels
         self._adapters = find_venues(settings.venues)
         environments, endpoints = (
@@ -144,7 +147,10 @@ class LiveFeed(Feed):
             message_bytes_max=settings.message_bytes_max,
             write=self._recording.write if self._recording else None,
             crowded=self._crowded,
+            lag_s_max=settings.lag_s_max,
         )
+        self._watchdog = self._shared.watchdog
+        self._alarm, self._time_ns = self._watchdog, network.time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.
@@ -166,6 +172,10 @@ class LiveFeed(Feed):
 
     def _now(self) -> Moment:
         return self._shared.now()
+
+    def _review(self) -> None:
+        if not self._closed:
+            self._watchdog.check()
 
     async def _venue(self, name: str) -> LiveVenue:
         self._check_open()
@@ -283,8 +293,9 @@ class LiveFeed(Feed):
                     connected=connection is not None,
                     subscriptions=len(supervisor.orders),
                     reconnects=supervisor.reconnects,
-                    round_trip_s=connection.pulse.round_trip_s if connection else None,
+                    round_trip_s=connection.heartbeat.round_trip_s if connection else None,
                     unreadable=connection.session.unreadable if connection else 0,
+                    lag_s=connection.freshness.lag_s(trio.current_time()) if connection else None,
                 )
 
     def _recording_error(self) -> str | None:

@@ -1,7 +1,8 @@
 """What `Feed.subscribe` gives: a channel of events, whose markets can change."""
 
+import math
 from collections.abc import AsyncIterator, Callable
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import trio
 
@@ -22,12 +23,39 @@ _TURN_EVENTS_MAX = 1024
 _STRIDE_MAX = 16
 
 
+class Alarm(Protocol):
+    """From `alarm_ns` on the wall clock, some of a feed's evidence may have lapsed."""
+
+    alarm_ns: float
+
+
+class _NoAlarm:
+    alarm_ns = math.inf
+
+
+NO_ALARM: Alarm = _NoAlarm()
+
+
+class PauseCheck(NamedTuple):
+    """What lets a stream notice, at the cost of one reading of the clock, that trust has lapsed.
+
+    The consumer's own code may have blocked the loop since the last event, or the process may have
+    been stopped.
+    """
+
+    time_ns: Callable[[], int]
+    alarm: Alarm
+    review: Callable[[], None]
+    is_withdrawn: Callable[[Event], bool]
+
+
 class Handler:
     """Calls the user's function inside the reader. The first error ends the calls."""
 
-    __slots__ = ("_call", "_free", "_gauge", "_stride", "depth", "error", "scope")
-
-    def __init__(self, call: Callable[[Event], object], depth: int | None, gauge: Gauge) -> None:
+    def __init__(
+        self, call: Callable[[Event], object], depth: int | None, gauge: Gauge, pauses: PauseCheck
+    ) -> None:
+        self._time_ns, self._alarm, self._review, self._is_withdrawn = pauses
         self.depth = depth
         self.error: Exception | None = None
         self.scope = trio.CancelScope()
@@ -36,6 +64,10 @@ class Handler:
         self._free = self._stride = 1
 
     def push(self, event: Event) -> None:
+        if self._time_ns() >= self._alarm.alarm_ns:
+            self._review()
+            if self._is_withdrawn(event):
+                return
         self._free -= 1
         now_s = 0.0 if self._free else trio.current_time()
         try:
@@ -55,8 +87,14 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     """
 
     def __init__(
-        self, feed: "Feed", channels: tuple[Channel, ...], inbox: Inbox, sink: Sink
+        self,
+        feed: "Feed",
+        channels: tuple[Channel, ...],
+        inbox: Inbox,
+        sink: Sink,
+        pauses: PauseCheck,
     ) -> None:
+        self._time_ns, self._alarm, self._review, _ = pauses
         self._feed = feed
         self._channels = channels
         self._inbox = inbox
@@ -93,6 +131,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     def receive_nowait(self) -> Event:
         """Raises trio.WouldBlock if nothing is waiting."""
         self._check_open()
+        self._review()
         if (event := self._pop()) is not None:
             self._inbox.gauge.sample(event, self._now(), 1)
             return event
@@ -107,6 +146,8 @@ class Stream(trio.abc.ReceiveChannel[Event]):
                 return event
 
     async def __anext__(self) -> Event:
+        if self._time_ns() >= self._alarm.alarm_ns:
+            self._review()
         if self._free and (event := self._pop()) is not None:
             self._free -= 1
             return event
@@ -146,6 +187,8 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._feed._begin()
         await self._inbox.arrived.wait_for(self._ready)
         self._check_open()
+        if self._time_ns() >= self._alarm.alarm_ns:
+            self._review()
         if self._inbox.closed and not len(self._inbox):
             self._feed._raise_failure()
             raise trio.EndOfChannel

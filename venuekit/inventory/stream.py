@@ -24,8 +24,9 @@ from venuekit.adapter.accounts import AccountStream, ListenKey
 from venuekit.adapter.messages import Accepted, Closing, Pong, Refused, Reply
 from venuekit.connection.connection import REPLIES_MAX
 from venuekit.connection.flow import Flow
-from venuekit.connection.pulse import WATCH_EVERY_S, Pulse
+from venuekit.connection.heartbeat import HeartbeatMonitor
 from venuekit.connection.supervisor import HEALTHY_S, OVERLAP_S
+from venuekit.connection.watchdog import WATCH_EVERY_S
 from venuekit.inventory.client import Client, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.log import log
@@ -150,7 +151,7 @@ class PrivateStream:
 
     async def _run_link(self, attempt: _Attempt, link: Link, key: str) -> None:
         declared, flow = self._declared, Flow(link, lambda stalled: None)
-        pulse = Pulse(link, flow, self._heartbeat, link.send)
+        pulse = HeartbeatMonitor(link, flow, self._heartbeat, link.send)
         reply, replies = trio.open_memory_channel[str](REPLIES_MAX)
 
         async def answer() -> None:
@@ -223,7 +224,7 @@ class PrivateStream:
         attempt: _Attempt,
         link: Link,
         flow: Flow,
-        pulse: Pulse,
+        pulse: HeartbeatMonitor,
         reply: trio.MemorySendChannel[str],
     ) -> None:
         while True:
@@ -234,8 +235,8 @@ class PrivateStream:
                 for frame in frames:
                     for message in self._decode(frame):
                         match message:
-                            case Pong():
-                                pulse.note_pong()
+                            case Pong(number):
+                                pulse.note_pong(number)
                             case Reply(text):
                                 with suppress(trio.WouldBlock):
                                     reply.send_nowait(text)

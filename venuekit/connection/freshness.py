@@ -1,0 +1,274 @@
+"""Whether each subscription of a live connection is current and tradable. No I/O.
+
+One that is not is withheld: it goes on applying what comes, its status says why it is not
+synchronized, and it returns by itself. Each such verdict is recorded as a step, so a replay needs
+none of this.
+"""
+
+import math
+from typing import Any
+
+import attrs
+
+from venuekit.book.sync import Fault
+from venuekit.connection.book_subscription import BookSubscription
+from venuekit.connection.evidence import LagFilter, LinkEvidence
+from venuekit.connection.session import Session
+from venuekit.connection.subscription import Subscription
+from venuekit.connection.topic import Moment
+from venuekit.connection.venue_clock import VenueClock
+
+LAG_S_MAX = 5
+# For this long after subscribing, a venue may be repeating the recent past.
+STARTING_S = 2
+# A market that was late, and then went quiet, is in doubt for at most this long.
+QUIET_S_MAX = 30
+# A market that has been late this long, with no sign that its neighbours are on time, speaks for
+# the whole connection.
+SPREADS_AFTER_S = 2
+_CATCH_UP_S_MAX = 10
+_BLOCKED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
+_BEHIND_PREDECESSOR: Fault = ("lagging", "the new connection has yet to catch up with the old one")
+
+
+@attrs.define(eq=False)
+class _MarketLag:
+    """What is known of one subscription's lag. `lag_s` is that of its message at `read_s`."""
+
+    filter: LagFilter
+    paced_from_s: float
+    lag_s: float = 0
+    read_s: float = -math.inf
+    sampled_s: float | None = None
+    snapshot_s: float = -math.inf
+    late_since_s: float = math.inf
+    doubted_until_s: float = -math.inf
+    fault: Fault | None = None
+    # After a handover, the id that the old connection's book had reached, and when to stop waiting.
+    awaited: tuple[int, float] | None = None
+
+
+class Freshness:
+    """The judge of one connection's subscriptions.
+
+    `inspect` sees each message before it is applied. `judge` and then `publish` are called about
+    once a second, when `expires_s` has come, and after a read that has set `may_recover`.
+    """
+
+    def __init__(
+        self, session: Session, link: LinkEvidence, clock: VenueClock, lag_s_max: float | None
+    ) -> None:
+        self.link = link
+        self.may_recover = False
+        # Whether the reader is waiting for a consumer that has asked it to.
+        self.blocked = False
+        # Since when something on the connection has been lagging.
+        self.behind_since_s: float | None = None
+        self.expires_s = math.inf
+        self._session = session
+        self._clock = clock
+        self._lag_s_max = math.inf if lag_s_max is None else lag_s_max
+        self._pace_slack_s = lag_s_max or LAG_S_MAX
+        timing = session.segment.timing
+        self._timed = timing.channels if timing else ()
+        self._catch_up_s = timing.catch_up_s if timing else 0
+        self._markets: dict[Subscription, _MarketLag] = {}
+        self._on_time_s = -math.inf
+        self._spread: Fault | None = None
+        self._changed: list[Subscription] = []
+
+    def add(self, subscription: Subscription, now: Moment) -> None:
+        """Begin to judge a subscription. A venue's lag is not cured by connecting again."""
+        market = self._markets[subscription] = _MarketLag(LagFilter(self._lag_s_max), now.clock_s)
+        if inherited := subscription.topic.overdue:
+            if inherited[0] == "lagging":
+                market.filter.trip()
+                market.fault, market.doubted_until_s = inherited, now.clock_s + self._lag_s_max
+            else:
+                market.paced_from_s = -math.inf
+        self._apply(subscription, now)
+
+    def remove(self, subscription: Subscription) -> None:
+        del self._markets[subscription]
+
+    def await_sequence(self, book: BookSubscription, sequence: int, now: Moment) -> None:
+        """Withhold a book that is about to take over until it has reached an id."""
+        self._markets[book].awaited = sequence, now.clock_s + _CATCH_UP_S_MAX
+        self._apply(book, now)
+
+    def inspect(self, subscription: Subscription, data: Any, moment: tuple[int, float]) -> None:
+        """Withhold the subscription if this message is late, so that it is not shown as current."""
+        if (market := self._markets.get(subscription)) is None:
+            return
+        now_s = moment[1]
+        if subscription.withheld is not None and (
+            market.awaited or self._missed_pace(subscription, market, now_s)
+        ):
+            self.may_recover = True
+        if getattr(data, "snapshot", False):
+            market.snapshot_s = now_s
+        if not data.venue_ns or subscription.interest.channel not in self._timed:
+            return
+        counts = subscription.is_news(data) and (
+            isinstance(subscription, BookSubscription)
+            or (subscription.answered and now_s - subscription.accepted_s > STARTING_S)
+        )
+        subscription.timed_ns, subscription.timed_s = data.venue_ns, now_s if counts else None
+        if not counts or (lag_s := self._clock.lag_s(data.venue_ns, now_s)) is None:
+            return
+        allowance_s = self._catch_up_s if now_s - market.snapshot_s <= STARTING_S else 0
+        if market.filter.late or lag_s > self._lag_s_max + allowance_s:
+            self._observe(subscription, market, lag_s, Moment(*moment))
+
+    def judge(self, now: Moment, heard_s: float, *, backlog: bool, paused: bool) -> None:
+        """Weigh the evidence, and withdraw what has lapsed from every call. Nobody is told yet.
+
+        `paused` is whether our own process has just been failing to read.
+        """
+        now_s, self.may_recover = now.clock_s, False
+        self._sample(now)
+        link_fault = self.link.judge(now_s, heard_s, backlog=backlog)
+        link_lag_s = self.link.lag_s(now_s)
+        self._judge_spread(now_s)
+        self.expires_s, behind, self._changed = self.link.expires_s, False, []
+        for subscription, market in self._markets.items():
+            if subscription.pace is not None:
+                if paused and self._lag_s_max == math.inf and not subscription.withheld:
+                    market.paced_from_s = now_s
+                if (due_s := self._pace_due_s(subscription, market)) > now_s:
+                    self.expires_s = min(self.expires_s, due_s)
+            fault = self._verdict(subscription, market, now_s)
+            behind = behind or (fault is not None and fault[0] == "lagging")
+            topic = subscription.topic
+            if topic.source is subscription:
+                is_recent = market.filter.late or now_s - market.read_s <= LAG_S_MAX
+                topic.lag_s = market.lag_s if is_recent else link_lag_s
+                if link_fault or self._spread:
+                    topic.lag_s = max(topic.lag_s or 0, self.lag_s(now_s) or 0)
+                if link_fault:
+                    topic.overdue = None
+                else:
+                    topic.overdue = market.fault or self._missed_pace(subscription, market, now_s)
+                if fault and topic.synchronized:
+                    topic.change_status("synchronizing", fault, now)
+            if _reason(fault) != _reason(subscription.withheld):
+                self._changed.append(subscription)
+        if not behind or self.blocked:
+            self.behind_since_s = None
+        elif self.behind_since_s is None:
+            self.behind_since_s = now_s
+
+    def publish(self, now: Moment) -> None:
+        """Record what `judge` found, and tell the streams."""
+        changed, self._changed = self._changed, []
+        for subscription in changed:
+            self._apply(subscription, now)
+
+    def lag_s(self, now_s: float) -> float | None:
+        """How far behind the connection as a whole is."""
+        lag_s = self.link.lag_s(now_s)
+        if self._spread is None:
+            return lag_s
+        return max(lag_s or 0, 0, *(m.lag_s for m in self._markets.values() if m.filter.late))
+
+    def _sample(self, now: Moment) -> None:
+        """Read each subscription's latest timed message, which the fast path only notes."""
+        clock, fresh = self._clock, []
+        for subscription, market in self._markets.items():
+            if (received_s := subscription.timed_s) is not None and received_s != market.sampled_s:
+                market.sampled_s = received_s
+                fresh.append((market, subscription.timed_ns, received_s))
+        if fresh:
+            clock.observe(min(received_s - ns / 1e9 for _, ns, received_s in fresh), now)
+        newest = None
+        for market, venue_ns, received_s in fresh:
+            if (lag_s := clock.lag_s(venue_ns, received_s)) is not None:
+                market.lag_s, market.read_s = lag_s, received_s
+                if lag_s <= self._lag_s_max / 2:
+                    self._on_time_s = max(self._on_time_s, received_s)
+                if newest is None or received_s - lag_s > newest[0] - newest[1]:
+                    newest = received_s, lag_s
+        if newest is not None:
+            self.link.note_message(*newest, now.clock_s)
+        if clock.baseline_s is not None and "book" in self._timed:
+            self._session.bound_offset(clock.baseline_s + self._lag_s_max)
+
+    def _observe(
+        self, subscription: Subscription, market: _MarketLag, lag_s: float, now: Moment
+    ) -> None:
+        now_s = now.clock_s
+        market.lag_s, market.read_s = lag_s, now_s
+        market.filter.observe(lag_s, now_s)
+        if not market.filter.late:
+            self.may_recover = True
+        elif self.link.fault:
+            # The connection explains it, so the market is on time as soon as the connection is.
+            market.doubted_until_s = now_s
+        elif lag_s > self._lag_s_max / 2:
+            market.doubted_until_s = now_s + max(self._lag_s_max, min(lag_s, QUIET_S_MAX))
+        if market.filter.late and market.fault is None:
+            market.fault = "lagging", f"its messages come {lag_s:.1f} s late"
+            market.late_since_s = now_s
+            if self.link.fault is None:
+                self._clock.suspect()
+            if subscription.topic.source is subscription:
+                subscription.topic.lag_s = lag_s
+            self._apply(subscription, now)
+
+    def _judge_spread(self, now_s: float) -> None:
+        """A venue that answers pings at once may yet hold back the data of a whole connection."""
+        since_s = -math.inf
+        for market in self._markets.values():
+            if market.fault is None:
+                continue
+            if not market.filter.late or (now_s >= market.doubted_until_s and not self.link.fault):
+                market.filter.late, market.fault, market.late_since_s = False, None, math.inf
+            elif market.read_s - market.late_since_s >= SPREADS_AFTER_S:
+                since_s = max(since_s, market.late_since_s)
+        spreads = since_s > self._on_time_s
+        self._spread = (
+            ("lagging", "every timed message on its connection is late") if spreads else None
+        )
+
+    def _verdict(
+        self, subscription: Subscription, market: _MarketLag, now_s: float
+    ) -> Fault | None:
+        if isinstance(subscription, BookSubscription):
+            if self.blocked:
+                return _BLOCKED
+            if market.awaited is not None:
+                chain, (sequence, until_s) = subscription.sync.chain, market.awaited
+                if chain and (chain.sequence or 0) < sequence and now_s < until_s:
+                    return _BEHIND_PREDECESSOR
+                market.awaited = None
+        return (
+            subscription.topic.halt
+            or self.link.fault
+            or market.fault
+            or self._spread
+            or self._missed_pace(subscription, market, now_s)
+        )
+
+    def _missed_pace(
+        self, subscription: Subscription, market: _MarketLag, now_s: float
+    ) -> Fault | None:
+        if subscription.pace is None or now_s < self._pace_due_s(subscription, market):
+            return None
+        return "silent", f"a message that is due every {subscription.pace.every_s:g} s has not come"
+
+    def _pace_due_s(self, subscription: Subscription, market: _MarketLag) -> float:
+        assert subscription.pace is not None
+        last_s = subscription.confirmed_s if subscription.messages else -math.inf
+        return max(last_s, market.paced_from_s) + subscription.pace.every_s + self._pace_slack_s
+
+    def _apply(self, subscription: Subscription, now: Moment) -> None:
+        # A handler that was told of an earlier verdict may have ended this subscription.
+        if (market := self._markets.get(subscription)) is None:
+            return
+        fault = self._verdict(subscription, market, now.clock_s)
+        if _reason(fault) != _reason(subscription.withheld):
+            self._session.step(subscription, "withhold" if fault else "resume", fault, now)
+
+
+def _reason(fault: Fault | None) -> str | None:
+    return fault[0] if fault else None
