@@ -5,6 +5,7 @@ from random import Random
 
 import trio
 
+from venuekit.testing.clock import Ramp
 from venuekit.testing.venue import Response
 
 _UNAVAILABLE = 503
@@ -14,7 +15,8 @@ _RATE_LIMITS = (418, 429)
 
 class Access:
     def __init__(self, dice: Random) -> None:
-        self.lag_s = 0.0
+        self._common_lag = Ramp()
+        self._uneven_lag = Ramp()
         self._dice = dice
         self._status = _UNAVAILABLE
         self._refusing_until_s = self._down_until_s = self._hanging_up_until_s = -math.inf
@@ -22,8 +24,18 @@ class Access:
         self._told_s = self._retry_s = -math.inf
 
     def draw_share(self) -> float:
-        """How much of `lag_s` one connection or one reply suffers."""
+        """How much of an uneven lag one connection or one reply suffers."""
         return self._dice.uniform(0.1, 1)
+
+    def lag_s(self, share: float) -> float:
+        now_s = trio.current_time()
+        return self._common_lag.at(now_s) + share * self._uneven_lag.at(now_s)
+
+    def set_lag(self, delay_s: float, over_s: float) -> None:
+        """A sudden lag is uneven. A gradual one ends the same for every connection."""
+        now_s = trio.current_time()
+        self._common_lag.move(delay_s if over_s else 0, over_s, now_s)
+        self._uneven_lag.move(0 if over_s else delay_s, over_s, now_s)
 
     def go_down(self, for_s: float, *, accepting: bool) -> None:
         if accepting:

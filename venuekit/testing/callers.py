@@ -1,7 +1,7 @@
 """What a simulated venue's functions are handed: a REST call, or a WebSocket client."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import partial
 from typing import Any, Protocol
 from urllib.parse import parse_qsl, unquote
@@ -19,6 +19,7 @@ from venuekit.testing.topics import BookTopic, Frame, Topic
 from venuekit.testing.venue import Response, Rules, Socket, encode
 
 _STALE_MOVES = 50
+_SIGNING_PARAMS = ("timestamp", "nonce", "signature")
 
 
 class _Caller:
@@ -100,15 +101,31 @@ class Call(_Caller):
 
     async def answer(self) -> Response:
         self._exchange.log("http", None, self.target)
-        access, handlers = self._exchange.access, self._exchange.venue.rest
-        lag_s = access.lag_s * access.draw_share()
+        access = self._exchange.access
+        lag_s = access.lag_s(access.draw_share())
         if access.is_too_soon():
             self.breach("a request before the time in Retry-After")
-        if (response := access.refuse_request(lag_s)) is None:
-            handler = route(handlers, self.path)
-            response = not_found(handlers) if handler is None else handler(self)
+        response = access.refuse_request(lag_s) or self._respond()
         await trio.sleep(self._delay_s + lag_s)
         return response
+
+    def _respond(self) -> Response:
+        exchange, request = self._exchange, self._cache_key()
+        now_s = exchange.settings.clock.now_s()
+        if cached := exchange.cache.find(request, now_s):
+            return cached
+        handler = route(exchange.venue.rest, self.path)
+        response = not_found(exchange.venue.rest) if handler is None else handler(self)
+        if self.method == "GET" and response.status == 200:
+            exchange.cache.keep(request, response, now_s)
+        return response
+
+    def _cache_key(self) -> Hashable:
+        """What is asked and by which account, without the parts that change with each signing."""
+        credentials = " ".join([self.target, *self.headers.values()])
+        accounts = tuple(key for key in self.venue_state.get("accounts", ()) if key in credentials)
+        params = frozenset(item for item in self.params.items() if item[0] not in _SIGNING_PARAMS)
+        return self.method, self.path, params, accounts
 
 
 def not_found(paths: Collection[str]) -> Response:
@@ -207,13 +224,13 @@ class Client(_Caller):
         for name, audience in self._audiences.items():
             if audience.topic.market.instrument.market == market:
                 self.cancel_timer(f"snapshot of {name}")
-                audience.listeners.pop(self, None)
+                audience.exclude(self)
 
     def cut_off(self) -> None:
         """Send it nothing more. Its markets go on moving, as they would without it."""
         self._gone = True
         for audience in self._audiences.values():
-            audience.listeners.pop(self, None)
+            audience.exclude(self)
         for name in [*self._timers]:
             self.cancel_timer(name)
 

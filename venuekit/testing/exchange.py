@@ -1,7 +1,7 @@
 """One running venue: its markets, its clients, its quotas and what it has seen."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from random import Random
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -11,6 +11,8 @@ import trio
 from venuekit.model.errors import AdapterError
 from venuekit.model.instruments import Instrument
 from venuekit.testing.access import Access
+from venuekit.testing.cache import ReplyCache
+from venuekit.testing.clock import WorldClock
 from venuekit.testing.listing import Listing
 from venuekit.testing.market import SimulatedMarket, is_listed
 from venuekit.testing.publisher import Publisher
@@ -52,7 +54,7 @@ class Settings:
     extra_markets: int
     history: int | None
     backlog_bytes_max: int
-    time_ns: Callable[[], int]
+    clock: WorldClock
     violations: list[str] = attrs.field(factory=list)
 
 
@@ -60,7 +62,9 @@ class Exchange:
     def __init__(self, venue: SimulatedVenue, settings: Settings) -> None:
         self.venue = venue
         self.settings = settings
-        self.publisher = Publisher(settings.updates_per_s)
+        self.publisher = Publisher(settings.updates_per_s, settings.clock)
+        self.cache = ReplyCache()
+        self.clock_error_ns = 0
         self.websockets: dict[int, WebSocket] = {}
         self.connects = 0
         self.meters: dict[Quota, Meter] = {}
@@ -110,7 +114,7 @@ class Exchange:
         return Random(f"{self.settings.seed}/{self.venue.name}/{owner}")
 
     def time_ms(self) -> int:
-        return self.settings.time_ns() // 1_000_000
+        return (self.settings.clock.time_ns() + self.clock_error_ns) // 1_000_000
 
     def log(self, kind: Kind, connection: int | None, text: str) -> None:
         text = text[:_REQUEST_LENGTH_MAX]

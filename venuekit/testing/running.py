@@ -11,6 +11,7 @@ import trio
 
 from venuekit.adapter.discovery import Plugins
 from venuekit.model.errors import UsageError, excerpt
+from venuekit.testing.clock import WorldClock
 from venuekit.testing.exchange import Exchange, Settings
 from venuekit.testing.memory import memory_network
 from venuekit.testing.server import serve
@@ -60,14 +61,14 @@ async def open_simulator(
     check_number("backlog_bytes_max", backlog_bytes_max, 1)
     if in_memory and ssl_context is not None:
         raise UsageError("There is no TLS in memory. Leave out `ssl_context` or `in_memory`.")
-    start_s, start_ns = trio.current_time(), _EPOCH_NS if in_memory else time.time_ns()
+    clock = WorldClock(_EPOCH_NS if in_memory else time.time_ns())
     settings = Settings(
         seed=seed,
         updates_per_s=updates_per_s,
         extra_markets=extra_markets,
         history=history,
         backlog_bytes_max=backlog_bytes_max,
-        time_ns=lambda: start_ns + round((trio.current_time() - start_s) * 1e6) * 1000,
+        clock=clock,
     )
     exchanges = {venue.name: Exchange(venue, settings) for venue in chosen}
     with ExitStack() as sockets:
@@ -78,9 +79,10 @@ async def open_simulator(
                 # A name that never resolves, so that a client which misses `network` fails.
                 endpoints = {name: f"http://{name}.invalid" for name in exchanges}
                 hosts = {f"{name}.invalid": exchange for name, exchange in exchanges.items()}
-                network = memory_network(hosts, nursery, settings.time_ns, Random(seed))
+                network = memory_network(hosts, nursery, clock.time_ns, Random(seed))
             else:
-                endpoints, network = {}, Network()
+                endpoints = {}
+                network = Network(time_ns=lambda: time.time_ns() + round(clock.slept_s * 1e9))
                 for index, (name, exchange) in enumerate(exchanges.items()):
                     endpoints[name] = await _listen(
                         exchange, host, port and port + index, ssl_context, nursery, sockets

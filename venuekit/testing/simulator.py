@@ -2,12 +2,14 @@
 
 import difflib
 import math
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from decimal import Decimal, InvalidOperation
 from typing import TYPE_CHECKING, Any, get_args
 
 import attrs
+import trio
 
 from venuekit.feed.live import LiveFeed, open_feed_on
 from venuekit.feed.options import choose
@@ -15,6 +17,7 @@ from venuekit.model.errors import UnknownMarket, UnknownVenue, UsageError, excer
 from venuekit.model.events import Side
 from venuekit.model.instruments import InstrumentState
 from venuekit.model.names import parse_name
+from venuekit.testing.clock import Ramp
 from venuekit.testing.exchange import Exchange, LoggedRequest
 from venuekit.testing.listing import TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from venuekit.testing.account import SimulatedAccount
 
 _BURST_MAX = 1_000_000
+_PAUSE_S_MAX = 86_400
 _DURATION_S_MAX = 10**9
 
 
@@ -232,6 +236,49 @@ class Simulator:
         for websocket in self._exchange(venue).websockets.values():
             websocket.send(frame)
 
+    def delay_data(self, target: str, delay_s: float, *, over_s: float = 0) -> None:
+        """Delay a market's public data, or that of all a venue's markets, inside the venue.
+
+        The delay moves in a straight line to `delay_s` over `over_s`. Messages keep their times
+        and their order. Pongs, acknowledgements and REST stay prompt, and a new connection is
+        as late as an old one.
+        """
+        _check_duration("delay_s", delay_s)
+        _check_duration("over_s", over_s)
+        exchange, names = self._target(target)
+        now_s = exchange.settings.clock.now_s()
+        for name in names:
+            exchange.publisher.delays.setdefault(name, Ramp()).move(delay_s, over_s, now_s)
+
+    def mute(self, target: str) -> None:
+        """Send no data of a market, or of a venue's markets, until `unmute`.
+
+        Subscriptions and renewals are still acknowledged, and pings are answered.
+        """
+        exchange, names = self._target(target)
+        exchange.publisher.muted.update(names)
+
+    def unmute(self, target: str) -> None:
+        """End `mute`. Each subscription starts again as a new one would, and the rest is lost."""
+        exchange, names = self._target(target)
+        publisher = exchange.publisher
+        for name in [name for name in names if name in publisher.muted]:
+            market = exchange.market(name)
+            publisher.tell(market)
+            publisher.muted.remove(name)
+            for audience in publisher.audiences(market):
+                audience.reopen()
+
+    def cache_replies(self, venue: str, for_s: float) -> None:
+        """For a while, answer each REST GET with the last reply to the same request.
+
+        The reply keeps its old times and gains an Age header. Signed requests are cached too,
+        for each account. A request that has no earlier reply gets a fresh one, and then that.
+        """
+        _check_duration("for_s", for_s)
+        exchange = self._exchange(venue)
+        exchange.cache.on_until_s = exchange.settings.clock.now_s() + for_s
+
     # What happens to connections.
 
     def disconnect(self, venue: str) -> None:
@@ -279,10 +326,49 @@ class Simulator:
         _check_duration("for_s", for_s)
         self._exchange(venue).access.refuse(status, for_s)
 
-    def lag(self, venue: str, delay_s: float) -> None:
-        """From now on, delay each connection and each REST reply by its own share of `delay_s`."""
+    def lag(self, venue: str, delay_s: float, *, over_s: float = 0) -> None:
+        """Delay all that a venue sends, in order: data, pongs, private streams and REST replies.
+
+        With `over_s`, every delay moves in a straight line to exactly `delay_s` over that time.
+        Without it, each connection and each reply is at once late by its own share of `delay_s`.
+        """
         _check_duration("delay_s", delay_s)
-        self._exchange(venue).access.lag_s = delay_s
+        _check_duration("over_s", over_s)
+        self._exchange(venue).access.set_lag(delay_s, over_s)
+
+    # What happens to clocks, and to the client's process.
+
+    def pause_process(self, for_s: float, *, asleep: bool = False) -> None:
+        """Let time pass with no task running, as after SIGSTOP or in a blocked loop.
+
+        The markets move on, and their messages wait with their own times. A mock clock jumps;
+        on the real clock the call blocks. With `asleep`, as when a machine sleeps, only the
+        wall clocks move on, Trio's clock stands still, and the call never blocks.
+        """
+        check_number("for_s", for_s, 0, _PAUSE_S_MAX, whole=False)
+        publishers = [exchange.publisher for exchange in self._exchanges.values()]
+        clock = publishers[0].clock
+        wait = getattr(trio.lowlevel.current_clock(), "jump", time.sleep)
+
+        def advance(to_s: float) -> None:
+            by_s = max(0, to_s - clock.now_s())
+            if asleep:
+                clock.slept_s += by_s
+            else:
+                wait(by_s)
+
+        end_s = clock.now_s() + for_s
+        while (first := min(publishers, key=lambda each: each.due_s)).due_s <= end_s:
+            advance(first.due_s)
+            first.step()
+        advance(end_s)
+        for publisher in publishers:
+            publisher.stir()
+
+    def step_venue_clock(self, venue: str, by_s: float) -> None:
+        """Step a venue's clock: the times in its messages, and its server time."""
+        check_number("by_s", by_s, -_DURATION_S_MAX, _DURATION_S_MAX, whole=False)
+        self._exchange(venue).clock_error_ns += round(by_s * 1e9)
 
     def step_clock(self, by_s: float) -> None:
         """Step the wall clock of the feeds that `open_feed` here gave. The venues' stays true."""
@@ -307,6 +393,14 @@ class Simulator:
                     f"The simulator has no {market!r}. {guess}`markets` lists them all.", near
                 )
         return self._owners[market], market
+
+    def _target(self, target: str) -> tuple[Exchange, list[str]]:
+        """The venue that `target` names and its markets, or else the one market that it names."""
+        if ":" in target:
+            exchange, name = self._find(target)
+            return exchange, [name]
+        exchange = self._exchange(target)
+        return exchange, [*exchange.listings]
 
     def _state(self, market: str) -> tuple[Exchange, SimulatedMarket]:
         exchange, name = self._find(market)

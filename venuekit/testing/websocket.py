@@ -151,7 +151,7 @@ class WebSocket:
         self._post(event)
 
     def _post(self, event: events.Event) -> None:
-        data, lag_s = self._protocol.send(event), self._exchange.access.lag_s * self._lag_share
+        data, lag_s = self._protocol.send(event), self._exchange.access.lag_s(self._lag_share)
         due_s = trio.current_time() + lag_s if lag_s else 0
         if not self._outbox or self._outbox[-1][0] < due_s:
             self._outbox.append((due_s, bytearray()))

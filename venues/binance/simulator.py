@@ -148,10 +148,10 @@ def _book_ticker(instrument: Instrument, book: BookMessage) -> dict[str, object]
     return {"u": book.sequence, "e": "bookTicker", **best, **times}
 
 
-def _trade(instrument: Instrument, event: str, trades: Sequence[TrueTrade]) -> dict[str, object]:
-    (trade,) = trades
+def _trade(market: SimulatedMarket, event: str, trades: Sequence[TrueTrade]) -> dict[str, object]:
+    instrument, (trade,) = market.instrument, trades
     spot, number, time_ms = instrument.segment == "spot", trade.number, trade.time_ms
-    head = {"e": event, "E": time_ms}
+    head = {"e": event, "E": market.time_ms()}
     fill = {"p": _number(instrument, trade.price), "q": _number(instrument, trade.size)}
     tail = {"m": trade.side == "sell", **({"M": True} if spot else _market_type(instrument))}
     if event == "aggTrade":
@@ -218,7 +218,7 @@ def _topic(name: str, market: SimulatedMarket, combined: bool) -> Topic | None:
     if kind == "bookTicker":
         return BestTopic(name, market, wrapped(_book_ticker, instrument), snapshot=False)
     if kind in ("trade", "aggTrade"):
-        return TradeTopic(name, market, wrapped(_trade, instrument, kind), batch_max=1)
+        return TradeTopic(name, market, wrapped(_trade, market, kind), batch_max=1)
     if kind == "ticker":
         pick, write = partial(_ticker, instrument), wrapped(stamp, "24hrTicker")
         return TickerTopic(name, market, pick, write, snapshot=False, interval_s=1 if spot else 2)
