@@ -5,8 +5,20 @@ from functools import cache
 
 import pytest
 
+from tests.feed.support import only
+from tests.support import capture as capture_path
 from tests.support import instrument_list, records
-from tests.venues.support import MS, SEGMENTS, decode, instrument, level, loads, with_levels_read
+from tests.venues.support import (
+    MS,
+    SEGMENTS,
+    decimals,
+    decode,
+    instrument,
+    level,
+    loads,
+    with_levels_read,
+)
+from venuekit import Status, Ticker, open_replay
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -18,13 +30,22 @@ from venuekit.adapter import (
     TickerData,
     TradeData,
 )
+from venues.kraken.market import KRAKEN
 
+TICKER_CAPTURES = [
+    "binance-usdm-mark-2026",
+    "bybit-tickers-2026",
+    "deribit-tickers-2026",
+    "okx-mark-funding-2026",
+]
 CAPTURES = [
+    *TICKER_CAPTURES,
     "binance-coinm-2021",
     "binance-spot-2021",
     "binance-spot-btc-2024",
     "binance-usdm-2021",
     "binance-usdm-btc-2024",
+    "binance-usdm-demo-2026",
     "bybit-2026",
     "bybit-spot-testnet-2026",
     "deribit-option-testnet-2026",
@@ -55,7 +76,7 @@ BYBIT_TICKER = {
     "markPrice": "mark_price",
     "indexPrice": "index_price",
     "fundingRate": "funding_rate",
-    "openInterest": "open_interest",
+    "singleOpenInterest": "open_interest",
     "highPrice24h": "high_24h",
     "lowPrice24h": "low_24h",
     "volume24h": "volume_24h",
@@ -75,6 +96,9 @@ def read_binance(frame):
         number, side = data["t" if channel == "trade" else "a"], "sell" if data["m"] else "buy"
         rest = side, data["T"] * MS, None if "X" in data else number
         return [TradeData(symbol, str(number), *level(data["p"], data["q"]), *rest)]
+    if channel == "markPrice":
+        figures = decimals(mark_price=data["p"], index_price=data["i"], funding_rate=data["r"])
+        return [TickerData(symbol, venue_ns, next_funding_ns=data["T"] * MS, **figures)]
     assert channel == "kline_1m"
     return []
 
@@ -115,6 +139,13 @@ def read_okx(frame):
         return [Accepted(None, (f"{channel}:{symbol}",))]
     (data,) = frame["data"]
     venue_ns = int(data["ts"]) * MS
+    if channel in ("open-interest", "index-tickers"):  # We subscribe to neither.
+        return []
+    if channel == "mark-price":
+        return [TickerData(symbol, venue_ns, mark_price=Decimal(data["markPx"]))]
+    if channel == "funding-rate":
+        rate, due_ns = Decimal(data["fundingRate"]), int(data["fundingTime"]) * MS
+        return [TickerData(symbol, venue_ns, funding_rate=rate, next_funding_ns=due_ns)]
     if channel == "books":
         whole = frame["action"] == "snapshot"
         previous = None if whole else data["prevSeqId"]
@@ -145,7 +176,7 @@ def read_deribit(frame):
         **{f"{side}_price": data[f"best_{side}_price"] or None for side in ("bid", "ask")},
         **{f"{side}_size": data[f"best_{side}_amount"] or None for side in ("bid", "ask")},
         **{f"{key}_24h": data["stats"][key] for key in ("high", "low", "volume")},
-        funding_rate=None,
+        funding_rate=data.get("current_funding"),
     )
     return [ticker]
 
@@ -180,10 +211,75 @@ def test_every_frame_says_what_a_plain_reading_says(capture):
         if count < 500:
             assert decode(segment, reordered_with_new_fields(loads(frame))) == expected
         kinds.update(map(type, expected))
-    assert BookData in kinds
+    assert (TickerData if capture in TICKER_CAPTURES else BookData) in kinds
 
 
-@pytest.mark.parametrize("capture", [name for name in CAPTURES if name.startswith("binance")])
+HOUR_NS = 3600 * 10**9
+
+
+@pytest.mark.parametrize("name", TICKER_CAPTURES)
+async def test_real_tickers_make_sense_in_signs_units_and_times(name):
+    """These bounds come from the markets, and so hold even if both readings share a mistake."""
+    events = []
+    async with open_replay(capture_path(name)) as replay:
+        async with replay.subscribe(channels="ticker", handler=events.append):
+            await replay.wait_finished()
+        tickers = only(events, Ticker)
+        instruments = {each.market: await replay.instrument(each.market) for each in tickers}
+    assert {status.reason for status in only(events, Status)} == {None}
+    messages = [each for segment, frame in frames(name) for each in segment.decode(frame)]
+    assert len(tickers) == sum(isinstance(each, TickerData) for each in messages)
+    for ticker in tickers:
+        market = instruments[ticker.market]
+        assert abs(ticker.venue_ns - ticker.recv_ns) < 90 * 10**9
+        if ticker.bid and ticker.ask:
+            assert 0 < ticker.bid.price < ticker.ask.price
+        if ticker.index_price and market.kind != "option":
+            assert abs(ticker.mark_price / ticker.index_price - 1) < Decimal("0.02")
+        if ticker.funding_rate is not None:
+            assert market.kind == "perpetual"
+            assert abs(ticker.funding_rate) < Decimal("0.001")  # A fraction, and not a percentage.
+        if ticker.next_funding_ns is not None:
+            assert ticker.next_funding_ns % HOUR_NS == 0
+            assert 0 <= ticker.next_funding_ns - ticker.venue_ns <= 8 * HOUR_NS
+        if ticker.open_interest and (market.base, market.kind) == ("BTC", "perpetual"):
+            assert 1_000 < market.base_quantity(ticker.open_interest, ticker.mark_price) < 40_000
+            assert 1_000 < ticker.volume_24h < 100_000
+    if name.startswith(("binance", "bybit")):
+        assert min(ticker.funding_rate for ticker in tickers) < 0
+
+
+def test_bybits_open_interest_is_the_same_without_its_newer_field():
+    compared = 0
+    for segment, frame in frames("bybit-tickers-2026"):
+        older = loads(frame)
+        if single := older.get("data", {}).pop("singleOpenInterest", None):
+            (ticker,) = decode(segment, older)
+            assert abs(ticker.open_interest - Decimal(single)) <= Decimal("0.005")
+            compared += 1
+    assert compared > 10
+
+
+def test_krakens_list_says_what_a_plain_reading_says():
+    (segment,), body = KRAKEN.segments, instrument_list("kraken-2026")
+    assert segment.diagnose(200, body) is None
+    found, rows = list(segment.decode_instruments(Request("/list"), body)), loads(body)["result"]
+    assert len({each.market for each in found}) == len(rows) > 1400
+    for each, row in zip(found, rows.values(), strict=True):
+        codes = [{"XBT": "BTC", "XDG": "DOGE"}.get(c, c) for c in row["wsname"].split("/")]
+        assert (each.native, each.market) == ("/".join(codes), "kraken:" + "-".join(codes))
+        assert each.tick_size == Decimal(row["tick_size"])
+        assert each.min_size == Decimal(row["ordermin"])
+        assert each.lot_size * 10 ** row["lot_decimals"] == 1
+        # The checksum writes prices at this precision, so a tick must be a whole number of it.
+        assert each.tick_size * 10 ** each.extra["price_precision"] % 1 == 0
+        assert each.extra["qty_precision"] == row["lot_decimals"]
+        assert each.state == ("trading" if row["status"] == "online" else "halted")
+
+
+@pytest.mark.parametrize(
+    "capture", [name for name in CAPTURES if name.startswith("binance") and "2026" not in name]
+)
 def test_rest_snapshots(capture):
     replies = [record for record in records(capture) if record.get("type") == "http"]
     assert replies

@@ -49,7 +49,7 @@ def test_heartbeats():
     (reply,) = decode(DERIBIT, {"method": "heartbeat", "params": {"type": "test_request"}})
     for call in map(loads, (reply.text, DERIBIT.heartbeat.text)):
         assert call["method"] == "public/test"
-        assert decode(DERIBIT, {"id": call["id"], "result": {"version": "2"}}) == [Pong()]
+        assert decode(DERIBIT, {"id": call["id"], "result": {"version": "2"}}) == [Pong(0)]
 
 
 @pytest.mark.parametrize(

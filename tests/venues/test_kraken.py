@@ -143,7 +143,7 @@ def test_an_answer_is_about_one_symbol():
 
 
 def test_other_messages():
-    assert decode(SPOT, {"method": "pong", "req_id": 8}) == [Pong()]
+    assert decode(SPOT, {"method": "pong", "req_id": 8}) == [Pong(8)]
     for message in (
         {"channel": "heartbeat"},
         frame("status", {"system": "online", "connection_id": 2**64 - 1}),

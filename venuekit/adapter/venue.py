@@ -275,6 +275,10 @@ class Segment:
         lines: Whether it also speaks one message a line, at a `tcp://` or `unix://` endpoint.
         timing: Which of its times measure lag. Without it, only pings do.
         pace: For a subscription that the venue feeds at a fixed pace, that pace.
+        positive_prices: Whether every price is above zero. Any other is then withheld from
+            consumers, and a trade of size 0 is dropped as a placeholder.
+        why_unserved: For a channel that the venue does not serve on some markets, the reason.
+            Such a subscription ends as `refused`, and is never sent.
     """
 
     name: str | None = None
@@ -299,6 +303,8 @@ class Segment:
     lines: bool = False
     timing: Timing | None = None
     pace: Callable[[Interest], Pace | None] | None = None
+    positive_prices: bool = False
+    why_unserved: Callable[[Interest], str | None] | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:

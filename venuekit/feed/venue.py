@@ -114,9 +114,13 @@ class LiveVenue:
         if instrument.state == "ended":
             self._shared.announce(topic, "ended", ("delisted", "the venue no longer trades it"))
             return
+        segment = self._segments[instrument.segment]
+        if segment.why_unserved and (why := segment.why_unserved(order.interest)):
+            self._shared.announce(topic, "ended", ("refused", why))
+            return
         self._sources[topic] = self.listings.holder(instrument.market)
         self._watch_expiry(topic)
-        route = self._route(self._segments[instrument.segment], topic.channel)
+        route = self._route(segment, topic.channel)
         for supervisor in self.supervisors:
             same = supervisor.route.segment is route.segment and supervisor.route.url == route.url
             if same and supervisor.orders and supervisor.has_room(order):

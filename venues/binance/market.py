@@ -65,6 +65,7 @@ class _Snapshot(Struct):
     asks: Raw
     sequence: int = field(name="lastUpdateId")
     time_ms: int | None = field(name="E", default=None)
+    symbol: str | None = None
 
 
 class _Error(Struct):
@@ -96,6 +97,8 @@ def _snapshot_request(segment: SegmentName, instrument: Instrument, limit: int) 
 
 def _decode_snapshot(instrument: Instrument, body: bytes) -> BookData:
     book = msgspec.json.decode(body, type=_Snapshot)
+    if book.symbol not in (None, instrument.native):
+        raise ValueError(f"the snapshot of {instrument.native} is for {book.symbol}")
     venue_ns = _ns(book.time_ms)
     return BookData(instrument.native, book.bids, book.asks, book.sequence, venue_ns, snapshot=True)
 
@@ -223,9 +226,10 @@ _PASSING = re.compile(r"too many requests|internal|already subscribed", re.I)
 
 
 @lru_cache(maxsize=8192)
-def _channel(stream: str) -> str:
-    """A stream's name without its symbol and its speed."""
-    return re.sub(r"@\d+m?s$", "", stream.partition("@")[2])
+def _split(stream: str) -> tuple[str, str]:
+    """A stream's symbol, which is in lower case, and its channel without the speed."""
+    symbol, _, channel = stream.partition("@")
+    return symbol, re.sub(r"@\d+m?s$", "", channel)
 
 
 def _decode(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
@@ -234,10 +238,13 @@ def _decode(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
         message = _read_diff(frame)
     except msgspec.ValidationError:
         return _decode_other(segment, frame)
-    if _channel(message.stream) != "depth":
+    symbol, channel = _split(message.stream)
+    if channel != "depth":
         return ()
     diff = message.data
-    previous, venue_ns = diff.previous, diff.time_ms * NS_PER_MS
+    if diff.symbol.lower() != symbol:
+        raise ValueError(f"{message.stream} sent data of {diff.symbol}")
+    previous, venue_ns = diff.previous, diff.time_ms * NS_PER_MS or None
     if previous is None and segment != "spot":
         raise ValueError(f"{message.stream} sent an update without `pu`")
     return (
@@ -251,20 +258,26 @@ def _decode_other(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
     envelope = _read_frame(frame)
     if envelope.stream is None or envelope.stream == "!serverShutdown":
         return _control(envelope)
-    match _channel(envelope.stream):
+    symbol, channel = _split(envelope.stream)
+    message: QuoteData | TradeData | TickerData | None = None
+    match channel:
         case "bookTicker":
-            return (_quote(_read_quote(envelope.data)),)
+            message = _quote(_read_quote(envelope.data))
         case "trade":
-            return _trades(_read_trade(envelope.data))
+            message = _trade(_read_trade(envelope.data))
         case "aggTrade":
-            return _trades(_read_aggregate_trade(envelope.data))
+            message = _trade(_read_aggregate_trade(envelope.data))
         case "ticker":
-            return (_ticker(segment, _read_ticker(envelope.data)),)
+            message = _ticker(segment, _read_ticker(envelope.data))
         case "markPrice":
-            return (_mark(_read_mark(envelope.data)),)
+            message = _mark(_read_mark(envelope.data))
         case "depth":
             _read_diff(frame)  # Raises, and says what this book message lacks.
-    return ()
+    if message is None:
+        return ()
+    if message.symbol.lower() != symbol:
+        raise ValueError(f"{envelope.stream} sent data of {message.symbol}")
+    return (message,)
 
 
 def _control(reply: _Frame) -> tuple[Message, ...]:
@@ -286,22 +299,24 @@ def _ns(time_ms: int | None) -> int | None:
     return time_ms * NS_PER_MS if time_ms else None
 
 
+def _level(price: Decimal | None, size: Decimal | None) -> Level | None:
+    return Level(price, size) if price is not None and size else None
+
+
 def _quote(quote: _Quote) -> QuoteData:
-    bid = Level(quote.bid_price, quote.bid_size) if quote.bid_price and quote.bid_size else None
-    ask = Level(quote.ask_price, quote.ask_size) if quote.ask_price and quote.ask_size else None
+    bid, ask = _level(quote.bid_price, quote.bid_size), _level(quote.ask_price, quote.ask_size)
     return QuoteData(quote.symbol, bid, ask, quote.sequence, _ns(quote.time_ms))
 
 
-def _trades(trade: _Trade) -> tuple[TradeData, ...]:
+def _trade(trade: _Trade) -> TradeData | None:
     # Reported: on futures, `@trade` also has records of zero and transfers made off the book.
-    if not (trade.price and trade.size and trade.origin in (None, "MARKET", "RPI")):
-        return ()
+    # A record of zero that has a number is passed on, so that its number leaves no hole.
+    if trade.origin and not (trade.size and trade.origin in ("MARKET", "RPI")):
+        return None
     side: Side = "sell" if trade.buyer_is_maker else "buy"
     # Observed: ids have no holes. Leaving out those records would make some.
     number, venue_ns = None if trade.origin else trade.id, _ns(trade.time_ms)
-    return (
-        TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, venue_ns, number),
-    )
+    return TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, venue_ns, number)
 
 
 def _nonzero(value: Decimal | UnsetType) -> Decimal | UnsetType | None:
@@ -373,11 +388,17 @@ def _templates(name: SegmentName) -> tuple[str, ...]:
     ids, levels = '"U":<first>,"u":<sequence>,', '"b":<bids>,"a":<asks>'
     if name == "spot":
         return (head + '"s":"<symbol>",' + ids + levels + "}}",)
-    pair = '"ps":"<text>",' if name == "coinm" else ""
-    body = head + '"T":<digits>,"s":"<symbol>",' + pair + ids + '"pu":<previous>,' + levels
-    # Observed up to 2024, and then with the fields that Binance documents for 2026.
-    ends = ("", ',"st":<digits>', ',"ps":"<text>","st":<digits>')
-    return tuple(body + end + "}}" for end in reversed(ends))
+    head, body = head + '"T":<digits>,"s":"<symbol>",', ids + '"pu":<previous>,' + levels
+    pair, market_type = '"ps":"<text>",', ',"st":<digits>'
+    # Observed in 2026, then the forms that Binance documents, and last the one observed up to 2024.
+    old = pair + body if name == "coinm" else body
+    forms = (
+        pair + body + market_type,
+        old + ',"ps":"<text>"' + market_type,
+        old + market_type,
+        old,
+    )
+    return tuple(head + form + "}}" for form in dict.fromkeys(forms))
 
 
 def _segment(name: SegmentName) -> Segment:
@@ -413,6 +434,7 @@ def _segment(name: SegmentName) -> Segment:
             decode_clock=_decode_clock,
         ),
         pace=_pace,
+        positive_prices=True,
         limits=Limits(
             topics_per_request=200,
             request_bytes_max=4000,

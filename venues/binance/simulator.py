@@ -106,7 +106,7 @@ def _levels(instrument: Instrument, levels: Levels) -> list[tuple[str, str]]:
 
 
 def _names(instrument: Instrument) -> dict[str, str]:
-    if instrument.segment == "coinm":
+    if instrument.segment != "spot":
         return {"s": instrument.native, "ps": instrument.base + instrument.quote}
     return {"s": instrument.native}
 
@@ -188,6 +188,7 @@ def _mark_price(instrument: Instrument, now: Summary) -> dict[str, object]:
     return {
         "s": instrument.native,
         "p": _padded(now.mark),
+        **({"ap": _padded(now.mark)} if instrument.segment == "usdm" else {}),
         "P": _padded(now.index),
         "i": _padded(now.index),
         "r": f"{now.funding_rate:.8f}" if funded else "" if instrument.inverse else "0.00000000",

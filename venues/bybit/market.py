@@ -5,7 +5,7 @@ The same symbol can be on two segments, and no message says which, so each has i
 
 import re
 from collections.abc import Iterator, Sequence
-from decimal import Decimal
+from decimal import Context, Decimal
 from functools import lru_cache, partial
 from typing import Literal, TypeAlias
 
@@ -42,6 +42,8 @@ from venuekit.adapter import (
 Category: TypeAlias = Literal["spot", "linear", "inverse"]
 
 NS_PER_MS = 1_000_000
+
+_EXACT = Context(prec=60)  # The user's own context may round.
 
 
 # Instruments: https://bybit-exchange.github.io/docs/v5/market/instrument
@@ -207,6 +209,7 @@ class _Book(Struct, gc=False):
     b: Raw
     a: Raw
     u: int
+    s: str | None = None
 
 
 class _BookFrame(Struct, gc=False):
@@ -268,14 +271,16 @@ def _decode(category: Category, frame: bytes) -> tuple[Message, ...]:
         return _decode_other(category, frame)
     symbol, depth = _book_topic(message.topic)
     book = message.data
+    if depth == 0:
+        return ()
+    if book.s != symbol and book.s is not None:
+        raise ValueError(f"{message.topic} sent data of {book.s}")
     # Documented: an id of 1 is a snapshot, sent after a restart.
     # https://bybit-exchange.github.io/docs/v5/websocket/public/orderbook
     snapshot = message.type == "snapshot" or book.u == 1
-    venue_ns = message.ts * NS_PER_MS
+    venue_ns = message.ts * NS_PER_MS or None
     if depth > 1:
         return (BookData(symbol, book.b, book.a, book.u, venue_ns, snapshot, None, None, depth),)
-    if depth == 0:
-        return ()
     if not snapshot:
         raise ValueError(f"{message.topic} sent a delta, which is not a whole quote")
     return (QuoteData(symbol, _best(book.b), _best(book.a), book.u, venue_ns),)
@@ -289,7 +294,7 @@ def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
         return _control(envelope)
     channel, _, symbol = envelope.topic.partition(".")
     if channel == "publicTrade":
-        return tuple(map(_trade, _read_trades(frame).data))
+        return tuple(_trade(symbol, trade) for trade in _read_trades(frame).data)
     if channel == "tickers":
         return (_ticker(category, symbol, _read_ticker(frame)),)
     if _book_topic(envelope.topic)[1]:
@@ -314,16 +319,17 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
 
 def _best(levels: Raw) -> Level | None:
     for level in _read_levels(levels):
-        if level.price and level.size:
+        if level.size:
             return level
     return None
 
 
-def _trade(trade: _Trade) -> TradeData:
+def _trade(symbol: str, trade: _Trade) -> TradeData:
+    if trade.symbol != symbol:
+        raise ValueError(f"publicTrade.{symbol} sent a trade of {trade.symbol}")
     side: Side = "buy" if trade.side == "Buy" else "sell"
-    return TradeData(
-        trade.symbol, trade.id, trade.price, trade.size, side, trade.time_ms * NS_PER_MS
-    )
+    venue_ns = trade.time_ms * NS_PER_MS or None
+    return TradeData(symbol, trade.id, trade.price, trade.size, side, venue_ns)
 
 
 def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerData:
@@ -339,10 +345,16 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
         value = number(key)
         return None if value == 0 else value
 
+    if (named := message.data.get("symbol", symbol)) != symbol:
+        raise ValueError(f"tickers.{symbol} sent data of {named}")
+    # Documented: `openInterest` adds longs and shorts. Messages before June 2026 have only that.
+    open_interest = number("singleOpenInterest")
+    if not isinstance(open_interest, Decimal) and (both := number("openInterest")) is not UNSET:
+        open_interest = None if both is None else _EXACT.divide(both, 2)
     funding_ms = nonzero("nextFundingTime")
     return TickerData(
         symbol,
-        message.ts * NS_PER_MS,
+        message.ts * NS_PER_MS or None,
         last_price=nonzero("lastPrice"),
         bid_price=nonzero("bid1Price"),
         bid_size=nonzero("bid1Size"),
@@ -354,7 +366,7 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
         next_funding_ns=(
             int(funding_ms) * NS_PER_MS if isinstance(funding_ms, Decimal) else funding_ms
         ),
-        open_interest=number("openInterest"),
+        open_interest=open_interest,
         high_24h=nonzero("highPrice24h"),
         low_24h=nonzero("lowPrice24h"),
         # An inverse contract counts its volume in USD and its turnover in the coin.
@@ -419,6 +431,7 @@ def _segment(category: Category) -> Segment:
             catch_up_s=4,
         ),
         pace=_pace,
+        positive_prices=True,
         limits=Limits(
             topics_per_request=10 if category == "spot" else 100,
             # Documented: the topics of a connection may total 21,000 characters.

@@ -151,7 +151,7 @@ def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
         figures["usdIndexPrice"] = now.index
     else:
         figures |= {"markPrice": now.mark, "indexPrice": now.index}
-        figures |= {"openInterest": now.open_interest}
+        figures |= {"openInterest": 2 * now.open_interest, "singleOpenInterest": now.open_interest}
         figures |= {"bid1Price": now.bid.price, "bid1Size": now.bid.size}
         figures |= {"ask1Price": now.ask.price, "ask1Size": now.ask.size}
         funding = {

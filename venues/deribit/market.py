@@ -65,6 +65,8 @@ class _Row(Struct):
     option_type: Literal["call", "put"] | None = None
     state: str | None = None
     is_active: bool = True
+    is_cbe_routed: bool | None = None
+    is_csr: bool | None = None
 
 
 class _Listing(Struct):
@@ -120,6 +122,7 @@ def _instrument(row: _Row) -> Instrument | None:
         strike=row.strike if kind == "option" else None,
         right=row.option_type if kind == "option" else None,
         state="ended" if row.state in _ENDED else "trading" if trading else "halted",
+        extra={"is_cbe_routed": True} if row.is_cbe_routed or row.is_csr else {},
     )
 
 
@@ -190,7 +193,21 @@ def _topics(interest: Interest) -> tuple[str]:
     return (f"{interest.channel}.{interest.instrument.native}.{speed}",)
 
 
-class _Book(Struct, gc=False):
+def _why_unserved(interest: Interest) -> str | None:
+    # Documented: https://docs.deribit.com/articles/coinbase-routed-spot
+    if interest.channel == "trades" and interest.instrument.extra.get("is_cbe_routed"):
+        return (
+            "Deribit serves no trades for this pair, whose orders are routed to Coinbase Exchange. "
+            "Its ticker has the last price."
+        )
+    return None
+
+
+class _Data(Struct, gc=False, kw_only=True):
+    instrument_name: str | None = None
+
+
+class _Book(_Data):
     type: Literal["snapshot", "change"]
     timestamp: int
     change_id: int
@@ -221,7 +238,7 @@ class _Frame(Struct, gc=False):
     error: RpcError | None = None
 
 
-class _Trade(Struct, gc=False):
+class _Trade(_Data):
     trade_id: str
     timestamp: int
     price: Decimal
@@ -230,7 +247,7 @@ class _Trade(Struct, gc=False):
     trade_seq: int | None = None
 
 
-class _Quote(Struct, gc=False):
+class _Quote(_Data):
     timestamp: int
     best_bid_price: Decimal | None = None
     best_bid_amount: Decimal | None = None
@@ -280,12 +297,13 @@ def _decode(frame: bytes) -> tuple[Message, ...]:
     if kind != "book":
         return _decode_other(frame)
     book = params.data
+    _check_symbol(symbol, book)
     previous = book.prev_change_id
     # Reported: a book that starts over can come as a change that follows id 0.
     snapshot = book.type == "snapshot" or previous == 0
     if previous is None and not snapshot:
         raise ValueError(f"{params.channel} sent a change without prev_change_id")
-    venue_ns = book.timestamp * NS_PER_MS
+    venue_ns = book.timestamp * NS_PER_MS or None
     return (BookData(symbol, book.bids, book.asks, book.change_id, venue_ns, snapshot, previous),)
 
 
@@ -327,34 +345,42 @@ def _answer(reply: _Frame) -> tuple[Message, ...]:
     return ()
 
 
+def _check_symbol(symbol: str, data: _Data) -> None:
+    if data.instrument_name != symbol and data.instrument_name is not None:
+        raise ValueError(f"a channel of {symbol} sent data of {data.instrument_name}")
+
+
 def _level(price: Decimal | None, amount: Decimal | None) -> Level | None:
     # Observed: an empty side has a price and an amount of 0.
-    return Level(price, amount) if price and amount else None
+    return Level(price, amount) if price is not None and amount else None
 
 
 def _quote(symbol: str, quote: _Quote) -> QuoteData:
+    _check_symbol(symbol, quote)
     bid = _level(quote.best_bid_price, quote.best_bid_amount)
     ask = _level(quote.best_ask_price, quote.best_ask_amount)
-    return QuoteData(symbol, bid, ask, None, quote.timestamp * NS_PER_MS)
+    return QuoteData(symbol, bid, ask, None, quote.timestamp * NS_PER_MS or None)
 
 
 def _trade(symbol: str, trade: _Trade) -> TradeData:
+    _check_symbol(symbol, trade)
     # Documented: `trade_seq` counts within the instrument, and `trade_id` within its currency.
-    side, venue_ns, number = trade.direction, trade.timestamp * NS_PER_MS, trade.trade_seq
+    side, venue_ns, number = trade.direction, trade.timestamp * NS_PER_MS or None, trade.trade_seq
     return TradeData(symbol, trade.trade_id, trade.price, trade.amount, side, venue_ns, number)
 
 
 def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
+    _check_symbol(symbol, ticker)
     return TickerData(
         symbol,
-        ticker.timestamp * NS_PER_MS,
+        ticker.timestamp * NS_PER_MS or None,
         last_price=ticker.last_price or None,
         bid_price=ticker.best_bid_price or None,
         bid_size=ticker.best_bid_amount or None,
         ask_price=ticker.best_ask_price or None,
         ask_size=ticker.best_ask_amount or None,
-        mark_price=ticker.mark_price,
-        index_price=ticker.index_price,
+        mark_price=ticker.mark_price or None,
+        index_price=ticker.index_price or None,
         # Funding accrues all the time, so there is no next funding time.
         funding_rate=ticker.current_funding,
         open_interest=ticker.open_interest,
@@ -403,6 +429,8 @@ DERIBIT = Venue(
                 clock=Request("/api/v2/public/get_time"),
                 decode_clock=_decode_clock,
             ),
+            positive_prices=True,
+            why_unserved=_why_unserved,
             limits=Limits(
                 topics_per_request=500,
                 request_bytes_max=32_000,

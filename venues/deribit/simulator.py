@@ -187,7 +187,7 @@ def _topic(client: Client, name: str) -> Topic | None:
             return BookTopic(name, market, partial(_book, instrument, name), interval_s=every_s)
         case ("book", "none", "1" | "10" | "20" as depth):
             return BestTopic(name, market, top, depth=int(depth), interval_s=every_s)
-        case ("trades",):
+        case ("trades",) if not instrument.extra.get("is_cbe_routed"):
             return TradeTopic(name, market, partial(_trades, market, name), interval_s=every_s)
         case ("ticker",):
             pick = partial(_figures, instrument)
@@ -215,6 +215,8 @@ def _row(instrument: Instrument) -> dict[str, object]:
     if instrument.kind != "spot":
         row["settlement_currency"] = instrument.settle
         row["settlement_period"] = "month" if instrument.expiry_ns else "perpetual"
+    if instrument.extra.get("is_cbe_routed"):
+        row |= {"is_cbe_routed": True, "is_csr": True}
     if instrument.strike is not None:
         row |= {"strike": json_number(instrument.strike), "option_type": instrument.right}
     return row

@@ -74,6 +74,7 @@ _STATES: dict[str, Literal["trading", "ended"]] = {
 
 
 def _listings(name: MarketName | None) -> tuple[Request, ...]:
+    # Tokenized shares are left out: they are listed only under `aclass_base=tokenized_asset`.
     return (Request("/0/public/AssetPairs"),) if name is None or name.kind == "spot" else ()
 
 
@@ -309,8 +310,8 @@ def _trade(trade: _Trade) -> TradeData:
 def _quote_and_ticker(row: _Ticker) -> tuple[QuoteData, TickerData]:
     """A message does not say what triggered it. Its connection wants only one of the two."""
     venue_ns = _ns(row.timestamp)
-    bid = Level(row.bid, row.bid_qty) if row.bid and row.bid_qty else None
-    ask = Level(row.ask, row.ask_qty) if row.ask and row.ask_qty else None
+    bid = Level(row.bid, row.bid_qty) if row.bid is not None and row.bid_qty else None
+    ask = Level(row.ask, row.ask_qty) if row.ask is not None and row.ask_qty else None
     return QuoteData(row.symbol, bid, ask, None, venue_ns), TickerData(
         row.symbol,
         venue_ns,
@@ -346,7 +347,7 @@ def _every_topic(symbol: str) -> tuple[str, ...]:
 
 
 def _ns(moment: datetime | None) -> int | None:
-    return None if moment is None else (moment - _EPOCH) // _MICROSECOND * 1000
+    return None if moment is None else (moment - _EPOCH) // _MICROSECOND * 1000 or None
 
 
 # The declaration
@@ -389,6 +390,7 @@ KRAKEN = Venue(
                 decode_clock=_decode_clock,
                 clock_resolution_s=1,
             ),
+            positive_prices=True,
             # Documented: 150 attempts in ten minutes, and one in 5 s after maintenance. Kraken
             # publishes no figure for messages or symbols, so the cautious defaults stand.
             limits=Limits(topics_per_connection=600, connects=Rate(5, 25)),

@@ -78,7 +78,7 @@ class Failure(Struct):
 
 
 def nanoseconds(ms: int | None) -> int | None:
-    return None if ms is None else ms * NS_PER_MS
+    return ms * NS_PER_MS if ms else None
 
 
 # Instruments

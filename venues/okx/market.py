@@ -4,7 +4,7 @@ OKX subscribes by objects of a channel and an instrument. A topic here is `chann
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Annotated, Generic, Literal, TypeVar
@@ -138,7 +138,14 @@ class _Push(Struct, Generic[Data], gc=False):
     data: list[Data]
 
 
-class _Trade(Struct, rename="camel", gc=False):
+class _Row(Struct, rename="camel", gc=False, kw_only=True):
+    inst_id: str | None = None
+
+
+Row = TypeVar("Row", bound=_Row)
+
+
+class _Trade(_Row):
     trade_id: str
     px: Decimal
     sz: Decimal
@@ -152,14 +159,14 @@ class _Level(Struct, array_like=True, gc=False):
     size: str
 
 
-class _Quote(Struct, rename="camel", gc=False):
+class _Quote(_Row):
     ts: str
     seq_id: int | None = None
     bids: list[_Level] | None = None
     asks: list[_Level] | None = None
 
 
-class _Ticker(Struct, rename="camel", gc=False):
+class _Ticker(_Row):
     ts: str
     last: str
     high24h: str = ""
@@ -172,12 +179,12 @@ class _Ticker(Struct, rename="camel", gc=False):
     ask_sz: str | None = None
 
 
-class _Mark(Struct, rename="camel", gc=False):
+class _Mark(_Row):
     ts: str
     mark_px: str
 
 
-class _Funding(Struct, rename="camel", gc=False):
+class _Funding(_Row):
     funding_rate: str
     funding_time: str
     ts: str = ""
@@ -209,7 +216,7 @@ def _decode(frame: bytes) -> tuple[Message, ...]:
     for book in message.data:
         # Documented: since June 2026 `checksum` is always 0, and must not be checked.
         previous = None if snapshot else book.prev_seq_id
-        venue_ns = int(book.ts) * NS_PER_MS
+        venue_ns = int(book.ts) * NS_PER_MS or None
         books += (
             BookData(symbol, book.bids, book.asks, book.seq_id, venue_ns, snapshot, previous),
         )
@@ -227,18 +234,29 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
     symbol = _symbol(envelope.arg)
     match envelope.arg.channel:
         case "bbo-tbt":
-            return tuple(_quote(symbol, quote) for quote in _read_quotes(frame).data)
+            return _convert(symbol, _read_quotes(frame), _quote)
         case "trades":
-            return tuple(_trade(symbol, trade) for trade in _read_trades(frame).data)
+            return _convert(symbol, _read_trades(frame), _trade)
         case "tickers":
-            return tuple(_ticker(symbol, ticker) for ticker in _read_tickers(frame).data)
+            return _convert(symbol, _read_tickers(frame), _ticker)
         case "mark-price":
-            return tuple(_mark(symbol, mark) for mark in _read_marks(frame).data)
+            return _convert(symbol, _read_marks(frame), _mark)
         case "funding-rate":
-            return tuple(_funding(symbol, funding) for funding in _read_fundings(frame).data)
+            return _convert(symbol, _read_fundings(frame), _funding)
         case "books":
             _read_book(frame)  # Raises, and says what this book message lacks.
     return ()
+
+
+def _convert(
+    symbol: str, push: _Push[Row], convert: Callable[[str, Row], Message]
+) -> tuple[Message, ...]:
+    messages = []
+    for row in push.data:
+        if row.inst_id != symbol and row.inst_id is not None:
+            raise ValueError(f"a channel of {symbol} sent data of {row.inst_id}")
+        messages.append(convert(symbol, row))
+    return tuple(messages)
 
 
 def _control(reply: _Frame) -> tuple[Message, ...]:
@@ -263,7 +281,7 @@ def _symbol(arg: _Arg) -> str:
 
 
 def _ns(time_ms: str) -> int | None:
-    return int(time_ms) * NS_PER_MS if time_ms else None
+    return int(time_ms or 0) * NS_PER_MS or None
 
 
 def _number(text: str | None) -> Decimal | None:
@@ -277,8 +295,8 @@ def _nonzero(text: str | None) -> Decimal | None:
 def _best(levels: list[_Level] | None) -> Level | None:
     if not levels:
         return None
-    price, size = _nonzero(levels[0].price), _nonzero(levels[0].size)
-    return Level(price, size) if price and size else None
+    price, size = _number(levels[0].price), _number(levels[0].size)
+    return Level(price, size) if price is not None and size else None
 
 
 def _quote(symbol: str, quote: _Quote) -> QuoteData:
@@ -311,7 +329,7 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
 
 
 def _mark(symbol: str, mark: _Mark) -> TickerData:
-    return TickerData(symbol, _ns(mark.ts), mark_price=_number(mark.mark_px))
+    return TickerData(symbol, _ns(mark.ts), mark_price=_nonzero(mark.mark_px))
 
 
 def _funding(symbol: str, funding: _Funding) -> TickerData:
@@ -377,6 +395,7 @@ OKX = Venue(
                 decode_clock=_decode_clock,
             ),
             pace=_pace,
+            positive_prices=True,
             limits=Limits(
                 topics_per_request=200,
                 request_bytes_max=64_000,
