@@ -40,7 +40,8 @@ def test_the_streams_addresses():
         each.stream.listen_key.address(each.stream.addresses["production"], "k/&")
         for each in (USDM, COINM)
     ] == [
-        "wss://fstream.binance.com/private/ws?listenKey=k%2F%26",
+        "wss://fstream.binance.com/private/ws?listenKey=k%2F%26"
+        "&events=ORDER_TRADE_UPDATE/ACCOUNT_UPDATE/ALGO_UPDATE/listenKeyExpired",
         "wss://dstream.binance.com/ws/k%2F%26",
     ]
 

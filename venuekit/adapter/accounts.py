@@ -3,7 +3,11 @@
 `Venue.accounts` names an `Accounts` value, which is imported only when an account is opened.
 """
 
+import base64
+import hmac
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Literal
 
 import attrs
 
@@ -53,13 +57,41 @@ __all__ = [
 
 @attrs.frozen(kw_only=True, repr=False)
 class Signer:
-    """What one signature is made from. `time_ns` is on the venue's clock; `nonce` is fresh."""
+    """What one signature is made from. `time_ns` is on the venue's clock; `nonce` is fresh.
+
+    `secret` is an HMAC secret or, where `Accounts.private_keys` allows, a key as unencrypted PEM.
+    """
 
     key: str
     secret: str
     passphrase: str = ""
     time_ns: int
     nonce: str = ""
+
+    def sign(self, text: str) -> str:
+        """Give a secret's HMAC-SHA256 in hex, or a private key's signature in base64.
+
+        An RSA key signs with PKCS #1 v1.5 and SHA-256.
+        """
+        if self.secret.startswith("-----BEGIN"):
+            return base64.b64encode(_load_signing_key(self.secret)(text.encode())).decode()
+        return hmac.digest(self.secret.encode(), text.encode(), "sha256").hex()
+
+
+@lru_cache(maxsize=256)
+def _load_signing_key(pem: str) -> Callable[[bytes], bytes]:
+    from cryptography.hazmat.primitives import hashes, serialization
+    from cryptography.hazmat.primitives.asymmetric import ed25519, padding, rsa
+
+    # The key was validated when the account was opened, and for RSA that is slow.
+    key = serialization.load_pem_private_key(
+        pem.encode(), None, unsafe_skip_rsa_key_validation=True
+    )
+    if isinstance(key, rsa.RSAPrivateKey):
+        return lambda data: key.sign(data, padding.PKCS1v15(), hashes.SHA256())
+    if isinstance(key, ed25519.Ed25519PrivateKey):
+        return key.sign
+    raise ValueError("only Ed25519 and RSA keys can sign")
 
 
 @attrs.frozen
@@ -157,6 +189,8 @@ class AccountSegment:
         lag_s: How far a REST reply can be behind the matching engine.
         decode_reply_time: Reads from the body of a signed reply when the venue made it, as Unix
             ns, or gives None if the reply does not say.
+        may_be_receipt: Whether a balance's code could stand for a deposit in another product, and
+            not for a coin. Such a balance is a position only if a listed market has that code.
     """
 
     name: str | None = None
@@ -179,14 +213,20 @@ class AccountSegment:
     poll_s: float = 2
     lag_s: float = 1
     decode_reply_time: Callable[[bytes], int | None] | None = None
+    may_be_receipt: Callable[[str], bool] | None = None
 
 
 @attrs.frozen(kw_only=True)
 class Accounts:
-    """How a venue's accounts are read. With `passphrase`, its keys have one."""
+    """How a venue's accounts are read. With `passphrase`, its keys have one.
+
+    `private_keys` are the types of PEM key that the venue takes in place of a secret. If it is
+    None, a secret reaches the adapter as it was given, whatever it looks like.
+    """
 
     segments: tuple[AccountSegment, ...]
     passphrase: bool = False
+    private_keys: tuple[Literal["ed25519", "rsa"], ...] | None = None
 
     def __attrs_post_init__(self) -> None:
         markets = [market for segment in self.segments for market in segment.markets]

@@ -23,6 +23,7 @@ class Listed:
         self._venue = venue
         self._segment = segment
         self._by_symbol: dict[tuple[str | None, str], Instrument] = {}
+        self._coins: set[str] = set()
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
@@ -53,9 +54,15 @@ class Listed:
         homes = self._venue.listings.homes(name.parts) if name.parts else set()
         return bool(homes) and homes.isdisjoint(self._segment.markets)
 
+    def is_coin(self, asset: str) -> bool:
+        """Whether a balance is of a coin, and not a receipt for a deposit in another product."""
+        may_be_receipt = self._segment.may_be_receipt
+        return may_be_receipt is None or asset in self._coins or not may_be_receipt(asset)
+
     def _add(self, instrument: Instrument) -> None:
         if (key := (instrument.segment, instrument.native)) not in self._by_symbol:
             self._by_symbol[key] = instrument
+            self._coins |= {instrument.base, instrument.quote}
             self.catalog.add(instrument)
 
     def _identify(self, market: str | None, symbol: str) -> Instrument | MarketName | None:

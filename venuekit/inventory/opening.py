@@ -4,6 +4,7 @@ import os
 import pkgutil
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from pathlib import Path
 from typing import Any
 
 from venuekit.adapter.accounts import Accounts, AccountSegment
@@ -17,7 +18,7 @@ from venuekit.inventory.credentials import find_credentials
 from venuekit.inventory.inventory import Inventory
 from venuekit.inventory.listed import Listed
 from venuekit.inventory.polling import check_bound, check_budget
-from venuekit.inventory.settings import CREDENTIALS, Account, Settings, read_settings
+from venuekit.inventory.settings import Account, Settings, read_settings
 from venuekit.model.errors import AdapterError, UsageError, excerpt
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_nursery
@@ -88,7 +89,8 @@ async def open_inventory_on(
             )
             environment = feed._addresses.get(account.venue, Addresses()).environment
             with within(f"[accounts.{account.name}]"):
-                credentials = find_credentials(account, _parts(account, declared))
+                _check_passphrase(account, declared)
+                credentials = find_credentials(account, declared)
                 check_bound(account, segments := _segments(account, declared, environment))
                 polled.setdefault(account.venue, []).extend(segments)
                 for segment in segments:
@@ -113,10 +115,11 @@ def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue
     if isinstance(config, Config):
         with within(config._source or "The configuration"):
             tables = {**config._positions, **given}
-            return read_settings(tables, adapters, from_file="accounts" not in given)
+            folder = None if "accounts" in given else Path(config._source).absolute().parent
+            return read_settings(tables, adapters, folder=folder)
     if config is not None and not isinstance(config, Mapping):
         raise UsageError(f"The configuration is a path or a dict, not a {type(config).__name__}.")
-    return read_settings({**(config or {}), **given}, adapters, from_file=False)
+    return read_settings({**(config or {}), **given}, adapters)
 
 
 def _environments(
@@ -164,10 +167,9 @@ def _declared(venue: Venue) -> Accounts:
     return declared
 
 
-def _parts(account: Account, declared: Accounts) -> tuple[str, ...]:
+def _check_passphrase(account: Account, declared: Accounts) -> None:
     if declared.passphrase and "passphrase" not in {*account.given, *account.variables}:
         raise UsageError(f"A key of {account.venue} has a passphrase. Add 'passphrase_env'.")
-    return CREDENTIALS if declared.passphrase else CREDENTIALS[:2]
 
 
 def _segments(account: Account, declared: Accounts, environment: str) -> list[AccountSegment]:

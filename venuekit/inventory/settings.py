@@ -1,9 +1,11 @@
 """The `[accounts]`, `[limits]` and `[inventory]` tables, from a file or as values. No I/O."""
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from decimal import Decimal, InvalidOperation
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -14,6 +16,7 @@ from venuekit.adapter.venue import Venue
 from venuekit.feed.config import (
     POSITION_SECTIONS,
     expected,
+    read_path,
     read_seconds,
     read_table,
     read_text,
@@ -72,6 +75,7 @@ class Account:
     # A key that is pasted in place of a variable's name can look like one.
     variables: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
     assets: Assets = attrs.field(factory=Assets, repr=False, eq=False)
+    secret_file: Path | None = attrs.field(default=None, repr=False)
 
     def holds(self, asset: str) -> bool:
         """Whether its balance of the asset is a position: under that code, or as its coin."""
@@ -93,8 +97,13 @@ def is_code(text: str) -> bool:
     return bool(re.fullmatch(r"[^\s:/,;*_-]+", text))
 
 
-def read_settings(tables: object, adapters: Plugins[Venue], *, from_file: bool) -> Settings:
-    """Raises UsageError, which names the key."""
+def read_settings(
+    tables: object, adapters: Plugins[Venue], *, folder: Path | None = None
+) -> Settings:
+    """`folder` is that of the file that the accounts came from, if they did.
+
+    Raises UsageError, which names the key.
+    """
     found = _read(tables, dict.fromkeys(POSITION_SECTIONS, _named), "The configuration")
     readers = {**_WINDOWS, "price_age_s_max": read_seconds, "aliases": _read_aliases}
     general = _read(found.get("inventory", {}), readers, "[inventory]")
@@ -102,7 +111,7 @@ def read_settings(tables: object, adapters: Plugins[Venue], *, from_file: bool) 
         assets = Assets(general.pop("aliases", None))
     windows = Windows(**{key: general.pop(key) for key in _WINDOWS if key in general})
     accounts = tuple(
-        _read_account(name, table, windows, assets, adapters, from_file)
+        _read_account(name, table, windows, assets, adapters, folder)
         for name, table in found.get("accounts", {}).items()
     )
     if not accounts:
@@ -147,7 +156,7 @@ def _read_account(
     windows: Windows,
     assets: Assets,
     adapters: Plugins[Venue],
-    from_file: bool,
+    folder: Path | None,
 ) -> Account:
     place = f"[accounts.{name}]"
     if not isinstance(table, Mapping):  # Not shown, since it may be a secret.
@@ -158,13 +167,19 @@ def _read_account(
         "segments": _read_segments,
         "spot": _read_spot,
         **{f"{part}_env": read_variable for part in CREDENTIALS},
-        **{part: partial(_read_credential, part, from_file) for part in CREDENTIALS},
+        **{part: partial(_read_credential, part, folder is not None) for part in CREDENTIALS},
+        "secret_file": partial(_read_secret_file, folder or Path()),
         **_WINDOWS,
     }
     found = _read(table, readers, place)
-    for key in ("venue", "key_env", "secret_env"):
+    for key in ("venue", "key_env"):
         if key not in found and key.removesuffix("_env") not in found:
             raise UsageError(f"{place} needs {key!r}.")
+    has_secret = "secret" in found or "secret_env" in found
+    if has_secret and "secret_file" in found:
+        raise UsageError(f"{place} has both a secret and a secret_file. Keep one.")
+    if not has_secret and "secret_file" not in found:
+        raise UsageError(f"{place} needs 'secret_env' or 'secret_file'.")
     windows = attrs.evolve(windows, **{key: found.pop(key) for key in _WINDOWS if key in found})
     if windows.confirmed_within_s <= windows.reconcile_s:
         raise UsageError(f"{place}: confirmation_s_max must be longer than reconcile_s.")
@@ -179,11 +194,23 @@ def _read_credential(part: str, from_file: bool, value: object) -> str:
     if from_file:
         raise UsageError(
             f"The file must hold no secret. Put it in an environment variable, and name that in "
-            f"{part}_env."
+            f"{part}_env." + (" Or name a file in secret_file." if part == "secret" else "")
         )
+    if isinstance(value, os.PathLike) and part == "secret":
+        raise UsageError("Expected the secret itself. Give a path as secret_file.")
+    if isinstance(value, bytes):  # As `cryptography` and `Path.read_bytes` give a key.
+        value = value.decode("utf-8-sig", errors="replace")
     if not isinstance(value, str) or not value.strip():
         raise UsageError("Expected text that is not empty.")
     return value.strip()
+
+
+def _read_secret_file(folder: Path, value: object) -> Path:
+    name = os.fspath(value) if isinstance(value, os.PathLike) else value
+    # What is wrong is not shown, since it may be the secret itself.
+    if not isinstance(name, str) or "-----BEGIN" in name:
+        raise UsageError("Expected the name of a file that holds the secret or the private key.")
+    return read_path(folder, name)
 
 
 def read_variable(value: object) -> str:

@@ -57,7 +57,10 @@ class Watcher:
         self.segment = segment
         self.listed = listed
         self.name = f"account {account.name!r}" + (f" ({segment.name})" if segment.name else "")
-        holds = account.holds if "spot" in segment.kinds else lambda asset: False
+
+        def holds(asset: str) -> bool:
+            return "spot" in segment.kinds and account.holds(asset) and listed.is_coin(asset)
+
         self.ledger = Ledger(
             account.name, account.venue, segment.name, segment.rule, listed.find, holds
         )

@@ -1,11 +1,13 @@
 """One simulated account: what is true of it, what a test does to it, and what its venue sends."""
 
+import base64
+import hmac
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import partial
-from typing import Literal, TypeAlias, get_args
+from typing import TYPE_CHECKING, Literal, TypeAlias, get_args
 
 import attrs
 import trio
@@ -27,6 +29,10 @@ from venuekit.testing.holdings import (
     TruePosition,
 )
 from venuekit.testing.topics import Frame
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
 Harm: TypeAlias = Literal["lost", "fill_lost", "repeated", "reversed", "delayed", "overtaken"]
 Amount: TypeAlias = Decimal | int | str
@@ -74,6 +80,7 @@ class SimulatedAccount:
         self.fills: deque[TrueFill] = deque(maxlen=_HISTORY_MAX)
         self.balances: dict[str, TrueBalance] = {}
         self._exchange = exchange
+        self._public_key: Ed25519PublicKey | RSAPublicKey | None = None
         self._numbers = exchange.state.setdefault("account numbers", itertools.count(95))
         self._positions: Positions = {}
         self._earlier: deque[tuple[int, _State]] = deque(maxlen=_STATES_MAX)
@@ -101,6 +108,26 @@ class SimulatedAccount:
 
     def mark_price(self, instrument: Instrument) -> Decimal:
         return self._exchange.market(instrument.market).book(None, 1).bids[0].price
+
+    def use_private_key(self, kind: Literal["ed25519", "rsa"]) -> None:
+        """Make `secret` a new private key in PEM form. This needs the `keys` extra."""
+        try:
+            from cryptography.hazmat.primitives import serialization as formats
+            from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
+        except ImportError:
+            raise UsageError(
+                "A private key needs the `keys` extra. Install it: pip install 'venuekit[keys]'"
+            ) from None
+        is_rsa = choose("kind", kind, ("ed25519", "rsa")) == "rsa"
+        key = (
+            rsa.generate_private_key(65537, 2048)
+            if is_rsa
+            else ed25519.Ed25519PrivateKey.generate()
+        )
+        self._public_key = key.public_key()
+        self.secret = key.private_bytes(
+            formats.Encoding.PEM, formats.PrivateFormat.PKCS8, formats.NoEncryption()
+        ).decode()
 
     # What happens to it.
 
@@ -213,6 +240,24 @@ class SimulatedAccount:
         self.denial = cause and choose("cause", cause, get_args(DenialCause))
 
     # For the venue's side.
+
+    def has_signed(self, text: str, signature: object) -> bool:
+        """Whether that is the text's HMAC-SHA256 in hex, or its key's signature in base64."""
+        if self._public_key is None:
+            return signature == hmac.digest(self.secret.encode(), text.encode(), "sha256").hex()
+        from cryptography.exceptions import InvalidSignature
+        from cryptography.hazmat.primitives import hashes
+        from cryptography.hazmat.primitives.asymmetric import padding, rsa
+
+        try:
+            raw = base64.b64decode(str(signature), validate=True)
+            if isinstance(self._public_key, rsa.RSAPublicKey):
+                self._public_key.verify(raw, text.encode(), padding.PKCS1v15(), hashes.SHA256())
+            else:
+                self._public_key.verify(raw, text.encode())
+        except (ValueError, InvalidSignature):
+            return False
+        return True
 
     def listen(
         self,

@@ -3,8 +3,6 @@
 Futures streams are opened with a listen key. Spot has none, and subscribes on the WebSocket API.
 """
 
-import hashlib
-import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -55,10 +53,6 @@ def _read(data: bytes | Raw, shape: type[Row]) -> Row:
 # Signing: https://github.com/binance/binance-spot-api-docs/blob/master/rest-api.md
 
 
-def _digest(signer: Signer, text: str) -> str:
-    return hmac.new(signer.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
-
-
 def _sign(signer: Signer, request: Request) -> Signed:
     headers = {"X-MBX-APIKEY": signer.key}
     if request.path.endswith("/listenKey"):  # Documented: it takes the key, and no signature.
@@ -66,13 +60,13 @@ def _sign(signer: Signer, request: Request) -> Signed:
     query = urlencode(
         {**request.params, "recvWindow": 5000, "timestamp": signer.time_ns // NS_PER_MS}
     )
-    return Signed(query=f"{query}&signature={_digest(signer, query)}", headers=headers)
+    return Signed(query=f"{query}&signature={quote(signer.sign(query), safe='')}", headers=headers)
 
 
 def _login(signer: Signer) -> str:
     # Documented: here the parameters are signed in the order of their names, and unescaped.
     params = {"apiKey": signer.key, "timestamp": signer.time_ns // NS_PER_MS}
-    params["signature"] = _digest(signer, "&".join(f"{k}={v}" for k, v in params.items()))
+    params["signature"] = signer.sign("&".join(f"{k}={v}" for k, v in params.items()))
     request = {"id": "login", "method": "userDataStream.subscribe.signature", "params": params}
     return msgspec.json.encode(request).decode()
 
@@ -146,6 +140,10 @@ def _decode_time(frame: bytes) -> int | None:
     return ((head.event or head).time_ms or 0) * NS_PER_MS or None
 
 
+# USD-M sends only the events that are named, so this must have all that are read below.
+_EVENTS = "ORDER_TRADE_UPDATE/ACCOUNT_UPDATE/ALGO_UPDATE/listenKeyExpired"
+
+
 def _decode_futures(segment: SegmentName, frame: bytes) -> Iterable[AccountMessage]:
     match _read(frame, _Event).name:
         case "ORDER_TRADE_UPDATE":
@@ -184,18 +182,17 @@ def _decode_spot(frame: bytes) -> Iterable[AccountMessage]:
     return []
 
 
-def _futures_stream(segment: SegmentName, path: str) -> AccountStream:
-    """The key goes at the end of `path`."""
+def _futures_stream(segment: SegmentName, path: str, tail: str) -> AccountStream:
+    """`tail` follows the path, and the listen key goes at its braces."""
     market = _MARKETS[segment]
     request = Request(f"{REST_ROOTS[segment]}/listenKey", method="POST")
-    bare = path.partition("?")[0].rstrip("/")
     return AccountStream(
-        addresses={name: hosts.stream + bare for name, hosts in market.environments.items()},
+        addresses={name: hosts.stream + path for name, hosts in market.environments.items()},
         decode=partial(_decode_futures, segment),
         listen_key=ListenKey(
             request=request,
             decode=lambda body: _read(body, _Key).listen_key,
-            address=lambda address, key: address + path.removeprefix(bare) + quote(key, safe=""),
+            address=lambda address, key: address + tail.format(quote(key, safe="")),
             renew=lambda key: attrs.evolve(request, method="PUT"),
             # A key lasts an hour, but any process can end it, and a failed renewal shows that.
             renew_s=300,
@@ -281,6 +278,12 @@ def _identify(segment: str | None, symbol: str) -> MarketName | None:
     return name(kind="spot" if segment == "spot" else "perpetual")
 
 
+def _may_be_earn(asset: str) -> bool:
+    # Reported: the spot wallet lists BTC in Flexible Earn as LDBTC. LDO is a coin, and its Earn
+    # balance is LDLDO.
+    return asset.startswith("LD") and asset not in ("LD", "LDO")
+
+
 # The declaration
 
 
@@ -324,17 +327,18 @@ _COIN_ACCOUNT = Request("/dapi/v1/account", weight=5)
 _SPOT_ACCOUNT = Request("/api/v3/account", {"omitZeroBalances": "true"}, weight=20)
 
 ACCOUNTS = Accounts(
+    private_keys=("ed25519", "rsa"),
     segments=(
         _futures("usdm")(
-            # Reported: without `/private`, the socket opens and stays silent.
-            stream=_futures_stream("usdm", "/private/ws?listenKey="),
+            # Reported: without `/private`, or without `events`, the socket opens and stays silent.
+            stream=_futures_stream("usdm", "/private/ws", "?listenKey={}&events=" + _EVENTS),
             positions=[
                 _list("usdm", "/fapi/v3/positionRisk", 5, rows.Position, rows.read_position)
             ],
             balances=[_list("usdm", "/fapi/v3/balance", 5, rows.Wallet, rows.read_wallet)],
         ),
         _futures("coinm")(
-            stream=_futures_stream("coinm", "/ws/"),
+            stream=_futures_stream("coinm", "/ws", "/{}"),
             positions=[
                 _list("coinm", "/dapi/v1/positionRisk", 1, rows.Position, rows.read_position)
             ],
@@ -343,10 +347,11 @@ ACCOUNTS = Accounts(
         _segment("spot")(
             kinds=("spot",),
             omits=("margin accounts", "the funding wallet", "Earn products", "options"),
+            may_be_receipt=_may_be_earn,
             stream=_SPOT_STREAM,
             orders=[_list("spot", "/api/v3/openOrders", 80, rows.Order, rows.read_order)],
             positions=[],
             balances=[_one("spot", _SPOT_ACCOUNT, rows.SpotAccount, rows.read_spot_account)],
         ),
-    )
+    ),
 )

@@ -4,7 +4,6 @@ An account's balances are its spot wallet. It has no collateral and no condition
 """
 
 import hashlib
-import hmac
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -52,10 +51,12 @@ def _number(params: Mapping[str, object], name: str, default: int) -> int:
 def _deny(
     account: SimulatedAccount, params: Mapping[str, object], text: str, now_ms: int
 ) -> Response | None:
-    signature = hmac.new(account.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
+    signature = str(params.get("signature"))
+    if re.fullmatch("[0-9A-F]{64}", signature):  # The case of hex is ignored, and not of base64.
+        signature = signature.lower()
     if not -_number(params, "recvWindow", 5000) <= _number(params, "timestamp", 0) - now_ms < 1000:
         return _error(*_DENIALS["clock"])
-    if str(params.get("signature")).lower() != signature:
+    if not account.has_signed(text, signature):
         return _error(*_DENIALS["signature"])
     return _error(*_DENIALS[account.denial]) if account.denial else None
 
@@ -108,7 +109,7 @@ def _report(order: TrueOrder, fill: TrueFill | None) -> Row:
     return row | ({"c": f"cancel_{order.id}", "C": _name(order)} if cancelled else {"C": ""})
 
 
-def _push_futures(segment: str, change: Change) -> Iterator[Frame]:
+def _push_futures(segment: str, change: Change) -> Iterator[Row]:
     if change.instrument is None or change.instrument.segment != segment:
         return
     fill, times = change.fill, {"E": change.time_ms, "T": change.time_ms}
@@ -200,14 +201,20 @@ def greet_futures(segment: str, client: Client) -> None:
 
 
 def _listen(client: Client, key: _ListenKey) -> None:
+    def is_wanted(event: Row) -> bool:
+        """USD-M sends only the events that the address names."""
+        return key.segment != "usdm" or event["e"] in client.params.get("events", "").split("/")
+
     def push(change: Change) -> Iterator[Frame]:
         if key.expiry_ms > client.time_ms:
-            yield from _push_futures(key.segment, change)
+            yield from filter(is_wanted, _push_futures(key.segment, change))
 
     def expire() -> None:
         key.expiry_ms = 0
         client.cancel_timer("listen key")
-        client.send({"e": "listenKeyExpired", "E": str(client.time_ms), "listenKey": key.text})
+        notice: Row = {"e": "listenKeyExpired", "E": str(client.time_ms), "listenKey": key.text}
+        if is_wanted(notice):
+            client.send(notice)
 
     def watch() -> None:
         if (left_ms := key.expiry_ms - client.time_ms) > 0:

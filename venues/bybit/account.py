@@ -3,8 +3,6 @@
 `BTCUSDT` is both a spot and a linear symbol, so every row keeps its category.
 """
 
-import hashlib
-import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
@@ -49,10 +47,6 @@ _HISTORY_SPAN_MS = 7 * 86_400_000
 # Signing: https://bybit-exchange.github.io/docs/v5/guide
 
 
-def _digest(signer: Signer, text: str) -> str:
-    return hmac.new(signer.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
-
-
 def _sign(signer: Signer, request: Request) -> Signed:
     # Reported: a cursor comes already escaped, and must go back as it came.
     query = "&".join(
@@ -64,7 +58,7 @@ def _sign(signer: Signer, request: Request) -> Signed:
         "X-BAPI-API-KEY": signer.key,
         "X-BAPI-TIMESTAMP": time_ms,
         "X-BAPI-RECV-WINDOW": _WINDOW_MS,
-        "X-BAPI-SIGN": _digest(signer, time_ms + signer.key + _WINDOW_MS + query),
+        "X-BAPI-SIGN": signer.sign(time_ms + signer.key + _WINDOW_MS + query),
     }
     return Signed(query=query, headers=headers)
 
@@ -72,7 +66,7 @@ def _sign(signer: Signer, request: Request) -> Signed:
 def _login(signer: Signer) -> str:
     # Reported: the documented margin of one second often fails.
     expiry_ms = signer.time_ns // NS_PER_MS + 10_000
-    args = [signer.key, expiry_ms, _digest(signer, f"GET/realtime{expiry_ms}")]
+    args = [signer.key, expiry_ms, signer.sign(f"GET/realtime{expiry_ms}")]
     return msgspec.json.encode({"op": "auth", "args": args}).decode()
 
 
@@ -412,6 +406,7 @@ _ADDRESSES = {
 } | {"demo": "wss://stream-demo.bybit.com/v5/private"}
 
 ACCOUNTS = Accounts(
+    private_keys=("rsa",),
     segments=(
         AccountSegment(
             markets=("linear", "inverse", "spot", "option"),
@@ -448,5 +443,5 @@ ACCOUNTS = Accounts(
             identify=_identify,
             rate=Rate(50, 1),
         ),
-    )
+    ),
 )

@@ -1,7 +1,5 @@
 """The accounts of the simulated Bybit: signatures, the private stream and the signed lists."""
 
-import hashlib
-import hmac
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -38,10 +36,6 @@ _DENIALS = {
     "permission": (10005, "Permission denied, please check your API key permissions."),
     "clock": (10002, "invalid request, please check your server timestamp or recv_window param"),
 }
-
-
-def _is_signed(account: SimulatedAccount, text: str, signature: object) -> bool:
-    return signature == hmac.new(account.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
 
 
 def _execution(fill: TrueFill) -> dict[str, object]:
@@ -133,7 +127,7 @@ def _log_in(client: Client, args: list[str | int]) -> str:
         return "Invalid apikey"
     if not isinstance(expiry, int) or expiry <= client.time_ms or account.denial == "clock":
         return "Params Error"
-    if not _is_signed(account, f"GET/realtime{expiry}", signature):
+    if not account.has_signed(f"GET/realtime{expiry}", signature):
         return "Invalid sign"
     client.state["account"] = account
     return ""
@@ -181,8 +175,8 @@ def _signed(answer: Callable[[SimulatedAccount, Call], Answer], call: Call) -> A
         return _DENIALS["key"]
     if not -_number(window, 5000) <= _number(stamp, 0) - call.time_ms < 1000:
         return _DENIALS["clock"]
-    if not _is_signed(
-        account, text := stamp + key + window + call.target.partition("?")[2], signature
+    if not account.has_signed(
+        text := stamp + key + window + call.target.partition("?")[2], signature
     ):
         # As the venue does, which puts the key in the error.
         return 10004, f"error sign! origin_string[{text}]"

@@ -4,8 +4,6 @@ A position row has no sequence and no time, so size comes from rows alone. One `
 message holds trades together with the row that they led to, which is all that orders the two.
 """
 
-import hashlib
-import hmac
 import re
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
@@ -13,6 +11,7 @@ from functools import partial
 from typing import Generic, Literal, TypeVar
 from urllib.parse import quote, urlencode
 
+import attrs
 import msgspec
 from msgspec import Raw, Struct
 
@@ -75,8 +74,7 @@ def _decode_time(message: bytes) -> int | None:
 
 
 def _digest(signer: Signer, data: str) -> str:
-    text = f"{signer.time_ns // NS_PER_MS}\n{signer.nonce}\n{data}"
-    return hmac.new(signer.secret.encode(), text.encode(), hashlib.sha256).hexdigest()
+    return signer.sign(f"{signer.time_ns // NS_PER_MS}\n{signer.nonce}\n{data}")
 
 
 def _sign(signer: Signer, request: Request) -> Signed:
@@ -171,6 +169,7 @@ class _Order(Struct):
     price: Raw = Raw(b"null")
     label: str | None = None
     reduce_only: bool = False
+    trigger_order_id: str | None = None
 
 
 class _Summary(Struct):
@@ -181,6 +180,8 @@ class _Summary(Struct):
 
 # As in BTC-FS-25DEC26_PERP: a strategy's code stands where any other name has its expiry.
 _COMBO = re.compile(r"[^-]+-[A-Z][A-Z0-9]*-\d.*")
+# A leg of a bracket has an id such as OTO-7 or ETH-OTO-7 until its first order fills.
+_PLACEHOLDER = re.compile(r"(?:\w+-)?OTO-\w+")
 # Any other state keeps its room until REST no longer lists the order. That includes "triggered",
 # since the order that a trigger sets off may not have been shown yet.
 _ENDINGS: dict[str, Literal["filled", "cancelled", "rejected"]] = {
@@ -241,7 +242,7 @@ def _orders(rows: Iterable[_Order]) -> Iterator[OrderData]:
         price = bytes(row.price)
         # An order that waits for its trigger has no `filled_amount`.
         implied = row.amount if row.order_state == "filled" else Decimal(0)
-        yield OrderData(
+        order = OrderData(
             symbol=row.instrument_name,
             id=row.order_id,
             client_order_id=row.label or "",
@@ -253,6 +254,13 @@ def _orders(rows: Iterable[_Order]) -> Iterator[OrderData]:
             reduce_only=row.reduce_only,
             venue_ns=row.last_update_timestamp * NS_PER_MS,
         )
+        successor = row.trigger_order_id if row.order_state == "triggered" else None
+        if successor and successor != row.order_id and _PLACEHOLDER.fullmatch(row.order_id):
+            # Reported: it then shows its whole amount as filled, although nothing has traded. Its
+            # successor's own row may come later, so the room is handed over here.
+            yield attrs.evolve(order, id=successor, filled=Decimal(0))
+            order = attrs.evolve(order, state="ended", filled=Decimal(0))
+        yield order
 
 
 _read_price = msgspec.json.Decoder(Decimal).decode
@@ -405,10 +413,16 @@ def _find_order(instrument: Instrument, label: str) -> Query:
 assert _MARKETS.timing is not None
 
 ACCOUNTS = Accounts(
+    private_keys=(),
     segments=(
         AccountSegment(
             kinds=("perpetual", "future", "option", "spot"),
-            omits=("other subaccounts", "open combo orders", "open orders placed through Starbase"),
+            omits=(
+                "other subaccounts",
+                "open combo orders",
+                "open orders placed through Starbase",
+                "isolated positions",
+            ),
             clock=_MARKETS.timing.clock,
             decode_clock=_MARKETS.timing.decode_clock,
             decode_reply_time=_decode_time,
@@ -441,5 +455,5 @@ ACCOUNTS = Accounts(
             # running out of them ends its session.
             rate=Rate(10, 1),
         ),
-    )
+    ),
 )

@@ -235,6 +235,7 @@ assert _MARKETS.timing is not None
 
 ACCOUNTS = Accounts(
     passphrase=True,
+    private_keys=(),
     segments=(
         AccountSegment(
             kinds=("perpetual", "future", "option", "spot"),
