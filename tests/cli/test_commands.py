@@ -149,6 +149,11 @@ def test_flags_override_the_file(cli, served, address, tmp_path):
         ("watch okx:BTC-USDT --channels trade", "Did you mean 'trades'?"),
         ("watch okx:BTC-USDT --depth 0", "'--depth': Expected a whole number above 0"),
         ("watch okx:BTC-USDT --duration nan", "'--duration': Expected a number of seconds"),
+        (
+            "watch okx:BTC-USDT --lag-s-max 0",
+            "'--lag-s-max': Expected a number of seconds above 0, or",
+        ),
+        ("watch okx:BTC-USDT --user-agent café", "'--user-agent': The user agent must be one line"),
         ("watch okx:BTC-USDT --endpoint okx", "Write VENUE=URL"),
         ("watch okx:BTC-USDT --environment okx=eaa", "Did you mean 'eea'?"),
         ("watch okx:BTC-USDT --rotate-s 5", "no recording to rotate"),

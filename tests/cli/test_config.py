@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import ROOT
 from venuekit import UsageError, open_feed
-from venuekit.feed.config import FILE_BYTES_MAX, Config, load_config, override
+from venuekit.feed.config import FILE_BYTES_MAX, Config, load_config, override, read_lag_bound
 
 DOCUMENTED = re.search(r"```toml\n(.*?)```", (ROOT / "docs/command-line.md").read_text(), re.S)[1]
 
@@ -32,6 +32,8 @@ def test_the_documented_file_sets_every_option_of_open_feed(load, tmp_path):
         "record": tmp_path / "day.jsonl.gz",
         "rotate_bytes": 500_000_000,
         "rotate_s": 3600,
+        "lag_s_max": 5,
+        "user_agent": "mydesk/1.0",
         "environments": {"okx": "eea"},
         "endpoints": {"binance": "http://127.0.0.1:9000"},
     }
@@ -88,6 +90,9 @@ def test_an_empty_file_is_the_defaults(load):
         ("[subscribe]\nmarkets = ['okex:BTC-USDT']", "Did you mean 'okx'?"),
         ("[feed]\nrotate_s = nan", "feed.rotate_s: Expected a number of seconds"),
         ("[feed]\nrotate_s = '1,5'", "feed.rotate_s: Expected a number of seconds"),
+        ("[feed]\nlag_s_max = 0", "feed.lag_s_max: Expected a number of seconds above 0, or 'off'"),
+        ('[feed]\nuser_agent = "a\\nb: c"', "feed.user_agent: The user agent must be one line"),
+        ("[feed]\nlag_s_max = true", "feed.lag_s_max: Expected a number of seconds"),
         ("[feed.environments]\nokx = 'eaa'", "feed.environments: okx: There is no okx environment"),
         ("[feed.endpoints]\nokx = 'localhost'", "feed.endpoints: okx: The endpoint of okx must"),
         ('[feed]\nrecord = "C:\\temp\\new"', "feed.record: Expected a file's name. One with back"),
@@ -132,3 +137,12 @@ def test_overrides_replace_values_and_merge_tables(load):
     options = override(config, depth=None, rotate_s=None).feed_options
     assert (options["book_levels"], options["proxy"], options["rotate_s"]) == (70, "", 3600)
     assert options["environments"] == {"okx": "eea", "bybit": "testnet"}
+
+
+@pytest.mark.parametrize("off", ["'off'", "' None '", "false", "'FALSE'", "inf"])
+def test_a_lag_bound_that_is_off_survives_overrides(load, off):
+    config = load(f"[feed]\nlag_s_max = {off}")
+    assert override(config, lag_s_max=None).feed_options == {"lag_s_max": None}
+    assert override(config, lag_s_max=read_lag_bound("2.5s")).feed_options == {"lag_s_max": 2.5}
+    flagged = override(load(DOCUMENTED), lag_s_max=read_lag_bound("off"))
+    assert flagged.feed_options["lag_s_max"] is None

@@ -12,7 +12,7 @@ from venuekit.cli.table import Layout, Row, figure
 from venuekit.feed.health import MarketHealth
 
 
-def row(market, price="9.5", state="synchronized", reason=None, depth=1):
+def row(market, price="9.5", state="synchronized", reason=None, depth=1, lag_s=None):
     health = MarketHealth(
         market=market,
         channel="book",
@@ -24,6 +24,7 @@ def row(market, price="9.5", state="synchronized", reason=None, depth=1):
         rate_per_s=1,
         gaps=0,
         resyncs=0,
+        lag_s=lag_s,
     )
     levels = (Level(Decimal(price), Decimal("1e13")),) * depth
     update = BookUpdate(market, 1, True, levels[0], levels[0], Changes(), levels, levels, 1, 1)
@@ -81,3 +82,11 @@ def test_a_price_is_whole_or_absent_and_the_table_fits(digits, exponent, name, w
     assert max(map(cell_len, text.splitlines())) <= width
     assert "…" not in text
     assert (figure(price) in text.split()) or (width < 80 and "bid" not in text)
+
+
+def test_the_lag_is_shown_within_80_columns():
+    late = row("binance:BTC-USDT-PERP", state="synchronizing", reason="lagging", lag_s=34.2)
+    lines = render([late, row("okx:BTC-USDT", "104250.15", lag_s=0.04)]).splitlines()
+    assert [line.split()[-1] for line in lines] == ["lag", "34.2s", "0.0s"]
+    assert ("lagging" in lines[1], "104250.15" in lines[2]) == (True, True)
+    assert max(map(cell_len, lines)) <= 80

@@ -17,14 +17,14 @@ MARKUP = "<b>x</b>"
 
 
 @asynccontextmanager
-async def open_desk(**options):
+async def open_desk(lag_s_max=5, **options):
     """Two books, a gateway, and an account that is named in markup and long 2 BTC."""
     async with open_simulator("bybit", in_memory=True) as sim:
         account = sim.add_account("bybit", MARKUP)
         account.trade(PERP, "buy", 2)
         tables = {"accounts": {MARKUP: account.settings}, "limits": {"BTC": {"max_net": 10}}}
         async with (
-            sim.open_feed() as feed,
+            sim.open_feed(lag_s_max=lag_s_max) as feed,
             sim.open_inventory(tables) as inventory,
             feed.subscribe(PERP, SPOT, handler=id),
             feed.subscribe(PERP, channels=["trades"], handler=id) as trades,

@@ -185,3 +185,24 @@ def test_it_asks_for_the_token_greys_out_when_cut_off_and_reconnects(page):
         leave(page)
     # The browser itself reports each request that is refused or fails.
     page.errors[:] = [each for each in page.errors if "Failed to load resource" not in each]
+
+
+def test_a_market_that_falls_behind_shows_its_lag_and_no_prices(page):
+    with running(partial(open_desk, lag_s_max=1)) as desk:
+        page.goto(desk.url)
+        rows = panel(page, "Markets").locator("tbody tr")
+        expect(rows.last).to_contain_text(PRICE)
+        page.wait_for_timeout(1500)  # The feed must first have seen the venue on time.
+        desk.do(partial(desk.sim.delay_data, PERP, 2.5, over_s=3))
+        expect(rows.first).to_contain_text(re.compile(f"{PERP}.*lagging"))
+        expect(rows.first.locator(".late")).to_have_text(re.compile(r"[12]\.\d s"))
+        assert not PRICE.search(rows.first.inner_text())
+        rows.first.get_by_role("link").click()
+        expect(panel(page, "Ladder")).to_contain_text("the book is behind the venue")
+        expect(panel(page, "Trades")).to_contain_text(re.compile(r"not current.*lagging.*\d,\d{3}"))
+        page.set_viewport_size({"width": 375, "height": 700})
+        expect(page.locator(".figures .late")).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        desk.do(desk.sim.delay_data, PERP, 0)
+        expect(panel(page, "Ladder")).to_contain_text(PRICE)
+        leave(page)

@@ -13,6 +13,7 @@ from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk, until
 from tests.support import ROOT
 from venuekit.cli.board import Board
 from venuekit.monitor import connections, taps, views
+from venuekit.monitor.metrics import render
 from venuekit.monitor.observer import Observer
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_nursery
@@ -284,3 +285,44 @@ async def test_a_sharded_feed_is_shown():
                 await trio.sleep(0.1)
         assert "venuekit_ready 1.0" in (await client.get(f"{url}/metrics")).text
         nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("asleep", [False, True])
+@pytest.mark.parametrize("reader", ["page", "ladder", "ready", "metrics", "table"])
+async def test_the_first_look_after_a_pause_offers_no_old_price(reader, asleep, autojump_clock):
+    async with open_simulator("bybit", in_memory=True) as sim, sim.open_feed() as feed:
+        observer, board = Observer(feed), Board(feed)
+        is_trusted = {
+            "page": lambda: views.sample(observer, {})["summary"]["synchronized"] == 1,
+            "ladder": lambda: observer.levels(PERP, 1) is not None,
+            "ready": lambda: not observer.read().reasons(),
+            "metrics": lambda: b"\nvenuekit_ready 1" in render(observer.read()),
+            "table": lambda: board.rows()[0].trusted,
+        }[reader]
+        async with feed.subscribe(PERP, handler=board.take):
+            await feed.wait_synchronized()
+            await trio.sleep(3)
+            assert is_trusted()
+            sim.pause_process(20, asleep=asleep)
+            assert not is_trusted()
+            await feed.wait_synchronized()
+            assert is_trusted()
+
+
+async def test_lag_reaches_the_metrics_the_probe_and_the_page(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(PERP, channels=["book", "trades"], handler=id),
+    ):
+        await trio.sleep(5)
+        sim.lag("bybit", 8, over_s=16)
+        await trio.sleep(25)
+        reading, data = Observer(feed).read(), views.sample(Observer(feed), {})["data"]
+    figures = re.findall(r"(?m)^venuekit_(\w+)_lag_seconds\S* (.*)", render(reading).decode())
+    assert [kind for kind, _ in figures] == ["market", "market", "connection"]
+    assert [float(value) for _, value in figures] == pytest.approx([8] * 3, abs=1.5)
+    assert reading.reasons()[0].startswith(f"{PERP} book is synchronizing (lagging: ")
+    [row] = data["rows"]
+    assert (row["reason"], row["bid"], row["troubled"]) == ("lagging", None, ["trades: lagging"])
+    assert data["lag_s_worst"] == pytest.approx(8, abs=1.5)

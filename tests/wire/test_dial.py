@@ -58,13 +58,14 @@ class World:
         self.dialed, self.tunnels, self.heads, self.closes = [], [], [], []
         self.hung_up = trio.Event()
         self.ports = {}
+        self.proxy_heads = []
 
-    def dialer(self, proxy=None):
+    def dialer(self, proxy=None, user_agent=None):
         async def open_stream(host, port):
             self.dialed.append(f"{host}:{port}")
             return await self._connect(port)
 
-        return Dialer(Network(open_stream=open_stream), proxy)
+        return Dialer(Network(open_stream=open_stream), proxy, user_agent)
 
     async def _connect(self, port):
         return await trio.open_tcp_stream("127.0.0.1", self.ports[port])
@@ -84,7 +85,7 @@ class World:
                 await sink.send_all(data)
             nursery.cancel_scope.cancel()
 
-        head = await read_head(stream)
+        self.proxy_heads.append(head := await read_head(stream))
         method, target, _ = head.decode().split(None, 2)
         if b"Proxy-Authorization: Basic " + BASIC + b"\r\n" not in head:
             return await stream.send_all(b"HTTP/1.1 407 Who?\r\nContent-Length: 0\r\n\r\n")
@@ -269,3 +270,19 @@ async def test_a_close_frame_follows_a_send_that_was_cancelled_at_any_point(secu
                 scope.cancel()
         await world.hung_up.wait()
     assert world.closes == [1000]
+
+
+@each_way
+@pytest.mark.parametrize(("given", "sent"), [(None, b"venuekit"), (" desk/1 (x)\n", b"desk/1 (x)")])
+async def test_the_venue_and_the_proxy_are_each_sent_one_user_agent(ask, given, sent):
+    async with open_world() as world:
+        await ask(world.dialer(PROXY, given))
+    for head in (world.proxy_heads[0], world.heads[0]):
+        fields = [line.partition(b": ") for line in head.split(b"\r\n")]
+        assert [value for name, _, value in fields if name.lower() == b"user-agent"] == [sent]
+
+
+@pytest.mark.parametrize("value", ["", " ", "a\r\nCookie: b", "a\0", "café", "a" * 513, b"a", 1])
+def test_a_user_agent_that_would_break_the_header_is_refused(value):
+    with pytest.raises(UsageError, match="The user agent must be one line"):
+        Dialer(Network(), None, value)

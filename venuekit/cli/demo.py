@@ -31,6 +31,7 @@ _TITLE = "Simulated venues with faults. A book shows prices only while synchroni
 @flags.depth
 @flags.recording
 @flags.duration
+@flags.lag
 @flags.seed
 @dashboard.flag
 @flags.reporting

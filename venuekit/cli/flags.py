@@ -7,8 +7,10 @@ from typing import Any, TypeAlias, TypeVar
 
 import click
 
+from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed import config
 from venuekit.model.errors import UsageError
+from venuekit.wire.dial import USER_AGENT, parse_user_agent
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator: TypeAlias = Callable[[Command], Command]
@@ -106,6 +108,13 @@ recording = _together(
         help="Begin a new part after this many seconds, or a time such as 1h.",
     ),
 )
+lag = option(
+    "--lag-s-max",
+    read=config.read_lag_bound,
+    metavar="S",
+    help=f"Distrust a market that is more than this far behind its venue, or 'off'. By default, "
+    f"{LAG_S_MAX} s.",
+)
 connecting = _together(
     _by_venue("endpoint", "URL", "Reach a venue at this scheme, host and port. Repeatable."),
     _by_venue("environment", "NAME", "Use a venue's testnet or region. Repeatable."),
@@ -115,5 +124,12 @@ connecting = _together(
         metavar="URL",
         help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and its kin.",
     ),
+    option(
+        "--user-agent",
+        read=parse_user_agent,
+        metavar="TEXT",
+        help=f"The User-Agent of REST and WebSocket requests. By default, {USER_AGENT}.",
+    ),
+    lag,
     click.option("--config", "config_file", metavar="FILE", help="A TOML file; flags override it."),
 )

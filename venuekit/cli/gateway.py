@@ -39,7 +39,7 @@ _OWN_FLAGS = (
     "redis",
     "forward",
 )
-_VENUE_FLAGS = ("endpoints", "environments", "proxy")
+_VENUE_FLAGS = ("endpoints", "environments", "proxy", "user_agent")
 _RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
 
 
@@ -117,8 +117,8 @@ def gateway(
         feed_options = _feed_options(config, settings)
     elif any(given[name] is not None for name in _RECORDING_FLAGS + unused):
         raise click.UsageError(
-            "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy "
-            "and --record to `venuekit publish`."
+            "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy, "
+            "--user-agent and --record to `venuekit publish`."
         )
     else:
         feed_options = {}

@@ -15,11 +15,11 @@ from venuekit.model.events import BookUpdate, Event, Level, Quote, Ticker, Trade
 from venuekit.model.numbers import EXACT, plain
 
 _WORDS = ("market", "channel", "state", "reason")
-_FIGURES = ("bid size", "bid", "ask", "ask size", "last", "messages", "gaps", "msg/s", "age")
+_FIGURES = ("bid size", "bid", "ask", "ask size", "last", "messages", "gaps", "msg/s", "age", "lag")
 # What gives way in a narrow terminal, first to last.
 _SIZES, _COUNTS = ("bid size", "ask size"), ("msg/s", "messages")
-_SPARE = (_SIZES, ("gaps",), _COUNTS, ("age",), ("last",))
-_SPARE_WITH_DEPTH = (("gaps",), _COUNTS, ("age",), ("last",), _SIZES)
+_SPARE = (_SIZES, ("gaps",), _COUNTS, ("age",), ("lag",), ("last",))
+_SPARE_WITH_DEPTH = (("gaps",), _COUNTS, ("age",), ("lag",), ("last",), _SIZES)
 _LAST_RESORT = (("reason",), ("bid", "ask"))
 _COLOURS = {"synchronized": "green", "disconnected": "red", "ended": "red"}
 _DIGITS_MAX = 12
@@ -40,7 +40,7 @@ class Row:
 class Layout:
     """Columns only grow from one frame to the next, so that the table does not jitter.
 
-    With `totals` it counts messages and gaps, in place of the rate and the age.
+    With `totals` it counts messages and gaps, in place of the rate, the age and the lag.
     """
 
     def __init__(self, *, totals: bool = False) -> None:
@@ -123,6 +123,7 @@ class Layout:
             line |= {"messages": f"{health.messages:,}", "gaps": f"{health.gaps:,}"}
         else:
             line |= {"msg/s": f"{health.rate_per_s:,.0f}", "age": age(health.age_s)}
+            line["lag"] = age(health.lag_s)
         if isinstance(event, BookUpdate | Quote | Ticker):
             line |= _prices(event.bid, event.ask)
         elif health.channel != "trades":

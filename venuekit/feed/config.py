@@ -6,6 +6,7 @@ are refused, since a misspelt `environments` that was passed over would mean the
 
 import difflib
 import json
+import math
 import os
 import re
 import tomllib
@@ -26,7 +27,7 @@ from venuekit.feed.options import choose, choose_channels
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.events import Channel
 from venuekit.model.names import parse_name
-from venuekit.wire.dial import parse_address
+from venuekit.wire.dial import parse_address, parse_user_agent
 
 FILE_BYTES_MAX = 2**20
 POSITION_SECTIONS = ("accounts", "limits", "inventory")
@@ -34,6 +35,7 @@ POSITION_SECTIONS = ("accounts", "limits", "inventory")
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _BYTES |= {"kib": 2**10, "mib": 2**20, "gib": 2**30}
+_OFF = ("off", "none", "false", "no", "inf")
 _AMOUNT = re.compile(r"(\+?(?:\d[\d_]{0,30}\.?\d{0,30}|\.\d{1,30})(?:e[-+]?\d\d?)?)\s*([a-z]*)")
 
 Layout: TypeAlias = Mapping[str, Mapping[str, Callable[[object], object]]]
@@ -60,6 +62,8 @@ class Config:
         options = dict(self._feed)
         if self.depth and self.depth > options.get("book_levels", Settings().book_levels):
             options["book_levels"] = self.depth
+        if options.get("lag_s_max") == math.inf:
+            options["lag_s_max"] = None
         return options
 
 
@@ -115,6 +119,8 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> Layout:
             "record": partial(read_path, folder),
             "rotate_bytes": read_bytes,
             "rotate_s": read_seconds,
+            "lag_s_max": read_lag_bound,
+            "user_agent": lambda value: parse_user_agent(read_text(value)),
         },
     }
 
@@ -223,6 +229,14 @@ def read_bytes(value: object) -> int:
 
 def read_seconds(value: object) -> float:
     what = "a number of seconds above 0, or a time such as '15m' or '1h'"
+    return float(_read_amount(value, _SECONDS, what, whole=False))
+
+
+def read_lag_bound(value: object) -> float:
+    """A bound that is turned off is infinite, because to `override` None means "not given"."""
+    if str(value).strip().lower() in _OFF:
+        return math.inf
+    what = "a number of seconds above 0, or 'off'"
     return float(_read_amount(value, _SECONDS, what, whole=False))
 
 

@@ -50,6 +50,7 @@ class Settings:
     rotate_bytes: int | None = None
     rotate_s: float | None = None
     lag_s_max: float | None = LAG_S_MAX
+    user_agent: str | None = None
 
 
 def open_feed(
@@ -65,6 +66,7 @@ def open_feed(
     rotate_bytes: int | None = None,
     rotate_s: float | None = None,
     lag_s_max: float | None = LAG_S_MAX,
+    user_agent: str | None = None,
 ) -> AbstractAsyncContextManager["LiveFeed"]:
     """Open a feed. It owns every task, and leaving the block is the whole shutdown.
 
@@ -83,6 +85,7 @@ def open_feed(
         rotate_s: Start a new part after this long.
         lag_s_max: How far behind the venue a channel may be and still count as synchronized. None
             turns the check off.
+        user_agent: The User-Agent of REST requests and WebSocket handshakes. None sends "venuekit".
 
     Raises:
         UsageError: On entering, if an argument is wrong.
@@ -139,7 +142,7 @@ class LiveFeed(Feed):
         for name, interval_ms in (settings.book_intervals_ms or {}).items():
             options.check_count(f"The book interval of {name}", interval_ms)
             self._intervals_ms[self._adapters.get(name).name] = interval_ms
-        dialer = Dialer(network, settings.proxy)
+        dialer = Dialer(network, settings.proxy, settings.user_agent)
         self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
         self._shared = Shared(
             dialer=dialer,

@@ -78,6 +78,7 @@ def _markets(health: Health) -> Iterator[Metric]:
         (((*values, x.state, x.reason or ""), 1) for values, x in rows),
     )
     yield each("market_age_seconds", "Time since its last message.", lambda x: x.age_s)
+    yield each("market_lag_seconds", "How far behind the venue it is.", lambda x: x.lag_s)
     yield each("market_messages_total", "Messages received.", lambda x: x.messages)
     yield each("market_gaps_total", "Gaps found.", lambda x: x.gaps)
     yield each("market_resyncs_total", "Times that it regained sync.", lambda x: x.resyncs)
@@ -94,6 +95,7 @@ def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
     yield each("connection_up", "1 while it is connected.", lambda x: x.connected)
     yield each("connection_reconnects_total", "Times that it reconnected.", lambda x: x.reconnects)
     yield each("connection_round_trip_seconds", "The last heartbeat's.", lambda x: x.round_trip_s)
+    yield each("connection_lag_seconds", "How far behind the venue it is.", lambda x: x.lag_s)
     yield each("connection_unreadable_total", "Frames that made no sense.", lambda x: x.unreadable)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 from typing import NamedTuple, NoReturn
 
+import attrs
 import trio
 
 from venuekit.feed.feed import Feed
@@ -68,7 +69,7 @@ class Observer:
         self._drifts: Counter[tuple[str, bool]] = Counter()
         self._numbers: dict[Stream, int] = {}
         self._counter = count(1)
-        self._sampled: tuple[float, Reading] | None = None
+        self._sampled: tuple[float, int, Reading] | None = None
 
     def read(self) -> Reading:
         health = self.feed.health() if self.feed else None
@@ -85,14 +86,27 @@ class Observer:
         )
 
     def sample(self) -> Reading:
-        """A reading that all open pages share, so that more of them cost little more."""
-        if self._sampled is None or trio.current_time() - self._sampled[0] >= SAMPLE_S:
-            self._sampled = trio.current_time(), self.read()
-        return self._sampled[1]
+        """A reading whose verdicts are of this instant.
+
+        Open pages share the feed's counts and rates for as long as no channel changes its state,
+        so that more of them cost little more.
+        """
+        if not isinstance(self.feed, Feed):
+            return self.read()
+        self.feed._review()
+        now_s, changes = trio.current_time(), self.feed._changed.count
+        if self._sampled is not None:
+            sampled_s, sampled_changes, reading = self._sampled
+            if changes == sampled_changes and now_s - sampled_s < SAMPLE_S:
+                holdings = self._holdings(self.inventory) if self.inventory else None
+                return attrs.evolve(reading, holdings=holdings)
+        self._sampled = now_s, changes, (reading := self.read())
+        return reading
 
     def levels(self, market: str, depth: int) -> tuple[Sequence[Level], Sequence[Level]] | None:
         """The best bids and asks, only if the book is synchronized at this instant."""
         if isinstance(self.feed, Feed):
+            self.feed._review()
             now = self.feed._snapshot(market, depth)  # `book` would make every level a Decimal.
             return (now.bids or (), now.asks or ()) if isinstance(now, BookUpdate) else None
         try:
@@ -128,7 +142,7 @@ class Observer:
 
     async def _follow_states(self, feed: Feed) -> NoReturn:
         while True:
-            changes, self._sampled = feed._changed.count, None
+            changes = feed._changed.count
             self.timeline.note((topic.status, topic.resyncs) for topic in feed._topics.values())
             await trio.sleep(_SCAN_PAUSE_S)
             await feed._changed.wait_for(lambda: feed._changed.count != changes)  # noqa: B023

@@ -82,6 +82,11 @@ def _markets(observer: Observer, reading: Reading, query: Query) -> Data:
         "rate_per_s": sum(each.rate_per_s for each in channels),
         "gaps": sum(each.gaps for each in channels),
         "resyncs": sum(each.resyncs for each in channels),
+        "lag_s_worst": max(
+            (x.lag_s for each in markets.values() for x in each if x.lag_s is not None),
+            default=None,
+        ),
+        "lagging": sum(any(x.reason == "lagging" for x in each) for each in markets.values()),
         "connections": len(connections),
         "connected": sum(each.connected for each in connections),
         "timeline": _grouped(
@@ -190,7 +195,7 @@ def _gateway(_: Observer, reading: Reading, query: Query) -> Data:
 def _market_row(observer: Observer, channels: Sequence[MarketHealth]) -> Data:
     main, *others = channels
     row = attrs.asdict(main, recurse=False) | {"bid": None, "ask": None, "spread": None}
-    row["troubled"] = [f"no {x.channel}: {x.state}" for x in others if x.state != "synchronized"]
+    row["troubled"] = [_describe_trouble(x) for x in others if x.state != "synchronized"]
     if main.channel == "book" and main.state == "synchronized":
         if (levels := observer.levels(main.market, 1)) is None:  # Lost since the reading.
             return row | {"state": "synchronizing"}
@@ -199,6 +204,12 @@ def _market_row(observer: Observer, channels: Sequence[MarketHealth]) -> Data:
         if bid and ask:
             row["spread"] = plain(EXACT.subtract(ask.price, bid.price))
     return row
+
+
+def _describe_trouble(channel: MarketHealth) -> str:
+    if channel.reason in ("lagging", "halted"):  # Its messages may well be arriving.
+        return f"{channel.channel}: {channel.reason}"
+    return f"no {channel.channel}: {channel.state}"
 
 
 def _position_row(position: Position) -> Data:

@@ -65,6 +65,7 @@ async def open_sharded_feed(
     endpoints: Mapping[str, str] | None = None,
     proxy: str | None = None,
     message_bytes_max: int = MESSAGE_BYTES_MAX,
+    user_agent: str | None = None,
 ) -> AsyncIterator[ShardedFeed]:
     """Keep the markets' books in worker processes, until the block ends.
 
@@ -93,6 +94,7 @@ async def open_sharded_feed(
         "environments": dict(environments or {}),
         "endpoints": dict(endpoints or {}),
         "proxy": proxy,
+        "user_agent": user_agent,
         "message_bytes_max": message_bytes_max,
     }
     # Made and dropped, so that a mistake is found before any process is started.

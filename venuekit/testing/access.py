@@ -1,6 +1,7 @@
 """What stands between a client and a venue: outages, refusals and latency."""
 
 import math
+from collections.abc import Mapping
 from random import Random
 
 import trio
@@ -17,6 +18,7 @@ class Access:
     def __init__(self, dice: Random) -> None:
         self._common_lag = Ramp()
         self._uneven_lag = Ramp()
+        self.needs_user_agent = False
         self._dice = dice
         self._status = _UNAVAILABLE
         self._refusing_until_s = self._down_until_s = self._hanging_up_until_s = -math.inf
@@ -51,6 +53,10 @@ class Access:
 
     def is_too_soon(self) -> bool:
         return self._told_s < trio.current_time() < self._retry_s
+
+    def screen(self, headers: Mapping[str, str]) -> Response | None:
+        """The answer of the venue's firewall, if it stops the request."""
+        return _page(403) if self.needs_user_agent and not headers.get("user-agent") else None
 
     def refuse_handshake(self) -> Response | None:
         now_s = trio.current_time()

@@ -100,12 +100,12 @@ class Call(_Caller):
         return market.snapshot(depth)
 
     async def answer(self) -> Response:
-        self._exchange.log("http", None, self.target)
+        self._exchange.log("http", None, self.target, self.headers.get("user-agent"))
         access = self._exchange.access
         lag_s = access.lag_s(access.draw_share())
         if access.is_too_soon():
             self.breach("a request before the time in Retry-After")
-        response = access.refuse_request(lag_s) or self._respond()
+        response = access.screen(self.headers) or access.refuse_request(lag_s) or self._respond()
         await trio.sleep(self._delay_s + lag_s)
         return response
 

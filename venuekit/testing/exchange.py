@@ -36,13 +36,15 @@ class LoggedRequest:
     """Something that a client sent, at `at_s` on Trio's clock.
 
     `text` is the message, or the path and query for "connect" and "http". Connections count from
-    1 on each venue; `connection` is None for "http".
+    1 on each venue; `connection` is None for "http". `user_agent` is the header of a "connect" or
+    an "http", if it had one.
     """
 
     at_s: float
     kind: Kind
     connection: int | None
     text: str
+    user_agent: str | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -116,9 +118,11 @@ class Exchange:
     def time_ms(self) -> int:
         return (self.settings.clock.time_ns() + self.clock_error_ns) // 1_000_000
 
-    def log(self, kind: Kind, connection: int | None, text: str) -> None:
+    def log(
+        self, kind: Kind, connection: int | None, text: str, user_agent: str | None = None
+    ) -> None:
         text = text[:_REQUEST_LENGTH_MAX]
-        self.requests.append(LoggedRequest(trio.current_time(), kind, connection, text))
+        self.requests.append(LoggedRequest(trio.current_time(), kind, connection, text, user_agent))
 
     def violation(self, text: str) -> None:
         if len(self.settings.violations) < _VIOLATIONS_MAX:

@@ -89,11 +89,12 @@ async def _upgrade(
     exchange: Exchange, stream: trio.abc.Stream, http: h11.Connection, call: Call
 ) -> None:
     number = exchange.connects = exchange.connects + 1
-    exchange.log("connect", number, call.target)
+    exchange.log("connect", number, call.target, call.headers.get("user-agent"))
     socket = route(exchange.venue.sockets, call.path)
     if socket is None:
         return await _respond(stream, http, not_found(exchange.venue.sockets))
-    if refusal := exchange.access.refuse_handshake() or _refusal(exchange, socket, call):
+    refusal = exchange.access.screen(call.headers) or exchange.access.refuse_handshake()
+    if refusal := refusal or _refusal(exchange, socket, call):
         return await _respond(stream, http, refusal)
     protocol = WSConnection(ConnectionType.SERVER)
     headers = [(name.encode(), value.encode("latin-1")) for name, value in call.headers.items()]

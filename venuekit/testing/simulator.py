@@ -326,6 +326,10 @@ class Simulator:
         _check_duration("for_s", for_s)
         self._exchange(venue).access.refuse(status, for_s)
 
+    def require_user_agent(self, venue: str) -> None:
+        """From now on, answer 403 to a request or handshake with no User-Agent, as firewalls do."""
+        self._exchange(venue).access.needs_user_agent = True
+
     def lag(self, venue: str, delay_s: float, *, over_s: float = 0) -> None:
         """Delay all that a venue sends, in order: data, pongs, private streams and REST replies.
 

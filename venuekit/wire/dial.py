@@ -3,6 +3,7 @@
 import base64
 import ipaddress
 import os
+import re
 import ssl
 import urllib.request
 from functools import cached_property
@@ -17,6 +18,8 @@ from venuekit.wire.tls import TlsStream
 
 CONNECT_S_MAX = 10
 HEAD_BYTES_MAX = 64 * 1024
+USER_AGENT = "venuekit"
+USER_AGENT_LENGTH_MAX = 512
 _PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
 
 
@@ -38,11 +41,25 @@ def parse_address(text: str, what: str, schemes: tuple[str, ...]) -> httpx.URL:
     )
 
 
+def parse_user_agent(text: object) -> str:
+    """Raises UsageError for a value that would break the header."""
+    value = text.strip() if isinstance(text, str) else ""
+    if len(value) > USER_AGENT_LENGTH_MAX or not re.fullmatch("[ -~]+", value):
+        raise UsageError(
+            f"The user agent must be one line of 1 to {USER_AGENT_LENGTH_MAX} printable ASCII "
+            "characters, such as 'mydesk/1.0'."
+        )
+    return value
+
+
 class Dialer:
     """With no `proxy`, the environment's is used (HTTPS_PROXY, ALL_PROXY, NO_PROXY and so on)."""
 
-    def __init__(self, network: Network, proxy: str | None = None) -> None:
+    def __init__(
+        self, network: Network, proxy: str | None = None, user_agent: str | None = None
+    ) -> None:
         self.network = network
+        self.user_agent = USER_AGENT if user_agent is None else parse_user_agent(user_agent)
         self._proxy = parse_address(proxy, "The proxy", ("http", "https")) if proxy else None
         self._from_environment = proxy is None and network.http is None
 
@@ -88,7 +105,7 @@ class Dialer:
         try:
             stream = await self._secure(stream, first)
             if proxy is not None:
-                await _tunnel(stream, proxy, url)
+                await _tunnel(stream, proxy, url, self.user_agent)
                 stream = await self._secure(stream, url)
             # httpcore forgets to close a new connection whose request is already cancelled.
             await trio.lowlevel.checkpoint_if_cancelled()
@@ -140,9 +157,11 @@ def http_client() -> h11.Connection:
     return h11.Connection(h11.CLIENT, max_incomplete_event_size=2 * HEAD_BYTES_MAX)
 
 
-async def _tunnel(stream: trio.abc.Stream, proxy: httpx.URL, url: httpx.URL) -> None:
+async def _tunnel(
+    stream: trio.abc.Stream, proxy: httpx.URL, url: httpx.URL, user_agent: str
+) -> None:
     target = _authority(url)
-    headers = [("Host", target)]
+    headers = [("Host", target), ("User-Agent", user_agent)]
     if proxy.userinfo:
         login = base64.b64encode(f"{proxy.username}:{proxy.password}".encode()).decode()
         headers.append(("Proxy-Authorization", f"Basic {login}"))

@@ -12,7 +12,7 @@ import trio
 
 from venuekit.adapter.venue import Request, Signed
 from venuekit.model.errors import VenueUnavailable
-from venuekit.wire.dial import Dialer, root_cause
+from venuekit.wire.dial import USER_AGENT, Dialer, root_cause
 from venuekit.wire.lines import is_line_address
 from venuekit.wire.links import open_link
 from venuekit.wire.pacing import Budget
@@ -88,9 +88,14 @@ class RestClient:
         self._slots = {priority: trio.Semaphore(_IN_FLIGHT_MAX) for priority in _SHARES}
         self._lines = is_line_address(address)
         url = httpx.URL("" if self._lines else address)  # A socket's path need not be a URL.
+        sent = httpx.Headers({"accept-encoding": "gzip"})
+        sent.update(headers)
+        # An adapter's own User-Agent replaces our default, but not one that the user has set.
+        if dialer.user_agent != USER_AGENT or "user-agent" not in sent:
+            sent["user-agent"] = dialer.user_agent
         self._client = httpx.AsyncClient(
             transport=dialer.network.http or DialedTransport(dialer, url),
-            headers={"user-agent": "venuekit", "accept-encoding": "gzip", **headers},
+            headers=sent,
             timeout=_SILENCE_S_MAX,
             trust_env=False,
         )

@@ -168,7 +168,11 @@ async def open_link(
                     early = bytearray()
                     handshake.start_soon(_relay_reply, stream, control, early, dialer, diagnose)
                     socket = await trio_websocket.wrap_client_stream(
-                        nursery, cast(Any, control), url.netloc.decode(), url.raw_path.decode()
+                        nursery,
+                        cast(Any, control),
+                        url.netloc.decode(),
+                        url.raw_path.decode(),
+                        extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
                     )
                 link = Link(stream, control, socket, FrameTap(message_bytes_max), bytes(early))
             if link is None:

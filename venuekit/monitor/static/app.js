@@ -35,6 +35,7 @@ async function refresh() {
   const own = (request = new AbortController());
   if (document.hidden) return draw("paused");
   const token = sessionStorage.getItem("token");
+  const askedMs = Date.now();
   let link = "lost";
   try {
     const reply = await fetch(`sample?${new URLSearchParams(page.params)}`, {
@@ -43,8 +44,9 @@ async function refresh() {
     });
     if (reply.status === 401) return draw("locked");
     if (reply.ok) {
-      Object.assign(state, { sample: await reply.json(), sampledMs: Date.now() });
-      link = "live";
+      Object.assign(state, { sample: await reply.json(), sampledMs: askedMs });
+      // The timeout stands still while this machine sleeps, and the reply may be from before that.
+      if (Date.now() - askedMs <= PATIENCE_MS) link = "live";
     }
   } catch {
     if (own.signal.aborted) return;

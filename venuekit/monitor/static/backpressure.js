@@ -3,7 +3,7 @@
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { compact, count, duration } from "./format.js";
-import { badge, clipped, panel, table, tally } from "./parts.js";
+import { badge, clipped, lag, panel, table, tally } from "./parts.js";
 
 const POINTS_MIN = 60;
 const [QUEUED, DROPPED, CONSUMED, MEDIAN, P99] = [0, 1, 2, 3, 4];
@@ -29,6 +29,7 @@ const CONNECTIONS = [
   ["State", (row) => (row.connected ? badge("good", "connected") : badge("bad", "disconnected"))],
   ["Subscriptions", (row) => count(row.subscriptions), "num spare"],
   ["Round trip", (row) => duration(row.round_trip_s), "num spare"],
+  ["Lag", lag, "num"],
   ["Reconnects", (row) => tally(row.reconnects), "num"],
   ["Unreadable frames", (row) => tally(row.unreadable), "num spare"],
 ];

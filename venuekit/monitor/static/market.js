@@ -3,9 +3,10 @@
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { age, clock, compact, count, exact, mid, NONE, places, spreadBp } from "./format.js";
-import { badge, best, empty, figures, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
+import { badge, best, empty, figures, lag, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
 
 const LADDER_LEVELS = 13;
+const WITHHELD = { lagging: "No prices: the book is behind the venue", halted: "No prices: the venue has halted this market" };
 
 function running(levels) {
   let total = 0;
@@ -66,7 +67,12 @@ function trades(data) {
     ["Price", ([, , price]) => exact(price, priced), "num"],
     ["Size", ([, , , size]) => exact(size, sized), "num"],
   ];
-  return table(columns, data.trades, { none: "None since this page was opened." });
+  // Trades keep arriving on a channel that is behind, so the newest one here may be old.
+  const channel = data.channels.find((each) => each.channel === "trades" && each.state !== "synchronized");
+  return [
+    channel && h("p.caution", badge(toneOf(channel.state), "not current"), " ", why(channel) || channel.state),
+    table(columns, data.trades, { none: "None since this page was opened." }),
+  ];
 }
 
 function peers(data) {
@@ -86,7 +92,8 @@ function peers(data) {
 const CHANNELS = [
   ["Channel", (row) => row.channel],
   ["State", (row) => badge(toneOf(row.state), [row.state, row.reason].filter(Boolean).join(", "))],
-  ["Age", (row) => age(row.age_s), "num short"],
+  ["Age", (row) => age(row.age_s), "num short spare"],
+  ["Lag", lag, "num short"],
   ["Messages", (row) => count(row.messages), "num spare"],
   ["Gaps", (row) => tally(row.gaps), "num"],
 ];
@@ -97,7 +104,7 @@ export function market(data) {
   if (!row) return [title(), empty("This feed does not have that market.")];
   const withheld = h(
     "div.withheld",
-    h("strong", row.channel === "book" ? "No prices: the book is not synchronized" : "This feed does not take this market's book"),
+    h("strong", row.channel === "book" ? (WITHHELD[row.reason] ?? "No prices: the book is not synchronized") : "This feed does not take this market's book"),
     h("p", why(row)),
   );
   return [
@@ -107,6 +114,7 @@ export function market(data) {
       ["Ask", best(row, "ask")],
       ["Spread", exact(row.spread)],
       ["Age", age(row.age_s)],
+      ["Lag", lag(row)],
       ["Messages/s", count(row.rate_per_s)],
       ["Resyncs", count(row.resyncs)],
     ),

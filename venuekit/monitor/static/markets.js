@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { age, count, exact, NONE, spreadBp } from "./format.js";
-import { badge, best, clipped, figures, finder, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
+import { badge, best, clipped, figures, finder, lag, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
 
 function reason(row) {
   const channel = row.channel === "book" ? "" : `${row.channel}, no book`;
@@ -27,6 +27,7 @@ const COLUMNS = [
   ["Spread", (row) => exact(row.spread), "num short sparest"],
   ["bp", spreadBp, "num short spare"],
   ["Age", (row) => age(row.age_s), "num short spare"],
+  ["Lag", lag, "num short spare"],
   ["Msg/s", (row) => count(row.rate_per_s), "num short spare"],
   ["Gaps", (row) => tally(row.gaps), "num spare"],
   ["Resyncs", (row) => tally(row.resyncs), "num spare"],
@@ -41,6 +42,7 @@ export function markets(data, page, summary) {
       ["Synchronized", `${count(summary.synchronized)} of ${count(summary.markets)}`],
       ["In trouble", count(troubled), troubled && "warn"],
       ["Connections up", data.connections ? `${count(data.connected)} of ${count(data.connections)}` : NONE, data.connected < data.connections && "warn"],
+      ["Worst lag", age(data.lag_s_worst && Math.max(data.lag_s_worst, 0)), data.lagging && "warn"],
       ["Messages/s", count(data.rate_per_s)],
       ["Gaps", count(data.gaps)],
       ["Resyncs", count(data.resyncs)],

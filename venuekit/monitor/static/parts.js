@@ -1,7 +1,7 @@
 // What the views share.
 
 import { h } from "./dom.js";
-import { clock, count, exact, NONE, places } from "./format.js";
+import { age, clock, count, exact, NONE, places } from "./format.js";
 
 const TONES = { synchronized: "good", disconnected: "bad", ended: "bad" };
 
@@ -20,6 +20,11 @@ export function toneOf(state) {
 
 export function why({ reason, detail }) {
   return [reason, detail].filter(Boolean).join(": ");
+}
+
+/** How far behind its venue a channel is, marked once that has cost it its trust. */
+export function lag(row) {
+  return h("span", { class: row.reason === "lagging" ? "late" : null }, age(row.lag_s && Math.max(row.lag_s, 0)));
 }
 
 export function marketLink(market) {
