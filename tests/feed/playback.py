@@ -33,6 +33,7 @@ class Playback:
         self.first_ns = min(each.ns for each in self.of(records.Recv)) - HEAD_START_NS
         self.start_s = trio.current_time()
         self.peers = {}
+        self.snapshots = self.of(records.Http)
         self.adapter = find_venues().get(next(iter(self.opened.values())).venue)
 
     def of(self, kind):
@@ -73,10 +74,11 @@ class Playback:
     async def answer(self, request):
         """Lists and recorded snapshots. There is no server time, as the captures hold none."""
         body, status = b"", 200 if request.url.path == "/list" else 404
-        for each in self.of(records.Http):
+        for each in self.snapshots:
             url = httpx.URL(each.url)
             same = url.params.get("symbol") == request.url.params.get("symbol")
-            if same and url.path == request.url.path and each.ns > self.time_ns():
+            if same and url.path == request.url.path:
+                self.snapshots.remove(each)
                 await self.sleep_until(each.ns)
                 body, status = each.text.encode(), 200
                 break

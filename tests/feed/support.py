@@ -78,6 +78,10 @@ def connects(sim, venue):
     return [request.at_s for request in sim.requests(venue) if request.kind == "connect"]
 
 
+def pings(sim, venue):
+    return [r.at_s for r in sim.requests(venue) if r.kind == "text" and "ping" in r.text]
+
+
 class Follower:
     """Keeps a book from `changes` alone, as a consumer of deltas would."""
 

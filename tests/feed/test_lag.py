@@ -16,6 +16,7 @@ from tests.feed.support import (
     connects,
     drain,
     only,
+    pings,
     replayed,
     simulated,
     states,
@@ -138,7 +139,11 @@ async def test_a_stream_that_is_behind_from_the_start_is_found_by_the_server_tim
     async with simulated(market) as (sim, feed):
         sim.delay_data(market, 8)
         async with feed.subscribe(market):
-            await trio.sleep(19)
+            # A snapshot comes first, and its time cannot show that it is late.
+            await trio.sleep(11)
+            for _ in range(30):
+                assert not feed.health().synchronized
+                await trio.sleep(1)
             assert channel_states(feed) == {("synchronizing", "lagging")}
 
 
@@ -245,8 +250,7 @@ async def test_a_plugin_that_declares_nothing_keeps_its_heartbeat(autojump_clock
         await settled(feed, events)
         sim.pause()
         await trio.sleep(55)
-        pings = [each for each in sim.requests("bybit") if each.kind == "ping"]
-        assert [each.at_s for each in pings] == pytest.approx([15, 30, 45, 60], abs=0.1)
+        assert pings(sim, "bybit") == pytest.approx([15, 30, 45, 60], abs=0.1)
         assert states(events) == []
         sim.pause_process(40)
         assert feed.best(market).left_out == (market,)

@@ -18,6 +18,7 @@ from tests.feed.support import (
     assert_true,
     connects,
     only,
+    pings,
     replayed,
     simulated,
     states,
@@ -26,10 +27,6 @@ from tests.feed.support import (
 from venuekit.capture.parts import existing_parts
 from venuekit.feed.live import open_feed_on
 from venuekit.testing import Scenario, open_simulator
-
-
-def pings(sim, venue):
-    return [r.at_s for r in sim.requests(venue) if r.kind == "text" and "ping" in r.text]
 
 
 @pytest.mark.parametrize("busy", [True, False])

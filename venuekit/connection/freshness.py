@@ -83,7 +83,7 @@ class Freshness:
         if inherited := subscription.topic.overdue:
             if inherited[0] == "lagging":
                 market.filter.trip()
-                market.fault, market.doubted_until_s = inherited, now.clock_s + self._lag_s_max
+                market.fault, market.doubted_until_s = inherited, now.clock_s + QUIET_S_MAX
             else:
                 market.paced_from_s = -math.inf
         self._apply(subscription, now)
