@@ -3,12 +3,16 @@
 import decimal
 import json
 
+import attrs
+import pytest
 import trio
 
-from tests.inventory.support import open_desk
+from tests.inventory.support import Desk, open_desk
 from venuekit.adapter import Request
 from venuekit.adapter.accounts import Doubt, Signer
+from venuekit.testing import Response, open_simulator
 from venues.bybit.account import ACCOUNTS
+from venues.bybit.simulator import SIMULATED
 
 (SEGMENT,) = ACCOUNTS.segments
 SIGNER = Signer(key="test-key", secret="test-secret", time_ns=1_700_000_000_000 * 10**6)
@@ -67,3 +71,76 @@ def test_a_balance_is_exact_whatever_the_users_precision():
     with decimal.localcontext(prec=2):
         (balance,) = SEGMENT.stream.decode(frame)
     assert (str(balance.total), str(balance.available)) == ("10.3456", "11.3456")
+
+
+# Pre-launch contracts
+
+LISTS = "/v5/market/instruments-info"
+EARLY = "bybit:ETH-USDT-PERP"
+
+
+def with_pre_launch(phase="ContinuousTrading", answer=SIMULATED.rest[LISTS]):
+    listings = [
+        attrs.evolve(x, instrument=attrs.evolve(x.instrument, extra={"auction_phase": phase}))
+        if x.instrument.market == EARLY
+        else x
+        for x in SIMULATED.listings
+    ]
+    venue = attrs.evolve(SIMULATED, listings=listings, rest={**SIMULATED.rest, LISTS: answer})
+    return open_simulator(venue, in_memory=True, updates_per_s=0.2)
+
+
+async def states(sim):
+    async with sim.open_feed() as feed:
+        found = await feed.instruments("bybit")
+    assert len(found) == len({each.market for each in found})
+    return {each.market: each.state for each in found}
+
+
+@pytest.mark.parametrize(
+    ("phase", "state"), [("ContinuousTrading", "trading"), ("CallAuction", "halted")]
+)
+async def test_a_pre_launch_contract_is_listed_and_counted(autojump_clock, phase, state):
+    async with with_pre_launch(phase) as sim:
+        assert (await states(sim))[EARLY] == state
+        desk = Desk(sim, "bybit")
+        desk.account.trade(EARLY, "buy", 5)
+        await trio.sleep(5)
+        with trio.fail_after(60):
+            async with desk.watching() as inventory:
+                assert (inventory.net("ETH"), inventory.net("BTC")) == (5, 0)
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        None,
+        Response({"retCode": 10001, "retMsg": "params error", "result": {}}),
+        Response({"retCode": 0, "result": {}}),
+        Response("Not found", status=404),
+        Response("Bad gateway", status=502),
+    ],
+    ids=["ignored", "refused", "empty", "404", "502"],
+)
+async def test_the_pre_launch_list_can_fail_without_harm(autojump_clock, reply):
+    def answer(call):
+        return (call.params.pop("status", None) and reply) or SIMULATED.rest[LISTS](call)
+
+    async with with_pre_launch(answer=answer) as sim:
+        assert set(await states(sim)) == {x.instrument.market for x in SIMULATED.listings} - {EARLY}
+
+
+async def test_a_pre_launch_contract_outlasts_a_failure_of_its_list(autojump_clock):
+    asked = []
+
+    def answer(call):
+        asked.extend([call] if "status" in call.params else [])
+        fails = "status" in call.params and len(asked) > 1
+        return Response("Bad gateway", status=502) if fails else SIMULATED.rest[LISTS](call)
+
+    async with with_pre_launch(answer=answer) as sim, sim.open_feed() as feed:
+        before = await feed.instruments("bybit")
+        await trio.sleep(2000)
+        assert len(asked) > 2
+        assert await feed.instruments("bybit") == before
+        assert EARLY in [each.market for each in before]

@@ -33,6 +33,9 @@ class Request:
 
     With `text` it is for a venue with no REST API, whose `Hosts.rest` is a stream's address. The
     text alone is sent, on a connection of its own, and the first message is the reply.
+
+    A further page of an instrument list can be `optional`. If the venue does not serve it, the list
+    is still used, with what that page last gave.
     """
 
     path: str
@@ -40,6 +43,7 @@ class Request:
     weight: int = attrs.field(default=1, kw_only=True)
     method: Literal["GET", "POST", "PUT", "DELETE"] = attrs.field(default="GET", kw_only=True)
     text: str | None = attrs.field(default=None, kw_only=True)
+    optional: bool = attrs.field(default=False, kw_only=True)
 
 
 @attrs.frozen(kw_only=True, repr=False)

@@ -49,6 +49,7 @@ class Listing:
         self._request = request
         self._rest = rest
         self._pause = trio.CancelScope()
+        self._optional_pages: dict[Request, bytes] = {}
 
     @property
     def refused(self) -> bool:
@@ -97,9 +98,10 @@ class Listing:
         for request in pages:
             if len(pages) > PAGES_MAX:
                 raise VenueUnavailable("unreadable", f"a list has over {PAGES_MAX} pages")
-            reply = await self._rest.fetch(request, priority="urgent")
+            if (body := await self._fetch(request)) is None:
+                continue
             try:
-                for count, row in enumerate(self._segment.decode_instruments(request, reply.body)):
+                for count, row in enumerate(self._segment.decode_instruments(request, body)):
                     if isinstance(row, Request):
                         pages.append(row)
                     else:
@@ -115,6 +117,21 @@ class Listing:
                     f"({excerpt(repr(error))})",
                 ) from error
         return catalog
+
+    async def _fetch(self, request: Request) -> bytes | None:
+        """A page. An optional one that fails is as it last was, or None if it has never come."""
+        try:
+            body = (await self._rest.fetch(request, priority="urgent")).body
+        except VenueUnavailable as error:
+            if not request.optional:
+                raise
+            log(logging.INFO, "%s instruments: an optional page failed: %s", self._venue, error)
+            return self._optional_pages.get(request)
+        if request.optional:
+            if len(self._optional_pages) >= PAGES_MAX:
+                self._optional_pages.clear()
+            self._optional_pages[request] = body
+        return body
 
 
 class Listings:

@@ -61,6 +61,10 @@ class _SizeFilter(Struct, rename="camel"):
     max_limit_order_qty: str = ""
 
 
+class _PreListing(Struct, rename="camel"):
+    cur_auction_phase: str | None = None
+
+
 class _Row(Struct, rename="camel"):
     symbol: str
     status: str
@@ -71,6 +75,7 @@ class _Row(Struct, rename="camel"):
     contract_type: str = ""
     settle_coin: str | None = None
     delivery_time: str = ""
+    pre_listing_info: _PreListing | None = None
 
 
 class _Page(Struct, rename="camel"):
@@ -109,10 +114,28 @@ def _listings(category: Category, name: MarketName | None) -> tuple[Request, ...
 def _decode_instruments(
     category: Category, request: Request, body: bytes
 ) -> Iterator[Instrument | Request]:
-    page = msgspec.json.decode(body, type=_Listing).result
+    try:
+        page = msgspec.json.decode(body, type=_Listing).result
+    except msgspec.DecodeError:
+        if request.optional:
+            return
+        raise
     yield from read_rows(page.rows, _Row, partial(_instrument, category))
     if page.next_page_cursor:
-        yield Request(request.path, {**request.params, "cursor": page.next_page_cursor})
+        params = {**request.params, "cursor": page.next_page_cursor}
+        yield Request(request.path, params, optional=request.optional)
+    elif request.params.get("category") == "linear" and "status" not in request.params:
+        # Documented: a pre-launch perpetual is listed only under its own status. It is a page of
+        # the same list, so that a contract that is launched does not seem to have gone.
+        params = {"category": category, "status": "PreLaunch", "limit": 1000}
+        yield Request(request.path, params, optional=True)
+
+
+def _state(row: _Row) -> Literal["trading", "halted", "ended"]:
+    phase = row.pre_listing_info and row.pre_listing_info.cur_auction_phase
+    if row.status == "PreLaunch" and phase == "ContinuousTrading":
+        return "trading"
+    return _STATES.get(row.status, "halted")
 
 
 def _instrument(category: Category, row: _Row) -> Instrument:
@@ -133,7 +156,7 @@ def _instrument(category: Category, row: _Row) -> Instrument:
         max_size=Decimal(size_max) if size_max else None,
         # Documented: a perpetual that is to be delisted has a delivery time too.
         expiry_ns=int(row.delivery_time) * NS_PER_MS if kind == "future" else None,
-        state=_STATES.get(row.status, "halted"),
+        state=_state(row),
     )
 
 

@@ -274,11 +274,16 @@ def _count(call: Call, name: str, default: int) -> int:
     return int(digits[1]) if digits else default
 
 
+def _status(instrument: Instrument) -> str:
+    """A listing is pre-launch if its instrument's `extra` has an "auction_phase"."""
+    return "PreLaunch" if "auction_phase" in instrument.extra else "Trading"
+
+
 def _row(instrument: Instrument) -> dict[str, object]:
     lot, most = f"{instrument.lot_size:f}", "90000000000000"
     row: dict[str, object] = {
         "symbol": instrument.native,
-        "status": "Trading",
+        "status": _status(instrument),
         "baseCoin": instrument.base,
         "quoteCoin": instrument.quote,
         "priceFilter": {"tickSize": f"{instrument.tick_size:f}"},
@@ -286,14 +291,15 @@ def _row(instrument: Instrument) -> dict[str, object]:
     if instrument.segment == "spot":
         sizes = {"basePrecision": lot, "minOrderQty": lot, "maxOrderQty": most}
         return row | {"lotSizeFilter": sizes | {"maxLimitOrderQty": most}}
-    dated = instrument.kind == "future"
+    dated, phase = instrument.kind == "future", instrument.extra.get("auction_phase")
     return row | {
         "contractType": str(instrument.segment).title() + ("Futures" if dated else "Perpetual"),
         "deliveryTime": str((instrument.expiry_ns or 0) // 10**6),
         "lotSizeFilter": {"maxOrderQty": most, "minOrderQty": lot, "qtyStep": lot},
         "fundingInterval": 0 if dated else 480,
         "settleCoin": instrument.settle,
-        "isPreListing": False,
+        "isPreListing": phase is not None,
+        "preListingInfo": phase and {"curAuctionPhase": phase},
     }
 
 
@@ -306,7 +312,7 @@ def _instruments(call: Call) -> dict[str, object] | str:
         for instrument in call.instruments(category)
         if call.params.get("symbol", instrument.native) == instrument.native
         and call.params.get("baseCoin", instrument.base) == instrument.base
-        and call.params.get("status", "Trading") == "Trading"
+        and call.params.get("status", "Trading") == _status(instrument)
     ]
     if category == "spot":
         return {"category": category, "list": [*map(_row, instruments)]}
