@@ -409,3 +409,17 @@ async def test_the_simulated_futures_segments_share_their_weight(autojump_clock)
         assert [meter.used > 170 for quota, meter in meters.items() if quota.count == 2400] == [
             True
         ]
+
+
+async def test_earn_is_a_balance_and_no_position(autojump_clock):
+    async with open_desk("binance") as desk:
+        desk.sim.list_asset("binance", "LDX")
+        for asset in ("BTC", "LDBTC", "LDO", "LDX"):
+            desk.account.deposit(asset, 2)
+        await trio.sleep(5)
+        async with desk.watching(spot=True, segments=["spot"]) as inventory:
+            desk.account.deposit("LDLDO", 3)
+            await trio.sleep(1)
+            nets = {each.asset: each.net for each in inventory.exposures()}
+            assert nets == {"BTC": 2, "LDO": 2, "LDX": 2}
+            assert {"LDBTC", "LDLDO"} < {each.asset for each in inventory.balances()}

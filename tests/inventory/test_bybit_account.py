@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from tests.inventory.support import Desk, open_desk
-from venuekit.adapter import Request
+from venuekit.adapter import Pong, Request
 from venuekit.adapter.accounts import Doubt, Signer
 from venuekit.testing import Response, open_simulator
 from venues.bybit.account import ACCOUNTS
@@ -71,6 +71,14 @@ def test_a_balance_is_exact_whatever_the_users_precision():
     with decimal.localcontext(prec=2):
         (balance,) = SEGMENT.stream.decode(frame)
     assert (str(balance.total), str(balance.available)) == ("10.3456", "11.3456")
+
+
+def test_replies_carry_their_time_and_the_number_of_their_ping():
+    pong = json.loads(SEGMENT.stream.heartbeat.numbered(7)) | {"op": "pong"}
+    assert SEGMENT.stream.decode(json.dumps(pong).encode()) == [Pong(7)]
+    assert SEGMENT.stream.decode(b'{"op":"pong"}') == [Pong()]
+    times = [SEGMENT.decode_reply_time(body) for body in (b'{"time":5}', b'{"time":0}', b"{}")]
+    assert times == [5_000_000, None, None]
 
 
 # Pre-launch contracts

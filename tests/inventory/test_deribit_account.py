@@ -12,7 +12,7 @@ import trio
 
 from tests.inventory.support import Desk, instrument, watched
 from venuekit import AccountStatus, Drift, Fill, PositionUncertain
-from venuekit.adapter import Refused, Request
+from venuekit.adapter import Pong, Refused, Request
 from venuekit.adapter.accounts import History, Signer
 from venuekit.model.log import flush_log
 from venuekit.testing import open_simulator
@@ -278,3 +278,42 @@ async def test_bursts_that_race_the_reads_stay_certain_and_right(kind, mode, aut
             assert desk.inventory.net("BTC") in [net for _, net in truths[start:]]
         await trio.sleep(10)
         assert (desk.inventory.net("BTC"), desk.events(Drift)) == (truths[-1][1], [])
+
+
+@pytest.mark.parametrize("placeholder", ["OTO-1", "USDC-OTO-1"])
+@pytest.mark.parametrize("successor_first", [True, False])
+async def test_a_placeholder_hands_its_room_to_its_successor(
+    autojump_clock, placeholder, successor_first
+):
+    async with watched("deribit") as desk:
+
+        async def push(order_id, state, **more):
+            row = ORDER | {"instrument_name": desk.instrument.native, "amount": 3} | more
+            row |= {"order_id": order_id, "order_state": state, "last_update_timestamp": now_ms}
+            desk.sim.inject("deribit", changes(orders=[row]))
+            await trio.sleep(0.1)
+
+        desk.account.deposit("BTC", 1)
+        now_ms = desk.account.balances["BTC"].time_ms
+        await push(placeholder, "untriggered")
+        if successor_first:
+            await push("501", "open")
+        await push(placeholder, "triggered", filled_amount=3, trigger_order_id="501")
+        assert [each.id for each in desk.inventory.orders()] == ["501"]
+        assert [desk.refusal(size) for size in (7, 8)] == [None, "max_net"]
+        await push("501", "cancelled")
+        assert (desk.refusal(10), desk.inventory.net("BTC")) == (None, 0)
+
+
+@pytest.mark.parametrize(("order_id", "state"), [("9", "open"), ("OTO-1", "untriggered")])
+def test_other_orders_that_name_a_trigger_stay_open(order_id, state):
+    row = ORDER | {"order_id": order_id, "order_state": state, "trigger_order_id": "SLTS-3"}
+    assert [(each.id, each.state) for each in pushed(orders=[row])] == [(order_id, "open")]
+
+
+def test_replies_carry_their_time_and_the_number_of_their_ping():
+    reply = {"id": json.loads(SEGMENT.stream.heartbeat.numbered(1))["id"], "usOut": 1500}
+    frame = json.dumps(reply | {"result": {}}).encode()
+    assert SEGMENT.stream.decode(frame) == [Pong(1)]
+    assert SEGMENT.stream.decode_time(frame) == SEGMENT.decode_reply_time(frame) == 1_500_000
+    assert SEGMENT.decode_reply_time(b'{"result":[]}') is None

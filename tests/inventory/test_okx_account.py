@@ -427,3 +427,10 @@ async def test_half_liquidated_and_a_partial_read_is_not_flat(after_s, autojump_
             await trio.sleep(0.1)
             assert [each.quantity for each in desk.inventory.positions()] == [2]
         assert desk.inventory.net("BTC") == 2
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("event_update", 9_000_000), ("snapshot", None)])
+def test_a_push_is_dated_by_its_push_time_and_never_by_a_snapshot(kind, expected):
+    push = {"arg": {"channel": "positions"}, "eventType": kind}
+    frame = json.dumps(push | {"data": [{"uTime": "2", "pTime": "9"}]}).encode()
+    assert SEGMENT.stream.decode_time(frame) == expected

@@ -16,7 +16,7 @@ from venuekit.model.errors import excerpt
 SECRET_BYTES_MAX = 2**16
 
 _KEY_NAMES = {"ed25519": "Ed25519", "rsa": "RSA"}
-_PEM_BEGIN = re.compile(r"-+ ?BEGIN [A-Z0-9 ]+-")
+_PEM_BEGIN = re.compile(r"- ?BEGIN [A-Z0-9 ]+-")
 _PEM_PRIVATE = re.compile(
     r"-BEGIN ([A-Z ]{0,20}PRIVATE KEY)-{5}"
     # A key that is encrypted in OpenSSL's older format names its cipher first.

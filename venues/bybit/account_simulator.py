@@ -220,7 +220,8 @@ def _list_orders(account: SimulatedAccount, call: Call) -> Answer:
 def _list_executions(account: SimulatedAccount, call: Call) -> Answer:
     start_ms = _number(call.params.get("startTime", ""), call.time_ms - _WEEK_MS)
     rows = [
-        _execution(fill)
+        # Observed: spot's `seq` is a string here, and a number everywhere else.
+        _execution(fill) | ({"seq": str(fill.sequence)} if fill.instrument.kind == "spot" else {})
         for fill in reversed(account.fills)
         if 0 <= fill.time_ms - start_ms <= _WEEK_MS and _fits(call, fill.instrument)
     ]

@@ -62,6 +62,7 @@ class PushedOrder(Order, kw_only=True):
 class StopOrder(_Order, kw_only=True):
     algo_id: str
     c_time: int
+    state: str = ""
     u_time: str = ""
     algo_cl_ord_id: str = ""
 
@@ -187,7 +188,8 @@ def read_stop_order(row: StopOrder) -> Iterator[AccountData]:
         id=f"algo-{row.algo_id}",
         client_order_id=row.algo_cl_ord_id,
         side=row.side,
-        state="open",
+        # One that has been triggered keeps its room, since its order may not have been shown yet.
+        state=_STATES.get(row.state, "open"),
         size=_size(row, at_market=False),
         filled=Decimal(0),
         reduce_only=_reduces(row),
