@@ -89,7 +89,7 @@ def against_json():
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     for make in STREAMS.values():
         stream = make()
-        texts = (text.encode() for text in stream.texts(MESSAGES, "/stream", ["x@depth@100ms"]))
+        texts = map(str.encode, stream.texts(MESSAGES, "/stream", ["btcusdt@depth@100ms"]))
         batches = list(iter(lambda: list(itertools.islice(texts, BATCH)), []))  # noqa: B023
         books = dict(stream.replay(MESSAGES))
         rounds = [

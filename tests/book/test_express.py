@@ -3,6 +3,7 @@
 import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -17,7 +18,7 @@ from hypothesis import strategies as st
 from tests.book.replays import digest
 from tests.fuzz.rig import FORMS, NOW, SNAPSHOT_ID, Rig, Sink, bare, three_ways, update
 from tests.support import ROOT, bytes_kept, capture, require
-from venuekit import AdapterError, BookUpdate, Status
+from venuekit import AdapterError, BookUpdate, Changes, Status
 from venuekit.adapter import BookData, Books, Consecutive
 from venuekit.adapter.discovery import find_venues
 from venuekit.book.ladder import IMPLEMENTATION, Express
@@ -105,13 +106,42 @@ def test_the_next_update_needs_no_decoder(form):
         ("gap", NEXT + 1, []),
         ("crossed", NEXT, [(101, 1)]),
         ("unreadable", NEXT, [(99, -1)]),
-        ("unreadable", NEXT, [("99.00000000000000001", 1)]),
+        ("unreadable", NEXT, [(f"99.{1:033}", 1)]),
+        ("unreadable", NEXT, [(0, 1)]),
+        ("unreadable", NEXT, [(-99, 1)]),
+        ("unreadable", NEXT, [(-99, 0)]),
     ],
 )
 def test_a_fault_is_reported_and_nothing_follows_it(form, reason, sequence, bids):
     frames = update(form, sequence, bids), update(form, sequence + 1, [(101, 0)])
     *_, before, last = three_ways(form, lambda rig: rig.receive(*frames)).sinks[0].events
     assert (before.sequence, last.state, last.reason) == (NEXT - 1, "synchronizing", reason)
+
+
+@every_form
+def test_a_delete_of_price_zero_is_passed_over(form):
+    frame = update(form, NEXT, [(0, 0), (99, 2)], [("0.00", 0)])
+    rig = three_ways(form, lambda rig: rig.receive(frame))
+    assert (rig.sinks[0].events[-1].changes, rig.decoded) == (Changes(((99, 2),)), 0)
+
+
+@every_form
+def test_the_widest_level_needs_no_decoder(form):
+    level = Decimal(f"99.{1:032}"), Decimal("9" * 26 + "." + "9" * 8)
+    rig = three_ways(form, lambda rig: rig.receive(update(form, NEXT, [level])))
+    assert (rig.sinks[0].events[-1].bid, rig.decoded) == (level, 0)
+
+
+@pytest.mark.parametrize("name", [name for name in FORMS if not name.startswith("okx")])
+@pytest.mark.parametrize("other", ["AC", "A", "ABC"])
+def test_an_update_is_refused_if_either_mention_of_its_symbol_is_another(name, other):
+    segment, template = form = FORMS[name]
+    first, last = re.finditer(r"<(lower_)?symbol>", template)
+    for hole in (first, last):
+        word = other.lower() if hole[1] else other
+        wrong = segment, template[: hole.start()] + word + template[hole.end() :]
+        rig = three_ways(form, lambda rig, f=wrong: rig.receive(update(f, NEXT, [(99, 2)])))
+        assert (rig.topic.status.reason, rig.decoded) == ("unreadable", 1)
 
 
 @pytest.mark.parametrize(
@@ -194,10 +224,10 @@ def test_a_handler_may_do_anything_in_the_middle_of_a_batch():
 
 
 @pytest.mark.parametrize("sign", ["", "-"])
-@pytest.mark.parametrize("last", [0, 60, 95], ids=lambda last: f"from {last}")
-def test_prices_that_differ_only_in_their_last_two_digits_stay_apart(sign, last):
-    # The compiled number splits at a multiple of 64, which each run of ten here crosses or meets.
-    prices = sorted(Decimal(f"{sign}{10**17 + last + n}e-15") for n in range(-5 if last else 0, 10))
+@pytest.mark.parametrize("last", [0, 60, 10**18 - 5], ids=lambda last: f"from {last}")
+def test_prices_that_differ_only_in_their_last_digits_stay_apart(sign, last):
+    # The compiled number splits before its last 18 digits, and the last run here crosses that.
+    prices = sorted(Decimal(f"{sign}{10**33 + last + n}e-31") for n in range(-5 if last else 0, 10))
     bids, asks = prices[:5], prices[5:]
     wipe = [[(100 + side * step, 0) for step in range(1, 9)] for side in (-1, 1)]
     sides = ([(price, 1) for price in side[::2] + side[1::2]] for side in (bids, asks))
@@ -208,7 +238,8 @@ def test_prices_that_differ_only_in_their_last_two_digits_stay_apart(sign, last)
         update(BYBIT, NEXT + 3, [(bids[-2], 0)], [(asks[1], 0)]),
         update(BYBIT, NEXT + 4, [(asks[0], 1)]),
     ]
-    rig = three_ways(BYBIT, lambda rig: rig.receive(*frames))
+    signed = attrs.evolve(BYBIT[0], positive_prices=False), BYBIT[1]
+    rig = three_ways(signed, lambda rig: rig.receive(*frames))
     *_, book, crossed = rig.sinks[1].events
     assert [level.price for level in book.bids] == [bids[-1], bids[-3], bids[-4]]
     assert [level.price for level in book.asks] == [asks[0], asks[2], asks[3]]
@@ -270,6 +301,7 @@ GOOD = '{"s":"<symbol>","b":<bids>,"a":<asks>,"u":<sequence>}'
         (GOOD.replace("<asks>", "[]"), "must have <asks> once"),
         (GOOD.replace("}", ',"v":<sequence>}'), "must have <sequence> once"),
         (GOOD.replace("}", ',"t":<ms>,"T":<ms>}'), "must have <ms> once"),
+        (GOOD.replace("<symbol>", "<lower_symbol>"), "must have <symbol> once"),
         (GOOD.replace("<symbol>", "<symbol><text>"), "text around each hole"),
         ("<digits>" + GOOD, "text around each hole"),
         (GOOD[:-1], "whole message"),

@@ -19,6 +19,7 @@ from venuekit import BookUpdate, Changes, Level
 from venuekit.adapter import LevelFormat
 from venuekit.book import twin
 from venuekit.book.data import LEVELS_MAX
+from venuekit.model.numbers import EXACT
 from venuekit.testing.strategies import numbers, spellings
 
 PAIRS = LevelFormat()
@@ -128,7 +129,17 @@ def spelled(draw, values):
     return value, draw(spellings(value))
 
 
-SIGNED = numbers() | numbers().map(Decimal.copy_negate) | st.just(Decimal(0))
+@st.composite
+def wide_numbers(draw):
+    """Of up to 34 digits. Many share their first 16, and many have long runs of zeros."""
+    head = draw(st.sampled_from(["1" + "0" * 15, "9" * 16]) | st.integers(1, 10**16 - 1))
+    tail = draw(st.text("0019", min_size=1, max_size=18) | st.integers(0, 10**18 - 1))
+    digits = f"{head}{tail}"
+    return Decimal(f"{digits}e{draw(st.sampled_from([-20, -1, 0, 15, 16, 40])) - len(digits) + 1}")
+
+
+POSITIVE = numbers() | wide_numbers()
+SIGNED = POSITIVE | POSITIVE.map(Decimal.copy_negate) | st.just(Decimal(0))
 
 
 @settings(max_examples=100)
@@ -137,7 +148,7 @@ SIGNED = numbers() | numbers().map(Decimal.copy_negate) | st.just(Decimal(0))
     window=st.sampled_from([0, 0, 1, 3]),
     limit=st.sampled_from([0, 1, 3]),
     prices=st.lists(spelled(SIGNED), min_size=3, max_size=8),
-    sizes=st.lists(spelled(numbers()), min_size=1, max_size=3),
+    sizes=st.lists(spelled(POSITIVE), min_size=1, max_size=3),
     dice=st.randoms(use_true_random=True),
 )
 def test_both_ladders_equal_a_naive_book(form, window, limit, prices, sizes, dice):
@@ -185,7 +196,7 @@ def test_every_spelling_is_held_exactly_and_read_plainly(module, number):
     ladder = module.Ladder(PAIRS)
     ladder.apply(f"[[{text},1]]".encode(), b"[]")
     assert ladder.bid.price == value
-    assert str(ladder.bid.price) == str(Decimal(f"{value.normalize():f}"))
+    assert str(ladder.bid.price) == str(Decimal(f"{value.normalize(EXACT):f}"))
 
 
 @pytest.mark.parametrize(
@@ -193,6 +204,14 @@ def test_every_spelling_is_held_exactly_and_read_plainly(module, number):
     [
         *("1e-12", "1e13", "1e-99", "9.99999999999999999e99", "-1.23456789012345678e-99", "0e500"),
         *("999999999999999999", "0." + "0" * 30 + "123456789012345678", "1" + "0" * 40, "007.50"),
+        *(
+            "9" * 34,
+            f"-1.{1:033}e-99",
+            f"9.{'9' * 33}e99",
+            f"1{1:016}",
+            f"1{1:016}000",
+            f"1.{1:016}",
+        ),
     ],
 )
 def test_the_ends_of_the_range_survive_dump_and_load(module, text):
@@ -203,7 +222,7 @@ def test_the_ends_of_the_range_survive_dump_and_load(module, text):
 
 
 BAD_NUMBERS = [
-    *("1234567890123456789", '"1.000000000000000001"', "1e100", "1e-100", "1e99999999999"),
+    *("1" * 35, f'"1.{1:034}"', "1e100", "1e-100", "1e99999999999"),
     *('"NaN"', "NaN", '"Infinity"', "-Infinity", "null", "true", '""', '"-"', "[1]", "{}"),
     *('"\\u0031"', '"1\\u002e5"', "01", "-01", "00.5"),
     *('"1."', '".5"', '"+1"', '"1e"', '" 1"', '"1 "', '"1_0"', '"1,5"', '"1.2.3"', '"\u0661"'),
@@ -225,7 +244,7 @@ BAD_SIDES = [
 def test_what_cannot_be_held_is_refused_on_either_side(module):
     for text in BAD_SIDES:
         for sides in [(text.encode(), b"[]"), (b"[]", text.encode())]:
-            with pytest.raises(ValueError, match="up to 18 significant digits"):
+            with pytest.raises(ValueError, match="up to 34 significant digits"):
                 module.Ladder(PAIRS).apply(*sides)
 
 
@@ -234,6 +253,20 @@ def test_what_cannot_be_held_is_refused_on_either_side(module):
 )
 def test_any_json_in_another_field_is_passed_over(module, field):
     assert module.Ladder(PAIRS).apply(b"[[1,2,%s]]" % field, b"[]").bids == ((1, 2),)
+
+
+@settings(max_examples=100)
+@given(st.lists(st.tuples(SIGNED, POSITIVE | st.just(Decimal(0))), max_size=3), st.booleans())
+def test_where_prices_are_positive_no_other_is_held_or_passed_on(module, levels, as_bids):
+    ladder, text = module.Ladder(PAIRS, 0, 1, True), raw(*([f"{p:f}", f"{s:f}"] for p, s in levels))
+    sides = (text, b"[]") if as_bids else (b"[]", text)
+    if any(price < 0 or (price == 0 and size) for price, size in levels):
+        for take in (ladder.apply, ladder.load):
+            with pytest.raises(ValueError, match="a price above zero"):
+                take(*sides)
+    else:
+        changes = ladder.apply(*sides)
+        assert [*changes.bids, *changes.asks] == [level for level in levels if level[0]]
 
 
 @pytest.mark.parametrize("edge", ["NaN", "Infinity", "1e100"])

@@ -18,7 +18,8 @@ FORMATS = {
 }
 GUIDES = ()  # The compiled code alone guides the search.
 NUMBERS = ("7", "7.50", "12345678.12345678", "1e-99", "9.9E+99", "0.000012", "1000000000")
-CLOSE = ("1.00000000000000001", "1.00000000000000002", "1.0000000000000009", "1.0000000000000011")
+WIDE = ("16666666666.66666666", "9" * 34, f"1{1:020}00", f"-1.{1:033}e-99")
+CLOSE = (f"1.{1:033}", f"1.{2:033}", "1.0000000000000009", "1.0000000000000011")
 
 
 def exact(data):
@@ -37,8 +38,8 @@ def bulk(side, module):
 
 
 def observe(module, form, settings, sides):
-    window, limit = settings & 7, settings >> 3 & 7
-    ladder, seen, parts = module.Ladder(form, window, 2), [], []
+    window, limit, positive_prices = settings & 7, settings >> 3 & 7, bool(settings & 64)
+    ladder, seen, parts = module.Ladder(form, window, 2, positive_prices), [], []
     for bids, asks in zip(sides[::2], sides[1::2], strict=False):
         try:
             changes = ladder.apply(exact(bulk(bids, module)), exact(bulk(asks, module)))
@@ -74,7 +75,7 @@ def seeds():
     for index, form in enumerate(FORMS.values()):
         frames = (
             update(form, SNAPSHOT_ID + 2, [(99.5, 2), (98, 0)], [(101, 0), (102, "0.125")]),
-            update(form, SNAPSHOT_ID + 3, [(99.5, 0)], [("100.000000000000001", "1e3")]),
+            update(form, SNAPSHOT_ID + 3, [(99.5, 0)], [(f"100.{1:031}", WIDE[0]), (0, 0)]),
         )
         yield bytes([1, index, 0]) + b"|".join(frames)
 
@@ -82,12 +83,13 @@ def seeds():
         picks = ((dice.choice(prices), dice.choice(sizes)) for _ in range(count))
         return "[{}]".format(",".join(dice.choice(spellings).format(p=p, s=s) for p, s in picks))
 
-    signed = [*NUMBERS, *CLOSE, *(f"-{number}" for number in CLOSE)]
+    signed = [*NUMBERS, *WIDE, *CLOSE, *(f"-{number}" for number in CLOSE)]
     for index, spellings in enumerate(FORMATS.values()):
         for settings in (0, 2, 2 << 3):
-            sides = [side(spellings, signed, [*NUMBERS, "0", "0"], 4) for _ in range(6)]
+            sides = [side(spellings, signed, [*NUMBERS, *WIDE[:3], "0", "0"], 4) for _ in range(6)]
             yield bytes([0, index, settings]) + "|".join(sides).encode()
     whole = ",".join(f"[{price},1]" for price in range(30))
     holes = ",".join(f"[{price},0]" for price in range(1, 29))
     yield f"\0\0\0[{whole}]|[]|[{holes}]|[]|[[5,1]]|[]".encode()
+    yield b"\0\0\x40[[1,1],[0,0]]|[]|[[0,1]]|[]|[]|[[-1,0]]"
     yield b"\0\0\0[[1,1],[3,1]]|[]|*[[1,0],[2,1],[2,2]]|[]"

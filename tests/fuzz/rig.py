@@ -47,6 +47,7 @@ def update(form, sequence, bids=(), asks=()):
 def spell(books, template, sequence, bids, asks):
     values = {
         "symbol": SYMBOL,
+        "lower_symbol": SYMBOL.lower(),
         "text": "ab",
         "depth": DEPTH,
         "digits": 100,

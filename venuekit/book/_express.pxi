@@ -5,7 +5,7 @@
 # levels were applied, because sizes are absolute and the book's id has not moved.
 
 cdef enum Hole:
-    SYMBOL, BIDS, ASKS, SEQUENCE, PREVIOUS, FIRST, MS, DEPTH, DIGITS, TEXT, END
+    SYMBOL, BIDS, ASKS, SEQUENCE, PREVIOUS, FIRST, MS, DEPTH, DIGITS, TEXT, LOWER_SYMBOL, END
 
 cdef enum Rule:
     OTHER_RULE, CONSECUTIVE, NAMES_PREVIOUS, ID_RANGE
@@ -18,6 +18,8 @@ cdef struct Step:
 cdef struct Match:
     const char* symbol
     Py_ssize_t symbol_length
+    const char* lower_symbol  # NULL where the template has none.
+    Py_ssize_t lower_symbol_length
     int64_t numbers[<int>END]  # By hole; -1 where the template has none.
 
 
@@ -36,7 +38,7 @@ cdef inline const char* read_id(const char* at, const char* end, int64_t* out) n
         at += 1
     out[0] = <int64_t>value
     # JSON has no leading zeros.
-    return at if 0 < at - start <= DIGITS_MAX and (start[0] != c'0' or at - start == 1) else NULL
+    return at if 0 < at - start <= WORD_DIGITS and (start[0] != c'0' or at - start == 1) else NULL
 
 
 cdef inline const char* read_word(const char* at, const char* end, char stop) noexcept:
@@ -45,6 +47,18 @@ cdef inline const char* read_word(const char* at, const char* end, char stop) no
             return NULL  # Escapes, and all but ASCII, are for the decoder.
         at += 1
     return at
+
+
+cdef inline bint symbols_agree(const Match* match) noexcept:
+    cdef Py_ssize_t index
+    cdef char letter
+    if match.lower_symbol_length != match.symbol_length:
+        return False
+    for index in range(match.symbol_length):
+        letter = match.symbol[index]
+        if match.lower_symbol[index] != (letter | 32 if c'A' <= letter <= c'Z' else letter):
+            return False
+    return True
 
 
 @cython.final
@@ -72,19 +86,28 @@ cdef class Template:
         cdef const Step* step = self.steps
         match.numbers[<int>PREVIOUS] = match.numbers[<int>FIRST] = -1
         match.numbers[<int>MS] = match.numbers[<int>DEPTH] = -1
+        match.symbol = match.lower_symbol = NULL
         sides[0].count = sides[1].count = 0
         while at != NULL:
             if end - at < step.length or memcmp(at, step.literal, step.length):
                 return False
             at += step.length
             if step.hole == END:
-                return at == end
+                return at == end and (match.lower_symbol == NULL or symbols_agree(match))
             if step.hole == BIDS:
                 at = scan_levels(at, end, places, 1, &sides[0], NULL)
             elif step.hole == ASKS:
                 at = scan_levels(at, end, places, -1, &sides[1], NULL)
             elif step.hole == TEXT:
                 at = read_word(at, end, step[1].literal[0])
+            elif step.hole == LOWER_SYMBOL:
+                match.lower_symbol = at
+                at = read_word(at, end, step[1].literal[0])
+                match.lower_symbol_length = 0 if at == NULL else at - match.lower_symbol
+            elif step.hole == SYMBOL and match.symbol != NULL:
+                if end - at < match.symbol_length or memcmp(at, match.symbol, match.symbol_length):
+                    return False
+                at += match.symbol_length
             elif step.hole == SYMBOL:
                 match.symbol = at
                 at = read_word(at, end, step[1].literal[0])
@@ -123,10 +146,12 @@ cdef class Express:
     cdef Ladder reader  # Only for its `places`.
     cdef ChangeList sides[2]
 
-    def __cinit__(self, dict riders not None, rule, level_format, templates):
+    def __cinit__(
+        self, dict riders not None, rule, level_format, templates, bint positive_prices=False
+    ):
         self.riders = riders
         self.offset_s_max = float("inf")
-        self.reader = Ladder(level_format)
+        self.reader = Ladder(level_format, positive_prices=positive_prices)
         self.follow = None if rule is None else rule.follow
         self.rule = {
             rules.Consecutive: CONSECUTIVE,

@@ -10,7 +10,7 @@ from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.tuple cimport PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_DecodeASCII
 from cpython.version cimport PY_VERSION_HEX
-from libc.stdint cimport INT64_MAX, int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memmove
 
@@ -54,7 +54,10 @@ cdef class Ladder:
     cdef readonly bint out_of_range
     cdef readonly bint alarm
 
-    def __cinit__(self, level_format, Py_ssize_t window=0, Py_ssize_t low_water=1):
+    def __cinit__(
+        self, level_format, Py_ssize_t window=0, Py_ssize_t low_water=1, bint positive_prices=False
+    ):
+        cdef int64_t head_min = 1 if positive_prices else INT64_MIN
         cdef int index
         cdef bytes key
         self.sides[0].sign = 1
@@ -66,9 +69,9 @@ cdef class Ladder:
             if isinstance(place, str):
                 key = place.encode()
                 self.keys.append(key)
-                self.places[index] = Place(-1, key, len(key))
+                self.places[index] = Place(-1, key, len(key), head_min)
             else:
-                self.places[index] = Place(place, NULL, 0)
+                self.places[index] = Place(place, NULL, 0, head_min)
 
     def __dealloc__(self):
         cdef int index
@@ -80,7 +83,8 @@ cdef class Ladder:
         return self.take(bids, asks, self.places)
 
     def load(self, bids, asks):
-        cdef Place[2] pairs = [Place(0, NULL, 0), Place(1, NULL, 0)]
+        cdef int64_t head_min = self.places[0].head_min
+        cdef Place[2] pairs = [Place(0, NULL, 0, head_min), Place(1, NULL, 0, head_min)]
         self.take(bids, asks, pairs)
 
     def dump(self):

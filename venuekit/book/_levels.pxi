@@ -6,8 +6,8 @@
 cdef struct Change:
     int64_t price
     int64_t size
-    short price_tail
-    short size_tail
+    int64_t price_tail
+    int64_t size_tail
     unsigned int order  # Scratch: its place in a side, or in a list that qsort must keep stable.
 
 cdef struct ChangeList:
@@ -19,6 +19,7 @@ cdef struct Place:
     Py_ssize_t index  # Negative if the field is found by its key.
     const char* key
     Py_ssize_t key_length
+    int64_t head_min  # Of a price. It is 1 where every price is above zero.
 
 
 cdef int reserve(ChangeList* changes, Py_ssize_t more) except -1:
@@ -41,7 +42,9 @@ cdef int extend(ChangeList* changes, const ChangeList* more) except -1:
     return 0
 
 
-cdef inline bint below(int64_t head, int tail, int64_t other_head, int other_tail) noexcept nogil:
+cdef inline bint below(
+    int64_t head, int64_t tail, int64_t other_head, int64_t other_tail
+) noexcept nogil:
     return head < other_head + (tail < other_tail)  # No branch, since a search is all surprises.
 
 
@@ -159,6 +162,7 @@ cdef const char* scan_levels(
     A template passes no `reached`, and gets NULL for any escape as well.
     """
     cdef bint pairs = places[0].index == 0 and places[1].index == 1
+    cdef int64_t price_head_min = places[0].head_min
     cdef const char* after
     cdef Number price, size
     cdef Change* change
@@ -176,14 +180,19 @@ cdef const char* scan_levels(
             after = read_level(at, end, places, reached != NULL, &price, &size)
             if after == NULL:
                 return NULL
-        if out.count == out.capacity:
-            reserve(out, 16)
-        change = out.items + out.count
-        change.price = sign * price.head
-        change.price_tail = <short>(sign * price.tail)
-        change.size = size.head
-        change.size_tail = <short>size.tail
-        out.count += 1
+        if price.head >= price_head_min:
+            if out.count == out.capacity:
+                reserve(out, 16)
+            change = out.items + out.count
+            change.price = sign * price.head
+            change.price_tail = sign * price.tail
+            change.size = size.head
+            change.size_tail = size.tail
+            out.count += 1
+        elif price.head or size.head:  # A delete of price 0 is only padding.
+            if reached != NULL:
+                reached[0] = at
+            return NULL
         at = skip_space(after, end)
         if at == end or at[0] != c',':
             return at + 1 if at < end and at[0] == c']' else NULL
@@ -199,7 +208,7 @@ cdef int read_levels(object raw, const Place* places, int sign, ChangeList* out)
     try:
         after = scan_levels(reached, end, places, sign, out, &reached)
         if after == NULL or skip_space(after, end) != end:
-            raise unreadable(reached[: min(end - reached, 80)])
+            raise unreadable(reached[: min(end - reached, 80)], places[0].head_min > 0)
     finally:
         PyBuffer_Release(&view)
     return 0

@@ -1,24 +1,24 @@
 # Exact decimal numbers in two machine words.
 #
-# A number is its magnitude and then its 18 leading digits, 69 bits in all: a `head` of 63 and a
-# `tail` of 6, both carrying its sign. Every value has one form, so "100.0" equals "1e2". Numbers
-# order as the pairs (head, tail) do, and the head alone orders any of up to 16 digits.
+# The `head` of a number is its magnitude and its 16 leading digits, and the `tail` is the next 18
+# digits. Both carry its sign. Every value has one form, so "100.0" equals "1e2". Numbers order as
+# the pairs (head, tail) do. Nearly all that venues send fit in the head, and have a tail of 0.
 
 cdef enum:
-    DIGITS_MAX = 18
+    HEAD_DIGITS = 16
+    WORD_DIGITS = 18  # As many as a signed word always holds.
     EXPONENT_MAX = 99
-    TEXT_BYTES_MAX = 128
+    TEXT_BYTES_MAX = 144
     BIAS = 200  # Keeps the magnitude of every positive number above zero's.
-    TAIL_BITS = 6
     HEAD_DIGIT_BITS = 54
 
 cdef struct Number:
     int64_t head
-    int tail
+    int64_t tail
 
-cdef int64_t POWERS[DIGITS_MAX + 1]
+cdef int64_t POWERS[WORD_DIGITS + 1]
 POWERS[0] = 1
-for _power in range(DIGITS_MAX):
+for _power in range(WORD_DIGITS):
     POWERS[_power + 1] = POWERS[_power] * 10
 
 
@@ -26,15 +26,16 @@ cdef inline bint is_digit(const char* at, const char* end) noexcept:
     return at < end and <unsigned char>(at[0] - c'0') < 10
 
 
-cdef inline void pack(int64_t digits, int64_t magnitude, Number* out) noexcept:
-    out.head = magnitude << HEAD_DIGIT_BITS | digits >> TAIL_BITS
-    out.tail = digits & ((1 << TAIL_BITS) - 1)
+cdef inline void pack(int64_t digits, int count, int64_t magnitude, Number* out) noexcept:
+    """For a number of `count` digits that all fit in the head."""
+    out.head = magnitude << HEAD_DIGIT_BITS | digits * POWERS[HEAD_DIGITS - count]
+    out.tail = 0
 
 
 cdef const char* read_number(const char* at, const char* end, Number* out) noexcept:
     """Return where the number ends, or NULL if there is none or it cannot be held exactly."""
-    cdef int64_t digits = 0, scale = 0, exponent = 0
-    cdef int count = 0
+    cdef int64_t digits = 0, tail = 0, scale = 0, exponent = 0
+    cdef int count = 0, tail_count = 0
     cdef bint negative = False, fraction = False, shrink = False
     if at < end and at[0] == c'-':
         negative = True
@@ -43,13 +44,16 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
         return NULL
     while True:
         while is_digit(at, end):
-            if count < DIGITS_MAX:
+            if count < HEAD_DIGITS:
                 digits = digits * 10 + (at[0] - c'0')
                 count += digits != 0
                 scale -= fraction
-            elif at[0] != c'0':
-                return NULL
             else:
+                if tail_count < WORD_DIGITS:
+                    tail = tail * 10 + (at[0] - c'0')
+                    tail_count += 1
+                elif at[0] != c'0':
+                    return NULL
                 scale += not fraction
             at += 1
         if fraction or at == end or at[0] != c'.':
@@ -71,12 +75,14 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
                 return NULL
             at += 1
         scale += -exponent if shrink else exponent
-    pack(0, 0, out)
+    out.head = out.tail = 0
     if digits:
         scale += count - 1
         if not -EXPONENT_MAX <= scale <= EXPONENT_MAX:
             return NULL
-        pack(digits * POWERS[DIGITS_MAX - count], scale + BIAS, out)
+        pack(digits, count, scale + BIAS, out)
+        if tail:
+            out.tail = tail * POWERS[WORD_DIGITS - tail_count]
         if negative:
             out.head = -out.head
             out.tail = -out.tail
@@ -106,16 +112,30 @@ cdef inline const char* read_usual(const char* at, Number* out) noexcept:
         value = value * <uint64_t>POWERS[decimals] + fraction
         at += decimals + 1
     count = count_digits(value, POWERS)
-    pack(value * POWERS[DIGITS_MAX - count], (count - 1 - decimals + BIAS) * (value != 0), out)
+    pack(value, count, (count - 1 - decimals + BIAS) * (value != 0), out)
     return at if at[0] == c'"' else NULL
 
 
-cdef char* spell(int64_t head, int tail, char* at) noexcept:
+cdef inline char* put_digit(uint64_t digits, int place, char* at) noexcept:
+    """Write the last of `digits`, which counts units of 10 ** `place`, and any point before it."""
+    at -= 1
+    at[0] = c'0' + <char>(digits % 10)
+    if place == -1:
+        at -= 1
+        at[0] = c'.'
+    return at
+
+
+cdef char* spell(int64_t head, int64_t tail, char* at) noexcept:
     """Write backwards from `at`, with no exponent or trailing zeros, and return the start."""
     cdef uint64_t bits = -head if head < 0 else head
-    cdef uint64_t digits = (bits & ((<uint64_t>1 << HEAD_DIGIT_BITS) - 1)) << TAIL_BITS | abs(tail)
-    cdef int place = <int>(bits >> HEAD_DIGIT_BITS) - BIAS - (DIGITS_MAX - 1) if digits else 0
-    cdef int zeros
+    cdef uint64_t head_digits = bits & ((<uint64_t>1 << HEAD_DIGIT_BITS) - 1)
+    cdef int head_place = <int>(bits >> HEAD_DIGIT_BITS) - BIAS - (HEAD_DIGITS - 1) if head else 0
+    cdef uint64_t digits = head_digits
+    cdef int zeros, place = head_place
+    if tail:
+        digits = -tail if tail < 0 else tail
+        place -= WORD_DIGITS
     while digits and digits % 10000 == 0:
         digits //= 10000
         place += 4
@@ -125,21 +145,23 @@ cdef char* spell(int64_t head, int tail, char* at) noexcept:
     for zeros in range(place):
         at -= 1
         at[0] = c'0'
+    if tail:
+        while place < head_place:
+            at = put_digit(digits, place, at)
+            digits //= 10
+            place += 1
+        digits = head_digits
     while digits or place <= 0:
-        at -= 1
-        at[0] = c'0' + <char>(digits % 10)
+        at = put_digit(digits, place, at)
         digits //= 10
         place += 1
-        if place == 0:
-            at -= 1
-            at[0] = c'.'
     if head < 0:
         at -= 1
         at[0] = c'-'
     return at
 
 
-cdef object to_decimal(int64_t head, int tail):
+cdef object to_decimal(int64_t head, int64_t tail):
     cdef char text[TEXT_BYTES_MAX]
     cdef char* end = text + sizeof(text)
     cdef char* start
@@ -149,7 +171,7 @@ cdef object to_decimal(int64_t head, int tail):
     return Decimal(PyUnicode_DecodeASCII(start, end - start, NULL))
 
 
-cdef bytes to_text(int64_t head, int tail):
+cdef bytes to_text(int64_t head, int64_t tail):
     cdef char text[TEXT_BYTES_MAX]
     cdef char* end = text + sizeof(text)
     cdef char* start = spell(head, tail, end)

@@ -10,9 +10,9 @@ cdef enum:
 cdef struct Rung:
     int64_t price
     int64_t size
-    short price_tail
-    short size_tail
-    bint resized  # `level` still has the right price, but an old size.
+    int64_t price_tail
+    # Inverted, and so negative, while `level` has this size. A separate flag would cost a word.
+    int64_t size_tail
     PyObject* level  # Made when first read, or NULL.
 
 cdef struct Side:
@@ -23,6 +23,10 @@ cdef struct Side:
     int sign
     bint bounded
     Number edge
+
+
+cdef inline int64_t size_tail_of(const Rung* rung) noexcept:
+    return ~rung.size_tail if rung.size_tail < 0 else rung.size_tail
 
 
 cdef int grow(Side* side, Py_ssize_t length) except -1:
@@ -55,7 +59,6 @@ cdef inline void fill(Rung* rung, const Change* change) noexcept:
     rung.price_tail = change.price_tail
     rung.size = change.size
     rung.size_tail = change.size_tail
-    rung.resized = False
     rung.level = NULL
 
 
@@ -69,7 +72,7 @@ cdef int export(const Side* side, Py_ssize_t skip, ChangeList* out) except -1:
             skip -= 1
         elif rung.size:
             out.items[out.count] = Change(
-                rung.price, rung.size, rung.price_tail, rung.size_tail, 0
+                rung.price, rung.size, rung.price_tail, size_tail_of(rung), 0
             )
             out.count += 1
     return 0
@@ -128,7 +131,6 @@ cdef inline int set_level(Side* side, const Change* change) except -1:
         side.count += (change.size != 0) - (rung.size != 0)
         rung.size = change.size
         rung.size_tail = change.size_tail
-        rung.resized = True
     elif change.size:
         insert(side, at, change)
     return 0
@@ -202,7 +204,7 @@ cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
 
 
 cdef object level_of(const Side* side, Rung* rung):
-    if rung.level != NULL and not rung.resized:
+    if rung.size_tail < 0:
         return <object>rung.level
     if rung.level == NULL:
         price = to_decimal(side.sign * rung.price, rung.price_tail)
@@ -212,7 +214,7 @@ cdef object level_of(const Side* side, Rung* rung):
     Py_INCREF(level)
     Py_XDECREF(rung.level)
     rung.level = <PyObject*>level
-    rung.resized = False
+    rung.size_tail = ~rung.size_tail
     return level
 
 
@@ -244,5 +246,5 @@ cdef bytes dump_side(const Side* side):
         rung -= 1
         if rung.size:
             parts += (b',["', to_text(side.sign * rung.price, rung.price_tail), b'","')
-            parts += (to_text(rung.size, rung.size_tail), b'"]')
+            parts += (to_text(rung.size, size_tail_of(rung)), b'"]')
     return b"[" + b"".join(parts)[1:] + b"]"

@@ -30,6 +30,7 @@ class Checks:
     snapshot_limit: int = 0
     low_water: int = 1
     auctions: bool = False
+    positive_prices: bool = False
 
 
 class Break(Exception):
@@ -64,7 +65,9 @@ class Chain(Head):
         self.joined = False
         self.sequence = source.sequence
         self.venue_ns = source.venue_ns
-        self.ladder = Ladder(checks.level_format, checks.window, checks.low_water)
+        self.ladder = Ladder(
+            checks.level_format, checks.window, checks.low_water, checks.positive_prices
+        )
         self.edges: tuple[Decimal | None, Decimal | None] = (None, None)
         if checks.rule is not None:
             self._judge = checks.rule.join

@@ -50,9 +50,10 @@ class BookData(msgspec.Struct, frozen=True, gc=False):
     checksum: int | None = None
 
 
-def unreadable(levels: object) -> ValueError:
+def unreadable(levels: object, positive_prices: bool = False) -> ValueError:
+    price = "a price above zero" if positive_prices else "a price"
     return ValueError(
-        f"cannot hold the level at {excerpt(levels, 80)!r}: it needs a price and a size that is "
+        f"cannot hold the level at {excerpt(levels, 80)!r}: it needs {price} and a size that is "
         f"not negative, of up to {DIGITS_MAX} significant digits, "
         f"from 1e-{EXPONENT_MAX} to 1e{EXPONENT_MAX}"
     )

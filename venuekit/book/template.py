@@ -5,9 +5,12 @@ import re
 from venuekit.model.errors import AdapterError
 
 # In the order of the compiled reader's enum.
-HOLES = ("symbol", "bids", "asks", "sequence", "previous", "first", "ms", "depth", "digits", "text")
+HOLES = (
+    *("symbol", "bids", "asks", "sequence", "previous", "first", "ms", "depth"),
+    *("digits", "text", "lower_symbol"),
+)
 _REQUIRED = ("symbol", "bids", "asks", "sequence")
-_REPEATABLE = ("digits", "text")
+_REPEATABLE = ("symbol", "digits", "text")
 END = len(HOLES)
 
 
@@ -18,7 +21,7 @@ def parse_template(template: str) -> list[tuple[bytes, int]]:
     for hole in (*holes, *_REQUIRED):
         if hole not in HOLES:
             raise AdapterError(f"A template has <{hole}>. The holes are: {', '.join(HOLES)}.")
-        if holes.count(hole) != 1 and hole not in _REPEATABLE:
+        if hole not in holes or (holes.count(hole) > 1 and hole not in _REPEATABLE):
             raise AdapterError(f"A template must have <{hole}> once, and not: {template}")
     if not all(literals) or not template.endswith(("}", "]")):
         raise AdapterError(f"A template is a whole message, with text around each hole: {template}")

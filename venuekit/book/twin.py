@@ -55,7 +55,7 @@ def _rows(raw: RawLevels) -> list[Any]:
     return rows
 
 
-def _read(raw: RawLevels, form: LevelFormat) -> list[Level]:
+def _read(raw: RawLevels, form: LevelFormat, positive_prices: bool) -> list[Level]:
     levels = []
     try:
         for row in _rows(raw):
@@ -69,9 +69,12 @@ def _read(raw: RawLevels, form: LevelFormat) -> list[Level]:
             level = Level(_number(price), _number(size))
             if level.size < 0:
                 raise ValueError
-            levels.append(level)
+            if level.price > 0 or not positive_prices:
+                levels.append(level)
+            elif level.price or level.size:  # A delete of price 0 is only padding.
+                raise ValueError
     except (ValueError, TypeError, LookupError, RecursionError):
-        raise unreadable(bytes(raw)) from None
+        raise unreadable(bytes(raw), positive_prices) from None
     return levels
 
 
@@ -116,10 +119,18 @@ class Ladder:
 
     A side is cut to `window` levels, unless that is 0. After each change the flags say whether
     the book is `crossed`, whether a bounded side is `near_edge` (under `low_water` levels) or
-    `out_of_range` (empty), and, in `alarm`, whether any of that is so.
+    `out_of_range` (empty), and, in `alarm`, whether any of that is so. With `positive_prices`, a
+    level whose price is not above zero cannot be held.
     """
 
-    def __init__(self, level_format: LevelFormat, window: int = 0, low_water: int = 1) -> None:
+    def __init__(
+        self,
+        level_format: LevelFormat,
+        window: int = 0,
+        low_water: int = 1,
+        positive_prices: bool = False,
+    ) -> None:
+        self._positive_prices = positive_prices
         self._format = level_format
         self._window = window
         self._low_water = max(low_water, 1)
@@ -132,7 +143,7 @@ class Ladder:
         That leaves out levels beyond an edge, and adds a delete for each one cut by the window.
         Raises ValueError if a level cannot be held, after which the ladder must be discarded.
         """
-        return self._take(_read(bids, self._format), _read(asks, self._format))
+        return self._take(bids, asks, self._format)
 
     def dump(self) -> tuple[bytes, bytes]:
         """Each side as a JSON array of [price, size], for `load`."""
@@ -143,9 +154,11 @@ class Ladder:
         return f"[{bids}]".encode(), f"[{asks}]".encode()
 
     def load(self, bids: RawLevels, asks: RawLevels) -> None:
-        self._take(_read(bids, LevelFormat()), _read(asks, LevelFormat()))
+        self._take(bids, asks, LevelFormat())
 
-    def _take(self, bids: list[Level], asks: list[Level]) -> Changes:
+    def _take(self, raw_bids: RawLevels, raw_asks: RawLevels, form: LevelFormat) -> Changes:
+        bids = _read(raw_bids, form, self._positive_prices)
+        asks = _read(raw_asks, form, self._positive_prices)
         changes = Changes(
             self._bids.update(bids, self._window), self._asks.update(asks, self._window)
         )
@@ -225,6 +238,7 @@ class Express:
         rule: SequenceRule | None,
         level_format: LevelFormat,
         templates: Sequence[str],
+        positive_prices: bool = False,
     ) -> None:
         pass
 

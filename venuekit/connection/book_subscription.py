@@ -16,7 +16,9 @@ from venuekit.model.log import log
 _WAS_DEAD: Fault = ("silent", "the book changed while its subscription sent nothing")
 
 
-def checks_for(books: Books, topic: Topic, interest: Interest, book_levels: int) -> Checks:
+def checks_for(
+    books: Books, topic: Topic, interest: Interest, book_levels: int, positive_prices: bool
+) -> Checks:
     def checksum(bids: Sequence[Level], asks: Sequence[Level]) -> int:
         assert books.checksum is not None
         # The latest definition, since a venue can change a market's precision while running.
@@ -34,6 +36,7 @@ def checks_for(books: Books, topic: Topic, interest: Interest, book_levels: int)
         # Early enough to keep the levels asked for, late enough not to fetch without pause.
         low_water=min(max(limit // 4, book_levels + limit // 10), limit * 9 // 10),
         auctions=books.auctions,
+        positive_prices=positive_prices,
     )
 
 
@@ -43,12 +46,18 @@ class BookSubscription(Subscription):
     data_type = BookData
 
     def __init__(
-        self, topic: Topic, interest: Interest, topics: tuple[str, ...], books: Books, levels: int
+        self,
+        topic: Topic,
+        interest: Interest,
+        topics: tuple[str, ...],
+        books: Books,
+        levels: int,
+        positive_prices: bool = False,
     ) -> None:
         super().__init__(topic, interest, topics)
         self.book_levels = levels
         self.by_rest = books.snapshots is not None
-        self.sync = BookSync(checks_for(books, topic, interest, levels))
+        self.sync = BookSync(checks_for(books, topic, interest, levels, positive_prices))
         self.depth = None if self.by_rest else interest.depth
         self._probing = False
         self._shown: Chain | None = None  # The chain that the topic's sinks are following.

@@ -5,6 +5,7 @@ dropping all that follows would freeze the channel. So once older messages have 
 among themselves for a while, a Status tells of it and they are believed.
 """
 
+import logging
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -17,6 +18,7 @@ from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.subscription import Subscription
 from venuekit.connection.topic import Moment, Topic
 from venuekit.model.events import Level, Quote, Ticker
+from venuekit.model.log import log
 
 RESTART_AFTER_S = 1
 _WENT_BACK: Fault = ("gap", "the venue's ids or times went back, and have gone on from there")
@@ -55,6 +57,19 @@ class _LatestOnly(Subscription):
         self._newest.clear()
         self._older.clear()
 
+    def _reject(self, fault: Fault, moment: Moment) -> None:
+        """Take a message whose values are impossible. The next possible one restores trust."""
+        if self.trusted:
+            name = f"{self.market} {self.topic.channel}"
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", name, *fault)
+        self.messages += 1
+        self.heard_s = moment.clock_s
+        self._latest = None
+        # Nothing was lost, so what is known of the order of messages still holds.
+        super().step("lose", fault, moment)
+        # Subscribing again brings a fresh value, but in an auction it would be crossed too.
+        self.answered = self.value_rules.auctions and fault[0] == "crossed"
+
     def _has_restarted(self, run: str, place: _Place, moment: Moment) -> bool:
         """Take an older message. True if it shows that the venue has started again."""
         since_s, first = self._older.setdefault(run, (moment.clock_s, place))
@@ -85,6 +100,9 @@ class QuoteSubscription(_LatestOnly):
         return not (repeats or data.venue_ns == self.timed_ns or self._is_older(data))
 
     def receive(self, data: QuoteData, ns: int, clock_s: float) -> None:
+        if fault := self.value_rules.check_quote(data):
+            self._reject(fault, Moment(ns, clock_s))
+            return
         self._hear(ns, clock_s)
         if self._is_older(data):
             place = data.sequence or 0, data.venue_ns or 0
@@ -151,14 +169,23 @@ class TickerSubscription(_LatestOnly):
         return has_price and (data.venue_ns or 0) > max(self._newest.values(), default=0)
 
     def receive(self, data: TickerData, ns: int, clock_s: float) -> None:
+        merged = self._merge(data, ns, clock_s)
+        if fault := self.value_rules.clean_ticker(self.fields):
+            self._reject(fault, Moment(ns, clock_s))
+            return
         self._hear(ns, clock_s)
+        if merged:
+            self._publish(self._ticker(data.venue_ns, ns, clock_s))
+
+    def _merge(self, data: TickerData, ns: int, clock_s: float) -> bool:
+        """Take the fields that are not older than ours. False if all of them are."""
         venue_ns, newest = data.venue_ns, self._newest
         given = {n: v for n in self._FIELDS if (v := getattr(data, n)) is not msgspec.UNSET}
         if older := [name for name in given if venue_ns and venue_ns < newest.get(name, 0)]:
             if self._has_restarted(older[0], (0, venue_ns or 0), Moment(ns, clock_s)):
                 older = []
             elif len(older) == len(given):
-                return
+                return False
         for name, value in given.items():
             if name not in older:
                 self.fields[name] = value
@@ -168,7 +195,7 @@ class TickerSubscription(_LatestOnly):
                     self._older.pop(name, None)
         if self.pace and self.pace.field in given and self.pace.field not in older:
             self._confirmed_s = clock_s
-        self._publish(self._ticker(venue_ns, ns, clock_s))
+        return True
 
     def step(self, step: Step, fault: Fault | None, moment: Moment) -> None:
         if step in ("lose", "probe"):
@@ -180,6 +207,8 @@ class TickerSubscription(_LatestOnly):
     def take_over(self, old: Subscription, moment: Moment) -> None:
         assert isinstance(old, TickerSubscription)
         self._merge_from(old)
+        if fault := self.value_rules.clean_ticker(self.fields):
+            self._reject(fault, moment)
         super().take_over(old, moment)
         if (latest := self._latest) is not None:
             self._publish(self._ticker(latest.venue_ns, latest.recv_ns, latest.clock_s))

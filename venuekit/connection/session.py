@@ -23,6 +23,7 @@ from venuekit.connection.latest import QuoteSubscription, TickerSubscription
 from venuekit.connection.subscription import Subscription, TradeSubscription
 from venuekit.connection.tape import Secrets, Tape
 from venuekit.connection.topic import Moment, Topic
+from venuekit.connection.values import ValueRules
 from venuekit.model.errors import excerpt
 from venuekit.model.events import Reason
 from venuekit.model.instruments import Instrument
@@ -71,8 +72,10 @@ class Session:
             kind.data_type: {} for kind in _KINDS.values()
         }
         books = segment.books
+        positive = segment.positive_prices
+        self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
         self._express = Express(
-            self._routes[BookData], books.sequence, books.levels, books.templates
+            self._routes[BookData], books.sequence, books.levels, books.templates, positive
         )
         self._record(opened)
 
@@ -87,9 +90,11 @@ class Session:
         """Subscribe, as the standby if the topic already has a source."""
         new: Subscription
         if interest.channel == "book":
-            new = BookSubscription(topic, interest, topics, self.segment.books, book_levels)
+            books, positive = self.segment.books, self.segment.positive_prices
+            new = BookSubscription(topic, interest, topics, books, book_levels, positive)
         else:
             new = _KINDS[interest.channel](topic, interest, topics)
+            new.value_rules = self._value_rules
         new.heard_s = moment.clock_s
         if topic.source is None:
             topic.source = new

@@ -12,6 +12,7 @@ from venuekit.book.ladder import Rider
 from venuekit.book.sync import Fault
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.connection.topic import Moment, Topic
+from venuekit.connection.values import ValueRules
 from venuekit.model.events import BookUpdate, State, Trade
 from venuekit.model.log import log
 
@@ -45,6 +46,7 @@ class Subscription(Rider):
         self.heard_s = 0.0
         self.withheld: Fault | None = None
         self.pace: Pace | None = None
+        self.value_rules = ValueRules()
         self.accepted_s = -math.inf
         self.timed_ns, self.timed_s = 0, None
         self.on_change: Callable[[], None] = lambda: None
@@ -172,18 +174,29 @@ class TradeSubscription(Subscription):
         topic = self.topic
         if topic.has_traded(data.id):
             return
-        topic.note_trade(data.id)
         last, number = topic.trade_number, data.number
+        if self.value_rules.is_placeholder(data):
+            # Its number may be a placeholder too, so it counts only where it is the next one.
+            if last is not None and number == last + data.count:
+                topic.trade_number = number
+            return
+        if fault := self.value_rules.check_trade(data):
+            self._report_loss(fault, Moment(ns, clock_s))
+            return
+        topic.note_trade(data.id)
         if number is not None and (last is None or number > last):
             if last is not None and (missed := number - data.count - last) > 0:
-                # They cannot be had again, so there is nothing to do but say so.
-                fault: Fault = ("gap", f"missed {missed} after trade number {last}")
-                log(logging.WARNING, "%s has lost trades (%s: %s)", self.market, *fault)
-                topic.set_status("synchronizing", fault, Moment(ns, clock_s))
-                self.report(Moment(ns, clock_s))
+                fault = ("gap", f"missed {missed} after trade number {last}")
+                self._report_loss(fault, Moment(ns, clock_s))
             topic.trade_number = number
         topic.publish(
             Trade(
                 self.market, data.id, data.price, data.size, data.side, data.venue_ns, ns, clock_s
             )
         )
+
+    def _report_loss(self, fault: Fault, moment: Moment) -> None:
+        """Lost trades cannot be had again, so there is nothing to do but say so."""
+        log(logging.WARNING, "%s has lost trades (%s: %s)", self.market, *fault)
+        self.topic.set_status("synchronizing", fault, moment)
+        self.report(moment)

@@ -2,7 +2,7 @@
 
 from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal
 
-DIGITS_MAX = 18
+DIGITS_MAX = 34
 EXPONENT_MAX = 99
 
 # The thread's own context belongs to the user, who may have lowered its precision.

@@ -21,7 +21,7 @@ from venuekit.book.chain import Checks
 from venuekit.book.rules import Checksum, SequenceRule
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.instruments import Instrument
-from venuekit.model.numbers import DIGITS_MAX, EXACT, plain
+from venuekit.model.numbers import EXACT, plain
 from venuekit.testing.history import Ids
 from venuekit.testing.referee import RECOVERY_UPDATES, Referee
 
@@ -50,7 +50,7 @@ _SELDOM = st.sampled_from((False,) * 11 + (True,))
 @st.composite
 def numbers(draw: st.DrawFn) -> Decimal:
     """Prices and sizes: from 1e-12 to under 1e14, with up to 18 significant digits."""
-    length = draw(st.integers(1, DIGITS_MAX))
+    length = draw(st.integers(1, 18))
     digits = draw(st.integers(10 ** (length - 1), 10**length - 1))
     return Decimal(f"{digits}e{draw(st.integers(-12, 13)) - length + 1}")
 

@@ -384,7 +384,7 @@ _USDM_PATHS: dict[Channel, str] = {
 
 
 def _templates(name: SegmentName) -> tuple[str, ...]:
-    head = '{"stream":"<text>@depth@<digits>ms","data":{"e":"depthUpdate","E":<ms>,'
+    head = '{"stream":"<lower_symbol>@depth@<digits>ms","data":{"e":"depthUpdate","E":<ms>,'
     ids, levels = '"U":<first>,"u":<sequence>,', '"b":<bids>,"a":<asks>'
     if name == "spot":
         return (head + '"s":"<symbol>",' + ids + levels + "}}",)

@@ -419,7 +419,7 @@ _ENVIRONMENTS = {
 
 # Observed: futures put `type` before `ts`, and spot after it.
 _TEMPLATES = tuple(
-    '{"topic":"orderbook.<depth>.<symbol>",' + keys + ',"data":{"s":"<text>",'
+    '{"topic":"orderbook.<depth>.<symbol>",' + keys + ',"data":{"s":"<symbol>",'
     '"b":<bids>,"a":<asks>,"u":<sequence>,"seq":<digits>},"cts":<digits>}'
     for keys in ('"type":"delta","ts":<ms>', '"ts":<ms>,"type":"delta"')
 )

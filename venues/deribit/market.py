@@ -416,7 +416,7 @@ DERIBIT = Venue(
                 templates=(
                     '{"jsonrpc":"2.0","method":"subscription","params":{'
                     '"channel":"book.<symbol>.100ms","data":{"timestamp":<ms>,"type":"change",'
-                    '"change_id":<sequence>,"instrument_name":"<text>",'
+                    '"change_id":<sequence>,"instrument_name":"<symbol>",'
                     '"bids":<bids>,"asks":<asks>,"prev_change_id":<previous>}}}',
                 ),
             ),
