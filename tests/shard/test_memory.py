@@ -1,5 +1,6 @@
 """Cells, pages and the ledger, with the test in the place of the workers."""
 
+import json
 import mmap
 import os
 import secrets
@@ -19,7 +20,7 @@ import venuekit
 from venuekit.adapter import Rate
 from venuekit.feed.live import open_feed_on
 from venuekit.shard import home
-from venuekit.shard.board import Board, Page, Plan, Pulse, encode
+from venuekit.shard.board import Board, Page, Plan, Pulse, Report, Tally, encode, write_doubt
 from venuekit.shard.cell import Cell, cell_bytes
 from venuekit.shard.ledger import ACCOUNT_BYTES, Ledger
 from venuekit.testing import open_simulator
@@ -290,3 +291,43 @@ async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
             for worker in range(feeds):
                 nursery.start_soon(work, worker)
     assert (sim.violations == []) == shared, sim.violations
+
+
+@pytest.mark.parametrize(("reason", "stand_in"), [("lagging", "stalled"), ("halted", None)])
+def test_a_newer_reason_is_read_exactly_and_has_a_stand_in(staged, clock, reason, stand_in):
+    board, feed, _ = staged
+    beat(board)
+    page = write_doubt(0, venuekit.Status(MARKET, "book", "synchronizing", reason, "why", 0), 7.5)
+    board.pages[0].write(page)
+    assert doubt(feed) == ("synchronizing", reason)
+    assert json.loads(page)[2:4] == ["synchronizing", stand_in]
+
+
+def test_the_lag_figure_grows_with_a_silent_worker_and_ends_with_the_feed(staged, clock):
+    board, feed, _ = staged
+    beat(board)
+    publish(board)
+    assert feed.lag_s(MARKET) is None
+    board.reports[0].write(encode(Report({0: Tally(lag_s=2)})))
+    assert feed.lag_s(MARKET) == feed.health().markets[0].lag_s == 2
+    clock[0] += 3
+    assert feed.lag_s(MARKET) == 5
+    feed.close()
+    assert (feed.lag_s(MARKET), feed.health().synchronized) == (None, False)
+
+
+def test_a_heartbeat_from_before_a_sleep_vouches_for_nothing(staged, clock, monkeypatch):
+    board, first, _ = staged
+    wall_ns = time.time_ns()
+    monkeypatch.setattr(time, "time_ns", lambda: wall_ns)
+    board.pulses[0].write(encode(Pulse(0, "connected", 1000.0, wall_ns=wall_ns)))
+    publish(board)
+    with venuekit.attach_feed(first.name) as feed:
+        assert feed.book(MARKET).sequence == 7
+        wall_ns += 3600 * 10**9
+        assert doubt(feed) == ("synchronizing", "stalled")
+        with venuekit.attach_feed(first.name) as newcomer:
+            assert doubt(newcomer) == ("synchronizing", "stalled")
+        clock[0] += 0.1
+        board.pulses[0].write(encode(Pulse(0, "connected", clock[0], wall_ns=wall_ns)))
+        assert feed.book(MARKET).sequence == 7

@@ -1,7 +1,7 @@
 """What travels through Redis, in version 1. Fields may be added, and none may change. No I/O."""
 
 from decimal import Decimal
-from typing import Any, TypeAlias, get_args
+from typing import Annotated, Any, TypeAlias, get_args
 
 import attrs
 import msgspec
@@ -89,9 +89,15 @@ class TickerEntry(_Priced, tag="ticker"):
 
 
 class StatusEntry(_Entry, tag="status"):
+    """`trade` is one that came while its channel was not synchronized.
+
+    As an entry of its own, it would tell a reader that the channel is synchronized again.
+    """
+
     state: State
     reason: str | None = None
     detail: str | None = None
+    trade: TradeEntry | None = None
 
     @property
     def why(self) -> tuple[Reason | None, str | None]:
@@ -106,6 +112,8 @@ class Envelope(msgspec.Struct, gc=False):
     """`sequence` counts the channel's events in this `epoch`, up to the last of `events`.
 
     With no events it is a heartbeat. `current` is all that a newcomer needs, as of `sequence`.
+    `redis_ns` is when it was written, on Redis's clock, and `lag_s` how far behind the venue the
+    publisher then was.
     """
 
     version: int
@@ -114,6 +122,8 @@ class Envelope(msgspec.Struct, gc=False):
     events: tuple[Entry, ...] = ()
     current: tuple[Entry, ...] = ()
     book_levels: int | None = None
+    redis_ns: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)] | None = None
+    lag_s: Annotated[float, msgspec.Meta(ge=0)] | None = None
 
 
 class _Versioned(msgspec.Struct):
@@ -124,30 +134,43 @@ _ENTRIES: dict[type, type[_Entry]] = {
     Trade: TradeEntry,
     Quote: QuoteEntry,
     Ticker: TickerEntry,
-    Status: StatusEntry,
 }
 _decode = msgspec.json.Decoder(Envelope).decode
 
 
-def write_event(event: Event) -> bytes:
+def write_event(event: Event, status: Status | None = None) -> bytes:
+    """`status` is that of the event's channel."""
     if type(event) is BookUpdate:
         changes = event.changes
         bids, asks = msgspec.Raw(encode(changes.bids)), msgspec.Raw(encode(changes.asks))
         return encode(BookEntry(bids, asks, event.sequence, event.venue_ns, event.snapshot))
-    entry = _ENTRIES[type(event)]
-    return encode(entry(*[getattr(event, name) for name in entry.__struct_fields__]))
+    if type(event) is Status:
+        return encode(StatusEntry(event.state, event.reason, event.detail))
+    kind = _ENTRIES[type(event)]
+    entry = kind(*[getattr(event, name) for name in kind.__struct_fields__])
+    if type(entry) is TradeEntry and status is not None and status.state != "synchronized":
+        return encode(StatusEntry(status.state, status.reason, status.detail, entry))
+    return encode(entry)
 
 
 def write_envelope(
-    epoch: int, sequence: int, events: list[bytes], current: list[bytes], book_levels: int = 0
+    epoch: int,
+    sequence: int,
+    events: list[bytes],
+    current: list[bytes],
+    book_levels: int = 0,
+    redis_ns: int | None = None,
+    lag_s: float | None = None,
 ) -> bytes:
-    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b%b}' % (
+    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b%b%b%b}' % (
         VERSION,
         epoch,
         sequence,
         b',"events":[%b]' % b",".join(events) if events else b"",
         b',"current":[%b]' % b",".join(current) if current else b"",
         b',"book_levels":%d' % book_levels if current and book_levels else b"",
+        b"" if redis_ns is None else b',"redis_ns":%d' % redis_ns,
+        b"" if lag_s is None else b',"lag_s":%.3f' % lag_s,
     )
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from typing import Protocol
 
@@ -14,7 +14,11 @@ from venuekit.broker.directory import Directory
 from venuekit.broker.envelope import HEARTBEAT_S
 from venuekit.broker.inlet import Inlet
 from venuekit.broker.link import Connector, Link
+from venuekit.connection.evidence import GRACE_S
+from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.connection.topic import Moment, Topic, Why
+from venuekit.connection.watchdog import Watchdog
+from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
 from venuekit.feed.stream import Stream
@@ -51,23 +55,52 @@ class _Deaf:
         pass
 
 
+class _Hop:
+    """A feed's inlets, as the watchdog sees them. `on_sleep` is called after the machine slept."""
+
+    def __init__(self, inlets: dict[bytes, Inlet], on_sleep: Callable[[float], None]) -> None:
+        self._inlets = inlets
+        self._on_sleep = on_sleep
+
+    def judge(self, now: Moment, paused: bool, slept_s: float) -> float:
+        if slept_s:
+            self._on_sleep(slept_s)
+        # A channel that becomes synchronized after this review is trusted for at least GRACE_S.
+        expiries = [inlet.judge(now, paused, slept_s) for inlet in self._inlets.values()]
+        return min([now.clock_s + GRACE_S, *expiries])
+
+    def publish(self, now: Moment) -> None:
+        for inlet in list(self._inlets.values()):
+            inlet.publish(now)
+
+
 @asynccontextmanager
-async def open_redis_feed(url: str) -> AsyncIterator["RedisFeed"]:
+async def open_redis_feed(
+    url: str, *, lag_s_max: float | None = LAG_S_MAX
+) -> AsyncIterator["RedisFeed"]:
     """Open a feed of the markets that `venuekit publish` sends to the Redis server at `url`.
+
+    A channel is `lagging` while the publisher's lag and the time through Redis add up to more than
+    `lag_s_max`. With None, only the publisher's own bound applies.
 
     A server that cannot be reached raises nothing, and is tried until the block ends. Raises
     UsageError, on entering, for a bad address, a refused login or a missing `redis` extra.
     """
-    async with open_redis_feed_at(url, HEARTBEAT_S) as feed:
+    async with open_redis_feed_at(url, HEARTBEAT_S, lag_s_max) as feed:
         yield feed
 
 
 @asynccontextmanager
-async def open_redis_feed_at(url: str, heartbeat_s: float) -> AsyncIterator["RedisFeed"]:
+async def open_redis_feed_at(
+    url: str, heartbeat_s: float, lag_s_max: float | None = LAG_S_MAX
+) -> AsyncIterator["RedisFeed"]:
     """`open_redis_feed` at another pace, which must be the publishers' too."""
-    feed = RedisFeed(Connector(read_address(url), heartbeat_s))
+    if lag_s_max is not None:
+        options.check_positive("lag_s_max", lag_s_max)
+    feed = RedisFeed(Connector(read_address(url), heartbeat_s), lag_s_max)
     try:
         async with open_nursery() as nursery:
+            nursery.start_soon(feed._watchdog.run)
             nursery.start_soon(feed._connector.keep, feed._work, feed._lose)
             try:
                 await feed._looked.wait_for(lambda: feed._looked.count)
@@ -82,7 +115,7 @@ async def open_redis_feed_at(url: str, heartbeat_s: float) -> AsyncIterator["Red
 class RedisFeed(Feed):
     """What `open_redis_feed` gives. It listens to a channel only while a stream wants it."""
 
-    def __init__(self, connector: Connector) -> None:
+    def __init__(self, connector: Connector, lag_s_max: float | None = LAG_S_MAX) -> None:
         super().__init__()
         self._connector = connector
         self._name = connector.address.name
@@ -98,6 +131,10 @@ class RedisFeed(Feed):
         self._heard = Signal()
         self._looks_begun = self._looks_done = 0
         self._look_at_s = self._looked_s = -math.inf
+        self._lag_s_max = lag_s_max
+        self._alarm = self._watchdog = Watchdog(self._now)
+        self._time_ns = time.time_ns
+        self._watchdog.add(_Hop(self._inlets, self._note_sleep))
 
     @property
     def venues(self) -> tuple[str, ...]:
@@ -161,6 +198,14 @@ class RedisFeed(Feed):
     def _now(self) -> Moment:
         return Moment(time.time_ns(), trio.current_time())
 
+    def _review(self) -> None:
+        if not self._closed:
+            self._watchdog.check()
+
+    def _note_sleep(self, slept_s: float) -> None:
+        self._connector.clock.note_sleep(slept_s)
+        self._look_soon()
+
     def _connections(self) -> Iterator[ConnectionHealth]:
         link = self._connector.link
         yield ConnectionHealth(
@@ -172,6 +217,7 @@ class RedisFeed(Feed):
             reconnects=max(self._connector.connects - 1, 0),
             round_trip_s=link.round_trip_s if link else None,
             unreadable=sum(inlet.unreadable for inlet in self._inlets.values()),
+            lag_s=self._connector.clock.lag_s(trio.current_time()) if link else None,
         )
 
     # Finding markets.
@@ -250,7 +296,12 @@ class RedisFeed(Feed):
         offer, now = self._directory.known.get(market), self._now()
         topic = self._create(market, channel, offer.instrument if offer else None)
         inlet = self._inlets[self._name(channel, market)] = Inlet(
-            topic, now.clock_s, self._levels_needed
+            topic,
+            now.clock_s,
+            self._levels_needed,
+            clock=self._connector.clock,
+            lag_s_max=self._lag_s_max,
+            heartbeat_s=self._connector.heartbeat_s,
         )
         if self._failure is not None:
             inlet.lose("disconnected", (self._failure.reason, self._failure.detail), now)
@@ -300,8 +351,9 @@ class RedisFeed(Feed):
         while True:
             await self._make_room()
             messages = await link.messages()
-            now = self._now()
             for name, data in messages:
+                # For each message, since a handler may have blocked on the one before.
+                self._watchdog.check(now := self._now())
                 if (inlet := inlets.get(name)) is None:
                     if name == listings:
                         self._look_soon()
@@ -356,6 +408,7 @@ class RedisFeed(Feed):
         self._looks_begun += 1
         self._looked_s = trio.current_time()
         self._look_at_s = self._looked_s + self._connector.heartbeat_s
+        link.ask_time()
         if await self._directory.read(link):
             for topic in self._topics.values():
                 if offer := self._directory.offers.get(topic.market):

@@ -6,6 +6,7 @@ it delays the reply that we time.
 """
 
 import logging
+import math
 import random
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 import trio
 
 from venuekit.broker.address import PASSWORD_VARIABLE, Address
+from venuekit.broker.clock import RedisClock
 from venuekit.broker.envelope import BEATS_MISSED_MAX
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.events import Reason
@@ -39,24 +41,50 @@ def _is_not_ours(_: logging.LogRecord) -> bool:
 class Link:
     """Only one task may send, and it waits for `replies` before it sends much more."""
 
-    def __init__(self, connection: "BaseConnection", patience_s: float) -> None:
+    def __init__(self, connection: "BaseConnection", patience_s: float, clock: RedisClock) -> None:
         self._connection = connection
         self._patience_s = patience_s
+        self._clock = clock
+        self._time_request: Awaitable[Any] | None = None
+        self._time_command = b"TIME"
+        self._heard_s = -math.inf
         self._requests: list[Awaitable[Any]] = []
         self.round_trip_s: float | None = None
 
     def send(self, command: bytes, *words: Word) -> None:
         self._requests.append(self._connection.create_request(command, *words))
 
+    def ask_time(self) -> None:
+        """Have the next `replies` also set the clock."""
+        self._clock.note_request(trio.current_time())
+        self._time_request = self._connection.create_request(self._time_command)
+
     async def replies(self) -> list[Any]:
         """Those to all that was sent since the last call."""
         requests, self._requests, began_s = self._requests, [], trio.current_time()
-        with trio.fail_after(self._patience_s):
+        with trio.move_on_after(self._patience_s):
             await trio.lowlevel.checkpoint()
+            if self._time_request is not None:
+                await self._read_time(self._time_request)
             replies = [await request for request in requests]
-        if requests:
-            self.round_trip_s = trio.current_time() - began_s
-        return replies
+            if requests:
+                self.round_trip_s = trio.current_time() - began_s
+            return replies
+        if trio.current_time() - self._heard_s < self._patience_s / 2:
+            late = f"Redis's replies and messages come over {self._patience_s:g} s late"
+            raise VenueUnavailable("lagging", late)
+        raise trio.TooSlowError
+
+    async def _read_time(self, request: Awaitable[Any]) -> None:
+        from coredis.exceptions import AuthorizationError, ResponseError
+
+        self._time_request = redis_ns = None
+        try:
+            if isinstance(reply := await request, list):
+                redis_ns = int(reply[0]) * 10**9 + int(reply[1]) * 1000
+        except (AuthorizationError, ResponseError):  # An ACL may leave the command out.
+            self._time_command = b"PING"
+        self._clock.note_reply(redis_ns, trio.current_time())
 
     async def call(self, command: bytes, *words: Word) -> Any:
         self.send(command, *words)
@@ -75,6 +103,7 @@ class Link:
         buffer = self._connection._push_message_buffer_out
         pushed: list[Any] = [await buffer.receive()]
         pushed += [buffer.receive_nowait() for _ in range(buffer.statistics().current_buffer_used)]
+        self._heard_s = trio.current_time()
         return [(each[1], each[2]) for each in pushed if each[0] == b"message"]
 
 
@@ -93,6 +122,7 @@ class Connector:
         self.heartbeat_s = heartbeat_s
         self.patience_s = BEATS_MISSED_MAX * heartbeat_s
         self.link: Link | None = None
+        self.clock = RedisClock()
         self.connects = 0
         self._ssl_context = Dialer(Network()).ssl_context if address.secure else None
 
@@ -137,7 +167,7 @@ class Connector:
                     await nursery.start(run)
                 if opening.cancelled_caught:
                     raise trio.TooSlowError
-                self.link = Link(connection, self.patience_s)
+                self.link = Link(connection, self.patience_s, self.clock)
                 self.connects += 1
                 log(logging.INFO, "Connected to Redis at %s", self.address)
                 await work(self.link)

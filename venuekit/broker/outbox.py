@@ -7,6 +7,7 @@ receiver sees, at the latest in the next heartbeat.
 import logging
 import math
 
+from venuekit.broker.clock import RedisClock
 from venuekit.broker.envelope import write_envelope, write_event
 from venuekit.connection.topic import Topic
 from venuekit.model.events import Event
@@ -19,7 +20,7 @@ BATCH_MESSAGES_MAX = 1_000
 
 
 class Outlet:
-    """One channel of one market, for one epoch."""
+    """One channel of one market, for one epoch. `waiting_since_s` dates the first of `events`."""
 
     def __init__(
         self, topic: Topic, channel: bytes, lease: bytes, epoch: int, book_levels: int = 0
@@ -32,12 +33,14 @@ class Outlet:
         self.sequence = 0
         self.events: list[bytes] = []
         self.shown_s = -math.inf
+        self.waiting_since_s = math.inf
 
 
 class Outbox:
     """An outlet shows its `current` at most once in `pause_s`, however many ask."""
 
-    def __init__(self, pause_s: float) -> None:
+    def __init__(self, pause_s: float, clock: RedisClock | None = None) -> None:
+        self._clock = clock or RedisClock()
         self._pause_s = pause_s
         self._bytes = 0
         self.due: dict[Outlet, None] = {}
@@ -51,7 +54,7 @@ class Outbox:
             for each in self.due:
                 each.events = []
             self._bytes = 0
-        text = write_event(event)
+        text = write_event(event, outlet.topic.status)
         outlet.sequence += 1
         outlet.events.append(text)
         self._bytes += len(text)
@@ -102,4 +105,9 @@ class Outbox:
             current = [write_event(event) for event in shown if event is not None]
         events, outlet.events = outlet.events, []
         self._bytes -= sum(map(len, events))
-        return write_envelope(outlet.epoch, outlet.sequence, events, current, outlet.book_levels)
+        redis_ns = self._clock.stamp_ns(min(now_s, outlet.waiting_since_s))
+        outlet.waiting_since_s = math.inf
+        return write_envelope(
+            outlet.epoch, outlet.sequence, events, current, outlet.book_levels,
+            redis_ns, outlet.topic.lag_s,
+        )  # fmt: skip

@@ -42,6 +42,7 @@ _STOPPED = encode(StatusEntry("disconnected", "closed", "the publisher has stopp
 class Publisher:
     """With `standby` it waits for the markets that another holds, where else it would raise."""
 
+    _feed: LiveFeed
     _stream: Stream
 
     def __init__(
@@ -52,7 +53,7 @@ class Publisher:
         self._standby = standby
         self._token = f"{excerpt(socket.gethostname())}/{os.getpid()}/{secrets.token_hex(6)}"
         self._lease_ms = max(round(self._connector.patience_s * 1000), 1)
-        self._outbox = Outbox(pause_s=heartbeat_s / 4)
+        self._outbox = Outbox(pause_s=heartbeat_s / 4, clock=self._connector.clock)
         self._outlets: dict[str, dict[Channel, Outlet]] = {}
         self._epoch = 0
         self._ever_held: set[str] = set()
@@ -74,7 +75,7 @@ class Publisher:
         channels: Iterable[Channel] = PUBLISHED_CHANNELS,
     ) -> NoReturn:
         """Publish until cancelled. Raises UsageError if a living publisher has a market."""
-        self._levels = feed._book_levels or 0
+        self._feed, self._levels = feed, feed._book_levels or 0
         async with feed.subscribe(channels=channels, handler=self._take) as self._stream:
             try:
                 async with open_nursery() as nursery:
@@ -89,7 +90,9 @@ class Publisher:
     def _take(self, event: Event) -> None:
         if outlets := self._outlets.get(event.market):
             channel = event.channel if type(event) is Status else CHANNEL_OF[type(event)]
-            self._outbox.put(outlets[channel], event)
+            if not (outlet := outlets[channel]).events:
+                outlet.waiting_since_s = trio.current_time()
+            self._outbox.put(outlet, event)
             self._news.notify()
         elif type(event) is Status and event.market not in self._refused_since_s:
             self._renew_soon()
@@ -127,12 +130,16 @@ class Publisher:
         while True:
             if trio.current_time() >= self._renew_at_s:
                 self._renew_at_s = trio.current_time() + self._connector.heartbeat_s
+                link.ask_time()
                 await self._renew_leases(link)
                 wanted = {self._name("want", market) for market in self._outlets}
                 link.resubscribe(listening, wanted)
                 listening = wanted
                 await self._keep_listed(link)
-            if batch := outbox.take(trio.current_time()):
+            # In this order, so that after a pause the batch is either dated before it or withdrawn.
+            now_s = trio.current_time()
+            self._feed._review()
+            if batch := outbox.take(now_s):
                 if await link.call(b"EVALSHA", script, *self._arguments(batch)):
                     self._renew_soon()
             else:

@@ -85,10 +85,7 @@ class _LatestOnly(Subscription):
     def _publish(self, event: Quote | Ticker | None) -> None:
         self._latest = event
         if event is not None and self.topic.source is self and self.topic.synchronized:
-            self.topic.latest = event
-            for sink in self.topic.sinks:
-                if self.topic.latest is event:  # Unless trust lapsed during an earlier handler.
-                    sink.push(event)
+            self.topic.publish_latest(event)
 
 
 class QuoteSubscription(_LatestOnly):

@@ -99,6 +99,13 @@ class Topic:
         for sink in self.sinks:
             sink.push(event)
 
+    def publish_latest(self, event: Quote | Ticker) -> None:
+        """Publish a quote or a ticker, and keep it for newcomers."""
+        self.latest = event
+        for sink in self.sinks:
+            if self.latest is event:  # Unless trust lapsed during an earlier handler.
+                sink.push(event)
+
     def current(self, depth: int | None) -> Event | None:
         """What a newcomer needs besides the status: the whole book, or the last quote or ticker."""
         if self.source is None or not self.synchronized:

@@ -13,8 +13,8 @@ from typing import Generic, TypeVar
 import msgspec
 
 from venuekit.feed.health import ConnectionHealth
-from venuekit.model.errors import UsageError
-from venuekit.model.events import Reason, State
+from venuekit.model.errors import UsageError, excerpt
+from venuekit.model.events import Reason, State, Status
 from venuekit.shard.cell import Cell, cell_bytes, whole_lines
 
 FORMAT_VERSION = 1
@@ -29,6 +29,8 @@ _TEXT_BYTES_MAX = 3072
 # Two numbers of up to 100 digits, with their sign, quotes and commas.
 _LEVEL_BYTES_MAX = 212
 _REPORT_BYTES_A_MARKET = 1024
+# The first readers of version 1 fail on a reason that they do not know. They are given these.
+_STAND_INS: dict[Reason | None, Reason | None] = {"lagging": "stalled", "halted": None}
 
 Levels = TypeVar("Levels")
 encode = msgspec.json.Encoder().encode
@@ -46,7 +48,10 @@ class Plan(msgspec.Struct, frozen=True):
 
 
 class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """`life` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`."""
+    """`life` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`.
+
+    `wall_ns` is the same instant on the wall clock, which goes on while the machine sleeps.
+    """
 
     life: int
     state: State
@@ -54,10 +59,14 @@ class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
     detail: str | None = None
     pid: int | None = None
     cpu: int | None = None
+    wall_ns: int | None = None
 
 
 class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
-    """A market's state and best levels. It counts only during the `life` that wrote it."""
+    """A market's state and best levels. It counts only during the `life` that wrote it.
+
+    `exact_reason` is set where `reason` only stands in for it.
+    """
 
     life: int
     market: str
@@ -70,6 +79,25 @@ class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=Fal
     venue_ns: int | None = None
     recv_ns: int = 0
     clock_s: float = 0.0
+    exact_reason: str | None = None
+    lag_s: float | None = None
+
+    @property
+    def cause(self) -> Reason | None:
+        return next(
+            (each for each in _STAND_INS if each and each == self.exact_reason), self.reason
+        )
+
+
+def write_doubt(life: int, status: Status, lag_s: float | None) -> bytes:
+    """The page of a market that has no book to show."""
+    state = "synchronizing" if status.state == "synchronized" else status.state
+    detail = status.detail and excerpt(status.detail, DETAIL_LENGTH_MAX)
+    reason = _STAND_INS.get(status.reason, status.reason)
+    exact = None if reason == status.reason else status.reason
+    return encode(
+        Page(life, status.market, state, reason, detail, (), (), exact_reason=exact, lag_s=lag_s)
+    )
 
 
 class Tally(msgspec.Struct, frozen=True, array_like=True):
@@ -79,6 +107,7 @@ class Tally(msgspec.Struct, frozen=True, array_like=True):
     rate_per_s: float = 0.0
     gaps: int = 0
     resyncs: int = 0
+    lag_s: float | None = None
 
 
 class Report(msgspec.Struct, frozen=True, array_like=True):

@@ -10,6 +10,7 @@ from time import monotonic
 
 import trio
 
+from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed import options
 from venuekit.feed.live import LiveFeed, Settings
 from venuekit.model.errors import UsageError, excerpt
@@ -66,6 +67,7 @@ async def open_sharded_feed(
     proxy: str | None = None,
     message_bytes_max: int = MESSAGE_BYTES_MAX,
     user_agent: str | None = None,
+    lag_s_max: float | None = LAG_S_MAX,
 ) -> AsyncIterator[ShardedFeed]:
     """Keep the markets' books in worker processes, until the block ends.
 
@@ -96,6 +98,7 @@ async def open_sharded_feed(
         "proxy": proxy,
         "user_agent": user_agent,
         "message_bytes_max": message_bytes_max,
+        "lag_s_max": lag_s_max,
     }
     # Made and dropped, so that a mistake is found before any process is started.
     LiveFeed(Network(), Settings(**settings))._check_depth(depth)  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ from venuekit.feed.live import LiveFeed
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import BookUpdate, Event
 from venuekit.model.names import parse_name
-from venuekit.shard.board import DETAIL_LENGTH_MAX, Board, Page, Report, Tally, encode
+from venuekit.shard.board import DETAIL_LENGTH_MAX, Board, Page, Report, Tally, encode, write_doubt
 from venuekit.shard.job import Job
 
 
@@ -38,6 +38,8 @@ class Publisher:
             await self._lot.park()
 
     def flush(self) -> None:
+        """Publish what has changed, including any trust that lapsed while we were paused."""
+        self._feed._review()
         if not self._dirty <= self._slots.keys():
             self._learn_names()
         for market in self._dirty & self._slots.keys():
@@ -63,7 +65,7 @@ class Publisher:
             tally = Tally(
                 instrument.native if instrument else None,
                 None if each.age_s is None else now_s - each.age_s,
-                *(each.messages, each.rate_per_s, each.gaps, each.resyncs),
+                *(each.messages, each.rate_per_s, each.gaps, each.resyncs, each.lag_s),
             )
             tallies |= dict.fromkeys(self._slots.get(each.market, ()), tally)
         self._board.reports[self._job.worker].write(encode(Report(tallies, health.connections)))
@@ -87,7 +89,4 @@ class Publisher:
                     now.sequence, now.venue_ns, now.recv_ns, now.clock_s,
                 )
             )  # fmt: skip
-        status = topic.status
-        state = "synchronizing" if topic.synchronized else status.state
-        detail = status.detail and excerpt(status.detail, DETAIL_LENGTH_MAX)
-        return encode(Page(life, market, state, status.reason, detail, (), ()))
+        return write_doubt(life, topic.status, topic.lag_s)

@@ -13,6 +13,8 @@ import msgspec
 
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import Ladder
+from venuekit.connection.evidence import SleepDetector
+from venuekit.connection.topic import Moment
 from venuekit.feed import options
 from venuekit.feed.health import Health, MarketHealth
 from venuekit.model.errors import BookNotSynchronized, UnknownMarket, UsageError
@@ -28,6 +30,7 @@ Doubt: TypeAlias = tuple[State, Reason | None, str | None]
 _PAIRS = LevelFormat()
 _NONE = msgspec.Raw(b"[]")
 _DAMAGED = "its shared memory could not be read whole"
+_SLEPT: Doubt = ("synchronizing", "stalled", "its worker has not run since the machine slept")
 _decode_page = msgspec.json.Decoder(Page[msgspec.Raw]).decode
 _decode_pulse = msgspec.json.Decoder(Pulse).decode
 
@@ -68,6 +71,8 @@ class Reader:
         self._books: list[tuple[object, Book] | None] = [None] * len(plan.markets)
         self._seen_versions = [0] * len(plan.markets)
         self._seen_workers: list[object] = [None] * plan.workers
+        now = Moment(time.time_ns(), monotonic())
+        self._sleep, self._awake_since_s = SleepDetector(now), now.clock_s
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -96,6 +101,16 @@ class Reader:
         """Seconds since a worker received the book's last update, on the monotonic clock."""
         return monotonic() - book.clock_s
 
+    def lag_s(self, market: str) -> float | None:
+        """How many seconds behind the venue the book is, as measured within the last second.
+
+        It is None while that is unknown. Raises BookNotSynchronized if the market is not in this
+        feed.
+        """
+        slot = self._find(market)
+        tallies = self._report(slot % self._plan.workers).tallies
+        return self._lag_s(slot, tallies.get(slot, Tally()))
+
     def health(self) -> ShardedHealth:
         """The state of every market, connection and worker."""
         workers = range(self._plan.workers)
@@ -109,6 +124,7 @@ class Reader:
             markets=tuple({each.market: each for each in markets}.values()),
             connections=tuple(each for n in workers if alive[n] for each in reports[n].connections),
             streams=(),
+            closed=self._closed,
             workers=tuple(
                 WorkerHealth(
                     markets=self._names(self._plan.slots(n)),
@@ -175,7 +191,7 @@ class Reader:
     def _worker_doubt(self, pulse: Pulse) -> Doubt | None:
         # A beat from the future is on another clock, as in a container, and proves nothing.
         if pulse.state == "connected" and -SILENT_S < monotonic() - pulse.clock_s < SILENT_S:
-            return None
+            return _SLEPT if self._predates_sleep(pulse) else None
         if pulse.state == "ended":
             return "ended", "closed", pulse.detail
         if not home.is_held(self._fd):
@@ -184,13 +200,33 @@ class Reader:
             return "disconnected", "silent", f"its worker has had no heartbeat for {SILENT_S} s"
         return pulse.state, "closed" if pulse.state == "disconnected" else None, pulse.detail
 
+    def _predates_sleep(self, pulse: Pulse) -> bool:
+        """The monotonic clock stands still during a sleep, so an old heartbeat can look fresh."""
+        now_ns = time.time_ns()
+        if pulse.wall_ns is None or now_ns - pulse.wall_ns < SILENT_S * 1e9:
+            return False
+        if self._sleep.slept_s(now := Moment(now_ns, monotonic())):
+            self._awake_since_s = now.clock_s
+        return pulse.clock_s <= self._awake_since_s
+
+    def _lag_s(self, slot: int, tally: Tally) -> float | None:
+        page, pulse = self._page(slot), self._pulse(slot % self._plan.workers)
+        doubt = self._worker_doubt(pulse)
+        if page.life != pulse.life or (doubt and doubt[1] != "silent"):
+            return None
+        if doubt:
+            return (tally.lag_s or 0) + max(monotonic() - pulse.clock_s, 0)
+        # A page is written as the state changes, and so may be ahead of the report.
+        figures = (each for each in (page.lag_s, tally.lag_s) if each is not None)
+        return max(figures, default=None) if page.cause == "lagging" else tally.lag_s
+
     def _doubt(self, slot: int, page: Page[msgspec.Raw]) -> Doubt | None:
         pulse = self._pulse(slot % self._plan.workers)
         if doubt := self._worker_doubt(pulse):
             return doubt
         if page.life != pulse.life:
             return "connecting", None, "its worker has been restarted"
-        return None if page.state == "synchronized" else (page.state, page.reason, page.detail)
+        return None if page.state == "synchronized" else (page.state, page.cause, page.detail)
 
     def _names(self, slots: Sequence[int]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._page(slot).market for slot in slots))
@@ -233,6 +269,7 @@ class Reader:
             rate_per_s=tally.rate_per_s,
             gaps=tally.gaps,
             resyncs=tally.resyncs,
+            lag_s=self._lag_s(slot, tally),
         )
 
     def _unsynchronized(self, markets: Sequence[str]) -> BookNotSynchronized | None:

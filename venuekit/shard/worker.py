@@ -9,7 +9,7 @@ import signal
 import sys
 import threading
 from contextlib import suppress
-from time import monotonic
+from time import monotonic, time_ns
 
 import msgspec
 import trio
@@ -105,11 +105,11 @@ class Worker:
         while os.getppid() == job.owner_pid:
             # The kernel ends a worker whose loop hangs, even if no owner is left to do it.
             signal.alarm(HUNG_S)
-            before_s, woke_s = woke_s, monotonic()
+            before_s, woke_s, woke_ns = woke_s, monotonic(), time_ns()
             publisher.flush()
             # After a lapse the books are old, and get one more turn to catch up with the socket.
             if woke_s - before_s < SILENT_S:
-                pulse = Pulse(job.life, "connected", woke_s, None, os.getpid(), job.cpu)
+                pulse = Pulse(job.life, "connected", woke_s, None, os.getpid(), job.cpu, woke_ns)
                 self._pulse.write(encode(pulse))
             publisher.report(REPORT_EVERY_S)
             await trio.sleep(BEAT_EVERY_S)
