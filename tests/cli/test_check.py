@@ -9,8 +9,9 @@ from tests.cli.test_commands import documented_fields
 from tests.feed.support import replayed
 from tests.support import capture
 from venuekit import BookUpdate, Level, Quote
-from venuekit.adapter import QuoteData
+from venuekit.adapter import QuoteData, Request, TickerData, TradeData
 from venuekit.adapter.discovery import find_venues
+from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.checkup import AGREEMENT_MIN, Listener, check_venue, count_agreement
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_nursery
@@ -117,3 +118,65 @@ def test_a_mistyped_venue_or_market_is_the_users_mistake(cli, endpoints):
     for target, near in ("okz", "'okx'"), ("okx:BTC-USTD", "okx:BTC-USDT"):
         result = cli("check", target, *endpoints)
         assert (result.status, near in result.err) == (2, True)
+
+
+@pytest.mark.parametrize("venue", VENUES)
+async def test_every_channel_and_path_is_tried(venue, autojump_clock):
+    segments = {each.name: each for each in find_venues().get(venue).segments}
+    for found in await checked(venue):
+        segment = segments[found.segment]
+        paths = [segment.path] if isinstance(segment.path, str) else segment.path.values()
+        assert {each.channel for each in found.channels} == {*segment.channels}
+        assert {each.path for each in found.channels} == {x.partition("#")[0] for x in paths}
+        assert all(each.state == "synchronized" and each.messages for each in found.channels)
+
+
+def without(venue, kind):
+    """An adapter that passes over one kind of message, as if the venue sent none."""
+
+    def deaf(segment):
+        def decode(frame):
+            return [each for each in segment.decode(frame) if not isinstance(each, kind)]
+
+        return attrs.evolve(segment, decode=decode)
+
+    adapter = find_venues().get(venue)
+    return attrs.evolve(adapter, segments=tuple(map(deaf, adapter.segments)))
+
+
+async def test_a_quiet_channel_passes(autojump_clock):
+    [found] = await checked(without("okx", TradeData))
+    [trades] = [each for each in found.channels if each.channel == "trades"]
+    assert (found.problems, trades.messages, trades.state) == ([], 0, "synchronized")
+
+
+async def test_a_paced_channel_that_is_mute_fails(autojump_clock):
+    [found] = await checked(without("binance", TickerData), markets=["binance:BTC-USDT-PERP"])
+    [problem] = found.problems
+    assert problem.startswith("ticker was synchronizing (silent")
+
+
+async def test_lag_fails_with_its_remedy(autojump_clock):
+    [found] = await checked("okx", lambda sim: sim.delay_data("okx", 6))
+    assert any("(lagging" in each and "--lag-s-max" in each for each in found.problems)
+
+
+async def test_one_segment_that_cannot_be_listed_hides_no_other(autojump_clock):
+    bybit = find_venues().get("bybit")
+    first, *others = bybit.segments
+    broken = attrs.evolve(first, listings=lambda name: [Request("/gone")])
+    unlisted, *tried = await checked(attrs.evolve(bybit, segments=(broken, *others)))
+    assert unlisted.problems[0].startswith("cannot list its instruments")
+    assert {each.segment: each.problems for each in tried} == {x.name: [] for x in others}
+
+
+@pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="needs the compiled ladder")
+async def test_a_template_that_no_longer_fits_shows_in_the_count(autojump_clock):
+    okx = find_venues().get("okx")
+    [segment] = okx.segments
+    stale = tuple(each.replace('"action"', '"deed"') for each in segment.books.templates)
+    books = attrs.evolve(segment.books, templates=stale)
+    [fitting] = await checked(okx)
+    [slow] = await checked(attrs.evolve(okx, segments=(attrs.evolve(segment, books=books),)))
+    assert fitting.compiled >= fitting.updates - 1 > 10  # The first after a snapshot is decoded.
+    assert (slow.compiled, slow.updates > 10, slow.problems) == (0, True, [])

@@ -6,12 +6,13 @@ import io
 import json
 import logging
 import os
+import zipfile
 import zlib
 from collections.abc import Generator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import msgspec
 
@@ -20,6 +21,8 @@ from venuekit.model.errors import RecordingError, excerpt
 from venuekit.model.log import log
 
 LINE_BYTES_MAX = 256 * 2**20
+# The recording inside the archive that `venuekit check --report` writes.
+ARCHIVE_MEMBER = "recording.jsonl"
 
 _COMMENTS = (b"#", b"//")
 _BLANKS = b"\0 \t\r\n"
@@ -43,7 +46,7 @@ _decode_lax = msgspec.json.Decoder(Record, strict=False).decode
 
 
 class Reader:
-    """Iterates over one file, plain or gzipped. Raises RecordingError, which names the line.
+    """Iterates over one file: plain, gzipped or a report. Raises RecordingError, naming the line.
 
     A file that stops in mid-line, as a crash leaves it, is read up to the cut, with a warning.
     If it `follows` another, the cut may come before the end of its header.
@@ -104,7 +107,7 @@ class Reader:
         except EOFError:
             cut = cut or self.error("the compressed data stops short.")
             cut_line = cut_line or self.line_number + 1
-        except (OSError, UnicodeError, zlib.error) as error:
+        except (OSError, UnicodeError, zlib.error, zipfile.BadZipFile) as error:
             raise self._cannot_read(error) from None
         finally:
             lines.close()
@@ -119,16 +122,27 @@ class Reader:
 
     def _lines(self) -> Generator[bytes, None, None]:
         self.line_number = 0
-        with self.path.open("rb") as self._file:
+        with self.path.open("rb") as self._file, ExitStack() as stack:
             file: io.BufferedReader | gzip.GzipFile = self._file
             if self._file.peek(2)[:2] == b"\x1f\x8b":
                 file = gzip.GzipFile(fileobj=self._file)
+            elif self._file.peek(4)[:4] == b"PK\x03\x04":
+                file = self._open_member(stack.enter_context(zipfile.ZipFile(self._file)))
             with file, closing(_split(file)) as lines:
                 for line in lines:
                     self.line_number += 1
                     if len(line) >= LINE_BYTES_MAX:
                         raise self.error(f"it is over the limit of {LINE_BYTES_MAX:,} bytes.")
                     yield line
+
+    def _open_member(self, archive: zipfile.ZipFile) -> io.BufferedReader:
+        try:
+            return io.BufferedReader(cast(io.RawIOBase, archive.open(ARCHIVE_MEMBER)))
+        except (KeyError, RuntimeError):  # It is missing, encrypted or packed in an unknown way.
+            raise RecordingError(
+                f"{excerpt(self.path)} is an archive with no readable {ARCHIVE_MEMBER}. "
+                "Unpack it, and name the recording."
+            ) from None
 
     def _read_odd_line(self, line: bytes, begun: bool) -> Header | Record | None:
         """Forgive letter case, quoted numbers, and the types and fields of later versions."""

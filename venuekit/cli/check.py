@@ -1,6 +1,8 @@
 """`venuekit check`"""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -11,16 +13,27 @@ import trio
 from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import PRODUCTION, Venue
 from venuekit.cli import flags
-from venuekit.cli.checkup import Finding, Listener, check_venue
+from venuekit.cli.account_check import AccountFinding, check_accounts
+from venuekit.cli.checkup import ChannelFinding, Finding, Listener, check_venue, count_compiled
 from venuekit.cli.lines import line
 from venuekit.cli.output import Output
+from venuekit.cli.report import open_report
 from venuekit.cli.running import run
-from venuekit.feed.config import read_seconds
+from venuekit.feed.config import Config, has_accounts, read_seconds
 from venuekit.feed.live import LiveFeed, open_feed
+from venuekit.feed.replay import open_replay
+from venuekit.inventory import Inventory, open_inventory
 from venuekit.model.errors import AdapterError, excerpt
+from venuekit.model.events import Event
 from venuekit.wire.tasks import open_nursery
 
 WATCH_S = 10
+
+_VERDICTS = {True: "ok", False: "failed", None: "not tried"}
+_NO_COMPILED_PATH = {
+    "no_template": "no compiled path: the adapter decodes every update",
+    "not_in_use": "no compiled path: the Python ladder is in use",
+}
 
 
 @click.command(short_help="Try venues from this machine. Run it first on a real network.")
@@ -31,7 +44,13 @@ WATCH_S = 10
     "duration_s",
     read=read_seconds,
     metavar="S",
-    help=f"Follow each book for this long once it is synchronized. By default, {WATCH_S} s.",
+    help=f"Follow each market and account for this long once it works. By default, {WATCH_S} s.",
+)
+@click.option(
+    "--report",
+    "report_file",
+    metavar="FILE",
+    help="Write a new zip archive to attach to a bug report. It holds no secret or account data.",
 )
 @flags.reporting
 @click.pass_obj
@@ -40,51 +59,115 @@ def check(
     /,
     targets: tuple[str, ...],
     duration_s: float | None,
+    report_file: str | None,
     as_json: bool,
     **given: Any,
 ) -> int:
     """Try venues from this machine: the first thing to run on a real network.
 
-    It synchronizes a liquid book of each part of a venue, or the market that you name in its
-    place, and compares it with the venue's own best prices. The default is every venue.
+    It tries every channel of a liquid market of each part of a venue, or of the market that you
+    name in its place, and compares the book with the venue's own best prices. The default is every
+    venue. Each account in --config is tried too, and is only read.
     """
-    options = flags.configure(**given).feed_options
-    options |= {"record": None, "rotate_bytes": None, "rotate_s": None}
-    adapters, findings = find_venues(), []
-    wanted = _group(targets) or {name: [] for name in _reachable(adapters, options)}
+    config = flags.configure(**given)
+    findings: list[Finding | AccountFinding] = []
 
-    def report(finding: Finding) -> None:
-        findings.append(finding)
+    def show(finding: Finding | AccountFinding) -> None:
         if as_json:
-            fields = {"type": "check", "ok": not finding.problems} | attrs.asdict(finding)
+            kind = "check" if isinstance(finding, Finding) else "account_check"
+            fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
             output.out.put([line(fields)])
         else:
             output.out.put([_describe(finding).encode(output.out.encoding, "backslashreplace")])
 
-    listeners = []
+    async def job(stop: trio.CancelScope) -> None:
+        def take(finding: Finding | AccountFinding) -> None:
+            findings.append(finding)
+            if recording is None:
+                show(finding)
+
+        try:
+            await _try_all(config, targets, duration_s or WATCH_S, recording, stop, output, take)
+            if recording is not None:
+                await _count_in_replay(recording, [x for x in findings if isinstance(x, Finding)])
+        finally:
+            for finding in findings if recording is not None else ():
+                show(finding)
+        if stop.cancelled_caught:
+            raise click.Abort
+
+    report = (
+        None if report_file is None else open_report(report_file, config.feed_options, findings)
+    )
+    with report or nullcontext() as recording:
+        run(job, output)
+    if report_file is not None:
+        output.tell(f"Wrote {report_file}. `venuekit replay` plays the recording in it.")
+    return int(any(finding.problems for finding in findings))
+
+
+async def _try_all(
+    config: Config,
+    targets: Sequence[str],
+    watch_s: float,
+    recording: Path | None,
+    stop: trio.CancelScope,
+    output: Output,
+    take: Callable[[Finding | AccountFinding], None],
+) -> None:
+    options = config.feed_options
+    options |= {"record": recording, "rotate_bytes": None, "rotate_s": None}
+    adapters, listeners = find_venues(), []
+    wanted = _group(targets) or {name: [] for name in _reachable(adapters, options)}
     for name in wanted:
         try:
             listeners.append(Listener(adapters.get(name)))
         except AdapterError as error:
-            report(Finding(venue=name, problems=[str(error)]))
+            take(Finding(venue=name, problems=[str(error)]))
 
     async def try_venue(feed: LiveFeed, listener: Listener) -> None:
-        markets = wanted[listener.venue.name]
-        for finding in await check_venue(feed, listener, markets, duration_s or WATCH_S):
-            report(finding)
+        for finding in await check_venue(
+            feed, listener, wanted[listener.venue.name], watch_s, keeper
+        ):
+            take(finding)
 
-    async def job(stop: trio.CancelScope) -> None:
-        async with open_feed(**options, venues=[each.venue for each in listeners]) as feed:
-            output.tell(f"Checking {', '.join(wanted)}.")
+    async def try_accounts(inventory: Inventory) -> None:
+        for finding in await check_accounts(inventory, watch_s):
+            take(finding)
+
+    # Markets stay subscribed until the feed has closed, so that the recording ends with its books
+    # whole. The inventory has a feed of its own, so that no recording shows an account's markets.
+    async with open_nursery() as keeper:
+        async with (
+            open_feed(**options, venues=[each.venue for each in listeners]) as feed,
+            open_inventory(config) if has_accounts(config) else nullcontext() as inventory,
+        ):
+            output.tell(f"Checking {', '.join(wanted)}{', and the accounts' if inventory else ''}.")
             with stop:
                 async with open_nursery() as nursery:
                     for listener in listeners:
                         nursery.start_soon(try_venue, feed, listener)
-        if stop.cancelled_caught:
-            raise click.Abort
+                    if inventory is not None:
+                        nursery.start_soon(try_accounts, inventory)
+        keeper.cancel_scope.cancel()
 
-    run(job, output)
-    return int(any(finding.problems for finding in findings))
+
+async def _count_in_replay(recording: Path, findings: Sequence[Finding]) -> None:
+    """A feed that records decodes every message, so the compiled path is counted in a replay."""
+    tried = {each.market: each for each in findings if each.market and each.updates}
+    if not tried:
+        return
+    adapters = find_venues()
+    listeners = {each.venue: Listener(adapters.get(each.venue)) for each in tried.values()}
+    events: dict[str, list[Event]] = {market: [] for market in tried}
+    async with (
+        open_replay(recording, venues=[each.venue for each in listeners.values()]) as replay,
+        replay.subscribe(*tried, handler=lambda event: events[event.market].append(event)),
+    ):
+        await replay.wait_finished()
+        for market, finding in tried.items():
+            instrument = await replay.instrument(market)
+            count_compiled(listeners[finding.venue], instrument, events[market], finding)
 
 
 def _group(targets: Iterable[str]) -> dict[str, list[str]]:
@@ -109,7 +192,43 @@ def _reachable(adapters: Plugins[Venue], options: dict[str, Any]) -> list[str]:
     return [name for name in adapters.names() if name in endpoints or not is_local(name)]
 
 
-def _describe(finding: Finding) -> str:
+def _describe(finding: Finding | AccountFinding) -> str:
+    if isinstance(finding, Finding):
+        name, facts = finding.market or finding.venue, _market_facts(finding)
+        details = [*_describe_paths(finding.channels), *_describe_compiled(finding)]
+    else:
+        name = " ".join(filter(None, ("account", finding.account, finding.segment)))
+        steps = ("login", "permissions", "read", "stream")
+        facts, details = [f"{step} {_VERDICTS[getattr(finding, step)]}" for step in steps], []
+    verdict = "FAIL" if finding.problems else "ok"
+    lines = [f"{verdict:<4}  {excerpt(name):<24}  {', '.join(facts)}".rstrip()]
+    lines += [f"      {excerpt(x, 800)}" for x in (*details, *finding.problems, *finding.notes)]
+    return "".join(f"{each}\n" for each in lines)
+
+
+def _describe_paths(channels: Sequence[ChannelFinding]) -> list[str]:
+    paths: dict[str, list[str]] = {}
+    for each in channels:
+        if each.state == "synchronized":
+            outcome = f"{each.messages:,}" if each.messages else "quiet"
+        else:
+            outcome = each.reason or each.state
+        paths.setdefault(each.path, []).append(f"{each.channel} {outcome}")
+    return [f"messages on {path}: {', '.join(outcomes)}" for path, outcomes in paths.items()]
+
+
+def _describe_compiled(finding: Finding) -> list[str]:
+    if absent := _NO_COMPILED_PATH.get(finding.compiled_path or ""):
+        return [absent]
+    if not finding.updates:
+        return []
+    count = f"{finding.compiled:,} of {finding.updates:,} book updates took the compiled path"
+    if finding.compiled >= finding.updates / 2:
+        return [count]
+    return [f"{count}. The venue's format may have changed, which costs only speed"]
+
+
+def _market_facts(finding: Finding) -> list[str]:
     facts = []
     if finding.synchronized_s is not None:
         facts.append(f"synchronized in {finding.synchronized_s:.1f} s")
@@ -119,7 +238,6 @@ def _describe(finding: Finding) -> str:
         facts.append(f"round trip {finding.round_trip_s * 1000:.0f} ms")
     if finding.clock_offset_s is not None:
         facts.append(f"our clock {finding.clock_offset_s * 1000:+z.0f} ms")
-    name = excerpt(finding.market or finding.venue)
-    lines = [f"{'FAIL' if finding.problems else 'ok':<4}  {name:<24}  {', '.join(facts)}".rstrip()]
-    lines += [f"      {excerpt(text, 500)}" for text in (*finding.problems, *finding.notes)]
-    return "".join(f"{each}\n" for each in lines)
+    if lags_s := [each.lag_s for each in finding.channels if each.lag_s is not None]:
+        facts.append(f"lag {max(lags_s) * 1000:z.0f} ms")
+    return facts

@@ -90,6 +90,10 @@ def load_config(path: str | os.PathLike[str], *, venues: Iterable[Venue] = ()) -
     )
 
 
+def has_accounts(config: Config) -> bool:
+    return bool(config._positions.get("accounts"))
+
+
 def override(config: Config, **given: Any) -> Config:
     """A copy with other values, by the keys of the file. None changes nothing; tables merge."""
     given = {key: value for key, value in given.items() if value is not None}
