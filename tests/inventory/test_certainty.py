@@ -173,4 +173,6 @@ async def test_what_a_dead_stream_misses_as_it_is_replaced_is_read(venue, autoju
         assert desk.inventory.net("BTC") == 3
         await trio.sleep(15)
         assert all(each.certain for each in desk.events(AccountStatus))
+        desk.trade(1)
+        await trio.sleep(10)
         assert all(each.confirmed_age_s > 5 for each in desk.inventory.accounts())

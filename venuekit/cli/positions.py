@@ -16,7 +16,7 @@ from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory, open_inventory
-from venuekit.inventory.watcher import HOPELESS
+from venuekit.inventory.trust import HOPELESS
 from venuekit.model.errors import UsageError
 from venuekit.wire.tasks import open_nursery
 

@@ -73,7 +73,7 @@ class Holdings:
 
     def doubt_of(self, position: Position) -> tuple[str, str] | None:
         """What is wrong with this position alone."""
-        return self._inventory._exposures.slots[position.account, position.market].doubt
+        return self._inventory._exposures.slots[position.account, position.market].uncertainty
 
     async def find(
         self, symbol: str, accounts: Collection[str], default_venue: str | None

@@ -12,10 +12,11 @@ from venuekit.adapter.accounts import AccountSegment, Query, Signer
 from venuekit.adapter.venue import Rejection, Request, Signed
 from venuekit.connection.route import Route
 from venuekit.connection.tape import Secrets
+from venuekit.inventory.clock import VenueClock
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.wire.pacing import Budget
-from venuekit.wire.rest import Signing
+from venuekit.wire.rest import Response, Signing
 from venuekit.wire.tasks import open_nursery
 
 PAGES_MAX = 2_000
@@ -24,6 +25,7 @@ SKEW_WARNING_S = 1
 DENIED_RETRY_S = {"key": 300, "permission": 300, "clock": 30}
 _TOKENS_MAX = 32
 _WAY_OUT = ". If you do not use this part, leave it out of `segments`"
+_CACHED = ". Check for a cache or a proxy on the way to the venue"
 _REMEDIES = {
     "key": "does not accept the key ({}). Check the key and its secret, that it belongs to this "
     "environment, and that it has not expired",
@@ -50,8 +52,10 @@ class Client:
     ) -> None:
         self.route = route
         self.offset_s: float | None = None
-        # How wrong `now_ns` can be.
-        self.error_s = 0.0
+        # Kept against the monotonic clock, so that a step of the wall clock changes nothing.
+        self.clock = VenueClock(*route.shared.now())
+        # Whether the last reply about the time was an old one that did not say so.
+        self._is_clock_stale = False
         # The last sentence of a message about a fault that other segments may not share.
         self.way_out = _WAY_OUT if segment.name else ""
         self._name = name
@@ -60,12 +64,10 @@ class Client:
         self._budget = Budget(segment.rate)
         self._tokens: list[str] = []
         self._secrets = Secrets(credentials.values())
-        # Kept against the monotonic clock, so that a step of the wall clock changes nothing.
-        self._origin_ns = route.shared.now().ns - round(trio.current_time() * 1e9)
 
     def now_ns(self) -> int:
         """The time on the venue's clock."""
-        return self._origin_ns + round(trio.current_time() * 1e9)
+        return self.clock.time_ns(trio.current_time())
 
     def signer(self) -> Signer:
         return Signer(**self._credentials, time_ns=self.now_ns(), nonce=secrets.token_hex(8))
@@ -101,11 +103,11 @@ class Client:
         reply = await self.route.rest.fetch(self._segment.clock, priority="urgent", signing=signing)
         with self.blaming("read the venue's time"):
             venue_ns = int(self._segment.decode_clock(reply.body))
-        # Taken as of the reply's arrival, so that we are never ahead: venues allow little of that.
-        self.error_s = trio.current_time() - sent_s
-        self._origin_ns = venue_ns - round(trio.current_time() * 1e9)
-        before, self.offset_s = self.offset_s, (self.route.shared.now().ns - venue_ns) / 1e9
-        if abs(self.offset_s - (before or 0)) > SKEW_WARNING_S + self.error_s:
+        self._is_clock_stale = not self.clock.observe(
+            venue_ns, sent_s, trio.current_time(), reply.age_s
+        )
+        before, self.offset_s = self.offset_s, (self.route.shared.now().ns - self.now_ns()) / 1e9
+        if abs(self.offset_s - (before or 0)) > SKEW_WARNING_S + self.clock.error_s:
             log(
                 logging.WARNING,
                 "%s: this machine's clock is %.1f s %s the venue's. Requests are corrected for "
@@ -114,9 +116,20 @@ class Client:
             )
 
     async def fetch(self, request: Request) -> bytes:
+        """The body of the reply, which is refused if a cache or the venue says that it is old."""
         await self._budget.spend()
-        signing = Signing(self._sign, self._diagnose)
-        return (await self.route.rest.fetch(request, priority="urgent", signing=signing)).body
+        sent_ns = 0
+
+        def sign(request: Request) -> Signed:
+            nonlocal sent_ns
+            sent_ns = self.now_ns()
+            with self.blaming("sign a request"):
+                return self._segment.sign(self.signer(), request)
+
+        signing = Signing(sign, self._diagnose)
+        reply = await self.route.rest.fetch(request, priority="urgent", signing=signing)
+        self._check_age(request, reply, sent_ns)
+        return reply.body
 
     async def ask(self, queries: Iterable[Query]) -> list[AccountData]:
         """Every row of every page, or none."""
@@ -148,14 +161,23 @@ class Client:
             raise failures[0]
         return rows
 
-    def _sign(self, request: Request) -> Signed:
-        with self.blaming("sign a request"):
-            return self._segment.sign(self.signer(), request)
+    def _check_age(self, request: Request, reply: Response, sent_ns: int) -> None:
+        decode, age_s = self._segment.decode_reply_time, reply.age_s
+        with self.blaming(f"read the time of {request.path}"):
+            made_ns = decode(reply.body) if decode else None
+        if made_ns:
+            age_s = max(age_s, (sent_ns - made_ns) / 1e9)
+        if age_s >= max(self._segment.lag_s, 1):
+            raise VenueUnavailable("lagging", f"REST gives old replies to {request.path}{_CACHED}")
+        if self._is_clock_stale and not made_ns:
+            raise VenueUnavailable("lagging", f"REST gives an old time{_CACHED}")
 
     def _diagnose(self, status: int, body: bytes) -> Rejection | None:
         with self.blaming("judge a reply"):
             denial = self._segment.deny(status, body)
         if denial is not None:
+            if denial.cause == "clock":
+                self.clock.forget()
             raise Denied(self.route.venue, denial, self.way_out)
         # The pause that a rejection starts shows its words to the market data too.
         body = self._secrets.scrub_bytes(body) if len(body) < 65_536 else body

@@ -151,7 +151,10 @@ class Halt:
 
 @attrs.frozen(kw_only=True)
 class AccountStatus:
-    """One segment of an account: whether it is known, how fresh it is, and what it covers."""
+    """One segment of an account: whether it is known, how fresh it is, and what it covers.
+
+    `market` is set if the doubt is about single positions, and names one of them.
+    """
 
     account: str
     venue: str
@@ -166,6 +169,7 @@ class AccountStatus:
     fill_latency_s_max: float | None
     confirmed_age_s: float | None
     clock_offset_s: float | None
+    market: str | None = None
 
 
 @attrs.frozen

@@ -12,22 +12,35 @@ from decimal import Decimal
 from venuekit.inventory.events import Breach, Exposure, Measure, Why
 from venuekit.inventory.ledger import holding_name
 from venuekit.inventory.limits import Limit, Pool, Scope, Slot
+from venuekit.inventory.trust import STALLED, Lapse
 from venuekit.model.assets import Assets
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import plain
 
-STALLED: Why = ("stalled", "the inventory is closed, or its Trio loop has been held up")
+CLOSED: Why = ("stalled", "the inventory is closed")
+# The wall clock may run this far ahead of the monotonic one before it counts as a sleep.
+_CLOCK_JITTER_S = 0.25
 
 
 class Exposures:
     def __init__(
-        self, limits: Mapping[Scope, Limit], assets: Assets, clock: Callable[[], float]
+        self,
+        limits: Mapping[Scope, Limit],
+        assets: Assets,
+        clock: Callable[[], float],
+        wall_ns: Callable[[], int],
     ) -> None:
         # Re-entrant, so that a signal handler can halt the gate whatever it has interrupted.
         self.lock = threading.RLock()
         self.clock = clock
-        # The Trio thread keeps moving this on. Past it, nobody is watching the accounts.
-        self.watched_until_s = math.inf
+        self.closed = False
+        # The first instant at which trust in anything lapses, unless the Trio thread moves it on.
+        self.current_until_s = math.inf
+        self._wall_ns = wall_ns
+        self._wall_ahead_s = wall_ns() / 1e9 - clock()
+        self._watched_until_s = math.inf
+        self._lapses: dict[tuple[str, str | None], Lapse] = {}
+        self.account_doubts: dict[str, dict[Slot, Why]] = {}
         # Each account and segment of which nothing is known for sure.
         self.blind: dict[tuple[str, str | None], Why] = {}
         self.slots: dict[tuple[str, str], Slot] = {}
@@ -72,6 +85,7 @@ class Exposures:
             guards=tuple(dict.fromkeys([pools[0], *limited])),
             limited=bool(limited),
             gross_limited=any(pool.limit.max_gross is not None for pool in pools),
+            account_doubts=self.account_doubts.setdefault(account, {}),
             one_way=instrument is None,
         )
         slot.set_price(self.prices.get(market))
@@ -94,13 +108,45 @@ class Exposures:
                 moved.append(slot)
         return moved
 
+    def watch_until(self, at_s: float) -> None:
+        """The Trio thread is running. If it has not said so again by `at_s`, it is held up."""
+        self._watched_until_s, self._wall_ahead_s = at_s, self._wall_ns() / 1e9 - self.clock()
+        self._find_first_lapse()
+
+    def expect_lapse(self, account: str, segment: str | None, lapse: Lapse | None) -> None:
+        """Note when a segment's evidence runs out, so that a reader on any thread can tell."""
+        self._lapses.pop((account, segment), None)
+        if lapse is not None:
+            self._lapses[account, segment] = lapse
+        self._find_first_lapse()
+
+    def slept_s(self, now_s: float) -> float:
+        """How long the machine may have slept since `watch_until`. A clock step looks the same."""
+        ahead_s = self._wall_ns() / 1e9 - now_s - self._wall_ahead_s
+        return ahead_s if ahead_s > _CLOCK_JITTER_S else 0
+
+    def is_current(self, now_s: float) -> bool:
+        """Whether nothing has lapsed since the Trio thread last looked."""
+        return now_s <= self.current_until_s and not self.slept_s(now_s)
+
+    def pause(self) -> Why | None:
+        """Why nobody is watching the accounts, if that is so."""
+        if self.closed:
+            return CLOSED
+        now_s = self.clock()
+        return STALLED if now_s > self._watched_until_s or self.slept_s(now_s) else None
+
     def doubt(self, asset: str | None, account: str | None = None) -> Why | None:
         """Why an asset, or any, is uncertain in one account, or in any."""
-        if self.clock() > self.watched_until_s:
-            return STALLED
+        if paused := self.pause():
+            return paused
         for (name, _), why in self.blind.items():
             if account in (None, name):
                 return why
+        if (now_s := self.clock()) > self.current_until_s:
+            for (name, _), lapse in self._lapses.items():
+                if account in (None, name) and now_s > lapse.at_s:
+                    return lapse.why
         for name in self._accounts if asset is None else [asset]:
             pool = self._pools.get(Scope(name))
             for slot, why in pool.doubts.items() if pool else ():
@@ -108,8 +154,10 @@ class Exposures:
                     return why
         return None
 
-    def is_blind(self, account: str, segment: str | None) -> bool:
-        return (account, segment) in self.blind or self.clock() > self.watched_until_s
+    def segment_doubt(self, account: str, segment: str | None) -> Why | None:
+        """Why no position of one segment can be trusted."""
+        lapse = self._lapses.get(key := (account, segment))
+        return self.pause() or self.blind.get(key) or (lapse.doubt(self.clock()) if lapse else None)
 
     def find(self, scope: Scope) -> Pool:
         """A pool to read, without keeping one for every name that is asked about."""
@@ -147,6 +195,11 @@ class Exposures:
                     breach = Breach(**scope._asdict(), rule=rule, value=tidy(value), limit=limit)
                     self.breached[pool, rule] = breach
                     yield breach
+
+    def _find_first_lapse(self) -> None:
+        self.current_until_s = min(
+            [self._watched_until_s, *(x.at_s for x in self._lapses.values())]
+        )
 
 
 def is_option(instrument: Instrument | None) -> bool:

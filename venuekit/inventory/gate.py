@@ -6,6 +6,7 @@ itself stay within every limit on that side. Whatever is not known refuses.
 
 from collections.abc import Callable, Mapping
 from decimal import Decimal
+from itertools import takewhile
 
 from venuekit.feed.options import choose
 from venuekit.inventory.events import Breach, Halt, OrderRefused
@@ -136,7 +137,7 @@ class Gate:
                 and slot.scale
                 and slot.limited
                 and not (exposures.blind or slot.guards[0].doubts)
-                and now_s <= exposures.watched_until_s
+                and exposures.is_current(now_s)
             ) or self._can_judge(account, name, slot, reduce_only):
                 assert slot is not None
                 self._admit(slot, turn, size, reduce_only)
@@ -311,10 +312,13 @@ class Gate:
         most = room._size if order.most is None else order.most
         self._resize(room, max(subtract(most, order.counted), ZERO))
 
-    def _awaited(self, account: str) -> list[tuple[Reservation, str, float]]:
-        """An account's reservations that the venue has not shown, with market and time."""
-        unseen = self._unseen.items()
-        return [(room, room._market, at_s) for room, at_s in unseen if room.account == account]
+    def _awaited(self, account: str, since_s: float) -> list[tuple[Reservation, str, float]]:
+        """An account's reservations that the venue has not shown, with market and time.
+
+        Only those made since `since_s` are visited, so that old ones cost an idle account nothing.
+        """
+        recent = takewhile(lambda item: item[1] >= since_s, reversed(self._unseen.items()))
+        return [(room, room._market, at_s) for room, at_s in recent if room.account == account]
 
 
 def _invalid(rule: str, value: object) -> OrderRefused:

@@ -31,8 +31,10 @@ from venuekit.inventory.listed import Listed, seek_among
 from venuekit.inventory.marks import Marks
 from venuekit.inventory.outlet import InventoryStream
 from venuekit.inventory.publisher import Publisher
+from venuekit.inventory.reminders import Reminders
 from venuekit.inventory.settings import Account, Settings, is_code
-from venuekit.inventory.watcher import HOPELESS, Watcher
+from venuekit.inventory.trust import HOPELESS
+from venuekit.inventory.watcher import Watcher
 from venuekit.model.catalog import look_up, unknown
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.instruments import Instrument
@@ -52,7 +54,9 @@ class Inventory:
         self._settings = settings
         self._token = trio.lowlevel.current_trio_token()
         clock = trio.lowlevel.current_clock().current_time
-        self._exposures = Exposures(settings.limits, settings.assets, clock)
+        self._exposures = Exposures(
+            settings.limits, settings.assets, clock, feed._shared.dialer.network.time_ns
+        )
         self._lock = self._exposures.lock
         self._outbox: list[InventoryEvent] = []
         self._watchers: dict[str, list[Watcher]] = {each.name: [] for each in settings.accounts}
@@ -65,7 +69,8 @@ class Inventory:
         self._prepared: set[Watcher] = set()
         # Inverse markets that the gate may be asked about, and how long to wait for each price.
         self._unpriced: dict[str, float] = {}
-        self._closed = False
+        self._reminders = Reminders()
+        self._ticked_s = math.inf
 
     def net(self, asset: str, *, account: str | None = None) -> Decimal:
         """Longs less shorts, in all accounts or in one. Raises PositionUncertain."""
@@ -107,7 +112,8 @@ class Inventory:
 
     def accounts(self) -> list[AccountStatus]:
         """Each segment of each account: its trust, its window of inconsistency, its coverage."""
-        return [watcher.status() for watcher in self._all()]
+        with self._lock:
+            return [*map(self._publisher.status, self._all())]
 
     async def wait_certain(self, *assets: str) -> None:
         """Wait until the assets, or all, are certain at the same time.
@@ -120,7 +126,7 @@ class Inventory:
             with self._lock:
                 doubts = [why for name in names if (why := self._exposures.doubt(name))]
                 hopeless = [why for why in self._exposures.blind.values() if why[0] in HOPELESS]
-            if hopeless or self._closed:
+            if hopeless or self._exposures.closed:
                 raise PositionUncertain("Every position", *(hopeless or doubts)[0])
             return not (doubts or self._unpriced)
 
@@ -136,22 +142,23 @@ class Inventory:
         if not watchers:
             raise UsageError(f"No account is on {excerpt(name.venue, 60)!r}. Add one.")
         self._want_prices(await seek_among(dict.fromkeys(x.listed for x in watchers), name))
-        await self._signal.wait_for(lambda: not self._unpriced or self._closed)
+        await self._signal.wait_for(lambda: not self._unpriced or self._exposures.closed)
 
     @asynccontextmanager
     async def events(self, *, capacity: int = 100_000) -> AsyncIterator[InventoryStream]:
         """Stream how things stand now, and then every change, until the block ends."""
         check_count("capacity", capacity)
         await trio.lowlevel.checkpoint()
+        self._review()
         self._flush()
         known = [each for each in self.exposures() if self._publisher.has_told(each.asset)]
         first: list[InventoryEvent] = [*self.accounts(), *self.balances(), *self.orders()]
         first += [*self.positions(), *known]
         if self.gate.halted:
             first += [*self._exposures.breached.values(), Halt(self.gate.halted)]
-        stream = InventoryStream(capacity, first)
+        stream = InventoryStream(capacity, first, self._review)
         self._streams[stream] = None
-        if self._closed:
+        if self._exposures.closed:
             stream._close()
         try:
             yield stream
@@ -191,7 +198,9 @@ class Inventory:
         route: Route,
         listed: Listed,
     ) -> None:
-        watcher = Watcher(account, segment, credentials, route, listed, self._absorb, self._awaited)
+        watcher = Watcher(
+            account, segment, credentials, route, listed, self._publish, self._awaited
+        )
         self._watchers[account.name].append(watcher)
         self._absorb(watcher)
 
@@ -202,29 +211,65 @@ class Inventory:
         nursery.start_soon(self._tick)
 
     def _close(self) -> None:
-        self._closed = True
         with self._lock:
-            self._exposures.watched_until_s = -math.inf
+            self._exposures.closed = True
+            self._exposures.watch_until(-math.inf)
         self._flush()
         for stream in self._streams:
             stream._close()
 
     async def _tick(self) -> None:
-        bound_s = min(each.windows.heard_within_s for each in self._settings.accounts)
         while True:
+            self._look()
             now_s = trio.current_time()
-            if now_s > self._exposures.watched_until_s:
-                # Messages may be waiting unread, so only a new read can vouch for an account.
-                for watcher in self._all():
-                    watcher.doubt_all(("stalled", "the Trio loop was held up"))
-                    self._absorb(watcher)
-            self._exposures.watched_until_s = now_s + max(bound_s, 2 * TICK_S)
+            for status in self.accounts():
+                self._reminders.note(status, now_s)
+            # Just after the next lapse at the latest, so that its events are on time.
+            await trio.sleep_until(min(now_s + TICK_S, self._exposures.current_until_s + 1e-4))
+
+    def _review(self) -> None:
+        """Catch up if anything has lapsed since the last tick, as after a pause."""
+        if not (self._exposures.closed or self._exposures.is_current(trio.current_time())):
+            self._look()
+
+    def _publish(self, watcher: Watcher) -> None:
+        self._review()
+        self._absorb(watcher)
+
+    def _look(self) -> None:
+        """Do all that the passing of time calls for."""
+        exposures, now_s, watchers = self._exposures, trio.current_time(), self._all()
+        # In one hold of the lock, so that no thread finds a pause over before its doubts are cast.
+        with self._lock:
+            paused, slept_s = exposures.pause(), exposures.slept_s(now_s)
+            if paused:
+                for stream in self._streams:
+                    stream._withdraw(paused)
+            if paused or now_s - self._ticked_s > 2 * TICK_S:
+                for watcher in watchers:
+                    watcher.note_pause(slept_s, is_long=paused is not None)
+            self._ticked_s = now_s
             self._unpriced = {each: at_s for each, at_s in self._unpriced.items() if at_s > now_s}
-            self._marks.tick()
-            for watcher in self._all():
+            self._marks.expire(slept_s)
+            bound_s = min(each.windows.heard_within_s for each in self._settings.accounts)
+            until_s = min(now_s + bound_s, self._refresh_marks(now_s))
+            for watcher in watchers:
                 watcher.tick()
                 self._absorb(watcher)
-            await trio.sleep(TICK_S)
+            exposures.watch_until(max(until_s, now_s + 2 * TICK_S))
+
+    def _refresh_marks(self, now_s: float) -> float:
+        """Ask REST for the prices that a ticker has let age. Gives when the first would lapse."""
+        half_s, first_s = self._settings.price_age_s_max / 2, math.inf
+        for slot, (watcher, _) in self._publisher.stakes.items():
+            held = slot.instrument
+            if slot.gross and held and held.inverse and held.kind != "option":
+                expires_s = self._marks.expires_s(slot.market)
+                if expires_s - now_s < half_s:
+                    watcher.refresh_mark(slot.market, half_s)
+                if slot.price:
+                    first_s = min(first_s, expires_s)
+        return first_s
 
     def _absorb(self, watcher: Watcher) -> None:
         if watcher.listed.loaded and watcher not in self._prepared:
@@ -242,8 +287,8 @@ class Inventory:
                 self._marks.want(order.instrument.market)
         with self._lock:
             priced = []
-            for market, price in watcher.marks.items():
-                if self._marks.offer(market, price):
+            for market, (price, as_of_s) in watcher.marks.items():
+                if self._marks.offer(market, price, as_of_s):
                     priced += self._exposures.set_price(market, price)
             watcher.marks.clear()
             self._publisher.absorb(watcher, priced)
@@ -283,9 +328,9 @@ class Inventory:
                 stream._push(event)
         self._signal.notify()
 
-    def _awaited(self, watcher: Watcher) -> list[tuple[Instrument, str, float]]:
+    def _awaited(self, watcher: Watcher, since_s: float) -> list[tuple[Instrument, str, float]]:
         with self._lock:
-            rooms = self.gate._awaited(watcher.account.name)
+            rooms = self.gate._awaited(watcher.account.name, since_s)
         return [
             (instrument, room.client_order_id, at_s)
             for room, market, at_s in rooms

@@ -82,6 +82,8 @@ class Slot:
     guards: tuple[Pool, ...]
     limited: bool
     gross_limited: bool
+    # The doubts of all its account's slots.
+    account_doubts: "dict[Slot, Why]"
     scale: Decimal = ZERO
     price: Decimal | None = None
     one_way: bool = False
@@ -93,6 +95,11 @@ class Slot:
     # Of what is ordered, the part that is not reduce-only. Kept only if `gross_limited`.
     opening: Decimal = ZERO
     doubt: Why | None = None
+
+    @property
+    def uncertainty(self) -> Why | None:
+        """Why its figures cannot be trusted, although its account's can."""
+        return self.account_doubts.get(self)
 
     def quantity(self, size: Decimal) -> Decimal:
         """A size in the asset: exact, but for the division of an inverse contract."""
@@ -139,6 +146,11 @@ class Slot:
             pool.doubts.pop(self, None)
             if doubt and sign > 0:
                 pool.doubts[self] = doubt
+        self.account_doubts.pop(self, None)
+        # An option is not netted, so its position needs no price.
+        doubt = self.doubt if self.instrument and self.instrument.kind == "option" else doubt
+        if doubt and sign > 0:
+            self.account_doubts[self] = doubt
 
     def set_price(self, price: Decimal | None) -> None:
         self.price, instrument = price, self.instrument

@@ -1,6 +1,7 @@
-"""Mark prices: from the feed's tickers, and failing those from position rows."""
+"""Mark prices: the fresher of what the feed's ticker and a position row from REST last said."""
 
 import logging
+import math
 from collections.abc import Callable
 from decimal import Decimal
 
@@ -8,13 +9,16 @@ import trio
 
 from venuekit.feed.live import LiveFeed
 from venuekit.model.errors import VenuekitError
-from venuekit.model.events import Event, Status, Ticker
+from venuekit.model.events import Event, Ticker
 from venuekit.model.log import log
 from venuekit.wire.tasks import Signal
 
 
 class Marks:
-    """A price stands while its ticker is synchronized, and otherwise for `age_s_max`."""
+    """A price stands for `age_s_max` from the last message or read that bore it out.
+
+    `tell` is called with each new price from a ticker, and with None for one that has lapsed.
+    """
 
     def __init__(
         self, feed: LiveFeed, age_s_max: float, tell: Callable[[str, Decimal | None], None]
@@ -25,8 +29,7 @@ class Marks:
         self._signal = Signal()
         self._wanted: set[str] = set()
         self._waiting: list[str] = []
-        self._ticking: dict[str, Decimal] = {}
-        self._lapsing: dict[str, float] = {}
+        self._prices: dict[str, tuple[Decimal, float]] = {}
 
     def want(self, market: str) -> None:
         if market not in self._wanted:
@@ -34,15 +37,24 @@ class Marks:
             self._waiting.append(market)
             self._signal.notify()
 
-    def offer(self, market: str, price: Decimal) -> bool:
-        """Whether a price from elsewhere is to be used."""
-        if usable := market not in self._ticking and price > 0:
-            self._lapsing[market] = trio.current_time() + self._age_s_max
-        return usable
+    def expires_s(self, market: str) -> float:
+        """When its price lapses, which is in the past if it has none."""
+        return self._prices[market][1] + self._age_s_max if market in self._prices else -math.inf
 
-    def tick(self) -> None:
-        for market in [each for each, at_s in self._lapsing.items() if at_s < trio.current_time()]:
-            del self._lapsing[market]
+    def offer(self, market: str, price: Decimal, as_of_s: float) -> bool:
+        """Take a price unless a later one is held. True if the price has changed."""
+        held, held_s = self._prices.get(market, (None, -math.inf))
+        if price <= 0 or as_of_s < max(held_s, trio.current_time() - self._age_s_max):
+            return False
+        self._prices[market] = price, as_of_s
+        return price != held
+
+    def expire(self, slept_s: float = 0) -> None:
+        """Withdraw the prices that are too old. `slept_s` is missing from the monotonic clock."""
+        if slept_s:
+            self._prices = {x: (price, at_s - slept_s) for x, (price, at_s) in self._prices.items()}
+        for market in [x for x in self._prices if self.expires_s(x) < trio.current_time()]:
+            del self._prices[market]
             self._tell(market, None)
 
     async def run(self) -> None:
@@ -56,14 +68,11 @@ class Marks:
                     log(logging.INFO, "%s has no ticker for its mark price: %s", market, error)
 
     def _take(self, event: Event) -> None:
-        if isinstance(event, Ticker) and event.mark_price and event.mark_price > 0:
-            self._lapsing.pop(event.market, None)
-            if self._ticking.get(event.market) != event.mark_price:
-                self._ticking[event.market] = event.mark_price
-                self._tell(event.market, event.mark_price)
-        elif (
-            isinstance(event, Ticker)
-            or (isinstance(event, Status) and event.state != "synchronized")
-        ) and event.market in self._ticking:
-            del self._ticking[event.market]
-            self._lapsing[event.market] = trio.current_time() + self._age_s_max
+        if not (isinstance(event, Ticker) and event.mark_price):
+            return
+        # A ticker that is merged from several streams repeats its mark price after that has died.
+        topic = self._feed._topics.get((event.market, "ticker"))
+        source = topic.source if topic else None
+        as_of_s = min(event.clock_s, source.confirmed_s) if source else event.clock_s
+        if self.offer(event.market, event.mark_price, as_of_s):
+            self._tell(event.market, event.mark_price)

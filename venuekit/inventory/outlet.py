@@ -1,21 +1,26 @@
 """One consumer's queue of an inventory's events."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
+import attrs
 import trio
 
-from venuekit.inventory.events import InventoryEvent, Missed
+from venuekit.inventory.events import AccountStatus, Exposure, InventoryEvent, Missed, Position, Why
 from venuekit.wire.tasks import Signal
 
 
 class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
     """Events in order. Past `capacity`, new ones are dropped and a `Missed` stands in their place.
 
-    The accounts never wait for a consumer, since a gate that is behind would be wrong.
+    The accounts never wait for a consumer, since a gate that is behind would be wrong. `review`
+    is called before an event is taken, to withdraw whatever has lapsed.
     """
 
-    def __init__(self, capacity: int, first: Iterable[InventoryEvent]) -> None:
+    def __init__(
+        self, capacity: int, first: Iterable[InventoryEvent], review: Callable[[], None]
+    ) -> None:
+        self._review = review
         self._events: deque[InventoryEvent] = deque(first)
         self._capacity = capacity + len(self._events)
         self._signal = Signal()
@@ -23,6 +28,7 @@ class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
 
     def receive_nowait(self) -> InventoryEvent:
         """Raises trio.WouldBlock, or trio.EndOfChannel once it is closed and empty."""
+        self._review()
         if self._events:
             return self._events.popleft()
         raise trio.EndOfChannel if self._closed else trio.WouldBlock
@@ -39,6 +45,10 @@ class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
         self._closed = True
         self._signal.notify()
 
+    def _withdraw(self, why: Why) -> None:
+        """Mark the waiting events as uncertain, since they may be from long ago."""
+        self._events = deque(_doubted(event, why) for event in self._events)
+
     def _push(self, event: InventoryEvent) -> None:
         if self._closed:
             return
@@ -49,3 +59,13 @@ class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
         else:
             self._events.append(Missed(1))
         self._signal.notify()
+
+
+def _doubted(event: InventoryEvent, why: Why) -> InventoryEvent:
+    if isinstance(event, Position):
+        return attrs.evolve(event, certain=False)
+    if isinstance(event, Exposure) and event.certain:
+        return attrs.evolve(event, certain=False, reason=why[0], detail=why[1])
+    if isinstance(event, AccountStatus) and event.certain:
+        return attrs.evolve(event, certain=False, reason=why[0], detail=why[1])
+    return event

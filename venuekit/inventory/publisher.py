@@ -7,11 +7,13 @@ from decimal import Decimal, localcontext
 import attrs
 
 from venuekit.inventory.events import (
+    AccountStatus,
     Drift,
     Exposure,
     InventoryEvent,
     Leg,
     Position,
+    Why,
 )
 from venuekit.inventory.exposures import Exposures, is_option, tidy
 from venuekit.inventory.gate import Gate
@@ -19,6 +21,7 @@ from venuekit.inventory.ledger import Correction
 from venuekit.inventory.limits import Scope, Slot
 from venuekit.inventory.stake import Stake
 from venuekit.inventory.tally import ZERO, profit
+from venuekit.inventory.trust import Lapse
 from venuekit.inventory.watcher import Watcher
 from venuekit.model.log import log
 from venuekit.model.numbers import EXACT, plain
@@ -33,6 +36,7 @@ class Publisher:
         self._gate = gate
         self._outbox = outbox
         self._statuses: dict[Watcher, tuple[object, ...]] = {}
+        self._verdicts: dict[Watcher, Lapse] = {}
         self._shown: dict[Slot, tuple[object, ...]] = {}
         self._told: dict[str, Exposure] = {}
 
@@ -40,7 +44,11 @@ class Publisher:
         exposures, ledger, account = self._exposures, watcher.ledger, watcher.account
         with localcontext(EXACT):
             stakes = dict.fromkeys([*ledger.changed, *watcher.unsettled()])
-            slots = [self._update(watcher, stake) for stake in stakes]
+            now_s, lapses = exposures.clock(), {stake: watcher.lapse_of(stake) for stake in stakes}
+            slots = [
+                self._update(watcher, stake, lapse.doubt(now_s) if lapse else None)
+                for stake, lapse in lapses.items()
+            ]
             for order in ledger.orders.changed:
                 if order.instrument.kind != "spot" or account.holds(order.instrument.base):
                     self._gate._track(account.name, order)
@@ -51,7 +59,7 @@ class Publisher:
             for gathered in (ledger.changed, ledger.orders.changed, ledger.news):
                 gathered.clear()
             was_blind = bool(exposures.blind)
-            if not self._take_status(watcher):
+            if not self._take_verdict(watcher, [*filter(None, lapses.values())], now_s):
                 self.tell([*slots, *priced])
                 return
             # Whether it is known bears on every asset, and the last to be known on every limit.
@@ -64,6 +72,18 @@ class Publisher:
 
     def has_told(self, asset: str) -> bool:
         return asset in self._told
+
+    def status(self, watcher: Watcher) -> AccountStatus:
+        """It is certain only if `net` would answer for everything that the segment holds."""
+        exposures, account, segment = self._exposures, watcher.account.name, watcher.segment
+        why = exposures.segment_doubt(account, segment.name)
+        if why := why or self._verdicts[watcher].doubt(exposures.clock()):
+            return watcher.status(why)
+        for slot, why in exposures.account_doubts.get(account, {}).items():
+            held = slot.instrument
+            if held.segment in segment.markets if held else "spot" in segment.kinds:
+                return watcher.status(why, slot.market)
+        return watcher.status(None)
 
     def position(self, slot: Slot) -> Position:
         (watcher, stake), instrument = self.stakes[slot], slot.instrument
@@ -89,13 +109,14 @@ class Publisher:
             unrealised=unrealised,
             netted=not is_option(instrument),
             certain=not (
-                slot.doubt or self._exposures.is_blind(slot.account, watcher.segment.name)
+                slot.uncertainty
+                or self._exposures.segment_doubt(slot.account, watcher.segment.name)
             ),
             source="rest" if watcher.pessimistic else stake.source,
             venue_ns=stake.venue_ns,
         )
 
-    def _update(self, watcher: Watcher, stake: Stake) -> Slot:
+    def _update(self, watcher: Watcher, stake: Stake, doubt: Why | None) -> Slot:
         slot = self._exposures.slot(watcher.account.name, stake.market, stake.instrument)
         self.stakes[slot] = watcher, stake
         sizes = [lot.size for lot in stake.lots(watcher.pessimistic).values()]
@@ -103,23 +124,27 @@ class Publisher:
         slot.count(-1)
         slot.size, slot.gross = sum(sizes, ZERO), sum(map(abs, sizes), ZERO)
         slot.held, slot.held_gross, slot.one_way = (high, -low), gross, stake.one_way
-        slot.doubt = watcher.doubt_of(stake)
+        slot.doubt = doubt
         slot.count(1)
         return slot
 
-    def _take_status(self, watcher: Watcher) -> bool:
+    def _take_verdict(self, watcher: Watcher, of_stakes: list[Lapse], now_s: float) -> bool:
         """True if the segment has become known or unknown, or is so for another reason."""
-        status = watcher.status()
+        exposures, key = self._exposures, (watcher.account.name, watcher.segment.name)
+        lapse = self._verdicts[watcher] = watcher.lapse()
+        if watcher.matters:
+            if why := lapse.doubt(now_s):
+                exposures.blind[key] = why
+            else:
+                exposures.blind.pop(key, None)
+            coming = [each for each in (lapse, *of_stakes) if each.at_s >= now_s]
+            exposures.expect_lapse(*key, None if why else min(coming))
+        status = self.status(watcher)
         before, now = self._statuses.get(watcher), (status.reason, status.detail, status.streaming)
         if now == before:
             return False
         self._statuses[watcher] = now
         self._outbox.append(status)
-        key = status.account, status.segment
-        if status.reason and watcher.matters:
-            self._exposures.blind[key] = status.reason, status.detail or ""
-        else:
-            self._exposures.blind.pop(key, None)
         return True
 
     def _tell(self, slots: list[Slot], assets: list[str]) -> None:

@@ -1,12 +1,14 @@
 """Keeping an account's private stream open: connect, log in, subscribe, renew, and again.
 
-It has the pieces that a market data connection has: the link, the pulse, the budget of connects
-and the backoff. What it lacks is topics, since an account's stream carries everything.
+It has the pieces that a market data connection has: the link, the heartbeat, the budget of connects
+and the backoff. It has no topics, since an account's stream carries everything.
 """
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Protocol
 
 import attrs
@@ -23,6 +25,7 @@ from venuekit.adapter.account_data import (
 from venuekit.adapter.accounts import AccountStream, ListenKey
 from venuekit.adapter.messages import Accepted, Closing, Pong, Refused, Reply
 from venuekit.connection.connection import REPLIES_MAX
+from venuekit.connection.evidence import GRACE_S, LinkEvidence
 from venuekit.connection.flow import Flow
 from venuekit.connection.heartbeat import HeartbeatMonitor
 from venuekit.connection.supervisor import HEALTHY_S, OVERLAP_S
@@ -35,12 +38,17 @@ from venuekit.wire.tasks import Signal, first_error, open_nursery
 from venuekit.wire.websocket import Link, open_link
 
 ANSWER_S_MAX = 10
+# A connection that has been behind for this long is replaced.
+BEHIND_S_MAX = 10
 
 
 class Listener(Protocol):
-    def on_data(self, messages: list[AccountData]) -> None: ...
+    def on_data(self, messages: list[AccountData], sent_ns: int | None) -> None:
+        """`sent_ns` is when the venue sent the oldest of them, if it says."""
 
-    def on_live(self, *, seamless: bool) -> None: ...
+    def on_pong(self) -> None: ...
+
+    def on_live(self, link: LinkEvidence | None, *, seamless: bool) -> None: ...
 
     def on_failure(self, failure: VenueUnavailable, retry_in_s: float) -> None: ...
 
@@ -55,6 +63,12 @@ class _Attempt:
     failure: VenueUnavailable | None = None
     login: LoggedIn | None = None
     acknowledgements: int = 0
+    link: Link | None = None
+    monitor: HeartbeatMonitor | None = None
+    # None if the adapter does not say that each ping has its pong.
+    evidence: LinkEvidence | None = None
+    behind_since_s: float = math.inf
+    behind_s_max: float = BEHIND_S_MAX
 
     @property
     def is_decided(self) -> bool:
@@ -62,7 +76,11 @@ class _Attempt:
 
 
 class PrivateStream:
-    """A half-open socket is given up within about `silence_s_max`."""
+    """Within about `silence_s_max`, a half-open socket is given up and a late one is distrusted.
+
+    Only pongs show that it is current. A message's own time is used only to show that it is not,
+    so that a wrong estimate of the venue's clock cannot hide a delay.
+    """
 
     def __init__(
         self, declared: AccountStream, client: Client, listener: Listener, silence_s_max: float
@@ -74,6 +92,7 @@ class PrivateStream:
         self._current = _Attempt()
         self._dice = client.route.shared.dialer.network.dice
         self._backoff = Backoff(self._dice, first_s=1)
+        self._lag_s_max = max(silence_s_max - GRACE_S, silence_s_max / 2)
         usual, half_s = declared.heartbeat, max((silence_s_max - WATCH_EVERY_S) / 2, 1)
         self._heartbeat = attrs.evolve(
             usual,
@@ -84,6 +103,27 @@ class PrivateStream:
     def replace(self, why: str) -> None:
         """Open a new connection, and close the present one once that works."""
         self._retire(self._current, why)
+
+    def note_pause(self, slept_s: float) -> None:
+        """Our own process has not been reading. `slept_s` is missing from the monotonic clock."""
+        if self._current.evidence is not None:
+            self._current.evidence.note_pause(trio.current_time(), slept_s)
+        self.review()
+
+    def review(self) -> None:
+        """Judge whether the connection is current, and replace one that stays behind."""
+        attempt, now_s = self._current, trio.current_time()
+        if not (attempt.evidence and attempt.link and attempt.monitor) or attempt.failure:
+            return
+        fault = attempt.evidence.judge(now_s, attempt.link.heard_s)
+        attempt.behind_since_s = min(attempt.behind_since_s, now_s) if fault else math.inf
+        attempt.monitor.hurry()
+        if (
+            fault
+            and now_s - attempt.behind_since_s >= attempt.behind_s_max
+            and not attempt.retiring
+        ):
+            self._retire(attempt, fault[1])
 
     async def run(self) -> None:
         async with open_nursery() as nursery:
@@ -100,7 +140,7 @@ class PrivateStream:
         """Run a connection, and each that replaces it in good time, until one fails."""
         old = self._current = await self._start(nursery)
         if old.failure is None:
-            self._listener.on_live(seamless=False)
+            self._listener.on_live(old.evidence, seamless=False)
         while True:
             await self._signal.wait_for(lambda: old.failure or old.retiring)  # noqa: B023
             if old.failure:
@@ -113,12 +153,21 @@ class PrivateStream:
             # Both are read meanwhile, and the ledger drops what comes twice.
             with trio.move_on_after(pause_s or OVERLAP_S):
                 await self._signal.wait_for(lambda: old.failure)  # noqa: B023
+            if new.live_s is not None:
+                with trio.move_on_after(self._lag_s_max):
+                    await self._signal.wait_for(partial(_is_drained, old, new.live_s))
             if new.live_s is None or new.failure:
                 new.scope.cancel()
                 continue
+            seamless = old.behind_since_s == math.inf and _is_drained(old, new.live_s)
+            if old.behind_since_s == math.inf:
+                self._backoff.reset()
+            else:
+                # The new one may be no better, so each further try waits longer.
+                new.behind_s_max += self._backoff.next_s()
             old.scope.cancel()
             old = self._current = new
-            self._listener.on_live(seamless=True)
+            self._listener.on_live(new.evidence, seamless=seamless)
 
     async def _start(self, nursery: trio.Nursery) -> _Attempt:
         attempt = _Attempt()
@@ -151,7 +200,12 @@ class PrivateStream:
 
     async def _run_link(self, attempt: _Attempt, link: Link, key: str) -> None:
         declared, flow = self._declared, Flow(link, lambda stalled: None)
-        pulse = HeartbeatMonitor(link, flow, self._heartbeat, link.send)
+        if self._heartbeat.every_s_min is not None:
+            attempt.evidence = LinkEvidence(self._heartbeat, self._lag_s_max, trio.current_time())
+        monitor = HeartbeatMonitor(
+            link, flow, self._heartbeat, link.send, attempt.evidence, self._note_pong
+        )
+        attempt.link, attempt.monitor = link, monitor
         reply, replies = trio.open_memory_channel[str](REPLIES_MAX)
 
         async def answer() -> None:
@@ -160,12 +214,12 @@ class PrivateStream:
 
         async def watch() -> None:
             while True:
-                await pulse.watch()
+                await monitor.watch()
 
         # Failures are caught here too, so that trust is withdrawn before the polite close.
         try:
             async with open_nursery() as nursery:
-                nursery.start_soon(self._read, attempt, link, flow, pulse, reply)
+                nursery.start_soon(self._read, attempt, link, flow, monitor, reply)
                 nursery.start_soon(answer)
                 if declared.login is not None:
                     nursery.start_soon(
@@ -175,7 +229,7 @@ class PrivateStream:
                     await link.send(text)
                 owed = declared.acknowledgements
                 await self._expect(lambda: attempt.acknowledgements >= owed, "the subscription")
-                nursery.start_soon(pulse.ping)
+                nursery.start_soon(monitor.ping)
                 nursery.start_soon(watch)
                 if declared.listen_key is not None:
                     nursery.start_soon(self._keep_key, attempt, declared.listen_key, key)
@@ -224,19 +278,23 @@ class PrivateStream:
         attempt: _Attempt,
         link: Link,
         flow: Flow,
-        pulse: HeartbeatMonitor,
+        monitor: HeartbeatMonitor,
         reply: trio.MemorySendChannel[str],
     ) -> None:
         while True:
             frames = await link.receive()
             flow.note_read()
             data: list[AccountData] = []
+            times_ns: list[int] = []
+            has_pong = False
             try:
                 for frame in frames:
-                    for message in self._decode(frame):
+                    messages, sent_ns = self._decode(frame)
+                    for message in messages:
                         match message:
                             case Pong(number):
-                                pulse.note_pong(number)
+                                monitor.note_pong(number)
+                                has_pong = True
                             case Reply(text):
                                 with suppress(trio.WouldBlock):
                                     reply.send_nowait(text)
@@ -251,19 +309,29 @@ class PrivateStream:
                                 self._control(attempt, message)
                             case _:
                                 data.append(message)
+                                times_ns += [sent_ns] if sent_ns else []
             finally:
                 if data:
-                    self._listener.on_data(data)
+                    self._listener.on_data(data, min(times_ns, default=None))
+                if has_pong:
+                    self._note_pong()
 
-    def _decode(self, frame: bytes) -> list[AccountMessage]:
+    def _note_pong(self) -> None:
+        self.review()
+        self._signal.notify()
+        self._listener.on_pong()
+
+    def _decode(self, frame: bytes) -> tuple[list[AccountMessage], int | None]:
+        decode_time = self._declared.decode_time
         try:
             with self._client.blaming("read a message"):
                 messages = list(self._declared.decode(frame))
                 if not all(isinstance(message, AccountMessage) for message in messages):
                     raise TypeError("it gave something that is no AccountMessage")
+                has_data = any(isinstance(message, AccountData) for message in messages)
+                return messages, decode_time(frame) if decode_time and has_data else None
         except VenueUnavailable as error:
-            return [Doubt(error.detail)]
-        return messages
+            return [Doubt(error.detail)], None
 
     def _control(self, attempt: _Attempt, message: object) -> None:
         match message:
@@ -293,3 +361,8 @@ class PrivateStream:
         assert isinstance(error, VenueUnavailable)
         attempt.failure = attempt.failure or error
         self._signal.notify()
+
+
+def _is_drained(old: _Attempt, until_s: float) -> bool:
+    """Whether a connection has delivered all that it will of what was sent before `until_s`."""
+    return old.failure is not None or old.evidence is None or old.evidence.as_of_s >= until_s

@@ -1,12 +1,8 @@
-"""One segment of one account at run time: its stream, its reads, and whether it can be trusted.
-
-It is certain in two cases. Its stream has been live since before the last read, and that read is
-not too old. Or the stream is down, and a read made since is younger than the bound on latency.
-"""
+"""One segment of one account at run time: its stream, its reads, and the evidence from both."""
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
@@ -15,32 +11,36 @@ import trio
 
 from venuekit.adapter.account_data import AccountData, FillData, OrderData, PositionData
 from venuekit.adapter.accounts import AccountSegment, History
+from venuekit.connection.evidence import LinkEvidence
 from venuekit.connection.route import Route
 from venuekit.inventory.client import Client, Denied
 from venuekit.inventory.events import AccountStatus, Fill, Why
+from venuekit.inventory.history import FillHistory
 from venuekit.inventory.ledger import UNCONFIRMED_MAX, Correction, Ledger, Read
 from venuekit.inventory.listed import Listed
 from venuekit.inventory.settings import Account
 from venuekit.inventory.stake import Stake
 from venuekit.inventory.stream import PrivateStream
 from venuekit.inventory.tally import Span
+from venuekit.inventory.trust import MISSED, STALLED, AccountEvidence, Lapse
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.wire.pacing import Backoff
 from venuekit.wire.tasks import Signal, open_nursery
 
-# Causes that only a person can mend.
-HOPELESS = ("unset", "key", "permission")
 EXPIRED_POLL_S = 30
 LOOKUPS_MAX = 20
 _FRUITLESS_READS_MAX = 4
+# A stream that keeps missing things is replaced no more often than this.
+_REPLACE_S_MIN = 60
 
 
 class Watcher:
     """`publish` is called after every change, and `credentials` is text if there are none.
 
-    `awaited` gives the reservations that the venue has not shown: instrument, id, and when made.
+    `awaited` gives the reservations made since a time that the venue has not shown: instrument,
+    id, and when made.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Watcher:
         route: Route,
         listed: Listed,
         publish: Callable[["Watcher"], None],
-        awaited: Callable[["Watcher"], list[tuple[Instrument, str, float]]],
+        awaited: Callable[["Watcher", float], list[tuple[Instrument, str, float]]],
     ) -> None:
         self.account = account
         self.segment = segment
@@ -64,25 +64,27 @@ class Watcher:
         self.ledger = Ledger(
             account.name, account.venue, segment.name, segment.rule, listed.find, holds
         )
-        # Mark prices that came with rows, for the caller to clear.
-        self.marks: dict[str, Decimal] = {}
+        # Mark prices that came with rows, and the time of their read, for the caller to clear.
+        self.marks: dict[str, tuple[Decimal, float]] = {}
         self._windows = account.windows
         self._polled_s = account.windows.polled_within_s(segment)
         self._publish = partial(publish, self)
         self._awaited = partial(awaited, self)
-        self._unset = credentials if isinstance(credentials, str) else None
+        self._evidence = AccountEvidence(
+            polled_s=self._polled_s,
+            confirmed_s=account.windows.confirmed_within_s,
+            read_failure=("unset", credentials) if isinstance(credentials, str) else None,
+        )
         given = {} if isinstance(credentials, str) else credentials
         self._client = Client(self.name, given, segment, route)
         self._stream = PrivateStream(
             segment.stream, self._client, self, account.windows.heard_within_s
         )
         self._signal = Signal()
-        self._live_s: float | None = None
-        self._broke_s = -math.inf
-        # The stream is open, and REST has shown that it misses things.
-        self._lapsed = False
-        self._stream_failure: Why | None = None
-        self._read_failure: Why | None = None
+        self._history = FillHistory(self.name, segment, self._client)
+        self._replaced_s = self._slept_s = self._overdue_s = -math.inf
+        # The markets for which the last read gave a mark price.
+        self._marked: set[str] = set()
         self._wanted = False
         self._latency_s: float | None = None
         self._latency_s_max: float | None = None
@@ -102,8 +104,8 @@ class Watcher:
         return bool(self.account.spot) or set(self.segment.kinds) != {"spot"}
 
     async def run(self) -> None:
-        if self._unset is not None:
-            log(logging.ERROR, "%s: %s", self.name, self._unset)
+        if unset := self._evidence.read_failure:
+            log(logging.ERROR, "%s: %s", self.name, unset[1])
             return
         backoff = Backoff(self._client.route.shared.dialer.network.dice, first_s=1)
         await self._load_lists(backoff)
@@ -118,44 +120,47 @@ class Watcher:
             except VenueUnavailable as error:
                 reason, cause = self._explain(error)
                 why = reason, f"its instruments cannot be listed ({cause}){self._client.way_out}"
-                if why != self._read_failure:
+                if why != self._evidence.read_failure:
                     log(logging.WARNING, "%s: %s: %s", self.name, *why)
-                self._read_failure = why
+                self._evidence.read_failure = why
                 self._publish()
                 await trio.sleep(backoff.next_s())
-        self._read_failure = None
+        self._evidence.read_failure = None
         self._publish()
 
     # Trust.
 
-    def doubt(self) -> Why | None:
-        """Why nothing in the segment can be trusted."""
-        doubt = self.ledger.doubt
-        why = self._distrust(self.ledger.span) or (doubt[0] if doubt else None)
-        return why and (why[0], f"{self.name}: {self._client.scrub(why[1])}")
+    def lapse(self) -> Lapse:
+        """When and why nothing in the segment can be trusted any more."""
+        now_s, (at_s, why) = trio.current_time(), self._evidence.lapse(self._read_s)
+        if self.ledger.doubt and now_s <= at_s:
+            reason, detail = self.ledger.doubt[0]
+            at_s, why = -math.inf, (reason, self._client.scrub(detail))
+        return Lapse(at_s, (why[0], f"{self.name}: {why[1]}"))
 
-    def doubt_of(self, stake: Stake) -> Why | None:
-        """Why one position cannot be trusted, although the segment can."""
-        ledger, bound_s, why = self.ledger, self._windows.heard_within_s, None
-        if stake.disputed:
-            why = "disputed", "REST differs from the stream, and is being read again"
-        elif stake in ledger.unconfirmed and self._distrust(ledger.unconfirmed[stake]):
-            why = "unconfirmed", "the replies of REST have been older than the stream"
-        elif self._age_s(ledger.disagreeing.get(stake)) > bound_s:
-            why = "mismatch", f"its fills and its position have differed for over {bound_s:g} s"
-        elif trio.current_time() - self._unpublished.get(stake, math.inf) > self._polled_s:
-            why = "unconfirmed", f"REST has not confirmed a change within {self._polled_s:g} s"
-        return why and (why[0], f"{self.name}, {stake.market}: {why[1]}")
+    def lapse_of(self, stake: Stake) -> Lapse | None:
+        """When and why one position cannot be trusted, although the segment can."""
+        if (first := min(self._lapses_of(stake), default=None)) is None:
+            return None
+        return Lapse(first.at_s, (first.why[0], f"{self.name}, {stake.market}: {first.why[1]}"))
 
-    def doubt_all(self, why: Why) -> None:
-        self.ledger.cast_doubt(why, self._client.now_ns())
+    def note_pause(self, slept_s: float, *, is_long: bool) -> None:
+        """Our own process was not running. `slept_s` is missing from the monotonic clock."""
+        if slept_s:
+            self._slept_s = trio.current_time()
+            self._client.clock.note_sleep()
+        if slept_s or is_long:
+            # Messages may be waiting unread, so only a new read can vouch for the account.
+            self._evidence.require_read(STALLED, trio.current_time())
+        self._stream.note_pause(slept_s)
 
     def unsettled(self) -> list[Stake]:
         """The stakes whose trust can change as time passes."""
         return [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self._unpublished]
 
-    def status(self) -> AccountStatus:
-        why, span, spot = self.doubt(), self.ledger.span, self.account.spot
+    def status(self, why: Why | None, market: str | None = None) -> AccountStatus:
+        """`why` is the verdict, and `market` the position that it is about if it is about one."""
+        span, spot = self.ledger.span, self.account.spot
         kinds = self.segment.kinds
         covers = [f"{kind} positions" for kind in kinds if kind not in ("spot", "option")]
         covers += ["options, listed and not netted"] if "option" in kinds else []
@@ -173,71 +178,79 @@ class Watcher:
             certain=why is None,
             reason=why[0] if why else None,
             detail=why[1] if why else None,
-            streaming=self._live_s is not None,
+            streaming=self._evidence.live_s is not None,
             covers=tuple(covers),
             omits=tuple(omits),
             fill_latency_s=self._latency_s,
             fill_latency_s_max=self._latency_s_max,
             confirmed_age_s=span and trio.current_time() - span.floor_s,
             clock_offset_s=self._client.offset_s,
+            market=market,
         )
 
-    def _distrust(self, span: Span | None) -> Why | None:
-        if self._unset is not None:
-            return "unset", self._unset
-        failure, windows = self._read_failure, self._windows
-        if failure and failure[0] in HOPELESS:
-            return failure
-        if span is None:
-            return failure or self._stream_failure or ("starting", "it has not been read yet")
-        age_s = trio.current_time() - span.floor_s
-        if self._is_followed(span):
-            if age_s <= windows.confirmed_within_s:
-                return None
-            cause = f" ({failure[1]})" if failure else ""
-            return "unconfirmed", f"no read for over {windows.confirmed_within_s:g} s{cause}"
-        if span.floor_s >= self._broke_s and age_s <= self._polled_s:
-            return None
-        return failure or self._stream_failure or ("reconnected", "it has not been read since")
+    @property
+    def _read_s(self) -> float | None:
+        return _time_of(self.ledger.span)
 
-    def _is_followed(self, span: Span | None) -> bool:
-        """Whether the stream has told all that came after a read."""
-        if span is None or self._live_s is None or self._lapsed:
-            return False
-        return span.floor_s >= self._live_s
+    def _lapses_of(self, stake: Stake) -> Iterator[Lapse]:
+        ledger, bound_s = self.ledger, self._windows.heard_within_s
+        if stake.disputed:
+            why = "disputed", "REST differs from the stream, and is being read again"
+            yield Lapse(-math.inf, why)
+        if stake in ledger.unconfirmed:
+            why = "unconfirmed", "the replies of REST have been older than the stream"
+            yield Lapse(self._evidence.lapse(_time_of(ledger.unconfirmed[stake])).at_s, why)
+        if stake in ledger.disagreeing:
+            why = "mismatch", f"its fills and its position have differed for over {bound_s:g} s"
+            yield Lapse(trio.current_time() - self._age_s(ledger.disagreeing[stake]) + bound_s, why)
+        if stake in self._unpublished:
+            why = "unconfirmed", f"REST has not confirmed a change within {self._polled_s:g} s"
+            yield Lapse(self._unpublished[stake] + self._polled_s, why)
 
     def _age_s(self, since_ns: int | None) -> float:
         return 0 if since_ns is None else (self._client.now_ns() - since_ns) / 1e9
 
     # What the stream tells.
 
-    def on_data(self, messages: list[AccountData]) -> None:
-        ledger, now_ns, bound_s = self.ledger, self._client.now_ns(), self._windows.heard_within_s
+    def on_data(self, messages: list[AccountData], sent_ns: int | None) -> None:
+        ledger, evidence, now_s = self.ledger, self._evidence, trio.current_time()
+        now_ns, bound_s = self._client.now_ns(), self._windows.heard_within_s
+        recent_ns = now_ns - round(bound_s * 1e9)
         ledger.receive(messages, now_ns)
+        what, delay_s = "a message", self._age_s(sent_ns)
         for fill in (each for each in ledger.news if isinstance(each, Fill)):
             self._latency_s = max(0, self._age_s(fill.venue_ns))
             self._latency_s_max = max(self._latency_s, self._latency_s_max or 0)
             if self._latency_s > bound_s:
-                why = "late", f"a fill took {self._latency_s:.1f} s to come, over {bound_s:g} s"
-                ledger.cast_doubt(why, now_ns)
+                what, delay_s = "a fill", self._latency_s
+        if delay_s > bound_s:
+            why = "late", f"{what} took {delay_s:.1f} s to come, over {bound_s:g} s"
+            evidence.require_read(why, now_s)
+            evidence.note_miss(why)
+        elif evidence.suspect and (
+            # A snapshot or a periodic push of a balance does not show that changes come through.
+            any(isinstance(each, FillData | OrderData) for each in messages)
+            or any(x.source == "stream" and x.has_moved(recent_ns) for x in ledger.changed)
+        ):
+            evidence.note_delivery(now_s)
         self._note_changes()
 
-    def on_live(self, *, seamless: bool) -> None:
-        if self._lapsed or not seamless:
-            self._live_s, self._stream_failure, self._lapsed = trio.current_time(), None, False
+    def on_pong(self) -> None:
+        self._publish()
+
+    def on_live(self, link: LinkEvidence | None, *, seamless: bool) -> None:
+        self._evidence.note_open(link, trio.current_time(), seamless=seamless)
         self._want_read()
         self._publish()
 
     def on_failure(self, failure: VenueUnavailable, retry_in_s: float) -> None:
-        # A stream that closes before a read has followed it takes nothing from the polls before.
-        if self._is_followed(self.ledger.span):
-            self._broke_s = trio.current_time()
-        self._live_s, self._stream_failure = None, self._explain(failure)
+        why = self._explain(failure)
+        self._evidence.note_closed(why, self._read_s, trio.current_time())
         log(
             logging.WARNING,
             "%s: %s: %s; next try in %.0f s",
             self.name,
-            *self._stream_failure,
+            *why,
             retry_in_s,
         )
         self._want_read()
@@ -267,6 +280,7 @@ class Watcher:
     def tick(self) -> None:
         """Call for a read if time has made one due."""
         ledger, now_ns, now_s = self.ledger, self._client.now_ns(), trio.current_time()
+        self._stream.review()
         if now_ns >= self._next_expiry_ns:
             for stake in [each for each, at_ns in self._expiries.items() if at_ns <= now_ns]:
                 ledger.cast_doubt(
@@ -278,8 +292,9 @@ class Watcher:
             return
         age_s, lag_s = now_s - ledger.span.floor_s, self.segment.lag_s
         overdue_s = now_s - self._windows.heard_within_s
+        unchecked_s = max(ledger.span.floor_s - lag_s, self._overdue_s)
         if (
-            not self._is_followed(ledger.span)
+            not self._evidence.is_followed(ledger.span.floor_s)
             or age_s >= self._windows.reconcile_s
             or (self._expired and age_s >= EXPIRED_POLL_S)
             or ledger.doubt
@@ -289,9 +304,19 @@ class Watcher:
             or any(self._age_s(since_ns) > lag_s for since_ns in ledger.disagreeing.values())
             or ledger.orders.is_waiting(now_ns - round(lag_s * 1e9))
             # Once for each reservation whose order is overdue: the stream may have lost it.
-            or any(
-                ledger.span.floor_s - lag_s <= at_s < overdue_s for _, _, at_s in self._awaited()
-            )
+            or any(at_s < overdue_s for _, _, at_s in self._awaited(unchecked_s))
+        ):
+            self._want_read()
+        else:
+            self._overdue_s = overdue_s
+
+    def refresh_mark(self, market: str, age_s_max: float) -> None:
+        """Call for a read if it would give a mark price, and the last is older than `age_s_max`."""
+        read_s = self._read_s
+        if (
+            market in self._marked
+            and read_s is not None
+            and trio.current_time() - read_s > age_s_max
         ):
             self._want_read()
 
@@ -305,24 +330,27 @@ class Watcher:
         while True:
             await self._signal.wait_for(lambda: self._wanted)
             # A read vouches only for what came a lag before it, so an earlier one would be wasted.
-            since_s = self._broke_s if self._live_s is None else self._live_s
+            since_s = self._evidence.read_wanted_from_s
             await trio.sleep_until(since_s + self.segment.lag_s + 1e-3)
             next_s = trio.current_time() + self.segment.poll_s
             try:
-                await self._read()
+                read = await self._read()
             except VenueUnavailable as error:
-                self._read_failure = self._explain(error)
+                self._evidence.read_failure = self._explain(error)
                 delay_s = max(backoff.next_s(), error.retry_after_s)
                 log(
                     logging.WARNING,
                     "%s: %s: %s; next read in %.0f s",
                     self.name,
-                    *self._read_failure,
+                    *self._evidence.read_failure,
                     delay_s,
                 )
                 self._publish()
                 await trio.sleep(delay_s)
                 continue
+            if read is None:
+                continue
+            self._apply(read)
             fruitless = fruitless + 1 if ledger.doubt or ledger.unconfirmed else 0
             if fruitless > _FRUITLESS_READS_MAX:
                 next_s += backoff.next_s()
@@ -332,8 +360,10 @@ class Watcher:
             self._wanted = False
             self.tick()
 
-    async def _read(self) -> None:
+    async def _read(self) -> Read | None:
+        """None if the machine may have slept meanwhile. Raises VenueUnavailable."""
         client, segment, ledger = self._client, self.segment, self.ledger
+        began_s = trio.current_time()
         await client.set_clock()
         lag_ns = round(segment.lag_s * 1e9)
         floor_s, floor_ns = trio.current_time() - segment.lag_s, client.now_ns() - lag_ns
@@ -343,36 +373,37 @@ class Watcher:
         rows += await client.ask(segment.orders[1:])
         rows += await self._find_orders(rows, floor_s)
         rows += await client.ask([*segment.positions, *segment.balances])
-        span = Span(floor_ns, client.now_ns() + round(client.error_s * 1e9), floor_s)
+        span = Span(floor_ns, client.now_ns() + round(client.clock.error_s * 1e9), floor_s)
         history = History(
             since_ns=ledger.history_ns(floor_ns),
             now_ns=span.ceiling_ns,
             instruments=await self._instruments(rows),
         )
-        with client.blaming("ask for fills"):
-            queries = list(segment.fills(history))
-        rows += (fills := await client.ask(queries))
+        held = {found.market for row in rows if (found := self._holding(row))}
+        rows += (fills := await self._history.read(history, held))
         await self._instruments(fills)
         read = Read(span, rows)
-        if ledger.span and self._live_s is not None and ledger.differs(read):
+        if ledger.span and self._evidence.live_s is not None and ledger.differs(read):
             await trio.sleep(segment.lag_s)  # What is merely on its way to us is not drift.
-        self._apply(read)
+        self._publish()  # This also notices a sleep, which makes the read's times wrong.
+        return read if self._slept_s < began_s else None
 
     def _apply(self, read: Read) -> None:
-        ledger, before = self.ledger, self.ledger.span
+        ledger, before, now_s = self.ledger, self._read_s, trio.current_time()
         ledger.reconcile(read, self._client.now_ns())
-        self._read_failure = None
+        self._evidence.read_failure = None
         for stake in self._unpublished.keys() - ledger.unconfirmed.keys():
             self._unpublished[stake] = max(self._unpublished[stake], read.span.floor_s)
         for row in read.rows:
             if isinstance(row, PositionData) and row.mark_price and (found := self._find(row)):
-                self.marks[found.market] = row.mark_price
-        if self._is_followed(before) and any(isinstance(x, Correction | Fill) for x in ledger.news):
-            # A stream whose key has lapsed can go on answering pings. Only polls are trusted until
-            # a read has followed its successor.
-            why = "its stream has missed something that REST shows"
-            self._lapsed, self._stream_failure = True, ("silent", why)
-            self._stream.replace(why)
+                self.marks[found.market] = row.mark_price, read.span.floor_s
+        self._marked = set(self.marks)
+        has_news = any(isinstance(each, Correction | Fill) for each in ledger.news)
+        if has_news and self._evidence.was_open_for(before):
+            if not self._evidence.suspect or now_s - self._replaced_s >= _REPLACE_S_MIN:
+                self._replaced_s = now_s
+                self._stream.replace(MISSED[1])
+            self._evidence.note_miss()
         self._note_changes()
 
     async def _find_orders(self, listed: list[AccountData], floor_s: float) -> list[AccountData]:
@@ -380,7 +411,7 @@ class Watcher:
         if self.segment.find_order is None:
             return []
         shown = {row.client_order_id for row in listed if isinstance(row, OrderData)}
-        missing = [x for x in self._awaited() if x[1] not in shown and x[2] < floor_s]
+        missing = [x for x in self._awaited(-math.inf) if x[1] not in shown and x[2] < floor_s]
         dice, rows = self._client.route.shared.dialer.network.dice, []
         for instrument, order_id, at_s in dice.sample(missing, min(len(missing), LOOKUPS_MAX)):
             # A venue may refuse to find an order that was never sent. Its room then stays taken.
@@ -405,9 +436,19 @@ class Watcher:
             *map(self._find, placed),
             *(x.instrument for x in ledger.stakes.values() if x.is_active(since_ns)),
             *ledger.orders.instruments(since_ns),
-            *(instrument for instrument, _, _ in self._awaited()),
+            *(instrument for instrument, _, _ in self._awaited(-math.inf)),
         ]
         return tuple({each.market: each for each in found if each}.values())
 
     def _find(self, row: FillData | OrderData | PositionData) -> Instrument | None:
         return self.listed.find(row.segment, row.symbol)
+
+    def _holding(self, row: AccountData) -> Instrument | None:
+        """The instrument of an open position or an open order."""
+        if isinstance(row, PositionData):
+            return self._find(row) if row.size else None
+        return self._find(row) if isinstance(row, OrderData) and row.state == "open" else None
+
+
+def _time_of(span: Span | None) -> float | None:
+    return span.floor_s if span else None

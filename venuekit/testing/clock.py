@@ -9,10 +9,12 @@ class WorldClock:
     def __init__(self, start_ns: int) -> None:
         self.slept_s = 0.0
         self._start_ns = start_ns
+        # Bound here, since the gate reads the wall clock from any thread.
+        self._monotonic_s = trio.lowlevel.current_clock().current_time
         self._start_s = trio.current_time()
 
     def now_s(self) -> float:
-        return trio.current_time() + self.slept_s
+        return self._monotonic_s() + self.slept_s
 
     def time_ns(self) -> int:
         return self._start_ns + round((self.now_s() - self._start_s) * 1e6) * 1000
