@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import serialization as formats
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
 from tests.inventory.support import declared, open_desk
-from venuekit import PositionUncertain, UsageError
+from venuekit import PositionUncertain, UsageError, load_config
 from venuekit.adapter import Request
 from venuekit.adapter.accounts import Accounts, Signer
 from venuekit.adapter.discovery import find_venues
@@ -177,7 +177,10 @@ async def test_a_key_file_beside_the_configuration(
         (config := tmp_path / "accounts.toml").write_text(
             f"[accounts.main]\nvenue='{venue}'\nkey_env='MAIN_KEY'\nsecret_file='main.pem'\nspot=true"
         )
-        async with desk.sim.open_inventory(config) as inventory:
+        monkeypatch.chdir(tmp_path)
+        loaded = load_config(config.name)
+        monkeypatch.chdir(tmp_path.parent)
+        async with desk.sim.open_inventory(loaded) as inventory:
             await inventory.wait_certain()
             desk.trade(2)
             await trio.sleep(1)

@@ -55,6 +55,7 @@ class Config:
     # Likewise the table that `venuekit gateway` reads.
     _gateway: object = attrs.field(factory=dict, repr=False, hash=False)
     _source: str = attrs.field(default="", repr=False, eq=False)
+    _folder: Path = attrs.field(factory=Path, repr=False, eq=False)
 
     @property
     def feed_options(self) -> dict[str, Any]:
@@ -87,6 +88,7 @@ def load_config(path: str | os.PathLike[str], *, venues: Iterable[Venue] = ()) -
         positions=positions,
         gateway=gateway,
         source=excerpt(path),
+        folder=path.absolute().parent,
     )
 
 

@@ -4,7 +4,6 @@ import os
 import pkgutil
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
-from pathlib import Path
 from typing import Any
 
 from venuekit.adapter.accounts import Accounts, AccountSegment
@@ -115,7 +114,7 @@ def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue
     if isinstance(config, Config):
         with within(config._source or "The configuration"):
             tables = {**config._positions, **given}
-            folder = None if "accounts" in given else Path(config._source).absolute().parent
+            folder = None if "accounts" in given else config._folder
             return read_settings(tables, adapters, folder=folder)
     if config is not None and not isinstance(config, Mapping):
         raise UsageError(f"The configuration is a path or a dict, not a {type(config).__name__}.")
