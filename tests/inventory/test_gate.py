@@ -60,6 +60,26 @@ async def test_an_exit_passes_and_a_pile_of_them_does_not(autojump_clock):
 
 
 @every_venue
+async def test_an_exit_passes_beside_its_stops(venue, autojump_clock):
+    async with watched(venue, 8) as desk:
+        for name in ("profit", "loss"):
+            desk.place(-8, name, reduce_only=True)
+        await trio.sleep(1)
+        desk.reserve(-8, "close", reduce_only=True)
+        assert (desk.refusal(-10), desk.refusal(-11)) == (None, "max_net")
+
+
+@pytest.mark.parametrize("hedged", [False, True])
+async def test_closing_one_side_of_a_hedge_is_held_to_the_limit(hedged, autojump_clock):
+    async with open_desk(ANY, hedged=hedged) as desk:
+        desk.trade(8)
+        desk.account.trade(desk.market if hedged else instrument(ANY, "future").market, "sell", 12)
+        async with desk.watching():
+            desk.reserve(-6, reduce_only=True)
+            assert desk.refusal(-1, reduce_only=True) == "max_net"
+
+
+@every_venue
 @pytest.mark.parametrize("harm", [None, "reversed", "overtaken", "fill_lost", "lost"])
 async def test_room_is_held_until_the_fills_are_in(venue, harm, autojump_clock):
     async with watched(venue, reconcile_s=20) as desk:
@@ -94,10 +114,11 @@ async def test_an_order_that_came_and_went_unheard_frees_its_room(venue, filled,
 
 async def test_only_reduce_only_passes_while_uncertain(autojump_clock):
     async with open_desk(ANY) as desk, desk.watching(wait=False) as inventory:
+        desk.trade(5)
         assert desk.refusal(1) == "uncertain"
         desk.reserve(-7, reduce_only=True)
         await inventory.wait_certain()
-        assert (desk.refusal(-3), desk.refusal(-4)) == (None, "max_net")
+        assert (desk.refusal(-10), desk.refusal(-11)) == (None, "max_net")
         desk.sim.disconnect(ANY)
         await trio.sleep(0.1)
         assert (desk.refusal(1), desk.refusal(-1, reduce_only=True)) == ("uncertain", None)

@@ -1,7 +1,8 @@
 """The check that an order router calls before it sends an order. No I/O, and any thread.
 
 An order passes if the position, every open order and reservation on its side, and the order
-itself stay within every limit on that side. Whatever is not known refuses.
+itself stay within every limit on that side. The reduce-only orders of a market count only as far
+as they have something to close. Whatever is not known refuses.
 """
 
 from collections.abc import Callable, Mapping
@@ -210,7 +211,8 @@ class Gate:
 
     def _admit(self, slot: Slot, side: int, size: Decimal, reduce_only: bool) -> None:
         """Count the order, or raise and change nothing."""
-        quantity = multiply(size, slot.scale)
+        further = subtract(slot.reach(side, size), slot.reach(side)) if reduce_only else size
+        quantity = multiply(further, slot.scale)
         for pool in slot.guards:
             if (worst := add(pool.reach[side], quantity)) > pool.allowed_net:
                 raise _over_net(pool, side, quantity, worst)
@@ -229,13 +231,13 @@ class Gate:
             raise OrderRefused(
                 "halted", f"Only exits pass until gate.resume() is called: {self._halted}"
             )
-        if slot.gross_limited or pool is not slot.guards[0]:
+        if reduce_only or slot.gross_limited or pool is not slot.guards[0]:
             slot.order(side, size, reduce_only)
         else:  # One limit on the net, as is usual: its new sum has just been made.
             pool.reach[side], slot.ordered[side] = worst, add(slot.ordered[side], size)
 
     def _is_exit(self, slot: Slot, side: int, size: Decimal, quantity: Decimal) -> bool:
-        if slot.one_way and add(add(slot.held[side], slot.ordered[side]), size) <= 0:
+        if slot.one_way and add(slot.reach(side), size) <= 0:
             return True
         if add(slot.guards[0].reach[side], quantity) <= 0:
             return True

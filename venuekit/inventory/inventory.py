@@ -33,6 +33,7 @@ from venuekit.inventory.outlet import InventoryStream
 from venuekit.inventory.publisher import Publisher
 from venuekit.inventory.reminders import Reminders
 from venuekit.inventory.settings import Account, Settings, is_code
+from venuekit.inventory.symbols import Symbols
 from venuekit.inventory.trust import HOPELESS
 from venuekit.inventory.watcher import Watcher
 from venuekit.model.catalog import look_up, unknown
@@ -70,6 +71,7 @@ class Inventory:
         # Inverse markets that the gate may be asked about, and how long to wait for each price.
         self._unpriced: dict[str, float] = {}
         self._reminders = Reminders()
+        self._symbols = Symbols(settings.assets)
         self._ticked_s = math.inf
 
     def net(self, asset: str, *, account: str | None = None) -> Decimal:
@@ -120,9 +122,10 @@ class Inventory:
 
         Raises PositionUncertain if that cannot happen until someone mends a key.
         """
-        names: list[str | None] = [self._asset(code) for code in assets] or [None]
 
         def certain() -> bool:
+            # Each time, since a market's symbol is known for one only once the lists are in.
+            names: list[str | None] = [self._asset(code) for code in assets] or [None]
             with self._lock:
                 doubts = [why for name in names if (why := self._exposures.doubt(name))]
                 hopeless = [why for why in self._exposures.blind.values() if why[0] in HOPELESS]
@@ -171,6 +174,11 @@ class Inventory:
             is_code(code.strip()) or code in self._exposures.names()
         ):
             raise UsageError(f"An asset is a code such as 'BTC', not {excerpt(repr(code), 60)}.")
+        if coin := self._symbols.asset_of(code):
+            raise UsageError(
+                f"{code.strip()!r} is a market, and positions are netted by asset. Ask for "
+                f"{coin!r}; `positions({coin!r})` gives each of its markets."
+            )
         asset, count = self._settings.assets.resolve("", code.strip())
         if count != 1:
             raise UsageError(f"Positions are in single coins. Ask for {asset!r}.")
@@ -274,12 +282,19 @@ class Inventory:
     def _absorb(self, watcher: Watcher) -> None:
         if watcher.listed.loaded and watcher not in self._prepared:
             if all(each.listed is not watcher.listed for each in self._prepared):
-                _report_idle_limits(watcher, self._settings)
+                for instrument in watcher.listed.catalog.instruments():
+                    self._symbols.add(instrument)
+                _report_idle_limits(watcher, self._settings, self._symbols)
             self._prepared.add(watcher)
             self._want_prices(watcher.listed.catalog.instruments())
             with self._lock:
                 self.gate._place_early(watcher.account.name)
         for stake in watcher.ledger.changed:
+            if (watcher.account.name, stake.market) not in self._exposures.slots:
+                if stake.instrument is None:
+                    self._symbols.add_asset(*stake.market.split(":", 1))
+                else:
+                    self._symbols.add(stake.instrument)
             if stake.instrument is not None and stake.live.gross:
                 self._marks.want(stake.market)
         for order in watcher.ledger.orders.changed:
@@ -364,9 +379,13 @@ class Inventory:
         return found.market, found
 
 
-def _report_idle_limits(watcher: Watcher, settings: Settings) -> None:
+def _report_idle_limits(watcher: Watcher, settings: Settings, symbols: Symbols) -> None:
     """No error, since a future leaves the lists at its expiry and a market may be yet to come."""
     listed = watcher.listed
+    for code in {scope.asset for scope in settings.limits}:
+        if coin := symbols.asset_of(code):
+            message = "the limit on %s is not enforced: that is a market. Write [limits.%s]"
+            log(logging.WARNING, message, code, coin)
     for name in (parse_name(scope.market) for scope in settings.limits if scope.market):
         # Options are often in no list that is loaded at the start.
         if name.venue != watcher.account.venue or (name.parts and name.parts.kind == "option"):

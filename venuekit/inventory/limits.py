@@ -17,6 +17,7 @@ from venuekit.model.numbers import EXACT, QUOTIENT
 
 UNLIMITED = Decimal("Infinity")
 ONE = Decimal(1)
+_HALF = Decimal("0.5")
 
 # The thread's own context belongs to the user, who may have lowered its precision.
 add, subtract, multiply = EXACT.add, EXACT.subtract, EXACT.multiply
@@ -92,8 +93,8 @@ class Slot:
     held: tuple[Decimal, Decimal] = (ZERO, ZERO)
     held_gross: Decimal = ZERO
     ordered: list[Decimal] = attrs.field(factory=lambda: [ZERO, ZERO])
-    # Of what is ordered, the part that is not reduce-only. Kept only if `gross_limited`.
-    opening: Decimal = ZERO
+    # Of what is ordered, the part that is reduce-only.
+    reducing: list[Decimal] = attrs.field(factory=lambda: [ZERO, ZERO])
     doubt: Why | None = None
 
     @property
@@ -108,23 +109,37 @@ class Slot:
             return QUOTIENT.divide(face, self.price)
         return multiply(size, self.scale)
 
+    def reach(self, side: int, more_reducing: Decimal = ZERO) -> Decimal:
+        """How far it could go on a side, with `more_reducing` ordered there as reduce-only.
+
+        Reduce-only orders can together close only what is open on the other side. At worst they
+        fill first and leave the legs of this side, to which the other orders then add.
+        """
+        held, reducing = self.held[side], self.reducing[side]
+        if not (reducing or more_reducing):
+            return add(held, self.ordered[side])
+        own_legs = max(held, ZERO) if self.one_way else multiply(add(self.held_gross, held), _HALF)
+        reduced = min(add(held, add(reducing, more_reducing)), max(own_legs, held))
+        return add(reduced, subtract(self.ordered[side], reducing))
+
     def gross_reach(self, side: int = 0, more: Decimal = ZERO) -> Decimal:
         """The most that its gross could be, with `more` ordered on a side."""
-        if not self.one_way:  # Any order could open a leg of its own.
-            return multiply(add(add(self.held_gross, self.opening), more), self.scale)
-        reach = [add(held, ordered) for held, ordered in zip(self.held, self.ordered, strict=True)]
-        reach[side] = add(reach[side], more)
-        return multiply(max(reach), self.scale)
+        if not self.one_way:  # Any order that is not reduce-only could open a leg of its own.
+            opening = subtract(add(*self.ordered), add(*self.reducing))
+            return multiply(add(add(self.held_gross, opening), more), self.scale)
+        return multiply(max(add(self.reach(side), more), self.reach(1 - side)), self.scale)
 
     def order(self, side: int, size: Decimal, reduce_only: bool) -> None:
         """Add to what is ordered, or with a negative size take from it."""
         before = self.gross_reach() if self.gross_limited else ZERO
+        further = subtract(self.reach(side, size), self.reach(side)) if reduce_only else size
         self.ordered[side] = add(self.ordered[side], size)
-        quantity = multiply(size, self.scale)
+        if reduce_only:
+            self.reducing[side] = add(self.reducing[side], size)
+        quantity = multiply(further, self.scale)
         for pool in self.guards:
             pool.reach[side] = add(pool.reach[side], quantity)
         if self.gross_limited:
-            self.opening = self.opening if reduce_only else add(self.opening, size)
             change = subtract(self.gross_reach(), before)
             for pool in self.guards:
                 pool.gross_reach = add(pool.gross_reach, change)
@@ -139,7 +154,7 @@ class Slot:
         doubt = self.doubt or (self.lack_of_price() if unpriced else None)
         for pool in self.guards:
             for side in (0, 1):
-                reach = multiply(add(self.held[side], self.ordered[side]), self.scale)
+                reach = multiply(self.reach(side), self.scale)
                 pool.reach[side] = apply(pool.reach[side], reach)
             if self.gross_limited:
                 pool.gross_reach = apply(pool.gross_reach, self.gross_reach())

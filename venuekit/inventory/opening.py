@@ -81,6 +81,7 @@ async def open_inventory_on(
         inventory = Inventory(settings, feed)
         lists: dict[tuple[str, str | None], Listed] = {}
         polled: dict[str, list[AccountSegment]] = {}
+        readers: dict[tuple[str, str, str | None], str] = {}
         for account in settings.accounts:
             venue, declared = (
                 await feed._venue(account.venue),
@@ -91,6 +92,8 @@ async def open_inventory_on(
                 _check_passphrase(account, declared)
                 credentials = find_credentials(account, declared)
                 check_bound(account, segments := _segments(account, declared, environment))
+                if not isinstance(credentials, str):
+                    _claim_segments(account, credentials["key"], segments, readers)
                 polled.setdefault(account.venue, []).extend(segments)
                 for segment in segments:
                     route = venue.route_to(
@@ -169,6 +172,25 @@ def _declared(venue: Venue) -> Accounts:
 def _check_passphrase(account: Account, declared: Accounts) -> None:
     if declared.passphrase and "passphrase" not in {*account.given, *account.variables}:
         raise UsageError(f"A key of {account.venue} has a passphrase. Add 'passphrase_env'.")
+
+
+def _claim_segments(
+    account: Account,
+    key: str,
+    segments: list[AccountSegment],
+    readers: dict[tuple[str, str, str | None], str],
+) -> None:
+    """Note in `readers` which account reads each segment with this key. Only one may."""
+    for segment in segments:
+        first = readers.setdefault((account.venue, key, segment.name), account.name)
+        if first != account.name:
+            what, remedy = "its positions", "Give each account its own key, or remove one"
+            if segment.name:
+                what, remedy = f"its {segment.name} segment", f"{remedy}, or split their `segments`"
+            raise UsageError(
+                f"It has the same API key as [accounts.{first}], so {what} would be counted "
+                f"twice. {remedy}."
+            )
 
 
 def _segments(account: Account, declared: Accounts, environment: str) -> list[AccountSegment]:

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from typing import Literal, TypeAlias
 
 import attrs
@@ -93,8 +93,9 @@ class RestClient:
         # An adapter's own User-Agent replaces our default, but not one that the user has set.
         if dialer.user_agent != USER_AGENT or "user-agent" not in sent:
             sent["user-agent"] = dialer.user_agent
+        self._transport = dialer.network.http or DialedTransport(dialer, url)
         self._client = httpx.AsyncClient(
-            transport=dialer.network.http or DialedTransport(dialer, url),
+            transport=self._transport,
             headers=sent,
             timeout=_SILENCE_S_MAX,
             trust_env=False,
@@ -144,6 +145,16 @@ class RestClient:
             raise
         return Response(address, 200, reply)
 
+    async def _send(self, method: str, url: httpx.URL, signed: Signed) -> httpx.Response:
+        """Straight to the transport, since the client would log the URL and its signature."""
+        asked = self._client.build_request(
+            method, url, headers=signed.headers, content=signed.body or None
+        )
+        reply = await self._transport.handle_async_request(asked)
+        reply.request = asked
+        self._client.cookies.extract_cookies(reply)
+        return reply
+
     async def _exchange(self, request: Request, signing: Signing | None) -> Response:
         url = httpx.URL(self._address + request.path)
         signed = signing.sign(request) if signing else Signed()
@@ -152,9 +163,7 @@ class RestClient:
         elif request.params and not signing:
             url = url.copy_merge_params(dict(request.params))
         try:
-            async with self._client.stream(
-                request.method, url, headers=signed.headers, content=signed.body or None
-            ) as reply:
+            async with aclosing(await self._send(request.method, url, signed)) as reply:
                 body = await _read_body(reply)
         except (httpx.HTTPError, OSError) as error:
             cause = "no answer in time" if isinstance(error, httpx.TimeoutException) else None
