@@ -11,6 +11,8 @@ from venuekit.connection.topic import Moment
 from venuekit.wire.tasks import Signal
 
 WATCH_EVERY_S = 1
+# A whole number, since comparing a time in nanoseconds with a float is slow.
+NEVER_NS = 2**80
 # A review that comes this much later than it was due shows that the process was held up.
 _PAUSE_S = 0.5
 
@@ -33,7 +35,7 @@ class Watchdog:
     """
 
     def __init__(self, now: Callable[[], Moment]) -> None:
-        self.alarm_ns = math.inf
+        self.alarm_ns = NEVER_NS
         self._alarm_s = math.inf
         self._due_s = math.inf
         self._now = now
@@ -95,7 +97,7 @@ class Watchdog:
         # cannot read another that has lapsed at the same moment.
         for each in watched:
             self._alarm_s = min(self._alarm_s, each.judge(now, paused, slept_s))
-        self.alarm_ns = now.ns + (self._alarm_s - now.clock_s) * 1e9
+        self.alarm_ns = now.ns + int(min((self._alarm_s - now.clock_s) * 1e9, NEVER_NS))
         for each in watched:
             each.publish(now)
 

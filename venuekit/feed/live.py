@@ -153,7 +153,7 @@ class LiveFeed(Feed):
             lag_s_max=settings.lag_s_max,
         )
         self._watchdog = self._shared.watchdog
-        self._alarm, self._time_ns = self._watchdog, network.time_ns
+        self._alarm, self._time_ns = self._watchdog, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.

@@ -1,12 +1,12 @@
 """What `Feed.subscribe` gives: a channel of events, whose markets can change."""
 
-import math
 from collections.abc import AsyncIterator, Callable
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import trio
 
 from venuekit.connection.topic import Sink, Topic
+from venuekit.connection.watchdog import NEVER_NS
 from venuekit.feed.gauge import Gauge
 from venuekit.feed.inbox import Inbox
 from venuekit.model.errors import UsageError
@@ -26,11 +26,11 @@ _STRIDE_MAX = 16
 class Alarm(Protocol):
     """From `alarm_ns` on the wall clock, some of a feed's evidence may have lapsed."""
 
-    alarm_ns: float
+    alarm_ns: int
 
 
 class _NoAlarm:
-    alarm_ns = math.inf
+    alarm_ns = NEVER_NS
 
 
 NO_ALARM: Alarm = _NoAlarm()
@@ -64,7 +64,8 @@ class Handler:
         self._free = self._stride = 1
 
     def push(self, event: Event) -> None:
-        if self._time_ns() >= self._alarm.alarm_ns:
+        time_ns = self._time_ns
+        if time_ns() >= self._alarm.alarm_ns:
             self._review()
             if self._is_withdrawn(event):
                 return
@@ -146,7 +147,8 @@ class Stream(trio.abc.ReceiveChannel[Event]):
                 return event
 
     async def __anext__(self) -> Event:
-        if self._time_ns() >= self._alarm.alarm_ns:
+        time_ns = self._time_ns
+        if time_ns() >= self._alarm.alarm_ns:
             self._review()
         if self._free and (event := self._pop()) is not None:
             self._free -= 1
@@ -187,8 +189,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._feed._begin()
         await self._inbox.arrived.wait_for(self._ready)
         self._check_open()
-        if self._time_ns() >= self._alarm.alarm_ns:
-            self._review()
+        self._review()
         if self._inbox.closed and not len(self._inbox):
             self._feed._raise_failure()
             raise trio.EndOfChannel

@@ -17,6 +17,10 @@ async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
     return await trio.open_tcp_stream(host, port)
 
 
+def _time_ns() -> int:
+    return time.time_ns()
+
+
 @attrs.frozen(kw_only=True)
 class Network:
     """Sockets, HTTP, the wall clock and the dice. With no `http`, REST uses `open_stream`.
@@ -26,6 +30,11 @@ class Network:
 
     open_stream: Callable[[str, int], Awaitable[trio.abc.Stream]] = _open_tcp
     http: httpx.AsyncBaseTransport | None = None
-    time_ns: Callable[[], int] = attrs.field(default=lambda: time.time_ns())
+    time_ns: Callable[[], int] = _time_ns
     dice: random.Random = attrs.field(factory=random.Random)
     allowances: "Allowances | None" = None
+
+    @property
+    def quick_time_ns(self) -> Callable[[], int]:
+        """The same clock without a Python call in between, for code that runs for every event."""
+        return time.time_ns if self.time_ns is _time_ns else self.time_ns
