@@ -291,3 +291,16 @@ def test_the_file_names_tokens_by_variable(tmp_path, monkeypatch, table, words):
     with pytest.raises(venuekit.UsageError, match=words) as caught:
         read()
     assert MINE not in str(caught.value)
+
+
+@pytest.mark.parametrize("asleep", [False, True])
+async def test_no_position_is_certain_just_after_a_pause(asleep, autojump_clock):
+    async with desk() as world:
+        old, new = await member(world, MINE, "positions"), await member(world, MINE)
+        assert old.drain()[-1]["data"]["certain"]
+        world.sim.silence("bybit")
+        world.sim.lag("bybit", 3, over_s=0.001)
+        world.sim.pause_process(15, asleep=asleep)
+        await new.subscribe("positions")
+        assert not (await new.receive())["data"]["certain"]
+        assert not (await old.receive())["data"]["certain"]

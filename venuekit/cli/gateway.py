@@ -121,7 +121,7 @@ def gateway(
             "--user-agent and --record to `venuekit publish`."
         )
     else:
-        feed_options = {}
+        feed_options = {k: v for k, v in config.feed_options.items() if k == "lag_s_max"}
     if dashboard_at and settings.get("tokens") and not dashboard.token():
         raise click.UsageError(
             "This gateway keeps its accounts behind tokens, and its dashboard shows them all. "
@@ -131,7 +131,9 @@ def gateway(
 
     async def job(stop: trio.CancelScope) -> None:
         async with (
-            open_feed(**feed_options) if redis is None else open_redis_feed(redis) as feed,
+            open_feed(**feed_options)
+            if redis is None
+            else open_redis_feed(redis, **feed_options) as feed,
             _open_accounts(config, feed) if settings.get("tokens") else nullcontext() as inventory,
         ):
             settings["inventory"] = inventory

@@ -136,16 +136,17 @@ class Feed(ABC):
         """Seconds since the event was received, on the monotonic clock."""
         return self._now().clock_s - event.clock_s
 
-    def lag_s(self, market: str) -> float | None:
-        """How many seconds behind the venue the market is, on the slowest of its channels.
+    def lag_s(self, market: str, *, channel: Channel | None = None) -> float | None:
+        """How many seconds behind the venue the market is, on `channel` or else on its slowest.
 
         It is None while that is unknown: without a connection, and in a replay. Raises
         BookNotSynchronized if the market is not subscribed at all.
         """
         self._review()
         name = self._canonical(market)
-        topics = [self._topics[name, c] for c in CHANNELS if (name, c) in self._topics]
-        figures = [topic.lag_s for topic in topics or [self._topic(name, "book")]]
+        channels = CHANNELS if channel is None else (options.choose("channel", channel, CHANNELS),)
+        topics = [self._topics[name, c] for c in channels if (name, c) in self._topics]
+        figures = [topic.lag_s for topic in topics or [self._topic(name, channels[0])]]
         return max((lag_s for lag_s in figures if lag_s is not None), default=None)
 
     def health(self) -> Health:

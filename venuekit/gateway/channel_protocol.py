@@ -50,6 +50,13 @@ async def handle(member: Member, request: Request, deadline_s: float) -> None:
     await _HANDLERS[kind](member, request, deadline_s)
 
 
+def is_probe(request: Request) -> bool:
+    """Whether it is a ping that measures lag, and so must not wait for earlier requests."""
+    kind, data = request.get("type"), request.get("data")
+    is_ping = isinstance(kind, str) and kind.strip().lower() == "ping"
+    return is_ping and isinstance(data, dict) and data.get("lag") is True
+
+
 def refuse(member: Member, request: Request, refusal: Refusal) -> None:
     kind, data = request.get("type"), request.get("data")
     if isinstance(kind, str) and kind.strip().lower() == "subscribe":
@@ -146,7 +153,15 @@ async def _auth(member: Member, request: Request, deadline_s: float) -> None:
 
 
 async def _ping(member: Member, request: Request, _: float) -> None:
-    _reply(member, request, "pong", {})
+    member.bring_up_to_date()
+    data: Data = {}
+    if is_probe(request):
+        data["lags"] = [
+            {"channel": channel, "symbol": symbol, "lag_ms": round(lag_s * 1000)}
+            for (channel, symbol), subscription in member.subscriptions.items()
+            if (lag_s := subscription.audience.lag_s()) is not None
+        ]
+    _reply(member, request, "pong", data)
 
 
 _HANDLERS: dict[str, Callable[[Member, Request, float], Awaitable[None]]] = {

@@ -55,16 +55,26 @@ class MarketAudience(ChannelAudience):
     def snapshot(self) -> Data | None:
         return self._whole(self._source) if self._source.trusted else None
 
+    def lag_s(self) -> float | None:
+        return self._upstream.lag_s(self._source)
+
     def take(self, source: Source, event: Event) -> None:
         if not source.trusted:
             if isinstance(event, Status):
                 self._has_begun = False
                 self.announce(status_data(event))
+            elif isinstance(event, Trade) and (data := self._change(source, event)) is not None:
+                self._pass_late_trade(data)
         elif not self._has_begun or (isinstance(event, BookUpdate) and event.snapshot):
             self._has_begun = True
             self.restart()
         elif (data := self._change(source, event)) is not None:
             self.update(data)
+
+    def _pass_late_trade(self, data: Data) -> None:
+        """It goes in a repeat of the status, since an update would say that trust is back."""
+        if self._trouble is not None:
+            self._publish("status", self._trouble | data)
 
     @abstractmethod
     def _whole(self, source: Source) -> Data: ...

@@ -1,9 +1,14 @@
-"""One connection, from its handshake to its close. It is one task, which reads."""
+"""One connection, from its handshake to its close.
+
+One task reads. A second answers requests in order, for as long as any are waiting, so that one that
+is slow holds up no ping by which the client measures its lag.
+"""
 
 import logging
 import math
+from collections import deque
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import trio
 
@@ -25,6 +30,7 @@ from venuekit.gateway.member import Hub, Member
 from venuekit.gateway.requests import Request, parse
 from venuekit.gateway.tokens import FAILURES_A_CONNECTION_MAX
 from venuekit.model.log import log
+from venuekit.wire.tasks import Signal, open_nursery
 
 # The protocol promises an answer within 10 s.
 ANSWER_S_MAX = 9
@@ -33,6 +39,17 @@ _ANSWER_S_MIN = 0.25
 _THROTTLE_S = 0.002
 _REFUSED_S_MAX = 1
 _GOING_AWAY, _POLICY = 1001, 1008
+# With this many requests waiting, or with `request_bytes_max` of them, no more are read.
+_WAITING_MAX = 256
+
+
+class _Waiting(NamedTuple):
+    """A request that has been read, with its `refusal` if reading it was enough to decide that."""
+
+    request: Request
+    refusal: Refusal | None
+    size: int
+    heard_s: float
 
 
 class Client:
@@ -56,13 +73,15 @@ class Client:
         self._reader = (
             Lines(limits.request_bytes_max)
             if lines
-            else WebSocket(limits.request_bytes_max, link.put, hub.origins, refusal)
+            else WebSocket(limits.request_bytes_max, self._put_behind_data, hub.origins, refusal)
         )
         self._refusal = refusal
         self._requests = Bucket(limits.requests_per_s, BURST_S * limits.requests_per_s)
         self._reading = trio.CancelScope()
         self._heard_s = trio.current_time()
         self._pinged_s = math.inf
+        self._waiting: deque[_Waiting] = deque()
+        self._answered = Signal()
 
     async def run(self) -> None:
         try:
@@ -71,10 +90,13 @@ class Client:
             elif not self._reader.is_open:
                 self._reading.relative_deadline = self._limits.handshake_s
             with self._reading, suppress(*BROKEN):
-                try:
-                    await self._read()
-                except Hangup as hangup:
-                    self._end(hangup.farewell)
+                farewell = b""
+                async with open_nursery() as nursery:
+                    try:
+                        await self._read(nursery)
+                    except Hangup as hangup:
+                        farewell = hangup.farewell
+                self._end(farewell)
             self._end(b"")
             welcome = self._reader.is_open and self._refusal is None
             with trio.move_on_after(self._limits.ping_timeout_s if welcome else _REFUSED_S_MAX):
@@ -101,19 +123,19 @@ class Client:
             self._pinged_s = now_s
             self._link.put(PING)
 
-    async def _read(self) -> None:
+    async def _read(self, nursery: trio.Nursery) -> None:
         while data := await self._link.receive():
             self._heard_s, self._pinged_s = trio.current_time(), math.inf
             for piece in self._reader.feed(data):
                 self._reading.deadline = math.inf
-                await self._take(piece)
+                await self._take(piece, nursery)
             if self._reader.is_open:
                 self._reading.deadline = math.inf
         if isinstance(self._reader, Lines):  # The last may have no line end.
             for piece in self._reader.feed(b"\n"):
-                await self._take(piece)
+                await self._take(piece, nursery)
 
-    async def _take(self, piece: Piece) -> None:
+    async def _take(self, piece: Piece, nursery: trio.Nursery) -> None:
         allowed = self._requests.take()
         # A flood is read slowly, and so waits in its sender's own buffers.
         await trio.sleep(0 if allowed else _THROTTLE_S)
@@ -121,6 +143,7 @@ class Client:
         if piece is Mark.NO_REQUEST:
             return
         request: Request = {}
+        refusal = None
         try:
             if isinstance(piece, Mark):
                 most = self._limits.request_bytes_max
@@ -130,13 +153,46 @@ class Client:
             if not allowed:
                 most = self._limits.requests_per_s
                 raise Refusal("RATE_LIMITED", f"Over {most} requests a second. Send it again.")
-            deadline_s = max(self._heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
+        except Refusal as error:
+            refusal = error
+        size = len(piece) if isinstance(piece, bytes) else 0
+        waiting = _Waiting(request, refusal, size, self._heard_s)
+        if channel_protocol.is_probe(request):
+            await self._answer(waiting)
+            return
+        self._waiting.append(waiting)
+        if len(self._waiting) == 1:
+            nursery.start_soon(self._answer_in_order)
+        await self._answered.wait_for(self._has_room)
+
+    def _has_room(self) -> bool:
+        size = sum(each.size for each in self._waiting)
+        return len(self._waiting) < _WAITING_MAX and size < self._limits.request_bytes_max
+
+    async def _answer_in_order(self) -> None:
+        while self._waiting:
+            await self._link.wait_for_room()
+            await trio.lowlevel.checkpoint_if_cancelled()
+            await self._answer(self._waiting[0])
+            self._waiting.popleft()
+            self._answered.notify()
+
+    async def _answer(self, waiting: _Waiting) -> None:
+        request = waiting.request
+        try:
+            if waiting.refusal is not None:
+                raise waiting.refusal
+            deadline_s = max(waiting.heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
             speaker = stream_protocol if self.protocol == "stream" else channel_protocol
             await speaker.handle(self.member, request, deadline_s)
         except Refusal as refusal:
             self._refuse(request, refusal)
         if self.member.wrong_tokens >= FAILURES_A_CONNECTION_MAX:
             self._dismiss("AUTH_LIMIT", f"It gave {FAILURES_A_CONNECTION_MAX} wrong tokens.")
+
+    def _put_behind_data(self, frame: bytes) -> None:
+        self.member.bring_up_to_date()
+        self._link.put(frame)
 
     def _choose_protocol(self, request: Request) -> None:
         spoken: Literal["channel", "stream"] | None = (

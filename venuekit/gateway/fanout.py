@@ -5,6 +5,7 @@ each kind of connection. Members therefore share one numbering: a newcomer's sna
 number of the last message, after whatever was pending has gone to the others.
 """
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -102,6 +103,10 @@ class Audience(ABC):
     def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
         """A whole message, or nothing. It `follows` if its readers got the number before."""
 
+    def lag_s(self) -> float | None:
+        """How far behind its venue the data is as it reaches the gateway, if that is known."""
+        return None
+
     def update(self, data: Data) -> None:
         self._publish("update", data)
 
@@ -149,7 +154,8 @@ class Audience(ABC):
         self._pending = []
         first = self._sequence - len(messages) + 1
         for frame, links in self._in_step.items():
-            parcel = Parcel(b"".join(map(frame, filter(None, messages))), self, first)
+            data = b"".join(map(frame, filter(None, messages)))
+            parcel = Parcel(data, self, first, trio.current_time())
             # An empty one, alone in an outbox, would end the writing before a client caught up.
             if not (size := len(parcel.data)):
                 continue
@@ -188,9 +194,20 @@ class Audience(ABC):
 
 
 class Fanout:
-    """Every audience, and the rounds in which each client gets one write."""
+    """Every audience, and the rounds in which each client gets one write.
 
-    def __init__(self, nursery: trio.Nursery, queue_bytes_max: int) -> None:
+    `review` is called before each round, to withdraw what has lapsed.
+    """
+
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        queue_bytes_max: int,
+        queue_s_max: float = math.inf,
+        review: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.queue_s_max = queue_s_max
+        self._review = review
         self.nursery = nursery
         self.queue_bytes_max = queue_bytes_max
         self.audiences: dict[Hashable, Audience] = {}
@@ -218,6 +235,7 @@ class Fanout:
                 await trio.sleep(min(took_s, _REST_S_MAX))
 
     async def _round(self) -> None:
+        self._review()
         gathering, self._gathering = self._gathering, {}
         for audience in gathering:
             audience.deal()

@@ -55,12 +55,14 @@ class Holdings:
         self.fills: defaultdict[str, deque[Fill]] = defaultdict(lambda: deque(maxlen=FILLS_KEPT))
         self.lapse: Data | None = None
         self._inventory = inventory
+        self._events: InventoryStream | None = None
 
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
         """Until the inventory is closed."""
         with suppress(trio.EndOfChannel):
             while True:
                 async with self._inventory.events(capacity=_EVENTS_MAX) as events:
+                    self._events = events
                     is_first, self.lapse = self.lapse is None, None
                     for copy in (self.statuses, self.orders, self.positions, self.balances):
                         copy.clear()
@@ -70,6 +72,11 @@ class Holdings:
                     await self._follow(events)
         self.lapse = {"state": "ended", "reason": "closed", "detail": "the inventory is closed"}
         self._take([])
+
+    def review(self) -> None:
+        """Catch up with the inventory, which first withdraws what has lapsed in a pause."""
+        if self._events is not None and (waiting := list(_waiting(self._events))):
+            self._take(waiting)
 
     def doubt_of(self, position: Position) -> tuple[str, str] | None:
         """What is wrong with this position alone."""

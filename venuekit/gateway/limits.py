@@ -26,6 +26,7 @@ class Limits:
     ping_every_s: float = 20
     ping_timeout_s: float = 20
     linger_s: float = 1
+    queue_s_max: float = 5
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:

@@ -32,6 +32,7 @@ class Parcel(NamedTuple):
     data: bytes
     audience: "Audience | None" = None
     first: int = 0
+    queued_s: float = math.inf
 
 
 class Tls:
@@ -66,8 +67,9 @@ class Tls:
 class Link:
     """`shared_bytes` of the outbox are market data, and `own_bytes` replies and snapshots.
 
-    `on_overflow` must bring the first back within the limit. The second is bounded by not reading
-    requests meanwhile. `on_empty` may refill the outbox of a client that has caught up.
+    `on_overflow` must bring the first back within the limit, and is also called once it has waited
+    too long. The second is bounded by not reading requests meanwhile. `on_empty` may refill the
+    outbox of a client that has caught up.
     """
 
     def __init__(
@@ -189,11 +191,14 @@ class Link:
 
     def _take(self) -> bytes:
         """Only a little, since what has left the outbox can no longer give way to a snapshot."""
+        oldest_s = next((each.queued_s for each in self.outbox if each.audience), math.inf)
+        if trio.current_time() - oldest_s > self._fanout.queue_s_max:
+            self._on_overflow()
         if not self.outbox:
             self._on_empty()
         parts, size = [], 0
         while self.outbox and size < _WRITE_BYTES:
-            data, audience, _ = self.outbox.popleft()
+            data, audience, _, _ = self.outbox.popleft()
             parts.append(data)
             size += len(data)
             if audience is None:

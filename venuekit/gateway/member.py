@@ -53,6 +53,12 @@ class Member:
     def send(self, message: Data) -> None:
         self.link.put(self._frame(encode(message)))
 
+    def bring_up_to_date(self) -> None:
+        """Queue all that the gateway has for the client, so that a pong which follows proves it."""
+        self._review()
+        for subscription in self.subscriptions.values():
+            subscription.audience.deal()
+
     def check_room(self, keys: set[tuple[str, str | None]]) -> None:
         if len(keys | self.subscriptions.keys()) > (most := self.hub.limits.subscriptions_max):
             raise Refusal(
@@ -62,6 +68,7 @@ class Member:
 
     def prepare(self, wish: Wish, kind: type[ChannelAudience]) -> Subscription:
         """Pass it to `begin` or `abandon` before the next checkpoint. Raises Refusal."""
+        self._review()
         fanout = self.hub.fanout
         if (audience := fanout.audiences.get((kind, wish))) is None:
             audience = kind(fanout, wish, self.hub.upstream)
@@ -111,10 +118,18 @@ class Member:
 
     def catch_up(self) -> None:
         """One snapshot at a time, so that each is fresh when it is written."""
+        if self.behind:
+            self._review()
         while self.behind and not self.link.outbox:
             subscription = next(iter(self.behind))
             del self.behind[subscription]
             subscription.audience.resume(subscription)
+
+    def _review(self) -> None:
+        upstream = self.hub.upstream
+        upstream.review()
+        if self.accounts and upstream.holdings is not None:
+            upstream.holdings.review()
 
     def _collect(self, key: tuple[str, str | None]) -> None:
         """Fills and trades that came while it was subscribed go ahead of the reply that ends it."""

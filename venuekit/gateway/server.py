@@ -108,11 +108,14 @@ async def serve_gateway(
                 await nursery.start(holdings.run)
                 for listener, address in listeners:
                     _warn_if_exposed(listener, address)
+            upstream = Upstream(feed, nursery, checked, lambda: pinned.markets, holdings)
             hub = Hub(
                 limits=checked,
                 origins=allowed,
-                fanout=Fanout(nursery, checked.queue_bytes_max),
-                upstream=Upstream(feed, nursery, checked, lambda: pinned.markets, holdings),
+                fanout=Fanout(
+                    nursery, checked.queue_bytes_max, checked.queue_s_max, upstream.review
+                ),
+                upstream=upstream,
                 tokens=grants,
                 forwarding=forwarding,
                 symbols=Symbols(feed, served, default_venue),

@@ -54,6 +54,10 @@ class TradeStream(StreamAudience):
             return b""
         return super().write(kind, data, sequence, follows=follows)
 
+    def _pass_late_trade(self, data: Data) -> None:
+        # Here only a status ends a break, so the trade can go as any other does.
+        self.update(data)
+
     def _whole(self, source: Source) -> Data:
         return {"e": "status", "state": "synchronized", "reason": None, "detail": None}
 

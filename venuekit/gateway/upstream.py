@@ -21,7 +21,7 @@ from venuekit.feed.feed import Feed
 from venuekit.gateway.holdings import Holdings
 from venuekit.gateway.limits import Bucket, Limits, Refusal
 from venuekit.gateway.mirror import MirrorSide
-from venuekit.model.errors import VenuekitError, excerpt
+from venuekit.model.errors import BookNotSynchronized, VenuekitError, excerpt
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
 from venuekit.wire.tasks import Signal
 
@@ -132,6 +132,17 @@ class Upstream:
         self._drops: defaultdict[str, Bucket] = defaultdict(
             lambda: Bucket(_DROPS_PER_S, _DROPS_BURST)
         )
+
+    def review(self) -> None:
+        """Have the feed withdraw what has lapsed. After a pause, our copies would not know yet."""
+        self._feed._review()
+
+    def lag_s(self, source: Source) -> float | None:
+        """How far behind its venue the source is, if that is known."""
+        try:
+            return self._feed.lag_s(source.market, channel=source.channel)
+        except BookNotSynchronized:  # It is still waiting for its turn.
+            return None
 
     def watch(
         self, market: str, channel: Channel, watcher: Watcher, turns: trio.Semaphore
