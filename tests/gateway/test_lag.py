@@ -76,7 +76,11 @@ async def test_a_probe_gives_the_lag_upstream_and_overtakes_a_slow_request(autoj
         replies = [each for each in peer.drain() if "id" in each]
         assert [each["id"] for each in replies] == ["p", "s", "plain"]
         (row,) = replies[0]["data"]["lags"]
-        assert row == {"channel": "orderbook", "symbol": BTC, "lag_ms": pytest.approx(3000, abs=200)}
+        assert row == {
+            "channel": "orderbook",
+            "symbol": BTC,
+            "lag_ms": pytest.approx(3000, abs=200),
+        }
 
 
 async def test_a_backlog_that_has_waited_too_long_gives_way_to_a_snapshot(autojump_clock):
