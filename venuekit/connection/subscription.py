@@ -186,8 +186,8 @@ class TradeSubscription(Subscription):
         topic.note_trade(data.id)
         if number is not None and (last is None or number > last):
             if last is not None and (missed := number - data.count - last) > 0:
-                fault = ("gap", f"missed {missed} after trade number {last}")
-                self._report_loss(fault, Moment(ns, clock_s))
+                detail = f"missed {missed} after trade number {last}"
+                self._report_loss(("gap", detail), Moment(ns, clock_s))
             topic.trade_number = number
         topic.publish(
             Trade(

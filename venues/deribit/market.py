@@ -7,7 +7,7 @@ Prices and amounts are JSON numbers, some with exponents. They go from their tex
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import msgspec
 from msgspec import Raw, Struct
@@ -106,6 +106,7 @@ def _instrument(row: _Row) -> Instrument | None:
     inverse = row.instrument_type == "reversed" if row.instrument_type else quote == "USD"
     expiry_ms = row.expiration_timestamp if kind in ("future", "option") else None
     trading = row.is_active and row.state in ("open", None)
+    extra: Any = {"is_cbe_routed": True} if row.is_cbe_routed or row.is_csr else {}
     return Instrument(
         venue="deribit",
         native=row.instrument_name,
@@ -122,7 +123,7 @@ def _instrument(row: _Row) -> Instrument | None:
         strike=row.strike if kind == "option" else None,
         right=row.option_type if kind == "option" else None,
         state="ended" if row.state in _ENDED else "trading" if trading else "halted",
-        extra={"is_cbe_routed": True} if row.is_cbe_routed or row.is_csr else {},
+        extra=extra,
     )
 
 
