@@ -129,7 +129,7 @@ def doubt(feed):
 
 def test_the_widest_and_the_finest_numbers_stay_exact(staged, clock):
     board, feed, _ = staged
-    wide, fine = Decimal("9" * 18 + "0" * 82), Decimal("1.23456789012345678E-99")
+    wide, fine = Decimal("9" * 34 + "0" * 66), Decimal(f"1.{'7' * 33}E-99")
     bids, asks = ((Decimal("1E-12"), wide), (fine, fine)), ((Decimal("0.1"), wide), (wide, wide))
     beat(board)
     publish(board, bids, asks)
