@@ -7,7 +7,7 @@ import trio
 
 from venuekit.cli.remedies import with_remedy
 from venuekit.inventory import AccountStatus, Inventory
-from venuekit.inventory.watcher import HOPELESS
+from venuekit.inventory.trust import HOPELESS
 from venuekit.wire.tasks import open_nursery
 
 START_S_MAX = 30
