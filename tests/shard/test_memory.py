@@ -297,9 +297,12 @@ async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
 def test_a_newer_reason_is_read_exactly_and_has_a_stand_in(staged, clock, reason, stand_in):
     board, feed, _ = staged
     beat(board)
-    page = write_doubt(0, venuekit.Status(MARKET, "book", "synchronizing", reason, "why", 0), 7.5)
+    page = write_doubt(
+        0, venuekit.Status(MARKET, "book", "synchronizing", reason, "why", 0), 7.5, 1000
+    )
     board.pages[0].write(page)
     assert doubt(feed) == ("synchronizing", reason)
+    assert feed.lag_s(MARKET) == 7.5
     assert json.loads(page)[2:4] == ["synchronizing", stand_in]
 
 

@@ -222,3 +222,19 @@ async def test_a_mistake_is_named(markets, options, text):
 def test_importing_venuekit_leaves_sharding_out():
     code = "import sys, venuekit; print([m for m in sys.modules if 'venuekit.shard' in m])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+async def test_a_workers_lag_and_its_bound_reach_the_reader(name):
+    market = "bybit:BTC-USDT"
+    async with (
+        simulated("bybit") as sim,
+        venuekit.open_sharded_feed(
+            market, name=name, cpus=(), endpoints=sim.endpoints, lag_s_max=1
+        ) as feed,
+    ):
+        await feed.wait_synchronized()
+        await trio.sleep(2.5)  # A new book is allowed to start in the past.
+        sim.delay_data(market, 2)
+        await until(lambda: doubt(feed, market) == ("synchronizing", "lagging"))
+        assert feed.lag_s(market) > 1
+        assert not feed.health().synchronized

@@ -65,7 +65,7 @@ class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
 class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
     """A market's state and best levels. It counts only during the `life` that wrote it.
 
-    `exact_reason` is set where `reason` only stands in for it.
+    `exact_reason` is set where `reason` only stands in for it. `lag_s` is as of `written_s`.
     """
 
     life: int
@@ -81,6 +81,7 @@ class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=Fal
     clock_s: float = 0.0
     exact_reason: str | None = None
     lag_s: float | None = None
+    written_s: float = 0.0
 
     @property
     def cause(self) -> Reason | None:
@@ -89,15 +90,14 @@ class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=Fal
         )
 
 
-def write_doubt(life: int, status: Status, lag_s: float | None) -> bytes:
+def write_doubt(life: int, status: Status, lag_s: float | None, now_s: float) -> bytes:
     """The page of a market that has no book to show."""
     state = "synchronizing" if status.state == "synchronized" else status.state
     detail = status.detail and excerpt(status.detail, DETAIL_LENGTH_MAX)
     reason = _STAND_INS.get(status.reason, status.reason)
     exact = None if reason == status.reason else status.reason
-    return encode(
-        Page(life, status.market, state, reason, detail, (), (), exact_reason=exact, lag_s=lag_s)
-    )
+    page = Page(life, status.market, state, reason, detail, (), ())
+    return encode(msgspec.structs.replace(page, exact_reason=exact, lag_s=lag_s, written_s=now_s))
 
 
 class Tally(msgspec.Struct, frozen=True, array_like=True):
@@ -115,6 +115,7 @@ class Report(msgspec.Struct, frozen=True, array_like=True):
 
     tallies: dict[int, Tally] = {}
     connections: tuple[ConnectionHealth, ...] = ()
+    written_s: float = 0.0
 
 
 def _layout(plan: Plan, plan_bytes: int) -> list[range]:

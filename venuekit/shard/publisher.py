@@ -68,7 +68,9 @@ class Publisher:
                 *(each.messages, each.rate_per_s, each.gaps, each.resyncs, each.lag_s),
             )
             tallies |= dict.fromkeys(self._slots.get(each.market, ()), tally)
-        self._board.reports[self._job.worker].write(encode(Report(tallies, health.connections)))
+        self._board.reports[self._job.worker].write(
+            encode(Report(tallies, health.connections, now_s))
+        )
 
     def _learn_names(self) -> None:
         """A market gets its canonical name only when its venue's list has been read."""
@@ -87,6 +89,7 @@ class Publisher:
                 Page(
                     life, market, "synchronized", None, None, now.bids, now.asks,
                     now.sequence, now.venue_ns, now.recv_ns, now.clock_s,
+                    None, topic.lag_s, monotonic(),
                 )
             )  # fmt: skip
-        return write_doubt(life, topic.status, topic.lag_s)
+        return write_doubt(life, topic.status, topic.lag_s, monotonic())

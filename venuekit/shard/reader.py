@@ -108,8 +108,7 @@ class Reader:
         feed.
         """
         slot = self._find(market)
-        tallies = self._report(slot % self._plan.workers).tallies
-        return self._lag_s(slot, tallies.get(slot, Tally()))
+        return self._lag_s(slot, self._report(slot % self._plan.workers))
 
     def health(self) -> ShardedHealth:
         """The state of every market, connection and worker."""
@@ -117,7 +116,7 @@ class Reader:
         pulses, reports = [*map(self._pulse, workers)], [*map(self._report, workers)]
         alive = [self._worker_doubt(pulse) is None for pulse in pulses]
         markets = (
-            self._market_health(slot, reports[slot % len(workers)].tallies.get(slot, Tally()))
+            self._market_health(slot, reports[slot % len(workers)])
             for slot in range(len(self._pages))
         )
         return ShardedHealth(
@@ -209,16 +208,14 @@ class Reader:
             self._awake_since_s = now.clock_s
         return pulse.clock_s <= self._awake_since_s
 
-    def _lag_s(self, slot: int, tally: Tally) -> float | None:
+    def _lag_s(self, slot: int, report: Report) -> float | None:
         page, pulse = self._page(slot), self._pulse(slot % self._plan.workers)
         doubt = self._worker_doubt(pulse)
         if page.life != pulse.life or (doubt and doubt[1] != "silent"):
             return None
-        if doubt:
-            return (tally.lag_s or 0) + max(monotonic() - pulse.clock_s, 0)
-        # A page is written as the state changes, and so may be ahead of the report.
-        figures = (each for each in (page.lag_s, tally.lag_s) if each is not None)
-        return max(figures, default=None) if page.cause == "lagging" else tally.lag_s
+        # A quiet book's page is older than the report, and one whose state just changed is newer.
+        newer = page if page.written_s > report.written_s else report.tallies.get(slot, Tally())
+        return (newer.lag_s or 0) + max(monotonic() - pulse.clock_s, 0) if doubt else newer.lag_s
 
     def _doubt(self, slot: int, page: Page[msgspec.Raw]) -> Doubt | None:
         pulse = self._pulse(slot % self._plan.workers)
@@ -254,8 +251,8 @@ class Reader:
             raise BookNotSynchronized(str(name), "ended", None, detail)
         return found.popitem()[1]
 
-    def _market_health(self, slot: int, tally: Tally) -> MarketHealth:
-        page = self._page(slot)
+    def _market_health(self, slot: int, report: Report) -> MarketHealth:
+        page, tally = self._page(slot), report.tallies.get(slot, Tally())
         state, reason, detail = self._doubt(slot, page) or ("synchronized", None, None)
         heard_s = max(tally.heard_s or 0, page.clock_s)
         return MarketHealth(
@@ -269,7 +266,7 @@ class Reader:
             rate_per_s=tally.rate_per_s,
             gaps=tally.gaps,
             resyncs=tally.resyncs,
-            lag_s=self._lag_s(slot, tally),
+            lag_s=self._lag_s(slot, report),
         )
 
     def _unsynchronized(self, markets: Sequence[str]) -> BookNotSynchronized | None:
