@@ -114,7 +114,10 @@ async def test_a_false_bid_during_an_auction_does_not_keep_the_book_crossed(auto
         await trio.sleep(210)
         assert states(events)[4:] == [("synchronizing", "crossed"), ("synchronized", None)]
         # At the start, on crossing, and then once in five minutes.
-        assert sum('"subscribe"' in request.text for request in sim.requests("okx")) == 4
+        assert (
+            sum('"subscribe","args":[{"channel":"books"' in r.text for r in sim.requests("okx"))
+            == 4
+        )
         book = feed.book(market)
         assert book.bids[:20] == sim.book(market, book.sequence, 20).bids
 

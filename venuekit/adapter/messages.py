@@ -9,6 +9,7 @@ from msgspec import UNSET, UnsetType
 
 from venuekit.book.data import BookData
 from venuekit.model.events import Channel, Level, Side
+from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import check_finite
 
 
@@ -106,7 +107,8 @@ class Refused(msgspec.Struct, frozen=True):
     """A request failed. `topics` are the culprits, if the venue names them.
 
     The rest of the request is asked for again, one subscription at a time if no culprit is
-    named. With `retry` the culprits are too, since the cause is a passing one.
+    named. With `retry` the culprits are too, since the cause may be a passing one. Leave it
+    false only for an error that is known to be final, because that can end a subscription.
     """
 
     request_id: int | None
@@ -131,6 +133,31 @@ class Closing(msgspec.Struct, frozen=True):
     """The venue will soon close this connection."""
 
     detail: str
+
+
+class Notice(msgspec.Struct, frozen=True):
+    """The venue's word that trading has stopped, or has resumed. `Notices.decode` gives it.
+
+    It covers the market with this `symbol`, or the markets of one `pair` of base and quote, or with
+    neither the whole segment. Maintenance that is only scheduled is no notice.
+
+    Attributes:
+        halted: Whether all new orders are refused. It is false while some kinds are taken.
+        detail: What the venue said, in words for a `Status`.
+        cause: Tells overlapping halts apart. A notice ends only the halt with the same cause.
+        redefined: Whether the market's definition may have changed, so that its list is read again.
+    """
+
+    halted: bool
+    detail: str = ""
+    symbol: str | None = None
+    pair: tuple[str, str] | None = None
+    cause: str = ""
+    redefined: bool = False
+
+    def covers(self, instrument: Instrument) -> bool:
+        pair = instrument.base, instrument.quote
+        return self.symbol in (None, instrument.native) and self.pair in (None, pair)
 
 
 Control: TypeAlias = Accepted | Refused | Pong | Reply | Closing

@@ -6,7 +6,7 @@ from typing import Literal
 
 import attrs
 
-from venuekit.adapter.messages import Message
+from venuekit.adapter.messages import Message, Notice
 from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.rules import Checksum, SequenceRule
 from venuekit.book.template import parse_template
@@ -57,11 +57,15 @@ class Signed:
 
 @attrs.frozen
 class Rejection:
-    """What a failed REST reply means. All requests to the venue stop for `pause_s`."""
+    """What a failed REST reply means. All requests to the venue stop for `pause_s`.
+
+    `retry` marks a refusal that is not known to be final. Market data treats it as `unreachable`.
+    """
 
     reason: Literal["unreachable", "blocked", "rate_limited", "refused"]
     detail: str
     pause_s: float = attrs.field(default=0, kw_only=True)
+    retry: bool = attrs.field(default=False, kw_only=True)
 
 
 @attrs.frozen
@@ -230,6 +234,34 @@ class Interest:
 
 
 @attrs.frozen(kw_only=True)
+class Notices:
+    """How a segment's stream announces halts and maintenance. A failure here harms no data.
+
+    Attributes:
+        decode: Reads a frame in which `Segment.decode` found a ticker, or nothing.
+        topics: What a connection must subscribe to, to hear the notices that concern an interest.
+            They do not count towards `topics_per_connection`, so leave room for them.
+    """
+
+    decode: Callable[[bytes], Iterable[Notice]]
+    topics: Callable[[Interest], Iterable[str]] = lambda interest: ()
+
+
+@attrs.frozen(kw_only=True)
+class SystemStatus:
+    """An unsigned request that tells which halts of a segment, or of its pairs, are in force.
+
+    It is made during such a halt. With `every_s` it is also made that often, and when a market
+    goes quiet. Segments with the same `limit` share it.
+    """
+
+    request: Request
+    decode: Callable[[bytes], Iterable[Notice]]
+    every_s: float | None = None
+    limit: Rate = Rate(3, 3)
+
+
+@attrs.frozen(kw_only=True)
 class Admission:
     """What a request made before connecting grants.
 
@@ -283,6 +315,8 @@ class Segment:
             consumers, and a trade of size 0 is dropped as a placeholder.
         why_unserved: For a channel that the venue does not serve on some markets, the reason.
             Such a subscription ends as `refused`, and is never sent.
+        notices: How its stream announces halts. Without it, they are found from its list.
+        system_status: How to ask whether it is in maintenance.
     """
 
     name: str | None = None
@@ -309,6 +343,8 @@ class Segment:
     pace: Callable[[Interest], Pace | None] | None = None
     positive_prices: bool = False
     why_unserved: Callable[[Interest], str | None] | None = None
+    notices: Notices | None = None
+    system_status: SystemStatus | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:

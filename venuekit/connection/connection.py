@@ -14,6 +14,7 @@ from venuekit.connection.evidence import LinkEvidence
 from venuekit.connection.flow import Flow
 from venuekit.connection.freshness import Freshness
 from venuekit.connection.heartbeat import HeartbeatMonitor
+from venuekit.connection.notices import NoticeBackoff, NoticeSubscriber
 from venuekit.connection.requests import Requests
 from venuekit.connection.resyncer import Resyncer
 from venuekit.connection.route import Order, Route
@@ -45,6 +46,7 @@ class Connection:
         dialed_s: float,
         retire: Callable[[str], None],
         give_up: Callable[[Topic, Fault], None],
+        notice_backoff: NoticeBackoff,
     ) -> None:
         self.session = session
         self._route = route
@@ -54,6 +56,7 @@ class Connection:
         self._give_up = give_up
         self._flow = Flow(link, self._set_stalled)
         self._requests = Requests(route, session, self._send_request, retire)
+        self._notices = NoticeSubscriber(route, self._requests, notice_backoff)
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
         self._held: trio.Event | None = None
@@ -69,6 +72,7 @@ class Connection:
         session.on_control = self._take_control
         session.on_doubt = self._doubt_books
         session.on_end = give_up
+        session.read_notices = self._notices.read if route.segment.notices else None
 
     def add(self, topic: Topic, order: Order) -> None:
         shared = self._route.shared
@@ -77,6 +81,7 @@ class Connection:
         )
         subscription.pace = self._pace_of(order)
         self.freshness.add(subscription, shared.now())
+        self._notices.add(order.interest)
         give_up = partial(self._give_up, topic)
         resyncer = Resyncer(
             subscription, self._route, self.session, self._requests, self._flow, give_up
@@ -112,6 +117,7 @@ class Connection:
     def close(self, fault: Fault) -> None:
         """Withdraw every subscription, or hand it to its standby."""
         self._route.shared.watchdog.remove(self)
+        self._notices.note_close()
         for subscription in self.session.subscriptions.values():
             self.freshness.remove(subscription)
         self.session.close(fault, self._route.shared.now())
@@ -130,6 +136,7 @@ class Connection:
         for task in (self._read, self.heartbeat.ping, self._watch, self._answer, self._flow.run):
             self._nursery.start_soon(task)
         self._nursery.start_soon(self._check_clock)
+        self._nursery.start_soon(self._notices.run)
         for text in greeting:
             await self._send(text)
         await self._requests.run()
@@ -197,6 +204,7 @@ class Connection:
             case Accepted():
                 self.heartbeat.note_answer()
                 self._requests.accept(message, moment)
+                self._notices.note_acceptance()
             case Refused():
                 self._requests.refuse(message)
             case Pong(number):

@@ -3,6 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Awaitable, Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 
 import attrs
 import trio
@@ -54,6 +55,11 @@ class Requests:
         self._to_drop: dict[str, None] = {}
         self._tickets: dict[str, Ticket] = {}
         self._unanswered: dict[int, Sequence[str]] = {}
+        self._optional: set[str] = set()  # Topics of notices that have had no answer.
+
+    @property
+    def awaits_optional(self) -> bool:
+        return bool(self._optional)
 
     @property
     def spare(self) -> bool:
@@ -64,6 +70,20 @@ class Requests:
         """Queue a subscription, or a fresh one. `ticket.queued` is true until it has been sent."""
         ticket.queued = True
         await self._submit.send(ticket)
+
+    async def wait_until_idle(self) -> None:
+        """Wait until an optional request would hold up no other."""
+        await trio.sleep(2 * _GATHER_S)
+        while not self.spare or self._budget.delay_s(2) or self._is_busy():  # noqa: ASYNC110
+            await trio.sleep(0.25)
+
+    async def subscribe_optional(self, names: Sequence[str]) -> None:
+        """Subscribe to topics that no subscription depends on, whatever the answer."""
+        with suppress(AdapterError):
+            for request_id, some, text in self._compose(self._route.segment.subscribe, names):
+                self._unanswered[request_id] = some
+                self._optional.update(some)
+                await self._send_paced(text)
 
     def withdraw(self, ticket: Ticket) -> None:
         ticket.withdrawn = True
@@ -94,6 +114,7 @@ class Requests:
 
     def accept(self, answer: Accepted, moment: Moment) -> None:
         asked = self._asked(answer.request_id, answer.topics)
+        self._optional.difference_update(asked)
         for name in asked if answer.topics is None else answer.topics:
             ticket = self._tickets.get(name)
             if ticket and name in asked and name in ticket.unanswered:
@@ -110,10 +131,11 @@ class Requests:
 
     def refuse(self, answer: Refused) -> None:
         asked = self._asked(answer.request_id, answer.topics)
+        self._optional.difference_update(asked)
         culprits = [name for name in answer.topics if name in asked]
         alone = len({self._tickets.get(name) for name in asked}) == 1
         for name in culprits or (asked if alone else ()):
-            self._fail(name, answer)
+            self._fail(name, Refused(answer.request_id, answer.detail, (name,), answer.retry))
         for name in asked:
             if (ticket := self._tickets.get(name)) and ticket.refusal is None:
                 ticket.suspect = not (culprits or answer.retry)
@@ -135,7 +157,12 @@ class Requests:
                 return names
         return ()
 
+    def _is_busy(self) -> bool:
+        return bool(self._to_drop or self._submitted.statistics().current_buffer_used)
+
     def _awaits(self, name: str) -> bool:
+        if name in self._optional:
+            return True
         ticket = self._tickets.get(name)
         return ticket is not None and name in ticket.unanswered and ticket.refusal is None
 

@@ -84,11 +84,19 @@ class Resyncer:
             began_s = trio.current_time()
             await self._tend()
             if subscription.fault and subscription.fault[0] == "checksum":
-                self._route.recheck(subscription.market)  # Its precision may have changed.
-            with trio.move_on_after(retries.delay_s(trio.current_time() - began_s)):
-                await self._signal.wait_for(lambda: subscription.answered)
+                self._route.markets.recheck(subscription.market)  # Its precision may have changed.
+            await self._back_off(retries.delay_s(trio.current_time() - began_s))
             if not subscription.answered:
                 await self._ask(ANSWER_S_MAX)
+
+    async def _back_off(self, delay_s: float) -> None:
+        """Wait before asking again, but not beyond the end of a halt."""
+        subscription, topic = self.subscription, self.subscription.topic
+        was_halted = topic.halt is not None
+        with trio.move_on_after(delay_s):
+            await self._signal.wait_for(
+                lambda: subscription.answered or (was_halted and topic.halt is None)
+            )
 
     async def _ask(self, wait_s: float) -> None:
         """Subscribe afresh, and say so if the venue does not come back with it."""
@@ -108,6 +116,8 @@ class Resyncer:
         await trio.lowlevel.checkpoint_if_cancelled()
         self.silence.restart()
         if subscription.answered:
+            if before is not None and before[0] in ("refused", "silent"):
+                self._route.markets.recheck(subscription.market)  # It may be back redefined.
             return
         if ticket.refusal is None:
             if not settled():
@@ -116,15 +126,15 @@ class Resyncer:
                 )
             return
         fault: Fault = ("refused", excerpt(self._session.secrets.scrub(ticket.refusal.detail)))
-        instrument = subscription.topic.instrument
-        halted = instrument is not None and instrument.state == "halted"
+        halt = subscription.topic.halt
+        halted = halt is not None and halt[0] == "halted"
         # What worked before may be refused during maintenance: the venue's list will tell.
         if not (ticket.refusal.retry or halted or subscription.topic.has_worked):
             self._give_up(fault)
             await trio.sleep_forever()
         # A request can fail for a neighbour's sake, which is no news about this subscription.
         if ticket.refusal.topics or not ticket.refusal.retry or subscription.trusted:
-            self._lose(fault)
+            self._lose(fault, refused=not ticket.refusal.retry)
 
     async def _tend(self) -> None:
         """Probe when the watchdog asks, until the subscription has to be renewed."""
@@ -135,6 +145,10 @@ class Resyncer:
             self.idle = False
             if not subscription.answered:
                 return
+            if self.silence.is_unusual:
+                self._route.markets.recheck(subscription.market)
+            else:
+                self._route.markets.note_quiet(subscription.market)
             if isinstance(subscription, BookSubscription) and subscription.sync.in_auction:
                 # Nobody sees this book, so to start again costs them nothing.
                 self._step("lose", subscription.sync.fault)
@@ -215,7 +229,7 @@ class Resyncer:
         except VenueUnavailable as error:
             self._step("no_snapshot", (error.reason, f"no snapshot: {error.detail}"))
             if error.reason == "refused":
-                self._route.recheck(book.market)
+                self._route.markets.recheck(book.market, refused=True)
             return error.retry_after_s
         self._session.receive_snapshot(book, reply.url, reply.body, now())
         self.silence.restart()
@@ -232,9 +246,9 @@ class Resyncer:
                 f"({excerpt(repr(error))})"
             ) from error
 
-    def _lose(self, fault: Fault) -> None:
+    def _lose(self, fault: Fault, *, refused: bool = False) -> None:
         self._step("lose", fault)
-        self._route.recheck(self.subscription.market)
+        self._route.markets.recheck(self.subscription.market, refused=refused)
 
     def _step(self, step: Step, fault: Fault | None = None) -> None:
         if not self.scope.cancel_called:

@@ -2,13 +2,15 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
 
 import attrs
 import trio
 
+from venuekit.adapter.messages import Notice
 from venuekit.adapter.venue import Interest, Segment
+from venuekit.book.sync import Fault
 from venuekit.capture.records import Record, StatusRecord
 from venuekit.connection.topic import Moment, Topic, Why
 from venuekit.connection.venue_clock import VenueClock
@@ -28,6 +30,21 @@ class Crowded(Protocol):
         """Whether the reader must stop until there is room."""
 
     async def make_room(self) -> None: ...
+
+
+class MarketObserver(Protocol):
+    """Takes what a connection learns about the state of its markets."""
+
+    def recheck(self, market: str, *, refused: bool = False) -> None:
+        """It may have been halted, redefined or delisted. `refused` is for a final refusal."""
+
+    def note_quiet(self, market: str) -> None:
+        """It has sent nothing for a while, which is usual for it."""
+
+    def note_reconnect(self, topics: Iterable[Topic], down_s: float, fault: Fault) -> None:
+        """A new connection is about to subscribe, after `fault` ended the last one."""
+
+    def take_notice(self, segment: str | None, notice: Notice) -> None: ...
 
 
 @attrs.frozen(kw_only=True)
@@ -72,8 +89,7 @@ def describe_status(topic: Topic) -> StatusRecord:
 class Route:
     """One stream address of one segment.
 
-    `locate` applies the user's endpoint to an address that the venue hands out, and `recheck`
-    asks whether a market is still listed.
+    `locate` applies the user's endpoint to an address that the venue hands out.
     """
 
     venue: str
@@ -83,7 +99,7 @@ class Route:
     diagnose: Diagnose | None
     rest: RestClient
     connects: Budget
-    recheck: Callable[[str], None]
+    markets: MarketObserver
     shared: Shared
 
     def __str__(self) -> str:

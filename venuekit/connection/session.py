@@ -11,7 +11,7 @@ from typing import Any, get_args
 
 from msgspec.structs import replace
 
-from venuekit.adapter.messages import Control, StatusData
+from venuekit.adapter.messages import Control, StatusData, TickerData
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.data import BookData
 from venuekit.book.ladder import Express
@@ -45,7 +45,8 @@ class Session:
     """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame.
 
     `on_end` hears of a topic that the venue says it has ended. `inspect` sees each message of a
-    live connection before it is recorded and applied, and may take a step first.
+    live connection before it is recorded and applied, and may take a step first. So may
+    `read_notices`, which sees each frame that holds a ticker or no message at all.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Session:
         self.on_doubt: Callable[[], None] = lambda: None
         self.on_end: Callable[[Topic, Fault], None] = lambda topic, fault: None
         self.inspect: Callable[[Subscription, Any, tuple[int, float]], None] | None = None
+        self.read_notices: Callable[[bytes], None] | None = None
         self._message_bytes_max = message_bytes_max
         self._routes: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
@@ -153,6 +155,9 @@ class Session:
             messages = list(segment.decode(text))
         except Exception as error:  # Whatever a plugin raises costs only this message.
             messages, failure = [], error
+        may_be_notice = type(messages[0]) is TickerData if messages else failure is None
+        if may_be_notice and self.read_notices is not None:
+            self.read_notices(text)
         for at, message in enumerate(messages):
             if (route := self._routes.get(type(message))) is None:
                 continue

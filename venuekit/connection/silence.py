@@ -37,16 +37,22 @@ class Silence:
         # Not so low for a book as to pre-empt a venue's idle update.
         self.strain_to_join = 0.95 if self._book or subscription.pace else 0.5
         self._since_s = self._sampled_s = trio.current_time()
-        self._sampled = 0
+        self._sampled = self._probes = 0
         self._recent = self._recent_s = 0.0
         self._doubted_s: float | None = None
         self._auction_since_s: float | None = None
+
+    @property
+    def is_unusual(self) -> bool:
+        """Whether silence would be news: it has been busy, or is not yet known to be quiet."""
+        return self._recent >= _EVIDENCE_MIN or (self._book is not None and self._probes < 2)
 
     def restart(self) -> None:
         self._since_s = trio.current_time()
 
     def note_probe(self) -> None:
         self.restart()
+        self._probes += 1
         self._doubted_s = self._auction_since_s = None
         self._recent = self._recent_s = 0
         self._ceiling_s = min(2 * self._ceiling_s, self._quiet_s_max)

@@ -13,6 +13,7 @@ from venuekit.book.sync import Fault
 from venuekit.capture.records import Open
 from venuekit.connection.book_subscription import BookSubscription
 from venuekit.connection.connection import Connection
+from venuekit.connection.notices import NoticeBackoff
 from venuekit.connection.route import Order, Route
 from venuekit.connection.session import Session
 from venuekit.connection.suspects import Suspects, is_oversize
@@ -59,6 +60,8 @@ class Supervisor:
         self._signal = Signal()
         self._attempts: list[_Attempt] = []
         self._suspects = Suspects()
+        self._notice_backoff = NoticeBackoff()
+        self._down_since_s: float | None = None
         self._backoff = Backoff(route.shared.dialer.network.dice, first_s=1)
         self._behind_s_max: float = BEHIND_S_MIN
         self._fell_behind_s = -math.inf
@@ -227,7 +230,9 @@ class Supervisor:
                     dialed_s=attempt.dialed_s,
                     retire=retire,
                     give_up=self.end,
+                    notice_backoff=self._notice_backoff,
                 )
+                self._report_reconnect()
                 attempt.connection, attempt.opened_s = connection, trio.current_time()
                 self._announce("connected")
                 shared.watchdog.add(connection)
@@ -244,6 +249,12 @@ class Supervisor:
         finally:
             if attempt.connection is not None:
                 shared.watchdog.remove(attempt.connection)
+
+    def _report_reconnect(self) -> None:
+        if self._down_since_s is not None and self.failure is not None and not self.connections:
+            down_s = trio.current_time() - self._down_since_s
+            fault = self.failure.reason, self.failure.detail
+            self.route.markets.note_reconnect([*self.orders], down_s, fault)
 
     async def _replace_if_behind(
         self, connection: Connection, retire: Callable[[str], None]
@@ -311,6 +322,13 @@ class Supervisor:
             self._backoff.reset()
         fault = (failure.reason, failure.detail)
         culprit = None
+        worked = connection is not None and any(
+            each.messages or each.answered for each in connection.session.subscriptions.values()
+        )
+        if worked or self._down_since_s is None:
+            # A connection is given up as silent only some seconds after the venue stopped.
+            silent_s = self.route.segment.heartbeat.reply_s if failure.reason == "silent" else 0
+            self._down_since_s = trio.current_time() - silent_s
         if connection is not None:
             if is_oversize(failure):
                 carried = connection.session.subscriptions

@@ -1,24 +1,24 @@
 """A venue's instrument lists: loaded when first needed, and kept fresh from then on."""
 
 import logging
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 import trio
 
+from venuekit.adapter.rows import collect_unreadable
 from venuekit.adapter.venue import Request, Segment, Venue
+from venuekit.feed.omissions import Omissions, Presence
+from venuekit.feed.polling import RECHECK_S_MIN, Poller
 from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.model.names import MarketName, TypedName
 from venuekit.wire.network import Network
-from venuekit.wire.pacing import Backoff
 from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import Signal
 
 REFRESH_EVERY_S = 900
-RECHECK_S_MIN = 60
 FRESH_S = 10
 PAGES_MAX = 100
 _ROWS_A_TURN = 100
@@ -27,7 +27,7 @@ _ROWS_A_TURN = 100
 Among = Collection[str | None] | None
 
 
-class Listing:
+class Listing(Poller):
     """One list, with all its pages. `catalog` is None until it has been read once.
 
     An `optional` one was asked for by a part of a name, such as an option's family, and so may
@@ -35,20 +35,24 @@ class Listing:
     """
 
     def __init__(
-        self, venue: str, segment: Segment, request: Request, rest: RestClient, optional: bool
+        self,
+        venue: str,
+        segment: Segment,
+        request: Request,
+        rest: RestClient,
+        network: Network,
+        *,
+        optional: bool,
     ) -> None:
-        self._optional = optional
-        self.lists_all = segment.lists_all
+        super().__init__(REFRESH_EVERY_S)
         self.catalog: Catalog | None = None
-        self.failure: VenueUnavailable | None = None
-        self.loaded_s = -math.inf
-        self.loading = True
-        self.retry_in_s = 0.0
+        self._optional = optional
         self._venue = venue
         self._segment = segment
         self._request = request
         self._rest = rest
-        self._pause = trio.CancelScope()
+        self._network = network
+        self._omissions = Omissions()
         self._optional_pages: dict[Request, bytes] = {}
 
     @property
@@ -65,35 +69,23 @@ class Listing:
     def is_down(self) -> bool:
         return self.failure is not None and self.failure.reason in ("unreachable", "rate_limited")
 
-    def reload(self, age_s_min: float) -> None:
-        """Load again as soon as the list is that old."""
-        due_s = self.loaded_s + age_s_min
-        self._pause.deadline = min(self._pause.deadline, due_s)
-        self.loading = self.loading or (self.failure is None and due_s <= trio.current_time())
+    def presence(self, instrument: Instrument) -> Presence:
+        """What the latest read says of an instrument that this list has held."""
+        return self._omissions.presence(instrument) if self._segment.lists_all else "listed"
 
-    async def run(self, network: Network, on_change: Callable[["Listing"], None]) -> None:
-        backoff = Backoff(network.dice, first_s=1)
-        while True:
-            try:
-                self.catalog, self.failure = await self._load(), None
-            except VenueUnavailable as error:
-                self.failure, self.loading = error, False
-                floor_s = RECHECK_S_MIN if self.refused else 0
-                self.retry_in_s = max(backoff.next_s(), error.retry_after_s, floor_s)
-                on_change(self)
-                await trio.sleep(self.retry_in_s)
-                if self.given_up:
-                    return
-                continue
-            backoff.reset()
-            self.loaded_s, self.loading = trio.current_time(), False
-            self._pause = trio.move_on_at(self.loaded_s + REFRESH_EVERY_S)
-            on_change(self)
-            with self._pause:
-                await trio.sleep_forever()
-            self.loading = True
+    def _retry_s_min(self) -> float:
+        return RECHECK_S_MIN if self.refused else 0
 
-    async def _load(self) -> Catalog:
+    async def _load(self) -> None:
+        with collect_unreadable() as unreadable:
+            catalog = await self._read()
+        if self._segment.lists_all:
+            old = self.catalog.instruments() if self.catalog else []
+            now = self._network.time_ns(), trio.current_time()
+            self._omissions.carry_over(old, catalog, unreadable, *now)
+        self.catalog = catalog
+
+    async def _read(self) -> Catalog:
         catalog, pages = Catalog(), [self._request]
         for request in pages:
             if len(pages) > PAGES_MAX:
@@ -230,7 +222,9 @@ class Listings:
     def _list(self, segment: Segment, request: Request, optional: bool) -> Listing:
         if (listing := self._lists.get((segment.name, request))) is None:
             rest = self._rests[segment.name]
-            listing = Listing(self._venue.name, segment, request, rest, optional)
+            listing = Listing(
+                self._venue.name, segment, request, rest, self._network, optional=optional
+            )
             self._lists[segment.name, request] = listing
             self._nursery.start_soon(self._keep, (segment.name, request))
         return listing

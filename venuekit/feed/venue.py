@@ -6,19 +6,21 @@ from functools import partial
 import attrs
 import trio
 
-from venuekit.adapter.venue import Interest, Rejection, Segment, Venue
-from venuekit.capture.records import InstrumentRecord
+from venuekit.adapter.venue import Interest, Rate, Rejection, Segment, Venue
 from venuekit.connection.route import Order, Route, Shared
 from venuekit.connection.supervisor import Supervisor
 from venuekit.connection.topic import Topic
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.listings import RECHECK_S_MIN, Listing, Listings
+from venuekit.feed.listings import Listing, Listings
+from venuekit.feed.market_monitor import MarketMonitor
+from venuekit.feed.system_status import StatusPoller
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable, excerpt
 from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
 from venuekit.wire.allowances import Allowances
+from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import Diagnose
-from venuekit.wire.rest import RestClient
+from venuekit.wire.rest import Pause, RestClient
 from venuekit.wire.tasks import open_nursery
 
 
@@ -26,6 +28,7 @@ class LiveVenue:
     """`on_listing` is called whenever one of its instrument lists has been tried."""
 
     listings: Listings
+    _markets: MarketMonitor
 
     def __init__(
         self,
@@ -48,38 +51,47 @@ class LiveVenue:
             s.name: allowances.budget(f"{venue.name} {s.name} connects", s.limits.connects)
             for s in venue.segments
         }
-        self._sources: dict[Topic, Listing | None] = {}
-        self._missing: set[Topic] = set()
-        budget, pause = (
-            allowances.budget(venue.name, venue.rest_limit),
-            allowances.pause(venue.name),
-        )
-        self._rests = {
-            segment.name: RestClient(
+        shared_budget = allowances.budget(venue.name, venue.rest_limit)
+        pause = allowances.pause(venue.name)
+        self._rests: dict[str | None, RestClient] = {}
+        self._statuses: dict[str | None, StatusPoller] = {}
+        status_budgets: dict[Rate, Budget] = {}
+        for segment in venue.segments:
+            if (hosts := addresses.hosts(segment)) is None:
+                continue
+            budget, diagnose = shared_budget, self._diagnose(segment)
+            if segment.limits.rest:
+                budget = allowances.budget(f"{venue.name} {segment.name}", segment.limits.rest)
+            open_client = partial(
+                RestClient,
                 addresses.locate(hosts.rest),
                 shared.dialer,
-                budget=allowances.budget(f"{venue.name} {segment.name}", segment.limits.rest)
-                if segment.limits.rest
-                else budget,
-                pause=pause,
+                budget=budget,
                 headers=hosts.headers,
-                diagnose=self._diagnose(segment),
+                diagnose=diagnose and partial(_retry_unknown, diagnose),
             )
-            for segment in venue.segments
-            if (hosts := addresses.hosts(segment))
-        }
+            self._rests[segment.name] = open_client(pause=pause)
+            if status := segment.system_status:
+                own = allowances.budget(f"{venue.name} status", status.limit)
+                own = status_budgets.setdefault(status.limit, own)
+                poller = StatusPoller(status, open_client(pause=Pause()), own, pause)
+                self._statuses[segment.name] = poller
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         try:
             async with open_nursery() as self._nursery:
                 network = self._shared.dialer.network
                 self.listings = Listings(
-                    self._venue, self._rests, network, self._nursery, self._review
+                    self._venue, self._rests, network, self._nursery, self._take_list
                 )
+                self._markets = MarketMonitor(
+                    self._shared, self.supervisors, self._statuses, self._nursery
+                )
+                self._nursery.start_soon(self._markets.run)
                 task_status.started()
                 await trio.sleep_forever()
         finally:
-            for rest in self._rests.values():
+            for rest in (*self._rests.values(), *(each.rest for each in self._statuses.values())):
                 await rest.aclose()
 
     def order(self, instrument: Instrument, channel: Channel) -> Order:
@@ -110,7 +122,7 @@ class LiveVenue:
     def place(self, topic: Topic, order: Order) -> None:
         """Put a topic on a connection that has room, or on a new one."""
         instrument = order.interest.instrument
-        self._define(topic, instrument)
+        self._markets.define(topic, instrument)
         if instrument.state == "ended":
             self._shared.announce(topic, "ended", ("delisted", "the venue no longer trades it"))
             return
@@ -118,8 +130,8 @@ class LiveVenue:
         if segment.why_unserved and (why := segment.why_unserved(order.interest)):
             self._shared.announce(topic, "ended", ("refused", why))
             return
-        self._sources[topic] = self.listings.holder(instrument.market)
-        self._watch_expiry(topic)
+        if listing := self.listings.holder(instrument.market):
+            self._markets.add(topic, instrument, listing)
         route = self._route(segment, topic.channel)
         for supervisor in self.supervisors:
             same = supervisor.route.segment is route.segment and supervisor.route.url == route.url
@@ -132,8 +144,7 @@ class LiveVenue:
         supervisor.add(topic, order)
 
     def release(self, topic: Topic) -> None:
-        self._sources.pop(topic, None)
-        self._missing.discard(topic)
+        self._markets.remove(topic)
         if supervisor := self._supervisor_of(topic):
             supervisor.remove(topic)
 
@@ -170,52 +181,23 @@ class LiveVenue:
             diagnose=self._diagnose(segment),
             rest=self._rests[segment.name],
             connects=self._connects[segment.name],
-            recheck=self._recheck,
+            markets=self._markets,
             shared=self._shared,
         )
 
     def _diagnose(self, segment: Segment) -> Diagnose | None:
         return segment.diagnose and partial(_diagnose_safely, self.name, segment.diagnose)
 
-    def _define(self, topic: Topic, instrument: Instrument) -> None:
-        topic.instrument = instrument
-        if self._shared.write is not None:
-            self._shared.write(InstrumentRecord.of(instrument))
-
-    def _recheck(self, market: str) -> None:
-        if listing := self.listings.holder(market):
-            listing.reload(RECHECK_S_MIN)
-
-    def _watch_expiry(self, topic: Topic) -> None:
-        listing, expiry_ns = self._sources[topic], topic.instrument and topic.instrument.expiry_ns
-        if listing is not None and expiry_ns:
-            now = self._shared.now()
-            due_s = now.clock_s + (expiry_ns - now.ns) / 1e9 + 1
-            listing.reload(max(due_s - listing.loaded_s, RECHECK_S_MIN))
-
-    def _has_expired(self, topic: Topic) -> bool:
-        expiry_ns = topic.instrument and topic.instrument.expiry_ns
-        return bool(expiry_ns and expiry_ns <= self._shared.now().ns)
-
-    def _review(self, listing: Listing) -> None:
-        """Take new definitions, and end what the venue has ended."""
-        if listing.catalog is not None and listing.failure is None:
-            for topic in [topic for topic, source in self._sources.items() if source is listing]:
-                listed = next(iter(listing.catalog.named(topic.market)), None)
-                if listed is not None and listed != topic.instrument:
-                    self._define(topic, listed)
-                if listed is not None and listed.state != "ended":
-                    self._missing.discard(topic)
-                    self._watch_expiry(topic)
-                elif listed is None and not (listing.lists_all or self._has_expired(topic)):
-                    continue
-                elif listed is None and not (topic in self._missing or self._has_expired(topic)):
-                    # Ending is for good, and a list can be short for a moment: look once more.
-                    self._missing.add(topic)
-                    listing.reload(RECHECK_S_MIN / 2)
-                elif supervisor := self._supervisor_of(topic):
-                    supervisor.end(topic, ("delisted", "the venue no longer lists it"))
+    def _take_list(self, listing: Listing) -> None:
+        self._markets.take_list(listing)
         self._on_listing()
+
+
+def _retry_unknown(diagnose: Diagnose, status: int, body: bytes) -> Rejection | None:
+    rejection = diagnose(status, body)
+    if rejection is not None and rejection.retry and rejection.reason == "refused":
+        return attrs.evolve(rejection, reason="unreachable")
+    return rejection
 
 
 def _diagnose_safely(venue: str, diagnose: Diagnose, status: int, body: bytes) -> Rejection | None:

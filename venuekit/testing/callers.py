@@ -40,6 +40,15 @@ class _Caller:
     def time_ms(self) -> int:
         return self._exchange.time_ms()
 
+    @property
+    def in_maintenance(self) -> bool:
+        return self._exchange.publisher.in_maintenance
+
+    @property
+    def maintenance_ms(self) -> tuple[int, int] | None:
+        """When the latest maintenance began and when it ends, or None if there has been none."""
+        return self._exchange.maintenance_ms
+
     def instruments(self, segment: str | None = None) -> list[Instrument]:
         listed = map(self._exchange.listed, self._exchange.listings)
         return [instrument for instrument in listed if instrument and instrument.segment == segment]
@@ -90,8 +99,7 @@ class Call(_Caller):
         With `mid_update`, every other one on average falls inside the stream's next update.
         """
         name, exchange = market.instrument.market, self._exchange
-        moving = name not in exchange.publisher.paused and market.is_trading
-        if mid_update and moving and market.dice.random() < 0.5:
+        if mid_update and exchange.publisher.is_moving(market) and market.dice.random() < 0.5:
             market.move()
         self._delay_s = exchange.snapshot_delays_s.pop(name, 0)
         if name in exchange.stale_snapshots:

@@ -73,6 +73,9 @@ class Exchange:
         self.state: dict[str, Any] = {}
         self.snapshot_delays_s: dict[str, float] = {}
         self.stale_snapshots: set[str] = set()
+        # When the latest maintenance began, and when it ends, in the venue's milliseconds.
+        self.maintenance_ms: tuple[int, int] | None = None
+        self._maintenance_timer = trio.CancelScope()
         self.access = Access(self.dice("access"))
         self.requests: deque[LoggedRequest] = deque(maxlen=_REQUESTS_MAX)
         self.listings: dict[str, Listing] = {}
@@ -101,7 +104,38 @@ class Exchange:
     def listed(self, name: str) -> Instrument | None:
         """A market's definition now, or None once it has ended."""
         instrument = (self._markets.get(name) or self.listings[name]).instrument
+        if self.publisher.in_maintenance and not self.venue.has_system_status:
+            state = "halted" if instrument.state == "trading" else instrument.state
+            instrument = attrs.evolve(instrument, state=state)
         return instrument if is_listed(instrument, self.time_ms) else None
+
+    def announce_market(self, name: str) -> None:
+        instrument = self.listed(name) or attrs.evolve(self.market(name).instrument, state="ended")
+        for websocket in [*self.websockets.values()]:
+            if websocket.socket.announce_market is not None:
+                websocket.socket.announce_market(websocket.client, instrument)
+
+    def begin_maintenance(self, for_s: float) -> None:
+        self.maintenance_ms = self.time_ms(), self.time_ms() + round(for_s * 1000)
+        self._maintenance_timer.deadline = trio.current_time() + for_s
+        self._set_maintenance(True)
+
+    async def end_maintenance_on_time(self) -> None:
+        while True:
+            with self._maintenance_timer:
+                await trio.sleep_forever()
+            self._maintenance_timer = trio.CancelScope()
+            self._set_maintenance(False)
+
+    def _set_maintenance(self, ongoing: bool) -> None:
+        self.publisher.in_maintenance = ongoing
+        self.publisher.stir()
+        for websocket in [*self.websockets.values()]:
+            if websocket.socket.announce_maintenance is not None:
+                websocket.socket.announce_maintenance(websocket.client)
+        if not self.venue.has_system_status:
+            for name in self.listings:
+                self.announce_market(name)
 
     def market(self, name: str) -> SimulatedMarket:
         """A market is made when first asked for, so that unused ones cost nothing."""

@@ -129,6 +129,7 @@ class Publisher:
     def __init__(self, updates_per_s: float, clock: WorldClock) -> None:
         self.clock = clock
         self.paused: set[str] = set()
+        self.in_maintenance = False
         self.muted: set[str] = set()
         self.delays: dict[str, Ramp] = {}
         self.mishaps: dict[str, list[Mishap]] = {}
@@ -165,6 +166,10 @@ class Publisher:
         now_s = self.clock.now_s()
         for audience in self.audiences(market):
             audience.publish(now_s)
+
+    def is_moving(self, market: SimulatedMarket) -> bool:
+        held = self.in_maintenance or market.instrument.market in self.paused
+        return market.is_trading and not held
 
     def stir(self) -> None:
         """Say that a market may have to move again, or that something new will fall due."""
@@ -214,7 +219,7 @@ class Publisher:
         moved = False
         for market, by_key in [*self._watched.items()]:
             name, audiences = market.instrument.market, [*by_key.values()]
-            if name not in self.paused and market.is_trading:
+            if self.is_moving(market):
                 market.move()
                 moved = True
             if name in self.mishaps:

@@ -75,6 +75,7 @@ async def open_simulator(
         async with open_nursery() as nursery:
             for exchange in exchanges.values():
                 nursery.start_soon(exchange.publisher.run)
+                nursery.start_soon(exchange.end_maintenance_on_time)
             if in_memory:
                 # A name that never resolves, so that a client which misses `network` fails.
                 endpoints = {name: f"http://{name}.invalid" for name in exchanges}

@@ -150,7 +150,7 @@ class Simulator:
         tick_size: Decimal | str | None = None,
         state: InstrumentState | None = None,
     ) -> None:
-        """Split a market's tick, or set its state. Only the venue's list tells of it.
+        """Split a market's tick, or set its state. The venue lists it, and sends any notice.
 
         A "halted" market stands still. An "ended" one also leaves the list, and is unknown to
         new requests.
@@ -168,7 +168,16 @@ class Simulator:
                 f"`tick_size` must be a number such as '0.001', not {excerpt(tick_size, 60)!r}."
             ) from None
         simulated.redefine(instrument)
+        exchange.announce_market(instrument.market)
         exchange.publisher.stir()
+
+    def maintenance(self, venue: str, for_s: float) -> None:
+        """Stop all of a venue's markets for a while, with the notices that the venue gives.
+
+        Connections stay open, and the frozen books are still served.
+        """
+        _check_duration("for_s", for_s)
+        self._exchange(venue).begin_maintenance(for_s)
 
     def list_asset(self, venue: str, base: str) -> tuple[str, ...]:
         """List a new asset once in each segment, and give the names of its markets."""

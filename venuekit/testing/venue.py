@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 import attrs
 import msgspec
 
+from venuekit.model.instruments import Instrument
 from venuekit.testing.listing import Listing
 from venuekit.testing.quotas import Quota
 from venuekit.testing.topics import Frame
@@ -62,6 +63,8 @@ class Socket:
         greet: Runs once the connection is open.
         warn: Sends the venue's notice that it will soon close the connection.
         wrap: Turns each outgoing message into a binary frame, as `gzip.compress` does.
+        announce_market: Sends the venue's notice that a market's definition or state has changed.
+        announce_maintenance: Sends the venue's notice that maintenance has begun or ended.
     """
 
     receive: Callable[["Client", str], None]
@@ -70,6 +73,8 @@ class Socket:
     greet: Callable[["Client"], None] | None = None
     warn: Callable[["Client"], None] | None = None
     wrap: Callable[[bytes], bytes] | None = None
+    announce_market: Callable[["Client", Instrument], None] | None = None
+    announce_maintenance: Callable[["Client"], None] | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -77,7 +82,8 @@ class SimulatedVenue:
     """A simulated venue. Publish it in the entry-point group `venuekit.simulators`.
 
     `rest` and `sockets` are by path, and a path that ends in `/*` takes any last part.
-    `extra_listings` lists a made-up asset once in each segment.
+    `extra_listings` lists a made-up asset once in each segment. A venue without `has_system_status`
+    tells of maintenance by listing every market as halted.
     """
 
     name: str
@@ -85,6 +91,7 @@ class SimulatedVenue:
     rest: Mapping[str, Callable[["Call"], Response]] = attrs.field(hash=False)
     sockets: Mapping[str, Socket] = attrs.field(hash=False)
     extra_listings: Callable[[str], Iterable[Listing]] | None = None
+    has_system_status: bool = False
 
 
 def read_json(text: str | bytes, shape: type[Shape]) -> Shape | None:

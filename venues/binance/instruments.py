@@ -18,8 +18,11 @@ NS_PER_MS = 1_000_000
 REST_ROOTS = {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}
 
 # A spot pair is in BREAK both when paused and when delisted, so it never counts as ended.
+# A contract that is about to be delivered or settled still takes orders that reduce a position.
 _STATES: dict[str, Literal["trading", "ended"]] = {
     "TRADING": "trading",
+    "PRE_DELIVERING": "trading",
+    "PRE_SETTLE": "trading",
     "DELIVERING": "ended",
     "DELIVERED": "ended",
     "SETTLING": "ended",
@@ -50,6 +53,11 @@ class _Row(Struct, rename="camel"):
 
 class _Listing(Struct):
     symbols: list[Raw]
+
+
+def read_state(status: str) -> Literal["trading", "halted", "ended"]:
+    """A status that we do not know is a halt. No status at all says nothing against trading."""
+    return _STATES.get(status or "TRADING", "halted")
 
 
 def listings(segment: SegmentName, name: MarketName | None) -> tuple[Request, ...]:
@@ -109,5 +117,5 @@ def _instrument(segment: SegmentName, row: _Row) -> Instrument | None:
         min_size=sizes.min_qty,
         max_size=sizes.max_qty,
         expiry_ns=row.delivery_date * NS_PER_MS if kind == "future" else None,
-        state=_STATES.get(row.contract_status or row.status, "halted"),
+        state=read_state(row.contract_status or row.status),
     )

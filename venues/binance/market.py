@@ -48,6 +48,7 @@ from venues.binance.instruments import (
     decode_instruments,
     listings,
 )
+from venues.binance.notices import FUTURES_NOTICES
 
 Data = TypeVar("Data")
 
@@ -58,6 +59,9 @@ _SPOT_WEIGHTS = {100: 5, 500: 25, 1000: 50, 5000: 250}
 _FUTURES_WEIGHTS = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
 _TOO_MANY_REQUESTS = -1003
 _SERVER_TROUBLE = (-1000, -1001, -1006, -1007, -1008, -1016)
+# Documented: the codes that say that a request is wrong in itself. Any other may pass.
+_BAD_REST_REQUEST = (*range(-1199, -1099), -1002, -1021, -1022, -2014, -2015, -4021)
+_BAD_STREAM_REQUEST = (0, 1, 2, 3, -1121)
 
 
 class _Snapshot(Struct):
@@ -113,7 +117,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return None
     if error.code == _TOO_MANY_REQUESTS:
         return Rejection("rate_limited", str(error), pause_s=60)
-    return Rejection("unreachable" if error.code in _SERVER_TROUBLE else "refused", str(error))
+    if error.code in _SERVER_TROUBLE:
+        return Rejection("unreachable", str(error))
+    return Rejection("refused", str(error), retry=error.code not in _BAD_REST_REQUEST)
 
 
 # The stream
@@ -289,7 +295,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     # The flat form of an error is documented, and the nested one reported. Neither names a stream.
     error = reply.error if reply.code is None else _Error(reply.code, reply.msg)
     if error is not None:
-        retry = error.code in (_TOO_MANY_REQUESTS, *_SERVER_TROUBLE) or _PASSING.search(error.msg)
+        retry = error.code not in _BAD_STREAM_REQUEST or _PASSING.search(error.msg)
         return (Refused(request_id, str(error), retry=bool(retry)),)
     # Reported: a stream that does not exist is accepted too, and then stays silent.
     return (Accepted(request_id),) if reply.result is None else ()
@@ -434,11 +440,13 @@ def _segment(name: SegmentName) -> Segment:
             decode_clock=_decode_clock,
         ),
         pace=_pace,
+        notices=None if spot else FUTURES_NOTICES,
         positive_prices=True,
         limits=Limits(
             topics_per_request=200,
             request_bytes_max=4000,
-            topics_per_connection=1024,
+            # Documented: 1,024. Futures keep one for their notices.
+            topics_per_connection=1024 if spot else 1023,
             # Documented: 5 a second on spot and 10 on futures. Two are left for a ping and a pong.
             requests=Rate(3 if spot else 8, 1),
             connects=Rate(300, 300),

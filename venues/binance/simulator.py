@@ -281,6 +281,18 @@ def _warn(client: Client) -> None:
         client.send({"stream": "!serverShutdown", "data": notice} if combined else notice)
 
 
+def _announce_market(client: Client, instrument: Instrument) -> None:
+    segment = "usdm" if client.path.startswith("/market/") else "coinm"
+    if client.path.startswith("/public/") or instrument.segment != segment:
+        return
+    if "!contractInfo" in client.state.get("streams", ()):
+        row = _row(instrument)
+        names = {**_names(instrument), "ct": row["contractType"], "dt": row["deliveryDate"]}
+        data = {"e": "contractInfo", "E": client.time_ms, **names, "cs": _status(instrument)}
+        combined = client.path.endswith("/stream")
+        client.send({"stream": "!contractInfo", "data": data} if combined else data)
+
+
 class _Command(msgspec.Struct):
     method: str
     params: list[str] = []
@@ -344,11 +356,15 @@ def _depth(segment: str, call: Call) -> Response:
     return _weighed(call, segment, weight or 1, answer)
 
 
+def _status(instrument: Instrument) -> str:
+    halted = "BREAK" if instrument.segment == "spot" else "TRADING_HALT"
+    return {"trading": "TRADING", "halted": halted, "ended": "SETTLING"}[instrument.state]
+
+
 def _row(instrument: Instrument) -> dict[str, Any]:
     tick, lot = _number(instrument, instrument.tick_size), _number(instrument, instrument.lot_size)
     row: dict[str, Any] = {"symbol": instrument.native}
-    halted = "BREAK" if instrument.segment == "spot" else "PENDING_TRADING"
-    status = "TRADING" if instrument.state == "trading" else halted
+    status = _status(instrument)
     if instrument.segment != "spot":
         dated = instrument.kind == "future"
         row["pair"] = instrument.base + instrument.quote
@@ -429,6 +445,7 @@ SIMULATED = SimulatedVenue(
             receive=_receive,
             greet=_greet,
             warn=_warn,
+            announce_market=_announce_market,
             rules=_FUTURES_RULES if route else _SPOT_RULES,
         )
         for route in ("", "/public", "/market")

@@ -38,6 +38,7 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues.bybit.notices import system_status
 
 Category: TypeAlias = Literal["spot", "linear", "inverse"]
 
@@ -135,6 +136,8 @@ def _state(row: _Row) -> Literal["trading", "halted", "ended"]:
     phase = row.pre_listing_info and row.pre_listing_info.cur_auction_phase
     if row.status == "PreLaunch" and phase == "ContinuousTrading":
         return "trading"
+    if not row.status:
+        raise ValueError("no status")
     return _STATES.get(row.status, "halted")
 
 
@@ -171,6 +174,10 @@ def decode_clock(body: bytes) -> int:
 # REST errors: https://bybit-exchange.github.io/docs/v5/error
 
 
+# The codes that say that a request is wrong in itself. Any other may pass.
+_BAD_REST_REQUEST = (10001, 10002, 10003, 10004, 10005, 10010, 10017, 10029)
+
+
 class _Outcome(Struct, rename="camel"):
     ret_code: int
     ret_msg: str = ""
@@ -199,7 +206,7 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
             return Rejection("blocked", detail)
         case 10000 | 10016:
             return Rejection("unreachable", detail)
-    return Rejection("refused", detail)
+    return Rejection("refused", detail, retry=outcome.ret_code not in _BAD_REST_REQUEST)
 
 
 # The stream
@@ -276,7 +283,8 @@ _read_ticker = msgspec.json.Decoder(_TickerFrame).decode
 _read_levels = msgspec.json.Decoder(list[Level]).decode
 
 _OUR_TOPIC = re.compile(r"(?:orderbook\.\d+|publicTrade|tickers)\.[^\s,\]\"']+")
-_PASSING = re.compile(r"already subscribed|too many|frequen|rate limit|internal|busy", re.I)
+# The refusals that are known to be final. Any other may pass.
+_FINAL = re.compile(r"handler not found|invalid (symbol|topic|op)|args size", re.I)
 
 
 @lru_cache(maxsize=8192)
@@ -337,7 +345,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     # Observed: a refusal has no code. Reported: one bad topic fails the whole request.
     detail = reply.ret_msg or "no reason given"
     culprits = tuple(_OUR_TOPIC.findall(detail))
-    return (Refused(request_id, detail, culprits, retry=bool(_PASSING.search(detail))),)
+    return (Refused(request_id, detail, culprits, retry=not _FINAL.search(detail)),)
 
 
 def _best(levels: Raw) -> Level | None:
@@ -454,6 +462,7 @@ def _segment(category: Category) -> Segment:
             catch_up_s=4,
         ),
         pace=_pace,
+        system_status=system_status(category),
         positive_prices=True,
         limits=Limits(
             topics_per_request=10 if category == "spot" else 100,

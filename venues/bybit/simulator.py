@@ -283,7 +283,10 @@ def _row(instrument: Instrument) -> dict[str, object]:
     lot, most = f"{instrument.lot_size:f}", "90000000000000"
     row: dict[str, object] = {
         "symbol": instrument.native,
-        "status": _status(instrument),
+        # Bybit documents no status for a halt, so this one stands for any that is unknown.
+        "status": "Settling"
+        if _status(instrument) == "Trading" and instrument.state == "halted"
+        else _status(instrument),
         "baseCoin": instrument.base,
         "quoteCoin": instrument.quote,
         "priceFilter": {"tickSize": f"{instrument.tick_size:f}"},
@@ -332,6 +335,24 @@ def _orderbook(call: Call) -> dict[str, object] | str:
     return _book_data(market.instrument, book) | {"ts": book.time_ms, "cts": book.time_ms - 2}
 
 
+def _system_status(call: Call) -> dict[str, object]:
+    if call.maintenance_ms is None:
+        return {"list": []}
+    begin_ms, end_ms = call.maintenance_ms
+    row = {
+        "id": _uuid(begin_ms),
+        "title": "System upgrade",
+        "state": "ongoing" if call.in_maintenance else "completed",
+        "begin": str(begin_ms),
+        "end": str(end_ms),
+        "serviceTypes": [1, 2, 3, 4, 5],
+        "product": [1, 2, 3, 4],
+        "maintainType": 2,
+        "env": 1,
+    }
+    return {"list": [row]}
+
+
 def _time(call: Call) -> dict[str, object]:
     return {"timeSecond": str(call.time_ms // 1000), "timeNano": str(call.time_ms * 10**6)}
 
@@ -350,9 +371,11 @@ SIMULATED = SimulatedVenue(
         _listing("inverse", "BTC", "70000", "0.50", "2000", "1", "Z35"),
     ),
     extra_listings=_extra_listings,
+    has_system_status=True,
     rest={
         "/v5/market/instruments-info": partial(_rest, _instruments),
         "/v5/market/orderbook": partial(_rest, _orderbook),
+        "/v5/system/status": partial(_rest, _system_status),
         "/v5/market/time": partial(_rest, _time),
         **{path: partial(_rest, answer) for path, answer in account_simulator.ANSWERS.items()},
     },

@@ -39,6 +39,7 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues.deribit.notices import NOTICES, SYSTEM_STATUS
 
 Data = TypeVar("Data")
 
@@ -46,6 +47,8 @@ NS_PER_MS = 1_000_000
 
 _TOO_MANY_REQUESTS = (10028, 10066)
 _SERVER_TROUBLE = (10040, 10041, 11051, 11094, 13028, 13888, -32603)
+# Documented: the codes that say that a request is wrong in itself. Any other may pass.
+_BAD_REQUEST = (10020, 11050, 13020, 13778, -32600, -32601, -32602, -32700)
 
 # Instruments: https://docs.deribit.com/api-reference/market-data/public-get_instruments
 
@@ -105,8 +108,8 @@ def _instrument(row: _Row) -> Instrument | None:
     quote = "USD" if row.quote_currency == base else row.quote_currency
     inverse = row.instrument_type == "reversed" if row.instrument_type else quote == "USD"
     expiry_ms = row.expiration_timestamp if kind in ("future", "option") else None
-    trading = row.is_active and row.state in ("open", None)
     extra: Any = {"is_cbe_routed": True} if row.is_cbe_routed or row.is_csr else {}
+    trading = row.is_active and row.state in ("open", "", None)
     return Instrument(
         venue="deribit",
         native=row.instrument_name,
@@ -162,7 +165,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return None
     if error.code in _TOO_MANY_REQUESTS:
         return Rejection("rate_limited", str(error), pause_s=5)
-    return Rejection("unreachable" if error.code in _SERVER_TROUBLE else "refused", str(error))
+    if error.code in _SERVER_TROUBLE:
+        return Rejection("unreachable", str(error))
+    return Rejection("refused", str(error), retry=error.code not in _BAD_REQUEST)
 
 
 # The stream
@@ -338,7 +343,7 @@ def _answer(reply: _Frame) -> tuple[Message, ...]:
         return ()
     request_id = reply.id if type(reply.id) is int and reply.id > 0 else None
     if reply.error is not None:
-        retry = reply.error.code in _TOO_MANY_REQUESTS + _SERVER_TROUBLE
+        retry = reply.error.code not in _BAD_REQUEST
         return (Refused(request_id, str(reply.error), retry=retry),)
     if isinstance(reply.result, list):
         # Documented for unsubscribe, and assumed here: a bad channel is only left out.
@@ -432,6 +437,8 @@ DERIBIT = Venue(
             ),
             positive_prices=True,
             why_unserved=_why_unserved,
+            notices=NOTICES,
+            system_status=SYSTEM_STATUS,
             limits=Limits(
                 topics_per_request=500,
                 request_bytes_max=32_000,

@@ -46,6 +46,8 @@ _NEVER_MS = 32_503_708_800_000
 _REQUEST_BYTES_MAX = 32_768
 _CHANNELS_MAX = 500
 _INTERVALS_S = {"100ms": 0, "agg2": 1}
+_STATES = {"trading": "open", "halted": "halted", "ended": "archivized"}
+_NOTICES = re.compile(r"platform_state|instrument\.state\.(future|option|spot|any)\.any")
 _READS = Quota("requests", 100, 5)
 _QUOTAS = {
     "public/subscribe": Quota("subscribe requests", 10, 3),
@@ -151,7 +153,7 @@ def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> 
 def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
     stats = numbers(high=now.high, low=now.low, price_change=now.change * 100)
     figures = {
-        "state": "open",
+        "state": _STATES[instrument.state],
         "stats": stats | numbers(volume=now.base_volume, volume_usd=now.quote_volume),
         "instrument_name": instrument.native,
         **numbers(index_price=now.index, last_price=now.last.price, mark_price=now.mark),
@@ -190,15 +192,20 @@ def _topic(client: Client, name: str) -> Topic | None:
         case ("trades",) if not instrument.extra.get("is_cbe_routed"):
             return TradeTopic(name, market, partial(_trades, market, name), interval_s=every_s)
         case ("ticker",):
-            pick = partial(_figures, instrument)
-            return TickerTopic(name, market, pick, ticker, interval_s=every_s)
+            return TickerTopic(
+                name,
+                market,
+                lambda now: _figures(market.instrument, now),
+                ticker,
+                interval_s=every_s,
+            )
     return None
 
 
 def _row(instrument: Instrument) -> dict[str, object]:
     linear, option = "_" in instrument.native, instrument.kind == "option"
     row = {
-        "state": "open" if instrument.state == "trading" else "halted",
+        "state": _STATES[instrument.state],
         "is_active": instrument.state == "trading",
         "kind": "future" if instrument.kind == "perpetual" else instrument.kind,
         "instrument_name": instrument.native,
@@ -253,11 +260,28 @@ def _order_book(caller: Call | Client, params: Mapping[str, Any]) -> object:
     )
 
 
+def _platform_status(caller: Call | Client, params: Mapping[str, Any]) -> object:
+    return {"locked": "true" if caller.in_maintenance else "false", "locked_indices": []}
+
+
+def _announce_market(client: Client, instrument: Instrument) -> None:
+    data = {"timestamp": client.time_ms, "state": _STATES[instrument.state]}
+    for kind in (_row(instrument)["kind"], "any"):
+        if (name := f"instrument.state.{kind}.any") in client.state.get("notices", ()):
+            client.send(notice(name, data | {"instrument_name": instrument.native}))
+
+
+def _announce_maintenance(client: Client) -> None:
+    if "platform_state" in client.state.get("notices", ()):
+        client.send(notice("platform_state", {"maintenance": client.in_maintenance}))
+
+
 _QUERIES: dict[str, Callable[[Call | Client, Mapping[str, Any]], object]] = {
     "public/get_instruments": _instruments,
     "public/get_instrument": lambda caller, params: _row(_market(caller, params).instrument),
     "public/get_order_book": _order_book,
     "public/get_time": lambda caller, _: caller.time_ms,
+    "public/status": _platform_status,
     "public/test": lambda *_: {"version": "1.2.26"},
 }
 
@@ -309,8 +333,11 @@ def _perform(
 ) -> None:
     if method == "public/subscribe":
         # Bad channels are left out of the result with no error, and its order is not the request's.
-        topics = [topic for name in _channels(client, params) if (topic := _topic(client, name))]
-        reply(result=sorted((topic.name for topic in topics), reverse=True))
+        names = _channels(client, params)
+        topics = [topic for name in names if (topic := _topic(client, name))]
+        notices = [*filter(_NOTICES.fullmatch, names)]
+        client.state.setdefault("notices", set()).update(notices)
+        reply(result=sorted([*(topic.name for topic in topics), *notices], reverse=True))
         for topic in topics:
             client.subscribe(topic)
     elif method == "public/auth":
@@ -318,7 +345,9 @@ def _perform(
     elif method == "private/subscribe":
         reply(result=account_simulator.subscribe(client, _channels(client, params)))
     elif method == "public/unsubscribe":
-        reply(result=[name for name in _channels(client, params) if client.unsubscribe(name)])
+        names, held = _channels(client, params), client.state.setdefault("notices", set())
+        reply(result=[name for name in names if client.unsubscribe(name) or name in held])
+        held.difference_update(names)
     elif method == "public/set_heartbeat":
         interval_s = params.get("interval")
         if not isinstance(interval_s, int | float) or not 10 <= interval_s <= 10**9:
@@ -381,9 +410,17 @@ SIMULATED = SimulatedVenue(
         _listing("BTC_USDC-PERPETUAL", "65000", "0.5", "0.2", "0.0001"),
     ),
     extra_listings=_extra_listings,
+    has_system_status=True,
     rest={
         f"/api/v2/{method}": partial(_rest, method)
         for method in (*_QUERIES, *account_simulator.ANSWERS)
     },
-    sockets={"/ws/api/v2": Socket(receive=_receive, rules=Rules(connections_max=32))},
+    sockets={
+        "/ws/api/v2": Socket(
+            receive=_receive,
+            rules=Rules(connections_max=32),
+            announce_market=_announce_market,
+            announce_maintenance=_announce_maintenance,
+        )
+    },
 )

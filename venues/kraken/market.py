@@ -41,6 +41,7 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues.kraken.notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 
@@ -55,7 +56,7 @@ class _Pair(Struct):
     pair_decimals: _Decimals
     lot_decimals: _Decimals
     tick_size: Decimal
-    status: str
+    status: Annotated[str, Meta(min_length=1)]
     ordermin: Decimal | None = None
 
 
@@ -66,9 +67,7 @@ class _Pairs(Struct):
 # Reported: REST still has these codes, and v2 refuses them.
 _CODES = {"XBT": "BTC", "XDG": "DOGE"}
 _STATES: dict[str, Literal["trading", "ended"]] = {
-    "online": "trading",
-    "limit_only": "trading",
-    "reduce_only": "trading",
+    **dict.fromkeys(TAKING_ORDERS, "trading"),
     "delisted": "ended",
 }
 
@@ -125,6 +124,12 @@ class _Outcome(Struct):
         return [text for text in self.error if not text.startswith("W")]
 
 
+# The errors, of REST and of the stream, that are known to be final. Any other may pass.
+_FINAL = re.compile(
+    r"not supported|unsupported field|not in iso|invalid (argument|param)|unknown (asset|method)"
+    r"|no such|method(\(s\))? not found",
+    re.I,
+)
 _THROTTLED = re.compile(r"rate limit|too many requests|throttled", re.I)
 
 
@@ -140,8 +145,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return None
     if _THROTTLED.search(detail):
         return Rejection("rate_limited", detail, pause_s=30)
-    passing = detail.startswith(("EService:", "EGeneral:Internal"))
-    return Rejection("unreachable" if passing else "refused", detail)
+    if detail.startswith(("EService:", "EGeneral:Internal")):
+        return Rejection("unreachable", detail)
+    return Rejection("refused", detail, retry=not _FINAL.search(detail))
 
 
 # The checksum
@@ -267,7 +273,6 @@ _read_trades = msgspec.json.Decoder(list[_Trade]).decode
 _read_tickers = msgspec.json.Decoder(list[_Ticker]).decode
 
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
-_PASSING = re.compile(r"already subscribed|exceeded|rate limit|internal|unavailable|busy", re.I)
 
 
 def _decode(frame: bytes) -> Sequence[Message]:
@@ -337,7 +342,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     topics = _every_topic(symbol) if symbol else ()
     if reply.error is not None or reply.success is False:
         detail = reply.error or "no reason given"
-        return (Refused(reply.req_id, detail, topics, retry=bool(_PASSING.search(detail))),)
+        return (Refused(reply.req_id, detail, topics, retry=not _FINAL.search(detail)),)
     return (Accepted(reply.req_id, topics),) if reply.success and topics else ()
 
 
@@ -391,6 +396,8 @@ KRAKEN = Venue(
                 clock_resolution_s=1,
             ),
             positive_prices=True,
+            notices=NOTICES,
+            system_status=SYSTEM_STATUS,
             # Documented: 150 attempts in ten minutes, and one in 5 s after maintenance. Kraken
             # publishes no figure for messages or symbols, so the cautious defaults stand.
             limits=Limits(topics_per_connection=600, connects=Rate(5, 25)),

@@ -239,8 +239,16 @@ def _beat(client: Client) -> None:
         client.set_timer("heartbeat", 1, partial(_beat, client))
 
 
-def _greet(client: Client) -> None:
-    status = {"api_version": "v2", "connection_id": 2**63 + client.number, "system": "online"}
+def _system(caller: Call | Client) -> str:
+    return "maintenance" if caller.in_maintenance else "online"
+
+
+def _send_status(client: Client) -> None:
+    status = {
+        "api_version": "v2",
+        "connection_id": 2**63 + client.number,
+        "system": _system(client),
+    }
     client.send({"channel": "status", "type": "update", "data": [status | {"version": "2.0.10"}]})
 
 
@@ -268,7 +276,7 @@ def _asset_pairs(call: Call) -> object:
             "lot_decimals": instrument.extra["qty_precision"],
             "ordermin": plain(instrument.lot_size),
             "tick_size": plain(instrument.tick_size),
-            "status": "online",
+            "status": "online" if instrument.state == "trading" else "cancel_only",
         }
         for name, instrument in _pairs(call).items()
     }
@@ -289,6 +297,10 @@ def _depth(call: Call) -> object:
     return {name: {"asks": asks, "bids": bids}}
 
 
+def _system_status(call: Call) -> object:
+    return {"status": _system(call), "timestamp": f"{_moment(call.time_ms):%Y-%m-%dT%H:%M:%SZ}"}
+
+
 def _time(call: Call) -> object:
     return {"unixtime": call.time_ms // 1000, "rfc1123": format_datetime(_moment(call.time_ms))}
 
@@ -303,10 +315,16 @@ SIMULATED = SimulatedVenue(
         _listing("MOG/USD", "0.0000004", "20000000000", 10, 5),
     ),
     extra_listings=_extra_listings,
+    has_system_status=True,
     rest={
         "/0/public/AssetPairs": partial(_public, _asset_pairs),
         "/0/public/Depth": partial(_public, _depth),
+        "/0/public/SystemStatus": partial(_public, _system_status),
         "/0/public/Time": partial(_public, _time),
     },
-    sockets={"/v2": Socket(receive=_receive, greet=_greet, rules=_RULES)},
+    sockets={
+        "/v2": Socket(
+            receive=_receive, greet=_send_status, announce_maintenance=_send_status, rules=_RULES
+        )
+    },
 )

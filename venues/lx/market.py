@@ -43,7 +43,19 @@ DEPTH_MAX = 5_000
 
 CHANNELS: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
 STATES: dict[str, Literal["trading", "halted", "ended"]] = {"trading": "trading", "ended": "ended"}
-PASSING_CODES = {"VENUE_UNAVAILABLE", "TIMEOUT", "RATE_LIMITED", "UPSTREAM_LIMIT"}
+# The codes that say that a request is wrong in itself. Any other may pass.
+BAD_REQUEST_CODES = {
+    "AUTH_REQUIRED",
+    "BATCH_LIMIT",
+    "INVALID_CHANNEL",
+    "INVALID_DEPTH",
+    "INVALID_JSON",
+    "INVALID_REQUEST",
+    "INVALID_SYMBOL",
+    "REQUEST_TOO_LARGE",
+    "SUBSCRIPTION_LIMIT",
+    "UNKNOWN_TYPE",
+}
 FINAL_CODES = {"CONNECTION_LIMIT", "SLOW_CONSUMER", "PING_TIMEOUT"}
 REMEDIES = {"INVALID_DEPTH": " Lower book_levels, or raise the gateway's depth_max."}
 
@@ -299,7 +311,7 @@ def refusal(head: Head, failure: Failure) -> list[Message]:
     if head.id is None:  # It answers a ping, and is no news about any subscription.
         return []
     culprit = f"{head.channel} {failure.symbol}"
-    return [Refused(head.id, str(failure), [culprit], retry=failure.code in PASSING_CODES)]
+    return [Refused(head.id, str(failure), [culprit], retry=failure.code not in BAD_REQUEST_CODES)]
 
 
 UPDATE = (

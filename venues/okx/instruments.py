@@ -20,14 +20,18 @@ NS_PER_MS = 1_000_000
 
 _INSTRUMENTS = "/api/v5/public/instruments"
 _UNDERLYINGS = "/api/v5/public/underlying"
-_KINDS: dict[str, Literal["spot", "perpetual", "future", "option"]] = {
+KINDS: dict[str, Literal["spot", "perpetual", "future", "option"]] = {
     "SPOT": "spot",
     "SWAP": "perpetual",
     "FUTURES": "future",
     "OPTION": "option",
 }
 _RIGHTS: dict[str, Literal["call", "put"]] = {"C": "call", "P": "put"}
-_STATES: dict[str, Literal["trading", "ended"]] = {"live": "trading", "expired": "ended"}
+_STATES: dict[str, Literal["trading", "ended"]] = {
+    "live": "trading",
+    "post_only": "trading",
+    "expired": "ended",
+}
 # The thread's own context belongs to the user, who may have lowered its precision.
 _EXACT = Context(prec=40)
 
@@ -56,8 +60,15 @@ class _Listing(Struct):
     data: list[Raw]
 
 
+def read_state(state: str) -> Literal["trading", "halted", "ended"]:
+    """A state that we do not know is a halt. Raises ValueError for a blank one."""
+    if not state:
+        raise ValueError("no state")
+    return _STATES.get(state, "halted")
+
+
 def listings(name: MarketName | None) -> Iterator[Request]:
-    for inst_type, kind in _KINDS.items():
+    for inst_type, kind in KINDS.items():
         if name is not None and name.kind != kind:
             continue
         if kind != "option":
@@ -81,7 +92,7 @@ def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument | R
 
 
 def _instrument(row: _Row) -> Instrument:
-    kind = _KINDS[row.inst_type]
+    kind = KINDS[row.inst_type]
     if kind == "spot":
         base, family = row.base_ccy, row.quote_ccy
         unit_size, unit_asset = Decimal(1), base
@@ -108,7 +119,7 @@ def _instrument(row: _Row) -> Instrument:
         expiry_ns=int(row.exp_time) * NS_PER_MS if kind in ("future", "option") else None,
         strike=Decimal(row.stk) if kind == "option" else None,
         right=_RIGHTS[row.opt_type] if kind == "option" else None,
-        state=_STATES.get(row.state, "halted"),
+        state=read_state(row.state),
     )
     # The name was made from the family, and is kept.
     return instrument if quote == family else attrs.evolve(instrument, quote=quote)

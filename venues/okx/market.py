@@ -38,12 +38,26 @@ from venuekit.adapter import (
     Venue,
 )
 from venues.okx.instruments import NS_PER_MS, decode_instruments, listings
+from venues.okx.notices import NOTICES, SYSTEM_STATUS
 
 Data = TypeVar("Data")
 
 _TOO_FREQUENT = ("50011", "50040", "60014")
 _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
 _ADDRESS_BLOCKED = "50121"
+# Documented: the codes that say that a request is wrong in itself. Any other may pass.
+_BAD_REST_REQUEST = ("50014", "50015", "51000", "51001", "51014")
+_BAD_STREAM_REQUEST = (
+    "60008",
+    "60011",
+    "60012",
+    "60013",
+    "60018",
+    "64001",
+    "64002",
+    "64003",
+    "64004",
+)
 UPGRADE_COMING = "64008"
 
 # REST
@@ -78,7 +92,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return Rejection("blocked", detail)
     if code in _SERVER_TROUBLE:
         return Rejection("unreachable", detail)
-    return None if code == "0" else Rejection("refused", detail)
+    return (
+        None if code == "0" else Rejection("refused", detail, retry=code not in _BAD_REST_REQUEST)
+    )
 
 
 # The stream
@@ -101,8 +117,13 @@ def _pace(interest: Interest) -> Pace | None:
     return Pace(10, field="mark_price") if has_mark else None
 
 
+def _argument(channel: str, subject: str) -> dict[str, str]:
+    key = "instType" if channel == "instruments" else "instId"
+    return {"channel": channel, key: subject} if subject else {"channel": channel}
+
+
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
-    args = [_Arg(*topic.split(":", 1)) for topic in topics]
+    args = [_argument(*topic.split(":", 1)) for topic in topics]
     return msgspec.json.encode({"id": str(request_id), "op": op, "args": args}).decode()
 
 
@@ -268,7 +289,7 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
         return (Accepted(request_id, named),)
     if reply.event == "error":
         culprits = tuple(map(":".join, _CULPRIT.findall(reply.msg))) or named
-        retry = code in _TOO_FREQUENT + _SERVER_TROUBLE or "already subscribed" in detail.lower()
+        retry = code not in _BAD_STREAM_REQUEST or "already subscribed" in detail.lower()
         return (Refused(request_id, detail, culprits, retry),)
     # Documented: other notices leave the connection open.
     return (Closing(detail),) if reply.event == "notice" and code == UPGRADE_COMING else ()
@@ -395,6 +416,8 @@ OKX = Venue(
                 decode_clock=_decode_clock,
             ),
             pace=_pace,
+            notices=NOTICES,
+            system_status=SYSTEM_STATUS,
             positive_prices=True,
             limits=Limits(
                 topics_per_request=200,

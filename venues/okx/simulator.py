@@ -195,9 +195,15 @@ def _receive(client: Client, text: str) -> None:
     if client.spend(_OPERATIONS):
         return reply(event="error", msg="Requests too frequent.", code="60014")
     for arg in command.args:
-        channel, symbol = arg.get("channel"), arg.get("instId")
+        channel, symbol, kind = arg.get("channel"), arg.get("instId"), arg.get("instType")
         name = f"{channel}:{symbol}"
-        if command.op == "unsubscribe":
+        if channel == "status" or (channel == "instruments" and kind in TYPES.values()):
+            wanted = client.state.setdefault("notices", {})
+            wanted[channel, kind] = command.op == "subscribe"
+            reply(event=command.op, arg=arg)
+            if channel == "status":
+                _announce_maintenance(client)
+        elif command.op == "unsubscribe":
             client.unsubscribe(name)
             reply(event="unsubscribe", arg=arg)
         elif channel in ("books-l2-tbt", "books50-l2-tbt"):
@@ -209,6 +215,39 @@ def _receive(client: Client, text: str) -> None:
             why = f"Wrong URL or channel:{channel},instId:{symbol} doesn't exist."
             reply(event="error", msg=why, code="60018")
     return None
+
+
+def _announce_market(client: Client, instrument: Instrument) -> None:
+    kind = TYPES[instrument.kind]
+    if client.state.get("notices", {}).get(("instruments", kind)):
+        arg = {"channel": "instruments", "instType": kind}
+        client.send({"arg": arg, "data": [_row(instrument)]})
+
+
+def _maintenance(caller: Call | Client) -> dict[str, str]:
+    begin_ms, end_ms = caller.maintenance_ms or (0, 0)
+    return {
+        "begin": str(begin_ms),
+        "end": str(end_ms),
+        "env": "1",
+        "maintType": "2",
+        "serviceType": "5",
+        "state": "ongoing" if caller.in_maintenance else "completed",
+        "system": "unified",
+        "title": "Trading system maintenance",
+    }
+
+
+def _announce_maintenance(client: Client) -> None:
+    if client.maintenance_ms and client.state.get("notices", {}).get(("status", None)):
+        row = _maintenance(client) | {"ts": str(client.time_ms)}
+        client.send({"arg": {"channel": "status"}, "data": [row]})
+
+
+def _system_status(call: Call) -> Response:
+    if call.spend(Quota("requests for the system status", 1, 5)):
+        return error("50011", "Too Many Requests", 429)
+    return success([_maintenance(call)] if call.in_maintenance else [])
 
 
 def _warn(client: Client) -> None:
@@ -249,7 +288,7 @@ def _row(instrument: Instrument) -> dict[str, str]:
         "minSz": plain(instrument.lot_size),
         "optType": instrument.native[-1] if option else "",
         "quoteCcy": instrument.quote if spot else "",
-        "state": "live" if instrument.state == "trading" else "suspend",
+        "state": {"trading": "live", "halted": "suspend", "ended": "expired"}[instrument.state],
         "stk": plain(instrument.strike) if instrument.strike else "",
         "tickSz": plain(instrument.tick_size),
     }
@@ -309,15 +348,23 @@ SIMULATED = SimulatedVenue(
         _listing("BTC-USD-351228-70000-P", "0.25", "0.0005", "200", "1", unit="0.01"),
     ),
     extra_listings=_extra_listings,
+    has_system_status=True,
     rest={
         "/api/v5/public/instruments": partial(_limited, 20, _instruments),
         "/api/v5/public/underlying": partial(_limited, 20, _underlying),
         "/api/v5/public/time": partial(_limited, 10, _time),
         "/api/v5/market/books": partial(_limited, 40, _books),
+        "/api/v5/system/status": _system_status,
         **account_simulator.ROUTES,
     },
     sockets={
-        "/ws/v5/public": Socket(receive=_receive, warn=_warn, rules=_RULES),
+        "/ws/v5/public": Socket(
+            receive=_receive,
+            warn=_warn,
+            rules=_RULES,
+            announce_market=_announce_market,
+            announce_maintenance=_announce_maintenance,
+        ),
         "/ws/v5/private": Socket(receive=account_simulator.receive, warn=_warn, rules=_RULES),
     },
 )

@@ -1,0 +1,89 @@
+"""A connection's subscription to the venue's notices. It is optional, so it must harm nothing."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import trio
+
+from venuekit.adapter.messages import Notice
+from venuekit.adapter.venue import Interest
+from venuekit.connection.requests import Requests
+from venuekit.connection.route import Route
+from venuekit.model.log import log
+from venuekit.wire.tasks import Signal
+
+_T = TypeVar("_T")
+
+_FATAL_WITHIN_S = 2
+_AVOID_S_MIN, _AVOID_S_MAX = 600, 24 * 3600
+
+
+class NoticeBackoff:
+    """When a supervisor may ask for notices again, after a venue hung up on the request."""
+
+    def __init__(self) -> None:
+        self.until_s = -math.inf
+        self._avoid_s: float = _AVOID_S_MIN
+
+    def extend(self, now_s: float) -> None:
+        self.until_s = now_s + self._avoid_s
+        self._avoid_s = min(4 * self._avoid_s, _AVOID_S_MAX)
+
+
+class NoticeSubscriber:
+    """Asks for notices in a request of their own, once the venue has accepted one for data."""
+
+    def __init__(self, route: Route, requests: Requests, backoff: NoticeBackoff) -> None:
+        self._route = route
+        self._requests = requests
+        self._backoff = backoff
+        self._wanted: dict[str, None] = {}
+        self._asked = 0
+        self._asked_s = -math.inf
+        self._is_welcome = False
+        self._failures = 0
+        self._signal = Signal()
+
+    def add(self, interest: Interest) -> None:
+        if notices := self._route.segment.notices:
+            self._wanted |= dict.fromkeys(self._call(lambda: [*notices.topics(interest)]))
+            self._signal.notify()
+
+    def note_acceptance(self) -> None:
+        self._is_welcome = True
+        self._signal.notify()
+
+    def note_close(self) -> None:
+        now_s = trio.current_time()
+        if self._requests.awaits_optional and now_s - self._asked_s < _FATAL_WITHIN_S:
+            self._backoff.extend(now_s)
+
+    def read(self, frame: bytes) -> None:
+        segment = self._route.segment
+        if notices := segment.notices:
+            for notice in self._call(lambda: [*notices.decode(frame)]):
+                if isinstance(notice, Notice):
+                    self._route.markets.take_notice(segment.name, notice)
+
+    async def run(self) -> None:
+        while True:
+            await self._signal.wait_for(
+                lambda: self._is_welcome and len(self._wanted) > self._asked
+            )
+            await trio.sleep_until(self._backoff.until_s)
+            await self._requests.wait_until_idle()
+            names, self._asked = [*self._wanted][self._asked :], len(self._wanted)
+            self._asked_s = trio.current_time()
+            await self._requests.subscribe_optional(names)
+
+    def _call(self, function: Callable[[], Iterable[_T]]) -> Iterable[_T]:
+        try:
+            return function()
+        except Exception as error:
+            self._failures += 1
+            if self._failures.bit_count() == 1:
+                cause = type(error).__name__
+                log(logging.WARNING, "%s: a notice cannot be read (%s)", self._route, cause)
+            return ()

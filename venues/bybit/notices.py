@@ -1,0 +1,53 @@
+"""Bybit's system status: https://bybit-exchange.github.io/docs/v5/system-status
+
+It is polled, since the stream that carries it would need a connection of its own.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Literal
+
+import msgspec
+from msgspec import Raw, Struct
+
+from venuekit.adapter import Notice, Request, SystemStatus, read_rows
+
+# The other services are one way of trading while the other still works, and the private stream.
+_SERVICES = {1: "trading", 5: "market data"}
+_FUTURES, _SPOT = 1, 2
+_DEMO = "2"
+
+
+class _Maintenance(Struct, rename="camel"):
+    state: str
+    service_types: list[int]
+    product: list[int] = []
+    env: str | int = ""
+
+
+class _Result(Struct):
+    rows: list[Raw] = msgspec.field(name="list")
+
+
+class _Reply(Struct, rename="camel"):
+    ret_code: Literal[0]
+    result: _Result
+
+
+def _decode(product: int, body: bytes) -> Iterator[Notice]:
+    rows = msgspec.json.decode(body, type=_Reply).result.rows
+    return read_rows(rows, _Maintenance, partial(_notice, product))
+
+
+def _notice(product: int, row: _Maintenance) -> Notice | None:
+    services = [_SERVICES[each] for each in row.service_types if each in _SERVICES]
+    # Demo accounts use production's prices, so their own maintenance stops no market data.
+    is_ours = services and product in (row.product or [product]) and str(row.env) != _DEMO
+    if row.state != "ongoing" or not is_ours:
+        return None
+    return Notice(True, f"the venue's {services[0]} service is in maintenance")
+
+
+def system_status(category: str) -> SystemStatus:
+    decode = partial(_decode, _SPOT if category == "spot" else _FUTURES)
+    return SystemStatus(request=Request("/v5/system/status"), decode=decode, every_s=30)
