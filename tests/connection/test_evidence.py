@@ -115,3 +115,31 @@ def test_each_field_of_a_ticker_keeps_its_newest_value():
     assert all(isinstance(each, Ticker) and each.venue_ns == 70 * S for each in events)
     seen = [(each.mark_price, each.funding_rate, each.last_price) for each in events]
     assert seen == [(9, None, None), (9, 1, None), (9, 1, 6)]
+
+
+def test_once_the_venue_has_echoed_a_number_a_pong_without_one_answers_nothing():
+    link = pinged(1, 2, 3)
+    link.note_pong(1, 3.1)
+    link.note_pong(None, 3.2)
+    assert link.as_of_s == 1
+
+
+def test_after_our_own_pause_one_pong_within_the_bound_restores_trust():
+    link = pinged()
+    link.note_pause(40)
+    assert link.judge(40, heard_s=0)[0] == "stalled"
+    link.note_ping(40)
+    link.note_pong(1, 43)
+    assert link.judge(43, heard_s=43) is None
+
+
+@pytest.mark.parametrize("channel", ["quotes", "ticker"])
+def test_one_message_from_the_future_does_not_hide_the_only_one_that_follows(channel):
+    kind = QuoteSubscription if channel == "quotes" else TickerSubscription
+    subscription, events = subscribed(kind, channel)
+    for n, ahead_s in enumerate([0, 3600, 0]):
+        venue_ns, price = at(n).ns + ahead_s * S, Decimal(100 + n)
+        quote = QuoteData("AB", Level(price, Decimal(1)), None, None, venue_ns)
+        ticker = TickerData("AB", venue_ns, bid_price=price, bid_size=Decimal(1))
+        subscription.receive(quote if channel == "quotes" else ticker, *at(n))
+    assert (events[-1].bid.price, events[-1].venue_ns) == (102, at(2).ns)

@@ -88,6 +88,7 @@ class LinkEvidence:
         self._filter = LagFilter(self._lag_s_max)
         self._delay_s: float | None = None
         self._pings = 0
+        self._echoes_numbers = False
         self._pinged_s = -math.inf
         # Without the promise of a pong for each ping, a pong is taken to answer the last one.
         kept = 1 if heartbeat.every_s_min is None else UNANSWERED_PINGS_MAX
@@ -137,10 +138,17 @@ class LinkEvidence:
         return self._pings
 
     def note_pong(self, number: int | None, now_s: float) -> None:
-        """A pong with no number answers the oldest ping. One with an unknown number is ignored."""
+        """Match a pong to its ping. One with an unknown number is ignored.
+
+        A pong with no number answers the oldest ping, unless the venue is known to echo numbers.
+        """
         unanswered = self._unanswered
-        if not unanswered or not (number is None or unanswered[0][0] <= number <= self._pings):
+        if not unanswered or (number is None and self._echoes_numbers):
             return
+        if number is not None:
+            if not unanswered[0][0] <= number <= self._pings:
+                return
+            self._echoes_numbers = True
         while number is not None and unanswered[0][0] < number:
             unanswered.popleft()
         sent_s = unanswered.popleft()[1]
@@ -152,6 +160,8 @@ class LinkEvidence:
         elif sent_s > self.as_of_s:
             self.as_of_s, self._delay_s = sent_s, self.round_trip_s
             self._observe(self.round_trip_s, now_s)
+            if self._is_stalled and self.round_trip_s <= self._lag_s_max:
+                self._filter.late = False
 
     def note_message(self, received_s: float, lag_s: float, now_s: float) -> None:
         """Take a message whose own time shows that it was `lag_s` late when it was received."""
@@ -195,10 +205,13 @@ class LinkEvidence:
             self.fault = reason, self._describe(reason, now_s)
         return self.fault
 
+    @property
+    def _is_stalled(self) -> bool:
+        """Our own pause says nothing against the link, so one good reading ends that doubt."""
+        return self.fault is not None and self.fault[0] == "stalled"
+
     def _observe(self, delay_s: float, now_s: float) -> None:
-        # Our own pause says nothing against the link, so one good reading ends the doubt.
-        was_ours = self.fault is not None and self.fault[0] == "stalled"
-        self._filter.observe(delay_s, now_s, 0 if was_ours else SETTLE_S)
+        self._filter.observe(delay_s, now_s, 0 if self._is_stalled else SETTLE_S)
 
     def _cause(self, now_s: float, heard_s: float) -> Reason:
         if self._ping_gap_s is None or now_s - self._paused_s < _AFTER_PAUSE_S:

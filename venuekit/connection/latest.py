@@ -21,6 +21,9 @@ from venuekit.model.events import Level, Quote, Ticker
 from venuekit.model.log import log
 
 RESTART_AFTER_S = 1
+# A time this far ahead of our clock was wrong, if the next message agrees with our clock.
+_FUTURE_NS = 10 * 10**9
+_AGREES_NS = 2 * 10**9
 _WENT_BACK: Fault = ("gap", "the venue's ids or times went back, and have gone on from there")
 
 # Where a message stands in the venue's order: its id and its time, or 0 for what it lacks.
@@ -70,11 +73,17 @@ class _LatestOnly(Subscription):
         # Subscribing again brings a fresh value, but in an auction it would be crossed too.
         self.answered = self.value_rules.auctions and fault[0] == "crossed"
 
-    def _has_restarted(self, run: str, place: _Place, moment: Moment) -> bool:
-        """Take an older message. True if it shows that the venue has started again."""
-        since_s, first = self._older.setdefault(run, (moment.clock_s, place))
+    def _has_restarted(self, key: str, place: _Place, moment: Moment) -> bool:
+        """Take a message that is older than `_newest[key]`. True if the venue has started again."""
+        since_s, first = self._older.setdefault(key, (moment.clock_s, place))
         # Rounded, since a replay's clock is less exact than a live one.
-        if round(moment.clock_s - since_s, 3) < RESTART_AFTER_S or place <= first:
+        has_advanced = round(moment.clock_s - since_s, 3) >= RESTART_AFTER_S and place > first
+        # On a quiet market, no further message may come to correct a time in the future.
+        was_misdated = (
+            self._newest.get(key, 0) > moment.ns + _FUTURE_NS
+            and abs(place[1] - moment.ns) <= _AGREES_NS
+        )
+        if not (has_advanced or was_misdated):
             return False
         self._forget()
         if self.topic.source is self:
@@ -103,7 +112,7 @@ class QuoteSubscription(_LatestOnly):
         self._hear(ns, clock_s)
         if self._is_older(data):
             place = data.sequence or 0, data.venue_ns or 0
-            if not self._has_restarted("quote", place, Moment(ns, clock_s)):
+            if not self._has_restarted("venue_ns", place, Moment(ns, clock_s)):
                 return
         self._older.clear()
         self._show(
