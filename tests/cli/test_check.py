@@ -180,3 +180,12 @@ async def test_a_template_that_no_longer_fits_shows_in_the_count(autojump_clock)
     [slow] = await checked(attrs.evolve(okx, segments=(attrs.evolve(segment, books=books),)))
     assert fitting.compiled >= fitting.updates - 1 > 10  # The first after a snapshot is decoded.
     assert (slow.compiled, slow.updates > 10, slow.problems) == (0, True, [])
+
+
+async def test_a_channel_that_the_venue_does_not_serve_is_a_note(autojump_clock):
+    okx = find_venues().get("okx")
+    segment = attrs.evolve(
+        okx.segments[0], why_unserved=lambda x: "It has none." if x.channel == "trades" else None
+    )
+    [found] = await checked(attrs.evolve(okx, segments=(segment,)))
+    assert (found.problems, found.notes) == ([], ["trades was not tried: It has none."])

@@ -17,7 +17,7 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.remedies import with_remedy
 from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
-from venuekit.model.errors import UnknownMarket, UsageError, VenueUnavailable, excerpt
+from venuekit.model.errors import UnknownMarket, VenueUnavailable, excerpt
 from venuekit.model.events import (
     CHANNEL_OF,
     BookUpdate,
@@ -41,7 +41,6 @@ OFFSET_S_MAX = 1
 EVENTS_MAX = 500_000
 _EXAMPLES_MAX = 3
 _POLL_S = 0.05
-_COMPARED: tuple[Channel, ...] = ("book", "quotes")
 _LIQUID = ("BTC-USDT-PERP", "BTC-USD-PERP", "BTC-USDT", "BTC-USD", "BTC-USDC-PERP", "BTC-USDC")
 
 
@@ -270,13 +269,13 @@ async def _try_market(
     seen = _Observation(_paces(segment, instrument), trio.current_time())
     async with AsyncExitStack() as stack:
         for channel in segment.channels:
-            stream = feed.subscribe(instrument.market, channels=[channel], handler=seen.take)
-            try:
-                await stack.enter_async_context(stream)
-            except UsageError as error:
-                if channel in _COMPARED:
-                    raise
-                finding.notes.append(str(error))  # The venue does not offer it for this market.
+            interest = Interest(instrument, channel)
+            if why := segment.why_unserved and segment.why_unserved(interest):
+                finding.notes.append(f"{channel} was not tried: {why}")
+                continue
+            await stack.enter_async_context(
+                feed.subscribe(instrument.market, channels=[channel], handler=seen.take)
+            )
         while not seen.is_over(watch_s, trio.current_time()):  # noqa: ASYNC110
             await trio.sleep(_POLL_S)
         _judge_connections(feed, instrument, finding)

@@ -70,7 +70,7 @@ function trades(data) {
   // Trades keep arriving on a channel that is behind, so the newest one here may be old.
   const channel = data.channels.find((each) => each.channel === "trades" && each.state !== "synchronized");
   return [
-    channel && h("p.caution", badge(toneOf(channel.state), "not current"), " ", why(channel) || channel.state),
+    channel && h("p.caution", badge(toneOf(channel.state), "not current"), h("br"), h("span.faint", why(channel) || channel.state)),
     table(columns, data.trades, { none: "None since this page was opened." }),
   ];
 }

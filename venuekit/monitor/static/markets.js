@@ -20,7 +20,7 @@ function subject({ subject: market, others }) {
 
 const COLUMNS = [
   ["Market", (row) => marketLink(row.market), "name"],
-  ["State", (row) => [badge(toneOf(row.state), row.state), h("small.narrow", row.reason ?? row.troubled[0])], "state"],
+  ["State", (row) => [badge(toneOf(row.state), row.state), h("small.narrow", row.reason === "lagging" ? `lagging ${age(row.lag_s)}` : (row.reason ?? row.troubled[0]))], "state"],
   ["Reason", (row) => clipped(reason(row)), "wide spare"],
   ["Bid", (row) => best(row, "bid"), "num price"],
   ["Ask", (row) => best(row, "ask"), "num price"],
