@@ -108,7 +108,11 @@ class Route:
 
 @attrs.frozen
 class Order:
-    """What to subscribe to for one topic: the venue's own `topics`."""
+    """What to subscribe to for one topic: the venue's own `topics`.
+
+    `why_unserved` is set if the venue does not serve it, and nothing is to be sent.
+    """
 
     interest: Interest
     topics: tuple[str, ...]
+    why_unserved: str | None = None

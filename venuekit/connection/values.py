@@ -7,6 +7,8 @@ import attrs
 
 from venuekit.adapter.messages import QuoteData, TradeData
 from venuekit.book.sync import Fault
+from venuekit.model.errors import excerpt
+from venuekit.model.numbers import plain
 
 _TICKER_PRICES = (
     *("last_price", "bid_price", "ask_price", "mark_price", "index_price"),
@@ -44,7 +46,7 @@ class ValueRules:
                 return _impossible("a quote's size", level.size)
             if self.positive_prices and level.price <= 0:
                 return _impossible("a quote's price", level.price)
-        return _crossed(bid.price, ask.price) if bid and ask else None
+        return _crossed("quote", bid.price, ask.price) if bid and ask else None
 
     def clean_ticker(self, fields: dict[str, Any]) -> Fault | None:
         """Clear each impossible field, and return why the ticker cannot be shown, if it cannot.
@@ -64,12 +66,18 @@ class ValueRules:
         bid, ask = fields["bid_price"], fields["ask_price"]
         if fault or bid is None or ask is None or not (fields["bid_size"] and fields["ask_size"]):
             return fault
-        return _crossed(bid, ask)
+        return _crossed("ticker", bid, ask)
+
+
+def _shown(value: Decimal) -> str:
+    return excerpt(plain(value), 60)
 
 
 def _impossible(what: str, value: Decimal) -> Fault:
-    return "unreadable", f"{what} cannot be {value:.34g}"
+    return "unreadable", f"{what} cannot be {_shown(value)}"
 
 
-def _crossed(bid: Decimal, ask: Decimal) -> Fault | None:
-    return ("crossed", f"bid {bid:.34g}, ask {ask:.34g}") if bid >= ask else None
+def _crossed(what: str, bid: Decimal, ask: Decimal) -> Fault | None:
+    if bid < ask:
+        return None
+    return "crossed", f"a {what} has bid {_shown(bid)} and ask {_shown(ask)}"

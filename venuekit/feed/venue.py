@@ -113,7 +113,8 @@ class LiveVenue:
             )
         interest = Interest(instrument, channel, *choice)
         try:
-            return Order(interest, tuple(segment.topics(interest)))
+            why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
+            return Order(interest, tuple(segment.topics(interest)), why_unserved)
         except Exception as error:
             raise AdapterError(
                 f"The {self.name} adapter's topics raised {excerpt(repr(error))}."
@@ -126,13 +127,12 @@ class LiveVenue:
         if instrument.state == "ended":
             self._shared.announce(topic, "ended", ("delisted", "the venue no longer trades it"))
             return
-        segment = self._segments[instrument.segment]
-        if segment.why_unserved and (why := segment.why_unserved(order.interest)):
-            self._shared.announce(topic, "ended", ("refused", why))
+        if order.why_unserved:
+            self._shared.announce(topic, "ended", ("refused", order.why_unserved))
             return
         if listing := self.listings.holder(instrument.market):
             self._markets.add(topic, instrument, listing)
-        route = self._route(segment, topic.channel)
+        route = self._route(self._segments[instrument.segment], topic.channel)
         for supervisor in self.supervisors:
             same = supervisor.route.segment is route.segment and supervisor.route.url == route.url
             if same and supervisor.orders and supervisor.has_room(order):
