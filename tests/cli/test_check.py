@@ -1,4 +1,5 @@
 import socket
+from functools import partial
 
 import attrs
 import msgspec
@@ -13,7 +14,7 @@ from venuekit.adapter import QuoteData, Request, TickerData, TradeData
 from venuekit.adapter.discovery import find_venues
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.checkup import AGREEMENT_MIN, Listener, check_venue, count_agreement
-from venuekit.testing import open_simulator
+from venuekit.testing import Simulator, open_simulator
 from venuekit.wire.tasks import open_nursery
 
 VENUES = ["binance", "bybit", "deribit", "kraken", "okx"]
@@ -189,3 +190,10 @@ async def test_a_channel_that_the_venue_does_not_serve_is_a_note(autojump_clock)
     )
     [found] = await checked(attrs.evolve(okx, segments=(segment,)))
     assert (found.problems, found.notes) == ([], ["trades was not tried: It has none."])
+
+
+async def test_a_halt_fails_with_its_remedy(autojump_clock):
+    market = "okx:BTC-USDT"
+    halt = partial(Simulator.amend, market=market, state="halted")
+    [found] = await checked("okx", halt, markets=[market])
+    assert any("(halted" in each and "Name another market" in each for each in found.problems)

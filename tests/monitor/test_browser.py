@@ -17,6 +17,7 @@ from websockets.sync.client import connect
 import venuekit
 from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk
 from tests.support import require
+from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_nursery
 
 FLAGS = [
@@ -205,4 +206,22 @@ def test_a_market_that_falls_behind_shows_its_lag_and_no_prices(page):
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
         desk.do(desk.sim.delay_data, PERP, 0)
         expect(panel(page, "Ladder")).to_contain_text(PRICE)
+        leave(page)
+
+
+def test_a_halted_market_says_so(page):
+    @asynccontextmanager
+    async def open_halted():
+        async with open_simulator("okx", in_memory=True) as sim, open_nursery() as nursery:
+            sim.amend("okx:BTC-USDT", state="halted")
+            async with sim.open_feed() as feed, feed.subscribe("okx:BTC-USDT", handler=id):
+                yield SimpleNamespace(url=await nursery.start(venuekit.serve_dashboard, feed))
+                nursery.cancel_scope.cancel()
+
+    with running(open_halted) as desk:
+        page.goto(desk.url)
+        rows = panel(page, "Markets").locator("tbody tr")
+        expect(rows).to_contain_text("halted")
+        rows.get_by_role("link").click()
+        expect(panel(page, "Ladder")).to_contain_text("the venue has halted this market")
         leave(page)
