@@ -19,6 +19,7 @@ class Consumer:
         self.stream = None
         self.napping_until_s = 0
         self.heard_s = {}  # A small queue may overrun all the time, and the witness then forgets.
+        self.told_s = {}  # The true time of the last Status or Overrun of each channel.
         self._world = world
         self._capacity = dice.choice((1, 5, 50, 50_000))
         self._depth = dice.choice((None, 1, 5, world.book_levels))
@@ -65,8 +66,13 @@ class Consumer:
             self.witness.take(event)
             lost = isinstance(event, venuekit.Overrun) and self.policy in ("handler", "block")
             assert not lost, f"it lost events: {event}"
+            # An event that waited in the queue is old by the consumer's own doing.
+            if self.policy == "handler" or event.clock_s == trio.current_time():
+                self._world.timeliness.check_event(event)
         except AssertionError as untruth:
             raise AssertionError(f"For the consumer {self}, {untruth}") from None
+        if isinstance(event, venuekit.Status | venuekit.Overrun):
+            self.told_s[event.market, event.channel] = self._world.timeliness.now_s()
         for channel in self.channels:
             if self.witness.last(event.market, channel) is event:
                 self.heard_s[event.market, channel] = event.clock_s

@@ -146,8 +146,59 @@ async def lag(world, market):
     world.later(for_s, partial(world.cause, "lag", venue_of(market), 0))
 
 
+@fault(4)
+async def growing_lag(world, market):
+    await _grow_and_end(world, "lag", venue_of(market))
+
+
+@fault(3)
+async def delay_data(world, market):
+    await _grow_and_end(world, "delay_data", world.dice.choice((market, venue_of(market))))
+
+
+async def _grow_and_end(world, name, target):
+    dice = world.dice
+    delay_s, over_s = round(dice.uniform(1, 16), 3), dice.choice((0.01, 3, 10, 20))
+    world.cause(name, target, delay_s, over_s=over_s)
+    for_s = world.lasting_s(20, least_s=over_s, and_s=5 + delay_s)
+    world.later(for_s, partial(world.cause, name, target, 0, over_s=dice.choice((0, 5))))
+
+
+@fault(2)
+async def mute(world, market):
+    target = world.dice.choice((market, venue_of(market)))
+    world.cause("mute", target)
+    world.later(world.lasting_s(40), partial(world.cause, "unmute", target))
+
+
+@fault(2)
+async def cache_replies(world, market):
+    world.cause("cache_replies", venue_of(market), world.lasting_s(30))
+    world.cause("lose_update", market)
+
+
+@fault(3)
+async def pause_process(world, market):
+    # A step back of the wall clock in the same second would hide a sleep from every clock.
+    await trio.sleep_until(world.clock_stepped_s + 1)
+    world.was_paused = True
+    for_s = round(world.dice.uniform(0.5, 20), 3)
+    world.cause("pause_process", for_s, asleep=world.dice.random() < 0.4)
+    if world.dice.random() < 0.5:
+        world.timeliness.check_calls_on_waking()
+    world.timeliness.note_waking()
+
+
+@fault(1.5)
+async def step_venue_clock(world, market):
+    world.cause(
+        "step_venue_clock", venue_of(market), world.dice.choice((-3600, -7, -2, 2, 7, 3600))
+    )
+
+
 @fault(1)
 async def step_clock(world, market):
+    world.clock_stepped_s = trio.current_time()
     world.cause("step_clock", world.dice.choice((-3600, -5, 5, 3600)))
 
 

@@ -3,6 +3,7 @@
 What must hold:
 
 - No consumer receives anything untrue, as far as the venue's check can see.
+- Whatever reads as synchronized was true no longer ago than its bound. See `timeliness`.
 - Once the faults stop, every channel delivers again and comes to rest on the truth, or has ended
   if its market has.
 - No limit or heartbeat rule of a venue is broken.
@@ -21,6 +22,7 @@ import trio
 import venuekit
 from tests.soak.consumer import Consumer
 from tests.soak.faults import FAULTS, venue_of
+from tests.soak.timeliness import Timeliness
 from venuekit.adapter.discovery import find_venues
 from venuekit.model.events import CHANNELS
 from venuekit.testing import open_simulator
@@ -34,6 +36,8 @@ VENUES = ("binance", "bybit", "deribit", "kraken", "okx")
 # A list is refreshed every 15 minutes, and must lack a market twice before that has ended.
 PATIENCE_S = 1500
 EXIT_S_MAX = 3
+# A process that does not run cannot keep these rules.
+HEARTBEAT_RULES = ("no public/test", "no pong", "with no heartbeat")
 
 
 @attrs.define
@@ -53,9 +57,9 @@ class Outcome:
         )
 
 
-def simulate(seed, adapters=()):
-    """`adapters` replace the built-in ones of the same names."""
-    world = World(seed, adapters)
+def simulate(seed, adapters=(), **feed_options):
+    """`adapters` replace the built-in ones of the same names, and `feed_options` the drawn ones."""
+    world = World(seed, adapters, feed_options)
     try:
         run_seeded(world.run, seed)
     except Exception as error:
@@ -81,7 +85,8 @@ def tasks_under(task):
 
 
 class World:
-    def __init__(self, seed, adapters):
+    def __init__(self, seed, adapters, feed_options=None):
+        self.sampling_dice = Random(f"sampling {seed}")
         self.dice = dice = Random(seed)
         self.outcome = Outcome(seed)
         self.hash = hashlib.sha256()
@@ -91,6 +96,12 @@ class World:
         self.deep = dice.random() < 0.08  # Shallow books cost less, but fit in any snapshot.
         self.crowded = not self.deep and dice.random() < 0.02  # More than a request can hold.
         self.book_levels = dice.choice((10, 20))
+        self.updates_per_s = 0.25 if self.crowded else dice.choice((0.5, 1, 1, 2, 4))
+        self.lag_s_max = dice.choice((2, 5, 5, 5))
+        self.feed_options = {"lag_s_max": self.lag_s_max, **(feed_options or {})}
+        self.patience_s = 0  # The longer that recovery takes, the less often it is looked at.
+        self.was_paused = False
+        self.clock_stepped_s = -1
         self.consumers = []
         self.delisted = set()
         self.doubtful = set()  # Markets that the feed's list may rightly lack.
@@ -104,15 +115,17 @@ class World:
             *(venue if self.deep else with_levels(venue, 30) for venue in venues),
             seed=self.outcome.seed,
             in_memory=True,
-            updates_per_s=0.25 if self.crowded else self.dice.choice((0.5, 1, 1, 2, 4)),
+            updates_per_s=self.updates_per_s,
             extra_markets=15 * self.crowded,
             history=100_000,
         ) as self.sim:
             count = 18 if self.crowded else self.dice.randint(1, 3)
             self.markets = self.dice.sample(self.sim.markets, count)
             self.outcome.seen.update(map(venue_of, self.markets))
+            self.timeliness = Timeliness(self)
+            self.tell(f"lag_s_max={self.lag_s_max}, updates_per_s={self.updates_per_s}")
             async with self.sim.open_feed(
-                venues=self.adapters, book_levels=self.book_levels
+                venues=self.adapters, book_levels=self.book_levels, **self.feed_options
             ) as self.feed:
                 await self._live()
                 left_s = trio.current_time()
@@ -121,12 +134,15 @@ class World:
             await trio.sleep(10)
             for name in self.names:
                 assert not self.sim._exchange(name).websockets, f"A connection to {name} is left."
-            assert not self.sim.violations, f"A rule was broken: {self.sim.violations[0]}"
+            for violation in self.sim.violations:
+                excused = self.was_paused and any(rule in violation for rule in HEARTBEAT_RULES)
+                assert excused, f"A rule was broken: {violation}"
         strays = tasks_under(trio.lowlevel.current_root_task()) - before
         assert not strays, f"Tasks outlive the block: {strays}"
 
     async def _live(self):
         async with open_nursery() as self._nursery:
+            self._nursery.start_soon(self.timeliness.run)
             for _ in range(self.dice.randint(1, 2)):
                 await self.start_consumer()
             await self._suffer(self.dice.randint(3, 14))
@@ -178,9 +194,11 @@ class World:
                 complaint(each, *topic) for each in self.consumers for topic in each.topics
             )
             if (first := next(filter(None, complaints), None)) is None:
+                self.patience_s = 0
                 return
             waited_s = trio.current_time() - began_s
             assert waited_s < PATIENCE_S, f"{PATIENCE_S} s after the last fault, {first}."
+            self.patience_s = max(0, waited_s / 10 - 3)
             await trio.sleep(max(0.5, waited_s / 10))
 
     # For faults and consumers.
@@ -200,7 +218,14 @@ class World:
     def cause(self, name, *arguments, **options):
         shown = [*map(repr, arguments), *(f"{key}={value!r}" for key, value in options.items())]
         self.tell(f"sim.{name}({', '.join(shown)})")
-        return getattr(self.sim, name)(*arguments, **options)
+        result = getattr(self.sim, name)(*arguments, **options)
+        for market in self.markets:
+            self.timeliness.note_trouble(market)
+        return result
+
+    def segment(self, instrument):
+        venue = next(each for each in self.adapters if each.name == instrument.venue)
+        return next(each for each in venue.segments if each.name == instrument.segment)
 
     def later(self, delay_s, action):
         async def wait():
@@ -212,9 +237,9 @@ class World:
     def duration_s(self, most_s):
         return round(most_s * self.dice.random() ** 2, 3)
 
-    def lasting_s(self, most_s, and_s=0):
+    def lasting_s(self, most_s, and_s=0, least_s=0):
         """A duration for a fault, which has not stopped until that is over."""
-        for_s = self.duration_s(most_s)
+        for_s = least_s + self.duration_s(most_s)
         self._calm_s = max(self._calm_s, trio.current_time() + for_s + and_s)
         return for_s
 

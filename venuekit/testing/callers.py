@@ -100,7 +100,7 @@ class Call(_Caller):
         """
         name, exchange = market.instrument.market, self._exchange
         if mid_update and exchange.publisher.is_moving(market) and market.dice.random() < 0.5:
-            market.move()
+            market.move_early(exchange.publisher.next_tick_s)
         self._delay_s = exchange.snapshot_delays_s.pop(name, 0)
         if name in exchange.stale_snapshots:
             exchange.stale_snapshots.remove(name)

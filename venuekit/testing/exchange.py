@@ -141,7 +141,11 @@ class Exchange:
         """A market is made when first asked for, so that unused ones cost nothing."""
         if name not in self._markets:
             self._markets[name] = SimulatedMarket(
-                self.listings[name], self.dice(name), self.time_ms, self._history
+                self.listings[name],
+                self.dice(name),
+                self.time_ms,
+                self._history,
+                self.settings.clock.now_s,
             )
         return self._markets[name]
 

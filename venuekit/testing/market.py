@@ -54,12 +54,13 @@ class Ladder:
 
 
 class Move:
-    """One step of a market: its id, and each key that it touched with the lots there before."""
+    """One step of a market: its id, its true time, and each key it touched with the lots before."""
 
-    __slots__ = ("next", "restart", "sequence", "undo")
+    __slots__ = ("at_s", "next", "restart", "sequence", "undo")
 
-    def __init__(self, sequence: int, restart: bool = False) -> None:
+    def __init__(self, sequence: int, at_s: float, restart: bool = False) -> None:
         self.sequence = sequence
+        self.at_s = at_s
         self.restart = restart
         self.undo = array("q")
         self.next: Move | None = None
@@ -78,12 +79,18 @@ class SimulatedMarket:
     """One market. Venues read `instrument`, `snapshot()` and `summary()`."""
 
     def __init__(
-        self, listing: Listing, dice: Random, time_ms: Callable[[], int], history: int
+        self,
+        listing: Listing,
+        dice: Random,
+        time_ms: Callable[[], int],
+        history: int,
+        now_s: Callable[[], float] = float,
     ) -> None:
         self.listing = listing
         self.instrument = listing.instrument
         self.dice = dice
         self.time_ms = time_ms
+        self._now_s = now_s
         self._tick = _FIRST_TICK
         self._anchor = self._tick * int(QUOTIENT.divide(listing.price, self.instrument.tick_size))
         self._lots_typical = int(QUOTIENT.divide(listing.size, self.instrument.lot_size))
@@ -91,10 +98,11 @@ class SimulatedMarket:
         self.bids = self._fill(-self._anchor)
         self.asks = self._fill(self._anchor + self._tick)
         self._best = [next(ladder.best(1)) for ladder in (self.bids, self.asks)]
-        self._auction_key = self._auction_until_ms = 0
-        self.latest = Move(dice.randrange(10**6, 10**9))
+        self._auction_key, self._auction_until_s = 0, 0.0
+        self.latest = Move(dice.randrange(10**6, 10**9), now_s())
         self._moves = deque([self.latest], maxlen=history)
         self.trades: deque[TrueTrade] = deque(maxlen=history)
+        self.traded_s: deque[float] = deque(maxlen=history)  # The true time of each trade.
         self.trade_number = dice.randrange(10**6, 10**9)
         self._last = (self._anchor, self._lots_typical)
         self._high = self._low = self._anchor
@@ -124,10 +132,16 @@ class SimulatedMarket:
             )
         self.instrument, self._tick = instrument, int(tick)
 
+    def move_early(self, due_s: float) -> None:
+        """Take now a step that counts as made at `due_s`, when the streams will tell of it."""
+        now_s, self._now_s = self._now_s, lambda: due_s
+        self.move()
+        self._now_s = now_s
+
     def move(self, *, restart: bool = False) -> None:
         """Take one step. With `restart`, its id is 1."""
         move = self._begin(restart)
-        if self._auction_key and self.time_ms() < self._auction_until_ms:
+        if self._auction_key and self._now_s() < self._auction_until_s:
             self.bids.set(self._auction_key, self.bids.get(self._auction_key) + 1, move.undo)
         else:
             self._recover(move.undo)
@@ -147,7 +161,7 @@ class SimulatedMarket:
         undo = self._begin().undo
         self._recover(undo)
         self._auction_key = -self.asks.keys[0] - self._tick
-        self._auction_until_ms = self.time_ms() + for_ms
+        self._auction_until_s = self._now_s() + for_ms / 1000
         self.bids.set(self._auction_key, self._draw_lots(), undo)
 
     def trade_hidden(self) -> None:
@@ -159,7 +173,8 @@ class SimulatedMarket:
             self._best = [(side.keys[0], side.lots[0]) for side in (self.bids, self.asks)]
         steps = self.listing.sequence_steps
         step = steps[int(self.dice.random() * len(steps))]
-        move = self.latest.next = Move(1 if restart else self.latest.sequence + step, restart)
+        sequence = 1 if restart else self.latest.sequence + step
+        move = self.latest.next = Move(sequence, self._now_s(), restart)
         self.latest = move
         self._moves.append(move)
         return move
@@ -214,6 +229,7 @@ class SimulatedMarket:
         self._volume_lots += lots
         number = self.trade_number = self.trade_number + 1
         trade_id, ((price, size),) = self.listing.trade_id(number), self.levels([(key, lots)])
+        self.traded_s.append(self._now_s())
         self.trades.append(
             TrueTrade(trade_id, number, price, size, side, self.latest.sequence, self.time_ms())
         )
@@ -267,6 +283,11 @@ class SimulatedMarket:
                 bids, asks = self._undo(self.bids, then, depth), self._undo(self.asks, then, depth)
                 yield TrueBook(move.sequence, bids, asks)
             then.update(reversed([*move.touched()]))
+
+    def past(self, depth: int | None) -> Iterator[tuple[float, TrueBook]]:
+        """Every remembered book with the true time at which it began, newest first."""
+        times_s = (move.at_s for move in reversed(self._moves))
+        return zip(times_s, self.books(None, depth), strict=True)
 
     def stale_snapshot(self, depth: int | None, moves: int) -> BookMessage:
         """The book of that many moves ago, or else the oldest that is remembered."""

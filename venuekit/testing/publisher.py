@@ -184,12 +184,12 @@ class Publisher:
         if not self._watched:
             return math.inf
         audiences = (each for by_key in self._watched.values() for each in by_key.values())
-        return min(self._tick_s(), min(audience.due_s for audience in audiences))
+        return min(self.next_tick_s, min(audience.due_s for audience in audiences))
 
     def step(self) -> None:
         """Take the next tick if it is due, and send whatever else is due."""
         now_s, rate = self.clock.now_s(), self._updates_per_s
-        if now_s >= self._tick_s() - _DUST_S:
+        if now_s >= self.next_tick_s - _DUST_S:
             self._last_tick, self._moving = self._next_tick, self._tick(now_s)
             if self._moving:
                 # Up to a second of ticks that a busy machine missed is made up.
@@ -209,7 +209,8 @@ class Publisher:
             if waiting.cancelled_caught:
                 self.step()
 
-    def _tick_s(self) -> float:
+    @property
+    def next_tick_s(self) -> float:
         return self._origin_s + (self._next_tick + _PHASE) / self._updates_per_s
 
     def _last_tick_due(self) -> int:

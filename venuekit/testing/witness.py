@@ -22,6 +22,7 @@ from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.simulator import Simulator
 
 _TIME_ERROR_NS_MAX = 86_400 * 10**9
+_WITHHELD = ("lagging", "silent", "stalled", "halted")
 
 
 class Witness:
@@ -75,6 +76,12 @@ def describe(status: Status) -> str:
     return f"{status.state} ({status.reason}: {status.detail})" if status.reason else status.state
 
 
+def _delivers(status: Status) -> bool:
+    """A late trade is still true and must not be lost, so trades come even while withheld."""
+    is_withheld = status.state == "synchronizing" and status.reason in _WITHHELD
+    return status.state == "synchronized" or (status.channel == "trades" and is_withheld)
+
+
 class _Account:
     """One market, as the consumer knows it. Methods say what is wrong, or give None."""
 
@@ -101,7 +108,7 @@ class _Account:
             return None
         channel = CHANNEL_OF[type(event)]
         status = self.statuses.get(channel)
-        if status is None or status.state != "synchronized":
+        if status is None or not _delivers(status):
             return f"{channel} data came while it was {describe(status) if status else 'unknown'}"
         self.latest[channel] = event
         now_ns = self._truth.time_ms() * 10**6
