@@ -179,6 +179,21 @@ async def test_a_step_of_the_venues_clock_is_not_lag_for_ever(autojump_clock, ma
         assert {type(each) for each in events} >= {BookUpdate, Quote, Ticker}
 
 
+@pytest.mark.parametrize("shift", ["sleep", "step"])
+async def test_a_server_time_that_comes_over_a_slow_link_hides_no_lag(autojump_clock, shift):
+    market = "okx:BTC-USDT"
+    async with simulated(market) as (sim, feed), feed.subscribe(market, handler=id):
+        await settled(feed, [])
+        sim.lag("okx", 4, over_s=4)
+        await trio.sleep(10)
+        if shift == "sleep":
+            sim.pause_process(3, asleep=True)
+        else:
+            sim.step_venue_clock("okx", 60)
+        await trio.sleep(40)
+        assert 3 <= round(feed.lag_s(market), 2) <= 4
+
+
 async def test_a_cached_server_time_does_not_explain_lag_away(autojump_clock):
     market, events = "okx:BTC-USDT", []
     async with simulated(market) as (sim, feed), feed.subscribe(market, handler=events.append):

@@ -141,6 +141,7 @@ async def refuse(world, market):
 async def lag(world, market):
     delay_s = world.duration_s(4)
     world.cause("lag", venue_of(market), delay_s)
+    world.timeliness.note_delay(venue_of(market))
     # What is still on its way when the lag ends would pass for a sign of recovery.
     for_s = world.lasting_s(15, and_s=delay_s)
     world.later(for_s, partial(world.cause, "lag", venue_of(market), 0))
@@ -160,6 +161,7 @@ async def _grow_and_end(world, name, target):
     dice = world.dice
     delay_s, over_s = round(dice.uniform(1, 16), 3), dice.choice((0.01, 3, 10, 20))
     world.cause(name, target, delay_s, over_s=over_s)
+    world.timeliness.note_delay(venue_of(target))
     for_s = world.lasting_s(20, least_s=over_s, and_s=5 + delay_s)
     world.later(for_s, partial(world.cause, name, target, 0, over_s=dice.choice((0, 5))))
 
@@ -183,7 +185,10 @@ async def pause_process(world, market):
     await trio.sleep_until(world.clock_stepped_s + 1)
     world.was_paused = True
     for_s = round(world.dice.uniform(0.5, 20), 3)
-    world.cause("pause_process", for_s, asleep=world.dice.random() < 0.4)
+    if asleep := world.dice.random() < 0.4:
+        for venue in world.names:
+            world.timeliness.note_shift(venue)
+    world.cause("pause_process", for_s, asleep=asleep)
     if world.dice.random() < 0.5:
         world.timeliness.check_calls_on_waking()
     world.timeliness.note_waking()
@@ -191,9 +196,10 @@ async def pause_process(world, market):
 
 @fault(1.5)
 async def step_venue_clock(world, market):
-    world.cause(
-        "step_venue_clock", venue_of(market), world.dice.choice((-3600, -7, -2, 2, 7, 3600))
-    )
+    by_s = world.dice.choice((-3600, -7, -2, 2, 7, 3600))
+    world.cause("step_venue_clock", venue_of(market), by_s)
+    # A small step forward looks just like a lag that has shrunk by as much.
+    world.timeliness.note_shift(venue_of(market), hidden_s=by_s if 0 < by_s < 60 else 0)
 
 
 @fault(1)

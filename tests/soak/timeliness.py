@@ -17,6 +17,10 @@ from venuekit.adapter import Interest
 from venuekit.model.events import CHANNEL_OF
 
 GRACE_S = 1
+# The least delay is known only this well if the link was slow while it was being measured.
+BASELINE_S = 1
+# After a venue's times shift, they show no lag until its server time has been read.
+SHIFTED_S = 40
 # The slowest ticker of a simulated venue is sent this often.
 TICKER_S = 2
 # From a book's last message until its probe has been answered or given up.
@@ -30,9 +34,13 @@ class Timeliness:
 
     def __init__(self, world):
         self._world = world
-        self.now_s = world.sim._exchange(world.names[0]).settings.clock.now_s
+        self._clock = world.sim._exchange(world.names[0]).settings.clock
+        self.now_s = self._clock.now_s
         self._held_back_s = defaultdict(lambda: -math.inf)
         self._woke_s = -math.inf
+        self._unseen_s = defaultdict(float)  # For each venue, the lag that its times cannot show.
+        self._shifted_s = defaultdict(lambda: -math.inf)
+        self._was_late = set()
 
     async def run(self):
         while True:
@@ -59,6 +67,20 @@ class Timeliness:
         elif self._held_back_s[market] == math.inf:
             self._held_back_s[market] = self.now_s()
 
+    def note_delay(self, venue):
+        self._was_late.add(venue)
+        if self._world.feed._shared.clocks[venue].baseline_s is None:
+            self.note_shift(venue)
+
+    def note_shift(self, venue, hidden_s=0):
+        """The venue's times have moved against our monotonic clock, or are not yet placed."""
+        self._unseen_s[venue] = max(self._unseen_s[venue], BASELINE_S) + hidden_s
+        self._shifted_s[venue] = trio.current_time()
+
+    def _bound_s(self, venue):
+        unseen_s = self._unseen_s[venue] if venue in self._was_late else 0
+        return self._world.lag_s_max + GRACE_S + unseen_s
+
     def note_waking(self):
         self._woke_s = trio.current_time()
 
@@ -70,6 +92,20 @@ class Timeliness:
     def check_event(self, event):
         if isinstance(event, venuekit.BookUpdate | venuekit.Quote | venuekit.Ticker):
             self._check_prices("an event", event.market, CHANNEL_OF[type(event)], event)
+        if isinstance(event, venuekit.BookUpdate):
+            self._check_own_time(event)
+
+    def _check_own_time(self, update):
+        """An update is judged by its own time, even if the venue itself has held it back."""
+        truth, now_s = self._world.sim._state(update.market)[1], self.now_s()
+        venue, segment = truth.instrument.venue, self._world.segment(truth.instrument)
+        is_shifted = trio.current_time() < self._shifted_s[venue] + SHIFTED_S
+        if update.snapshot or is_shifted or not (segment.timing and segment.books.sequence):
+            return
+        made_s = next(at_s for at_s, true in truth.past(0) if true.sequence == update.sequence)
+        bound_s = self._bound_s(venue) + segment.timing.catch_up_s
+        what = f"For an update, {update.market}"
+        assert now_s - made_s <= bound_s, _too_old(what, now_s - made_s, bound_s)
 
     def _check_calls(self):
         feed, markets = self._world.feed, []
@@ -112,7 +148,7 @@ class Timeliness:
     def _check_prices(self, reader, market, channel, shown):
         truth = self._world.sim._state(market)[1]
         segment = self._world.segment(truth.instrument)
-        what, bound_s = f"For {reader}, {market} {channel}", self._world.lag_s_max + GRACE_S
+        what, bound_s = f"For {reader}, {market} {channel}", self._bound_s(truth.instrument.venue)
         if channel == "book":
             has_ids = segment.books.sequence is not None
             depth = 1 if has_ids or isinstance(shown, venuekit.BookUpdate) else CHECKSUM_LEVELS
@@ -136,6 +172,7 @@ class Timeliness:
     def _check_age(self, what, truth, matches, is_news, bound_s, silence_s, depth=1):
         """Go back through the true books until one matches, holding each change to its bound."""
         now_s, held_back_s = self.now_s(), self._held_back_s[truth.instrument.market]
+        silence_s += self._clock.slept_s  # Silence is timed by the monotonic clock.
         changed_s = newer = None
         for began_s, true in truth.past(depth):
             if newer is not None and is_news(true, newer, changed_s):
@@ -147,7 +184,7 @@ class Timeliness:
         raise AssertionError(f"{what} is synchronized and was never true.")
 
     def _check_trades(self, reader, market, last, since_s):
-        truth, bound_s = self._world.sim._state(market)[1], self._world.lag_s_max + GRACE_S
+        truth, bound_s = self._world.sim._state(market)[1], self._bound_s(market.partition(":")[0])
         now_s, since_s = self.now_s(), max(since_s, self._held_back_s[market])
         for trade, made_s in zip(reversed(truth.trades), reversed(truth.traded_s), strict=True):
             if made_s <= since_s or (last is not None and trade.id == last.id):

@@ -84,6 +84,7 @@ class Freshness:
             if inherited[0] == "lagging":
                 market.filter.trip()
                 market.fault, market.doubted_until_s = inherited, now.clock_s + QUIET_S_MAX
+                market.lag_s = subscription.topic.lag_s or self._lag_s_max
             else:
                 market.paced_from_s = -math.inf
         self._apply(subscription, now)
@@ -188,7 +189,8 @@ class Freshness:
                     self._on_time_s = max(self._on_time_s, received_s)
                 if newest is None or received_s - lag_s > newest[0] - newest[1]:
                     newest = received_s, lag_s
-        if newest is not None:
+        # A baseline that is only a guess may hide lag, so until it is confirmed only pongs count.
+        if newest is not None and clock.is_confirmed:
             self.link.note_message(*newest, now.clock_s)
         if clock.baseline_s is not None and "book" in self._timed:
             self._session.bound_offset(clock.baseline_s + self._lag_s_max)

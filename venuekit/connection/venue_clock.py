@@ -10,6 +10,7 @@ server time can tell them apart, so only that ever raises the baseline.
 
 import math
 
+from venuekit.connection.evidence import SleepDetector
 from venuekit.connection.topic import Moment
 
 # A change of offset beyond this is not ordinary jitter, and is checked against the server time.
@@ -28,6 +29,10 @@ class VenueClock:
         self._far_lower: list[float] = []
         self._higher = 0
         self._suspect = False
+        # Whether the baseline has a second witness, and nothing has since cast doubt on it.
+        self.is_confirmed = False
+        self._sleep: SleepDetector | None = None
+        self._woke_s = -math.inf
         self._has_server_time = True
         self._checked_s = -math.inf
         self._check_every_s: float = CHECK_EVERY_S_MIN
@@ -42,11 +47,13 @@ class VenueClock:
     def observe(self, offset_s: float, now: Moment) -> None:
         """Take the least offset among a connection's latest messages."""
         baseline_s = self.baseline_s
+        self._look_for_sleep(now)
         if baseline_s is None and abs(offset_s - _wall_offset_s(now)) <= SHIFT_S:
             # Our own wall clock is a second witness, and bounds what one message can do.
             self.baseline_s = max(offset_s, _wall_offset_s(now))
+            self.is_confirmed = True
         elif baseline_s is None or offset_s < baseline_s - SHIFT_S:
-            self._suspect = True
+            self._suspect, self.is_confirmed = True, False
             self._far_lower = [*self._far_lower, offset_s][-SAMPLES_MIN:]
             unchecked = baseline_s is None or not self._has_server_time
             if unchecked and len(self._far_lower) == SAMPLES_MIN:
@@ -81,14 +88,27 @@ class VenueClock:
 
     def correct(self, least_s: float, most_s: float, now: Moment) -> None:
         """Take the range in which the server time puts the offset of a message with no delay."""
+        self._look_for_sleep(now)
+        if self._woke_s > self._checked_s:
+            return  # The reading may be from before the sleep, so another is needed.
         believed_s = _wall_offset_s(now) if self.baseline_s is None else self.baseline_s
+        if not self.is_confirmed or believed_s > most_s:
+            # A slow reply is most likely late for the same reason as the stream. To take its
+            # delay for a difference between the clocks would hide that much lag.
+            most_s = min(most_s, least_s + SHIFT_S)
         self.baseline_s = min(max(believed_s, least_s), most_s)
-        self._has_server_time, self._suspect = True, False
+        self._has_server_time, self._suspect, self.is_confirmed = True, False, True
         self._slightly_lower.clear()
         self._far_lower.clear()
 
     def fail_check(self) -> None:
         self._has_server_time = False
+
+    def _look_for_sleep(self, now: Moment) -> None:
+        """A machine's sleep lowers every offset, and would hide as much lag."""
+        self._sleep = self._sleep or SleepDetector(now)
+        if self._sleep.slept_s(now):
+            self._suspect, self.is_confirmed, self._woke_s = True, False, now.clock_s
 
 
 def _wall_offset_s(now: Moment) -> float:
