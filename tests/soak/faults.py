@@ -35,6 +35,7 @@ async def resend(world, market):
 async def restart_ids(world, market):
     # Once, since ids that start again and happen to chain are beyond any check.
     if world.first_time("restart", market):
+        world.timeliness.went_back.add(market)
         world.cause("restart_ids", market)
 
 
@@ -197,6 +198,8 @@ async def pause_process(world, market):
 @fault(1.5)
 async def step_venue_clock(world, market):
     by_s = world.dice.choice((-3600, -7, -2, 2, 7, 3600))
+    if by_s < 0:
+        world.timeliness.went_back.add(venue_of(market))
     world.cause("step_venue_clock", venue_of(market), by_s)
     # A small step forward looks just like a lag that has shrunk by as much.
     world.timeliness.note_shift(venue_of(market), hidden_s=by_s if 0 < by_s < 60 else 0)

@@ -13,7 +13,7 @@ import trio
 from tests.feed.support import altered
 from tests.soak import world
 from tests.soak.consumer import POLICIES
-from tests.soak.faults import FAULTS, add_or_remove
+from tests.soak.faults import FAULTS, add_or_remove, delay_data, growing_lag, pause_process
 from tests.soak.world import VENUES, simulate
 from tests.support import ROOT
 from venuekit.adapter import Consecutive, Rate
@@ -30,6 +30,7 @@ def test_the_quick_set_passes_and_meets_every_fault():
     assert not failures, "\n\n".join(failures)
     seen = sum((outcome.seen for outcome in outcomes), Counter())
     reasons = "gap checksum crossed unreadable silent stalled closed unreachable blocked delisted"
+    reasons += " lagging"
     wanted = [*VENUES, *POLICIES, *(each.__name__ for each in FAULTS), *reasons.split(), "Overrun"]
     assert [name for name in wanted if not seen[name]] == []
 
@@ -57,9 +58,9 @@ def test_the_printed_command_repeats_a_run_in_another_process(seed):
     assert outcome.digest != simulate(seed + 1).digest
 
 
-def first_failure(venue=None, adapters=()):
+def first_failure(venue=None, adapters=(), **feed_options):
     seeds = (seed for seed in range(400) if venue is None or world.World(seed, ()).names == [venue])
-    outcomes = (simulate(seed, adapters) for seed in seeds)
+    outcomes = (simulate(seed, adapters, **feed_options) for seed in seeds)
     return next(outcome for outcome in outcomes if outcome.failure)
 
 
@@ -73,6 +74,20 @@ def test_a_wrong_book_is_found_and_its_seed_finds_it_again():
     assert "the book is wrong while synchronized" in outcome.failure
     assert f"python -m tests.soak --seed {outcome.seed}" in str(outcome)
     assert simulate(outcome.seed, blind) == outcome
+
+
+@pytest.mark.parametrize("fault", [growing_lag, delay_data, pause_process])
+def test_a_feed_with_no_bound_on_lag_is_found_out_of_date(fault, monkeypatch):
+    monkeypatch.setattr(world, "FAULTS", {fault: 1})
+    outcome = first_failure(lag_s_max=None)
+    assert "s out of date" in outcome.failure
+    assert simulate(outcome.seed).failure is None
+
+
+def test_a_call_that_skips_the_review_after_a_pause_is_found(monkeypatch):
+    monkeypatch.setattr(world, "FAULTS", {pause_process: 1})
+    monkeypatch.setattr(LiveFeed, "_review", lambda _: None)
+    assert re.match(r"For feed\.book\(\), .* out of date", first_failure().failure)
 
 
 def test_a_book_that_never_recovers_is_found(monkeypatch):

@@ -41,6 +41,9 @@ class Timeliness:
         self._unseen_s = defaultdict(float)  # For each venue, the lag that its times cannot show.
         self._shifted_s = defaultdict(lambda: -math.inf)
         self._was_late = set()
+        # Markets and venues whose ids or times went back. A quote or ticker that follows is taken
+        # for an old one, and dropped, until another shows that it was not.
+        self.went_back = set()
 
     async def run(self):
         while True:
@@ -154,6 +157,8 @@ class Timeliness:
             depth = 1 if has_ids or isinstance(shown, venuekit.BookUpdate) else CHECKSUM_LEVELS
             matches = partial(_has_id if has_ids else _has_levels, shown)
             self._check_age(what, truth, matches, _moved, bound_s, bound_s + PROBE_S, depth)
+            return
+        if self.went_back & {market, truth.instrument.venue}:
             return
         pace = segment.pace and segment.pace(Interest(truth.instrument, channel))
         is_news = _best_changed
