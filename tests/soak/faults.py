@@ -82,6 +82,11 @@ async def halt(world, market):
         world.later(world.lasting_s(30), reopen)
 
 
+@fault(1.5)
+async def maintenance(world, market):
+    world.cause("maintenance", venue_of(market), world.lasting_s(40))
+
+
 @fault(1)
 async def split_tick(world, market):
     if world.first_time("split", market):

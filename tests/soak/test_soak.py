@@ -30,7 +30,7 @@ def test_the_quick_set_passes_and_meets_every_fault():
     assert not failures, "\n\n".join(failures)
     seen = sum((outcome.seen for outcome in outcomes), Counter())
     reasons = "gap checksum crossed unreadable silent stalled closed unreachable blocked delisted"
-    reasons += " lagging"
+    reasons += " lagging halted"
     wanted = [*VENUES, *POLICIES, *(each.__name__ for each in FAULTS), *reasons.split(), "Overrun"]
     assert [name for name in wanted if not seen[name]] == []
 

@@ -22,7 +22,6 @@ from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.simulator import Simulator
 
 _TIME_ERROR_NS_MAX = 86_400 * 10**9
-_WITHHELD = ("lagging", "silent", "stalled", "halted")
 
 
 class Witness:
@@ -78,7 +77,7 @@ def describe(status: Status) -> str:
 
 def _delivers(status: Status) -> bool:
     """A late trade is still true and must not be lost, so trades come even while withheld."""
-    is_withheld = status.state == "synchronizing" and status.reason in _WITHHELD
+    is_withheld = status.state == "synchronizing" and status.reason is not None
     return status.state == "synchronized" or (status.channel == "trades" and is_withheld)
 
 
