@@ -3,7 +3,7 @@
 import pytest
 import trio
 
-from tests.inventory.support import instrument, open_desk
+from tests.inventory.support import instrument, open_desk, watched
 from venuekit import PositionUncertain, UsageError
 from venuekit.model.log import flush_log
 from venuekit.testing import Call, Response
@@ -94,3 +94,26 @@ async def test_a_limit_on_a_market_that_is_not_listed_is_reported(caplog, autoju
     flush_log()
     (warning,) = [each for each in caplog.messages if "holds nothing" in each]
     assert "binance:BTC-USTD-PERP" in warning
+
+
+@pytest.mark.parametrize("noticed_by", ["refresh", "outage"])
+async def test_a_new_contract_size_reaches_positions_and_the_gate(
+    autojump_clock, monkeypatch, noticed_by
+):
+    answer = Call.answer
+
+    async def resized(call):
+        response = await answer(call)
+        if call.path == "/api/v5/public/instruments" and response.status == 200:
+            for row in response.body["data"]:
+                row["ctVal"] = "0.02" if row["instId"] == "BTC-USDT-SWAP" else row["ctVal"]
+        return response
+
+    async with watched("okx", holding=3) as desk:
+        await trio.sleep(70)
+        assert (desk.inventory.net("BTC"), desk.refusal(3)) == (3, None)
+        monkeypatch.setattr(Call, "answer", resized)
+        if noticed_by == "outage":
+            desk.sim.outage("okx", 10)
+        await trio.sleep(900 if noticed_by == "refresh" else 45)
+        assert (desk.inventory.net("BTC"), desk.refusal(3)) == (6, "max_net")

@@ -143,6 +143,7 @@ class Listings:
         self._nursery = nursery
         self._on_change = on_change
         self._signal = Signal()
+        self._followers: list[Callable[[Catalog], None]] = []
         self._lists: dict[tuple[str | None, Request], Listing] = {}
         self._logged: dict[Listing, str] = {}
 
@@ -190,6 +191,16 @@ class Listings:
         await self._signal.wait_for(lambda: all(each.catalog or each.failure for each in every))
         _raise_failure(every)
         return list(dict.fromkeys(i for each in _catalogs(every) for i in each.instruments()))
+
+    def follow(self, take: Callable[[Catalog], None]) -> None:
+        """Have each list that is read from now on handed to `take`."""
+        self._followers.append(take)
+
+    def recheck(self, among: Among) -> None:
+        """Read again, within their limits, the lists of these segments that are in use."""
+        for (segment, _), listing in self._lists.items():
+            if listing.catalog is not None and (among is None or segment in among):
+                listing.recheck()
 
     def holder(self, market: str) -> Listing | None:
         """The list that a market came from."""
@@ -242,6 +253,9 @@ class Listings:
             name, delay_s = self._venue.name, listing.retry_in_s
             then = "" if listing.given_up else f"; next try in {delay_s:.0f} s"
             log(logging.WARNING, "%s instruments: %s%s", name, text, then)
+        if listing.catalog is not None and listing.failure is None:
+            for take in self._followers:
+                take(listing.catalog)
         self._signal.notify()
         self._on_change(listing)
 

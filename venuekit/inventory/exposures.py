@@ -93,6 +93,20 @@ class Exposures:
         self.by_market.setdefault(market, []).append(slot)
         return slot
 
+    def redefine(self, find: Callable[[Instrument], Instrument], account: str) -> list[Slot]:
+        """Give an account's slots their latest definitions. Returns those of a new size."""
+        resized = []
+        for slot in self.slots.values():
+            if slot.account == account and (old := slot.instrument) is not None:
+                new = find(old)
+                if new.unit_size != old.unit_size:
+                    slot.count(-1)
+                    slot.instrument = new
+                    slot.set_price(slot.price)
+                    slot.count(1)
+                    resized.append(slot)
+        return resized
+
     def set_price(self, market: str, price: Decimal | None) -> list[Slot]:
         """Give the slots whose quantity it changes."""
         if price is None:

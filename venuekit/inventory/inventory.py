@@ -26,7 +26,8 @@ from venuekit.inventory.events import (
 )
 from venuekit.inventory.exposures import Exposures, tidy
 from venuekit.inventory.gate import Gate
-from venuekit.inventory.limits import Pool, Scope
+from venuekit.inventory.ledger import Correction
+from venuekit.inventory.limits import Pool, Scope, Slot
 from venuekit.inventory.listed import Listed, seek_among
 from venuekit.inventory.marks import Marks
 from venuekit.inventory.outlet import InventoryStream
@@ -67,6 +68,7 @@ class Inventory:
         self._marks = Marks(feed, settings.price_age_s_max, self._set_price)
         self._streams: dict[InventoryStream, None] = {}
         self._signal = Signal()
+        self._revisions: dict[Watcher, int] = {}
         self._prepared: set[Watcher] = set()
         # Inverse markets that the gate may be asked about, and how long to wait for each price.
         self._unpriced: dict[str, float] = {}
@@ -301,13 +303,25 @@ class Inventory:
             if order.instrument.inverse:
                 self._marks.want(order.instrument.market)
         with self._lock:
-            priced = []
+            priced = self._redefine(watcher)
             for market, (price, as_of_s) in watcher.marks.items():
                 if self._marks.offer(market, price, as_of_s):
                     priced += self._exposures.set_price(market, price)
             watcher.marks.clear()
             self._publisher.absorb(watcher, priced)
         self._flush()
+
+    def _redefine(self, watcher: Watcher) -> list[Slot]:
+        """Follow the venue's definitions. Returns the slots whose contract size has changed."""
+        listed, ledger = watcher.listed, watcher.ledger
+        # A position that changes with no fill is what a new contract size looks like.
+        if any(isinstance(news, Correction) for news in ledger.news):
+            listed.recheck()
+        if self._revisions.get(watcher, 0) == listed.revision:
+            return []
+        self._revisions[watcher] = listed.revision
+        ledger.redefine()
+        return self._exposures.redefine(listed.latest, watcher.account.name)
 
     def _want_prices(self, instruments: Iterable[Instrument]) -> None:
         limited = {scope.asset for scope in self._settings.limits}

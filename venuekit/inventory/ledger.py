@@ -100,6 +100,18 @@ class Ledger:
     def cast_doubt(self, why: Why, at_ns: int) -> None:
         self.doubt = why, max(at_ns, self.doubt[1] if self.doubt else 0)
 
+    def redefine(self) -> None:
+        """Take the latest definitions. A venue that resizes a contract restates its positions."""
+        for stake in self.stakes.values():
+            if (old := stake.instrument) is None:
+                continue
+            stake.instrument = new = self._find(old.segment, old.native) or old
+            if new.unit_size != old.unit_size:
+                self.changed[stake] = None
+                if stake.live.gross and self.span is not None:
+                    why = "unconfirmed", f"the contract size of {stake.market} has changed"
+                    self.cast_doubt(why, self.span.ceiling_ns)
+
     def receive(self, messages: Iterable[AccountData], now_ns: int) -> None:
         """Take what the stream has sent."""
         with localcontext(EXACT):

@@ -15,21 +15,34 @@ from venuekit.model.names import MarketName, TypedName, parse_name
 
 
 class Listed:
-    """Nothing is ever forgotten, since a position can outlive its market's place in the list."""
+    """Nothing is ever forgotten, since a position can outlive its market's place in the list.
+
+    `revision` rises whenever a known instrument gets a new definition.
+    """
 
     def __init__(self, venue: LiveVenue, segment: AccountSegment) -> None:
         self.loaded = False
+        self.revision = 0
         self.catalog = Catalog()
         self._venue = venue
         self._segment = segment
         self._by_symbol: dict[tuple[str | None, str], Instrument] = {}
         self._coins: set[str] = set()
+        venue.listings.follow(self._redefine)
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
         for instrument in await self._venue.listings.everything(self._segment.markets):
             self._add(instrument)
         self.loaded = True
+
+    def latest(self, instrument: Instrument) -> Instrument:
+        return self._by_symbol.get((instrument.segment, instrument.native), instrument)
+
+    def recheck(self) -> None:
+        """Read the lists again, since a contract's size may have changed."""
+        if set(self._segment.kinds) != {"spot"}:
+            self._venue.listings.recheck(self._segment.markets)
 
     def find(self, market: str | None, symbol: str) -> Instrument | None:
         if (market, symbol) not in self._by_symbol:
@@ -64,6 +77,14 @@ class Listed:
             self._by_symbol[key] = instrument
             self._coins |= {instrument.base, instrument.quote}
             self.catalog.add(instrument)
+
+    def _redefine(self, catalog: Catalog) -> None:
+        for new in catalog.instruments():
+            old = self._by_symbol.get(key := (new.segment, new.native))
+            if old is not None and old != new and old.market == new.market:
+                self._by_symbol[key] = new
+                self.catalog.add(new)
+                self.revision += 1
 
     def _identify(self, market: str | None, symbol: str) -> Instrument | MarketName | None:
         # A symbol that the plugin trips over stays unlisted, and its position uncertain.
