@@ -28,6 +28,8 @@ FORCES = ["liquidation", "adl", "delivery", "unknown", "funding"]
 DELAY_S_MAX = 2
 LATENCY_S_MAX = 0.5
 TICK_S = 0.5
+# The longest that a stream can be behind and still be trusted.
+LAG_S_MAX = Windows().heard_within_s
 # Where the first message of a change is also the only one with its row.
 ALONE = {"deribit": {"trade", *FORCES}, "okx": {"adl", "unknown"}, "binance": {"unknown"}}
 # What leaves no fill in the history.
@@ -55,9 +57,11 @@ class Subject(Desk):
         ]
         if segments[0].name:
             self.settings["segments"] = [each.name for each in segments]
-        # A bound runs from when the first word of a change arrives.
-        bound_s = max(map(Windows().polled_within_s, segments))
-        self.window_s = bound_s + DELAY_S_MAX + LATENCY_S_MAX + TICK_S
+        # The bound that docs/positions.md states. Pongs overtake the account's own latency.
+        self.bound_s = max(map(Windows().polled_within_s, segments)) + self.account.latency_s
+        # If a change's messages are harmed, the bound runs from when the first of them arrives.
+        self.window_s = self.bound_s + DELAY_S_MAX + LAG_S_MAX
+        # Each true state, and the time after which the one before it must not be called certain.
         self.history = [(-math.inf, self.truth())]
         # Whether its stream has lapsed unannounced, and the first change that was lost to that.
         self.deaf, self.unheard_s = False, None
@@ -81,6 +85,16 @@ class Subject(Desk):
     def open_orders(self):
         return [order for order in self.account.orders.values() if order.state == "open"]
 
+    def worst(self, sign):
+        """How far its open orders on one side could take it, in coins and with that side's sign."""
+        left = Counter()
+        for order in self.open_orders():
+            if order.side == ("buy" if sign > 0 else "sell"):
+                left[order.reduce_only] += (order.size - order.filled) * order.instrument.unit_size
+        closable = sum(max(-sign * leg.size, 0) for leg in self.account.positions)
+        closed = min(left[True], closable * self.instrument.unit_size)
+        return sign * self.coins() + left[False] + closed
+
     def read_s(self):
         """The time up to which REST has shown everything."""
         ages = [x.confirmed_age_s for x in self.inventory.accounts() if x.account == self.name]
@@ -97,7 +111,7 @@ class Subject(Desk):
             account._harms.clear()
         if (state := self.truth()) == self.history[-1][1]:
             return
-        self.history.append((now_s, state))
+        self.history.append((now_s + (self.window_s if harm else self.bound_s), state))
         self.note(kind, *arguments, harm, "->", *state.values())
         if kind in ("deposit", "unknown", *UNRECORDED.get(self.venue, ())):
             self.unrecorded_s = now_s
@@ -146,19 +160,21 @@ class Subject(Desk):
         return (self.unseen_s, self.unheard_s) != (None, None) or now_s < self.excused_s
 
     def lately(self):
-        """Each state that it has been in within the window."""
-        since_s = trio.current_time() - self.window_s
-        while len(self.history) > 1 and self.history[1][0] < since_s:
+        """Each state that it has been in within the bound."""
+        while len(self.history) > 1 and self.history[1][0] < trio.current_time():
             del self.history[0]
         return [state for _, state in self.history]
 
     def check(self, positions):
         """A position that is called certain is one that the account has lately had."""
         excused = self.is_excused()
+        flags = [x.certain for x in self.inventory.accounts() if x.account == self.name]
         try:
             self.inventory.net("BTC", account=self.name)
         except PositionUncertain:
+            assert not all(flags), f"{self.name} is flagged as certain, and net() raises"
             return "doubted"
+        assert all(flags), f"{self.name} is flagged as uncertain, and net() answers"
         if excused:
             return "excused"
         for market in self.truth():
@@ -171,22 +187,61 @@ class Subject(Desk):
 
 class Run:
     def __init__(self, dice, desks, inventory):
+        self.sim = desks[0].sim
         self.dice, self.desks, self.inventory = dice, desks, inventory
         self.outcomes = Counter()
         # What moved a position without the gate's leave, and may not have reached it yet.
         self.unasked = []
+        # When to end each lasting disturbance, and how.
+        self.cures = []
         # With few sizes, a wrong count is likelier to match by chance. With many, it shows.
         self.grain = dice.choice([1, 100])
 
     def amount(self):
         return Decimal(self.dice.randint(1, 3 * self.grain)) / self.grain
 
+    def check(self):
+        positions = {(x.account, x.market): x.legs for x in self.inventory.positions("BTC")}
+        self.outcomes.update(desk.check(positions) for desk in self.desks)
+
+    def disturb(self, desk):
+        """Put a venue's link, its REST replies or our own process behind the truth."""
+        dice, sim, venue = self.dice, self.sim, desk.venue
+        kind = dice.choice(["lag", "cache", "mute", "pause", "sleep", "step"])
+        by_s = dice.choice([0.4, 2, 4, 8, 20])
+        desk.note(kind, by_s)
+        self.outcomes[kind] += 1
+        if kind == "lag":
+            sim.lag(venue, by_s, over_s=by_s * dice.choice([0, 1, 3]))
+            self.cures.append((trio.current_time() + 40, partial(sim.lag, venue, 0, over_s=by_s)))
+        elif kind == "cache":
+            sim.cache_replies(venue, by_s)
+            if dice.random() < 0.5:
+                desk.account.disconnect()
+        elif kind == "mute":
+            sim.mute(venue)
+            self.cures.append((trio.current_time() + by_s, partial(sim.unmute, venue)))
+        elif kind == "step":
+            sim.step_clock(by_s * dice.choice([1, -1]))
+        else:
+            if orders := desk.open_orders():
+                desk.change("trade", desk.account.fill, orders[0].id)
+            sim.pause_process(by_s, asleep=kind == "sleep")
+            for each in self.desks if kind == "sleep" else ():
+                each.history = [(at_s - by_s, state) for at_s, state in each.history]
+        self.check()
+
+    def cure(self, until_s):
+        for at_s, cure in self.cures:
+            if at_s <= until_s:
+                cure()
+        self.cures = [each for each in self.cures if each[0] > until_s]
+
     async def watch(self, for_s):
         end_s = trio.current_time() + for_s
         while True:
             await trio.sleep_until(min(end_s, trio.current_time() + TICK_S))
-            positions = {(x.account, x.market): x.legs for x in self.inventory.positions("BTC")}
-            self.outcomes.update(desk.check(positions) for desk in self.desks)
+            self.check()
             self.unasked = [
                 (desk, at_s, coins)
                 for desk, at_s, coins in self.unasked
@@ -198,22 +253,22 @@ class Run:
     def order(self, desk, sign, order_id):
         market, side = self.dice.choice(desk.markets), "buy" if sign > 0 else "sell"
         size = self.amount() / market.unit_size
+        closes = market.kind != "spot" and self.dice.random() < (
+            0.5 if desk.account.hedged else 0.2
+        )
         self.inventory.gate.resume()
         try:
-            desk.reserve(sign, order_id, market=market.market, size=size)
+            # Only where the gate can judge, since a reduce-only order passes unjudged elsewhere.
+            if closes and desk.refusal(sign, market=market.market, size=size) == "uncertain":
+                raise OrderRefused("uncertain", "")
+            desk.reserve(sign, order_id, market=market.market, size=size, reduce_only=closes)
         except OrderRefused as refused:
             self.outcomes[refused.rule] += 1
             return
-        closes = desk.account.hedged and market.kind != "spot" and self.dice.random() < 0.5
         desk.account.place(market.market, side, size, client_order_id=order_id, reduce_only=closes)
         desk.note("place", market.market, side, size, order_id)
         self.outcomes["approved"] += 1
-        worst = sum(sign * each.coins() for each in self.desks) + sum(
-            (order.size - order.filled) * order.instrument.unit_size
-            for each in self.desks
-            for order in each.open_orders()
-            if order.side == side
-        )
+        worst = sum(each.worst(sign) for each in self.desks)
         unseen = sum(max(sign * coins, 0) for _, _, coins in self.unasked)
         assert worst - unseen <= LIMIT, f"{order_id} lets the net reach {sign * worst}"
 
@@ -232,7 +287,10 @@ class Run:
         dice = self.dice
         desk, luck = dice.choice(self.desks), dice.random()
         busy = [(each, order) for each in self.desks for order in each.open_orders()]
-        if luck < 0.42:
+        self.cure(trio.current_time())
+        if luck < 0.03:
+            self.disturb(desk)
+        elif luck < 0.42:
             self.order(desk, dice.choice([1, -1, sign, sign]), order_id)
         elif luck < 0.80 and busy:
             desk, order = dice.choice(busy)
@@ -254,6 +312,7 @@ class Run:
     async def settle(self, stream):
         """Once quiet, all is exact, each trade was told once, and no room has leaked."""
         inventory = self.inventory
+        self.cure(math.inf)
         for desk in self.desks:
             for order in desk.open_orders():
                 desk.account.cancel(order.id)
@@ -300,7 +359,7 @@ async def simulate(seed, venues, steps, note=lambda *words: None):
                 pause_s = 12 if dice.random() < 0.1 / len(desks) else 1
                 await run.watch(dice.choice([0, 0, 0.001, 0.05, 0.3, pause_s, pause_s]))
             await run.settle(stream)
-        assert sim.violations == []
+        assert sim.violations == [], sim.violations
     return run.outcomes
 
 

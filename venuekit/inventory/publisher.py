@@ -76,14 +76,14 @@ class Publisher:
     def status(self, watcher: Watcher) -> AccountStatus:
         """It is certain only if `net` would answer for everything that the segment holds."""
         exposures, account, segment = self._exposures, watcher.account.name, watcher.segment
-        why = exposures.segment_doubt(account, segment.name)
-        if why := why or self._verdicts[watcher].doubt(exposures.clock()):
-            return watcher.status(why)
+        why, now_s = exposures.segment_doubt(account, segment.name), exposures.clock()
+        if why := why or self._verdicts[watcher].doubt(now_s):
+            return watcher.status(now_s, why)
         for slot, why in exposures.account_doubts.get(account, {}).items():
             held = slot.instrument
             if held.segment in segment.markets if held else "spot" in segment.kinds:
-                return watcher.status(why, slot.market)
-        return watcher.status(None)
+                return watcher.status(now_s, why, slot.market)
+        return watcher.status(now_s, None)
 
     def position(self, slot: Slot) -> Position:
         (watcher, stake), instrument = self.stakes[slot], slot.instrument

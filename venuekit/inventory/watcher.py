@@ -158,7 +158,7 @@ class Watcher:
         """The stakes whose trust can change as time passes."""
         return [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self._unpublished]
 
-    def status(self, why: Why | None, market: str | None = None) -> AccountStatus:
+    def status(self, now_s: float, why: Why | None, market: str | None = None) -> AccountStatus:
         """`why` is the verdict, and `market` the position that it is about if it is about one."""
         span, spot = self.ledger.span, self.account.spot
         kinds = self.segment.kinds
@@ -183,7 +183,7 @@ class Watcher:
             omits=tuple(omits),
             fill_latency_s=self._latency_s,
             fill_latency_s_max=self._latency_s_max,
-            confirmed_age_s=span and trio.current_time() - span.floor_s,
+            confirmed_age_s=span and now_s - span.floor_s,
             clock_offset_s=self._client.offset_s,
             market=market,
         )
@@ -221,7 +221,7 @@ class Watcher:
         for fill in (each for each in ledger.news if isinstance(each, Fill)):
             self._latency_s = max(0, self._age_s(fill.venue_ns))
             self._latency_s_max = max(self._latency_s, self._latency_s_max or 0)
-            if self._latency_s > bound_s:
+            if self._latency_s > min(delay_s, bound_s):
                 what, delay_s = "a fill", self._latency_s
         if delay_s > bound_s:
             why = "late", f"{what} took {delay_s:.1f} s to come, over {bound_s:g} s"
@@ -233,7 +233,7 @@ class Watcher:
             or any(x.source == "stream" and x.has_moved(recent_ns) for x in ledger.changed)
         ):
             evidence.note_delivery(now_s)
-        self._note_changes()
+        self._note_changes(max(delay_s, 0))
 
     def on_pong(self) -> None:
         self._publish()
@@ -260,12 +260,12 @@ class Watcher:
         reason = failure.cause if isinstance(failure, Denied) else failure.reason
         return reason, self._client.scrub(failure.detail)
 
-    def _note_changes(self) -> None:
+    def _note_changes(self, delay_s: float = 0) -> None:
         for stake in self.ledger.changed:
             if stake.is_confirmed or not self.pessimistic:
                 self._unpublished.pop(stake, None)
             else:
-                self._unpublished.setdefault(stake, trio.current_time())
+                self._unpublished.setdefault(stake, trio.current_time() - delay_s)
             expiry_ns = stake.instrument and stake.instrument.expiry_ns
             if not (expiry_ns and stake.live.gross):
                 self._expiries.pop(stake, None)
@@ -334,7 +334,7 @@ class Watcher:
             await trio.sleep_until(since_s + self.segment.lag_s + 1e-3)
             next_s = trio.current_time() + self.segment.poll_s
             try:
-                read = await self._read()
+                read = await self._read_awake()
             except VenueUnavailable as error:
                 self._evidence.read_failure = self._explain(error)
                 delay_s = max(backoff.next_s(), error.retry_after_s)
@@ -360,10 +360,20 @@ class Watcher:
             self._wanted = False
             self.tick()
 
-    async def _read(self) -> Read | None:
-        """None if the machine may have slept meanwhile. Raises VenueUnavailable."""
+    async def _read_awake(self) -> Read | None:
+        """None if the machine may have slept meanwhile, which makes all the read's times wrong."""
+        began_s, read = trio.current_time(), None
+        try:
+            read = await self._read()
+        except VenueUnavailable:
+            self._publish()
+            if self._slept_s < began_s:
+                raise
+        self._publish()  # This notices a sleep.
+        return read if self._slept_s < began_s else None
+
+    async def _read(self) -> Read:
         client, segment, ledger = self._client, self.segment, self.ledger
-        began_s = trio.current_time()
         await client.set_clock()
         lag_ns = round(segment.lag_s * 1e9)
         floor_s, floor_ns = trio.current_time() - segment.lag_s, client.now_ns() - lag_ns
@@ -385,8 +395,7 @@ class Watcher:
         read = Read(span, rows)
         if ledger.span and self._evidence.live_s is not None and ledger.differs(read):
             await trio.sleep(segment.lag_s)  # What is merely on its way to us is not drift.
-        self._publish()  # This also notices a sleep, which makes the read's times wrong.
-        return read if self._slept_s < began_s else None
+        return read
 
     def _apply(self, read: Read) -> None:
         ledger, before, now_s = self.ledger, self._read_s, trio.current_time()
