@@ -334,7 +334,7 @@ class Run:
         inventory.gate.resume()
         for sign in (1, -1):
             if (room := LIMIT - sign * net) > 0:
-                assert desk.refusal(sign * room) is None
+                desk.reserve(sign * room, "probe").release()
             assert desk.refusal(sign * (max(room, 0) + Decimal("0.01"))) == "max_net"
 
 
@@ -359,7 +359,10 @@ async def simulate(seed, venues, steps, note=lambda *words: None):
                 pause_s = 12 if dice.random() < 0.1 / len(desks) else 1
                 await run.watch(dice.choice([0, 0, 0.001, 0.05, 0.3, pause_s, pause_s]))
             await run.settle(stream)
-        assert sim.violations == [], sim.violations
+        # A process that is paused cannot keep up a venue's heartbeat.
+        excused = ("heartbeat", "test_request") if run.outcomes["pause"] else ()
+        violations = [x for x in sim.violations if not x.endswith(excused)]
+        assert violations == [], violations
     return run.outcomes
 
 

@@ -182,6 +182,16 @@ async def test_nothing_is_certain_on_waking(venue, asleep, autojump_clock):
         assert desk.events(Exposure)[-1].certain
 
 
+async def test_an_order_that_ended_unheard_before_a_sleep_frees_its_room(autojump_clock):
+    async with watched("bybit") as desk:
+        desk.reserve(6)
+        desk.account.disconnect()
+        desk.account.cancel(desk.place(6, "a"))
+        desk.sim.pause_process(20, asleep=True)
+        await trio.sleep(20)
+        assert desk.refusal(10) is None
+
+
 async def test_a_short_pause_counts_against_the_age_of_the_evidence(autojump_clock):
     async with watched("bybit", 1) as desk:
         desk.sim.silence("bybit")
@@ -258,12 +268,15 @@ def test_the_grounds_for_trust():
     evidence.note_miss()
     evidence.note_open(None, 20, seamless=True)
     assert evidence.lapse(30).at_s == 35
-    evidence.note_delivery(40)
+    evidence.note_delivery(30, 40)
     assert (evidence.lapse(39).at_s, evidence.lapse(40).at_s) == (44, 700)
     evidence.require_read(STALLED, 50)
     assert (evidence.lapse(49).doubt(50), evidence.lapse(50).doubt(51)) == (STALLED, None)
     evidence.note_closed(("closed", ""), 50, 60)
     assert (evidence.lapse(59).doubt(60), evidence.lapse(60).at_s) == (("closed", ""), 65)
+    evidence.note_open(None, 62, seamless=False)
+    evidence.note_delivery(61, 63)
+    assert evidence.lapse(61).doubt(63)[0] == "reconnected"
 
 
 def test_the_venues_clock_moves_back_only_on_two_replies_that_agree():

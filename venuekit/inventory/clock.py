@@ -1,12 +1,14 @@
 """A venue's clock, estimated from its replies against our monotonic clock. No I/O."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 # How fast two clocks can drift apart.
 _DRIFT = 1e-4
 # A venue's servers differ a little, and some round their time down to a second.
 _TOLERANCE_NS = 10**9
+_JUMPS_KEPT = 64
 
 
 class _Range(NamedTuple):
@@ -34,6 +36,8 @@ class VenueClock:
         self._may_have_slept = False
         self._last_ns = -math.inf
         self._earlier: _Range | None = None
+        # When the estimate jumped, as after a sleep, and its low end until then.
+        self._jumps: deque[tuple[float, int]] = deque(maxlen=_JUMPS_KEPT)
 
     @property
     def error_s(self) -> float:
@@ -43,6 +47,11 @@ class VenueClock:
     def time_ns(self, now_s: float) -> int:
         """The earliest that the venue's time can be. Venues refuse a request from the future."""
         return self._range.low_ns + _ns(now_s)
+
+    def past_ns(self, at_s: float) -> int:
+        """The earliest that the venue's time can have been at an instant that has passed."""
+        lows = (low_ns for jumped_s, low_ns in self._jumps if jumped_s >= at_s)
+        return min([self._range.low_ns, *lows]) + _ns(at_s)
 
     def note_sleep(self) -> None:
         """Our monotonic clock may have stood still, so the estimate is only a lower bound."""
@@ -71,6 +80,8 @@ class VenueClock:
         elif self._is_set and _overlap(old, new):
             high_ns = new.high_ns if self._may_have_slept else min(old.high_ns, new.high_ns)
             new = _Range(max(old.low_ns, new.low_ns), high_ns, received_s)
+        if self._is_set and (self._may_have_slept or not _overlap(old, new)):
+            self._jumps.append((received_s, old.low_ns))
         self._range, self._is_set, self._may_have_slept = new, True, False
         return True
 

@@ -21,6 +21,7 @@ from venuekit.inventory.events import Why
 HOPELESS = ("unset", "key", "permission")
 MISSED: Why = ("silent", "its stream has missed something that REST shows")
 STALLED: Why = ("stalled", "this process was paused, or its Trio loop was held up")
+_RECONNECTED: Why = ("reconnected", "it has not been read since")
 _BEHIND: Why = ("lagging", "its stream has answered no ping in time")
 
 
@@ -50,6 +51,7 @@ class AccountEvidence:
     # Whether the stream has missed something or was late, and has delivered nothing in time since.
     suspect: bool = False
     _broke_s: float = attrs.field(default=-math.inf, init=False)
+    _opened_s: float = attrs.field(default=-math.inf, init=False)
     _void: Lapse = attrs.field(default=Lapse(-math.inf, STALLED), init=False)
 
     @property
@@ -74,7 +76,7 @@ class AccountEvidence:
         if self.link is not None and self.is_behind:
             return Lapse(-math.inf, self.link.fault or _BEHIND)
         if not self.is_followed(read_s):
-            why = failure or self.stream_failure or ("reconnected", "it has not been read since")
+            why = failure or self.stream_failure or _RECONNECTED
             return Lapse(read_s + self.polled_s if read_s >= self._broke_s else -math.inf, why)
         if self.link is not None and self.link.expires_s < read_s + self.confirmed_s:
             return Lapse(self.link.expires_s, _BEHIND)
@@ -83,20 +85,21 @@ class AccountEvidence:
         return Lapse(read_s + self.confirmed_s, why)
 
     def was_open_for(self, read_s: float | None) -> bool:
-        """Whether the stream should by now have told all that came after a read."""
-        if read_s is None or self.live_s is None or self.is_behind:
-            return False
-        return read_s >= max(self.live_s, self._void.at_s)
+        """Whether the stream has been open ever since a read."""
+        return read_s is not None and self.live_s is not None and read_s >= self.live_s
 
     def is_followed(self, read_s: float | None) -> bool:
         """Whether the stream is relied on for all that came after a read."""
-        return not self.suspect and self.was_open_for(read_s)
+        if read_s is None or read_s < self._void.at_s or self.suspect or self.is_behind:
+            return False
+        return self.was_open_for(read_s)
 
     def note_open(self, link: LinkEvidence | None, now_s: float, *, seamless: bool) -> None:
         """A connection is live. It is `seamless` if nothing fell between it and the last one."""
         self.link = link
         if not seamless:
-            self.live_s, self.stream_failure = now_s, MISSED if self.suspect else None
+            self.live_s = self._opened_s = now_s
+            self.stream_failure = MISSED if self.suspect else None
 
     def note_closed(self, why: Why, read_s: float | None, now_s: float) -> None:
         # A stream that was not being relied on takes nothing from the polls before it closed.
@@ -108,11 +111,14 @@ class AccountEvidence:
         """A stream can answer pings and deliver nothing, so only polls count until it delivers."""
         self.suspect, self.stream_failure = True, why
 
-    def note_delivery(self, now_s: float) -> None:
+    def note_delivery(self, read_s: float | None, now_s: float) -> None:
         """The stream has told of a change in time. It is relied on again after the next read."""
+        # Added to a read from before a gap, the change could give a position that never was.
+        if read_s is not None and max(read_s, self._void.at_s) < self._opened_s:
+            self.require_read(_RECONNECTED, self._opened_s)
         if self.suspect and self.live_s is not None:
             self.suspect, self.live_s, self.stream_failure = False, now_s, None
 
-    def require_read(self, why: Why, now_s: float) -> None:
-        """Trust nothing until a read has a later time than `now_s`."""
-        self._void = Lapse(now_s, why)
+    def require_read(self, why: Why, at_s: float) -> None:
+        """Trust nothing until there is a read from `at_s` or later."""
+        self._void = Lapse(at_s, why)

@@ -227,12 +227,12 @@ class Watcher:
             why = "late", f"{what} took {delay_s:.1f} s to come, over {bound_s:g} s"
             evidence.require_read(why, now_s)
             evidence.note_miss(why)
-        elif evidence.suspect and (
+        elif (
             # A snapshot or a periodic push of a balance does not show that changes come through.
             any(isinstance(each, FillData | OrderData) for each in messages)
             or any(x.source == "stream" and x.has_moved(recent_ns) for x in ledger.changed)
         ):
-            evidence.note_delivery(now_s)
+            evidence.note_delivery(self._read_s, now_s)
         self._note_changes(max(delay_s, 0))
 
     def on_pong(self) -> None:
@@ -409,7 +409,8 @@ class Watcher:
         self._marked = set(self.marks)
         has_news = any(isinstance(each, Correction | Fill) for each in ledger.news)
         if has_news and self._evidence.was_open_for(before):
-            if not self._evidence.suspect or now_s - self._replaced_s >= _REPLACE_S_MIN:
+            is_due = not self._evidence.suspect or now_s - self._replaced_s >= _REPLACE_S_MIN
+            if is_due and not self._evidence.is_behind:
                 self._replaced_s = now_s
                 self._stream.replace(MISSED[1])
             self._evidence.note_miss()
@@ -428,7 +429,7 @@ class Watcher:
                 with self._client.blaming("ask for an order"):
                     query = self.segment.find_order(instrument, order_id)
                 # An older order may have had the same id.
-                made_ns = self._client.now_ns() - (trio.current_time() - at_s + 0.001) * 1e9
+                made_ns = self._client.clock.past_ns(at_s - 0.001)
                 found = await self._client.ask([query])
                 rows += [x for x in found if isinstance(x, OrderData) and x.venue_ns >= made_ns]
         return list(rows)
