@@ -444,3 +444,33 @@ async def test_a_closed_feed_is_not_synchronized(autojump_clock):
         await feed.wait_synchronized()
         assert feed.health().synchronized
     assert not feed.health().synchronized
+
+
+@pytest.mark.parametrize("by_s", [-30, -30.3, -30.6, -30.9])
+async def test_a_server_time_in_whole_seconds_leaves_no_lag_after_a_step(autojump_clock, by_s):
+    market = "kraken:BTC-USD"
+    async with simulated(market, lag_s_max=1) as (sim, feed), feed.subscribe(market):
+        await settled(feed, [])
+        sim.step_venue_clock("kraken", by_s)
+        await trio.sleep(9)
+        assert feed.health().synchronized
+        assert feed.lag_s(market) < 0.2
+
+
+@pytest.mark.parametrize("into_s", [0.5, 0.99])
+async def test_a_handover_just_after_our_own_pause_replays_as_it_ran(
+    autojump_clock, tmp_path, into_s
+):
+    market, events, path = "okx:BTC-USDT", [], tmp_path / "run.jsonl"
+    async with (
+        simulated(market, record=path) as (sim, feed),
+        feed.subscribe(market, channels="trades", handler=events.append),
+    ):
+        await trio.sleep(5)
+        sim.delay_data("okx", 8, over_s=10)
+        while len(connects(sim, "okx")) < 2:
+            await trio.sleep(0.01)
+        await trio.sleep(into_s)
+        sim.pause_process(9)
+        await trio.sleep(5)
+    assert states(await replayed(path), channel="trades") == states(events, channel="trades")

@@ -37,7 +37,9 @@ async def check_clock(route: Route, timing: Timing, clock: VenueClock) -> None:
         log(logging.INFO, "%s: the venue's time cannot be checked (%s)", route, error)
         clock.fail_check()
     else:
-        clock.correct(reading.least_s, reading.most_s, route.shared.now())
+        clock.correct(
+            reading.least_s, reading.most_s, timing.clock_resolution_s, route.shared.now()
+        )
 
 
 async def _read(route: Route, timing: Timing) -> _Reading:

@@ -313,6 +313,8 @@ class Supervisor:
             self._finish(attempt, VenueUnavailable("refused", detail, Backoff.DELAY_S_MAX))
 
     def _finish(self, attempt: _Attempt, failure: VenueUnavailable) -> None:
+        # What lapsed during a pause is told first, since a replay cannot tell it mid-handover.
+        self.route.shared.watchdog.check()
         if attempt.failure is not None:
             return
         connection, attempt.connection, attempt.failure = attempt.connection, None, failure

@@ -86,7 +86,7 @@ class VenueClock:
         """Whether a reading of the server time would make late messages look less late."""
         return least_s > (_wall_offset_s(now) if self.baseline_s is None else self.baseline_s)
 
-    def correct(self, least_s: float, most_s: float, now: Moment) -> None:
+    def correct(self, least_s: float, most_s: float, resolution_s: float, now: Moment) -> None:
         """Take the range in which the server time puts the offset of a message with no delay."""
         self._look_for_sleep(now)
         if self._woke_s > self._checked_s:
@@ -96,7 +96,10 @@ class VenueClock:
             # A slow reply is most likely late for the same reason as the stream. To take its
             # delay for a difference between the clocks would hide that much lag.
             most_s = min(most_s, least_s + SHIFT_S)
-        self.baseline_s = min(max(believed_s, least_s), most_s)
+        if believed_s < least_s:
+            # Messages lower a baseline that is too high. One that is too low would stay, as lag.
+            believed_s = least_s + resolution_s
+        self.baseline_s = min(believed_s, most_s)
         self._has_server_time, self._suspect, self.is_confirmed = True, False, True
         self._slightly_lower.clear()
         self._far_lower.clear()
