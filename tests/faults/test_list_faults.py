@@ -201,3 +201,44 @@ async def test_an_unknown_error_is_retried_on_rest_and_on_the_stream(autojump_cl
         assert trio.current_time() < 30
         assert refused[2] - refused[1] >= 0.5
         await scene.assert_level(market)
+
+
+async def test_a_market_that_always_fails_unnamed_holds_up_no_neighbour(autojump_clock):
+    good, bad = "deribit:BTC-USD-PERP", "deribit:ETH-USD-PERP"
+    venue = installed().get("deribit")
+    ((path, socket),) = venue.sockets.items()
+
+    def receive(client, text):
+        if "public/subscribe" in text and "ETH-PERPETUAL" in text:
+            client.send(_refusal(bad, text))
+        else:
+            socket.receive(client, text)
+
+    venue = attrs.evolve(venue, sockets={path: attrs.evolve(socket, receive=receive)})
+    async with watching("deribit:BTC-USDC", simulated=[venue], rate=1) as scene:
+        await scene.stream.add(good, bad)
+        await trio.sleep(20)
+        assert scene.states(good)[-1] == BACK
+        assert scene.states(bad)[-1] == ("synchronizing", "refused")
+
+
+async def test_a_contract_that_was_refused_for_minutes_is_soon_defined_anew(autojump_clock):
+    okx, refusing = Okx(), False
+    ((venue,), path) = okx.venues, "/ws/v5/public"
+    socket = venue.sockets[path]
+
+    def receive(client, text):
+        if refusing and '"subscribe"' in text:
+            client.send(_refusal(ETH, text))
+        else:
+            socket.receive(client, text)
+
+    venue = attrs.evolve(venue, sockets={path: attrs.evolve(socket, receive=receive)})
+    async with watching(ETH, simulated=[venue], rate=1) as scene:
+        refusing = True
+        scene.sim.silence(ETH)
+        await trio.sleep(200)
+        refusing, okx.edit = False, changing("ETH-USDT-SWAP", ctVal="0.01")
+        await scene.feed.wait_synchronized()
+        await trio.sleep(4)
+        assert (await scene.feed.instrument(ETH)).unit_size == Decimal("0.01")

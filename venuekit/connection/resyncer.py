@@ -105,7 +105,7 @@ class Resyncer:
             wait_s = max(wait_s, math.ceil(subscription.pace.every_s) + 1)
         await self._requests.submit(ticket)
         await self._signal.wait_for(lambda: not ticket.queued)
-        before = subscription.fault
+        before, heard_s = subscription.fault, subscription.heard_s
 
         def settled() -> bool:
             # A new fault is an answer too: a snapshot that could not be used.
@@ -117,7 +117,7 @@ class Resyncer:
         self.silence.restart()
         if subscription.answered:
             if before is not None and before[0] in ("refused", "silent"):
-                self._route.markets.recheck(subscription.market)  # It may be back redefined.
+                self._route.markets.note_return(subscription.market, trio.current_time() - heard_s)
             return
         if ticket.refusal is None:
             if not settled():

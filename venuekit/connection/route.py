@@ -41,6 +41,9 @@ class MarketObserver(Protocol):
     def note_quiet(self, market: str) -> None:
         """It has sent nothing for a while, which is usual for it."""
 
+    def note_return(self, market: str, away_s: float) -> None:
+        """Its subscription works again, after it was refused or mute."""
+
     def note_reconnect(self, topics: Iterable[Topic], down_s: float, fault: Fault) -> None:
         """A new connection is about to subscribe, after `fault` ended the last one."""
 

@@ -26,6 +26,7 @@ from venuekit.wire.tasks import Signal
 
 # A connection that was down for less than this does not wait for definitions.
 OUTAGE_S_MIN = 5
+LONG_ABSENCE_S = 15
 QUIET_RECHECK_S = 300
 
 
@@ -107,6 +108,14 @@ class MarketMonitor:
     def note_quiet(self, market: str) -> None:
         if state := self._markets.get(market):
             self._lists[state].reload(QUIET_RECHECK_S)
+
+    def note_return(self, market: str, away_s: float) -> None:
+        state = self._markets.get(market)
+        if state is not None and state.instrument.kind != "spot" and away_s >= LONG_ABSENCE_S:
+            # Its own failures will have used up the rechecks that are made at once.
+            self._lists[state].reload_since(trio.current_time())
+        else:
+            self.recheck(market)
 
     def note_reconnect(self, topics: Iterable[Topic], down_s: float, fault: Fault) -> None:
         now_s = trio.current_time()

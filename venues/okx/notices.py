@@ -78,6 +78,7 @@ def _change(row: _Change) -> Notice:
 
 
 NOTICES = Notices(decode=_decode, topics=_topics)
+# Documented: one request in 5 s. The wide margin is for a first one that a handshake delays.
 SYSTEM_STATUS = SystemStatus(
-    request=Request("/api/v5/system/status"), decode=_decode_status, every_s=300, limit=Rate(1, 5)
+    request=Request("/api/v5/system/status"), decode=_decode_status, every_s=300, limit=Rate(1, 10)
 )
