@@ -147,7 +147,7 @@ async def refuse(world, market):
 async def lag(world, market):
     delay_s = world.duration_s(4)
     world.cause("lag", venue_of(market), delay_s)
-    world.timeliness.note_delay(venue_of(market))
+    world.timeliness.note_delay(venue_of(market), delay_s)
     # What is still on its way when the lag ends would pass for a sign of recovery.
     for_s = world.lasting_s(15, and_s=delay_s)
     world.later(for_s, partial(world.cause, "lag", venue_of(market), 0))
@@ -167,7 +167,7 @@ async def _grow_and_end(world, name, target):
     dice = world.dice
     delay_s, over_s = round(dice.uniform(1, 16), 3), dice.choice((0.01, 3, 10, 20))
     world.cause(name, target, delay_s, over_s=over_s)
-    world.timeliness.note_delay(venue_of(target))
+    world.timeliness.note_delay(venue_of(target), delay_s)
     for_s = world.lasting_s(20, least_s=over_s, and_s=5 + delay_s)
     world.later(for_s, partial(world.cause, name, target, 0, over_s=dice.choice((0, 5))))
 

@@ -1,5 +1,6 @@
 """The quick set of seeds, and proof that the soak repeats and can fail."""
 
+import math
 import os
 import re
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 import trio
 
 from tests.feed.support import altered
-from tests.soak import world
+from tests.soak import timeliness, world
 from tests.soak.consumer import POLICIES
 from tests.soak.faults import FAULTS, add_or_remove, delay_data, growing_lag, pause_process
 from tests.soak.world import VENUES, simulate
@@ -92,6 +93,7 @@ def test_a_call_that_skips_the_review_after_a_pause_is_found(monkeypatch):
 
 def test_a_book_that_never_recovers_is_found(monkeypatch):
     monkeypatch.setattr(world, "PATIENCE_S", 200)
+    monkeypatch.setattr(timeliness, "PROBE_S", math.inf)
     monkeypatch.setattr(Resyncer, "probe", lambda _: None)
     assert "s after the last fault" in first_failure().failure
 

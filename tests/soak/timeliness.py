@@ -40,7 +40,7 @@ class Timeliness:
         self._woke_s = -math.inf
         self._unseen_s = defaultdict(float)  # For each venue, the lag that its times cannot show.
         self._shifted_s = defaultdict(lambda: -math.inf)
-        self._was_late = set()
+        self._delay_s = {}  # The longest that each venue has been made late.
         # Markets and venues whose ids or times went back. A quote or ticker that follows is taken
         # for an old one, and dropped, until another shows that it was not.
         self.went_back = set()
@@ -70,8 +70,8 @@ class Timeliness:
         elif self._held_back_s[market] == math.inf:
             self._held_back_s[market] = self.now_s()
 
-    def note_delay(self, venue):
-        self._was_late.add(venue)
+    def note_delay(self, venue, delay_s):
+        self._delay_s[venue] = max(delay_s, self._delay_s.get(venue, 0))
         if self._world.feed._shared.clocks[venue].baseline_s is None:
             self.note_shift(venue)
 
@@ -81,7 +81,7 @@ class Timeliness:
         self._shifted_s[venue] = trio.current_time()
 
     def _bound_s(self, venue):
-        unseen_s = self._unseen_s[venue] if venue in self._was_late else 0
+        unseen_s = self._unseen_s[venue] if venue in self._delay_s else 0
         return self._world.lag_s_max + GRACE_S + unseen_s
 
     def note_waking(self):
@@ -167,6 +167,8 @@ class Timeliness:
             if truth.instrument.venue == "kraken":  # Its ticker is sent only after a trade.
                 is_news = partial(_traded, truth)
         paced_s = bound_s + pace.every_s + self._world.lag_s_max if pace else math.inf
+        # A first message and an idle repeat keep the pace, however old their own times are.
+        paced_s += self._delay_s.get(truth.instrument.venue, 0)
         if shown.bid or shown.ask:
             silence_s = math.inf if pace and pace.field else paced_s
             self._check_age(what, truth, partial(_has_best, shown), is_news, bound_s, silence_s)
