@@ -208,6 +208,19 @@ async def test_a_system_status_that_fails_stops_no_other_request(autojump_clock,
         )
 
 
+async def test_a_retry_after_on_the_system_status_holds_the_other_requests(autojump_clock):
+    async with watching(BYBIT) as scene:
+        scene.sim.refuse("bybit", 429, 100)
+        await trio.sleep(35)
+        assert (
+            STATUS_PATHS[BYBIT]
+            in [x for x in scene.sim.requests("bybit") if x.kind == "http"][-1].text
+        )
+        scene.sim.pause()  # A book that goes quiet has its list read again.
+        await trio.sleep(60)
+        assert scene.sim.violations == []
+
+
 @pytest.mark.parametrize("answer", ["refuses", "ignores", "hangs up"])
 async def test_a_venue_that_serves_no_notices_still_serves_data(autojump_clock, answer):
     venue = installed().get("deribit")

@@ -15,8 +15,8 @@ from venuekit.wire.rest import Pause, RestClient
 class StatusPoller(Poller):
     """Keeps a segment's `halts` in line with its system status.
 
-    `rest` must have a pause of its own, so that a refusal of this optional request stops no other.
-    It still obeys the `venue_pause`.
+    `rest` must have a pause of its own, so that a refusal of this optional request stops no other,
+    unless the venue says to wait. It still obeys the `venue_pause`.
     """
 
     def __init__(

@@ -74,7 +74,8 @@ class LiveVenue:
             if status := segment.system_status:
                 own = allowances.budget(f"{venue.name} status", status.limit)
                 own = status_budgets.setdefault(status.limit, own)
-                poller = StatusPoller(status, open_client(pause=Pause()), own, pause)
+                rest = open_client(pause=Pause(), venue_pause=pause)
+                poller = StatusPoller(status, rest, own, pause)
                 self._statuses[segment.name] = poller
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:

@@ -68,7 +68,10 @@ class Pause:
 
 
 class RestClient:
-    """One segment's REST address."""
+    """One segment's REST address.
+
+    Any refusal begins `pause`. A ban, or a rate limit with Retry-After, also begins `venue_pause`.
+    """
 
     def __init__(
         self,
@@ -79,11 +82,13 @@ class RestClient:
         pause: Pause,
         headers: Mapping[str, str],
         diagnose: Diagnose | None = None,
+        venue_pause: Pause | None = None,
     ) -> None:
         self._address = address.rstrip("/")
         self._dialer = dialer
         self._budget = budget
         self._pause = pause
+        self._venue_pause = venue_pause or pause
         self._diagnose = diagnose
         self._slots = {priority: trio.Semaphore(_IN_FLIGHT_MAX) for priority in _SHARES}
         self._lines = is_line_address(address)
@@ -174,6 +179,9 @@ class RestClient:
         diagnose = signing.diagnose if signing else self._diagnose
         if refusal := judge_reply(reply.status_code, reply.headers, body, now_ns, diagnose):
             self._pause.begin(refusal)
+            is_told_to_wait = refusal.reason == "rate_limited" and "retry-after" in reply.headers
+            if is_told_to_wait or reply.status_code == 418:
+                self._venue_pause.begin(refusal)
             raise refusal
         return Response(str(url), reply.status_code, body, _cache_age_s(reply.headers))
 
