@@ -1,6 +1,6 @@
 """What a decoder makes of a frame. `symbol` is always the venue's own, `Instrument.native`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Literal, TypeAlias
 
@@ -17,7 +17,8 @@ class TradeData(msgspec.Struct, frozen=True, gc=False):
     """One trade, with the taker's side. An `id` that was seen lately is dropped as a repeat.
 
     Give `number` only if the venue numbers each market's trades with no holes: a hole is reported
-    as a gap. A trade that merges `count` numbers has the last of them.
+    as a gap. A trade that merges `count` numbers has the last of them. A `late` trade is delivered
+    without ending the break that a `StatusData` began.
     """
 
     symbol: str
@@ -28,6 +29,7 @@ class TradeData(msgspec.Struct, frozen=True, gc=False):
     venue_ns: int | None = None
     number: int | None = None
     count: int = 1
+    late: bool = False
 
     def __post_init__(self) -> None:
         check_finite(self.price)
@@ -118,9 +120,13 @@ class Refused(msgspec.Struct, frozen=True):
 
 
 class Pong(msgspec.Struct, frozen=True):
-    """The answer to our heartbeat. With no `number`, it answers the oldest unanswered ping."""
+    """The answer to our heartbeat. With no `number`, it answers the oldest unanswered ping.
+
+    A venue that relays another can give its own lag in `lags_s`, by symbol and channel.
+    """
 
     number: int | None = None
+    lags_s: Mapping[tuple[str, Channel], float] | None = None
 
 
 class Reply(msgspec.Struct, frozen=True):

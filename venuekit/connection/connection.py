@@ -207,8 +207,10 @@ class Connection:
                 self._notices.note_acceptance()
             case Refused():
                 self._requests.refuse(message)
-            case Pong(number):
+            case Pong(number, lags_s):
                 self.heartbeat.note_pong(number)
+                if lags_s is not None:
+                    self.freshness.note_relayed_lags(lags_s, moment.clock_s)
                 self.freshness.may_recover |= self.freshness.link.is_in_doubt
             case Reply(text):
                 # If that many are waiting, one more would tell the venue nothing new.

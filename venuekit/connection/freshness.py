@@ -6,6 +6,7 @@ none of this.
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -17,6 +18,7 @@ from venuekit.connection.session import Session
 from venuekit.connection.subscription import Subscription
 from venuekit.connection.topic import Moment
 from venuekit.connection.venue_clock import VenueClock
+from venuekit.model.events import Channel
 
 LAG_S_MAX = 5
 # For this long after subscribing, a venue may be repeating the recent past.
@@ -28,6 +30,7 @@ QUIET_S_MAX = 30
 SPREADS_AFTER_S = 2
 _CATCH_UP_S_MAX = 10
 _BLOCKED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
+_RELAY_IS_LATE: Fault = ("lagging", "the relay's own lag and that of the link to it are too much")
 _BEHIND_PREDECESSOR: Fault = ("lagging", "the new connection has yet to catch up with the old one")
 
 
@@ -46,6 +49,9 @@ class _MarketLag:
     fault: Fault | None = None
     # After a handover, the id that the old connection's book had reached, and when to stop waiting.
     awaited: tuple[int, float] | None = None
+    # Where the venue relays another: how far behind it says it is, and the verdict on the total.
+    relayed_s: float = 0
+    relayed: LagFilter | None = None
 
 
 class Freshness:
@@ -121,6 +127,23 @@ class Freshness:
         if market.filter.late or lag_s > self._lag_s_max + allowance_s:
             self._observe(subscription, market, lag_s, Moment(*moment))
 
+    def note_relayed_lags(self, lags_s: Mapping[tuple[str, Channel], float], now_s: float) -> None:
+        """Take, from a pong, how far behind a venue that relays another is itself."""
+        for subscription, market in self._markets.items():
+            interest = subscription.interest
+            market.relayed_s = lags_s.get((interest.instrument.native, interest.channel), 0)
+            if isinstance(subscription, BookSubscription):
+                has_data = subscription.sync.synchronized
+            else:
+                has_data = subscription.trusted
+            if has_data and market.relayed_s:
+                market.relayed = market.relayed or LagFilter(self._lag_s_max)
+            elif not has_data:  # The relay has withdrawn it, and its reason is the one to show.
+                market.relayed = None
+            if market.relayed is not None:
+                market.relayed.observe(market.relayed_s + (self.link.round_trip_s or 0), now_s)
+        self.may_recover = True
+
     def judge(self, now: Moment, heard_s: float, *, backlog: bool, paused: bool) -> None:
         """Weigh the evidence, and withdraw what has lapsed from every call. Nobody is told yet.
 
@@ -139,13 +162,16 @@ class Freshness:
                 if (due_s := self._pace_due_s(subscription, market)) > now_s:
                     self.expires_s = min(self.expires_s, due_s)
             fault = self._verdict(subscription, market, now_s)
-            behind = behind or (fault is not None and fault[0] == "lagging")
+            # A new connection would not cure the lag of a relay.
+            behind = behind or (_reason(fault) == "lagging" and fault is not _RELAY_IS_LATE)
             topic = subscription.topic
             if topic.source is subscription:
                 is_recent = market.filter.late or now_s - market.read_s <= LAG_S_MAX
                 topic.lag_s = market.lag_s if is_recent else link_lag_s
                 if link_fault or self._spread:
                     topic.lag_s = max(topic.lag_s or 0, self.lag_s(now_s) or 0)
+                if market.relayed_s:
+                    topic.lag_s = (topic.lag_s or 0) + market.relayed_s
                 if link_fault:
                     topic.overdue = None
                 else:
@@ -176,6 +202,8 @@ class Freshness:
         """Read each subscription's latest timed message, which the fast path only notes."""
         clock, fresh = self._clock, []
         for subscription, market in self._markets.items():
+            if subscription.interest.channel not in self._timed:
+                continue
             if (received_s := subscription.timed_s) is not None and received_s != market.sampled_s:
                 market.sampled_s = received_s
                 fresh.append((market, subscription.timed_ns, received_s))
@@ -248,6 +276,7 @@ class Freshness:
             or self.link.fault
             or market.fault
             or self._spread
+            or (_RELAY_IS_LATE if market.relayed and market.relayed.late else None)
             or self._missed_pace(subscription, market, now_s)
         )
 

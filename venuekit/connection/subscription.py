@@ -138,7 +138,8 @@ class TradeSubscription(Subscription):
         return (data.venue_ns or 0) > self.timed_ns and not self.topic.has_traded(data.id)
 
     def receive(self, data: TradeData, ns: int, clock_s: float) -> None:
-        self._hear(ns, clock_s)
+        if not data.late:
+            self._hear(ns, clock_s)
         if self.topic.source is self:
             self._publish(data, ns, clock_s)
             return

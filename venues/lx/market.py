@@ -7,7 +7,7 @@ depend on what else the gateway serves. Its definition and its sizes are the ups
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
 import msgspec
 from msgspec import Raw, Struct
@@ -64,7 +64,7 @@ Data = TypeVar("Data")
 
 class Head(Struct):
     type: str
-    id: int | None = None
+    id: int | str | None = None  # A request's is a number, and a ping's is text.
     channel: str | None = None
 
 
@@ -191,6 +191,11 @@ def request(kind: str, request_id: int, names: Sequence[str]) -> str:
     return msgspec.json.encode(message).decode()
 
 
+def ping(number: int) -> str:
+    # With `lag` it passes a slow `subscribe`, and the pong tells of the gateway's own lag.
+    return f'{{"id":"{number}","type":"ping","data":{{"lag":true}}}}'
+
+
 # Messages
 
 
@@ -237,6 +242,21 @@ class Status(Struct):
     state: str
     reason: str | None = None
     detail: str | None = None
+    trades: list[Trade] = []
+
+
+class Lag(Struct):
+    channel: str
+    symbol: str | None
+    lag_ms: Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Lags(Struct):
+    lags: list[Lag] | None = None
+
+
+class PongReply(Struct):
+    data: Lags = msgspec.field(default_factory=Lags)
 
 
 read_head = msgspec.json.Decoder(Head).decode
@@ -265,15 +285,16 @@ def decode(frame: bytes) -> Sequence[Message]:
             return [ticker(read_ticker(frame).data)]
         case "orderbook_status" | "trades_status" | "ticker_status":
             channel = CHANNELS[head.type.removesuffix("_status")]
-            return [status(channel, msgspec.json.decode(frame, type=Reply[Status]).data)]
+            told = msgspec.json.decode(frame, type=Reply[Status]).data
+            return [status(channel, told), *trades(told, None, late=True)]
         case "subscribed":
             # It says nothing of the venue behind the gateway, and for trades or a ticker an
             # Accepted would mean `synchronized`. They wait for their snapshot, as a book does.
-            return [Accepted(head.id)] if head.channel == "orderbook" else []
+            return [Accepted(request_id(head))] if head.channel == "orderbook" else []
         case "subscribe_error" | "error":
             return refusal(head, msgspec.json.decode(frame, type=Reply[Failure]).data)
         case "pong":
-            return [Pong()]
+            return [pong(head, msgspec.json.decode(frame, type=PongReply).data)]
     return []
 
 
@@ -283,9 +304,23 @@ def book(message: Snapshot[Book], previous: int | None) -> BookData:
     return BookData(data.symbol, data.bids, data.asks, message.sequence, venue_ns, whole, previous)
 
 
-def trades(data: Trades, number: int | None) -> list[TradeData]:
+def request_id(head: Head) -> int | None:
+    return head.id if isinstance(head.id, int) else None
+
+
+def pong(head: Head, data: Lags) -> Pong:
+    number = None if head.id is None else int(head.id)
+    if data.lags is None:
+        return Pong(number)
+    ours = (each for each in data.lags if each.channel in CHANNELS)
+    return Pong(number, {(x.symbol or "", CHANNELS[x.channel]): x.lag_ms / 1000 for x in ours})
+
+
+def trades(data: Trades | Status, number: int | None, *, late: bool = False) -> list[TradeData]:
     return [
-        TradeData(data.symbol, t.id, t.price, t.size, t.side, nanoseconds(t.venue_time), number)
+        TradeData(
+            data.symbol, t.id, t.price, t.size, t.side, nanoseconds(t.venue_time), number, late=late
+        )
         for t in data.trades
     ]
 
@@ -308,7 +343,7 @@ def status(channel: Channel, data: Status) -> StatusData:
 def refusal(head: Head, failure: Failure) -> list[Message]:
     if failure.code in FINAL_CODES:
         return [Closing(str(failure))]
-    if head.id is None:  # It answers a ping, and is no news about any subscription.
+    if not isinstance(head.id, int):  # It answers a ping, and is no news about any subscription.
         return []
     culprit = f"{head.channel} {failure.symbol}"
     return [Refused(head.id, str(failure), [culprit], retry=failure.code not in BAD_REQUEST_CODES)]
@@ -342,8 +377,10 @@ LX = Venue(
                 depths=tuple(range(1, DEPTH_MAX + 1)),
                 templates=(UPDATE % "<digits>", UPDATE % "null"),
             ),
-            # Requests are answered in order, and a `subscribe` may take up to 10 s.
-            heartbeat=Heartbeat(text='{"type":"ping"}', every_s=5, only_when_idle=True, reply_s=10),
+            # An older gateway answers a ping only after a `subscribe`, which may take up to 10 s.
+            heartbeat=Heartbeat(
+                text='{"type":"ping"}', every_s=5, reply_s=10, every_s_min=0.5, numbered=ping
+            ),
             # A gateway's defaults, less room for pings.
             limits=Limits(
                 topics_per_request=1,
