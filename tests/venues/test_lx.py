@@ -89,7 +89,7 @@ async def test_a_status_withdraws_only_its_own_book(given, reason, detail, autoj
         sim.resend(NORTH)
         await trio.sleep(0.1)
         assert feed.book(NORTH).bids == sim.book(NORTH, depth=50).bids
-        assert len(sim.requests("lx")) == asked
+        assert all('"ping"' in each.text for each in sim.requests("lx")[asked:])
 
 
 async def test_a_lost_message_of_trades_is_a_gap(autojump_clock):

@@ -233,7 +233,7 @@ async def test_the_gateways_updates_fit_the_templates(market, autojump_clock):
         world.sim.pause()
         await trio.sleep(0.5)
         assert feed.book(f"lx:{market}").asks == world.sim.book(market, depth=LEVELS).asks
-    assert len(decoded) < 5 < 30 < len(events)
+    assert sum(b'"pong"' not in each for each in decoded) < 5 < 30 < len(events)
 
 
 @pytest.mark.parametrize("scheme", ["ws", "tcp", "unix"])
