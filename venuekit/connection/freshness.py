@@ -31,6 +31,7 @@ SPREADS_AFTER_S = 2
 _CATCH_UP_S_MAX = 10
 _BLOCKED: Fault = ("stalled", "a stream with overflow='block' has fallen behind")
 _RELAY_IS_LATE: Fault = ("lagging", "the relay's own lag and that of the link to it are too much")
+_SPREAD: Fault = ("lagging", "every timed message on its connection is late")
 _BEHIND_PREDECESSOR: Fault = ("lagging", "the new connection has yet to catch up with the old one")
 
 
@@ -49,6 +50,12 @@ class _MarketLag:
     fault: Fault | None = None
     # After a handover, the id that the old connection's book had reached, and when to stop waiting.
     awaited: tuple[int, float] | None = None
+
+    @property
+    def stays_late(self) -> bool:
+        """Whether its messages have been late for a while, which one misdated one cannot cause."""
+        return self.read_s - self.late_since_s >= SPREADS_AFTER_S
+
     # Where the venue relays another: how far behind it says it is, and the verdict on the total.
     relayed_s: float = 0
     relayed: LagFilter | None = None
@@ -68,7 +75,7 @@ class Freshness:
         self.may_recover = False
         # Whether the reader is waiting for a consumer that has asked it to.
         self.blocked = False
-        # Since when something on the connection has been lagging.
+        # Since when the link, or a run of some market's messages, has been lagging.
         self.behind_since_s: float | None = None
         self.expires_s = math.inf
         self._session = session
@@ -87,7 +94,9 @@ class Freshness:
         """Begin to judge a subscription. A venue's lag is not cured by connecting again."""
         market = self._markets[subscription] = _MarketLag(LagFilter(self._lag_s_max), now.clock_s)
         if inherited := subscription.topic.overdue:
-            if inherited[0] == "lagging":
+            if inherited is _SPREAD:
+                self._spread = _SPREAD
+            elif inherited[0] == "lagging":
                 market.filter.trip()
                 market.fault, market.doubted_until_s = inherited, now.clock_s + QUIET_S_MAX
                 market.lag_s = subscription.topic.lag_s or self._lag_s_max
@@ -120,7 +129,9 @@ class Freshness:
             isinstance(subscription, BookSubscription)
             or (subscription.answered and now_s - subscription.accepted_s > STARTING_S)
         )
-        subscription.timed_ns, subscription.timed_s = data.venue_ns, now_s if counts else None
+        # The rest of a batch with one time must not erase the reading that its first message gave.
+        if counts or data.venue_ns != subscription.timed_ns:
+            subscription.timed_ns, subscription.timed_s = data.venue_ns, now_s if counts else None
         if not counts or (lag_s := self._clock.lag_s(data.venue_ns, now_s)) is None:
             return
         allowance_s = self._catch_up_s if now_s - market.snapshot_s <= STARTING_S else 0
@@ -162,8 +173,9 @@ class Freshness:
                 if (due_s := self._pace_due_s(subscription, market)) > now_s:
                     self.expires_s = min(self.expires_s, due_s)
             fault = self._verdict(subscription, market, now_s)
-            # A new connection would not cure the lag of a relay.
-            behind = behind or (_reason(fault) == "lagging" and fault is not _RELAY_IS_LATE)
+            # A new connection would cure neither the lag of a relay nor one misdated message.
+            if _reason(fault) == "lagging" and (link_fault or market.stays_late):
+                behind = True
             topic = subscription.topic
             if topic.source is subscription:
                 is_recent = market.filter.late or now_s - market.read_s <= LAG_S_MAX
@@ -175,7 +187,8 @@ class Freshness:
                 if link_fault:
                     topic.overdue = None
                 else:
-                    topic.overdue = market.fault or self._missed_pace(subscription, market, now_s)
+                    missed = self._missed_pace(subscription, market, now_s)
+                    topic.overdue = market.fault or missed or self._spread
                 if fault and topic.synchronized:
                     topic.change_status("synchronizing", fault, now)
             if _reason(fault) != _reason(subscription.withheld):
@@ -227,6 +240,8 @@ class Freshness:
         self, subscription: Subscription, market: _MarketLag, lag_s: float, now: Moment
     ) -> None:
         now_s = now.clock_s
+        # If the last message was late too, the doubt must outlast the wait for the next one.
+        gap_s = now_s - market.read_s if market.lag_s > self._lag_s_max else 0
         market.lag_s, market.read_s = lag_s, now_s
         market.filter.observe(lag_s, now_s)
         if not market.filter.late:
@@ -235,10 +250,12 @@ class Freshness:
             # The connection explains it, so the market is on time as soon as the connection is.
             market.doubted_until_s = now_s
         elif lag_s > self._lag_s_max / 2:
-            market.doubted_until_s = now_s + max(self._lag_s_max, min(lag_s, QUIET_S_MAX))
+            doubt_s = min(max(lag_s, 3 * gap_s), QUIET_S_MAX)
+            market.doubted_until_s = now_s + max(self._lag_s_max, doubt_s)
+        if market.filter.late:
+            market.late_since_s = min(market.late_since_s, now_s)
         if market.filter.late and market.fault is None:
             market.fault = "lagging", f"its messages come {lag_s:.1f} s late"
-            market.late_since_s = now_s
             if self.link.fault is None:
                 self._clock.suspect()
             if subscription.topic.source is subscription:
@@ -247,18 +264,22 @@ class Freshness:
 
     def _judge_spread(self, now_s: float) -> None:
         """A venue that answers pings at once may yet hold back the data of a whole connection."""
-        since_s = -math.inf
-        for market in self._markets.values():
+        since_s, any_late = -math.inf, False
+        for subscription, market in self._markets.items():
             if market.fault is None:
                 continue
+            if _awaits_snapshot(subscription) and not self.link.fault:
+                # It is not quiet but waiting, and its snapshot may be as late as its updates were.
+                market.doubted_until_s = now_s + QUIET_S_MAX
             if not market.filter.late or (now_s >= market.doubted_until_s and not self.link.fault):
                 market.filter.late, market.fault, market.late_since_s = False, None, math.inf
-            elif market.read_s - market.late_since_s >= SPREADS_AFTER_S:
+                continue
+            any_late = True
+            if market.stays_late:
                 since_s = max(since_s, market.late_since_s)
-        spreads = since_s > self._on_time_s
-        self._spread = (
-            ("lagging", "every timed message on its connection is late") if spreads else None
-        )
+        # What was found on the last connection stands until a message is on time on this one.
+        stands = self._spread is not None and any_late and self._on_time_s == -math.inf
+        self._spread = _SPREAD if stands or since_s > self._on_time_s else None
 
     def _verdict(
         self, subscription: Subscription, market: _MarketLag, now_s: float
@@ -299,6 +320,10 @@ class Freshness:
         fault = self._verdict(subscription, market, now.clock_s)
         if _reason(fault) != _reason(subscription.withheld):
             self._session.step(subscription, "withhold" if fault else "resume", fault, now)
+
+
+def _awaits_snapshot(subscription: Subscription) -> bool:
+    return isinstance(subscription, BookSubscription) and not subscription.sync.synchronized
 
 
 def _reason(fault: Fault | None) -> str | None:
