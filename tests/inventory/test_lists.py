@@ -78,11 +78,12 @@ async def test_a_segment_without_its_list_closes_the_gate(failing, caplog, autoj
             inventory.net("BTC")
         assert desk.refusal(1) == "uncertain"
         inverse = instrument("binance", inverse=True).market
-        desk.reserve(-1, "early", market=inverse, reduce_only=True)
+        desk.account.trade(inverse, "buy", 1000)
+        desk.reserve(-1, "early", market=inverse, size=1000, reduce_only=True)
         failing.clear()
         await inventory.wait_certain()
-        assert inventory.net("BTC") == 2
-        assert [desk.refusal(x) for x in (-11, -12)] == [None, "max_net"]
+        assert inventory.net("BTC") > 3
+        assert [desk.refusal(x) for x in (-12, -13)] == [None, "max_net"]
     flush_log()
     assert caplog.text.count("(coinm): unreachable: its instruments") == 1
 

@@ -69,7 +69,7 @@ class PrivateAudience(ChannelAudience):
         venue = self.wish.market and self.wish.market.partition(":")[0]
         for each in self._holdings.statuses.values():
             is_ours = each.account in self.wish.accounts and venue in (None, each.venue)
-            if is_ours and not each.certain and each.market is None:
+            if is_ours and not each.certain:
                 yield _doubt(each.account, each.segment, None, each.reason, each.detail)
 
     def _ours(self, records: Iterable[_R]) -> list[_R]:

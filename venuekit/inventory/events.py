@@ -153,7 +153,7 @@ class Halt:
 class AccountStatus:
     """One segment of an account: whether it is known, how fresh it is, and what it covers.
 
-    `market` is set if the doubt is about single positions, and names one of them.
+    If only single positions are in doubt, `Inventory.accounts` names one of them in `market`.
     """
 
     account: str

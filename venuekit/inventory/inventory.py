@@ -157,7 +157,9 @@ class Inventory:
         self._review()
         self._flush()
         known = [each for each in self.exposures() if self._publisher.has_told(each.asset)]
-        first: list[InventoryEvent] = [*self.accounts(), *self.balances(), *self.orders()]
+        with self._lock:
+            statuses = [*map(self._publisher.segment_status, self._all())]
+        first: list[InventoryEvent] = [*statuses, *self.balances(), *self.orders()]
         first += [*self.positions(), *known]
         if self.gate.halted:
             first += [*self._exposures.breached.values(), Halt(self.gate.halted)]
@@ -209,7 +211,7 @@ class Inventory:
         listed: Listed,
     ) -> None:
         watcher = Watcher(
-            account, segment, credentials, route, listed, self._publish, self._awaited
+            account, segment, credentials, route, listed, self._review, self._publish, self._awaited
         )
         self._watchers[account.name].append(watcher)
         self._absorb(watcher)

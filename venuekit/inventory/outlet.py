@@ -18,7 +18,10 @@ class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
     """
 
     def __init__(
-        self, capacity: int, first: Iterable[InventoryEvent], review: Callable[[], None]
+        self,
+        capacity: int,
+        first: Iterable[InventoryEvent],
+        review: Callable[[], None] = lambda: None,
     ) -> None:
         self._review = review
         self._events: deque[InventoryEvent] = deque(first)

@@ -73,17 +73,23 @@ class Publisher:
     def has_told(self, asset: str) -> bool:
         return asset in self._told
 
+    def segment_status(self, watcher: Watcher) -> AccountStatus:
+        """The segment as a whole, as events tell it. A single position has events of its own."""
+        now_s = self._exposures.clock()
+        why = self._exposures.segment_doubt(watcher.account.name, watcher.segment.name)
+        return watcher.status(now_s, why or self._verdicts[watcher].doubt(now_s))
+
     def status(self, watcher: Watcher) -> AccountStatus:
         """It is certain only if `net` would answer for everything that the segment holds."""
-        exposures, account, segment = self._exposures, watcher.account.name, watcher.segment
-        why, now_s = exposures.segment_doubt(account, segment.name), exposures.clock()
-        if why := why or self._verdicts[watcher].doubt(now_s):
-            return watcher.status(now_s, why)
-        for slot, why in exposures.account_doubts.get(account, {}).items():
+        status, segment = self.segment_status(watcher), watcher.segment
+        doubts = self._exposures.account_doubts.get(status.account, {}) if status.certain else {}
+        for slot, (reason, detail) in doubts.items():
             held = slot.instrument
             if held.segment in segment.markets if held else "spot" in segment.kinds:
-                return watcher.status(now_s, why, slot.market)
-        return watcher.status(now_s, None)
+                return attrs.evolve(
+                    status, certain=False, reason=reason, detail=detail, market=slot.market
+                )
+        return status
 
     def position(self, slot: Slot) -> Position:
         (watcher, stake), instrument = self.stakes[slot], slot.instrument
@@ -139,7 +145,7 @@ class Publisher:
                 exposures.blind.pop(key, None)
             coming = [each for each in (lapse, *of_stakes) if each.at_s >= now_s]
             exposures.expect_lapse(*key, None if why else min(coming))
-        status = self.status(watcher)
+        status = self.segment_status(watcher)
         before, now = self._statuses.get(watcher), (status.reason, status.detail, status.streaming)
         if now == before:
             return False

@@ -34,11 +34,15 @@ LOOKUPS_MAX = 20
 _FRUITLESS_READS_MAX = 4
 # A stream that keeps missing things is replaced no more often than this.
 _REPLACE_S_MIN = 60
+# The time in which the messages that waited during a pause are read.
+_BACKLOG_S = 1
 
 
 class Watcher:
-    """`publish` is called after every change, and `credentials` is text if there are none.
+    """Keeps one segment's ledger, from its stream and from REST.
 
+    `credentials` is text if there are none. `review` looks for a pause of our own process, and
+    `publish` is called after every change.
     `awaited` gives the reservations made since a time that the venue has not shown: instrument,
     id, and when made.
     """
@@ -50,6 +54,7 @@ class Watcher:
         credentials: dict[str, str] | str,
         route: Route,
         listed: Listed,
+        review: Callable[[], None],
         publish: Callable[["Watcher"], None],
         awaited: Callable[["Watcher", float], list[tuple[Instrument, str, float]]],
     ) -> None:
@@ -68,6 +73,7 @@ class Watcher:
         self.marks: dict[str, tuple[Decimal, float]] = {}
         self._windows = account.windows
         self._polled_s = account.windows.polled_within_s(segment)
+        self._review = review
         self._publish = partial(publish, self)
         self._awaited = partial(awaited, self)
         self._evidence = AccountEvidence(
@@ -82,7 +88,7 @@ class Watcher:
         )
         self._signal = Signal()
         self._history = FillHistory(self.name, segment, self._client)
-        self._replaced_s = self._slept_s = self._overdue_s = -math.inf
+        self._replaced_s = self._slept_s = self._woke_s = self._overdue_s = -math.inf
         # The markets for which the last read gave a mark price.
         self._marked: set[str] = set()
         self._wanted = False
@@ -151,15 +157,15 @@ class Watcher:
             self._client.clock.note_sleep()
         if slept_s or is_long:
             # Messages may be waiting unread, so only a new read can vouch for the account.
-            self._evidence.require_read(STALLED, trio.current_time())
+            self._woke_s = trio.current_time()
+            self._evidence.require_read(STALLED, self._woke_s)
         self._stream.note_pause(slept_s)
 
     def unsettled(self) -> list[Stake]:
         """The stakes whose trust can change as time passes."""
         return [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self._unpublished]
 
-    def status(self, now_s: float, why: Why | None, market: str | None = None) -> AccountStatus:
-        """`why` is the verdict, and `market` the position that it is about if it is about one."""
+    def status(self, now_s: float, why: Why | None) -> AccountStatus:
         span, spot = self.ledger.span, self.account.spot
         kinds = self.segment.kinds
         covers = [f"{kind} positions" for kind in kinds if kind not in ("spot", "option")]
@@ -185,7 +191,6 @@ class Watcher:
             fill_latency_s_max=self._latency_s_max,
             confirmed_age_s=span and now_s - span.floor_s,
             clock_offset_s=self._client.offset_s,
-            market=market,
         )
 
     @property
@@ -213,6 +218,7 @@ class Watcher:
     # What the stream tells.
 
     def on_data(self, messages: list[AccountData], sent_ns: int | None) -> None:
+        self._review()
         ledger, evidence, now_s = self.ledger, self._evidence, trio.current_time()
         now_ns, bound_s = self._client.now_ns(), self._windows.heard_within_s
         recent_ns = now_ns - round(bound_s * 1e9)
@@ -223,11 +229,12 @@ class Watcher:
             self._latency_s_max = max(self._latency_s, self._latency_s_max or 0)
             if self._latency_s > min(delay_s, bound_s):
                 what, delay_s = "a fill", self._latency_s
-        if delay_s > bound_s:
+        # What waited out a pause of ours says nothing against the stream.
+        if delay_s > bound_s and now_s - self._woke_s > _BACKLOG_S:
             why = "late", f"{what} took {delay_s:.1f} s to come, over {bound_s:g} s"
             evidence.require_read(why, now_s)
             evidence.note_miss(why)
-        elif (
+        elif delay_s <= bound_s and (
             # A snapshot or a periodic push of a balance does not show that changes come through.
             any(isinstance(each, FillData | OrderData) for each in messages)
             or any(x.source == "stream" and x.has_moved(recent_ns) for x in ledger.changed)
@@ -366,10 +373,10 @@ class Watcher:
         try:
             read = await self._read()
         except VenueUnavailable:
-            self._publish()
+            self._review()
             if self._slept_s < began_s:
                 raise
-        self._publish()  # This notices a sleep.
+        self._review()
         return read if self._slept_s < began_s else None
 
     async def _read(self) -> Read:
