@@ -68,7 +68,11 @@ class Timeliness:
         ):
             self._held_back_s[market] = math.inf
         elif self._held_back_s[market] == math.inf:
-            self._held_back_s[market] = self.now_s()
+            self._held_back_s[market] = self.now_s() + self._early_s(market)
+
+    def _early_s(self, market):
+        """A REST snapshot of Binance can take the market's next move this long before its time."""
+        return 1 / self._world.updates_per_s if market.startswith("binance:") else 0
 
     def note_delay(self, venue, delay_s):
         self._delay_s[venue] = max(delay_s, self._delay_s.get(venue, 0))
@@ -192,7 +196,8 @@ class Timeliness:
 
     def _check_trades(self, reader, market, last, since_s):
         truth, bound_s = self._world.sim._state(market)[1], self._bound_s(market.partition(":")[0])
-        now_s, since_s = self.now_s(), max(since_s, self._held_back_s[market])
+        now_s = self.now_s()
+        since_s = max(since_s + self._early_s(market), self._held_back_s[market])
         for trade, made_s in zip(reversed(truth.trades), reversed(truth.traded_s), strict=True):
             if made_s <= since_s or (last is not None and trade.id == last.id):
                 return
