@@ -198,7 +198,8 @@ async def test_a_dead_publisher_is_noticed_and_replaced(redis):
         die(first)
         await follower.told("silent")
         await until(lambda: feed.venues == ())
-        assert not any(each.state == "synchronized" for each in feed.health().markets)
+        # Each channel's silence counts from its own last message.
+        await until(lambda: all(each.state != "synchronized" for each in feed.health().markets))
         async with publishing(sim, redis.url) as second:
             await follower.moving()
             die(second)

@@ -119,7 +119,9 @@ class World:
         if not lines:
             headers = [(b"origin", origin.encode())] if origin else []
             await peer.write(peer.websocket.send(events.Request(host, "/any", [], headers)))
-            await trio.sleep(0.01)
+            with trio.fail_after(30):
+                while peer.status is None and not peer.ended.is_set():
+                    await trio.sleep(0.01)
         return peer
 
     def followed(self):
