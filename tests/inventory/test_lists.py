@@ -97,7 +97,7 @@ async def test_a_limit_on_a_market_that_is_not_listed_is_reported(caplog, autoju
     assert "binance:BTC-USTD-PERP" in warning
 
 
-@pytest.mark.parametrize("noticed_by", ["refresh", "outage"])
+@pytest.mark.parametrize("noticed_by", ["refresh", "reconnect"])
 async def test_a_new_contract_size_reaches_positions_and_the_gate(
     autojump_clock, monkeypatch, noticed_by
 ):
@@ -114,7 +114,7 @@ async def test_a_new_contract_size_reaches_positions_and_the_gate(
         await trio.sleep(70)
         assert (desk.inventory.net("BTC"), desk.refusal(3)) == (3, None)
         monkeypatch.setattr(Call, "answer", resized)
-        if noticed_by == "outage":
-            desk.sim.outage("okx", 10)
+        if noticed_by == "reconnect":
+            desk.account.disconnect()
         await trio.sleep(900 if noticed_by == "refresh" else 45)
         assert (desk.inventory.net("BTC"), desk.refusal(3)) == (6, "max_net")

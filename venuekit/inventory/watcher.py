@@ -61,6 +61,7 @@ class Watcher:
         self.account = account
         self.segment = segment
         self.listed = listed
+        self._has_streamed = False
         self.name = f"account {account.name!r}" + (f" ({segment.name})" if segment.name else "")
 
         def holds(asset: str) -> bool:
@@ -247,6 +248,9 @@ class Watcher:
 
     def on_live(self, link: LinkEvidence | None, *, seamless: bool) -> None:
         self._evidence.note_open(link, trio.current_time(), seamless=seamless)
+        if not seamless and self._has_streamed:
+            self.listed.recheck()
+        self._has_streamed = True
         self._want_read()
         self._publish()
 
