@@ -112,6 +112,15 @@ def test_nor_does_one_that_cannot_place_a_fill():
     assert books.trusted is None
 
 
+def test_nor_does_a_fill_whose_leg_was_a_guess():
+    books, opening = Books(BySequence()), fill(1, 3, 1010, sequence=7, legs=("net", "long"))
+    books.push(1010, opening, row(3, 1010, leg="long", sequence=7))
+    books.read(1020, opening)
+    assert (books.trusted, books.stake.live.size) == (None, 3)
+    books.read(1022, opening, row(3, 1010, leg="long", sequence=7))
+    assert books.trusted == 3
+
+
 def test_only_a_later_change_restarts_the_time_of_a_mismatch(monkeypatch):
     books = Books(BySequence(), row(1, 900, sequence=1))
     books.push(1010, row(2, 1010, sequence=2))

@@ -116,6 +116,7 @@ class Stake:
     def read(self, rows: Mapping[str, PositionData], span: Span, *, first: bool) -> bool:
         """Take a whole read, in which a missing leg is flat. False if it settles too little."""
         self._legs.update(rows)
+        self._correct_guesses()
         marked = {leg: row for leg, row in rows.items() if self._rule.rank(row) is not None}
         disputed, self.disputed = self.disputed, {}
         verdicts = [self._read_marked(row, span) for row in marked.values()]
@@ -135,6 +136,20 @@ class Stake:
             self._cost = dict(self.confirmed.lots)
         # A fill from well before the read that still follows its row shows the read to be stale.
         return all(fill.venue_ns >= span.floor_ns for fill, _ in self.confirmed.pending.values())
+
+    def _correct_guesses(self) -> None:
+        """Move each fill from a leg that the venue has never shown to the one that it has pushed.
+
+        If the two counts had it in different legs, each leg would be flat in one of them, and a
+        read that lacked the position would seem to be borne out.
+        """
+        moved = defaultdict[str, list[FillData]](list)
+        for fill, _ in self.confirmed.pending.values():
+            leg = self.live.leg_of(fill)
+            if leg in self._legs and self.confirmed.leg_of(fill) not in self._legs:
+                moved[leg].append(fill)
+        for leg, fills in moved.items():
+            self.confirmed.move(fills, leg)
 
     def _read_marked(self, row: PositionData, span: Span) -> bool:
         old, held = self.confirmed.rows.get(row.leg), self.live.rows.get(row.leg)

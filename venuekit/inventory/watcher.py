@@ -362,6 +362,9 @@ class Watcher:
             if read is None:
                 continue
             self._apply(read)
+            if any(stake.disputed for stake in ledger.unconfirmed):
+                # After a slow read the next would start at once, and be no second opinion.
+                next_s = max(next_s, trio.current_time() + self.segment.lag_s)
             fruitless = fruitless + 1 if ledger.doubt or ledger.unconfirmed else 0
             if fruitless > _FRUITLESS_READS_MAX:
                 next_s += backoff.next_s()
