@@ -317,7 +317,7 @@ class Inventory:
         """Follow the venue's definitions. Returns the slots whose contract size has changed."""
         listed, ledger = watcher.listed, watcher.ledger
         # A position that changes with no fill is what a new contract size looks like.
-        if any(isinstance(news, Correction) for news in ledger.news):
+        if any(isinstance(news, Correction) and news.hint is None for news in ledger.news):
             listed.recheck()
         if self._revisions.get(watcher, 0) == listed.revision:
             return []
