@@ -38,6 +38,7 @@ class Timeliness:
         self.now_s = self._clock.now_s
         self._held_back_s = defaultdict(lambda: -math.inf)
         self._woke_s = -math.inf
+        self._snapshot_times = set()
         self._unseen_s = defaultdict(float)  # For each venue, the lag that its times cannot show.
         self._shifted_s = defaultdict(lambda: -math.inf)
         self._delay_s = {}  # The longest that each venue has been made late.
@@ -107,7 +108,11 @@ class Timeliness:
         truth, now_s = self._world.sim._state(update.market)[1], self.now_s()
         venue, segment = truth.instrument.venue, self._world.segment(truth.instrument)
         is_shifted = trio.current_time() < self._shifted_s[venue] + SHIFTED_S
-        if update.snapshot or is_shifted or not (segment.timing and segment.books.sequence):
+        if update.snapshot:
+            self._snapshot_times.add((update.market, update.venue_ns))
+        # A snapshot's time does not count, and nor does an update that has the very same time.
+        is_old = (update.market, update.venue_ns) in self._snapshot_times
+        if is_old or is_shifted or not (segment.timing and segment.books.sequence):
             return
         made_s = next(at_s for at_s, true in truth.past(0) if true.sequence == update.sequence)
         bound_s = self._bound_s(venue) + segment.timing.catch_up_s

@@ -14,6 +14,7 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.messages import Message
 from venuekit.adapter.venue import Segment, Venue
 from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed.options import choose
 from venuekit.feed.replay import open_replay
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
@@ -212,14 +213,16 @@ async def _garbage(candidate: Candidate) -> None:
 
 
 async def _quiet(candidate: Candidate) -> None:
-    async with candidate.run() as trial:
-        # Books alone, since other channels can keep a connection alive with no heartbeat.
-        await trial.subscribe(trial.one_of_each_segment(), ["book"])
-        trial.story = "While the markets stood still"
-        trial.sim.pause()
-        await trio.sleep(_QUIET_S)
-        trial.sim.resume()
-        await trial.recover()
+    # With no bound on lag there are no pings for evidence, which would hide a wrong heartbeat.
+    for lag_s_max in (None, LAG_S_MAX):
+        async with candidate.run(lag_s_max=lag_s_max) as trial:
+            # Books alone, since other channels can keep a connection alive with no heartbeat.
+            await trial.subscribe(trial.one_of_each_segment(), ["book"])
+            trial.story = "While the markets stood still"
+            trial.sim.pause()
+            await trio.sleep(_QUIET_S)
+            trial.sim.resume()
+            await trial.recover()
 
 
 async def _busy(candidate: Candidate) -> None:
