@@ -43,7 +43,6 @@ from venuekit.model.events import (
 from venuekit.model.instruments import Instrument
 
 if TYPE_CHECKING:
-    from venuekit.broker import RedisFeed, open_redis_feed
     from venuekit.gateway import Gateway, serve_gateway
     from venuekit.inventory import (
         AccountStatus,
@@ -67,11 +66,12 @@ if TYPE_CHECKING:
         open_inventory,
     )
     from venuekit.monitor import serve_dashboard
+    from venuekit.redis import RedisFeed, open_redis_feed
     from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
 else:
     # Imported when first used, so that a program that only reads books does not pay for them.
     _LATER = {
-        "broker": ("RedisFeed", "open_redis_feed"),
+        "redis": ("RedisFeed", "open_redis_feed"),
         "gateway": ("Gateway", "serve_gateway"),
         "monitor": ("serve_dashboard",),
         "shard": ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"),

@@ -23,11 +23,11 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import IMPLEMENTATION, Ladder
 from venuekit.capture.records import Open
-from venuekit.connection.session import Session
-from venuekit.connection.topic import Moment, Topic
+from venuekit.session.session import Session
+from venuekit.session.topic import Timestamp, Topic
 
 MESSAGES, BATCH, ROUNDS = 10_000, 100, 15
-NOW = Moment(0, 0.0)
+NOW = Timestamp(0, 0.0)
 
 
 class Keeper:

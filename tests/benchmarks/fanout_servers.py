@@ -22,7 +22,7 @@ import trio_websocket
 import websockets.asyncio.server
 
 import venuekit
-from venuekit.connection.topic import Moment
+from venuekit.session.topic import Timestamp
 
 MARKET = "bench:BTC-USDT"
 DEPTH = 20
@@ -84,7 +84,7 @@ class OneBook(venuekit.Feed):
     """A feed with no venue behind it, so that only the fan-out is measured."""
 
     def _now(self):
-        return Moment(time.time_ns(), trio.current_time())
+        return Timestamp(time.time_ns(), trio.current_time())
 
     async def instrument(self, market):
         sizes = {"tick_size": Decimal("0.5"), "lot_size": Decimal("0.000001")}

@@ -1,4 +1,4 @@
-"""The compiled ladder, its Python twin and a naive dict must agree."""
+"""The compiled ladder, its Python version and a naive dict must agree."""
 
 import decimal
 import importlib
@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from tests.support import bytes_kept, require
 from venuekit import BookUpdate, Changes, Level
 from venuekit.adapter import LevelFormat
-from venuekit.book import twin
+from venuekit.book import ladder_py
 from venuekit.book.data import LEVELS_MAX
 from venuekit.model.numbers import EXACT
 from venuekit.testing.strategies import numbers, spellings
@@ -41,9 +41,9 @@ def compiled():
     return importlib.import_module("venuekit.book._ladder")
 
 
-@pytest.fixture(params=["compiled", "twin"], scope="module")
+@pytest.fixture(params=["compiled", "ladder_py"], scope="module")
 def module(request):
-    return compiled() if request.param == "compiled" else twin
+    return compiled() if request.param == "compiled" else ladder_py
 
 
 def raw(*levels):
@@ -86,7 +86,7 @@ class Naive:
 
 def run(form, window, limit, messages):
     """Each message is, for bids and asks, the levels and their text."""
-    modules, naive = (compiled(), twin), Naive(window, low_water=2)
+    modules, naive = (compiled(), ladder_py), Naive(window, low_water=2)
     ladders = [module.Ladder(form, window, 2) for module in modules]
     delivered, follower = [], ({}, {})
     for (bids, bids_text), (asks, asks_text) in messages:
@@ -105,7 +105,7 @@ def run(form, window, limit, messages):
     # Read only now, so that changes which leaned on the ladder would show it.
     for ours, theirs in delivered:
         assert repr(ours) == repr(theirs)
-        assert modules[0].count_levels(ours) == twin.count_levels(theirs)
+        assert modules[0].count_levels(ours) == ladder_py.count_levels(theirs)
         follower = tuple(map(played, follower, (ours.bids, ours.asks)))
     assert best_first(*follower) == naive.sides
 
@@ -295,9 +295,9 @@ def test_a_side_has_a_limit():
 
 
 def test_the_twin_has_the_limit_too(monkeypatch):
-    monkeypatch.setattr(twin, "LEVELS_MAX", 2)
+    monkeypatch.setattr(ladder_py, "LEVELS_MAX", 2)
     with pytest.raises(ValueError, match="more than the limit"):
-        twin.Ladder(PAIRS).apply(raw([1, 1], [2, 1], [3, 1]), b"[]")
+        ladder_py.Ladder(PAIRS).apply(raw([1, 1], [2, 1], [3, 1]), b"[]")
 
 
 @pytest.mark.parametrize("places", [(0, 0), (0, "qty"), (-1, 0), ("p", "p")])

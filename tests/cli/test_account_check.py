@@ -4,7 +4,7 @@ import trio
 from venuekit.cli.account_check import check_accounts
 from venuekit.testing import Response, open_simulator
 from venuekit.testing.access import Access
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 VENUES = ["binance", "bybit", "deribit", "okx"]
 FORBIDDEN = Response("<html>", status=403)
@@ -15,7 +15,7 @@ async def checked(venue, trouble=lambda sim, account: None, *, after_s=0, **sett
         await trio.sleep(after_s)
         trouble(sim, account)
 
-    async with open_simulator(venue, in_memory=True) as sim, open_nursery() as nursery:
+    async with open_simulator(venue, in_memory=True) as sim, open_boundary_nursery() as nursery:
         account = sim.add_account(venue, "main")
         nursery.start_soon(cause) if after_s else await cause()
         given = {key: value for key, value in (account.settings | settings).items() if value}

@@ -15,7 +15,7 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.checkup import AGREEMENT_MIN, Listener, check_venue, count_agreement
 from venuekit.testing import Simulator, open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 VENUES = ["binance", "bybit", "deribit", "kraken", "okx"]
 
@@ -30,7 +30,7 @@ async def checked(venue, trouble=lambda sim: None, *, after_s=0, markets=()):
     async with (
         open_simulator(listener.venue.name, in_memory=True) as sim,
         sim.open_feed(venues=[listener.venue]) as feed,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         await cause(sim) if not after_s else nursery.start_soon(cause, sim)
         return await check_venue(feed, listener, markets, 5)

@@ -13,7 +13,7 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli import faults, following, replay, watch
 from venuekit.cli.lines import event_line
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 MANUAL = (ROOT / "docs/command-line.md").read_text()
 
@@ -285,7 +285,7 @@ async def test_every_fault_of_the_demo_lasts_long_enough_to_see(autojump_clock):
         open_simulator("binance", "bybit", "deribit", "kraken", "okx", in_memory=True) as simulator,
         simulator.open_feed() as feed,
         feed.subscribe(*faults.showcase(simulator), handler=note),
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         nursery.start_soon(faults.inject, simulator, 14, 0, caused.append)
         await trio.sleep(14 * 20.45)

@@ -12,7 +12,7 @@ from tests.feed.support import drain
 from tests.support import ROOT
 from venuekit.cli import trading
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 MARKET = "bybit:BTC-USDT-PERP"
 ACCOUNT = '[accounts.{0}]\nvenue = "bybit"\nkey_env = "{1}_KEY"\nsecret_env = "{1}_SECRET"\n'
@@ -104,7 +104,7 @@ async def test_the_demos_accounts_breach_resume_and_end_on_the_truth(autojump_cl
         trading.open_desk(simulator) as desk,
         desk.inventory.events() as stream,
     ):
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             nursery.start_soon(desk.trade, 0, id)
             await trio.sleep(35.5)
             nursery.cancel_scope.cancel()

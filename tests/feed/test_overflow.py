@@ -49,7 +49,7 @@ async def test_latest_withdraws_a_waiting_book_that_loses_sync(autojump_clock):
 async def test_latest_resets_a_book_whose_merged_changes_grow_too_large(
     autojump_clock, monkeypatch
 ):
-    monkeypatch.setattr("venuekit.feed.inbox.MERGED_LEVELS_MAX", 5)
+    monkeypatch.setattr("venuekit.feed.event_queue.MERGED_LEVELS_MAX", 5)
     async with simulated(BTC) as (sim, feed), feed.subscribe(BTC) as stream:
         await trio.sleep(1)
         drain(stream)

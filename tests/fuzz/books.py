@@ -1,4 +1,4 @@
-"""The compiled parser, ladder and templates against the twin.
+"""The compiled parser, ladder and templates against the Python version.
 
 An input is three bytes of settings and then parts, cut at `|`. They are a venue's frames if the
 first byte is odd, and otherwise the bids and the asks of one message after another.
@@ -8,7 +8,7 @@ from array import array
 from random import Random
 
 from tests.fuzz.rig import FORMS, SNAPSHOT_ID, three_ways, update
-from venuekit.book import _ladder, twin
+from venuekit.book import _ladder, ladder_py
 from venuekit.book.data import LEVELS_MAX, LevelFormat
 
 FORMATS = {
@@ -30,11 +30,11 @@ def exact(data):
 def bulk(side, module):
     """After a `*`, the levels are repeated until the compiled ladder changes its method.
 
-    Repeats change nothing, so the slow twin is spared most of them.
+    Repeats change nothing, so the slow Python version is spared most of them.
     """
     if side[:2] != b"*[" or len(side) > 64:
         return side
-    return b"[%s]" % b",".join([side[2:-1]] * (2 if module is twin else 700))
+    return b"[%s]" % b",".join([side[2:-1]] * (2 if module is ladder_py else 700))
 
 
 def observe(module, form, settings, sides):
@@ -67,7 +67,7 @@ def check(data):
         three_ways([*FORMS.values()][data[1] % len(FORMS)], lambda rig: rig.receive(*parts))
     else:
         case = [*FORMATS][data[1] % len(FORMATS)], data[2], parts
-        assert observe(_ladder, *case) == observe(twin, *case)
+        assert observe(_ladder, *case) == observe(ladder_py, *case)
 
 
 def seeds():

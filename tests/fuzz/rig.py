@@ -11,17 +11,17 @@ from msgspec.structs import replace
 
 from venuekit import Instrument, Status
 from venuekit.adapter import BookData, Interest
-from venuekit.book import chain, twin
+from venuekit.book import chain, ladder_py
 from venuekit.capture.records import Open
-from venuekit.connection import session
-from venuekit.connection.topic import Moment, Topic
+from venuekit.session import session
+from venuekit.session.topic import Timestamp, Topic
 from venues.binance.market import BINANCE
 from venues.bybit.market import BYBIT
 from venues.deribit.market import DERIBIT
 from venues.okx.market import OKX
 
 SYMBOL, DEPTH, SNAPSHOT_ID = "AB", 8, 100
-NOW = Moment(1, 1.0)
+NOW = Timestamp(1, 1.0)
 # Each template of each segment.
 FORMS = {
     f"{venue.name}-{segment.name}-{number}": (segment, template)
@@ -84,12 +84,12 @@ def bare(segment):
 
 @contextmanager
 def on_the_twin():
-    before = chain.Ladder, session.Express
-    chain.Ladder, session.Express = twin.Ladder, twin.Express
+    before = chain.Ladder, session.FastPath
+    chain.Ladder, session.FastPath = ladder_py.Ladder, ladder_py.FastPath
     try:
         yield
     finally:
-        chain.Ladder, session.Express = before
+        chain.Ladder, session.FastPath = before
 
 
 class Sink:
@@ -137,7 +137,7 @@ class Rig:
         self.session.receive(frames, 2, 2.0)
 
     def outcome(self):
-        """All that can be seen. The twin quotes another part of a bad level, so details are out."""
+        """All that can be seen, but for details, since the ladders quote bad levels differently."""
         events = [
             replace(event, detail=None) if type(event) is Status else event
             for sink in self.sinks
@@ -149,13 +149,13 @@ class Rig:
 
 
 def three_ways(form, act):
-    """Do `act` to a rig with templates, without, and on the twin. Returns the first."""
+    """Do `act` to a rig with templates, without, and on the Python version. Returns the first."""
     fitted, decoded = Rig(form), Rig(form, templates=False)
     act(fitted)
     act(decoded)
     with on_the_twin():
         act(oracle := Rig(form))
     expected = oracle.outcome()
-    assert decoded.outcome() == expected, "the compiled ladder differs from the twin"
+    assert decoded.outcome() == expected, "the compiled ladder differs from the Python version"
     assert fitted.outcome() == expected, "a template differs from `decode`"
     return fitted

@@ -12,7 +12,7 @@ from wsproto import ConnectionType, WSConnection, events
 import venuekit
 from venuekit.testing import open_simulator
 from venuekit.testing.memory import stream_pair
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 BTC, ETH = "bybit:BTC-USDT", "bybit:ETH-USDT"
 
@@ -135,7 +135,7 @@ async def served(*venues, listen=(), simulator=None, book_levels=100, **settings
     async with (
         open_simulator(*venues, **options) as sim,
         sim.open_feed(book_levels=book_levels) as feed,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         settings = {"venues": venues} | settings
         gateway = await nursery.start(partial(venuekit.serve_gateway, feed, *listen, **settings))

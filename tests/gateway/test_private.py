@@ -12,7 +12,7 @@ from tests.gateway.support import World
 from venuekit.gateway import holdings
 from venuekit.gateway.config import read_gateway
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 PERP, ETH_PERP = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
 MINE, THEIRS, BOTH = "mine-0123456789abcdef", "theirs-0123456789abcdef", "both-0123456789abcdef"
@@ -28,7 +28,10 @@ async def desk(*listen, **settings):
     ):
         mine, theirs = sim.add_account("bybit", "mine"), sim.add_account("bybit", "theirs")
         accounts = {"mine": mine.settings, "theirs": theirs.settings}
-        async with sim.open_inventory(accounts=accounts) as inventory, open_nursery() as nursery:
+        async with (
+            sim.open_inventory(accounts=accounts) as inventory,
+            open_boundary_nursery() as nursery,
+        ):
             await inventory.wait_certain()
             settings = {"inventory": inventory, "tokens": TOKENS} | settings
             serve = partial(venuekit.serve_gateway, feed, *listen, **settings)

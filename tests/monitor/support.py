@@ -9,7 +9,7 @@ import trio
 
 import venuekit
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 PERP, SPOT = "bybit:BTC-USDT-PERP", "bybit:BTC-USDT"
 TOKEN = "correct-horse-battery"
@@ -28,7 +28,7 @@ async def open_desk(lag_s_max=5, **options):
             sim.open_inventory(tables) as inventory,
             feed.subscribe(PERP, SPOT, handler=id),
             feed.subscribe(PERP, channels=["trades"], handler=id) as trades,
-            open_nursery() as nursery,
+            open_boundary_nursery() as nursery,
         ):
             gateway = await nursery.start(partial(venuekit.serve_gateway, feed, venues=["bybit"]))
             serve = partial(venuekit.serve_dashboard, feed, inventory=inventory, gateway=gateway)

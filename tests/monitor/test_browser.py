@@ -18,7 +18,7 @@ import venuekit
 from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk
 from tests.support import require
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"),
@@ -150,7 +150,7 @@ def test_a_replay_says_so_and_a_symbol_in_markup_is_shown_as_typed(page, tmp_pat
 
     @asynccontextmanager
     async def open_replay():
-        async with venuekit.open_replay(file) as feed, open_nursery() as nursery:
+        async with venuekit.open_replay(file) as feed, open_boundary_nursery() as nursery:
             await feed.wait_finished()
             yield SimpleNamespace(url=await nursery.start(venuekit.serve_dashboard, feed))
             nursery.cancel_scope.cancel()
@@ -212,7 +212,7 @@ def test_a_market_that_falls_behind_shows_its_lag_and_no_prices(page):
 def test_a_halted_market_says_so(page):
     @asynccontextmanager
     async def open_halted():
-        async with open_simulator("okx", in_memory=True) as sim, open_nursery() as nursery:
+        async with open_simulator("okx", in_memory=True) as sim, open_boundary_nursery() as nursery:
             sim.amend("okx:BTC-USDT", state="halted")
             async with sim.open_feed() as feed, feed.subscribe("okx:BTC-USDT", handler=id):
                 yield SimpleNamespace(url=await nursery.start(venuekit.serve_dashboard, feed))

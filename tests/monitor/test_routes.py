@@ -16,7 +16,7 @@ from venuekit.monitor import connections, taps, views
 from venuekit.monitor.metrics import render
 from venuekit.monitor.observer import Observer
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 MANUAL = (ROOT / "docs/dashboard.md").read_text(encoding="utf-8")
 
@@ -132,7 +132,7 @@ async def test_a_missing_extra_names_its_remedy(monkeypatch):
 
 async def test_bad_clients_neither_end_it_nor_hold_up_its_end(monkeypatch):
     monkeypatch.setattr(connections, "CONNECTIONS_MAX", 3)
-    async with venuekit.open_feed() as feed, open_nursery() as nursery:
+    async with venuekit.open_feed() as feed, open_boundary_nursery() as nursery:
         url = await nursery.start(venuekit.serve_dashboard, feed)
         connect = partial(trio.open_tcp_stream, "127.0.0.1", port_of(url))
         for nonsense in (
@@ -165,7 +165,7 @@ async def test_a_markets_page_asks_nothing_of_the_venue_and_holds_nothing_open(a
         sim.open_feed() as feed,
         feed.subscribe(PERP, SPOT, handler=id),
         feed.subscribe(PERP, channels=["trades"], handler=id) as trades,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         await nursery.start((observer := Observer(feed)).run)
         await trio.sleep(2)
@@ -193,7 +193,7 @@ async def test_many_markets_come_a_page_at_a_time_with_trouble_first(autojump_cl
         open_simulator("bybit", in_memory=True, extra_markets=120, updates_per_s=0.1) as sim,
         sim.open_feed() as feed,
         feed.subscribe(*(x for x in sim.markets if x.endswith("USDT-PERP")), handler=id) as stream,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         await nursery.start((observer := Observer(feed)).run)
         await feed.wait_synchronized()
@@ -257,7 +257,7 @@ async def test_a_consumer_that_has_stopped_shows_in_the_history(autojump_clock):
         open_simulator("bybit", in_memory=True) as sim,
         sim.open_feed() as feed,
         feed.subscribe(PERP, channels=["trades"], capacity=20),
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         await nursery.start((observer := Observer(feed)).run)
         await trio.sleep(30.0001)
@@ -272,7 +272,7 @@ async def test_a_sharded_feed_is_shown():
         open_simulator("bybit") as sim,
         venuekit.open_sharded_feed(PERP, workers=1, endpoints=sim.endpoints) as feed,
         httpx.AsyncClient(trust_env=False) as client,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         url = await nursery.start(venuekit.serve_dashboard, feed)
         with trio.fail_after(60):

@@ -77,7 +77,7 @@ class Timeliness:
 
     def note_delay(self, venue, delay_s):
         self._delay_s[venue] = max(delay_s, self._delay_s.get(venue, 0))
-        if self._world.feed._shared.clocks[venue].baseline_s is None:
+        if self._world.feed._context.clocks[venue].baseline_s is None:
             self.note_shift(venue)
 
     def note_shift(self, venue, hidden_s=0):
@@ -188,7 +188,7 @@ class Timeliness:
     def _check_age(self, what, truth, matches, is_news, bound_s, silence_s, depth=1):
         """Go back through the true books until one matches, holding each change to its bound."""
         now_s, held_back_s = self.now_s(), self._held_back_s[truth.instrument.market]
-        silence_s += self._clock.slept_s  # Silence is timed by the monotonic clock.
+        silence_s += self._clock.slept_s  # StalenessDetector is timed by the monotonic clock.
         changed_s = newer = None
         for began_s, true in truth.past(depth):
             if newer is not None and is_news(true, newer, changed_s):

@@ -30,7 +30,7 @@ from venuekit.testing.running import installed
 from venuekit.testing.seeded import run_seeded
 from venuekit.testing.trial import with_levels
 from venuekit.testing.witness import describe
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 VENUES = ("binance", "bybit", "deribit", "kraken", "okx")
 # A list is refreshed every 15 minutes, and must lack a market twice before that has ended.
@@ -141,7 +141,7 @@ class World:
         assert not strays, f"Tasks outlive the block: {strays}"
 
     async def _live(self):
-        async with open_nursery() as self._nursery:
+        async with open_boundary_nursery() as self._nursery:
             self._nursery.start_soon(self.timeliness.run)
             for _ in range(self.dice.randint(1, 2)):
                 await self.start_consumer()

@@ -16,7 +16,7 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.feed.live import open_feed_on
 from venuekit.testing import open_simulator
 from venuekit.testing.memory import stream_pair
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 from venues.lx.market import LX
 
 (SEGMENT,) = LX.segments
@@ -242,13 +242,13 @@ async def test_over_sockets_through_a_restart_and_then_in_replay(scheme, tmp_pat
     path = tmp_path / "recording.jsonl"
 
     async def serve(address, task_status):
-        async with sim.open_feed() as upstream, open_nursery() as inner:
+        async with sim.open_feed() as upstream, open_boundary_nursery() as inner:
             run = partial(venuekit.serve_gateway, upstream, address, venues=["bybit", "okx"])
             task_status.started(((await inner.start(run)).addresses[0], inner.cancel_scope))
 
     async with (
         open_simulator("bybit", "okx", updates_per_s=30) as sim,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
     ):
         (address, first), judge = await nursery.start(serve, listen), Judge(sim)
         options = {"venues": [judge.venue], "book_levels": LEVELS, "record": path, "proxy": ""}
@@ -288,7 +288,7 @@ async def test_the_command_reads_from_a_unix_socket(tmp_path):
 
 
 async def test_a_gateway_can_serve_what_it_reads_from_another(autojump_clock):
-    async with served() as world, reading(world) as middle, open_nursery() as nursery:
+    async with served() as world, reading(world) as middle, open_boundary_nursery() as nursery:
         serve = partial(venuekit.serve_gateway, middle, venues=["lx"])
         second = World(world.sim, middle, await nursery.start(serve), nursery)
         name, events = f"lx:lx:{BYBIT}", []

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from venuekit import VenueUnavailable
-from venuekit.connection.suspects import is_oversize
+from venuekit.session.oversize import is_oversize
 from venuekit.testing.memory import stream_pair
 from venuekit.wire.lines import LineLink
 

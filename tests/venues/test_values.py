@@ -17,10 +17,10 @@ from tests.venues.test_lx_gateway import reading
 from venuekit import BookUpdate, Quote, Status, Ticker, Trade
 from venuekit.adapter import Interest
 from venuekit.capture.records import Open
-from venuekit.connection.session import Session
-from venuekit.connection.topic import Topic
+from venuekit.session.session import Session
+from venuekit.session.topic import Topic
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 from venues.deribit.simulator import SIMULATED as SIMULATED_DERIBIT
 from venues.kraken.market import KRAKEN
 
@@ -308,7 +308,7 @@ async def test_unusual_levels_stay_exact_at_each_hop(bid, ask, venues, tmp_path,
     async with (
         open_simulator("bybit", in_memory=True) as sim,
         sim.open_feed(**options, rotate_s=5) as feed,
-        open_nursery() as nursery,
+        open_boundary_nursery() as nursery,
         feed.subscribe(MARKET, overflow="latest", capacity=2) as conflated,
     ):
         gateway = await nursery.start(partial(venuekit.serve_gateway, feed, venues=["bybit"]))

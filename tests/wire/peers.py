@@ -14,7 +14,7 @@ import wsproto.events
 from venuekit.adapter.venue import Rate
 from venuekit.wire.pacing import Budget
 from venuekit.wire.rest import Pause, RestClient
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 HOST = "venue.test"
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0, 1, 2, 8, 9, 10
@@ -96,7 +96,7 @@ def rest_client(dialer, address=f"https://{HOST}", *, rate=Rate(1000, 1), **opti
 @asynccontextmanager
 async def background():
     """A nursery whose tasks end with the block."""
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         yield nursery
         nursery.cancel_scope.cancel()
 

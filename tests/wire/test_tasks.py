@@ -2,7 +2,7 @@ import pytest
 import trio
 import trio.testing
 
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 
 async def fail(error):
@@ -17,7 +17,7 @@ async def idle_in_a_nursery():
 
 async def outcome(body, *tasks):
     try:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for task in tasks:
                 nursery.start_soon(task)
             await body()
@@ -93,7 +93,7 @@ async def test_an_error_during_cancellation_is_neither_lost_nor_wrapped(autojump
 
 
 async def test_cancelling_the_nursery_itself_is_quiet():
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         nursery.start_soon(idle_in_a_nursery)
         nursery.cancel_scope.cancel()
         await idle_in_a_nursery()
@@ -107,7 +107,7 @@ async def test_a_signal_wakes_a_waiter_only_once_its_condition_holds():
         await signal.wait_for(lambda: signal.count >= 2)
         woken.append(signal.count)
 
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         nursery.start_soon(wait)
         for _ in range(3):
             await trio.testing.wait_all_tasks_blocked()

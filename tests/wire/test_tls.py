@@ -5,7 +5,7 @@ import trio
 import trio.testing
 
 from tests.wire.peers import HOST, client_context, secured
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 from venuekit.wire.tls import TlsStream
 
 
@@ -14,7 +14,7 @@ async def connect(pair=trio.testing.memory_stream_pair, version=ssl.TLSVersion.T
     context.maximum_version = version
     near, far = pair()
     ours, theirs = TlsStream(near, context, HOST), secured(far)
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         nursery.start_soon(theirs.do_handshake)
         await ours.do_handshake()
     return ours, theirs
@@ -52,7 +52,7 @@ async def test_records_may_be_cut_anywhere():
             ours.transport.receive_stream.put_data(bytes([byte]))
             await trio.testing.wait_all_tasks_blocked()
 
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         nursery.start_soon(trickle)
         assert [await ours.receive_some(), await ours.receive_some()] == [b"first", b"second"]
 

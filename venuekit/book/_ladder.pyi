@@ -1,6 +1,6 @@
-from venuekit.book.twin import Express as Express
-from venuekit.book.twin import Head as Head
-from venuekit.book.twin import Ladder as Ladder
-from venuekit.book.twin import Rider as Rider
-from venuekit.book.twin import count_levels as count_levels
-from venuekit.book.twin import merge as merge
+from venuekit.book.ladder_py import BookHead as BookHead
+from venuekit.book.ladder_py import FastPath as FastPath
+from venuekit.book.ladder_py import FastPathTarget as FastPathTarget
+from venuekit.book.ladder_py import Ladder as Ladder
+from venuekit.book.ladder_py import count_levels as count_levels
+from venuekit.book.ladder_py import merge as merge

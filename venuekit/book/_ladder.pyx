@@ -166,4 +166,4 @@ cdef class Ladder:
         self.alarm = self.crossed or self.near_edge
 
 
-include "_express.pxi"
+include "_fast_path.pxi"

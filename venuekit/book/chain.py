@@ -7,7 +7,7 @@ import attrs
 import msgspec
 
 from venuekit.book.data import BookData, LevelFormat
-from venuekit.book.ladder import Head, Ladder
+from venuekit.book.ladder import BookHead, Ladder
 from venuekit.book.rules import SequenceRule, Verdict
 from venuekit.model.events import Changes, Level, Reason
 
@@ -53,7 +53,7 @@ class SavedChain(msgspec.Struct, frozen=True):
     joined: bool = True
 
 
-class Chain(Head):
+class Chain(BookHead):
     """Raises Break, from the constructor too, and must then be discarded."""
 
     __slots__ = ("_checks", "_judge", "_skips", "edges", "joined")

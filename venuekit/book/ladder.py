@@ -2,15 +2,37 @@
 
 import os
 
-__all__ = ["IMPLEMENTATION", "Express", "Head", "Ladder", "Rider", "count_levels", "merge"]
+__all__ = [
+    "IMPLEMENTATION",
+    "BookHead",
+    "FastPath",
+    "FastPathTarget",
+    "Ladder",
+    "count_levels",
+    "merge",
+]
 
 try:
     if os.environ.get("VENUEKIT_PURE_PYTHON", "") not in ("", "0"):
         raise ImportError
-    from venuekit.book._ladder import Express, Head, Ladder, Rider, count_levels, merge
+    from venuekit.book._ladder import (
+        BookHead,
+        FastPath,
+        FastPathTarget,
+        Ladder,
+        count_levels,
+        merge,
+    )
 
     IMPLEMENTATION = "compiled"
 except ImportError:
-    from venuekit.book.twin import Express, Head, Ladder, Rider, count_levels, merge
+    from venuekit.book.ladder_py import (
+        BookHead,
+        FastPath,
+        FastPathTarget,
+        Ladder,
+        count_levels,
+        merge,
+    )
 
     IMPLEMENTATION = "python"

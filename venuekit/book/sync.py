@@ -16,12 +16,12 @@ import msgspec
 
 from venuekit.book.chain import Break, Chain, Checks, SavedChain
 from venuekit.book.data import BookData
-from venuekit.model.events import Changes, Reason
+from venuekit.model.events import Changes
+from venuekit.model.fault import Fault
 
 WAITING_MAX = 20_000
 WAITING_BYTES_MAX = 64 * 2**20
 
-Fault: TypeAlias = tuple[Reason, str]
 Outcome: TypeAlias = Changes | Literal[True] | None
 LOOK_AGAIN: Final = True
 
@@ -94,7 +94,7 @@ class BookSync:
             try:
                 changes = chain.advance(data, True)
             except Break as error:
-                self._drop_chain((error.reason, error.detail))
+                self._drop_chain(Fault(error.reason, error.detail))
             else:
                 if self.synchronized and not (chain.ladder.alarm or self._collecting):
                     return changes
@@ -119,7 +119,7 @@ class BookSync:
         try:
             self.candidate = Chain(self._checks, snapshot)
         except Break as error:
-            self.fail_snapshot((error.reason, error.detail))
+            self.fail_snapshot(Fault(error.reason, error.detail))
             return
         self._collecting = True
         if self.chain is not None and self.chain.sequence == snapshot.sequence:
@@ -181,7 +181,7 @@ class BookSync:
                 for part in (saved.chain, saved.candidate)
             )
         except Break as error:
-            self.lose((error.reason, error.detail))
+            self.lose(Fault(error.reason, error.detail))
             return
         if chain is not None:
             self.candidate = chain
@@ -196,7 +196,7 @@ class BookSync:
         try:
             self.candidate = Chain(self._checks, snapshot)
         except Break as error:
-            self.lose((error.reason, error.detail))
+            self.lose(Fault(error.reason, error.detail))
         else:
             self.confirm()
 
@@ -232,7 +232,7 @@ class BookSync:
             except Break as error:
                 # The update stays, for a later snapshot to join or to pass.
                 self.candidate = None
-                self.fail_snapshot((error.reason, error.detail))
+                self.fail_snapshot(Fault(error.reason, error.detail))
                 return
             self._take()
             # An update that ends exactly at the snapshot shows as well that the two meet.
@@ -266,13 +266,15 @@ class BookSync:
         self._collecting = self._collecting or ladder.near_edge
         if self._auction:
             # The venue's own snapshot was crossed, so another would be too.
-            self.fault = ("crossed", "the venue's own book is crossed, as in an auction")
+            self.fault = Fault("crossed", "the venue's own book is crossed, as in an auction")
         elif ladder.crossed:
             assert ladder.bid is not None
             assert ladder.ask is not None
-            self._drop_chain(("crossed", f"bid {ladder.bid.price:f}, ask {ladder.ask.price:f}"))
+            self._drop_chain(
+                Fault("crossed", f"bid {ladder.bid.price:f}, ask {ladder.ask.price:f}")
+            )
         elif ladder.out_of_range:
-            self.fault = ("out_of_range", "the best price is beyond the reach of the snapshot")
+            self.fault = Fault("out_of_range", "the best price is beyond the reach of the snapshot")
         else:
             self.fault = None
         self.synchronized = self.fault is None

@@ -8,7 +8,7 @@ import trio
 from venuekit.cli.remedies import with_remedy
 from venuekit.inventory import AccountStatus, Inventory
 from venuekit.inventory.trust import HOPELESS
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 START_S_MAX = 30
 # How long a segment gets to recover after its first failure. REST is still tried meanwhile.
@@ -107,7 +107,7 @@ async def check_accounts(inventory: Inventory, watch_s: float) -> list[AccountFi
                 if isinstance(event, AccountStatus):
                     trials[event.account, event.segment].note(event, trio.current_time())
 
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         nursery.start_soon(follow)
         while not all(each.is_over(trio.current_time()) for each in trials.values()):  # noqa: ASYNC110
             await trio.sleep(_POLL_S)

@@ -25,7 +25,7 @@ from venuekit.feed.replay import open_replay
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.model.events import Event
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 WATCH_S = 10
 
@@ -137,14 +137,14 @@ async def _try_all(
 
     # Markets stay subscribed until the feed has closed, so that the recording ends with its books
     # whole. The inventory has a feed of its own, so that no recording shows an account's markets.
-    async with open_nursery() as keeper:
+    async with open_boundary_nursery() as keeper:
         async with (
             open_feed(**options, venues=[each.venue for each in listeners]) as feed,
             open_inventory(config) if has_accounts(config) else nullcontext() as inventory,
         ):
             output.tell(f"Checking {', '.join(wanted)}{', and the accounts' if inventory else ''}.")
             with stop:
-                async with open_nursery() as nursery:
+                async with open_boundary_nursery() as nursery:
                     for listener in listeners:
                         nursery.start_soon(try_venue, feed, listener)
                     if inventory is not None:

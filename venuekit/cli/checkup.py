@@ -15,7 +15,6 @@ from venuekit.adapter.venue import Interest, Pace, Segment, Venue
 from venuekit.book.data import BookData
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.remedies import with_remedy
-from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
 from venuekit.model.errors import UnknownMarket, VenueUnavailable, excerpt
 from venuekit.model.events import (
@@ -31,7 +30,8 @@ from venuekit.model.events import (
 )
 from venuekit.model.instruments import Instrument
 from venuekit.monitor.news import because
-from venuekit.wire.tasks import open_nursery
+from venuekit.session.freshness import LAG_S_MAX
+from venuekit.wire.tasks import open_boundary_nursery
 
 START_S_MAX = 30
 # A book and its quotes are sampled at different instants, and may come by different connections.
@@ -138,8 +138,8 @@ async def check_venue(
     findings = {
         each: Finding(venue=name, market=each.market, segment=each.segment) for each in chosen
     }
-    async with open_nursery() as own:
-        async with open_nursery() as nursery:
+    async with open_boundary_nursery() as own:
+        async with open_boundary_nursery() as nursery:
             start = (keeper or own).start
             for instrument, finding in findings.items():
                 nursery.start_soon(start, _try_market, feed, listener, instrument, finding, watch_s)
@@ -198,7 +198,7 @@ async def _listed_elsewhere(feed: LiveFeed, venue: str) -> list[Instrument]:
             found.append(await feed.instrument(market))
 
     with trio.move_on_after(LOOKUP_S_MAX):
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for symbol in _LIQUID:
                 nursery.start_soon(look_up, f"{venue}:{symbol}")
     return found

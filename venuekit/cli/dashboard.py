@@ -13,7 +13,7 @@ from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory
 from venuekit.monitor.observer import Observer
 from venuekit.monitor.server import TOKEN_VARIABLE, read_address, serve
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 flag = flags.option(
     "--dashboard",
@@ -44,7 +44,7 @@ async def serving(
         yield None
         return
     observer = Observer(feed, inventory, gateway, board.unanswered if board else tuple, unpublished)
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         url = await nursery.start(serve, observer, address, token())
         output.tell(f"Dashboard: {url}")
         yield url

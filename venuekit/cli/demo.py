@@ -19,7 +19,7 @@ from venuekit.feed.feed import Feed
 from venuekit.gateway.listeners import Address
 from venuekit.monitor.news import News
 from venuekit.testing import open_simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 FAULT_EVERY_S = 4
 
@@ -74,7 +74,7 @@ def demo(
                     display.subscribe(config.channels, config.depth) as stream,
                 ):
                     with stop:
-                        async with open_nursery() as nursery:
+                        async with open_boundary_nursery() as nursery:
                             nursery.start_soon(inject, simulator, FAULT_EVERY_S, seed, report)
                             nursery.start_soon(desk.trade, seed, report)
                             nursery.start_soon(

@@ -15,7 +15,7 @@ from venuekit.feed.replay import Replay
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import RecordingError
 from venuekit.model.events import Channel, Event, Status
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 FRAME_S = 0.25
 EVENTS_WAITING_MAX = 50_000
@@ -66,11 +66,11 @@ class Display:
                 ) as stream,
                 self._writing_lines(stream),
             ):
-                stream._inbox.gauge.advise(REMEDY)
+                stream._queue.gauge.advise(REMEDY)
                 yield stream
         else:
             async with subscribe(handler=self.board.take) as stream, self._drawing():
-                stream._inbox.gauge.advise(REMEDY)
+                stream._queue.gauge.advise(REMEDY)
                 yield stream
 
     def _announce_status(self, status: Status) -> None:
@@ -82,7 +82,7 @@ class Display:
     @asynccontextmanager
     async def _writing_lines(self, stream: Stream) -> AsyncIterator[None]:
         try:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 nursery.start_soon(self._write_lines, stream)
                 yield
                 nursery.cancel_scope.cancel()
@@ -99,7 +99,7 @@ class Display:
     async def _drawing(self) -> AsyncIterator[None]:
         with ExitStack() as stack:
             live = stack.enter_context(self._output.live()) if self.is_live else None
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 nursery.start_soon(self._draw, live)
                 yield
                 nursery.cancel_scope.cancel()

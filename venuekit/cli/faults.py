@@ -8,7 +8,7 @@ import attrs
 import trio
 
 from venuekit.testing import Simulator
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 
 @attrs.frozen
@@ -70,7 +70,7 @@ async def inject(
     shown = [*dict.fromkeys(market.partition(":")[0] for market in markets)]
     venues = dice.sample(shown, len(shown))
     await trio.sleep(every_s / 2)
-    async with open_nursery() as nursery:
+    async with open_boundary_nursery() as nursery:
         # The kinds slip by one each round, so that every venue meets every kind.
         for first in count():
             for turn, venue in enumerate(venues, first):

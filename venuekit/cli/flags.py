@@ -7,9 +7,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import click
 
-from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed import config
 from venuekit.model.errors import UsageError
+from venuekit.session.freshness import LAG_S_MAX
 from venuekit.wire.dial import USER_AGENT, parse_user_agent
 
 Command = TypeVar("Command", bound=Callable[..., Any])

@@ -19,7 +19,7 @@ from venuekit.feed.stream import Stream
 from venuekit.model.errors import AdapterError, RecordingError, UsageError, VenuekitError
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 _CHECK_EVERY_S = 0.25
 _YOUNG_S_MAX = 2 * LOOKUP_S_MAX
@@ -49,7 +49,7 @@ async def follow(feed: LiveFeed, stream: Stream, config: Config, display: Displa
             awaited.remove(row)
 
     try:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for venue, markets in by_venue.items():
                 nursery.start_soon(add, venue, markets)
             while True:

@@ -9,7 +9,6 @@ import click
 import trio
 
 from venuekit.adapter.discovery import find_venues
-from venuekit.broker import open_redis_feed
 from venuekit.cli import dashboard, flags
 from venuekit.cli.following import no_recording_of_a_mistake
 from venuekit.cli.lines import line
@@ -25,7 +24,8 @@ from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.monitor.server import TOKEN_VARIABLE
-from venuekit.wire.tasks import open_nursery
+from venuekit.redis import open_redis_feed
+from venuekit.wire.tasks import open_boundary_nursery
 
 LISTEN_DEFAULT = "127.0.0.1:8765"
 
@@ -138,7 +138,7 @@ def gateway(
         ):
             settings["inventory"] = inventory
             with stop:
-                async with open_nursery() as nursery:
+                async with open_boundary_nursery() as nursery:
                     running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
                     async with dashboard.serving(
                         dashboard_at, output, feed, inventory=inventory, gateway=running

@@ -18,7 +18,7 @@ from venuekit.gateway.listeners import Address
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.inventory.trust import HOPELESS
 from venuekit.model.errors import UsageError
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 _NEWS_LINES = 5
 
@@ -54,7 +54,7 @@ def positions(
             dashboard.serving(dashboard_at, output, inventory=inventory),
         ):
             with stop:
-                async with open_nursery() as nursery:
+                async with open_boundary_nursery() as nursery:
                     nursery.start_soon(_check_keys, inventory)
                     if as_json:
                         await holdings.write_positions(inventory, output)
@@ -88,7 +88,7 @@ async def _show(inventory: Inventory, output: Output) -> None:
 
     with ExitStack() as stack:
         live = stack.enter_context(output.live()) if output.interactive else None
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             nursery.start_soon(holdings.narrate, inventory, announce)
             while True:
                 if live is not None:

@@ -5,8 +5,6 @@ from typing import Any
 import click
 import trio
 
-from venuekit.broker.address import PASSWORD_VARIABLE, read_address
-from venuekit.broker.publisher import PUBLISHED_CHANNELS, Publisher
 from venuekit.cli import dashboard, flags
 from venuekit.cli.display import Display
 from venuekit.cli.following import follow, no_recording_of_a_mistake
@@ -15,7 +13,9 @@ from venuekit.cli.running import run
 from venuekit.feed.config import Config, override, read_count
 from venuekit.feed.live import open_feed
 from venuekit.gateway.listeners import Address
-from venuekit.wire.tasks import open_nursery
+from venuekit.redis.address import PASSWORD_VARIABLE, read_address
+from venuekit.redis.publisher import PUBLISHED_CHANNELS, Publisher
+from venuekit.wire.tasks import open_boundary_nursery
 
 # What a gateway's clients may ask for.
 BOOK_LEVELS = 100
@@ -81,7 +81,7 @@ def publish(
                 display.subscribe(config.channels, None) as stream,
             ):
                 with stop:
-                    async with open_nursery() as nursery:
+                    async with open_boundary_nursery() as nursery:
                         nursery.start_soon(follow, feed, stream, config, display)
                         await publisher.run(feed, config.markets, config.channels)
 

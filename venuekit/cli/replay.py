@@ -11,7 +11,7 @@ from venuekit.feed.replay import Replay, open_replay
 from venuekit.gateway.listeners import Address
 from venuekit.model.errors import RecordingError, UsageError
 from venuekit.model.events import CHANNELS, Channel
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 _PROGRESS_FIRST_S = 2
 _PROGRESS_EVERY_S_MAX = 30
@@ -49,7 +49,7 @@ def replay(
             async with (
                 dashboard.serving(dashboard_at, output, feed),
                 display.subscribe(channels or CHANNELS, depth),
-                open_nursery() as nursery,
+                open_boundary_nursery() as nursery,
             ):
                 nursery.start_soon(_report_progress, feed, display, output)
                 with stop:

@@ -27,8 +27,8 @@ from venuekit.capture import records
 from venuekit.capture.reader import ARCHIVE_MEMBER, Reader
 from venuekit.cli.account_check import AccountFinding
 from venuekit.cli.checkup import Finding
-from venuekit.connection.tape import Secrets
 from venuekit.model.errors import RecordingError, UsageError, VenuekitError, excerpt
+from venuekit.session.recorder import Secrets
 
 RECORDING_BYTES_MAX = 32 * 2**20
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import trio
 
 from venuekit.cli.output import Output
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 Job: TypeAlias = Callable[[trio.CancelScope], Awaitable[None]]
 
@@ -25,7 +25,7 @@ def run(job: Job, output: Output, duration_s: float | None = None) -> None:
 async def _supervise(job: Job, output: Output, duration_s: float) -> None:
     stop, draining = trio.move_on_at(trio.current_time() + duration_s), trio.CancelScope()
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             nursery.start_soon(_cancel_on, signals, stop, draining)
             try:
                 await job(stop)

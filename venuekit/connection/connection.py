@@ -9,20 +9,20 @@ import trio
 
 from venuekit.adapter.messages import Accepted, Closing, Control, Pong, Refused, Reply
 from venuekit.adapter.venue import Pace
-from venuekit.book.sync import Fault
-from venuekit.connection.evidence import LinkEvidence
-from venuekit.connection.flow import Flow
-from venuekit.connection.freshness import Freshness
-from venuekit.connection.heartbeat import HeartbeatMonitor
+from venuekit.connection.backpressure import Backpressure
 from venuekit.connection.notices import NoticeBackoff, NoticeSubscriber
+from venuekit.connection.pinger import Pinger
 from venuekit.connection.requests import Requests
 from venuekit.connection.resyncer import Resyncer
-from venuekit.connection.route import Order, Route
+from venuekit.connection.route import Route, SubscriptionSpec
 from venuekit.connection.server_time import check_clock
-from venuekit.connection.session import Session
-from venuekit.connection.topic import Moment, Topic
 from venuekit.model.errors import AdapterError, excerpt
+from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.session.evidence import LinkEvidence
+from venuekit.session.freshness import Freshness
+from venuekit.session.session import Session
+from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.links import Link
 from venuekit.wire.tasks import Signal
 
@@ -54,18 +54,18 @@ class Connection:
         self._nursery = nursery
         self._retire = retire
         self._give_up = give_up
-        self._flow = Flow(link, self._set_stalled)
+        self._flow = Backpressure(link, self._set_stalled)
         self._requests = Requests(route, session, self._send_request, retire)
         self._notices = NoticeSubscriber(route, self._requests, notice_backoff)
         self._resyncers: dict[Topic, Resyncer] = {}
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
         self._held: trio.Event | None = None
-        shared, heartbeat = route.shared, route.segment.heartbeat
-        evidence = LinkEvidence(heartbeat, shared.lag_s_max, dialed_s)
-        self._clock = shared.clocks[route.venue]
+        context, heartbeat = route.context, route.segment.heartbeat
+        evidence = LinkEvidence(heartbeat, context.lag_s_max, dialed_s)
+        self._clock = context.clocks[route.venue]
         self._clock_suspected = Signal()
-        self.freshness = Freshness(session, evidence, self._clock, shared.lag_s_max)
-        self.heartbeat = HeartbeatMonitor(
+        self.freshness = Freshness(session, evidence, self._clock, context.lag_s_max)
+        self.heartbeat = Pinger(
             link, self._flow, heartbeat, self._send, evidence, self._review_if_withheld
         )
         session.inspect = self.freshness.inspect
@@ -74,13 +74,13 @@ class Connection:
         session.on_end = give_up
         session.read_notices = self._notices.read if route.segment.notices else None
 
-    def add(self, topic: Topic, order: Order) -> None:
-        shared = self._route.shared
+    def add(self, topic: Topic, order: SubscriptionSpec) -> None:
+        context = self._route.context
         subscription = self.session.add(
-            topic, order.interest, order.topics, shared.book_levels, shared.now()
+            topic, order.interest, order.topics, context.book_levels, context.now()
         )
         subscription.pace = self._pace_of(order)
-        self.freshness.add(subscription, shared.now())
+        self.freshness.add(subscription, context.now())
         self._notices.add(order.interest)
         give_up = partial(self._give_up, topic)
         resyncer = Resyncer(
@@ -96,13 +96,13 @@ class Connection:
         resyncer.scope.cancel()
         self._requests.withdraw(resyncer.ticket)
         self.freshness.remove(resyncer.subscription)
-        self.session.remove(topic, self._route.shared.now())
+        self.session.remove(topic, self._route.context.now())
 
     def review(self) -> None:
         """Judge the subscriptions now, since something that bears on them has changed."""
-        self._route.shared.watchdog.review(self)
+        self._route.context.watchdog.review(self)
 
-    def judge(self, now: Moment, paused: bool, slept_s: float) -> float:
+    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
         if paused := paused or self._flow.is_waiting:
             self.freshness.link.note_pause(now.clock_s, slept_s)
         self.freshness.judge(now, self._link.heard_s, backlog=self._link.backlog, paused=paused)
@@ -111,16 +111,16 @@ class Connection:
             self._clock_suspected.notify()
         return self.freshness.expires_s
 
-    def publish(self, now: Moment) -> None:
+    def publish(self, now: Timestamp) -> None:
         self.freshness.publish(now)
 
     def close(self, fault: Fault) -> None:
         """Withdraw every subscription, or hand it to its standby."""
-        self._route.shared.watchdog.remove(self)
+        self._route.context.watchdog.remove(self)
         self._notices.note_close()
         for subscription in self.session.subscriptions.values():
             self.freshness.remove(subscription)
-        self.session.close(fault, self._route.shared.now())
+        self.session.close(fault, self._route.context.now())
 
     @contextmanager
     def hold(self) -> Iterator[None]:
@@ -143,8 +143,8 @@ class Connection:
 
     async def _read(self) -> None:
         link, flow, receive = self._link, self._flow, self.session.receive
-        crowded, time_ns = self._route.shared.crowded, self._route.shared.dialer.network.time_ns
-        watchdog, freshness = self._route.shared.watchdog, self.freshness
+        crowded, time_ns = self._route.context.crowded, self._route.context.dialer.network.time_ns
+        watchdog, freshness = self._route.context.watchdog, self.freshness
         while True:
             frames = await link.receive()
             if self._held is not None:
@@ -195,11 +195,11 @@ class Connection:
         await self._send(text)
 
     async def _send(self, text: str) -> None:
-        if self.session.tape is not None:
-            self.session.tape.sent(text, self._route.shared.now().ns)
+        if self.session.recorder is not None:
+            self.session.recorder.sent(text, self._route.context.now().ns)
         await self._link.send(text)
 
-    def _take_control(self, message: Control, moment: Moment) -> None:
+    def _take_control(self, message: Control, moment: Timestamp) -> None:
         match message:
             case Accepted():
                 self.heartbeat.note_answer()
@@ -238,7 +238,7 @@ class Connection:
         self.freshness.blocked = stalled
         self.review()
 
-    def _pace_of(self, order: Order) -> Pace | None:
+    def _pace_of(self, order: SubscriptionSpec) -> Pace | None:
         pace = self._route.segment.pace
         try:
             return pace(order.interest) if pace else None

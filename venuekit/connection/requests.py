@@ -10,10 +10,10 @@ import trio
 
 from venuekit.adapter.messages import Accepted, Refused
 from venuekit.connection.route import Route
-from venuekit.connection.session import Session
-from venuekit.connection.subscription import Subscription
-from venuekit.connection.topic import Moment
 from venuekit.model.errors import AdapterError, excerpt
+from venuekit.session.session import Session
+from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Timestamp
 from venuekit.wire.pacing import Budget
 
 QUEUED_MAX = 1024
@@ -24,7 +24,7 @@ _PACING_S_MAX = 15
 
 
 @attrs.define(eq=False)
-class Ticket:
+class PendingRequest:
     """One subscription's standing with the venue. `suspect` ones are asked for alone."""
 
     subscription: Subscription
@@ -51,9 +51,9 @@ class Requests:
         self._retire = retire
         self._budget = Budget(self._limits.requests)
         self._ids = itertools.count(1)
-        self._submit, self._submitted = trio.open_memory_channel[Ticket | None](QUEUED_MAX)
+        self._submit, self._submitted = trio.open_memory_channel[PendingRequest | None](QUEUED_MAX)
         self._to_drop: dict[str, None] = {}
-        self._tickets: dict[str, Ticket] = {}
+        self._tickets: dict[str, PendingRequest] = {}
         self._unanswered: dict[int, Sequence[str]] = {}
         self._optional: set[str] = set()  # Topics of notices that have had no answer.
 
@@ -66,7 +66,7 @@ class Requests:
         """Whether requests that could wait would leave enough for those that cannot."""
         return self._budget.delay_s(2, share=0.5) < _PACING_S_MAX / 3
 
-    async def submit(self, ticket: Ticket) -> None:
+    async def submit(self, ticket: PendingRequest) -> None:
         """Queue a subscription, or a fresh one. `ticket.queued` is true until it has been sent."""
         ticket.queued = True
         await self._submit.send(ticket)
@@ -85,7 +85,7 @@ class Requests:
                 self._optional.update(some)
                 await self._send_paced(text)
 
-    def withdraw(self, ticket: Ticket) -> None:
+    def withdraw(self, ticket: PendingRequest) -> None:
         ticket.withdrawn = True
         for name in ticket.subscription.topics:
             self._tickets.pop(name, None)
@@ -96,7 +96,7 @@ class Requests:
 
     async def run(self) -> None:
         segment = self._route.segment
-        queue: deque[Ticket | None] = deque()
+        queue: deque[PendingRequest | None] = deque()
         while True:
             if not (queue or self._to_drop):
                 queue.append(await self._submitted.receive())
@@ -112,7 +112,7 @@ class Requests:
                 await self._send_paced(text)
             await self._subscribe([ticket for ticket in batch if not ticket.withdrawn])
 
-    def accept(self, answer: Accepted, moment: Moment) -> None:
+    def accept(self, answer: Accepted, moment: Timestamp) -> None:
         asked = self._asked(answer.request_id, answer.topics)
         self._optional.difference_update(asked)
         for name in asked if answer.topics is None else answer.topics:
@@ -166,8 +166,8 @@ class Requests:
         ticket = self._tickets.get(name)
         return ticket is not None and name in ticket.unanswered and ticket.refusal is None
 
-    def _next_batch(self, queue: deque[Ticket | None]) -> list[Ticket]:
-        batch: list[Ticket] = []
+    def _next_batch(self, queue: deque[PendingRequest | None]) -> list[PendingRequest]:
+        batch: list[PendingRequest] = []
         room = self._limits.topics_per_request
         while queue:
             if (ticket := queue[0]) is not None and not ticket.withdrawn:
@@ -178,7 +178,7 @@ class Requests:
             queue.popleft()
         return batch
 
-    async def _subscribe(self, batch: list[Ticket]) -> None:
+    async def _subscribe(self, batch: list[PendingRequest]) -> None:
         for ticket in batch:
             ticket.held, ticket.refusal = True, None
             ticket.unanswered = set(ticket.subscription.topics)

@@ -6,18 +6,18 @@ from collections.abc import Callable
 import trio
 
 from venuekit.adapter.venue import Request
-from venuekit.book.sync import Fault
 from venuekit.capture.records import Step
-from venuekit.connection.book_subscription import BookSubscription
-from venuekit.connection.flow import Flow
-from venuekit.connection.requests import Requests, Ticket
+from venuekit.connection.backpressure import Backpressure
+from venuekit.connection.requests import PendingRequest, Requests
 from venuekit.connection.route import Route
-from venuekit.connection.session import Session
-from venuekit.connection.silence import Silence
-from venuekit.connection.subscription import Subscription
 from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.model.fault import Fault
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.session import Session
+from venuekit.session.staleness import StalenessDetector
+from venuekit.session.subscription import Subscription
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 ANSWER_S_MAX = 10
 PROBE_S_MAX = 3
@@ -31,7 +31,7 @@ class _Retries:
     """The first try after a healthy spell is made at once, and later ones ever more slowly."""
 
     def __init__(self, route: Route) -> None:
-        self._backoff = Backoff(route.shared.dialer.network.dice, first_s=0.25)
+        self._backoff = Backoff(route.context.dialer.network.rng, first_s=0.25)
 
     def delay_s(self, healthy_s: float) -> float:
         if healthy_s < _HEALTHY_S:
@@ -49,12 +49,12 @@ class Resyncer:
         route: Route,
         session: Session,
         requests: Requests,
-        flow: Flow,
+        flow: Backpressure,
         give_up: Callable[[Fault], None],
     ) -> None:
         self.subscription = subscription
-        self.ticket = Ticket(subscription)
-        self.silence = Silence(subscription, route.segment.books.quiet_s_max)
+        self.ticket = PendingRequest(subscription)
+        self.silence = StalenessDetector(subscription, route.segment.books.quiet_s_max)
         self.scope = trio.CancelScope()
         self.idle = False  # Subscribed, and free to probe.
         self._route = route
@@ -72,7 +72,7 @@ class Resyncer:
 
     async def run(self) -> None:
         with self.scope:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 if isinstance(self.subscription, BookSubscription) and self.subscription.by_rest:
                     nursery.start_soon(self._fetch_snapshots, self.subscription)
                 await self._stay_subscribed()
@@ -83,7 +83,7 @@ class Resyncer:
         while True:
             began_s = trio.current_time()
             await self._tend()
-            if subscription.fault and subscription.fault[0] == "checksum":
+            if subscription.fault and subscription.fault.reason == "checksum":
                 self._route.markets.recheck(subscription.market)  # Its precision may have changed.
             await self._back_off(retries.delay_s(trio.current_time() - began_s))
             if not subscription.answered:
@@ -116,18 +116,18 @@ class Resyncer:
         await trio.lowlevel.checkpoint_if_cancelled()
         self.silence.restart()
         if subscription.answered:
-            if before is not None and before[0] in ("refused", "silent"):
+            if before is not None and before.reason in ("refused", "silent"):
                 self._route.markets.note_return(subscription.market, trio.current_time() - heard_s)
             return
         if ticket.refusal is None:
             if not settled():
                 self._lose(
-                    ("silent", f"the venue sent nothing within {wait_s} s of a subscription")
+                    Fault("silent", f"the venue sent nothing within {wait_s} s of a subscription")
                 )
             return
-        fault: Fault = ("refused", excerpt(self._session.secrets.scrub(ticket.refusal.detail)))
+        fault: Fault = Fault("refused", excerpt(self._session.secrets.scrub(ticket.refusal.detail)))
         halt = subscription.topic.halt
-        halted = halt is not None and halt[0] == "halted"
+        halted = halt is not None and halt.reason == "halted"
         # What worked before may be refused during maintenance: the venue's list will tell.
         if not (ticket.refusal.retry or halted or subscription.topic.has_worked):
             self._give_up(fault)
@@ -164,7 +164,9 @@ class Resyncer:
         chain, heard = book.sync.chain or book.sync.candidate, book.messages
         if chain is None:
             return
-        fault: Fault = ("silent", "no update came, and the venue would not say if there was one")
+        fault: Fault = Fault(
+            "silent", "no update came, and the venue would not say if there was one"
+        )
         with trio.move_on_after(REST_PROBE_S_MAX):
             while book.messages == heard:
                 try:
@@ -176,7 +178,7 @@ class Resyncer:
                     if chain is book.sync.candidate:
                         self._step("confirm")
                     return
-                fault = (
+                fault = Fault(
                     "silent",
                     f"the venue is at {sequence}, and our stream at {chain.sequence}",
                 )
@@ -215,7 +217,7 @@ class Resyncer:
 
     async def _fetch_snapshot(self, book: BookSubscription) -> float:
         """Returns how long the venue wants to be left alone."""
-        now, source = self._route.shared.now, book.topic.source
+        now, source = self._route.context.now, book.topic.source
         if source is not None and source is not book and source.trusted and not book.sync.chain:
             # The connection that this one will replace has the book already, at no cost in weight.
             self._session.restore(book, self._session.checkpoint(source, now()), now())
@@ -227,7 +229,7 @@ class Resyncer:
                 request, priority="repair" if book.topic.has_worked else "new"
             )
         except VenueUnavailable as error:
-            self._step("no_snapshot", (error.reason, f"no snapshot: {error.detail}"))
+            self._step("no_snapshot", Fault(error.reason, f"no snapshot: {error.detail}"))
             if error.reason == "refused":
                 self._route.markets.recheck(book.market, refused=True)
             return error.retry_after_s
@@ -252,4 +254,4 @@ class Resyncer:
 
     def _step(self, step: Step, fault: Fault | None = None) -> None:
         if not self.scope.cancel_called:
-            self._session.step(self.subscription, step, fault, self._route.shared.now())
+            self._session.step(self.subscription, step, fault, self._route.context.now())

@@ -10,12 +10,12 @@ import trio
 
 from venuekit.adapter.messages import Notice
 from venuekit.adapter.venue import Interest, Segment
-from venuekit.book.sync import Fault
 from venuekit.capture.records import Record, StatusRecord
-from venuekit.connection.topic import Moment, Topic, Why
-from venuekit.connection.venue_clock import VenueClock
 from venuekit.connection.watchdog import Watchdog
-from venuekit.model.events import State
+from venuekit.model.events import Reason, State
+from venuekit.model.fault import Fault
+from venuekit.session.topic import Timestamp, Topic
+from venuekit.session.venue_clock import VenueClock
 from venuekit.wire.dial import Dialer
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import Diagnose
@@ -51,7 +51,7 @@ class MarketObserver(Protocol):
 
 
 @attrs.frozen(kw_only=True)
-class Shared:
+class FeedContext:
     """One for each feed. A stream puts itself in `crowded` when an event finds it so."""
 
     dialer: Dialer
@@ -66,10 +66,12 @@ class Shared:
         default=attrs.Factory(lambda self: Watchdog(self.now), takes_self=True)
     )
 
-    def now(self) -> Moment:
-        return Moment(self.dialer.network.time_ns(), trio.current_time())
+    def now(self) -> Timestamp:
+        return Timestamp(self.dialer.network.time_ns(), trio.current_time())
 
-    def announce(self, topic: Topic, state: State, fault: Why | None = None) -> None:
+    def announce(
+        self, topic: Topic, state: State, fault: Fault[Reason | None] | None = None
+    ) -> None:
         """Set a state that comes from no subscription."""
         before, moment = topic.status, self.now()
         topic.set_status(state, fault, moment)
@@ -103,14 +105,14 @@ class Route:
     rest: RestClient
     connects: Budget
     markets: MarketObserver
-    shared: Shared
+    context: FeedContext
 
     def __str__(self) -> str:
         return f"{self.venue} {self.segment.name}" if self.segment.name else self.venue
 
 
 @attrs.frozen
-class Order:
+class SubscriptionSpec:
     """What to subscribe to for one topic: the venue's own `topics`.
 
     `why_unserved` is set if the venue does not serve it, and nothing is to be sent.

@@ -7,9 +7,9 @@ import trio
 
 from venuekit.adapter.venue import Timing
 from venuekit.connection.route import Route
-from venuekit.connection.venue_clock import VenueClock
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.log import log
+from venuekit.session.venue_clock import VenueClock
 
 _REREAD_AFTER_S = 0.25
 
@@ -26,7 +26,7 @@ async def check_clock(route: Route, timing: Timing, clock: VenueClock) -> None:
     """Correct the clock's baseline by the server time, or tell it that there is none to be had."""
     try:
         reading = await _read(route, timing)
-        if clock.would_rise(reading.least_s, route.shared.now()):
+        if clock.would_rise(reading.least_s, route.context.now()):
             # A cached reply would hide real lag, so the time must be seen to advance.
             await trio.sleep(_REREAD_AFTER_S + timing.clock_resolution_s)
             first, reading = reading, await _read(route, timing)
@@ -38,7 +38,7 @@ async def check_clock(route: Route, timing: Timing, clock: VenueClock) -> None:
         clock.fail_check()
     else:
         clock.correct(
-            reading.least_s, reading.most_s, timing.clock_resolution_s, route.shared.now()
+            reading.least_s, reading.most_s, timing.clock_resolution_s, route.context.now()
         )
 
 

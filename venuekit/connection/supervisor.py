@@ -9,22 +9,22 @@ import httpx
 import trio
 
 from venuekit.adapter.venue import Admission
-from venuekit.book.sync import Fault
 from venuekit.capture.records import Open
-from venuekit.connection.book_subscription import BookSubscription
 from venuekit.connection.connection import Connection
 from venuekit.connection.notices import NoticeBackoff
-from venuekit.connection.route import Order, Route
-from venuekit.connection.session import Session
-from venuekit.connection.suspects import Suspects, is_oversize
-from venuekit.connection.tape import Secrets
-from venuekit.connection.topic import Topic
+from venuekit.connection.route import Route, SubscriptionSpec
 from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
 from venuekit.model.events import State
+from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.oversize import OversizeBisector, is_oversize
+from venuekit.session.recorder import Secrets
+from venuekit.session.session import Session
+from venuekit.session.topic import Topic
 from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, first_error, open_nursery
+from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
 
 HEALTHY_S = 60
 OVERLAP_S = 1
@@ -53,16 +53,16 @@ class Supervisor:
 
     def __init__(self, route: Route) -> None:
         self.route = route
-        self.orders: dict[Topic, Order] = {}
+        self.orders: dict[Topic, SubscriptionSpec] = {}
         self.books = self.topics = self.reconnects = 0
         self.failure: VenueUnavailable | None = None
         self._scope = trio.CancelScope()
         self._signal = Signal()
         self._attempts: list[_Attempt] = []
-        self._suspects = Suspects()
+        self._suspects = OversizeBisector()
         self._notice_backoff = NoticeBackoff()
         self._down_since_s: float | None = None
-        self._backoff = Backoff(route.shared.dialer.network.dice, first_s=1)
+        self._backoff = Backoff(route.context.dialer.network.rng, first_s=1)
         self._behind_s_max: float = BEHIND_S_MIN
         self._fell_behind_s = -math.inf
 
@@ -71,18 +71,20 @@ class Supervisor:
         """Oldest first. There are two while one takes over from the other."""
         return [attempt.connection for attempt in self._attempts if attempt.connection]
 
-    def has_room(self, order: Order) -> bool:
+    def has_room(self, order: SubscriptionSpec) -> bool:
         limits = self.route.segment.limits
         return self.topics + len(order.topics) <= limits.topics_per_connection and (
             order.interest.channel != "book" or self.books < limits.books_per_connection
         )
 
-    def add(self, topic: Topic, order: Order) -> None:
+    def add(self, topic: Topic, order: SubscriptionSpec) -> None:
         self.orders[topic] = order
         self._count(order, 1)
         if not (connections := self.connections) and self.failure:
             state: State = "connecting" if self._attempts else "disconnected"
-            self.route.shared.announce(topic, state, (self.failure.reason, self.failure.detail))
+            self.route.context.announce(
+                topic, state, Fault(self.failure.reason, self.failure.detail)
+            )
         for connection in connections:
             connection.add(topic, order)
 
@@ -98,7 +100,7 @@ class Supervisor:
 
     def end(self, topic: Topic, fault: Fault) -> None:
         log(logging.WARNING, "%s %s has ended (%s: %s)", topic.market, topic.channel, *fault)
-        self.route.shared.announce(topic, "ended", fault)
+        self.route.context.announce(topic, "ended", fault)
         self.remove(topic)
 
     def review(self) -> None:
@@ -108,7 +110,7 @@ class Supervisor:
 
     async def run(self) -> None:
         with self._scope:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 while True:
                     self.failure = await self._serve(nursery)
                     delay_s = max(self._backoff.next_s(), self.failure.retry_after_s)
@@ -121,7 +123,7 @@ class Supervisor:
                     )
                     await trio.sleep(delay_s)
                     self.reconnects += 1
-                    self._announce("connecting", (self.failure.reason, self.failure.detail))
+                    self._announce("connecting", Fault(self.failure.reason, self.failure.detail))
 
     async def _serve(self, nursery: trio.Nursery) -> VenueUnavailable:
         """Run a connection, and each that replaces it in good time, until one fails."""
@@ -169,7 +171,7 @@ class Supervisor:
             for topic in list(self.orders):
                 if (sequence := _id_to_reach(topic)) is not None:
                     assert isinstance(topic.standby, BookSubscription)
-                    now = self.route.shared.now()
+                    now = self.route.context.now()
                     successor.connection.freshness.await_sequence(topic.standby, sequence, now)
 
     def _start(self, nursery: trio.Nursery) -> _Attempt:
@@ -187,8 +189,8 @@ class Supervisor:
                 secrets, attempt.dialed_s = Secrets(admission.secrets), trio.current_time()
                 async with open_link(
                     route.locate(admission.url) if admission.url else route.url,
-                    route.shared.dialer,
-                    message_bytes_max=route.shared.message_bytes_max,
+                    route.context.dialer,
+                    message_bytes_max=route.context.message_bytes_max,
                     diagnose=route.diagnose,
                     lines=route.segment.lines,
                 ) as link:
@@ -199,10 +201,10 @@ class Supervisor:
     async def _run_link(
         self, attempt: _Attempt, link: Link, admission: Admission, secrets: Secrets
     ) -> None:
-        route, shared = self.route, self.route.shared
+        route, context = self.route, self.route.context
         opened = Open(
-            ns=shared.now().ns,
-            conn=next(shared.connection_ids),
+            ns=context.now().ns,
+            conn=next(context.connection_ids),
             venue=route.venue,
             segment=route.segment.name,
             url=secrets.scrub(admission.url or route.url),
@@ -210,9 +212,9 @@ class Supervisor:
         session = Session(
             opened,
             route.segment,
-            write=shared.write,
+            write=context.write,
             secrets=secrets,
-            message_bytes_max=shared.message_bytes_max,
+            message_bytes_max=context.message_bytes_max,
         )
 
         def retire(why: str) -> None:
@@ -221,7 +223,7 @@ class Supervisor:
 
         # Failures are caught here too, so that books are withdrawn before the polite close.
         try:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 connection = Connection(
                     route,
                     link,
@@ -235,25 +237,25 @@ class Supervisor:
                 self._report_reconnect()
                 attempt.connection, attempt.opened_s = connection, trio.current_time()
                 self._announce("connected")
-                shared.watchdog.add(connection)
+                context.watchdog.add(connection)
                 self._fill(connection)
                 self._signal.notify()
                 nursery.start_soon(self._try_suspects, connection)
                 nursery.start_soon(self._replace_if_behind, connection, retire)
                 nursery.start_soon(connection.run, (*admission.greeting, *route.segment.greeting))
                 if (lifetime_s := route.segment.limits.lifetime_s) is not None:
-                    await trio.sleep(lifetime_s * shared.dialer.network.dice.uniform(0.93, 0.97))
+                    await trio.sleep(lifetime_s * context.dialer.network.rng.uniform(0.93, 0.97))
                     retire("it is near the venue's age limit")
         except* (VenueUnavailable, AdapterError) as failures:
             self._fail(attempt, failures, secrets)
         finally:
             if attempt.connection is not None:
-                shared.watchdog.remove(attempt.connection)
+                context.watchdog.remove(attempt.connection)
 
     def _report_reconnect(self) -> None:
         if self._down_since_s is not None and self.failure is not None and not self.connections:
             down_s = trio.current_time() - self._down_since_s
-            fault = self.failure.reason, self.failure.detail
+            fault = Fault(self.failure.reason, self.failure.detail)
             self.route.markets.note_reconnect([*self.orders], down_s, fault)
 
     async def _replace_if_behind(
@@ -314,7 +316,7 @@ class Supervisor:
 
     def _finish(self, attempt: _Attempt, failure: VenueUnavailable) -> None:
         # What lapsed during a pause is told first, since a replay cannot tell it mid-handover.
-        self.route.shared.watchdog.check()
+        self.route.context.watchdog.check()
         if attempt.failure is not None:
             return
         connection, attempt.connection, attempt.failure = attempt.connection, None, failure
@@ -322,7 +324,7 @@ class Supervisor:
         attempt.scope.cancel()
         if attempt.opened_s is not None and trio.current_time() - attempt.opened_s >= HEALTHY_S:
             self._backoff.reset()
-        fault = (failure.reason, failure.detail)
+        fault = Fault(failure.reason, failure.detail)
         culprit = None
         worked = connection is not None and any(
             each.messages or each.answered for each in connection.session.subscriptions.values()
@@ -345,9 +347,9 @@ class Supervisor:
     def _announce(self, state: State, fault: Fault | None = None) -> None:
         for topic in self.orders:
             if topic.source is None:
-                self.route.shared.announce(topic, state, fault)
+                self.route.context.announce(topic, state, fault)
 
-    def _count(self, order: Order, change: int) -> None:
+    def _count(self, order: SubscriptionSpec, change: int) -> None:
         self.topics += change * len(order.topics)
         self.books += change * (order.interest.channel == "book")
 

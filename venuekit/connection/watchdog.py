@@ -6,8 +6,8 @@ from typing import Protocol
 
 import trio
 
-from venuekit.connection.evidence import SleepDetector
-from venuekit.connection.topic import Moment
+from venuekit.session.evidence import SleepDetector
+from venuekit.session.topic import Timestamp
 from venuekit.wire.tasks import Signal
 
 WATCH_EVERY_S = 1
@@ -20,10 +20,10 @@ _PAUSE_S = 0.5
 class Watched(Protocol):
     """A connection, as the watchdog sees it."""
 
-    def judge(self, now: Moment, paused: bool, slept_s: float) -> float:
+    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
         """Withdraw from every call what has lapsed. Returns when something next could."""
 
-    def publish(self, now: Moment) -> None:
+    def publish(self, now: Timestamp) -> None:
         """Tell the streams what `judge` found."""
 
 
@@ -34,7 +34,7 @@ class Watchdog:
     `check` first. `alarm_ns` is the wall-clock time from which that has something to do.
     """
 
-    def __init__(self, now: Callable[[], Moment]) -> None:
+    def __init__(self, now: Callable[[], Timestamp]) -> None:
         self.alarm_ns = NEVER_NS
         self._alarm_s = math.inf
         self._due_s = math.inf

@@ -5,13 +5,13 @@ from decimal import Decimal
 
 import attrs
 
-from venuekit.connection.book_subscription import BookSubscription
-from venuekit.connection.topic import Topic
 from venuekit.model.assets import Assets
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Level
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, QUOTIENT
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.topic import Topic
 
 
 @attrs.frozen

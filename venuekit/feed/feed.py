@@ -8,12 +8,11 @@ from functools import partial
 import trio
 
 from venuekit.connection.route import Crowded
-from venuekit.connection.topic import Moment, Topic
 from venuekit.feed import options
 from venuekit.feed.best import BestPrices, best_prices
-from venuekit.feed.gauge import AGE_BUDGET_S, Gauge
+from venuekit.feed.consumer_stats import AGE_BUDGET_S, ConsumerStats
+from venuekit.feed.event_queue import POLICIES, Overflow
 from venuekit.feed.health import ConnectionHealth, Health, Meter, market_health, stream_health
-from venuekit.feed.inbox import POLICIES, Overflow
 from venuekit.feed.stream import NO_ALARM, Alarm, Handler, PauseCheck, Stream
 from venuekit.model.assets import Assets
 from venuekit.model.catalog import Catalog, look_up
@@ -21,6 +20,7 @@ from venuekit.model.errors import BookNotSynchronized, UsageError
 from venuekit.model.events import CHANNEL_OF, CHANNELS, Book, BookUpdate, Channel, Event, Status
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
+from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.tasks import Signal
 
 
@@ -67,7 +67,7 @@ class Feed(ABC):
         overflow = overflow or ("latest" if self._is_live else "block")
         policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
         options.check_positive("age_budget_s", age_budget_s)
-        gauge = Gauge(age_budget_s if self._is_live else None, lambda: _describe(stream))
+        gauge = ConsumerStats(age_budget_s if self._is_live else None, lambda: _describe(stream))
         inbox = policy(capacity, depth, self._crowded, partial(self._snapshot, depth=depth), gauge)
         if handler is not None:
             options.check_handler(handler)
@@ -156,7 +156,7 @@ class Feed(ABC):
         return Health(
             markets=tuple(market_health(t, meter, now_s) for t, meter in self._meters.items()),
             connections=tuple(self._connections()),
-            streams=tuple(stream_health(each.markets, each._inbox) for each in self._streams),
+            streams=tuple(stream_health(each.markets, each._queue) for each in self._streams),
             recording_error=self._recording_error(),
             closed=self._closed,
         )
@@ -164,7 +164,7 @@ class Feed(ABC):
     # What differs between a live feed and a replay.
 
     @abstractmethod
-    def _now(self) -> Moment: ...
+    def _now(self) -> Timestamp: ...
 
     @abstractmethod
     async def _add(self, stream: Stream, markets: Sequence[str]) -> None: ...
@@ -211,18 +211,18 @@ class Feed(ABC):
             return
         self._review()
         stream._topics[topic.market, topic.channel] = topic
-        stream._inbox.topics += 1
+        stream._queue.topics += 1
         topic.sinks += (stream._sink,)
         if greet:
             stream._sink.push(topic.status)
             if current := topic.current(stream._sink.depth):
-                gauge = stream._inbox.gauge
+                gauge = stream._queue.gauge
                 gauge.greeted_s = max(gauge.greeted_s, current.clock_s)
                 stream._sink.push(current)
 
     def _leave(self, stream: Stream, topic: Topic) -> None:
         del stream._topics[topic.market, topic.channel]
-        stream._inbox.topics -= 1
+        stream._queue.topics -= 1
         topic.sinks = tuple(sink for sink in topic.sinks if sink is not stream._sink)
         if not topic.sinks:
             self._abandon(topic)

@@ -2,9 +2,9 @@
 
 import attrs
 
-from venuekit.connection.topic import Topic
-from venuekit.feed.inbox import Inbox
+from venuekit.feed.event_queue import EventQueue
 from venuekit.model.events import Channel, Reason, State
+from venuekit.session.topic import Topic
 
 _RATE_SPAN_S_MIN = 1.0
 
@@ -111,7 +111,7 @@ def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
     )
 
 
-def stream_health(markets: tuple[str, ...], inbox: Inbox) -> StreamHealth:
+def stream_health(markets: tuple[str, ...], inbox: EventQueue) -> StreamHealth:
     return StreamHealth(
         markets=markets,
         queued=len(inbox),

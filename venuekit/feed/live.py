@@ -11,9 +11,7 @@ import trio
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.records import Begin, InstrumentRecord, Record
-from venuekit.connection.freshness import LAG_S_MAX
-from venuekit.connection.route import Shared, describe_status
-from venuekit.connection.topic import Moment, Topic
+from venuekit.connection.route import FeedContext, describe_status
 from venuekit.feed import options
 from venuekit.feed.addresses import Addresses
 from venuekit.feed.feed import Feed
@@ -23,13 +21,16 @@ from venuekit.feed.stream import Stream
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
 from venuekit.model.events import Channel
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import flush_log
 from venuekit.model.names import TypedName, parse_name
+from venuekit.session.freshness import LAG_S_MAX
+from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.dial import Dialer
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 HEAD_START_S = 1
 LOOKUP_S_MAX = 5
@@ -99,8 +100,8 @@ async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["Liv
     """`open_feed`, on a network that may be simulated."""
     feed = LiveFeed(network, Settings(**arguments))
     try:
-        async with open_nursery() as feed._nursery:
-            feed._nursery.start_soon(feed._shared.watchdog.run)
+        async with open_boundary_nursery() as feed._nursery:
+            feed._nursery.start_soon(feed._context.watchdog.run)
             if feed._recording is not None:
                 feed._nursery.start_soon(feed._recording.rotate, feed._describe)
             try:
@@ -144,7 +145,7 @@ class LiveFeed(Feed):
             self._intervals_ms[self._adapters.get(name).name] = interval_ms
         dialer = Dialer(network, settings.proxy, settings.user_agent)
         self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
-        self._shared = Shared(
+        self._context = FeedContext(
             dialer=dialer,
             book_levels=settings.book_levels,
             message_bytes_max=settings.message_bytes_max,
@@ -152,7 +153,7 @@ class LiveFeed(Feed):
             crowded=self._crowded,
             lag_s_max=settings.lag_s_max,
         )
-        self._watchdog = self._shared.watchdog
+        self._watchdog = self._context.watchdog
         self._alarm, self._time_ns = self._watchdog, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
@@ -173,8 +174,8 @@ class LiveFeed(Feed):
         topic = self._topic(self._canonical(market), "book")
         self._venues[topic.market.partition(":")[0]].resync(topic)
 
-    def _now(self) -> Moment:
-        return self._shared.now()
+    def _now(self) -> Timestamp:
+        return self._context.now()
 
     def _review(self) -> None:
         if not self._closed:
@@ -188,7 +189,7 @@ class LiveFeed(Feed):
                 addresses = self._addresses.get(adapter.name, Addresses())
                 interval_ms = self._intervals_ms.get(adapter.name, 0)
                 venue = LiveVenue(
-                    adapter, addresses, interval_ms, self._shared, self._place_unlisted
+                    adapter, addresses, interval_ms, self._context, self._place_unlisted
                 )
                 await self._nursery.start(venue.run, name=adapter.name)
                 self._venues[adapter.name] = venue
@@ -248,7 +249,7 @@ class LiveFeed(Feed):
             self._join(stream, topic)
             return
         topic = self._create(market, channel, instrument)
-        self._shared.record_status(topic)
+        self._context.record_status(topic)
         self._join(stream, topic)
         if instrument is None:
             self._unlisted[topic] = name
@@ -264,18 +265,20 @@ class LiveFeed(Feed):
                     continue
                 order = venue.order(instrument, topic.channel)
             except VenueUnavailable as error:
-                self._shared.announce(topic, "disconnected", (error.reason, error.detail))
+                self._context.announce(topic, "disconnected", Fault(error.reason, error.detail))
                 continue
             except (UsageError, AdapterError) as error:
                 del self._unlisted[topic]
-                self._shared.announce(topic, "ended", ("refused", str(error)))
+                self._context.announce(topic, "ended", Fault("refused", str(error)))
                 continue
             del self._unlisted[topic]
             if instrument.market == topic.market:
-                self._shared.announce(topic, "connecting")
+                self._context.announce(topic, "connecting")
                 venue.place(topic, order)
                 continue
-            self._shared.announce(topic, "ended", (None, f"it goes on as {instrument.market}"))
+            self._context.announce(
+                topic, "ended", Fault(None, f"it goes on as {instrument.market}")
+            )
             for stream in [each for each in self._streams if each._sink in topic.sinks]:
                 self._leave(stream, topic)
                 self._subscribe(stream, name, instrument, topic.channel)

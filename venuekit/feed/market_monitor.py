@@ -8,11 +8,9 @@ from functools import partial
 import trio
 
 from venuekit.adapter.messages import Notice
-from venuekit.book.sync import Fault
 from venuekit.capture.records import InstrumentRecord
-from venuekit.connection.route import Shared
+from venuekit.connection.route import FeedContext
 from venuekit.connection.supervisor import Supervisor
-from venuekit.connection.topic import Topic
 from venuekit.feed.halts import AnnouncedHalts
 from venuekit.feed.listings import Listing
 from venuekit.feed.market_state import MISSING_S_MIN, MarketState
@@ -20,8 +18,10 @@ from venuekit.feed.omissions import has_expired
 from venuekit.feed.polling import RECHECK_S_MIN, Poller
 from venuekit.feed.system_status import StatusPoller
 from venuekit.model.errors import excerpt
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
+from venuekit.session.topic import Topic
 from venuekit.wire.tasks import Signal
 
 # A connection that was down for less than this does not wait for definitions.
@@ -38,12 +38,12 @@ class MarketMonitor:
 
     def __init__(
         self,
-        shared: Shared,
+        context: FeedContext,
         supervisors: list[Supervisor],
         statuses: Mapping[str | None, StatusPoller],
         nursery: trio.Nursery,
     ) -> None:
-        self._shared = shared
+        self._context = context
         self._supervisors = supervisors
         self._statuses = statuses
         self._nursery = nursery
@@ -72,8 +72,8 @@ class MarketMonitor:
 
     def define(self, topic: Topic, instrument: Instrument) -> None:
         topic.instrument = instrument
-        if self._shared.write is not None:
-            self._shared.write(InstrumentRecord.of(instrument))
+        if self._context.write is not None:
+            self._context.write(InstrumentRecord.of(instrument))
 
     def add(self, topic: Topic, instrument: Instrument, listing: Listing) -> None:
         """Follow a topic, before it is put on a connection."""
@@ -127,7 +127,7 @@ class MarketMonitor:
             # Only a contract has a size, which is what makes an old definition give wrong numbers.
             is_contract = market.instrument.kind != "spot"
             if down_s >= OUTAGE_S_MIN and is_contract:
-                market.await_definition((fault[0], "the venue is back"), now_s)
+                market.await_definition(Fault(fault.reason, "the venue is back"), now_s)
             for poller in self._pollers_of(market):
                 if down_s >= OUTAGE_S_MIN or any(halts):
                     poller.reload_since(now_s)
@@ -151,7 +151,7 @@ class MarketMonitor:
         """Take new definitions, and end what the venue has ended."""
         if listing.catalog is None or listing.failure is not None:
             return
-        now = self._shared.now()
+        now = self._context.now()
         markets = [market for market, source in self._lists.items() if source is listing]
         for market in markets:
             listed = next(iter(listing.catalog.named(market.instrument.market)), None)
@@ -182,7 +182,7 @@ class MarketMonitor:
                 continue
             segment = market.instrument.segment
             fault = market.judge(self._halts[segment], now_s, just_listed=just_listed)
-            fault = fault and (fault[0], excerpt(fault[1], 400))
+            fault = fault and Fault(fault.reason, excerpt(fault.detail, 400))
             for topic in market.topics:
                 if topic.halt != fault:
                     topic.halt = fault
@@ -228,7 +228,7 @@ class MarketMonitor:
         if status is not None and segment not in self._polled:
             self._polled.add(segment)
             on_change: Callable[[StatusPoller], None] = partial(self._take_status, segment)
-            self._nursery.start_soon(status.run, self._shared.dialer.network, on_change)
+            self._nursery.start_soon(status.run, self._context.dialer.network, on_change)
         return status
 
     def _take_status(self, segment: str | None, status: StatusPoller) -> None:
@@ -238,7 +238,7 @@ class MarketMonitor:
 
     def _watch_expiry(self, market: MarketState) -> None:
         if expiry_ns := market.instrument.expiry_ns:
-            now, listing = self._shared.now(), self._lists[market]
+            now, listing = self._context.now(), self._lists[market]
             due_s = now.clock_s + (expiry_ns - now.ns) / 1e9 + 1
             listing.reload(max(due_s - listing.loaded_s, RECHECK_S_MIN))
 
@@ -246,7 +246,7 @@ class MarketMonitor:
         for topic in [*market.topics]:
             self.remove(topic)
             for supervisor in [each for each in self._supervisors if topic in each.orders]:
-                supervisor.end(topic, ("delisted", "the venue no longer lists it"))
+                supervisor.end(topic, Fault("delisted", "the venue no longer lists it"))
 
 
 def _is_any_moving(markets: list[MarketState], now_s: float, notice: Notice) -> bool:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Hashable
 
 from venuekit.adapter.messages import Notice
-from venuekit.book.sync import Fault
-from venuekit.connection.book_subscription import BookSubscription
-from venuekit.connection.topic import Topic
 from venuekit.feed.halts import AnnouncedHalts
 from venuekit.feed.omissions import Presence
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.topic import Topic
 
 # How long a market that has come back waits for its list, before it is trusted without it.
 DEFINITION_WAIT_S_MAX = 10
@@ -89,7 +89,7 @@ class MarketState:
     def await_definition(self, fault: Fault, now_s: float) -> None:
         """Withhold it until its list has been read again."""
         self.awaited_since_s = now_s
-        self._wait = fault[0], f"{fault[1]}, and its definition is being read again"
+        self._wait = Fault(fault.reason, f"{fault.detail}, and its definition is being read again")
 
     def judge(self, shared: AnnouncedHalts, now_s: float, *, just_listed: bool) -> Fault | None:
         """Why it must be withheld, if it must. `shared` are the halts of its segment."""
@@ -99,14 +99,14 @@ class MarketState:
             detail = "the venue lists it as not trading"
         else:
             if self.halted_since_s is not None and not just_listed:
-                self.await_definition(("halted", "trading has resumed"), now_s)
+                self.await_definition(Fault("halted", "trading has resumed"), now_s)
             since_s, self.halted_since_s = self.awaited_since_s, None
             if since_s is not None and now_s >= since_s + DEFINITION_WAIT_S_MAX:
                 self.awaited_since_s = None
             return None if self.awaited_since_s is None else self._wait
         self.awaited_since_s = None
         self.halted_since_s = now_s if self.halted_since_s is None else self.halted_since_s
-        return "halted", detail
+        return Fault("halted", detail)
 
 
 def _content(topic: Topic) -> Hashable:

@@ -10,21 +10,21 @@ import msgspec
 
 from venuekit.adapter.discovery import Plugins
 from venuekit.adapter.venue import Interest, Venue
-from venuekit.book.sync import Fault
 from venuekit.capture import records
-from venuekit.connection.book_subscription import BookSubscription
-from venuekit.connection.session import Session
-from venuekit.connection.subscription import Subscription
-from venuekit.connection.topic import Moment, Topic
 from venuekit.model.catalog import Catalog
 from venuekit.model.errors import excerpt
 from venuekit.model.events import CHANNELS, Channel, Level
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.session import Session
+from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.frames import Binary
 
 
-class Senseless(Exception):
+class InvalidRecord(Exception):
     """A record makes no sense where it stands."""
 
 
@@ -38,7 +38,7 @@ def read_instrument(record: records.InstrumentRecord) -> Instrument:
     try:
         return record.instrument()
     except (ValueError, OverflowError) as error:
-        raise Senseless(str(error)) from None
+        raise InvalidRecord(str(error)) from None
 
 
 def _try_checksum(session: Session, instrument: Instrument) -> None:
@@ -48,7 +48,7 @@ def _try_checksum(session: Session, instrument: Instrument) -> None:
         try:
             checksum.compute(instrument, side, side)
         except Exception as error:
-            raise Senseless(
+            raise InvalidRecord(
                 f"the `instrument` record of {instrument.market} does not give its checksum what "
                 f"it needs ({excerpt(repr(error))}). Mend its `extra`."
             ) from None
@@ -78,8 +78,8 @@ class Player:
         }
 
     @property
-    def now(self) -> Moment:
-        return Moment(self.ns, self.ns / 1e9)
+    def now(self) -> Timestamp:
+        return Timestamp(self.ns, self.ns / 1e9)
 
     def play(self, record: records.Header | records.Record) -> None:
         if type(record) is records.Recv:
@@ -106,7 +106,7 @@ class Player:
         )
         if not self._skipping:
             for conn in list(self._sessions):
-                self._sessions.pop(conn).close(("closed", "its recording has ended"), self.now)
+                self._sessions.pop(conn).close(Fault("closed", "its recording has ended"), self.now)
 
     def _define(self, instrument: Instrument) -> None:
         self._instruments[instrument.market] = instrument
@@ -122,21 +122,23 @@ class Player:
         try:
             return self._sessions[conn]
         except KeyError:
-            raise Senseless(f"connection {conn} has no `open` record before it") from None
+            raise InvalidRecord(f"connection {conn} has no `open` record before it") from None
 
     def _open(self, record: records.Open) -> None:
         venue = self._adapters.get(record.venue)
         segment = next((s for s in venue.segments if s.name == record.segment), None)
         if segment is None:
             names = ", ".join(str(each.name) for each in venue.segments)
-            raise Senseless(f"the segment {record.segment} is not one of {venue.name}'s: {names}")
+            raise InvalidRecord(
+                f"the segment {record.segment} is not one of {venue.name}'s: {names}"
+            )
         if record.conn in self._sessions:
             self._close(records.Close(record.ns, record.conn))
         self._sessions[record.conn] = Session(record, segment)
 
     def _close(self, record: records.Close) -> None:
         if session := self._sessions.pop(record.conn, None):
-            session.close((record.cause, record.reason or "the connection closed"), self.now)
+            session.close(Fault(record.cause, record.reason or "the connection closed"), self.now)
 
     def _subscribe(self, record: records.Subscribe) -> None:
         session, market = self._session(record.conn), canonical(record.market)
@@ -144,7 +146,7 @@ class Player:
         if channel is None:
             return
         if (instrument := self._instruments.get(market)) is None:
-            raise Senseless(f"{market} has no `instrument` record before it")
+            raise InvalidRecord(f"{market} has no `instrument` record before it")
         if channel == "book":
             _try_checksum(session, instrument)
         topic = self._topic(market, channel)
@@ -165,7 +167,7 @@ class Player:
             return
         alone = self._sessions[record.conn].remove(found.topic, self.now)
         if alone and found.topic.status.state != "ended":
-            found.topic.set_status("disconnected", ("closed", "it was unsubscribed"), self.now)
+            found.topic.set_status("disconnected", Fault("closed", "it was unsubscribed"), self.now)
 
     def _subscription(self, conn: int, market: str, channel: str) -> Subscription | None:
         instrument = self._instruments.get(canonical(market))
@@ -185,7 +187,7 @@ class Player:
                 )
             else:
                 book.step(
-                    "no_snapshot", ("refused", f"no snapshot: HTTP {record.status}"), self.now
+                    "no_snapshot", Fault("refused", f"no snapshot: HTTP {record.status}"), self.now
                 )
 
     def _limit_of(self, book: BookSubscription, conn: int, url: str) -> int:
@@ -208,11 +210,13 @@ class Player:
         topic = self._topic(canonical(record.market), record.channel)
         # Only a subscription can vouch for a book, whatever a file says.
         if record.state != "synchronized" and (topic.source is None or record.state == "ended"):
-            topic.set_status(record.state, (record.reason, record.detail), self.now)
+            topic.set_status(record.state, Fault(record.reason, record.detail or ""), self.now)
 
     def _step(self, record: records.StepRecord) -> None:
         if found := self._subscription(record.conn, record.market, record.channel):
-            fault: Fault | None = (record.reason, record.detail or "") if record.reason else None
+            fault: Fault | None = (
+                Fault(record.reason, record.detail or "") if record.reason else None
+            )
             found.step(record.step, fault, self.now)
 
     def _checkpoint(self, record: records.Checkpoint) -> None:
@@ -220,4 +224,4 @@ class Player:
             try:
                 found.restore(record, self.now)
             except msgspec.ValidationError as error:
-                raise Senseless(str(error)) from None
+                raise InvalidRecord(str(error)) from None

@@ -58,7 +58,7 @@ class Poller:
 
     async def run(self, network: Network, on_change: Callable[[Self], None]) -> None:
         """`on_change` is called after each attempt, good or bad."""
-        backoff = Backoff(network.dice, first_s=1)
+        backoff = Backoff(network.rng, first_s=1)
         while not self.given_up:
             self._tried_s, self._wanted_s, self._is_asking = trio.current_time(), math.inf, True
             try:

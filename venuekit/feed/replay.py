@@ -11,10 +11,9 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.reader import Reader
 from venuekit.capture.records import InstrumentRecord
-from venuekit.connection.topic import Moment, Topic
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
-from venuekit.feed.player import Player, Senseless, read_instrument
+from venuekit.feed.player import InvalidRecord, Player, read_instrument
 from venuekit.feed.stream import Stream
 from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import AdapterError, RecordingError, UsageError
@@ -22,7 +21,8 @@ from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
-from venuekit.wire.tasks import open_nursery
+from venuekit.session.topic import Timestamp, Topic
+from venuekit.wire.tasks import open_boundary_nursery
 
 _RECORDS_A_TURN = 256
 
@@ -43,7 +43,7 @@ async def open_replay(
     readers = [Reader(file, follows=place > 0) for place, file in enumerate(files)]
     replay = Replay(readers, speed, venues)
     try:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             nursery.start_soon(replay._play)
             try:
                 yield replay
@@ -110,7 +110,7 @@ class Replay(Feed):
                     if isinstance(record, InstrumentRecord):
                         try:
                             yield read_instrument(record)
-                        except (Senseless, UsageError) as error:
+                        except (InvalidRecord, UsageError) as error:
                             raise reader.error(str(error)) from None
                     elif count % _RECORDS_A_TURN == 0:
                         yield None
@@ -125,22 +125,22 @@ class Replay(Feed):
         self._finished = True
         self._changed.notify()
         for stream in self._streams:
-            stream._inbox.close()
+            stream._queue.close()
 
     async def _play_file(self, reader: Reader) -> None:
         play, crowded = self._player.play, self._crowded
-        origin: Moment | None = None
+        origin: Timestamp | None = None
         changes = self._changed.count
         with closing(reader.read()) as records:
             for count, record in enumerate(records):
                 if self._speed is not None and (ns := getattr(record, "ns", None)) is not None:
-                    origin = origin or Moment(ns, trio.current_time())
+                    origin = origin or Timestamp(ns, trio.current_time())
                     due_s = origin.clock_s + (ns - origin.ns) / 1e9 / self._speed
                     if due_s > trio.current_time():
                         await trio.sleep_until(due_s)
                 try:
                     play(record)
-                except (Senseless, UsageError, AdapterError) as error:
+                except (InvalidRecord, UsageError, AdapterError) as error:
                     raise reader.error(str(error)) from None
                 while crowded:
                     await crowded.popitem()[0].make_room()
@@ -150,7 +150,7 @@ class Replay(Feed):
                     await trio.lowlevel.checkpoint()
                     await trio.lowlevel.checkpoint()
 
-    def _now(self) -> Moment:
+    def _now(self) -> Timestamp:
         return self._player.now
 
     def _recorded_topic(self, market: str, channel: Channel) -> Topic:
@@ -180,7 +180,7 @@ class Replay(Feed):
                 if topic.channel in stream._channels and topic not in self._unheard:
                     self._join(stream, topic)
         if self._finished:
-            stream._inbox.close()
+            stream._queue.close()
 
     async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
         await trio.lowlevel.checkpoint()

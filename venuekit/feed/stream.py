@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import trio
 
-from venuekit.connection.topic import Sink, Topic
 from venuekit.connection.watchdog import NEVER_NS
-from venuekit.feed.gauge import Gauge
-from venuekit.feed.inbox import Inbox
+from venuekit.feed.consumer_stats import ConsumerStats
+from venuekit.feed.event_queue import EventQueue
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Channel, Event
+from venuekit.session.topic import Sink, Topic
 
 if TYPE_CHECKING:
     from venuekit.feed.feed import Feed
@@ -53,7 +53,11 @@ class Handler:
     """Calls the user's function inside the reader. The first error ends the calls."""
 
     def __init__(
-        self, call: Callable[[Event], object], depth: int | None, gauge: Gauge, pauses: PauseCheck
+        self,
+        call: Callable[[Event], object],
+        depth: int | None,
+        gauge: ConsumerStats,
+        pauses: PauseCheck,
     ) -> None:
         self._time_ns, self._alarm, self._review, self._is_withdrawn = pauses
         self.depth = depth
@@ -91,14 +95,14 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self,
         feed: "Feed",
         channels: tuple[Channel, ...],
-        inbox: Inbox,
+        inbox: EventQueue,
         sink: Sink,
         pauses: PauseCheck,
     ) -> None:
         self._time_ns, self._alarm, self._review, _ = pauses
         self._feed = feed
         self._channels = channels
-        self._inbox = inbox
+        self._queue = inbox
         self._sink = sink
         self._topics: dict[tuple[str, Channel], Topic] = {}
         self._closed = False
@@ -127,23 +131,23 @@ class Stream(trio.abc.ReceiveChannel[Event]):
             raise UsageError(f"This stream has no {missing[0]!r}. `stream.markets` lists its own.")
         for key in [key for key in self._topics if key[0] in names]:
             self._feed._leave(self, self._topics[key])
-        self._inbox.forget(names)
+        self._queue.forget(names)
 
     def receive_nowait(self) -> Event:
         """Raises trio.WouldBlock if nothing is waiting."""
         self._check_open()
         self._review()
         if (event := self._pop()) is not None:
-            self._inbox.gauge.sample(event, self._now(), 1)
+            self._queue.gauge.sample(event, self._now(), 1)
             return event
-        raise trio.EndOfChannel if self._inbox.closed else trio.WouldBlock
+        raise trio.EndOfChannel if self._queue.closed else trio.WouldBlock
 
     async def receive(self) -> Event:
         """The next event. Always a checkpoint, and so slower than `async for`."""
         while True:
             await self._wait()
             if (event := self._pop()) is not None:
-                self._inbox.gauge.sample(event, self._now(), 1)
+                self._queue.gauge.sample(event, self._now(), 1)
                 return event
 
     async def __anext__(self) -> Event:
@@ -158,10 +162,10 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._free = self._stride = 0
         self._turn_left -= taken + 1
         if self._turn_left > 0 and now_s < self._turn_ends_s and (event := self._pop()) is not None:
-            self._inbox.gauge.sample(event, now_s, taken + 1)
+            self._queue.gauge.sample(event, now_s, taken + 1)
             self._free = self._stride = min(2 * taken + 1, _STRIDE_MAX)
             return event
-        self._inbox.gauge.consumed += taken
+        self._queue.gauge.consumed += taken
         try:
             event = await self.receive()
         except trio.EndOfChannel:
@@ -181,21 +185,21 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._closed = True
         for topic in list(self._topics.values()):
             self._feed._leave(self, topic)
-        self._inbox.pop_all()
-        self._inbox.close()
+        self._queue.pop_all()
+        self._queue.close()
 
     async def _wait(self) -> None:
         self._check_open()
         self._feed._begin()
-        await self._inbox.arrived.wait_for(self._ready)
+        await self._queue.arrived.wait_for(self._ready)
         self._check_open()
         self._review()
-        if self._inbox.closed and not len(self._inbox):
+        if self._queue.closed and not len(self._queue):
             self._feed._raise_failure()
             raise trio.EndOfChannel
 
     def _ready(self) -> bool:
-        inbox = self._inbox
+        inbox = self._queue
         inbox.awaited = not (len(inbox) or inbox.closed)
         return not inbox.awaited
 
@@ -217,8 +221,8 @@ class _Batches:
                 await self._stream._wait()
             except trio.EndOfChannel:
                 raise StopAsyncIteration from None
-            if events := self._stream._inbox.pop_all():
-                gauge, now_s = self._stream._inbox.gauge, self._stream._now()
+            if events := self._stream._queue.pop_all():
+                gauge, now_s = self._stream._queue.gauge, self._stream._now()
                 stride = len(events) // _STRIDE_MAX + 1
                 for at in range(0, len(events), stride):
                     gauge.sample(events[at], now_s, min(stride, len(events) - at))

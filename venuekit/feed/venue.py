@@ -7,21 +7,22 @@ import attrs
 import trio
 
 from venuekit.adapter.venue import Interest, Rate, Rejection, Segment, Venue
-from venuekit.connection.route import Order, Route, Shared
+from venuekit.connection.route import FeedContext, Route, SubscriptionSpec
 from venuekit.connection.supervisor import Supervisor
-from venuekit.connection.topic import Topic
 from venuekit.feed.addresses import Addresses
 from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
 from venuekit.feed.system_status import StatusPoller
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable, excerpt
 from venuekit.model.events import Channel
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.session.topic import Topic
 from venuekit.wire.allowances import Allowances
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import Pause, RestClient
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 
 class LiveVenue:
@@ -35,7 +36,7 @@ class LiveVenue:
         venue: Venue,
         addresses: Addresses,
         interval_ms: int,
-        shared: Shared,
+        context: FeedContext,
         on_listing: Callable[[], None],
     ) -> None:
         self.name = venue.name
@@ -43,10 +44,10 @@ class LiveVenue:
         self._venue = venue
         self._addresses = addresses
         self._interval_ms = interval_ms
-        self._shared = shared
+        self._context = context
         self._on_listing = on_listing
         self._segments = {segment.name: segment for segment in venue.segments}
-        allowances = shared.dialer.network.allowances or Allowances()
+        allowances = context.dialer.network.allowances or Allowances()
         self._connects = {
             s.name: allowances.budget(f"{venue.name} {s.name} connects", s.limits.connects)
             for s in venue.segments
@@ -65,7 +66,7 @@ class LiveVenue:
             open_client = partial(
                 RestClient,
                 addresses.locate(hosts.rest),
-                shared.dialer,
+                context.dialer,
                 budget=budget,
                 headers=hosts.headers,
                 diagnose=diagnose and partial(_retry_unknown, diagnose),
@@ -80,13 +81,13 @@ class LiveVenue:
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         try:
-            async with open_nursery() as self._nursery:
-                network = self._shared.dialer.network
+            async with open_boundary_nursery() as self._nursery:
+                network = self._context.dialer.network
                 self.listings = Listings(
                     self._venue, self._rests, network, self._nursery, self._take_list
                 )
                 self._markets = MarketMonitor(
-                    self._shared, self.supervisors, self._statuses, self._nursery
+                    self._context, self.supervisors, self._statuses, self._nursery
                 )
                 self._nursery.start_soon(self._markets.run)
                 task_status.started()
@@ -95,7 +96,7 @@ class LiveVenue:
             for rest in (*self._rests.values(), *(each.rest for each in self._statuses.values())):
                 await rest.aclose()
 
-    def order(self, instrument: Instrument, channel: Channel) -> Order:
+    def order(self, instrument: Instrument, channel: Channel) -> SubscriptionSpec:
         """What to ask the venue for. Raises UsageError if it has no such thing."""
         segment = self._segments.get(instrument.segment)
         if segment is None:
@@ -105,7 +106,7 @@ class LiveVenue:
                 f"{instrument.market} has no {channel} channel. "
                 f"It has: {', '.join(segment.channels)}."
             )
-        books, levels = segment.books, self._shared.book_levels
+        books, levels = segment.books, self._context.book_levels
         choice = books.choose(levels, self._interval_ms) if channel == "book" else (None, None)
         if choice is None:
             raise UsageError(
@@ -115,21 +116,23 @@ class LiveVenue:
         interest = Interest(instrument, channel, *choice)
         try:
             why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
-            return Order(interest, tuple(segment.topics(interest)), why_unserved)
+            return SubscriptionSpec(interest, tuple(segment.topics(interest)), why_unserved)
         except Exception as error:
             raise AdapterError(
                 f"The {self.name} adapter's topics raised {excerpt(repr(error))}."
             ) from error
 
-    def place(self, topic: Topic, order: Order) -> None:
+    def place(self, topic: Topic, order: SubscriptionSpec) -> None:
         """Put a topic on a connection that has room, or on a new one."""
         instrument = order.interest.instrument
         self._markets.define(topic, instrument)
         if instrument.state == "ended":
-            self._shared.announce(topic, "ended", ("delisted", "the venue no longer trades it"))
+            self._context.announce(
+                topic, "ended", Fault("delisted", "the venue no longer trades it")
+            )
             return
         if order.why_unserved:
-            self._shared.announce(topic, "ended", ("refused", order.why_unserved))
+            self._context.announce(topic, "ended", Fault("refused", order.why_unserved))
             return
         if listing := self.listings.holder(instrument.market):
             self._markets.add(topic, instrument, listing)
@@ -153,7 +156,9 @@ class LiveVenue:
         supervisor = self._supervisor_of(topic)
         for session in (each.session for each in supervisor.connections) if supervisor else ():
             if book := session.subscriptions.get(topic):
-                session.step(book, "lose", ("requested", "by feed.resync"), self._shared.now())
+                session.step(
+                    book, "lose", Fault("requested", "by feed.resync"), self._context.now()
+                )
 
     def route_to(self, segment: str | None, address: str) -> Route:
         """Another stream, such as an account's, that shares a segment's REST client and budgets."""
@@ -183,7 +188,7 @@ class LiveVenue:
             rest=self._rests[segment.name],
             connects=self._connects[segment.name],
             markets=self._markets,
-            shared=self._shared,
+            context=self._context,
         )
 
     def _diagnose(self, segment: Segment) -> Diagnose | None:

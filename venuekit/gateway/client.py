@@ -30,7 +30,7 @@ from venuekit.gateway.member import Hub, Member
 from venuekit.gateway.requests import Request, parse
 from venuekit.gateway.tokens import FAILURES_A_CONNECTION_MAX
 from venuekit.model.log import log
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 # The protocol promises an answer within 10 s.
 ANSWER_S_MAX = 9
@@ -91,7 +91,7 @@ class Client:
                 self._reading.relative_deadline = self._limits.handshake_s
             with self._reading, suppress(*BROKEN):
                 farewell = b""
-                async with open_nursery() as nursery:
+                async with open_boundary_nursery() as nursery:
                     try:
                         await self._read(nursery)
                     except Hangup as hangup:

@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import attrs
 
-from venuekit.broker.address import read_address
 from venuekit.feed import config
 from venuekit.gateway.limits import Limits
 from venuekit.gateway.listeners import Address
@@ -17,6 +16,7 @@ from venuekit.gateway.server import read_origin
 from venuekit.gateway.tokens import check_accounts, check_token
 from venuekit.inventory.settings import read_variable
 from venuekit.model.errors import UsageError, excerpt, suggest
+from venuekit.redis.address import read_address
 
 
 def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:

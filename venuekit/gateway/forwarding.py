@@ -13,13 +13,13 @@ from typing import Any
 import msgspec
 import trio
 
-from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
 from venuekit.gateway.channels import ChannelAudience
 from venuekit.gateway.fanout import Data, Kind, Wish, encode, now_ms
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import fold
+from venuekit.redis.feed import RedisFeed
 
 _PREFIXES = ("trade", "depth")
 _BACK: Data = {"state": "connected", "reason": None, "detail": "messages may have been missed"}

@@ -13,7 +13,6 @@ from typing import NoReturn
 import attrs
 import trio
 
-from venuekit.broker.feed import RedisFeed
 from venuekit.feed.config import read_words
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
@@ -33,7 +32,8 @@ from venuekit.inventory.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
-from venuekit.wire.tasks import open_nursery
+from venuekit.redis.feed import RedisFeed
+from venuekit.wire.tasks import open_boundary_nursery
 
 # Those past the limit that are being told so. Any more are closed without a word.
 _REFUSING_MAX = 64
@@ -102,7 +102,7 @@ async def serve_gateway(
         listeners = [stack.enter_context(listening(address)) for address in addresses]
         async with (
             feed.subscribe(*markets, channels=channels, handler=id) as pinned,
-            open_nursery() as nursery,
+            open_boundary_nursery() as nursery,
         ):
             if holdings is not None:
                 await nursery.start(holdings.run)

@@ -13,7 +13,6 @@ import attrs
 import msgspec
 import trio
 
-from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
 from venuekit.gateway.fanout import encode, milliseconds
@@ -30,7 +29,8 @@ from venuekit.model.errors import (
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
 from venuekit.model.numbers import plain_or_none
-from venuekit.wire.tasks import open_nursery
+from venuekit.redis.feed import RedisFeed
+from venuekit.wire.tasks import open_boundary_nursery
 
 _FRESH_S = 10
 _LIST_S_MAX, _ALL_LISTS_S_MAX = 8, 7
@@ -188,7 +188,7 @@ class Symbols:
             with trio.move_on_after(_LIST_S_MAX), suppress(VenuekitError):
                 copies[venue] = await self._copy(venue)
 
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for venue in venues:
                 nursery.start_soon(copy, venue)
         return copies

@@ -16,13 +16,13 @@ from typing import Protocol
 
 import trio
 
-from venuekit.broker.feed import RedisFeed
 from venuekit.feed.feed import Feed
 from venuekit.gateway.holdings import Holdings
 from venuekit.gateway.limits import Bucket, Limits, Refusal
 from venuekit.gateway.mirror import MirrorSide
 from venuekit.model.errors import BookNotSynchronized, VenuekitError, excerpt
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
+from venuekit.redis.feed import RedisFeed
 from venuekit.wire.tasks import Signal
 
 TRADES_KEPT = 50

@@ -11,13 +11,13 @@ from venuekit.adapter.account_data import AccountData, Denial
 from venuekit.adapter.accounts import AccountSegment, Query, Signer
 from venuekit.adapter.venue import Rejection, Request, Signed
 from venuekit.connection.route import Route
-from venuekit.connection.tape import Secrets
 from venuekit.inventory.clock import VenueClock
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.log import log
+from venuekit.session.recorder import Secrets
 from venuekit.wire.pacing import Budget
 from venuekit.wire.rest import Response, Signing
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 PAGES_MAX = 2_000
 SKEW_WARNING_S = 1
@@ -53,7 +53,7 @@ class Client:
         self.route = route
         self.offset_s: float | None = None
         # Kept against the monotonic clock, so that a step of the wall clock changes nothing.
-        self.clock = VenueClock(*route.shared.now())
+        self.clock = VenueClock(*route.context.now())
         # Whether the last reply about the time was an old one that did not say so.
         self._is_clock_stale = False
         # The last sentence of a message about a fault that other segments may not share.
@@ -106,7 +106,7 @@ class Client:
         self._is_clock_stale = not self.clock.observe(
             venue_ns, sent_s, trio.current_time(), reply.age_s
         )
-        before, self.offset_s = self.offset_s, (self.route.shared.now().ns - self.now_ns()) / 1e9
+        before, self.offset_s = self.offset_s, (self.route.context.now().ns - self.now_ns()) / 1e9
         if abs(self.offset_s - (before or 0)) > SKEW_WARNING_S + self.clock.error_s:
             log(
                 logging.WARNING,
@@ -154,7 +154,7 @@ class Client:
                 else:
                     rows.append(row)
 
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for query in queries:
                 nursery.start_soon(follow, query)
         if failures:

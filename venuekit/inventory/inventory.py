@@ -57,7 +57,7 @@ class Inventory:
         self._token = trio.lowlevel.current_trio_token()
         clock = trio.lowlevel.current_clock().current_time
         self._exposures = Exposures(
-            settings.limits, settings.assets, clock, feed._shared.dialer.network.time_ns
+            settings.limits, settings.assets, clock, feed._context.dialer.network.time_ns
         )
         self._lock = self._exposures.lock
         self._outbox: list[InventoryEvent] = []

@@ -20,7 +20,7 @@ from venuekit.inventory.polling import check_bound, check_budget
 from venuekit.inventory.settings import Account, Settings, read_settings
 from venuekit.model.errors import AdapterError, UsageError, excerpt
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 Tables = Mapping[str, Mapping[str, Any]]
 # The inventory's own feed carries only mark prices, which nobody has asked to record.
@@ -103,7 +103,7 @@ async def open_inventory_on(
                     inventory._watch(account, segment, credentials, route, listed)
         for name, segments in polled.items():
             check_budget(adapters.get(name), segments)
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             inventory._start(nursery)
             try:
                 yield inventory

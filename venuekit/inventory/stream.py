@@ -24,17 +24,17 @@ from venuekit.adapter.account_data import (
 )
 from venuekit.adapter.accounts import AccountStream, ListenKey
 from venuekit.adapter.messages import Accepted, Closing, Pong, Refused, Reply
+from venuekit.connection.backpressure import Backpressure
 from venuekit.connection.connection import REPLIES_MAX
-from venuekit.connection.evidence import GRACE_S, LinkEvidence
-from venuekit.connection.flow import Flow
-from venuekit.connection.heartbeat import HeartbeatMonitor
+from venuekit.connection.pinger import Pinger
 from venuekit.connection.supervisor import HEALTHY_S, OVERLAP_S
 from venuekit.connection.watchdog import WATCH_EVERY_S
 from venuekit.inventory.client import Client, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.log import log
+from venuekit.session.evidence import GRACE_S, LinkEvidence
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, first_error, open_nursery
+from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
 from venuekit.wire.websocket import Link, open_link
 
 ANSWER_S_MAX = 10
@@ -64,7 +64,7 @@ class _Attempt:
     login: LoggedIn | None = None
     acknowledgements: int = 0
     link: Link | None = None
-    monitor: HeartbeatMonitor | None = None
+    monitor: Pinger | None = None
     # None if the adapter does not say that each ping has its pong.
     evidence: LinkEvidence | None = None
     behind_since_s: float = math.inf
@@ -90,7 +90,7 @@ class PrivateStream:
         self._listener = listener
         self._signal = Signal()
         self._current = _Attempt()
-        self._dice = client.route.shared.dialer.network.dice
+        self._dice = client.route.context.dialer.network.rng
         self._backoff = Backoff(self._dice, first_s=1)
         self._lag_s_max = max(silence_s_max - GRACE_S, silence_s_max / 2)
         usual, half_s = declared.heartbeat, max((silence_s_max - WATCH_EVERY_S) / 2, 1)
@@ -126,7 +126,7 @@ class PrivateStream:
             self._retire(attempt, fault[1])
 
     async def run(self) -> None:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             while True:
                 failure = await self._serve(nursery)
                 live_s = self._current.live_s
@@ -190,8 +190,8 @@ class PrivateStream:
                 await route.connects.spend()
                 async with open_link(
                     address,
-                    route.shared.dialer,
-                    message_bytes_max=route.shared.message_bytes_max,
+                    route.context.dialer,
+                    message_bytes_max=route.context.message_bytes_max,
                     diagnose=route.diagnose,
                 ) as link:
                     await self._run_link(attempt, link, key)
@@ -199,12 +199,10 @@ class PrivateStream:
             self._fail(attempt, failures)
 
     async def _run_link(self, attempt: _Attempt, link: Link, key: str) -> None:
-        declared, flow = self._declared, Flow(link, lambda stalled: None)
+        declared, flow = self._declared, Backpressure(link, lambda stalled: None)
         if self._heartbeat.every_s_min is not None:
             attempt.evidence = LinkEvidence(self._heartbeat, self._lag_s_max, trio.current_time())
-        monitor = HeartbeatMonitor(
-            link, flow, self._heartbeat, link.send, attempt.evidence, self._note_pong
-        )
+        monitor = Pinger(link, flow, self._heartbeat, link.send, attempt.evidence, self._note_pong)
         attempt.link, attempt.monitor = link, monitor
         reply, replies = trio.open_memory_channel[str](REPLIES_MAX)
 
@@ -218,7 +216,7 @@ class PrivateStream:
 
         # Failures are caught here too, so that trust is withdrawn before the polite close.
         try:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 nursery.start_soon(self._read, attempt, link, flow, monitor, reply)
                 nursery.start_soon(answer)
                 if declared.login is not None:
@@ -277,8 +275,8 @@ class PrivateStream:
         self,
         attempt: _Attempt,
         link: Link,
-        flow: Flow,
-        monitor: HeartbeatMonitor,
+        flow: Backpressure,
+        monitor: Pinger,
         reply: trio.MemorySendChannel[str],
     ) -> None:
         while True:

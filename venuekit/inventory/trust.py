@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import attrs
 
-from venuekit.connection.evidence import LinkEvidence
 from venuekit.inventory.events import Why
+from venuekit.session.evidence import LinkEvidence
 
 # Causes that only a person can mend.
 HOPELESS = ("unset", "key", "permission")

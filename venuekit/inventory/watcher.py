@@ -11,7 +11,6 @@ import trio
 
 from venuekit.adapter.account_data import AccountData, FillData, OrderData, PositionData
 from venuekit.adapter.accounts import AccountSegment, History
-from venuekit.connection.evidence import LinkEvidence
 from venuekit.connection.route import Route
 from venuekit.inventory.client import Client, Denied
 from venuekit.inventory.events import AccountStatus, Fill, Why
@@ -26,8 +25,9 @@ from venuekit.inventory.trust import MISSED, STALLED, AccountEvidence, Lapse
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
+from venuekit.session.evidence import LinkEvidence
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 EXPIRED_POLL_S = 30
 LOOKUPS_MAX = 20
@@ -114,9 +114,9 @@ class Watcher:
         if unset := self._evidence.read_failure:
             log(logging.ERROR, "%s: %s", self.name, unset[1])
             return
-        backoff = Backoff(self._client.route.shared.dialer.network.dice, first_s=1)
+        backoff = Backoff(self._client.route.context.dialer.network.rng, first_s=1)
         await self._load_lists(backoff)
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             nursery.start_soon(self._stream.run)
             await self._reconcile(backoff)
 
@@ -436,7 +436,7 @@ class Watcher:
             return []
         shown = {row.client_order_id for row in listed if isinstance(row, OrderData)}
         missing = [x for x in self._awaited(-math.inf) if x[1] not in shown and x[2] < floor_s]
-        dice, rows = self._client.route.shared.dialer.network.dice, []
+        dice, rows = self._client.route.context.dialer.network.rng, []
         for instrument, order_id, at_s in dice.sample(missing, min(len(missing), LOOKUPS_MAX)):
             # A venue may refuse to find an order that was never sent. Its room then stays taken.
             with suppress(VenueUnavailable):

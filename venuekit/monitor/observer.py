@@ -25,7 +25,7 @@ from venuekit.monitor.reading import Holdings, Reading, by_market
 from venuekit.monitor.taps import Taps
 from venuekit.monitor.timeline import Timeline
 from venuekit.shard.reader import Reader
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 SAMPLE_S = 0.4
 HISTORY_STEP_S = 1
@@ -117,7 +117,7 @@ class Observer:
 
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
         try:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 if isinstance(self.feed, Feed):
                     nursery.start_soon(self._follow_states, self.feed)
                     nursery.start_soon(self._keep_history, self.feed)
@@ -156,19 +156,19 @@ class Observer:
     async def _keep_history(self, feed: Feed) -> NoReturn:
         while True:
             began_s = trio.current_time()
-            earlier = {x: (x._inbox.gauge.dropped, x._inbox.gauge.consumed) for x in feed._streams}
+            earlier = {x: (x._queue.gauge.dropped, x._queue.gauge.consumed) for x in feed._streams}
             await trio.sleep(HISTORY_STEP_S)
             span_s = trio.current_time() - began_s
             queued = dropped = consumed = 0
             medians, tails = [], []
             for stream in feed._streams:
-                gauge, before = stream._inbox.gauge, earlier.get(stream, (0, 0))
-                queued += len(stream._inbox)
+                gauge, before = stream._queue.gauge, earlier.get(stream, (0, 0))
+                queued += len(stream._queue)
                 dropped += gauge.dropped - before[0]
                 consumed += gauge.consumed - before[1]
                 # A stream that took nothing has only old ages to give.
                 if gauge.consumed > before[1]:
-                    health = stream_health((), stream._inbox)
+                    health = stream_health((), stream._queue)
                     if health.age_median_s is not None and health.age_p99_s is not None:
                         medians.append(health.age_median_s)
                         tails.append(health.age_p99_s)

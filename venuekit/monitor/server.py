@@ -15,7 +15,7 @@ from venuekit.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.monitor.observer import Observer
 from venuekit.shard import AttachedFeed, ShardedFeed
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 TOKEN_VARIABLE = "VENUEKIT_DASHBOARD_TOKEN"
 
@@ -74,7 +74,7 @@ async def serve(
                 f"needs a token. Set {TOKEN_VARIABLE} (in Python, `token=`), or use 127.0.0.1."
             )
         app = web.make_app(observer, bound.host, token)
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             await nursery.start(observer.run)
             task_status.started(str(bound))
             await connections.serve_connections(listener, app)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import attrs
 import trio
 
-from venuekit.connection.topic import Topic
 from venuekit.feed.feed import Feed
 from venuekit.model.events import Event, Trade
+from venuekit.session.topic import Topic
 
 TAPS_MAX = 32
 TRADES_KEPT = 22

@@ -18,7 +18,7 @@ from venuekit.shard.board import DETAIL_LENGTH_MAX, HUNG_S, Pulse, encode
 from venuekit.shard.cell import Cell
 from venuekit.shard.job import Job, Note
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 START_S_MAX = 60
 HEALTHY_S = 60
@@ -94,7 +94,7 @@ class Keeper:
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            async with open_nursery() as nursery:
+            async with open_boundary_nursery() as nursery:
                 nursery.start_soon(self._watch, nursery.cancel_scope)
                 with suppress(trio.BrokenResourceError):
                     await process.stdin.send_all(encode(self._job))

@@ -10,12 +10,12 @@ from time import monotonic
 
 import trio
 
-from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed import options
 from venuekit.feed.live import LiveFeed, Settings
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
+from venuekit.session.freshness import LAG_S_MAX
 from venuekit.shard import home
 from venuekit.shard.board import Board, Plan, reserve
 from venuekit.shard.job import Job
@@ -24,7 +24,7 @@ from venuekit.shard.ledger import ACCOUNT_BYTES
 from venuekit.shard.reader import POLL_S, Reader
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 WORKERS_MAX = 256
 DEPTH_MAX = 5000
@@ -131,7 +131,7 @@ async def open_sharded_feed(
             for worker in range(plan.workers)
         ]
         keepers = [Keeper(job, board.pulses[job.worker]) for job in jobs]
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for keeper in keepers:
                 nursery.start_soon(keeper.run)
             for keeper in keepers:

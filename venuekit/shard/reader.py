@@ -13,13 +13,13 @@ import msgspec
 
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import Ladder
-from venuekit.connection.evidence import SleepDetector
-from venuekit.connection.topic import Moment
 from venuekit.feed import options
 from venuekit.feed.health import Health, MarketHealth
 from venuekit.model.errors import BookNotSynchronized, UnknownMarket, UsageError
 from venuekit.model.events import Book, Reason, State
 from venuekit.model.names import fold, parse_name
+from venuekit.session.evidence import SleepDetector
+from venuekit.session.topic import Timestamp
 from venuekit.shard import home
 from venuekit.shard.board import SILENT_S, Board, Page, Pulse, Report, Tally
 
@@ -71,7 +71,7 @@ class Reader:
         self._books: list[tuple[object, Book] | None] = [None] * len(plan.markets)
         self._seen_versions = [0] * len(plan.markets)
         self._seen_workers: list[object] = [None] * plan.workers
-        now = Moment(time.time_ns(), monotonic())
+        now = Timestamp(time.time_ns(), monotonic())
         self._sleep, self._awake_since_s = SleepDetector(now), now.clock_s
 
     @property
@@ -204,7 +204,7 @@ class Reader:
         now_ns = time.time_ns()
         if pulse.wall_ns is None or now_ns - pulse.wall_ns < SILENT_S * 1e9:
             return False
-        if self._sleep.slept_s(now := Moment(now_ns, monotonic())):
+        if self._sleep.slept_s(now := Timestamp(now_ns, monotonic())):
             self._awake_since_s = now.clock_s
         return pulse.clock_s <= self._awake_since_s
 

@@ -23,7 +23,7 @@ from venuekit.shard.job import Job, Note
 from venuekit.shard.ledger import Ledger
 from venuekit.shard.publisher import Publisher
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 REPORT_EVERY_S = 1
 
@@ -73,7 +73,7 @@ class Worker:
         job = self._job
         async with (
             open_feed_on(Network(allowances=self._ledger), **job.settings) as feed,
-            open_nursery() as nursery,
+            open_boundary_nursery() as nursery,
         ):
             publisher = Publisher(feed, self._board, job)
             async with feed.subscribe(handler=publisher.note, age_budget_s=math.inf) as stream:

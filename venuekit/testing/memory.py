@@ -125,4 +125,4 @@ def memory_network(
         raise httpx.ReadTimeout("timed out", request=request)
 
     transport = httpx.MockTransport(answer)
-    return Network(open_stream=open_stream, http=transport, time_ns=time_ns, dice=dice)
+    return Network(open_stream=open_stream, http=transport, time_ns=time_ns, rng=dice)

@@ -18,7 +18,7 @@ from venuekit.testing.server import serve
 from venuekit.testing.simulator import Simulator, check_number
 from venuekit.testing.venue import SimulatedVenue
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 # 2030-01-01, when every in-memory run begins.
 _EPOCH_NS = 1_893_456_000 * 10**9
@@ -72,7 +72,7 @@ async def open_simulator(
     )
     exchanges = {venue.name: Exchange(venue, settings) for venue in chosen}
     with ExitStack() as sockets:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             for exchange in exchanges.values():
                 nursery.start_soon(exchange.publisher.run)
                 nursery.start_soon(exchange.end_maintenance_on_time)

@@ -14,7 +14,7 @@ from venuekit.testing.running import open_simulator
 from venuekit.testing.seeded import run_seeded
 from venuekit.testing.simulator import Simulator, check_number
 from venuekit.testing.venue import SimulatedVenue
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -101,7 +101,7 @@ class Scenario:
         async with (
             open_simulator(*self._venues, seed=self._seed, **options) as sim,
             sim.open_feed(**feed_options) as feed,
-            open_nursery() as nursery,
+            open_boundary_nursery() as nursery,
         ):
             self._sim, self._playing, began_s = sim, True, trio.current_time()
             nursery.start_soon(play, sim, began_s)

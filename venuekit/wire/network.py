@@ -23,7 +23,7 @@ def _time_ns() -> int:
 
 @attrs.frozen(kw_only=True)
 class Network:
-    """Sockets, HTTP, the wall clock and the dice. With no `http`, REST uses `open_stream`.
+    """Sockets, HTTP, the wall clock and the rng. With no `http`, REST uses `open_stream`.
 
     `allowances` is for a process that shares its address, and so the venues' limits, with others.
     """
@@ -31,7 +31,7 @@ class Network:
     open_stream: Callable[[str, int], Awaitable[trio.abc.Stream]] = _open_tcp
     http: httpx.AsyncBaseTransport | None = None
     time_ns: Callable[[], int] = _time_ns
-    dice: random.Random = attrs.field(factory=random.Random)
+    rng: random.Random = attrs.field(factory=random.Random)
     allowances: "Allowances | None" = None
 
     @property

@@ -72,8 +72,8 @@ class Backoff:
 
     DELAY_S_MAX = 30
 
-    def __init__(self, dice: random.Random, first_s: float) -> None:
-        self._dice = dice
+    def __init__(self, rng: random.Random, first_s: float) -> None:
+        self._dice = rng
         self._first_s = self._floor_s = min(first_s, self.DELAY_S_MAX / 2)
 
     def next_s(self) -> float:

@@ -17,7 +17,7 @@ from venuekit.wire.lines import is_line_address
 from venuekit.wire.links import open_link
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
-from venuekit.wire.tasks import open_nursery
+from venuekit.wire.tasks import open_boundary_nursery
 from venuekit.wire.transport import DialedTransport
 
 REPLY_BYTES_MAX = 128 * 2**20
@@ -137,7 +137,7 @@ class RestClient:
                     diagnose=self._diagnose,
                     lines=self._lines,
                 ) as link,
-                open_nursery() as nursery,
+                open_boundary_nursery() as nursery,
             ):
                 # Side by side, since a peer that has hung up may have said why.
                 nursery.start_soon(link.send, text)

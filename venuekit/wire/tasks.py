@@ -35,7 +35,7 @@ def _lone_error(group: BaseException, from_body: BaseException | None) -> BaseEx
 
 
 @asynccontextmanager
-async def open_nursery() -> AsyncIterator[trio.Nursery]:
+async def open_boundary_nursery() -> AsyncIterator[trio.Nursery]:
     """As `trio.open_nursery`. What the body raises comes out untouched, even if it is a group."""
     from_body: BaseException | None = None
     try:

@@ -27,7 +27,7 @@ from venuekit.wire.dial import (
 )
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, FrameTap
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
-from venuekit.wire.tasks import Signal, open_nursery
+from venuekit.wire.tasks import Signal, open_boundary_nursery
 from venuekit.wire.tls import READ_BYTES, TlsStream
 
 SEND_S_MAX = 10
@@ -161,10 +161,10 @@ async def open_link(
     deadline_s = trio.current_time() + CONNECT_S_MAX
     stream = await dialer.connect(url)
     try:
-        async with open_nursery() as nursery:
+        async with open_boundary_nursery() as nursery:
             control = _ControlStream(stream)
             with trio.move_on_at(deadline_s):
-                async with open_nursery() as handshake:
+                async with open_boundary_nursery() as handshake:
                     early = bytearray()
                     handshake.start_soon(_relay_reply, stream, control, early, dialer, diagnose)
                     socket = await trio_websocket.wrap_client_stream(

@@ -1,0 +1,35 @@
+"""Unusual numbers pass through a real Redis unchanged."""
+
+import pytest
+
+from tests.feed.support import altered, only
+from tests.redis.support import HEARTBEAT_S, MARKET, open_reader, until
+from tests.venues.support import level
+from tests.venues.test_values import WIDE, bybit_book
+from venuekit import BookUpdate
+from venuekit.redis.address import read_address
+from venuekit.redis.publisher import Publisher
+from venuekit.testing import open_simulator
+from venuekit.wire.tasks import open_boundary_nursery
+
+
+@pytest.mark.parametrize("bid", [WIDE, level("-5", "1")], ids=["34 digits", "a negative price"])
+async def test_an_unusual_level_arrives_exactly(redis, bid):
+    events, signed = [], altered("bybit", positive_prices=lambda _: False)
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        sim.open_feed(venues=[signed], book_levels=50) as source,
+        open_reader(redis.url) as feed,
+        open_boundary_nursery() as nursery,
+    ):
+        publisher = Publisher(read_address(redis.url), heartbeat_s=HEARTBEAT_S)
+        nursery.start_soon(publisher.run, source, [MARKET], ["book"])
+        await until(lambda: feed.venues)
+        async with feed.subscribe(MARKET, handler=events.append):
+            await until(lambda: only(events, BookUpdate))
+            sim.pause()
+            sim.inject("bybit", bybit_book("snapshot", 10**12, [bid]))
+            await until(lambda: any(each.bid == bid for each in only(events, BookUpdate)))
+        nursery.cancel_scope.cancel()
+    (update,) = (each for each in only(events, BookUpdate) if each.sequence == 10**12)
+    assert (update.changes.bids, update.ask) == ((bid,), None)

@@ -1,0 +1,91 @@
+"""Measuring how far behind a consumer is, and telling it once."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+
+from venuekit.model.events import Event, Quote, Status, Ticker
+from venuekit.model.log import log
+
+AGE_BUDGET_S = 0.005
+OVERRUN_RATE_MAX = 0.001
+SAMPLES_KEPT = 1024
+_WINDOW_S_MIN, _WINDOW_S_MAX = 1, 10
+_LATE_EVENTS_MIN = 10
+_REMEDY = (
+    "Do less for each event, conflate with overflow='latest', take a slower channel with "
+    "book_intervals_ms, or split the markets with open_sharded_feed."
+)
+
+
+class ConsumerStats:
+    """Ages are sampled, and each sample stands for the events consumed since the one before.
+
+    With no `age_budget_s`, as in a replay, ages are not kept. `describe` names the stream.
+    `greeted_s` is when the newest of the events that greeted the stream had been received.
+    """
+
+    def __init__(self, age_budget_s: float | None, describe: Callable[[], str]) -> None:
+        self.consumed = 0
+        self.dropped = 0
+        self.greeted_s = -math.inf
+        self._budget_s = age_budget_s
+        self._describe = describe
+        self._age_words, self._remedy = f"age_budget_s={age_budget_s or 0:g}", _REMEDY
+        self._samples: deque[tuple[float, int]] = deque(maxlen=SAMPLES_KEPT)
+        self._window_began_s: float | None = None
+        self._window_events = self._window_late = 0
+        self._warned_of_age = self._warned_of_loss = False
+
+    def advise(self, remedy: str) -> None:
+        """Word the warnings for someone who cannot change the arguments of `subscribe`."""
+        self._age_words, self._remedy = f"{self._budget_s or 0:g} s", remedy
+
+    def sample(self, event: Event, now_s: float, count: int) -> None:
+        self.consumed += count
+        # What greets a newcomer is as old as the market's last change, through no fault of its own.
+        if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
+            return
+        if event.clock_s <= self.greeted_s and type(event) in (Quote, Ticker):
+            return
+        age_s = now_s - event.clock_s
+        self._samples.append((age_s, count))
+        if self._warned_of_age:
+            return
+        if self._window_began_s is None or now_s - self._window_began_s > _WINDOW_S_MAX:
+            # Lateness carries over, or the slowest consumer would never fill a window.
+            self._window_began_s = now_s
+            self._window_events = self._window_late = self._window_late * (age_s > self._budget_s)
+        self._window_events += count
+        if age_s > self._budget_s:
+            self._window_late += count
+            settled = now_s - self._window_began_s >= _WINDOW_S_MIN or age_s > _WINDOW_S_MAX
+            if settled and self._window_late >= max(self._window_events / 100, _LATE_EVENTS_MIN):
+                self._warned_of_age = True
+                log(
+                    logging.WARNING,
+                    "Over 1%% of the events of %s are older than %s when consumed. %s",
+                    *(self._describe(), self._age_words, self._remedy),
+                )
+
+    def count_loss(self, count: int, waiting: int) -> None:
+        self.dropped += count
+        if not self._warned_of_loss and self.overrun_rate(waiting) > OVERRUN_RATE_MAX:
+            self._warned_of_loss = True
+            log(
+                logging.WARNING,
+                "Over %g%% of the events of %s were dropped, as the consumer is behind. %s",
+                *(100 * OVERRUN_RATE_MAX, self._describe(), self._remedy),
+            )
+
+    def overrun_rate(self, waiting: int) -> float:
+        return self.dropped / max(self.dropped + self.consumed + waiting, 1)
+
+    def age_s(self, share: float) -> float | None:
+        """The age that this share of recent events did not exceed."""
+        left = share * sum(count for _, count in self._samples)
+        for age_s, count in sorted(self._samples):
+            if (left := left - count) <= 0:
+                return age_s
+        return None

@@ -1,0 +1,278 @@
+"""A stream's queue, and the three things that it can do when the consumer falls behind.
+
+Not a memory channel, because each policy has to reach into what is waiting. Books are applied
+before anything is queued, so losing an event here never harms a book.
+"""
+
+import itertools
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import msgspec
+import trio
+
+from venuekit.book.ladder import count_levels, merge
+from venuekit.connection.route import Crowded
+from venuekit.feed.consumer_stats import ConsumerStats
+from venuekit.feed.queue_core import QueueCore
+from venuekit.model.events import (
+    CHANNEL_OF,
+    BookUpdate,
+    Changes,
+    Channel,
+    Event,
+    Overrun,
+    Status,
+    Trade,
+)
+from venuekit.wire.tasks import Signal
+
+Overflow: TypeAlias = Literal["latest", "drop_oldest", "block"]
+
+COURTESY_S_MAX = 0.05
+MERGED_LEVELS_MAX = 20_000
+_MERGE_EVERY = 64
+
+
+class EventQueue(QueueCore):
+    """The `block` policy, and what all have in common. `snapshot` gives a market's book now."""
+
+    def __init__(
+        self,
+        capacity: int,
+        depth: int | None,
+        crowded: dict[Crowded, None],
+        snapshot: Callable[[str], Event | None],
+        gauge: ConsumerStats,
+    ) -> None:
+        super().__init__(depth, capacity)
+        self.capacity = capacity
+        self.topics = 0
+        self.gauge = gauge
+        self.closed = False
+        self.arrived = Signal()
+        self._crowded = crowded
+        self._snapshot = snapshot
+        self._drained = Signal()
+
+    def __len__(self) -> int:
+        return len(self._queue) + len(self._spared)
+
+    @property
+    def blocks(self) -> bool:
+        return not self._has_room()
+
+    def pop_all(self) -> list[Event]:
+        events = [*self._spared.values(), *self._queue]
+        self._spared.clear()
+        self._queue.clear()
+        self._drained.notify()
+        return events
+
+    def forget(self, markets: set[str]) -> None:
+        self._queue = deque(item for item in self._queue if item.market not in markets)
+        self._spared = {key: item for key, item in self._spared.items() if key[1] not in markets}
+        self._drained.notify()
+
+    def close(self) -> None:
+        """No more will come. What is waiting can still be taken."""
+        self.closed = True
+        self.arrived.notify()
+        self._drained.notify()
+
+    async def make_room(self) -> None:
+        self._holding += 1
+        try:
+            await self._drained.wait_for(self._has_room)
+        finally:
+            self._holding -= 1
+
+    def _after_push(self, event: Event) -> None:
+        if len(self._queue) >= self._crowded_from:
+            self._crowded[self] = None
+            self._overflow(event)
+        if self.awaited:
+            self.awaited = False
+            self.arrived.notify()
+
+    def _before_pop(self) -> Event | None:
+        if self._holding:
+            self._drained.notify()
+        return self._spared.pop(next(iter(self._spared))) if self._spared else None
+
+    def _has_room(self) -> bool:
+        return self.closed or len(self._queue) < self.capacity
+
+    def _overflow(self, newest: Event) -> None:
+        # The reader stops at the end of its batch. Statuses come whether it reads or not.
+        if type(newest) is Status and len(self._queue) > 2 * self.capacity + 100_000:
+            last = {(e.market, e.channel): e for e in self._queue if type(e) is Status}
+            final = {e.market: n for n, e in enumerate(self._queue) if type(e) is not Status}
+            self._queue = deque(
+                e
+                for n, e in enumerate(self._queue)
+                if type(e) is not Status
+                or n < final.get(e.market, -1)
+                or e is last[e.market, e.channel]
+            )
+
+
+class DropOldest(EventQueue):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._crowded_from = max(self.capacity // 2, 1)
+
+    @property
+    def blocks(self) -> bool:
+        return False
+
+    async def make_room(self) -> None:
+        """In a burst the reader would outrun a consumer that keeps up, so lend it some turns."""
+        deadline_s, idle_turns = trio.current_time() + COURTESY_S_MAX, 0
+        while (
+            len(self) >= self._crowded_from and idle_turns < 4 and trio.current_time() < deadline_s
+        ):
+            waiting = len(self)
+            await trio.lowlevel.checkpoint()
+            idle_turns = 0 if len(self) < waiting else idle_turns + 1
+
+    def _overflow(self, newest: Event) -> None:
+        # Every book must have room for the snapshot that replaces what it loses.
+        limit = max(self.capacity, 2 * self.topics)
+        while len(self._queue) > limit:
+            if type(self._queue[0]) is BookUpdate:
+                self._reset_books(newest)
+            else:
+                self._evict(self._queue.popleft(), newest)
+
+    def _evict(self, oldest: Any, newest: Event) -> None:
+        if type(oldest) is Status:
+            # Nothing else would tell of a hole in the trades, so the recovery must not replace it.
+            is_break = oldest.channel == "trades" and oldest.reason is not None
+            self._spare((Trade if is_break else Status, oldest.market, oldest.channel), oldest)
+        else:
+            self._count_loss(oldest.market, CHANNEL_OF[type(oldest)], 1, newest)
+
+    def _spare(self, key: tuple[type, str, Channel], item: object) -> None:
+        self._spared.pop(key, None)
+        self._spared[key] = item
+
+    def _count_loss(self, market: str, channel: Channel, count: int, newest: Event) -> None:
+        self.gauge.count_loss(count, len(self._queue))
+        key = (Overrun, market, channel)
+        count += self._spared[key].dropped if key in self._spared else 0
+        self._spared[key] = Overrun(market, channel, count, newest.recv_ns, newest.clock_s)
+
+    def _reset_books(self, newest: Event) -> None:
+        # All the books near the head go in one pass, or each would cost a pass of its own.
+        head = itertools.islice(self._queue, len(self._queue) // 8 + 1)
+        lost = {event.market: 0 for event in head if type(event) is BookUpdate}
+        kept: deque[Any] = deque()
+        for event in self._queue:
+            if type(event) is BookUpdate and event.market in lost:
+                lost[event.market] += 1
+            else:
+                kept.append(event)
+        self._queue = kept
+        for market, count in lost.items():
+            self._count_loss(market, "book", count, newest)
+            if snapshot := self._snapshot(market):
+                kept.append(snapshot)
+
+
+class _Slot:
+    """The place in the queue of a market's newest book, quote or ticker. None if withdrawn."""
+
+    __slots__ = ("channel", "event", "market", "parts", "snapshot")
+
+    def __init__(self, event: Any, channel: Channel) -> None:
+        self.market: str = event.market
+        self.channel = channel
+        self.event: Any = event
+        self.parts: list[Changes] = []
+        self.snapshot = False
+
+
+class Latest(DropOldest):
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in CHANNEL_OF.values()}
+        self._books = self._slots["book"]
+
+    def push(self, event: Event) -> None:
+        if type(event) is BookUpdate and (slot := self._books.get(event.market)):
+            self._fold(slot, event)
+        elif type(event) is Trade:
+            super().push(event)
+        elif isinstance(event, Status):
+            if slot := self._slots[event.channel].pop(event.market, None):
+                slot.event, slot.parts = None, []
+            super().push(event)
+        else:
+            channel = CHANNEL_OF[type(event)]
+            if slot := self._slots[channel].get(event.market):
+                slot.event = event
+            else:
+                slot = self._slots[channel][event.market] = _Slot(event, channel)
+                super().push(slot)  # type: ignore[arg-type]
+
+    def pop(self) -> Event | None:
+        while True:
+            item: Any = super().pop()
+            if type(item) is not _Slot:
+                return item  # type: ignore[no-any-return]
+            if (event := self._open(item)) is not None:
+                return event
+
+    def pop_all(self) -> list[Event]:
+        items: list[Any] = super().pop_all()
+        opened = [self._open(item) if type(item) is _Slot else item for item in items]
+        return [event for event in opened if event is not None]
+
+    def forget(self, markets: set[str]) -> None:
+        super().forget(markets)
+        for slots in self._slots.values():
+            for market in markets:
+                slots.pop(market, None)
+
+    def _fold(self, slot: _Slot, update: BookUpdate) -> None:
+        if update.snapshot:
+            slot.parts = []
+        elif slot.parts:
+            slot.parts.append(update.changes)
+        else:
+            slot.parts, slot.snapshot = [slot.event.changes, update.changes], slot.event.snapshot
+        slot.event = update
+        if len(slot.parts) >= _MERGE_EVERY:
+            slot.parts = [merge(slot.parts, not slot.snapshot)]
+            # Deletes would pile up for ever behind a consumer that has stopped.
+            if not slot.snapshot and count_levels(slot.parts[0]) > MERGED_LEVELS_MAX:
+                slot.event, slot.parts = self._snapshot(slot.market), []
+
+    def _open(self, slot: _Slot) -> Event | None:
+        event: Event | None = slot.event
+        if event is None:
+            return None
+        del self._slots[slot.channel][slot.market]
+        if not slot.parts:
+            return event
+        changes = merge(slot.parts, not slot.snapshot)
+        return msgspec.structs.replace(event, snapshot=slot.snapshot, changes=changes)
+
+    def _overflow(self, newest: Any) -> None:
+        slots = sum(map(len, self._slots.values()))
+        limit = self.capacity + slots
+        while len(self._queue) > limit:
+            oldest = self._queue.popleft()
+            if type(oldest) is not _Slot:
+                self._evict(oldest, newest.event if type(newest) is _Slot else newest)
+            elif oldest.event is not None:
+                self._spare((_Slot, oldest.market, oldest.channel), oldest)
+
+
+POLICIES: dict[str, type[EventQueue]] = {
+    "latest": Latest,
+    "drop_oldest": DropOldest,
+    "block": EventQueue,
+}

@@ -1,0 +1,19 @@
+"""Why something cannot be trusted."""
+
+from typing import Generic, NamedTuple
+
+from typing_extensions import TypeVar
+
+from venuekit.model.events import Reason
+
+ReasonT = TypeVar("ReasonT", bound=str | None, default=Reason, covariant=True)
+
+
+class Fault(NamedTuple, Generic[ReasonT]):
+    """A reason, which is one word for programs, and a detail, which is a sentence for people.
+
+    A market's reasons are those of `Status`. An account has reasons of its own.
+    """
+
+    reason: ReasonT
+    detail: str

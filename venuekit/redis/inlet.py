@@ -1,0 +1,264 @@
+"""One channel of one market, as it comes out of Redis. No I/O.
+
+Invariants:
+
+- Events count only while `joined`: since a `current`, in one epoch, with no number missing.
+- A book is synchronized only through a snapshot, never on the word of a status.
+- What is dropped as old is not `heard`. So if we hold a false epoch or number, the channel falls
+  silent, both are forgotten, and the true publisher is heard again.
+- An envelope vouches for the channel as of when it was written, less the publisher's own lag. Once
+  that is too long ago the channel is withheld, as on a live connection.
+"""
+
+import math
+
+import msgspec
+
+from venuekit.adapter.venue import Books, Interest
+from venuekit.book.chain import Checks
+from venuekit.book.data import BookData
+from venuekit.book.rules import Consecutive
+from venuekit.book.sync import BookSync
+from venuekit.model.events import Quote, Reason, State, Ticker, Trade
+from venuekit.model.fault import Fault
+from venuekit.redis.clock import RedisClock
+from venuekit.redis.envelope import (
+    HEARTBEAT_S,
+    BookEntry,
+    Entry,
+    Envelope,
+    QuoteEntry,
+    StatusEntry,
+    TickerEntry,
+    TradeEntry,
+    read_envelope,
+)
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.evidence import GRACE_S, SETTLE_S, LagFilter
+from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Timestamp, Topic
+
+
+class _RelayedBook(BookSubscription):
+    def __init__(self, topic: Topic, interest: Interest) -> None:
+        super().__init__(topic, interest, (), Books(sequence=Consecutive()), 0)
+        # The envelope's numbers are what is checked. The venue's ids only pass through.
+        self.sync = BookSync(Checks(rule=None))
+
+
+class Inlet:
+    """`heard_s` is when the publisher was last heard, or when we began to listen.
+
+    With no `clock`, a message is taken to have spent no time on its way.
+    """
+
+    def __init__(
+        self,
+        topic: Topic,
+        now_s: float,
+        levels_needed: int = 0,
+        *,
+        clock: RedisClock | None = None,
+        lag_s_max: float | None = None,
+        heartbeat_s: float = HEARTBEAT_S,
+    ) -> None:
+        self.topic = topic
+        self.levels_needed = levels_needed
+        self.joined = False
+        self.heard_s = now_s
+        self.asked_s = -math.inf
+        self.unreadable = 0
+        self._epoch = self._sequence = 0
+        self._levels: int | None = None
+        self._clock = clock
+        self._heartbeat_s = heartbeat_s
+        self._lag_s_max = math.inf if lag_s_max is None else lag_s_max
+        self._lapse_s = max(self._lag_s_max, heartbeat_s) + GRACE_S
+        self._filter = LagFilter(self._lag_s_max)
+        self._as_of_s = -math.inf
+        self._withheld: Fault | None = None
+        self._latest: Quote | Ticker | None = None
+
+    def receive(self, data: bytes, moment: Timestamp) -> None:
+        try:
+            envelope = read_envelope(data)
+        except ValueError as error:
+            self._cannot_read(str(error), moment)
+            return
+        epoch, sequence, events = envelope.epoch, envelope.sequence, envelope.events
+        if (epoch, sequence) < (self._epoch, self._sequence):
+            return
+        self.heard_s = moment.clock_s
+        is_same, missed = epoch == self._epoch, sequence - len(events) - self._sequence
+        if is_same and missed < 0:
+            events, missed = events[-missed:], 0
+        self._epoch, self._sequence = epoch, sequence
+        if self.joined and (missed or not is_same):
+            lost = f"{missed} events were lost in Redis" if is_same else "the publisher began anew"
+            self._break(Fault("gap", lost), moment)
+        lag_s = self._weigh(envelope, moment)
+        for entry in events:
+            # A trade stands alone, so none is thrown away for want of those before it.
+            if self.joined or type(entry) is TradeEntry or getattr(entry, "trade", None):
+                self._apply(entry, moment)
+        if envelope.current and not self.joined:
+            self.joined, self._levels = True, envelope.book_levels
+            for entry in envelope.current:
+                if self.joined:
+                    self._apply(entry, moment)
+        is_known = self.topic.source is not None or envelope.lag_s is not None
+        self.topic.lag_s = lag_s if is_known else None
+        self.publish(moment)
+
+    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
+        """Withdraw the channel from every call if its trust has lapsed. Returns when it could."""
+        self._as_of_s -= slept_s
+        topic, age_s = self.topic, now.clock_s - self._as_of_s
+        if topic.source is None:
+            return math.inf
+        if age_s < self._lapse_s:
+            return self._as_of_s + self._lapse_s
+        self._filter.trip()
+        topic.lag_s = age_s
+        if self._withheld is None:
+            if paused:
+                self._withheld = Fault(
+                    "stalled", f"this process was paused, and is {age_s:.1f} s behind"
+                )
+            elif now.clock_s - self.heard_s > self._heartbeat_s + GRACE_S / 2:
+                self._withheld = Fault(
+                    "silent", f"nothing has come from the publisher for {age_s:.1f} s"
+                )
+            else:
+                self._withheld = _lagging(age_s)
+        topic.change_status("synchronizing", self._withheld, now)
+        return math.inf
+
+    def publish(self, now: Timestamp) -> None:
+        """Tell the streams if the channel has been withheld, or has caught up."""
+        source, fault = self.topic.source, self._withheld
+        if source is not None and source.withheld != fault:
+            source.step("withhold" if fault else "resume", fault, now)
+            self._show_latest()
+
+    def lose(self, state: State, why: Fault[Reason | None] | None, moment: Timestamp) -> None:
+        """The publisher is out of reach. Whoever speaks next is believed, whatever its epoch."""
+        self.joined, self.asked_s = False, -math.inf
+        self._epoch = self._sequence = 0
+        self.topic.lag_s = None
+        self._announce(state, why, moment)
+
+    def _weigh(self, envelope: Envelope, moment: Timestamp) -> float:
+        """Withhold the channel before a late envelope is applied. Returns how late it is."""
+        now_s = sent_s = moment.clock_s
+        if self._clock is not None:
+            sent_s = self._clock.sent_s(envelope.redis_ns, now_s, self._heartbeat_s)
+        as_of_s = sent_s - (envelope.lag_s or 0)
+        # The newest evidence counts, so a step of Redis's clock has passed before it could matter.
+        self._as_of_s = max(self._as_of_s, as_of_s)
+        lag_s, reason = now_s - self._as_of_s, self._withheld and self._withheld[0]
+        if self.topic.source is None:  # There is nothing to keep from flapping.
+            self._filter.late, reason = False, None
+        self._filter.observe(lag_s, now_s, SETTLE_S if reason == "lagging" else 0)
+        if not self._filter.late:
+            self._withheld = None
+            return lag_s
+        # After our own pause, lateness is put down to that unless the publisher is behind too.
+        is_backlog = reason == "stalled" and (envelope.lag_s or 0) <= self._lag_s_max / 2
+        if reason != "lagging" and not is_backlog:
+            self._withheld = _lagging(lag_s)
+        self.topic.lag_s = lag_s
+        self.publish(moment)
+        return lag_s
+
+    def _break(self, why: Fault[Reason | None], moment: Timestamp) -> None:
+        self.joined = False
+        self._announce("synchronizing", why, moment)
+
+    def _cannot_read(self, cause: str, moment: Timestamp) -> None:
+        self.unreadable += 1
+        self._break(Fault("unreadable", f"a message in Redis cannot be read: {cause}"), moment)
+
+    def _announce(self, state: State, why: Fault[Reason | None] | None, moment: Timestamp) -> None:
+        topic, self._latest = self.topic, None
+        if topic.source is not None:
+            topic.release(topic.source, moment)
+        if topic.status.state != "ended":
+            topic.set_status(state, why, moment)
+
+    def _apply(self, entry: Entry, moment: Timestamp) -> None:
+        topic, channel = self.topic, self.topic.channel
+        if topic.status.state == "ended":
+            return
+        if isinstance(entry, BookEntry) and channel == "book":
+            self._apply_book(entry, moment)
+        elif isinstance(entry, StatusEntry):
+            if entry.state != "synchronized":
+                self._announce(entry.state, entry.why, moment)
+            elif channel != "book":
+                self._trust(moment)
+            if entry.trade is not None and channel == "trades":
+                topic.messages, topic.heard_s = topic.messages + 1, moment.clock_s
+                self._pass_trade(entry.trade, moment)
+        elif isinstance(entry, TradeEntry) and channel == "trades":
+            self._trust(moment)._hear(*moment)
+            self._pass_trade(entry, moment)
+        elif isinstance(entry, TickerEntry) and channel == "ticker":
+            self._replace(Ticker, entry, moment)
+        elif isinstance(entry, QuoteEntry) and channel == "quotes":
+            self._replace(Quote, entry, moment)
+        else:
+            self._cannot_read(f"it does not belong on the {channel} channel", moment)
+
+    def _pass_trade(self, entry: TradeEntry, moment: Timestamp) -> None:
+        if not (topic := self.topic).has_traded(entry.id):  # A successor may repeat what we have.
+            topic.note_trade(entry.id)
+            fields = entry.id, entry.price, entry.size, entry.side, entry.venue_ns or None
+            topic.publish(Trade(topic.market, *fields, *moment))
+
+    def _apply_book(self, entry: BookEntry, moment: Timestamp) -> None:
+        topic = self.topic
+        if topic.source is None:
+            # Checked here and not only on subscribing, since a successor may keep fewer.
+            needed = max([self.levels_needed, *(sink.depth or 0 for sink in topic.sinks)])
+            if self._levels is not None and self._levels < needed:
+                why = f"its publisher keeps {self._levels} levels; run it with --depth {needed}"
+                self._announce("disconnected", Fault("refused", why), moment)
+                return
+            if not entry.snapshot:
+                self._break(Fault("gap", "an update came before its snapshot"), moment)
+                return
+            topic.source = _RelayedBook(topic, self._interest())
+            topic.source.withheld = self._withheld
+        book, venue_ns = topic.source, entry.venue_ns or None
+        assert isinstance(book, _RelayedBook)
+        data = BookData("", entry.bids, entry.asks, entry.sequence, venue_ns, entry.snapshot)
+        book.receive(data, *moment)
+        if not book.sync.synchronized:
+            self._break(book.sync.fault or Fault(None, ""), moment)
+
+    def _replace(self, kind: type[Ticker | Quote], entry: Entry, moment: Timestamp) -> None:
+        self._trust(moment)._hear(*moment)
+        fields = msgspec.structs.asdict(entry)
+        fields["venue_ns"] = fields["venue_ns"] or None
+        self._latest = kind(self.topic.market, **fields, recv_ns=moment.ns, clock_s=moment.clock_s)
+        self._show_latest()
+
+    def _show_latest(self) -> None:
+        if self._latest is not None and self.topic.synchronized:
+            self.topic.publish_latest(self._latest)
+
+    def _trust(self, moment: Timestamp) -> Subscription:
+        if (source := self.topic.source) is None:
+            source = self.topic.source = Subscription(self.topic, self._interest(), ())
+            source.withheld = self._withheld
+            source.step("accept", None, moment)
+        return source
+
+    def _interest(self) -> Interest:
+        assert self.topic.instrument is not None
+        return Interest(self.topic.instrument, self.topic.channel)
+
+
+def _lagging(lag_s: float) -> Fault:
+    return Fault("lagging", f"what comes through Redis is {lag_s:.1f} s behind the venue")

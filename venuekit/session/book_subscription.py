@@ -1,0 +1,181 @@
+"""A book on one connection: it publishes what the sync state machine allows. No I/O."""
+
+import logging
+from collections.abc import Sequence
+
+from venuekit.adapter.venue import Books, Interest
+from venuekit.book.chain import Chain, Checks
+from venuekit.book.data import BookData
+from venuekit.book.sync import BookSync
+from venuekit.capture.records import Checkpoint, Step
+from venuekit.model.events import BookUpdate, Level
+from venuekit.model.fault import Fault
+from venuekit.model.log import log
+from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Timestamp, Topic
+
+_WAS_DEAD: Fault = Fault("silent", "the book changed while its subscription sent nothing")
+
+
+def checks_for(
+    books: Books, topic: Topic, interest: Interest, book_levels: int, positive_prices: bool
+) -> Checks:
+    def checksum(bids: Sequence[Level], asks: Sequence[Level]) -> int:
+        assert books.checksum is not None
+        # The latest definition, since a venue can change a market's precision while running.
+        return books.checksum.compute(topic.instrument or interest.instrument, bids, asks)
+
+    depth = interest.depth or (books.depths[0] if books.depths else 0)
+    limit = depth if books.snapshots else 0
+    return Checks(
+        rule=books.sequence,
+        level_format=books.levels,
+        checksum=checksum if books.checksum else None,
+        checksum_levels=books.checksum.levels if books.checksum else 0,
+        window=depth if books.trim else 0,
+        snapshot_limit=limit,
+        # Early enough to keep the levels asked for, late enough not to fetch without pause.
+        low_water=min(max(limit // 4, book_levels + limit // 10), limit * 9 // 10),
+        auctions=books.auctions,
+        positive_prices=positive_prices,
+    )
+
+
+class BookSubscription(Subscription):
+    """It is a rider of `FastPath`, which takes most updates while `steady` is set."""
+
+    data_type = BookData
+
+    def __init__(
+        self,
+        topic: Topic,
+        interest: Interest,
+        topics: tuple[str, ...],
+        books: Books,
+        levels: int,
+        positive_prices: bool = False,
+    ) -> None:
+        super().__init__(topic, interest, topics)
+        self.book_levels = levels
+        self.by_rest = books.snapshots is not None
+        self.sync = BookSync(checks_for(books, topic, interest, levels, positive_prices))
+        self.depth = None if self.by_rest else interest.depth
+        self._probing = False
+        self._shown: Chain | None = None  # The chain that the topic's sinks are following.
+        self.steady = None
+        self.applied = (0, 0.0)
+
+    def is_news(self, data: BookData) -> bool:
+        last_id = self.sync.chain.sequence if self.sync.chain else None
+        return not (
+            data.snapshot
+            or data.venue_ns == self.timed_ns
+            or max(len(data.bids), len(data.asks)) <= len(b"[ ]")
+            or (last_id is not None and data.sequence is not None and data.sequence <= last_id)
+        )
+
+    def receive(self, data: BookData, ns: int, clock_s: float) -> None:
+        if data.depth != self.depth and data.depth is not None and self.depth is not None:
+            return
+        self.messages += 1
+        self.heard_s = clock_s
+        if data.snapshot:
+            self._judge_probe(data, Timestamp(ns, clock_s))
+        sync = self.sync
+        candidate, changes = sync.candidate, sync.receive(data)
+        self.steady = sync.steady if sync.chain is self._shown else None
+        if changes is None:
+            return
+        self.applied = ns, clock_s
+        if changes is True:
+            self.answered = self.by_rest or (sync.chain is not None and not self._probing)
+            self.report(Timestamp(ns, clock_s))
+        elif (chain := self._shown) is not None:
+            ladder = chain.ladder
+            if ladder.alarm or sync.candidate is not candidate:
+                self.on_change()
+            bid, ask = ladder.bid, ladder.ask
+            for sink in self.topic.sinks:
+                if self._shown is not chain:  # A handler asked for a resync.
+                    break
+                bids, asks = ladder.top(sink.depth) if sink.depth else (None, None)
+                sink.push(
+                    BookUpdate(
+                        self.market, data.sequence, False, bid, ask, changes, bids, asks,
+                        data.venue_ns, ns, clock_s,
+                    )
+                )  # fmt: skip
+
+    def offer(self, snapshot: BookData, moment: Timestamp) -> None:
+        """Take a REST snapshot."""
+        self.sync.offer(snapshot)
+        self.report(moment)
+
+    def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
+        if step == "accept":
+            self.answered = self.answered or self.by_rest
+        elif step == "confirm":
+            self.sync.confirm()
+        elif step == "probe":
+            self.answered, self._probing = False, True
+        elif step == "no_snapshot" and fault:
+            self.sync.fail_snapshot(fault)
+        elif step == "lose" and fault:
+            self.answered = self._probing = False
+            self.sync.lose(fault)
+        self._note_withholding(step, fault)
+        self.report(moment)
+
+    def report(self, moment: Timestamp) -> None:
+        sync, was_trusted = self.sync, self.trusted
+        self.trusted = sync.synchronized and not self.withheld
+        self.fault = self.withheld or sync.fault
+        if was_trusted and self.fault and self.fault.reason != "stalled":
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *self.fault)
+        shown = sync.chain if self.trusted and self.topic.source is self else None
+        self.steady = shown and sync.steady
+        if shown is self._shown:
+            super().report(moment)
+            return
+        self._shown = shown
+        self.applied = moment
+        super().report(moment)
+        for sink in self.topic.sinks:
+            if event := self.snapshot(sink.depth):
+                sink.push(event)
+
+    def retire(self) -> None:
+        """Stop publishing, even halfway through the sinks of one update."""
+        self.steady = self._shown = None
+
+    def best(self) -> tuple[Level | None, Level | None]:
+        return (self._shown.ladder.bid, self._shown.ladder.ask) if self._shown else (None, None)
+
+    def snapshot(self, depth: int | None) -> BookUpdate | None:
+        if (chain := self._shown) is None:
+            return None
+        ladder = chain.ladder
+        bids, asks = ladder.top(depth) if depth else (None, None)
+        whole = ladder.copy()
+        return BookUpdate(
+            self.market, chain.sequence, True, ladder.bid, ladder.ask, whole, bids, asks,
+            chain.venue_ns, *self.applied,
+        )  # fmt: skip
+
+    def save(self, into: Checkpoint) -> None:
+        into.book = self.sync.save()
+        into.reason, into.detail = self.sync.fault or (None, None)
+
+    def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
+        if saved.reason:
+            self.sync.fail_snapshot(Fault(saved.reason, saved.detail or ""))
+        if saved.book:
+            self.sync.restore(saved.book)
+        self.report(moment)
+
+    def _judge_probe(self, snapshot: BookData, moment: Timestamp) -> None:
+        """A probe's snapshot that differs from the book shows that the market was not quiet."""
+        probing, self._probing = self._probing, False
+        if probing and self.sync.contradicted_by(snapshot):
+            self.sync.lose(_WAS_DEAD)
+            self.report(moment)

@@ -1,0 +1,248 @@
+"""Quotes and tickers: the channels on which each event replaces the last. No I/O.
+
+An older message never replaces a newer one. But a venue's ids or its clock can start again, and
+dropping all that follows would freeze the channel. So once older messages have gone on advancing
+among themselves for a while, a Status tells of it and they are believed.
+"""
+
+import logging
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import msgspec
+
+from venuekit.adapter.messages import QuoteData, TickerData
+from venuekit.adapter.venue import Interest
+from venuekit.capture.records import Checkpoint, Step
+from venuekit.model.events import Level, Quote, Ticker
+from venuekit.model.fault import Fault
+from venuekit.model.log import log
+from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Timestamp, Topic
+
+RESTART_AFTER_S = 1
+# A time this far ahead of our clock was wrong, if the next message agrees with our clock.
+_FUTURE_NS = 10 * 10**9
+_AGREES_NS = 2 * 10**9
+_WENT_BACK: Fault = Fault("gap", "the venue's ids or times went back, and have gone on from there")
+
+# Where a message stands in the venue's order: its id and its time, or 0 for what it lacks.
+_Place: TypeAlias = tuple[int, int]
+
+
+class _LatestOnly(Subscription):
+    """`_newest` holds the id or time of what is known, by which older messages are recognised."""
+
+    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
+        super().__init__(topic, interest, topics)
+        self._latest: Quote | Ticker | None = None
+        self._newest: dict[str, int] = {}
+        # For each run of older messages: when it began, and the place of its first.
+        self._older: dict[str, tuple[float, _Place]] = {}
+
+    def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
+        if step == "lose":
+            self._forget()
+        super().step(step, fault, moment)
+        if step == "resume":
+            self._publish(self._latest)
+
+    def save(self, into: Checkpoint) -> None:
+        super().save(into)
+        into.newest = dict(self._newest) or None
+
+    def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
+        super().restore(saved, moment)
+        self._newest = dict(saved.newest or {})
+
+    def _forget(self) -> None:
+        self._latest = None
+        self._newest.clear()
+        self._older.clear()
+
+    def _reject(self, fault: Fault, moment: Timestamp) -> None:
+        """Take a message whose values are impossible. The next possible one restores trust."""
+        if self.trusted:
+            name = f"{self.market} {self.topic.channel}"
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", name, *fault)
+        self.messages += 1
+        self.heard_s = moment.clock_s
+        self._latest = None
+        # Nothing was lost, so what is known of the order of messages still holds.
+        super().step("lose", fault, moment)
+        # Subscribing again brings a fresh value, but in an auction it would be crossed too.
+        self.answered = self.value_rules.auctions and fault.reason == "crossed"
+
+    def _has_restarted(self, key: str, place: _Place, moment: Timestamp) -> bool:
+        """Take a message that is older than `_newest[key]`. True if the venue has started again."""
+        since_s, first = self._older.setdefault(key, (moment.clock_s, place))
+        # Rounded, since a replay's clock is less exact than a live one.
+        has_advanced = round(moment.clock_s - since_s, 3) >= RESTART_AFTER_S and place > first
+        # On a quiet market, no further message may come to correct a time in the future.
+        was_misdated = (
+            self._newest.get(key, 0) > moment.ns + _FUTURE_NS
+            and abs(place[1] - moment.ns) <= _AGREES_NS
+        )
+        if not (has_advanced or was_misdated):
+            return False
+        self._forget()
+        if self.topic.source is self:
+            self.topic.set_status("synchronizing", _WENT_BACK, moment)
+            self.report(moment)
+        return True
+
+    def _publish(self, event: Quote | Ticker | None) -> None:
+        self._latest = event
+        if event is not None and self.topic.source is self and self.topic.synchronized:
+            self.topic.publish_latest(event)
+
+
+class QuoteSubscription(_LatestOnly):
+    data_type = QuoteData
+
+    def is_news(self, data: QuoteData) -> bool:
+        latest = self._latest
+        repeats = latest is not None and (latest.bid, latest.ask) == (data.bid, data.ask)
+        return not (repeats or data.venue_ns == self.timed_ns or self._is_older(data))
+
+    def receive(self, data: QuoteData, ns: int, clock_s: float) -> None:
+        if fault := self.value_rules.check_quote(data):
+            self._reject(fault, Timestamp(ns, clock_s))
+            return
+        self._hear(ns, clock_s)
+        if self._is_older(data):
+            place = data.sequence or 0, data.venue_ns or 0
+            if not self._has_restarted("venue_ns", place, Timestamp(ns, clock_s)):
+                return
+        self._older.clear()
+        self._show(
+            Quote(self.market, data.sequence, data.bid, data.ask, data.venue_ns, ns, clock_s)
+        )
+
+    def take_over(self, old: Subscription, moment: Timestamp) -> None:
+        shown, ours = self.topic.latest, self._latest
+        super().take_over(old, moment)
+        if isinstance(shown, Quote):
+            self._note(shown)
+            self._latest = shown
+        if isinstance(ours, Quote) and not self._is_older(ours):
+            self._show(ours)
+
+    def _is_older(self, quote: QuoteData | Quote) -> bool:
+        last_id, last_ns = self._newest.get("sequence"), self._newest.get("venue_ns")
+        venue_ns = quote.venue_ns
+        if quote.sequence is None or not last_id or quote.sequence == last_id:
+            return bool(venue_ns and last_ns and venue_ns < last_ns)
+        # A lower id with a later time is the first after the venue's ids started again.
+        return quote.sequence < last_id and not (venue_ns and last_ns and venue_ns > last_ns)
+
+    def _note(self, quote: Quote) -> None:
+        self._newest["sequence"] = quote.sequence or 0
+        self._newest["venue_ns"] = quote.venue_ns or self._newest.get("venue_ns", 0)
+
+    def _show(self, quote: Quote) -> None:
+        self._note(quote)
+        self._publish(quote)
+
+
+class TickerSubscription(_LatestOnly):
+    """Each field has its own time, since a ticker may be merged from several streams."""
+
+    data_type = TickerData
+    _FIELDS = TickerData.__struct_fields__[2:]
+    _PRICES = ("last_price", "bid_price", "ask_price", "mark_price", "index_price")
+
+    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
+        super().__init__(topic, interest, topics)
+        self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
+        self._confirmed_s: float | None = None
+        if isinstance(topic.source, TickerSubscription):
+            self._merge_from(topic.source)
+
+    @property
+    def field_times(self) -> dict[str, int]:
+        return self._newest
+
+    @property
+    def confirmed_s(self) -> float:
+        if self.pace is None or self.pace.field is None:
+            return self.heard_s
+        return float("-inf") if self._confirmed_s is None else self._confirmed_s
+
+    def is_news(self, data: TickerData) -> bool:
+        # A funding rate can carry the time at which it was worked out.
+        has_price = any(getattr(data, name) is not msgspec.UNSET for name in self._PRICES)
+        return has_price and (data.venue_ns or 0) > max(self._newest.values(), default=0)
+
+    def receive(self, data: TickerData, ns: int, clock_s: float) -> None:
+        merged = self._merge(data, ns, clock_s)
+        if fault := self.value_rules.clean_ticker(self.fields):
+            self._reject(fault, Timestamp(ns, clock_s))
+            return
+        self._hear(ns, clock_s)
+        if merged:
+            self._publish(self._ticker(data.venue_ns, ns, clock_s))
+
+    def _merge(self, data: TickerData, ns: int, clock_s: float) -> bool:
+        """Take the fields that are not older than ours. False if all of them are."""
+        venue_ns, newest = data.venue_ns, self._newest
+        given = {n: v for n in self._FIELDS if (v := getattr(data, n)) is not msgspec.UNSET}
+        if older := [name for name in given if venue_ns and venue_ns < newest.get(name, 0)]:
+            if self._has_restarted(older[0], (0, venue_ns or 0), Timestamp(ns, clock_s)):
+                older = []
+            elif len(older) == len(given):
+                return False
+        for name, value in given.items():
+            if name not in older:
+                self.fields[name] = value
+                if venue_ns:
+                    newest[name] = venue_ns
+                if self._older:
+                    self._older.pop(name, None)
+        if self.pace and self.pace.field in given and self.pace.field not in older:
+            self._confirmed_s = clock_s
+        return True
+
+    def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
+        if step in ("lose", "probe"):
+            # A lost delta may have changed any field, so none is known until it is sent again.
+            # A probe cannot tell whether the silence before it hid one.
+            self.fields = dict.fromkeys(self._FIELDS)
+        super().step(step, fault, moment)
+
+    def take_over(self, old: Subscription, moment: Timestamp) -> None:
+        assert isinstance(old, TickerSubscription)
+        self._merge_from(old)
+        if fault := self.value_rules.clean_ticker(self.fields):
+            self._reject(fault, moment)
+        super().take_over(old, moment)
+        if (latest := self._latest) is not None:
+            self._publish(self._ticker(latest.venue_ns, latest.recv_ns, latest.clock_s))
+
+    def save(self, into: Checkpoint) -> None:
+        super().save(into)
+        into.ticker = {k: str(v) if isinstance(v, Decimal) else v for k, v in self.fields.items()}
+
+    def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
+        super().restore(saved, moment)
+        data = msgspec.convert({"symbol": "", **(saved.ticker or {})}, TickerData)
+        self.fields |= {
+            name: getattr(data, name) for name in saved.ticker or () if name in self.fields
+        }
+
+    def _merge_from(self, other: "TickerSubscription") -> None:
+        """Take each field in which the subscription on another connection is ahead of ours."""
+        for name, value in other.fields.items():
+            theirs_ns = other.field_times.get(name, 0)
+            if not self.messages or theirs_ns > self._newest.get(name, 0):
+                self.fields[name] = value
+                if theirs_ns:
+                    self._newest[name] = theirs_ns
+
+    def _ticker(self, venue_ns: int | None, ns: int, clock_s: float) -> Ticker:
+        fields = self.fields.copy()
+        for side in ("bid", "ask"):
+            price, size = fields.pop(f"{side}_price"), fields.pop(f"{side}_size")
+            fields[side] = Level(price, size) if price is not None and size else None
+        venue_ns = venue_ns and max([venue_ns, *self._newest.values()])
+        return Ticker(self.market, **fields, venue_ns=venue_ns, recv_ns=ns, clock_s=clock_s)

@@ -1,0 +1,312 @@
+"""Everything about a connection but its I/O: frames go in, and subscriptions publish events.
+
+A live connection and a replay call the same methods. Whatever can change an event passes through
+one of them and is recorded there, which is why a replay gives what the live run gave.
+"""
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from venuekit.adapter.messages import Control, StatusData, TickerData
+from venuekit.adapter.venue import Interest, Segment
+from venuekit.book.data import BookData
+from venuekit.book.ladder import FastPath
+from venuekit.capture import records
+from venuekit.capture.records import Record, Step
+from venuekit.model.errors import excerpt
+from venuekit.model.events import Reason
+from venuekit.model.fault import Fault
+from venuekit.model.instruments import Instrument
+from venuekit.model.log import log
+from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.latest import QuoteSubscription, TickerSubscription
+from venuekit.session.recorder import Secrets, SessionRecorder
+from venuekit.session.subscription import Subscription, TradeSubscription
+from venuekit.session.topic import Timestamp, Topic
+from venuekit.session.values import ValueRules
+from venuekit.wire.frames import MESSAGE_BYTES_MAX, Binary
+
+_KINDS: dict[str, type[Subscription]] = {
+    "book": BookSubscription,
+    "trades": TradeSubscription,
+    "quotes": QuoteSubscription,
+    "ticker": TickerSubscription,
+}
+_WORD = re.compile(r"[\w/-]+")
+_MAYBE_LOST: Fault = Fault(
+    "unreadable", "a message that could not be read may have been this book's"
+)
+_SPEED = re.compile(r"\d+m?s")
+
+
+class Session:
+    """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame.
+
+    `on_end` hears of a topic that the venue says it has ended. `inspect` sees each message of a
+    live connection before it is recorded and applied, and may take a step first. So may
+    `read_notices`, which sees each frame that holds a ticker or no message at all.
+    """
+
+    def __init__(
+        self,
+        opened: records.Open,
+        segment: Segment,
+        *,
+        write: Callable[[Record], None] | None = None,
+        secrets: Secrets | None = None,
+        message_bytes_max: int = MESSAGE_BYTES_MAX,
+    ) -> None:
+        self.opened = opened
+        self.segment = segment
+        self.secrets = secrets or Secrets()
+        self.recorder = SessionRecorder(write, opened.conn, self.secrets) if write else None
+        self.subscriptions: dict[Topic, Subscription] = {}
+        self.unreadable = 0
+        self.on_control: Callable[[Control, Timestamp], None] = lambda message, moment: None
+        self.on_doubt: Callable[[], None] = lambda: None
+        self.on_end: Callable[[Topic, Fault], None] = lambda topic, fault: None
+        self.inspect: Callable[[Subscription, Any, tuple[int, float]], None] | None = None
+        self.read_notices: Callable[[bytes], None] | None = None
+        self._message_bytes_max = message_bytes_max
+        self._routes: dict[type, dict[str, Subscription]] = {
+            kind.data_type: {} for kind in _KINDS.values()
+        }
+        books = segment.books
+        positive = segment.positive_prices
+        self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
+        self._fast_path = FastPath(
+            self._routes[BookData], books.sequence, books.levels, books.templates, positive
+        )
+        self._record(opened)
+
+    def add(
+        self,
+        topic: Topic,
+        interest: Interest,
+        topics: tuple[str, ...],
+        book_levels: int,
+        moment: Timestamp,
+    ) -> Subscription:
+        """Subscribe, as the standby if the topic already has a source."""
+        new: Subscription
+        if interest.channel == "book":
+            books, positive = self.segment.books, self.segment.positive_prices
+            new = BookSubscription(topic, interest, topics, books, book_levels, positive)
+        else:
+            new = _KINDS[interest.channel](topic, interest, topics)
+            new.value_rules = self._value_rules
+        new.heard_s = moment.clock_s
+        if topic.source is None:
+            topic.source = new
+        else:
+            topic.standby = new
+        self.subscriptions[topic] = new
+        self._routes[new.data_type][interest.instrument.native] = new
+        self._record(self._describe(new, moment))
+        new.report(moment)
+        return new
+
+    def find(self, instrument: Instrument, channel: str) -> Subscription | None:
+        kind = _KINDS.get(channel)
+        found = self._routes[kind.data_type].get(instrument.native) if kind else None
+        return found if found and found.market == instrument.market else None
+
+    def remove(self, topic: Topic, moment: Timestamp) -> bool:
+        """True if that leaves the topic with no subscription."""
+        old = self.subscriptions.pop(topic)
+        self._routes[old.data_type].pop(old.interest.instrument.native, None)
+        self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
+        return _release(old, moment)
+
+    def close(self, fault: Fault, moment: Timestamp) -> None:
+        fault = Fault(fault.reason, self.secrets.scrub(fault.detail))
+        self._record(records.Close(moment.ns, self.opened.conn, fault.detail, fault.reason))
+        self.recorder = None  # A task that was already awake may yet bring a frame, or send one.
+        subscriptions, self.subscriptions = self.subscriptions, {}
+        for topic, subscription in subscriptions.items():
+            if _release(subscription, moment):
+                topic.set_status("disconnected", fault, moment)
+        for route in self._routes.values():
+            route.clear()
+
+    def bound_offset(self, offset_s_max: float) -> None:
+        """Have `inspect` see each book update whose receipt, less its own time, is over this."""
+        self._fast_path.offset_s_max = offset_s_max
+
+    def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
+        at, moment = 0, (ns, clock_s)
+        while True:
+            if self.recorder is None:
+                at = self._fast_path.run(frames, at, moment)
+            if at == len(frames):
+                return
+            self._decode(frames[at], moment)
+            at += 1
+
+    def _decode(self, frame: bytes, moment: tuple[int, float]) -> None:
+        segment, text, failure = self.segment, frame, None
+        messages: list[Any]
+        try:
+            if segment.unwrap is not None and type(frame) is Binary:
+                text = b""  # If it stays wrapped, nobody can tell what is in it.
+                text = segment.unwrap(frame, self._message_bytes_max)
+            messages = list(segment.decode(text))
+        except Exception as error:  # Whatever a plugin raises costs only this message.
+            messages, failure = [], error
+        may_be_notice = type(messages[0]) is TickerData if messages else failure is None
+        if may_be_notice and self.read_notices is not None:
+            self.read_notices(text)
+        for at, message in enumerate(messages):
+            if (route := self._routes.get(type(message))) is None:
+                continue
+            if message.venue_ns == 0:  # A placeholder for a time that the venue does not know.
+                messages[at] = replace(message, venue_ns=None)
+            if self.inspect is not None and (subscription := route.get(message.symbol)):
+                self.inspect(subscription, message, moment)
+        if self.recorder is not None:
+            self.recorder.received(frame, text, moment[0])
+        if failure is not None:
+            self._cannot_read(text, failure, Timestamp(*moment))
+        for message in messages:
+            if self._fast_path.take(message, moment):
+                continue
+            if (route := self._routes.get(type(message))) is not None:
+                if (subscription := route.get(message.symbol)) is not None:
+                    subscription.receive(message, *moment)
+            elif type(message) is StatusData:
+                self._take_status(message, Timestamp(*moment))
+            else:
+                self.on_control(message, Timestamp(*moment))
+
+    def _take_status(self, status: StatusData, moment: Timestamp) -> None:
+        kind = _KINDS.get(status.channel)
+        if kind is None or (found := self._routes[kind.data_type].get(status.symbol)) is None:
+            return
+        if status.state == "synchronized":
+            found.resume(moment)
+            return
+        reason = next((each for each in get_args(Reason) if each == status.reason), None)
+        words = [status.detail] if reason else filter(None, Fault(status.reason, status.detail))
+        fault: Fault = Fault(
+            reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400)
+        )
+        found.suspend(fault, moment)
+        if status.state == "ended" and found.topic in self.subscriptions:
+            self.on_end(found.topic, fault)
+
+    def receive_snapshot(
+        self, book: BookSubscription, url: str, body: bytes, moment: Timestamp
+    ) -> None:
+        """Take the reply to a book's REST request."""
+        assert self.segment.books.snapshots is not None
+        if self.recorder is not None:
+            opened = self.opened
+            self.recorder.write(
+                records.Http(
+                    ns=moment.ns,
+                    conn=opened.conn,
+                    venue=opened.venue,
+                    segment=opened.segment,
+                    market=book.market,
+                    url=url,
+                    status=200,
+                    text=body.decode(errors="replace"),
+                )
+            )
+        try:
+            snapshot = self.segment.books.snapshots.decode(book.interest.instrument, body)
+        except Exception as error:
+            book.step("no_snapshot", self._blame("a snapshot", error), moment)
+        else:
+            book.offer(replace(snapshot, venue_ns=snapshot.venue_ns or None), moment)
+
+    def step(
+        self, subscription: Subscription, step: Step, fault: Fault | None, moment: Timestamp
+    ) -> None:
+        fault = fault and Fault(fault.reason, self.secrets.scrub(fault.detail))
+        self._record(self._describe_step(subscription, step, fault, moment))
+        subscription.step(step, fault, moment)
+
+    def restore(
+        self, subscription: Subscription, saved: records.Checkpoint, moment: Timestamp
+    ) -> None:
+        self._record(saved)
+        subscription.restore(saved, moment)
+
+    def checkpoint(self, subscription: Subscription, moment: Timestamp) -> records.Checkpoint:
+        topic = subscription.topic
+        saved = records.Checkpoint(moment.ns, self.opened.conn, topic.market, topic.channel)
+        subscription.save(saved)
+        return saved
+
+    def describe(self, moment: Timestamp) -> Iterator[Record]:
+        """The records from which a replay can build this session as it is now."""
+        yield self.opened
+        for subscription in self.subscriptions.values():
+            yield self._describe(subscription, moment)
+            if subscription.withheld:
+                yield self._describe_step(subscription, "withhold", subscription.withheld, moment)
+            yield self.checkpoint(subscription, moment)
+
+    def _describe(self, subscription: Subscription, moment: Timestamp) -> records.Subscribe:
+        topic, depth = subscription.topic, subscription.interest.depth
+        record = records.Subscribe(moment.ns, self.opened.conn, topic.market, topic.channel, depth)
+        record.standby = topic.standby is subscription
+        if isinstance(subscription, BookSubscription) and subscription.by_rest:
+            record.book_levels = subscription.book_levels
+        return record
+
+    def _describe_step(
+        self, subscription: Subscription, step: Step, fault: Fault | None, moment: Timestamp
+    ) -> records.StepRecord:
+        topic, (reason, detail) = subscription.topic, fault or (None, None)
+        return records.StepRecord(
+            moment.ns, self.opened.conn, topic.market, topic.channel, step, reason, detail
+        )
+
+    def _record(self, record: Record) -> None:
+        if self.recorder is not None:
+            self.recorder.write(record)
+
+    def _cannot_read(self, frame: bytes, error: Exception, moment: Timestamp) -> None:
+        """Withdraw the subscriptions that the frame names; if it names none, doubt them all."""
+        fault = self._blame("a message", error)
+        self.unreadable += 1
+        if self.unreadable.bit_count() == 1:  # Ever more rarely, so that a flood cannot fill a log.
+            shown = excerpt(self.secrets.scrub_bytes(frame))
+            log(logging.WARNING, "%s (%d so far): %s", fault.detail, self.unreadable, shown)
+        ends = frame[:1024] + b" " + frame[-512:]
+        words = _words(ends.decode(errors="replace"))
+        named = [
+            subscription
+            for subscription in self.subscriptions.values()
+            if any(words >= _words(name.partition("?")[0]) for name in subscription.topics)
+        ]
+        for subscription in named:
+            subscription.step("lose", fault, moment)
+        if named:
+            return
+        if self.segment.books.sequence is None:
+            # With no ids, the next update would not show a loss below the checksum's reach.
+            for book in list(self._routes[BookSubscription.data_type].values()):
+                book.step("lose", _MAYBE_LOST, moment)
+        self.on_doubt()
+
+    def _blame(self, what: str, error: Exception) -> Fault:
+        cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))
+        return Fault("unreadable", f"the {self.opened.venue} adapter cannot read {what} ({cause})")
+
+
+def _release(subscription: Subscription, moment: Timestamp) -> bool:
+    if isinstance(subscription, BookSubscription):
+        subscription.retire()
+    return subscription.topic.release(subscription, moment)
+
+
+def _words(text: str) -> set[str]:
+    """All but speeds, since a recording may have been made at another."""
+    return {word for word in _WORD.findall(text.lower()) if not _SPEED.fullmatch(word)}

@@ -1,0 +1,140 @@
+"""One channel of one market, as streams see it. It outlives connections. No I/O."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from venuekit.model.events import Channel, Event, Quote, Reason, State, Status, Ticker
+from venuekit.model.fault import Fault
+from venuekit.model.instruments import Instrument
+
+if TYPE_CHECKING:
+    from venuekit.session.subscription import Subscription
+
+TRADE_IDS_KEPT = 1024
+
+
+class Timestamp(NamedTuple):
+    """A time of receipt, on the wall clock and on the monotonic one."""
+
+    ns: int
+    clock_s: float
+
+
+class Sink(Protocol):
+    """Where a stream takes its events."""
+
+    depth: int | None
+
+    def push(self, event: Event) -> None: ...
+
+
+class Topic:
+    """Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
+
+    `instrument` is None until the venue's list has been read. While `halt` is set, the market
+    cannot be traded, and a live feed withholds the topic. `overdue` is why its messages were last
+    found late or missing, which the next subscription inherits.
+    """
+
+    def __init__(
+        self,
+        market: str,
+        channel: Channel,
+        instrument: Instrument | None,
+        moment: Timestamp,
+        on_status: Callable[[], None],
+    ) -> None:
+        self.market = market
+        self.channel = channel
+        self.instrument = instrument
+        self.status = Status(market, channel, "connecting", None, None, *moment)
+        self.sinks: tuple[Sink, ...] = ()
+        self.source: Subscription | None = None
+        self.standby: Subscription | None = None
+        self.latest: Quote | Ticker | None = None
+        self.trade_number: int | None = None  # The highest since it became synchronized.
+        self.messages = self.gaps = self.resyncs = 0
+        self.heard_s: float | None = None
+        self.has_worked = False
+        self.halt: Fault | None = None
+        self.overdue: Fault | None = None
+        self.lag_s: float | None = None
+        self._untold = False
+        self._trade_ids: set[str] = set()
+        self._older_trade_ids: set[str] = set()
+        self._on_status = on_status
+
+    @property
+    def synchronized(self) -> bool:
+        return self.status.state == "synchronized"
+
+    def set_status(
+        self, state: State, fault: Fault[Reason | None] | None, moment: Timestamp
+    ) -> None:
+        """Publish a change of state or of reason."""
+        self.change_status(state, fault, moment)
+        if not self._untold:
+            return
+        status, self._untold = self.status, False
+        for sink in self.sinks:
+            if self.status is status:  # Unless a handler has asked for a resync.
+                sink.push(status)
+
+    def change_status(
+        self, state: State, fault: Fault[Reason | None] | None, moment: Timestamp
+    ) -> None:
+        """Change what calls see. The streams are told by the `set_status` that must follow."""
+        reason, detail = fault or (None, None)
+        if (state, reason) == (self.status.state, self.status.reason):
+            return
+        self.status = Status(self.market, self.channel, state, reason, detail or None, *moment)
+        self._untold = True
+        self.gaps += reason == "gap"
+        if state == "synchronized":
+            self.resyncs += self.has_worked
+            self.has_worked = True
+        else:
+            self.latest = self.trade_number = None
+        self._on_status()
+
+    def publish(self, event: Event) -> None:
+        for sink in self.sinks:
+            sink.push(event)
+
+    def publish_latest(self, event: Quote | Ticker) -> None:
+        """Publish a quote or a ticker, and keep it for newcomers."""
+        self.latest = event
+        for sink in self.sinks:
+            if self.latest is event:  # Unless trust lapsed during an earlier handler.
+                sink.push(event)
+
+    def current(self, depth: int | None) -> Event | None:
+        """What a newcomer needs besides the status: the whole book, or the last quote or ticker."""
+        if self.source is None or not self.synchronized:
+            return None
+        return self.source.snapshot(depth) or self.latest
+
+    def has_traded(self, trade_id: str) -> bool:
+        return trade_id in self._trade_ids or trade_id in self._older_trade_ids
+
+    def note_trade(self, trade_id: str) -> None:
+        if len(self._trade_ids) >= TRADE_IDS_KEPT:
+            self._older_trade_ids, self._trade_ids = self._trade_ids, set()
+        self._trade_ids.add(trade_id)
+
+    def trade_ids(self) -> list[str]:
+        return [*sorted(self._older_trade_ids), *sorted(self._trade_ids)]
+
+    def release(self, subscription: "Subscription", moment: Timestamp) -> bool:
+        """Let a subscription go. True if that leaves the topic with none."""
+        if subscription is self.standby:
+            self.standby = None
+        elif subscription is self.source:
+            self.messages += subscription.messages
+            self.heard_s = subscription.heard_s if subscription.messages else self.heard_s
+            self.source, self.standby = self.standby, None
+            if self.source is None:
+                self.lag_s = None
+                return True
+            self.source.take_over(subscription, moment)
+        return False
