@@ -196,10 +196,11 @@ class Listings:
         """Have each list that is read from now on handed to `take`."""
         self._followers.append(take)
 
-    def recheck(self, among: Among) -> None:
-        """Read again, within their limits, the lists of these segments that are in use."""
+    def recheck_contract_sizes(self, among: Among) -> None:
+        """Read again the lists in which sizes count contracts. Others would only use up weight."""
         for (segment, _), listing in self._lists.items():
-            if listing.catalog is not None and (among is None or segment in among):
+            listed = listing.catalog.instruments() if listing.catalog else []
+            if (among is None or segment in among) and any(x.unit_size != 1 for x in listed):
                 listing.recheck()
 
     def holder(self, market: str) -> Listing | None:

@@ -41,8 +41,7 @@ class Listed:
 
     def recheck(self) -> None:
         """Read the lists again, since a contract's size may have changed."""
-        if set(self._segment.kinds) != {"spot"}:
-            self._venue.listings.recheck(self._segment.markets)
+        self._venue.listings.recheck_contract_sizes(self._segment.markets)
 
     def find(self, market: str | None, symbol: str) -> Instrument | None:
         if (market, symbol) not in self._by_symbol:
