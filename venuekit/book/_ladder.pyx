@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
-"""The compiled price ladder. `twin.py` says what each method does, and is its oracle in tests."""
+"""The compiled price ladder. `ladder_py.py` says what each method does, and is its oracle in tests."""
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
@@ -20,7 +20,7 @@ cdef extern from "Python.h":
 
 import decimal
 
-from venuekit.book import data, rules, twin
+from venuekit.book import data, ladder_py, rules
 from venuekit.book.template import parse_template
 from venuekit.model import events
 
@@ -33,7 +33,7 @@ cdef object Changes = events.Changes
 cdef object tuple_new = tuple.__new__
 cdef object unreadable = data.unreadable
 cdef Py_ssize_t LEVELS_MAX = data.LEVELS_MAX
-cdef int NESTING_MAX = twin.NESTING_MAX
+cdef int NESTING_MAX = ladder_py.NESTING_MAX
 
 include "_numbers.pxi"
 include "_json.pxi"
