@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.gateway.support import BTC, Book, served
 from venuekit import Level
-from venuekit.gateway.mirror import MirrorSide
+from venuekit.gateway.book_mirror import MirrorSide
 
 MARKETS = [
     "binance:BTC-USDT",

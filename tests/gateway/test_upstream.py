@@ -9,23 +9,24 @@ import trio
 import venuekit
 from tests.gateway.support import BTC, ETH, Book, served
 from venuekit.feed.listings import Listing
-from venuekit.gateway.client import Client
-from venuekit.gateway.fanout import Audience
-from venuekit.gateway.link import Link
-from venuekit.gateway.upstream import Source
+from venuekit.gateway.connection import ClientConnection
+from venuekit.gateway.fanout import FanoutGroup
+from venuekit.gateway.transport import ClientTransport
+from venuekit.gateway.upstream import MarketMirror
 
 
 def alive():
     gc.collect()
     return sum(
-        type(each) in (Client, Link, Source) or Audience in type(each).__mro__
+        type(each) in (ClientConnection, ClientTransport, MarketMirror)
+        or FanoutGroup in type(each).__mro__
         for each in gc.get_objects()
     )
 
 
 async def test_the_first_client_subscribes_and_the_last_frees_everything(autojump_clock):
     async with served(markets=[ETH]) as world:
-        before, tasks = alive(), len(world.gateway._hub.fanout.nursery.child_tasks)
+        before, tasks = alive(), len(world.gateway._context.fanout.nursery.child_tasks)
         assert world.followed() == {(ETH, "book")}
         first, second = await world.connect(), await world.connect(lines=True)
         for peer, symbol in itertools.product((first, second), (BTC, ETH)):
@@ -43,7 +44,7 @@ async def test_the_first_client_subscribes_and_the_last_frees_everything(autojum
         assert world.followed() == {(ETH, "book")}
         health = world.gateway.health()
         assert (health.clients, health.subscriptions, health.upstream) == ((), (), 0)
-        assert len(world.gateway._hub.fanout.nursery.child_tasks) == tasks
+        assert len(world.gateway._context.fanout.nursery.child_tasks) == tasks
         assert alive() <= before
 
 

@@ -1,4 +1,4 @@
-"""Cells, pages and the ledger, with the test in the place of the workers."""
+"""Cells, records and the ledger, with the test in the place of the workers."""
 
 import json
 import mmap
@@ -19,19 +19,28 @@ from hypothesis import strategies as st
 import venuekit
 from venuekit.adapter import Rate
 from venuekit.feed.live import open_feed_on
-from venuekit.shard import home
-from venuekit.shard.board import Board, Page, Plan, Pulse, Report, Tally, encode, write_doubt
-from venuekit.shard.cell import Cell, cell_bytes
-from venuekit.shard.ledger import ACCOUNT_BYTES, Ledger
+from venuekit.shard import lockfile
+from venuekit.shard.rate_limits import USAGE_BYTES, SharedRateLimits
+from venuekit.shard.seqlock import SeqlockSlot, slot_bytes
+from venuekit.shard.shared_books import (
+    BookRecord,
+    MarketCounters,
+    ShardPlan,
+    SharedBooks,
+    WorkerHeartbeat,
+    WorkerReport,
+    encode,
+    encode_status,
+)
 from venuekit.testing import open_simulator
 
 MARKET = "okx:BTC-USDT"
-SIZE = cell_bytes(100)
+SIZE = slot_bytes(100)
 
 
 def cell_of(buffer):
     memory = memoryview(buffer)
-    return Cell(memory, memory.cast("Q"), 0, len(memory))
+    return SeqlockSlot(memory, memory.cast("Q"), 0, len(memory))
 
 
 def before_and_after(values):
@@ -67,9 +76,9 @@ def test_a_value_that_is_too_large_harms_nothing():
 
 SCRIBBLER = """
 import itertools, mmap, sys
-from venuekit.shard.cell import Cell
+from venuekit.shard.seqlock import SeqlockSlot
 memory = memoryview(mmap.mmap(int(sys.argv[1]), 0))
-cell = Cell(memory, memory.cast("Q"), 0, len(memory))
+cell = SeqlockSlot(memory, memory.cast("Q"), 0, len(memory))
 for version in itertools.count(1):
     cell.write(bytes([version % 251]) * (version % 4000))
 """
@@ -77,7 +86,7 @@ for version in itertools.count(1):
 
 def test_a_writer_at_full_speed_and_then_killed_tears_no_read(tmp_path):
     with (tmp_path / "cell").open("w+b") as file:
-        file.truncate(cell_bytes(4000))
+        file.truncate(slot_bytes(4000))
         cell, fd = cell_of(mmap.mmap(file.fileno(), 0)), file.fileno()
         with subprocess.Popen([sys.executable, "-c", SCRIBBLER, str(fd)], pass_fds=[fd]) as writer:
             try:
@@ -99,9 +108,9 @@ def staged():
     """A board of one market, its reader, and the owner's file."""
     name = f"test-{secrets.token_hex(4)}"
     with ExitStack() as undo:
-        file = undo.enter_context(open(trio.run(home.claim, name), "r+b", buffering=0))
-        undo.callback(home.path_of(name).unlink, missing_ok=True)
-        board = Board.create(file.fileno(), Plan((MARKET,), 1, 2), time.monotonic())
+        file = undo.enter_context(open(trio.run(lockfile.claim, name), "r+b", buffering=0))
+        undo.callback(lockfile.path_of(name).unlink, missing_ok=True)
+        board = SharedBooks.create(file.fileno(), ShardPlan((MARKET,), 1, 2), time.monotonic())
         undo.callback(board.close)
         yield board, undo.enter_context(venuekit.attach_feed(name)), file
 
@@ -113,12 +122,14 @@ def clock(monkeypatch):
     return now_s
 
 
-def publish(board, bids=((1, 1),), asks=(), life=0):
-    board.pages[0].write(encode(Page(life, MARKET, "synchronized", None, None, bids, asks, 7)))
+def publish(board, bids=((1, 1),), asks=(), generation=0):
+    board.records[0].write(
+        encode(BookRecord(generation, MARKET, "synchronized", None, None, bids, asks, 7))
+    )
 
 
-def beat(board, life=0):
-    board.pulses[0].write(encode(Pulse(life, "connected", 1000.0)))
+def beat(board, generation=0):
+    board.heartbeats[0].write(encode(WorkerHeartbeat(generation, "connected", 1000.0)))
 
 
 def doubt(feed):
@@ -160,9 +171,9 @@ def test_a_reader_judges_the_heartbeat_itself(staged, clock):
 def test_a_new_workers_heartbeat_does_not_vouch_for_the_old_ones_book(staged, clock):
     board, feed, _ = staged
     publish(board)
-    beat(board, life=1)
+    beat(board, generation=1)
     assert doubt(feed) == ("connecting", None)
-    publish(board, life=1)
+    publish(board, generation=1)
     assert feed.book(MARKET).sequence == 7
 
 
@@ -190,17 +201,17 @@ async def test_a_file_that_nobody_holds_has_ended_and_is_replaced(staged, clock)
             wait()
     with pytest.raises(venuekit.UsageError, match="No feed named"):
         venuekit.attach_feed(feed.name)
-    with open(await home.claim(feed.name), "rb") as new:  # noqa: ASYNC230
+    with open(await lockfile.claim(feed.name), "rb") as new:  # noqa: ASYNC230
         assert new.read() == b""
         assert doubt(feed) == ("ended", "closed")
 
 
 async def test_dead_feeds_of_any_name_are_swept_and_live_ones_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(home, "_SHARED_MEMORY", tmp_path)
-    live = await home.claim("live")
-    os.close(await home.claim("dead"))
-    os.close(await home.claim("new"))
-    assert {*tmp_path.iterdir()} == {home.path_of("live"), home.path_of("new")}
+    monkeypatch.setattr(lockfile, "_SHARED_MEMORY", tmp_path)
+    live = await lockfile.claim("live")
+    os.close(await lockfile.claim("dead"))
+    os.close(await lockfile.claim("new"))
+    assert {*tmp_path.iterdir()} == {lockfile.path_of("live"), lockfile.path_of("new")}
     os.close(live)
 
 
@@ -212,14 +223,14 @@ def test_another_version_of_the_format_is_refused(staged):
 
 
 async def test_a_link_or_a_file_that_others_can_write_is_left_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(home, "_SHARED_MEMORY", tmp_path)
+    monkeypatch.setattr(lockfile, "_SHARED_MEMORY", tmp_path)
     (victim := tmp_path / "victim").write_text("kept")
-    home.path_of("link").symlink_to(victim)
-    home.path_of("open").touch()
-    home.path_of("open").chmod(0o666)
+    lockfile.path_of("link").symlink_to(victim)
+    lockfile.path_of("open").touch()
+    lockfile.path_of("open").chmod(0o666)
     for name in ("link", "open"):
         with pytest.raises(venuekit.UsageError, match="Remove it"):
-            await home.claim(name)
+            await lockfile.claim(name)
         with pytest.raises(venuekit.UsageError, match="Remove it"):
             venuekit.attach_feed(name)
     assert victim.read_text() == "kept"
@@ -228,15 +239,15 @@ async def test_a_link_or_a_file_that_others_can_write_is_left_alone(tmp_path, mo
 @pytest.fixture
 def ledger_of(tmp_path):
     with (tmp_path / "ledger").open("w+b") as file:
-        file.truncate(2 * ACCOUNT_BYTES)
-        yield lambda worker: Ledger(file.fileno(), worker)
+        file.truncate(2 * USAGE_BYTES)
+        yield lambda worker: SharedRateLimits(file.fileno(), worker)
 
 
 async def test_workers_and_their_successors_spend_one_budget(ledger_of, autojump_clock):
     times_s = []
 
     async def work(worker):
-        for _ in range(5):  # Each a new life.
+        for _ in range(5):  # Each a new generation.
             budget = ledger_of(worker).budget("okx", Rate(10, 60))
             for _ in range(3):
                 await budget.spend(2)
@@ -272,7 +283,7 @@ async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
     tmp_path, autojump_clock, market, feeds, each, shared
 ):
     async def work(worker):
-        ledger = Ledger(file.fileno(), worker) if shared else None
+        ledger = SharedRateLimits(file.fileno(), worker) if shared else None
         network = attrs.evolve(sim.network, allowances=ledger)
         async with (
             open_feed_on(network, endpoints=sim.endpoints) as feed,
@@ -283,7 +294,7 @@ async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
 
     options = {"in_memory": True, "extra_markets": feeds * each, "updates_per_s": 0.05}
     with (tmp_path / "ledger").open("w+b") as file, trio.fail_after(1000):
-        file.truncate(feeds * ACCOUNT_BYTES)
+        file.truncate(feeds * USAGE_BYTES)
         async with (
             open_simulator(market.partition(":")[0], **options) as sim,
             trio.open_nursery() as nursery,
@@ -297,10 +308,10 @@ async def test_feeds_break_a_venues_rates_unless_they_share_a_ledger(
 def test_a_newer_reason_is_read_exactly_and_has_a_stand_in(staged, clock, reason, stand_in):
     board, feed, _ = staged
     beat(board)
-    page = write_doubt(
+    page = encode_status(
         0, venuekit.Status(MARKET, "book", "synchronizing", reason, "why", 0), 7.5, 1000
     )
-    board.pages[0].write(page)
+    board.records[0].write(page)
     assert doubt(feed) == ("synchronizing", reason)
     assert feed.lag_s(MARKET) == 7.5
     assert json.loads(page)[2:4] == ["synchronizing", stand_in]
@@ -311,7 +322,7 @@ def test_the_lag_figure_grows_with_a_silent_worker_and_ends_with_the_feed(staged
     beat(board)
     publish(board)
     assert feed.lag_s(MARKET) is None
-    board.reports[0].write(encode(Report({0: Tally(lag_s=2)})))
+    board.reports[0].write(encode(WorkerReport({0: MarketCounters(lag_s=2)})))
     assert feed.lag_s(MARKET) == feed.health().markets[0].lag_s == 2
     clock[0] += 3
     assert feed.lag_s(MARKET) == 5
@@ -323,7 +334,7 @@ def test_a_heartbeat_from_before_a_sleep_vouches_for_nothing(staged, clock, monk
     board, first, _ = staged
     wall_ns = time.time_ns()
     monkeypatch.setattr(time, "time_ns", lambda: wall_ns)
-    board.pulses[0].write(encode(Pulse(0, "connected", 1000.0, wall_ns=wall_ns)))
+    board.heartbeats[0].write(encode(WorkerHeartbeat(0, "connected", 1000.0, wall_ns=wall_ns)))
     publish(board)
     with venuekit.attach_feed(first.name) as feed:
         assert feed.book(MARKET).sequence == 7
@@ -332,5 +343,7 @@ def test_a_heartbeat_from_before_a_sleep_vouches_for_nothing(staged, clock, monk
         with venuekit.attach_feed(first.name) as newcomer:
             assert doubt(newcomer) == ("synchronizing", "stalled")
         clock[0] += 0.1
-        board.pulses[0].write(encode(Pulse(0, "connected", clock[0], wall_ns=wall_ns)))
+        board.heartbeats[0].write(
+            encode(WorkerHeartbeat(0, "connected", clock[0], wall_ns=wall_ns))
+        )
         assert feed.book(MARKET).sequence == 7

@@ -13,7 +13,7 @@ import trio
 
 import venuekit
 from tests.support import ROOT
-from venuekit.shard import home
+from venuekit.shard import lockfile
 from venuekit.testing import open_simulator
 
 BTC, ETH = "binance:BTC-USDT", "binance:ETH-USDT"
@@ -25,7 +25,7 @@ OWNER, READER = re.findall(r"```python\n(.*?)```", PAGE, re.S)
 def name():
     name = f"test-{secrets.token_hex(4)}"
     yield name
-    assert not home.path_of(name).exists()
+    assert not lockfile.path_of(name).exists()
 
 
 @asynccontextmanager
@@ -84,7 +84,7 @@ async def test_books_are_true_or_say_why_not_and_nothing_is_left(name, pure, mon
         assert tuple(feed.book(each).market for each in typed) == markets
         assert feed.book("bybit:ETHUSDT").market == markets[1]
         assert doubt(feed, ETH) == ("ended", None)
-        assert home.path_of(name).stat().st_mode & 0o777 == 0o600
+        assert lockfile.path_of(name).stat().st_mode & 0o777 == 0o600
 
         sim.slow_snapshot(BTC, 1)
         sim.lose_update(BTC)
@@ -177,7 +177,7 @@ async def test_the_examples_run_and_a_killed_owner_leaves_nothing(name, tmp_path
                 owner.kill()
                 await until(lambda: not any(is_running(worker.pid) for worker in workers))
                 assert doubt(old, BTC) == ("ended", "closed")
-                assert not home.path_of(name).exists()
+                assert not lockfile.path_of(name).exists()
         async with venuekit.open_sharded_feed(BTC, name=name, endpoints=sim.endpoints) as feed:
             await feed.wait_synchronized()
             assert len(feed.health().workers) == 1

@@ -9,7 +9,7 @@ from venuekit.cli.board import Board
 from venuekit.cli.output import Output
 from venuekit.feed.feed import Feed
 from venuekit.gateway import Gateway
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory
 from venuekit.monitor.observer import Observer
 from venuekit.monitor.server import TOKEN_VARIABLE, read_address, serve
@@ -30,7 +30,7 @@ def token() -> str | None:
 
 @asynccontextmanager
 async def serving(
-    address: Address | None,
+    address: ListenAddress | None,
     output: Output,
     feed: Feed | None = None,
     *,

@@ -16,7 +16,7 @@ from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.cli.trading import open_desk
 from venuekit.feed.feed import Feed
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.monitor.news import News
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
@@ -40,7 +40,7 @@ def demo(
     output: Output,
     /,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
     duration_s: float | None,
     seed: int,
     **given: Any,

@@ -20,8 +20,8 @@ from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.options import choose
 from venuekit.gateway import Gateway, serve_gateway
 from venuekit.gateway.config import load_certificate, read_gateway, read_listen, read_origins
-from venuekit.gateway.limits import Limits
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.limits import GatewayLimits
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.monitor.server import TOKEN_VARIABLE
 from venuekit.redis import open_redis_feed
@@ -95,7 +95,7 @@ def gateway(
     output: Output,
     /,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
     duration_s: float | None,
     **given: Any,
 ) -> None:
@@ -171,7 +171,9 @@ def _check_venues(config: Config, settings: dict[str, Any]) -> None:
 def _feed_options(config: Config, settings: dict[str, Any]) -> dict[str, Any]:
     """The feed keeps as many levels as a client may ask for, unless the file says otherwise."""
     options = config.feed_options
-    depth_max = settings.get("depth_max") or config._feed.get("book_levels", Limits().depth_max)
+    depth_max = settings.get("depth_max") or config._feed.get(
+        "book_levels", GatewayLimits().depth_max
+    )
     return options | {"book_levels": max(options.get("book_levels", 0), depth_max)}
 
 

@@ -14,7 +14,7 @@ from venuekit.cli.board import SUMMARY_LINES_MAX, stamped
 from venuekit.cli.display import FRAME_S
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.inventory.trust import HOPELESS
 from venuekit.model.errors import UsageError
@@ -33,7 +33,7 @@ def positions(
     output: Output,
     /,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
     duration_s: float | None,
     **given: Any,
 ) -> None:

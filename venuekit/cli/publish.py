@@ -12,7 +12,7 @@ from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import Config, override, read_count
 from venuekit.feed.live import open_feed
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.redis.address import PASSWORD_VARIABLE, read_address
 from venuekit.redis.publisher import PUBLISHED_CHANNELS, Publisher
 from venuekit.wire.tasks import open_boundary_nursery
@@ -52,7 +52,7 @@ def publish(
     url: str,
     standby: bool,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
     duration_s: float | None,
     **given: Any,
 ) -> None:

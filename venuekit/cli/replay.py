@@ -8,7 +8,7 @@ from venuekit.cli.display import FRAME_S, Display
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.replay import Replay, open_replay
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.model.errors import RecordingError, UsageError
 from venuekit.model.events import CHANNELS, Channel
 from venuekit.wire.tasks import open_boundary_nursery
@@ -35,7 +35,7 @@ def replay(
     speed: float | None,
     duration_s: float | None,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
 ) -> None:
     """Play recordings, one after another.
 

@@ -11,7 +11,7 @@ from venuekit.cli.following import follow, no_recording_of_a_mistake
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.live import open_feed
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.listeners import ListenAddress
 
 
 @click.command()
@@ -28,7 +28,7 @@ def watch(
     output: Output,
     /,
     as_json: bool,
-    dashboard_at: Address | None,
+    dashboard_at: ListenAddress | None,
     duration_s: float | None,
     **given: Any,
 ) -> None:

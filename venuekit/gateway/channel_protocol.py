@@ -7,15 +7,21 @@ from typing import Literal
 
 import attrs
 
-from venuekit.gateway.channels import AllTickers, ChannelAudience, OneTicker, OrderBook, Trades
-from venuekit.gateway.fanout import Data, Subscription, Wish, now_ms
-from venuekit.gateway.holdings import position_name
+from venuekit.gateway.channels import (
+    AllTickersGroup,
+    BookGroup,
+    ChannelGroup,
+    TickerGroup,
+    TradesGroup,
+)
+from venuekit.gateway.fanout import ClientSubscription, Data, SubscriptionKey, now_ms
+from venuekit.gateway.inventory_mirror import position_name
 from venuekit.gateway.limits import Refusal
-from venuekit.gateway.member import Member
-from venuekit.gateway.private import Balances, Orders, Positions, PrivateAudience
+from venuekit.gateway.private import BalancesGroup, OrdersGroup, PositionsGroup, PrivateGroup
 from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
-from venuekit.gateway.symbols import looking_up
-from venuekit.gateway.tokens import OFF
+from venuekit.gateway.session import ClientSession
+from venuekit.gateway.symbols import refusing_failed_lookups
+from venuekit.gateway.tokens import NO_TOKENS
 from venuekit.model.errors import excerpt
 from venuekit.model.log import log
 
@@ -23,31 +29,31 @@ DEPTH_DEFAULT = 20
 
 
 @attrs.frozen
-class Offer:
-    audience: type[ChannelAudience]
+class _ChannelSpec:
+    group: type[ChannelGroup]
     symbol: Literal["required", "optional", "none"]
 
     @property
     def private(self) -> bool:
-        return issubclass(self.audience, PrivateAudience)
+        return issubclass(self.group, PrivateGroup)
 
 
 CHANNELS = {
-    "orderbook": Offer(OrderBook, "required"),
-    "trades": Offer(Trades, "required"),
-    "ticker": Offer(OneTicker, "required"),
-    "ticker_all": Offer(AllTickers, "none"),
-    "orders": Offer(Orders, "optional"),
-    "positions": Offer(Positions, "optional"),
-    "balances": Offer(Balances, "none"),
+    "orderbook": _ChannelSpec(BookGroup, "required"),
+    "trades": _ChannelSpec(TradesGroup, "required"),
+    "ticker": _ChannelSpec(TickerGroup, "required"),
+    "ticker_all": _ChannelSpec(AllTickersGroup, "none"),
+    "orders": _ChannelSpec(OrdersGroup, "optional"),
+    "positions": _ChannelSpec(PositionsGroup, "optional"),
+    "balances": _ChannelSpec(BalancesGroup, "none"),
 }
 
 
-async def handle(member: Member, request: Request, deadline_s: float) -> None:
+async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
     """Raises Refusal. A name that is not resolved by the deadline is refused."""
     check_id(request)
     kind = pick("type", request.get("type"), _HANDLERS, "UNKNOWN_TYPE")
-    await _HANDLERS[kind](member, request, deadline_s)
+    await _HANDLERS[kind](session, request, deadline_s)
 
 
 def is_probe(request: Request) -> bool:
@@ -57,114 +63,118 @@ def is_probe(request: Request) -> bool:
     return is_ping and isinstance(data, dict) and data.get("lag") is True
 
 
-def refuse(member: Member, request: Request, refusal: Refusal) -> None:
+def refuse(session: ClientSession, request: Request, refusal: Refusal) -> None:
     kind, data = request.get("type"), request.get("data")
     if isinstance(kind, str) and kind.strip().lower() == "subscribe":
         symbol = _text(data.get("symbol")) if isinstance(data, dict) else None
-        _reply(member, request, "subscribe_error", {"symbol": symbol, **_failure(refusal)})
+        _reply(session, request, "subscribe_error", {"symbol": symbol, **_failure(refusal)})
     else:
-        _reply(member, request, "error", _failure(refusal))
+        _reply(session, request, "error", _failure(refusal))
 
 
-def _reply(member: Member, request: Request, kind: str, data: Data) -> None:
+def _reply(session: ClientSession, request: Request, kind: str, data: Data) -> None:
     message = {"id": id_of(request), "type": kind}
     if (channel := _text(request.get("channel"))) is not None:
         message["channel"] = channel
-    member.send({**message, "timestamp": now_ms(), "data": data})
+    session.send({**message, "timestamp": now_ms(), "data": data})
 
 
-async def _subscribe(member: Member, request: Request, deadline_s: float) -> None:
-    wish, kind = await _read_wish(member, request.get("channel"), _data(request), deadline_s)
-    member.check_room({(wish.channel, wish.symbol)})
-    subscription = member.prepare(wish, kind)
-    _reply(member, request, "subscribed", _describe(subscription))
-    member.begin([subscription])
+async def _subscribe(session: ClientSession, request: Request, deadline_s: float) -> None:
+    key, kind = await _read_subscription(
+        session, request.get("channel"), _data(request), deadline_s
+    )
+    session.check_limit({(key.channel, key.symbol)})
+    subscription = session.prepare(key, kind)
+    _reply(session, request, "subscribed", _describe(subscription))
+    session.begin([subscription])
 
 
-async def _subscribe_batch(member: Member, request: Request, deadline_s: float) -> None:
+async def _subscribe_batch(session: ClientSession, request: Request, deadline_s: float) -> None:
     entries = expect("`data.subscriptions`", _data(request).get("subscriptions"), list)
-    if len(entries) > (most := member.hub.limits.batch_max):
+    if len(entries) > (most := session.context.limits.batch_max):
         raise Refusal("BATCH_LIMIT", f"A batch has at most {most} subscriptions. Send several.")
-    wishes, failed = {}, []
+    keys, failed = {}, []
     for entry in entries:
         try:
             fields = expect("Each of `subscriptions`", entry, dict)
-            wish, kind = await _read_wish(member, fields.get("channel"), fields, deadline_s)
-            wishes[wish.channel, wish.symbol] = wish, kind, entry
+            key, kind = await _read_subscription(session, fields.get("channel"), fields, deadline_s)
+            keys[key.channel, key.symbol] = key, kind, entry
         except Refusal as refusal:
             failed.append(_failed(entry, refusal))
-    made: dict[tuple[str, str | None], Subscription] = {}
-    for key, (wish, kind, entry) in wishes.items():
+    made: dict[tuple[str, str | None], ClientSubscription] = {}
+    for name, (key, kind, entry) in keys.items():
         try:
-            member.check_room({key, *made})
-            made[key] = member.prepare(wish, kind)
+            session.check_limit({name, *made})
+            made[name] = session.prepare(key, kind)
         except Refusal as refusal:
             failed.append(_failed(entry, refusal))
     successful = [*map(_describe, made.values())]
-    _reply(member, request, "subscribed_batch", {"successful": successful, "failed": failed})
-    member.begin([*made.values()])
+    _reply(session, request, "subscribed_batch", {"successful": successful, "failed": failed})
+    session.begin([*made.values()])
 
 
-async def _unsubscribe(member: Member, request: Request, deadline_s: float) -> None:
+async def _unsubscribe(session: ClientSession, request: Request, deadline_s: float) -> None:
     channel = pick("channel", request.get("channel"), CHANNELS, "INVALID_CHANNEL")
     symbol = _read_symbol(channel, _data(request))
-    keys = [(channel, symbol)] if (channel, symbol) in member.subscriptions else []
-    if not keys and symbol is not None:  # It may be spelled in another way this time.
+    names = [(channel, symbol)] if (channel, symbol) in session.subscriptions else []
+    if not names and symbol is not None:  # It may be spelled in another way this time.
         with suppress(Refusal):
-            market = await _resolve(member, channel, symbol, deadline_s)
-            held = member.subscriptions.items()
-            keys = [k for k, s in held if k[0] == channel and s.audience.wish.market == market]
-    if not keys:
+            market = await _resolve(session, channel, symbol, deadline_s)
+            held = session.subscriptions.items()
+            names = [k for k, s in held if k[0] == channel and s.group.key.market == market]
+    if not names:
         what = channel if symbol is None else f"{channel} of {excerpt(symbol, 60)!r}"
         raise Refusal("NOT_SUBSCRIBED", f"This connection has no {what}. See get_subscriptions.")
-    for key in keys:
-        member.unsubscribe(key)
-    _reply(member, request, "unsubscribed", {"symbol": symbol})
+    for name in names:
+        session.unsubscribe(name)
+    _reply(session, request, "unsubscribed", {"symbol": symbol})
 
 
-async def _unsubscribe_all(member: Member, request: Request, _: float) -> None:
-    ended = [*map(_describe, member.subscriptions.values())]
-    member.unsubscribe_all()
-    _reply(member, request, "unsubscribed", {"subscriptions": ended})
+async def _unsubscribe_all(session: ClientSession, request: Request, _: float) -> None:
+    ended = [*map(_describe, session.subscriptions.values())]
+    session.unsubscribe_all()
+    _reply(session, request, "unsubscribed", {"subscriptions": ended})
 
 
-async def _get_subscriptions(member: Member, request: Request, _: float) -> None:
-    held = [*map(_describe, member.subscriptions.values())]
-    _reply(member, request, "subscriptions", {"subscriptions": held})
+async def _get_subscriptions(session: ClientSession, request: Request, _: float) -> None:
+    held = [*map(_describe, session.subscriptions.values())]
+    _reply(session, request, "subscriptions", {"subscriptions": held})
 
 
-async def _get_symbols(member: Member, request: Request, _: float) -> None:
-    rows, unavailable = await member.hub.symbols.describe()
-    _reply(member, request, "symbols", {"symbols": rows, "unavailable": unavailable})
+async def _get_symbols(session: ClientSession, request: Request, _: float) -> None:
+    rows, unavailable = await session.context.symbols.describe()
+    _reply(session, request, "symbols", {"symbols": rows, "unavailable": unavailable})
 
 
-async def _auth(member: Member, request: Request, deadline_s: float) -> None:
+async def _auth(session: ClientSession, request: Request, deadline_s: float) -> None:
     token = expect("`data.token`", _data(request).get("token"), str)
-    if not (tokens := member.hub.tokens):
-        raise Refusal("AUTH_FAILED", OFF)
-    if not (accounts := await tokens.accounts_of(token, member.peer.rsplit(":", 1)[0], deadline_s)):
-        member.wrong_tokens += 1
-        log(logging.WARNING, "gateway client %s gave a wrong token", member.peer)
+    if not (tokens := session.context.tokens):
+        raise Refusal("AUTH_FAILED", NO_TOKENS)
+    if not (
+        accounts := await tokens.accounts_of(token, session.peer.rsplit(":", 1)[0], deadline_s)
+    ):
+        session.wrong_tokens += 1
+        log(logging.WARNING, "gateway client %s gave a wrong token", session.peer)
         raise Refusal("AUTH_FAILED", "That is not one of this gateway's tokens.")
-    if member.accounts and member.accounts != accounts:
+    if session.accounts and session.accounts != accounts:
         raise Refusal("AUTH_FAILED", "This connection has another token's accounts. Open another.")
-    member.accounts = accounts
-    _reply(member, request, "authenticated", {"accounts": sorted(accounts)})
+    session.accounts = accounts
+    _reply(session, request, "authenticated", {"accounts": sorted(accounts)})
 
 
-async def _ping(member: Member, request: Request, _: float) -> None:
-    member.bring_up_to_date()
+async def _ping(session: ClientSession, request: Request, _: float) -> None:
+    session.queue_pending()
     data: Data = {}
     if is_probe(request):
         data["lags"] = [
             {"channel": channel, "symbol": symbol, "lag_ms": round(lag_s * 1000)}
-            for (channel, symbol), subscription in member.subscriptions.items()
-            if (lag_s := subscription.audience.lag_s()) is not None
+            for (channel, symbol), subscription in session.subscriptions.items()
+            if (lag_s := subscription.group.lag_s()) is not None
         ]
-    _reply(member, request, "pong", data)
+    _reply(session, request, "pong", data)
 
 
-_HANDLERS: dict[str, Callable[[Member, Request, float], Awaitable[None]]] = {
+_HANDLERS: dict[str, Callable[[ClientSession, Request, float], Awaitable[None]]] = {
     "subscribe": _subscribe,
     "subscribe_batch": _subscribe_batch,
     "unsubscribe": _unsubscribe,
@@ -176,28 +186,30 @@ _HANDLERS: dict[str, Callable[[Member, Request, float], Awaitable[None]]] = {
 }
 
 
-async def _read_wish(
-    member: Member, name: object, fields: Request, deadline_s: float
-) -> tuple[Wish, type[ChannelAudience]]:
+async def _read_subscription(
+    session: ClientSession, name: object, fields: Request, deadline_s: float
+) -> tuple[SubscriptionKey, type[ChannelGroup]]:
     channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
     offer = CHANNELS[channel]
-    if offer.private and not member.accounts:
-        remedy = "Send that first, with a token." if member.hub.tokens else OFF
+    if offer.private and not session.accounts:
+        remedy = "Send that first, with a token." if session.context.tokens else NO_TOKENS
         raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {remedy}")
     symbol = _read_symbol(channel, fields)
-    depth = _read_depth(fields, member.hub.limits.depth_max) if channel == "orderbook" else None
-    market = None if symbol is None else await _resolve(member, channel, symbol, deadline_s)
-    accounts = member.accounts if offer.private else frozenset()
-    return Wish(channel, symbol, market, depth, accounts), offer.audience
+    depth = (
+        _read_depth(fields, session.context.limits.depth_max) if channel == "orderbook" else None
+    )
+    market = None if symbol is None else await _resolve(session, channel, symbol, deadline_s)
+    accounts = session.accounts if offer.private else frozenset()
+    return SubscriptionKey(channel, symbol, market, depth, accounts), offer.group
 
 
-async def _resolve(member: Member, channel: str, symbol: str, deadline_s: float) -> str:
+async def _resolve(session: ClientSession, channel: str, symbol: str, deadline_s: float) -> str:
     """An account's market need not be served, or published."""
-    symbols, holdings = member.hub.symbols, member.hub.upstream.holdings
+    symbols, holdings = session.context.symbols, session.context.upstream.holdings
     if holdings is None or not CHANNELS[channel].private:
         return await symbols.resolve(symbol, deadline_s)
-    with looking_up(deadline_s):
-        found = await holdings.find(symbol, member.accounts, symbols.default_venue)
+    with refusing_failed_lookups(deadline_s):
+        found = await holdings.find(symbol, session.accounts, symbols.default_venue)
     return position_name(found) if channel == "positions" else found.market
 
 
@@ -221,10 +233,10 @@ def _data(request: Request) -> Request:
     return {} if request.get("data") is None else expect("`data`", request["data"], dict)
 
 
-def _describe(subscription: Subscription) -> Data:
-    wish = subscription.audience.wish
-    depth = {} if wish.depth is None else {"depth": wish.depth}
-    names = {"channel": wish.channel, "symbol": wish.symbol}
+def _describe(subscription: ClientSubscription) -> Data:
+    key = subscription.group.key
+    depth = {} if key.depth is None else {"depth": key.depth}
+    names = {"channel": key.channel, "symbol": key.symbol}
     return {**names, **depth, "subscription_id": subscription.id}
 
 

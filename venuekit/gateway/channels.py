@@ -1,4 +1,4 @@
-"""The public channels of the channel protocol. Each is an audience."""
+"""The public channels of the channel protocol. Each is an group."""
 
 from abc import abstractmethod
 from typing import ClassVar
@@ -6,148 +6,154 @@ from typing import ClassVar
 import trio
 
 from venuekit.gateway.fanout import (
-    Audience,
     Data,
     Fanout,
-    Kind,
-    Wish,
+    FanoutGroup,
+    MessageKind,
+    SubscriptionKey,
     encode,
     milliseconds,
     now_ms,
 )
-from venuekit.gateway.upstream import Source, Upstream
+from venuekit.gateway.upstream import MarketMirror, Upstream
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
 from venuekit.model.numbers import plain, plain_or_none
 
 
-class ChannelAudience(Audience):
+class ChannelGroup(FanoutGroup):
     """Writes the channel protocol's envelope."""
 
-    def __init__(self, fanout: Fanout, wish: Wish, upstream: Upstream) -> None:
-        super().__init__(fanout, wish)
+    def __init__(self, fanout: Fanout, key: SubscriptionKey, upstream: Upstream) -> None:
+        super().__init__(fanout, key)
         self._upstream = upstream
 
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        channel = self.wish.channel
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        channel = self.key.channel
         message: Data = {"type": f"{channel}_{kind}", "channel": channel, "sequence": sequence}
         if follows:
             message["prev_sequence"] = sequence - 1
         message["timestamp"] = now_ms()
-        message["data"] = data if self.wish.symbol is None else {"symbol": self.wish.symbol, **data}
+        message["data"] = data if self.key.symbol is None else {"symbol": self.key.symbol, **data}
         return encode(message)
 
 
-class MarketAudience(ChannelAudience):
+class MarketGroup(ChannelGroup):
     """Follows one channel of one market."""
 
     follows: ClassVar[Channel]
-    _source: Source
+    _mirror: MarketMirror
 
-    def attach(self, turns: trio.Semaphore) -> None:
-        assert self.wish.market is not None
-        self._source = source = self._upstream.watch(self.wish.market, self.follows, self, turns)
-        self._has_begun = source.trusted
-        self._trouble = None if source.trouble is None else status_data(source.trouble)
+    def attach(self, start_permits: trio.Semaphore) -> None:
+        assert self.key.market is not None
+        self._mirror = mirror = self._upstream.watch(
+            self.key.market, self.follows, self, start_permits
+        )
+        self._has_snapshot = mirror.trusted
+        self._failure = None if mirror.failure is None else status_data(mirror.failure)
 
     def detach(self) -> None:
-        self._upstream.release(self._source, self)
+        self._upstream.release(self._mirror, self)
 
     def snapshot(self) -> Data | None:
-        return self._whole(self._source) if self._source.trusted else None
+        return self._snapshot_data(self._mirror) if self._mirror.trusted else None
 
     def lag_s(self) -> float | None:
-        return self._upstream.lag_s(self._source)
+        return self._upstream.lag_s(self._mirror)
 
-    def take(self, source: Source, event: Event) -> None:
-        if not source.trusted:
+    def take(self, mirror: MarketMirror, event: Event) -> None:
+        if not mirror.trusted:
             if isinstance(event, Status):
-                self._has_begun = False
+                self._has_snapshot = False
                 self.announce(status_data(event))
-            elif isinstance(event, Trade) and (data := self._change(source, event)) is not None:
+            elif (
+                isinstance(event, Trade) and (data := self._update_data(mirror, event)) is not None
+            ):
                 self._pass_late_trade(data)
-        elif not self._has_begun or (isinstance(event, BookUpdate) and event.snapshot):
-            self._has_begun = True
+        elif not self._has_snapshot or (isinstance(event, BookUpdate) and event.snapshot):
+            self._has_snapshot = True
             self.restart()
-        elif (data := self._change(source, event)) is not None:
+        elif (data := self._update_data(mirror, event)) is not None:
             self.update(data)
 
     def _pass_late_trade(self, data: Data) -> None:
         """It goes in a repeat of the status, since an update would say that trust is back."""
-        if self._trouble is not None:
-            self._publish("status", self._trouble | data)
+        if self._failure is not None:
+            self._publish("status", self._failure | data)
 
     @abstractmethod
-    def _whole(self, source: Source) -> Data: ...
+    def _snapshot_data(self, mirror: MarketMirror) -> Data: ...
 
     @abstractmethod
-    def _change(self, source: Source, event: Event) -> Data | None: ...
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None: ...
 
 
-class OrderBook(MarketAudience):
+class BookGroup(MarketGroup):
     follows = "book"
 
-    def _whole(self, source: Source) -> Data:
-        depth = self.wish.depth
-        return _book_data(source, source.bids.rows[:depth], source.asks.rows[:depth])
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+        depth = self.key.depth
+        return _book_data(mirror, mirror.bids.rows[:depth], mirror.asks.rows[:depth])
 
-    def _change(self, source: Source, event: Event) -> Data | None:
-        depth = self.wish.depth
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+        depth = self.key.depth
         assert depth is not None
-        bids, asks = source.bids.changed_within(depth), source.asks.changed_within(depth)
-        return _book_data(source, bids, asks) if bids or asks else None
+        bids, asks = mirror.bids.changed_within(depth), mirror.asks.changed_within(depth)
+        return _book_data(mirror, bids, asks) if bids or asks else None
 
 
-class Trades(MarketAudience):
+class TradesGroup(MarketGroup):
     follows = "trades"
     replaceable = False
 
-    def _whole(self, source: Source) -> Data:
-        return {"trades": [*map(_trade_data, source.trades)]}
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+        return {"trades": [*map(_trade_data, mirror.trades)]}
 
-    def _change(self, source: Source, event: Event) -> Data | None:
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
         return {"trades": [_trade_data(event)]} if isinstance(event, Trade) else None
 
 
-class OneTicker(MarketAudience):
+class TickerGroup(MarketGroup):
     follows = "ticker"
 
-    def _whole(self, source: Source) -> Data:
-        assert source.ticker is not None
-        return ticker_data(source.ticker)
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+        assert mirror.ticker is not None
+        return ticker_data(mirror.ticker)
 
-    def _change(self, source: Source, event: Event) -> Data | None:
-        return self._whole(source)
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+        return self._snapshot_data(mirror)
 
 
-class AllTickers(ChannelAudience):
+class AllTickersGroup(ChannelGroup):
     """The tickers of the pinned markets, and of any other while a client follows its own."""
 
-    def attach(self, turns: trio.Semaphore) -> None:
+    def attach(self, start_permits: trio.Semaphore) -> None:
         upstream = self._upstream
         self._holder = holder = _Holder()
-        self._held = [upstream.watch(each, "ticker", holder, turns) for each in upstream.pinned()]
-        upstream.ticker_watchers[self] = None
+        self._held = [
+            upstream.watch(each, "ticker", holder, start_permits) for each in upstream.pinned()
+        ]
+        upstream.ticker_consumers[self] = None
 
     def detach(self) -> None:
-        del self._upstream.ticker_watchers[self]
-        for source in self._held:
-            self._upstream.release(source, self._holder)
+        del self._upstream.ticker_consumers[self]
+        for mirror in self._held:
+            self._upstream.release(mirror, self._holder)
 
     def snapshot(self) -> Data:
-        sources = self._upstream.sources.values()
-        return {"tickers": [_named(s.ticker) for s in sources if s.ticker and s.trusted]}
+        mirrors = self._upstream.mirrors.values()
+        return {"tickers": [_named(s.ticker) for s in mirrors if s.ticker and s.trusted]}
 
-    def take(self, source: Source, event: Event) -> None:
+    def take(self, mirror: MarketMirror, event: Event) -> None:
         if isinstance(event, Ticker):
             self.update({"tickers": [_named(event)]})
         elif isinstance(event, Status):
-            self._publish("status", {"symbol": source.market, **status_data(event)})
+            self._publish("status", {"symbol": mirror.market, **status_data(event)})
 
 
 class _Holder:
-    """Keeps a source open for one who hears of it as a bystander."""
+    """Keeps a mirror open for one who hears of it as a bystander."""
 
-    def take(self, source: Source, event: Event) -> None:
+    def take(self, mirror: MarketMirror, event: Event) -> None:
         pass
 
 
@@ -179,13 +185,13 @@ def _named(ticker: Ticker) -> Data:
     return {"symbol": ticker.market, **ticker_data(ticker)}
 
 
-def _book_data(source: Source, bids: object, asks: object) -> Data:
-    assert source.book is not None
+def _book_data(mirror: MarketMirror, bids: object, asks: object) -> Data:
+    assert mirror.book is not None
     return {
         "bids": bids,
         "asks": asks,
-        "venue_sequence": source.book.sequence,
-        "venue_time": milliseconds(source.book.venue_ns),
+        "venue_sequence": mirror.book.sequence,
+        "venue_time": milliseconds(mirror.book.venue_ns),
     }
 
 

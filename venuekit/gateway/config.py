@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 import attrs
 
 from venuekit.feed import config
-from venuekit.gateway.limits import Limits
-from venuekit.gateway.listeners import Address
+from venuekit.gateway.limits import GatewayLimits
+from venuekit.gateway.listeners import ListenAddress
 from venuekit.gateway.server import read_origin
 from venuekit.gateway.tokens import check_accounts, check_token
 from venuekit.inventory.settings import read_variable
@@ -32,7 +32,7 @@ def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
         "tls_key": partial(config.read_path, folder),
         "tokens": partial(_read_tokens, loaded._positions.get("accounts")),
     }
-    for name, field in attrs.fields_dict(Limits).items():
+    for name, field in attrs.fields_dict(GatewayLimits).items():
         whole = config.read_bytes if "bytes" in name else config.read_count
         readers[name] = whole if field.type is int else config.read_seconds
     found = {}
@@ -51,7 +51,7 @@ def read_listen(value: object, folder: Path = Path()) -> tuple[str, ...]:
     words = config.read_words(str(value) if isinstance(value, int) else value)
     return tuple(
         str(attrs.evolve(each, host=str(folder / each.host)) if each.scheme == "unix" else each)
-        for each in map(Address.parse, words)
+        for each in map(ListenAddress.parse, words)
     )
 
 

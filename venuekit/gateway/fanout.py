@@ -1,6 +1,6 @@
 """Clients that get the same bytes, and the task that hands those out.
 
-A message is encoded once for its audience, and what gathers between two rounds is framed once for
+A message is encoded once for its group, and what gathers between two rounds is framed once for
 each kind of connection. Members therefore share one numbering: a newcomer's snapshot carries the
 number of the last message, after whatever was pending has gone to the others.
 """
@@ -15,14 +15,14 @@ import attrs
 import msgspec
 import trio
 
-from venuekit.gateway.link import Link, Parcel
+from venuekit.gateway.transport import ClientTransport, FrameBatch
 from venuekit.wire.tasks import Signal
 
-_WRITES_A_TURN = 256
+_WRITES_PER_CHECKPOINT = 256
 _REST_S_MIN, _REST_S_MAX = 0.001, 0.01
 
-Frame: TypeAlias = Callable[[bytes], bytes]
-Kind: TypeAlias = Literal["snapshot", "update", "status"]
+Framer: TypeAlias = Callable[[bytes], bytes]
+MessageKind: TypeAlias = Literal["snapshot", "update", "status"]
 Data: TypeAlias = dict[str, object]
 
 encode = msgspec.json.Encoder().encode
@@ -43,21 +43,21 @@ def milliseconds(time_ns: int | None) -> int | None:
 
 
 @attrs.define(eq=False)
-class Subscription:
+class ClientSubscription:
     """`sequence` is the last number sent, and is kept only while it is out of step."""
 
-    audience: "Audience"
-    link: Link
-    frame: Frame
+    group: "FanoutGroup"
+    transport: ClientTransport
+    frame: Framer
     id: str
     sequence: int = 0
 
 
 @attrs.frozen
-class Wish:
+class SubscriptionKey:
     """What a client asked for. `symbol` is its own spelling of `market`.
 
-    Clients with equal wishes get the same bytes, so a private one names whose data it may show.
+    Clients with equal keys get the same bytes, so a private one names whose data it may show.
     """
 
     channel: str
@@ -67,8 +67,8 @@ class Wish:
     accounts: frozenset[str] = frozenset()
 
 
-class Audience(ABC):
-    """One channel's messages for one wish. A channel is a subclass.
+class FanoutGroup(ABC):
+    """One channel's messages for one key. A channel is a subclass.
 
     It calls `update` for each change, `announce` when its data cannot be trusted, and `restart`
     when it can again.
@@ -77,19 +77,19 @@ class Audience(ABC):
     # Whether a snapshot makes up for lost updates. If not, a client that is too slow is closed.
     replaceable: ClassVar[bool] = True
 
-    def __init__(self, fanout: "Fanout", wish: Wish) -> None:
-        self.wish = wish
-        self.subscriptions: set[Subscription] = set()
+    def __init__(self, fanout: "Fanout", key: SubscriptionKey) -> None:
+        self.key = key
+        self.subscriptions: set[ClientSubscription] = set()
         self._fanout = fanout
-        self._in_step: dict[Frame, dict[Link, None]] = {}
-        self._awaiting_snapshot: set[Subscription] = set()
+        self._current: dict[Framer, dict[ClientTransport, None]] = {}
+        self._awaiting_snapshot: set[ClientSubscription] = set()
         self._pending: list[bytes] = []
         self._sequence = 0
-        self._trouble: Data | None = None
+        self._failure: Data | None = None
 
     @abstractmethod
-    def attach(self, turns: trio.Semaphore) -> None:
-        """Start taking data, for the first client. `turns` are that client's. May raise Refusal."""
+    def attach(self, start_permits: trio.Semaphore) -> None:
+        """Start taking data for the first client, whose permits these are. May raise Refusal."""
 
     @abstractmethod
     def detach(self) -> None:
@@ -100,8 +100,8 @@ class Audience(ABC):
         """All that a newcomer needs, or None while there is nothing to trust."""
 
     @abstractmethod
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        """A whole message, or nothing. It `follows` if its readers got the number before."""
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        """A whole message, or nothing. It `follows` if its consumers got the number before."""
 
     def lag_s(self) -> float | None:
         """How far behind its venue the data is as it reaches the gateway, if that is known."""
@@ -111,90 +111,90 @@ class Audience(ABC):
         self._publish("update", data)
 
     def announce(self, status: Data) -> None:
-        self._trouble = status
+        self._failure = status
         self._publish("status", status)
         for subscription in self._awaiting_snapshot:
-            self._tell(subscription, status)
+            self._send_status(subscription, status)
 
     def restart(self) -> None:
         if self.subscriptions and (data := self.snapshot()) is not None:
             self._publish("snapshot", data)
-        self._trouble = None
+        self._failure = None
         for subscription in list(self._awaiting_snapshot):
             self.resume(subscription)
 
-    def join(self, subscription: Subscription) -> None:
+    def join(self, subscription: ClientSubscription) -> None:
         self.subscriptions.add(subscription)
-        self._step_in(subscription, self.snapshot())
+        self._make_current(subscription, self.snapshot())
 
-    def leave(self, subscription: Subscription) -> None:
-        self._step_out(subscription)
+    def leave(self, subscription: ClientSubscription) -> None:
+        self._remove_current(subscription)
         self.subscriptions.remove(subscription)
 
-    def suspend(self, subscription: Subscription, first_lost: int) -> None:
+    def suspend(self, subscription: ClientSubscription, first_lost: int) -> None:
         """Its backlog was dropped. Say so, under the number that it expects next."""
-        self._step_out(subscription)
+        self._remove_current(subscription)
         subscription.sequence = first_lost - 1
-        self._tell(subscription, _FELL_BEHIND)
+        self._send_status(subscription, _FELL_BEHIND)
 
-    def resume(self, subscription: Subscription) -> None:
+    def resume(self, subscription: ClientSubscription) -> None:
         if (data := self.snapshot()) is not None:
             self._awaiting_snapshot.discard(subscription)
-            self._step_in(subscription, data)
+            self._make_current(subscription, data)
             return
         # Only a snapshot may jump to the shared numbering.
         self._awaiting_snapshot.add(subscription)
-        if self._trouble is not None:
-            self._tell(subscription, self._trouble)
+        if self._failure is not None:
+            self._send_status(subscription, self._failure)
 
-    def deal(self) -> None:
+    def distribute(self) -> None:
         """Put what is pending into the members' outboxes."""
         if not (messages := self._pending):
             return
         self._pending = []
         first = self._sequence - len(messages) + 1
-        for frame, links in self._in_step.items():
+        for frame, transports in self._current.items():
             data = b"".join(map(frame, filter(None, messages)))
-            parcel = Parcel(data, self, first, trio.current_time())
+            batch = FrameBatch(data, self, first, trio.current_time())
             # An empty one, alone in an outbox, would end the writing before a client caught up.
-            if not (size := len(parcel.data)):
+            if not (size := len(batch.data)):
                 continue
-            for link in links:
-                link.outbox.append(parcel)
-                link.shared_bytes += size
-            self._fanout.ready.update(links)
-            self._fanout.deliveries += len(messages) * len(links)
+            for transport in transports:
+                transport.outbox.append(batch)
+                transport.shared_bytes += size
+            self._fanout.ready.update(transports)
+            self._fanout.deliveries += len(messages) * len(transports)
 
-    def _publish(self, kind: Kind, data: Data) -> None:
+    def _publish(self, kind: MessageKind, data: Data) -> None:
         if not self._pending:
             self._fanout.gather(self)
         self._sequence += 1
         self._pending.append(self.write(kind, data, self._sequence, follows=self._sequence > 1))
 
-    def _step_in(self, subscription: Subscription, snapshot: Data | None) -> None:
-        self.deal()
-        self._in_step.setdefault(subscription.frame, {})[subscription.link] = None
-        if (data := self._trouble if snapshot is None else snapshot) is not None:
+    def _make_current(self, subscription: ClientSubscription, snapshot: Data | None) -> None:
+        self.distribute()
+        self._current.setdefault(subscription.frame, {})[subscription.transport] = None
+        if (data := self._failure if snapshot is None else snapshot) is not None:
             self._sequence = self._sequence or 1
-            kind: Kind = "status" if snapshot is None else "snapshot"
+            kind: MessageKind = "status" if snapshot is None else "snapshot"
             if message := self.write(kind, data, self._sequence, follows=False):
-                subscription.link.put(subscription.frame(message))
+                subscription.transport.put(subscription.frame(message))
 
-    def _step_out(self, subscription: Subscription) -> None:
+    def _remove_current(self, subscription: ClientSubscription) -> None:
         self._awaiting_snapshot.discard(subscription)
-        links = self._in_step.get(subscription.frame, {})
-        links.pop(subscription.link, None)
-        if not links:
-            self._in_step.pop(subscription.frame, None)
+        transports = self._current.get(subscription.frame, {})
+        transports.pop(subscription.transport, None)
+        if not transports:
+            self._current.pop(subscription.frame, None)
 
-    def _tell(self, subscription: Subscription, status: Data) -> None:
+    def _send_status(self, subscription: ClientSubscription, status: Data) -> None:
         subscription.sequence += 1
         message = self.write("status", status, subscription.sequence, follows=True)
-        subscription.link.put(subscription.frame(message))
+        subscription.transport.put(subscription.frame(message))
 
 
 class Fanout:
-    """Every audience, and the rounds in which each client gets one write.
+    """Every group, and the rounds in which each client gets one write.
 
     `review` is called before each round, to withdraw what has lapsed.
     """
@@ -210,18 +210,18 @@ class Fanout:
         self._review = review
         self.nursery = nursery
         self.queue_bytes_max = queue_bytes_max
-        self.audiences: dict[Hashable, Audience] = {}
-        self.ready: dict[Link, None] = {}
+        self.groups: dict[Hashable, FanoutGroup] = {}
+        self.ready: dict[ClientTransport, None] = {}
         self.deliveries = 0
-        self._gathering: dict[Audience, None] = {}
+        self._gathering: dict[FanoutGroup, None] = {}
         self._work = Signal()
 
-    def gather(self, audience: Audience) -> None:
-        self._gathering[audience] = None
+    def gather(self, group: FanoutGroup) -> None:
+        self._gathering[group] = None
         self._work.notify()
 
-    def schedule(self, link: Link) -> None:
-        self.ready[link] = None
+    def schedule(self, transport: ClientTransport) -> None:
+        self.ready[transport] = None
         self._work.notify()
 
     async def run(self) -> NoReturn:
@@ -237,11 +237,11 @@ class Fanout:
     async def _round(self) -> None:
         self._review()
         gathering, self._gathering = self._gathering, {}
-        for audience in gathering:
-            audience.deal()
+        for group in gathering:
+            group.distribute()
         ready, self.ready = list(self.ready), {}
-        for at in range(0, len(ready), _WRITES_A_TURN):
+        for at in range(0, len(ready), _WRITES_PER_CHECKPOINT):
             if at:
                 await trio.lowlevel.checkpoint()
-            for link in ready[at : at + _WRITES_A_TURN]:
-                link.flush()
+            for transport in ready[at : at + _WRITES_PER_CHECKPOINT]:
+                transport.flush()

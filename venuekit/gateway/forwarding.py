@@ -14,8 +14,8 @@ import msgspec
 import trio
 
 from venuekit.feed.feed import Feed
-from venuekit.gateway.channels import ChannelAudience
-from venuekit.gateway.fanout import Data, Kind, Wish, encode, now_ms
+from venuekit.gateway.channels import ChannelGroup
+from venuekit.gateway.fanout import Data, MessageKind, SubscriptionKey, encode, now_ms
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import fold
@@ -42,28 +42,30 @@ class Forwarding:
             if not re.fullmatch(r"[\w.:]{1,100}", pair):
                 raise UsageError(f"{excerpt(pair, 60)!r} is not a pair. Write one as BTC_USDT.")
 
-    def wish(self, prefix: str, symbol: str) -> Wish | None:
+    def key(self, prefix: str, symbol: str) -> SubscriptionKey | None:
         """Its `market` is the Redis channel."""
         pair = self._pairs.get(fold(symbol)) if prefix.lower() in _PREFIXES else None
-        return None if pair is None else Wish(prefix, symbol, f"{prefix.lower()}.{pair}")
+        return None if pair is None else SubscriptionKey(prefix, symbol, f"{prefix.lower()}.{pair}")
 
-    async def get_ready(self, wishes: Iterable[tuple[Wish, Any]], deadline_s: float) -> None:
+    async def get_ready(
+        self, keys: Iterable[tuple[SubscriptionKey, Any]], deadline_s: float
+    ) -> None:
         """So that all that is published after our reply arrives. Attach before a checkpoint."""
-        channels = [wish.market or "" for wish, kind in wishes if kind is ForwardedStream]
+        channels = [key.market or "" for key, kind in keys if kind is ForwardedStream]
         if channels and isinstance(self._feed, RedisFeed):
             with trio.move_on_at(deadline_s):
                 await self._feed._listen_first(channels)
 
 
-class ForwardedStream(ChannelAudience):
+class ForwardedStream(ChannelGroup):
     replaceable = False
 
-    def attach(self, turns: trio.Semaphore) -> None:
+    def attach(self, start_permits: trio.Semaphore) -> None:
         feed = self._upstream._feed
         assert isinstance(feed, RedisFeed)
         self._has_warned = False
         self._tapped = ExitStack()
-        self._tapped.enter_context(feed._tap(self.wish.market or "", self))
+        self._tapped.enter_context(feed._tap(self.key.market or "", self))
 
     def detach(self) -> None:
         self._tapped.close()
@@ -71,15 +73,15 @@ class ForwardedStream(ChannelAudience):
     def snapshot(self) -> Data | None:
         return None
 
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
         if isinstance(message := data.get("message"), bytes):
             return message
-        stream = self.wish.market or ""
+        stream = self.key.market or ""
         pair = stream.partition(".")[2]
         return encode({"stream": stream, "data": {"e": "status", "s": pair, **data, "E": now_ms()}})
 
     def take_message(self, message: bytes) -> None:
-        channel = self.wish.market or ""
+        channel = self.key.market or ""
         try:
             # As text, since one byte that is not UTF-8 would make every client hang up.
             stream = msgspec.json.decode(message.decode(), type=_Finished).stream
@@ -93,10 +95,10 @@ class ForwardedStream(ChannelAudience):
             self.update({"message": message})
 
     def take_failure(self, failure: VenueUnavailable | None) -> None:
-        if failure is not None and self._trouble is None:
+        if failure is not None and self._failure is None:
             self.announce(
                 {"state": "disconnected", "reason": failure.reason, "detail": failure.detail}
             )
-        elif failure is None and self._trouble is not None:
+        elif failure is None and self._failure is not None:
             self.announce(_BACK)
-            self._trouble = None
+            self._failure = None

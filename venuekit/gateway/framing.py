@@ -25,19 +25,19 @@ _REASON_BYTES_MAX = 123
 _HTTP_REQUEST = re.compile(rb"[A-Z]{3,7} \S+ HTTP/\d")
 
 
-class Mark(Enum):
+class Marker(Enum):
     TOO_LARGE = "a request over the limit, of which the rest is passed over"
     NO_REQUEST = "a control frame or a fragment, which still counts as work"
 
 
-Piece: TypeAlias = bytes | Mark
+ReadResult: TypeAlias = bytes | Marker
 
 
 class Hangup(Exception):
-    """The connection is over, and `farewell` is the last that it is sent."""
+    """The connection is over, and `final_bytes` is the last that it is sent."""
 
-    def __init__(self, farewell: bytes) -> None:
-        self.farewell = farewell
+    def __init__(self, final_bytes: bytes) -> None:
+        self.final_bytes = final_bytes
 
 
 def text_frame(payload: bytes, head: int = _TEXT) -> bytes:
@@ -70,7 +70,7 @@ def http_refusal(status: int, text: str, *headers: str) -> Hangup:
     return Hangup("\r\n".join([*head, "", ""]).encode() + body)
 
 
-class _Gatherer:
+class _RequestReader:
     """One request's bytes, up to a limit."""
 
     def __init__(self, bytes_max: int) -> None:
@@ -78,36 +78,36 @@ class _Gatherer:
         self._held = bytearray()
         self._skipping = False
 
-    def _gather(self, data: bytes | bytearray, *, last: bool) -> Piece:
-        piece: Piece = Mark.NO_REQUEST
+    def _gather(self, data: bytes | bytearray, *, last: bool) -> ReadResult:
+        piece: ReadResult = Marker.NO_REQUEST
         if not self._skipping:
             self._held += data
             if len(self._held) > self._bytes_max:
-                piece, self._skipping, self._held = Mark.TOO_LARGE, True, bytearray()
+                piece, self._skipping, self._held = Marker.TOO_LARGE, True, bytearray()
             elif last:
                 piece, self._held = bytes(self._held), bytearray()
         self._skipping = self._skipping and not last
         return piece
 
 
-class Lines(_Gatherer):
+class LineReader(_RequestReader):
     """One JSON object a line."""
 
     is_open = True
 
-    def feed(self, data: bytes) -> Iterator[Piece]:
+    def feed(self, data: bytes) -> Iterator[ReadResult]:
         *lines, rest = data.split(b"\n")
         for line in lines:
             piece = self._gather(line, last=True)
             if isinstance(piece, bytes) and _HTTP_REQUEST.match(piece):
                 # A web page can post lines to any port, and no Origin is checked on this one.
                 raise http_refusal(400, "This port takes one JSON object a line, not HTTP.")
-            yield Mark.NO_REQUEST if isinstance(piece, bytes) and not piece.strip() else piece
+            yield Marker.NO_REQUEST if isinstance(piece, bytes) and not piece.strip() else piece
         if rest:
             yield self._gather(rest, last=False)
 
 
-class WebSocket(_Gatherer):
+class WebSocketReader(_RequestReader):
     """`send` takes the handshake's answer and pongs. `refusal` is why not to accept, if so."""
 
     def __init__(
@@ -125,7 +125,7 @@ class WebSocket(_Gatherer):
         self._connection = Connection(ConnectionType.SERVER)
         self._head = b""
 
-    def feed(self, data: bytes) -> Iterator[Piece]:
+    def feed(self, data: bytes) -> Iterator[ReadResult]:
         """Raises Hangup."""
         if not self.is_open:
             self._head += data
@@ -149,7 +149,7 @@ class WebSocket(_Gatherer):
                 raise Hangup(close_frame(code, event.reason or ""))
             if isinstance(event, events.Ping):
                 self._send(text_frame(bytes(event.payload), _PONG))
-            yield Mark.NO_REQUEST
+            yield Marker.NO_REQUEST
 
     def _accept(self, head: bytes) -> bytes:
         handshake = H11Handshake(ConnectionType.SERVER)

@@ -11,7 +11,7 @@ from venuekit.model.errors import UsageError, suggest
 
 
 @attrs.frozen(kw_only=True)
-class Limits:
+class GatewayLimits:
     """Each is an argument of `serve_gateway` and a key of the file: see docs/gateway.md."""
 
     connections_max: int = 10_000
@@ -47,7 +47,7 @@ class Refusal(Exception):
         self.code = code
 
 
-class Bucket:
+class TokenBucket:
     """A token bucket. It is two numbers, where a sliding window would weigh on every client."""
 
     __slots__ = ("_burst_s", "_each_s", "_full_s")

@@ -34,7 +34,7 @@ _REMEDIES = {
 
 
 @attrs.frozen
-class Address:
+class ListenAddress:
     """For `unix`, `host` is the path."""
 
     scheme: Literal["ws", "wss", "tcp", "unix"]
@@ -62,7 +62,7 @@ class Address:
 
 
 @contextmanager
-def listening(address: Address) -> Iterator[tuple[socket.socket, Address]]:
+def listening(address: ListenAddress) -> Iterator[tuple[socket.socket, ListenAddress]]:
     """A socket, and its address with the port that it got. Raises UsageError."""
     with ExitStack() as stack:
         try:

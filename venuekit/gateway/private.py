@@ -1,7 +1,7 @@
-"""The private channels. A wish names its accounts, so no bytes are shared with another token's.
+"""The private channels. A key names its accounts, so no bytes are shared with another token's.
 
 Unlike a book's, their updates go on after a status. A fill must not wait for trust to return, and
-one account's trouble must not hide the others. So every message says whether it is `certain`.
+one account's failure must not hide the others. So every message says whether it is `certain`.
 """
 
 from abc import abstractmethod
@@ -10,32 +10,32 @@ from typing import ClassVar, TypeVar
 
 import trio
 
-from venuekit.gateway.channels import ChannelAudience
-from venuekit.gateway.fanout import Data, Kind, milliseconds
-from venuekit.gateway.holdings import Record
+from venuekit.gateway.channels import ChannelGroup
+from venuekit.gateway.fanout import Data, MessageKind, milliseconds
+from venuekit.gateway.inventory_mirror import Record
 from venuekit.inventory.events import Balance, Fill, Order, Position
 from venuekit.model.numbers import plain_or_none
 
 _R = TypeVar("_R", bound=Record)
 
 
-class PrivateAudience(ChannelAudience):
+class PrivateGroup(ChannelGroup):
     shows: ClassVar[tuple[type[Record], ...]]
 
-    def attach(self, turns: trio.Semaphore) -> None:
+    def attach(self, start_permits: trio.Semaphore) -> None:
         assert self._upstream.holdings is not None
         self._holdings = self._upstream.holdings
         self._doubts = list(self._find_doubts())
-        self._trouble = self._lapse = self._holdings.lapse
-        self._holdings.readers[self] = None
+        self._failure = self._lapse = self._holdings.lapse
+        self._holdings.consumers[self] = None
 
     def detach(self) -> None:
-        del self._holdings.readers[self]
+        del self._holdings.consumers[self]
 
     def snapshot(self) -> Data | None:
-        return None if self._lapse else self._whole() | self._trust()
+        return None if self._lapse else self._snapshot_data() | self._trust()
 
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
         if kind == "status":  # Also the one for a client that fell behind.
             data = {"certain": False, "doubts": self._doubts, **data}
         return super().write(kind, data, sequence, follows=follows)
@@ -51,7 +51,7 @@ class PrivateAudience(ChannelAudience):
             self.announce(self._status())
         if ours := self._ours(each for each in changes if isinstance(each, self.shows)):
             # Trust returns with the snapshot, and not before.
-            self.update(self._change(ours) | self._trust(regained=not has_changed))
+            self.update(self._update_data(ours) | self._trust(regained=not has_changed))
         if has_changed and not (self._lapse or self._doubts):
             self.restart()
 
@@ -66,14 +66,14 @@ class PrivateAudience(ChannelAudience):
         return {"state": "synchronizing", "reason": first["reason"], "detail": first["detail"]}
 
     def _find_doubts(self) -> Iterator[Data]:
-        venue = self.wish.market and self.wish.market.partition(":")[0]
+        venue = self.key.market and self.key.market.partition(":")[0]
         for each in self._holdings.statuses.values():
-            is_ours = each.account in self.wish.accounts and venue in (None, each.venue)
+            is_ours = each.account in self.key.accounts and venue in (None, each.venue)
             if is_ours and not each.certain:
                 yield _doubt(each.account, each.segment, None, each.reason, each.detail)
 
     def _ours(self, records: Iterable[_R]) -> list[_R]:
-        accounts, market = self.wish.accounts, self.wish.market
+        accounts, market = self.key.accounts, self.key.market
         return [
             each
             for each in records
@@ -81,17 +81,17 @@ class PrivateAudience(ChannelAudience):
         ]
 
     @abstractmethod
-    def _whole(self) -> Data: ...
+    def _snapshot_data(self) -> Data: ...
 
     @abstractmethod
-    def _change(self, records: list[Record]) -> Data: ...
+    def _update_data(self, records: list[Record]) -> Data: ...
 
 
-class Orders(PrivateAudience):
+class OrdersGroup(PrivateGroup):
     shows = (Order, Fill)
     replaceable = False
 
-    def _whole(self) -> Data:
+    def _snapshot_data(self) -> Data:
         holdings = self._holdings
         fills = self._ours(fill for kept in holdings.fills.values() for fill in kept)
         fills.sort(key=lambda fill: fill.venue_ns)
@@ -101,37 +101,37 @@ class Orders(PrivateAudience):
             "recent_fills": [*map(_fill_data, fills)],
         }
 
-    def _change(self, records: list[Record]) -> Data:
+    def _update_data(self, records: list[Record]) -> Data:
         return {
             "orders": [_order_data(each) for each in records if isinstance(each, Order)],
             "fills": [_fill_data(each) for each in records if isinstance(each, Fill)],
         }
 
 
-class Positions(PrivateAudience):
+class PositionsGroup(PrivateGroup):
     shows = (Position,)
 
-    def _whole(self) -> Data:
+    def _snapshot_data(self) -> Data:
         held = self._ours(self._holdings.positions.values())
-        return self._change([x for x in held if x.legs or x.realised or not x.certain])
+        return self._update_data([x for x in held if x.legs or x.realised or not x.certain])
 
-    def _change(self, records: list[Record]) -> Data:
+    def _update_data(self, records: list[Record]) -> Data:
         return {"positions": [_position_data(x) for x in records if isinstance(x, Position)]}
 
     def _find_doubts(self) -> Iterator[Data]:
         yield from super()._find_doubts()
         for each in self._ours(self._holdings.positions.values()):
-            if not each.certain and (why := self._holdings.doubt_of(each)):
+            if not each.certain and (why := self._holdings.fault_of(each)):
                 yield _doubt(each.account, None, each.market, *why)
 
 
-class Balances(PrivateAudience):
+class BalancesGroup(PrivateGroup):
     shows = (Balance,)
 
-    def _whole(self) -> Data:
-        return self._change([*self._ours(self._holdings.balances.values())])
+    def _snapshot_data(self) -> Data:
+        return self._update_data([*self._ours(self._holdings.balances.values())])
 
-    def _change(self, records: list[Record]) -> Data:
+    def _update_data(self, records: list[Record]) -> Data:
         return {"balances": [_balance_data(x) for x in records if isinstance(x, Balance)]}
 
 

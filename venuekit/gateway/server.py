@@ -16,17 +16,17 @@ import trio
 from venuekit.feed.config import read_words
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
-from venuekit.gateway.client import Client
+from venuekit.gateway.connection import ClientConnection
 from venuekit.gateway.fanout import Fanout
 from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.health import ClientHealth, GatewayHealth, SubscriptionHealth
-from venuekit.gateway.holdings import Holdings
-from venuekit.gateway.limits import Limits
-from venuekit.gateway.link import SendNow, Tls
-from venuekit.gateway.listeners import Address, accept, keep_alive, listening
-from venuekit.gateway.member import Hub
-from venuekit.gateway.symbols import Symbols
-from venuekit.gateway.tokens import Tokens
+from venuekit.gateway.inventory_mirror import InventoryMirror
+from venuekit.gateway.limits import GatewayLimits
+from venuekit.gateway.listeners import ListenAddress, accept, keep_alive, listening
+from venuekit.gateway.session import GatewayContext
+from venuekit.gateway.symbols import SymbolResolver
+from venuekit.gateway.tokens import Authenticator
+from venuekit.gateway.transport import SendNow, ServerTls
 from venuekit.gateway.upstream import Upstream
 from venuekit.inventory.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
@@ -74,16 +74,16 @@ async def serve_gateway(
     Raises:
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
-    checked = _fit(Limits.of(limits), feed, depth_given="depth_max" in limits)
-    addresses = [_secure(Address.parse(each), ssl_context) for each in listen or ["0"]]
+    checked = _fit(GatewayLimits.of(limits), feed, depth_given="depth_max" in limits)
+    addresses = [_secure(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
     forwarding = Forwarding(feed, _words(forward))
     if (tokens or inventory is not None) and not isinstance(inventory, Inventory):
         raise UsageError("Private channels need `inventory=`, as `open_inventory` gives it.")
-    grants = Tokens(tokens or {}, list(inventory._watchers) if inventory else ())
-    holdings = Holdings(inventory) if inventory and grants else None
+    grants = Authenticator(tokens or {}, list(inventory._watchers) if inventory else ())
+    holdings = InventoryMirror(inventory) if inventory and grants else None
     if isinstance(feed, RedisFeed):
         feed._serve(markets, checked.depth_max)
         venues = venues or feed._known_venues
@@ -109,7 +109,7 @@ async def serve_gateway(
                 for listener, address in listeners:
                     _warn_if_exposed(listener, address)
             upstream = Upstream(feed, nursery, checked, lambda: pinned.markets, holdings)
-            hub = Hub(
+            context = GatewayContext(
                 limits=checked,
                 origins=allowed,
                 fanout=Fanout(
@@ -118,52 +118,50 @@ async def serve_gateway(
                 upstream=upstream,
                 tokens=grants,
                 forwarding=forwarding,
-                symbols=Symbols(feed, served, default_venue),
+                symbols=SymbolResolver(feed, served, default_venue),
             )
-            gateway = Gateway(hub, tuple(str(address) for _, address in listeners))
-            nursery.start_soon(hub.fanout.run)
+            gateway = Gateway(context, tuple(str(address) for _, address in listeners))
+            nursery.start_soon(context.fanout.run)
             for listener, address in listeners:
                 nursery.start_soon(gateway._listen, listener, address, ssl_context)
             task_status.started(gateway)
-            await gateway._look_after_clients()
+            await gateway._check_clients()
     raise AssertionError("a gateway ends only by an exception")
 
 
 class Gateway:
     """A running gateway. `addresses` are where it listens, with the ports that it got."""
 
-    def __init__(self, hub: Hub, addresses: tuple[str, ...]) -> None:
+    def __init__(self, context: GatewayContext, addresses: tuple[str, ...]) -> None:
         self.addresses = addresses
-        self._hub = hub
-        self._clients: dict[Client, None] = {}
-        self._refusing: dict[Client, None] = {}
+        self._context = context
+        self._clients: dict[ClientConnection, None] = {}
+        self._refusing: dict[ClientConnection, None] = {}
         self._refusals = 0
 
     def health(self) -> GatewayHealth:
         """Its clients, what they subscribe to, and totals."""
-        hub = self._hub
+        context = self._context
         counts: Counter[tuple[str, str | None]] = Counter()
-        for audience in hub.fanout.audiences.values():
-            counts[audience.wish.channel.lower(), audience.wish.market] += len(
-                audience.subscriptions
-            )
+        for group in context.fanout.groups.values():
+            counts[group.key.channel.lower(), group.key.market] += len(group.subscriptions)
         return GatewayHealth(
             clients=tuple(map(_client_health, self._clients)),
             subscriptions=tuple(
                 SubscriptionHealth(channel=channel, market=market, clients=count)
                 for (channel, market), count in counts.items()
             ),
-            upstream=len(hub.upstream.sources),
-            deliveries=hub.fanout.deliveries,
-            conflations=hub.conflations,
-            dismissals=hub.dismissals,
+            upstream=len(context.upstream.mirrors),
+            deliveries=context.fanout.deliveries,
+            conflations=context.conflations,
+            dismissals=context.dismissals,
             refusals=self._refusals,
         )
 
     async def _listen(
-        self, listener: socket.socket, address: Address, context: ssl.SSLContext | None
+        self, listener: socket.socket, address: ListenAddress, context: ssl.SSLContext | None
     ) -> NoReturn:
-        limits = self._hub.limits
+        limits = self._context.limits
         while True:
             connection, peer = await accept(listener)
             if len(self._refusing) >= _REFUSING_MAX and self._is_full():
@@ -177,11 +175,11 @@ class Gateway:
                 lines=address.scheme in ("tcp", "unix"),
                 peer=peer,
                 send_now=connection.send,
-                tls=Tls(context) if context and address.scheme == "wss" else None,
+                tls=ServerTls(context) if context and address.scheme == "wss" else None,
             )
 
     def _is_full(self) -> bool:
-        return len(self._clients) >= self._hub.limits.connections_max
+        return len(self._clients) >= self._context.limits.connections_max
 
     def _admit(
         self,
@@ -190,49 +188,55 @@ class Gateway:
         lines: bool,
         peer: str,
         send_now: SendNow | None = None,
-        tls: Tls | None = None,
+        tls: ServerTls | None = None,
     ) -> None:
         """Serve any stream. Without `send_now`, each write takes a task."""
         refusal = None
         if self._is_full():
             self._refusals += 1
-            most = self._hub.limits.connections_max
+            most = self._context.limits.connections_max
             refusal = f"The gateway has its limit of {most:,} connections. Try again later."
-        client = Client(
-            self._hub, stream, lines=lines, peer=peer, send_now=send_now, tls=tls, refusal=refusal
+        client = ClientConnection(
+            self._context,
+            stream,
+            lines=lines,
+            peer=peer,
+            send_now=send_now,
+            tls=tls,
+            refusal=refusal,
         )
-        group = self._clients if refusal is None else self._refusing
-        group[client] = None
-        self._hub.fanout.nursery.start_soon(_serve, client, group, name=f"client {peer}")
+        clients = self._clients if refusal is None else self._refusing
+        clients[client] = None
+        self._context.fanout.nursery.start_soon(_serve, client, clients, name=f"client {peer}")
 
-    async def _look_after_clients(self) -> NoReturn:
+    async def _check_clients(self) -> NoReturn:
         """One timer for all: one each would be most of what an idle client costs."""
-        limits = self._hub.limits
+        limits = self._context.limits
         while True:
             await trio.sleep(min(limits.ping_every_s / 4, limits.ping_timeout_s / 4, 1))
-            self._look_after_each(trio.current_time())
+            self._check_each(trio.current_time())
 
-    def _look_after_each(self, now_s: float) -> None:
+    def _check_each(self, now_s: float) -> None:
         # Apart, so that the sleeping task keeps no client alive in its loop's variable.
         for client in self._clients:
-            client.look_after(now_s)
+            client.check_liveness(now_s)
 
 
-async def _serve(client: Client, group: dict[Client, None]) -> None:
+async def _serve(client: ClientConnection, clients: dict[ClientConnection, None]) -> None:
     try:
         await client.run()
     finally:
-        del group[client]
+        del clients[client]
 
 
-def _client_health(client: Client) -> ClientHealth:
-    member = client.member
+def _client_health(client: ClientConnection) -> ClientHealth:
+    session = client.session
     return ClientHealth(
-        peer=member.peer,
+        peer=session.peer,
         protocol=client.protocol,
-        subscriptions=len(member.subscriptions),
-        queued_bytes=member.link.shared_bytes + member.link.own_bytes,
-        behind=len(member.behind),
+        subscriptions=len(session.subscriptions),
+        queued_bytes=session.transport.shared_bytes + session.transport.own_bytes,
+        behind=len(session.behind),
     )
 
 
@@ -251,19 +255,19 @@ def _words(given: Iterable[str]) -> tuple[str, ...]:
     return read_words(given if isinstance(given, str) else list(given))
 
 
-def _secure(address: Address, context: ssl.SSLContext | None) -> Address:
+def _secure(address: ListenAddress, context: ssl.SSLContext | None) -> ListenAddress:
     if address.scheme == "wss" and context is None:
         raise UsageError(f"{address} needs TLS. Give a certificate, or listen on ws://.")
     return attrs.evolve(address, scheme="wss") if context and address.scheme == "ws" else address
 
 
-def _warn_if_exposed(listener: socket.socket, address: Address) -> None:
+def _warn_if_exposed(listener: socket.socket, address: ListenAddress) -> None:
     is_plain = address.scheme in ("ws", "tcp")
     if is_plain and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
         log(logging.WARNING, "%s has no TLS, so tokens and positions cross it in clear", address)
 
 
-def _fit(limits: Limits, feed: Feed, *, depth_given: bool) -> Limits:
+def _fit(limits: GatewayLimits, feed: Feed, *, depth_given: bool) -> GatewayLimits:
     """Promise no more levels than the feed keeps, and leave it the files that it needs."""
     if depth_given:
         feed._check_depth(limits.depth_max)

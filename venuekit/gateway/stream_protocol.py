@@ -2,45 +2,45 @@
 
 from contextlib import suppress
 
-from venuekit.gateway.channels import ChannelAudience
-from venuekit.gateway.fanout import Subscription, Wish
+from venuekit.gateway.channels import ChannelGroup
+from venuekit.gateway.fanout import ClientSubscription, SubscriptionKey
 from venuekit.gateway.forwarding import ForwardedStream
 from venuekit.gateway.limits import Refusal
-from venuekit.gateway.member import Member
 from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
+from venuekit.gateway.session import ClientSession
 from venuekit.gateway.streams import STREAMS
 from venuekit.model.errors import excerpt
 
 _INVALID_REQUEST = 2
 
 
-async def handle(member: Member, request: Request, deadline_s: float) -> None:
+async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
     """Every name counts, or none does. Raises Refusal."""
     check_id(request)
     method = pick("method", request.get("method"), ("subscribe", "unsubscribe"), "UNKNOWN_TYPE")
     params = expect("`params`", request.get("params"), list)
-    keys = [*dict.fromkeys(_split(expect("Each of `params`", name, str)) for name in params)]
+    names = [*dict.fromkeys(_split(expect("Each of `params`", name, str)) for name in params)]
     if method == "unsubscribe":
-        await _unsubscribe(member, keys, deadline_s)
-        member.send({"result": None, "id": id_of(request)})
+        await _unsubscribe(session, names, deadline_s)
+        session.send({"result": None, "id": id_of(request)})
         return
-    member.check_room({*keys})
-    wishes = [await _read(member, *k, deadline_s) for k in keys if k not in member.subscriptions]
-    await member.hub.forwarding.get_ready(wishes, deadline_s)
-    made: list[Subscription] = []
+    session.check_limit({*names})
+    keys = [await _read(session, *k, deadline_s) for k in names if k not in session.subscriptions]
+    await session.context.forwarding.get_ready(keys, deadline_s)
+    made: list[ClientSubscription] = []
     try:
-        for wish, kind in wishes:
-            made.append(member.prepare(wish, kind))
+        for key, kind in keys:
+            made.append(session.prepare(key, kind))
     except Refusal:
         for subscription in made:
-            member.abandon(subscription)
+            session.abandon(subscription)
         raise
-    member.send({"result": None, "id": id_of(request)})
-    member.begin(made)
+    session.send({"result": None, "id": id_of(request)})
+    session.begin(made)
 
 
-def refuse(member: Member, request: Request, refusal: Refusal) -> None:
-    member.send({"error": {"code": _INVALID_REQUEST, "msg": str(refusal)}, "id": id_of(request)})
+def refuse(session: ClientSession, request: Request, refusal: Refusal) -> None:
+    session.send({"error": {"code": _INVALID_REQUEST, "msg": str(refusal)}, "id": id_of(request)})
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -55,25 +55,27 @@ def _split(name: str) -> tuple[str, str]:
 
 
 async def _read(
-    member: Member, prefix: str, symbol: str, deadline_s: float
-) -> tuple[Wish, type[ChannelAudience]]:
-    if wish := member.hub.forwarding.wish(prefix, symbol):
-        return wish, ForwardedStream
-    market = await member.hub.symbols.resolve(symbol, deadline_s)
-    return Wish(prefix, symbol, market), STREAMS[prefix.lower()]
+    session: ClientSession, prefix: str, symbol: str, deadline_s: float
+) -> tuple[SubscriptionKey, type[ChannelGroup]]:
+    if key := session.context.forwarding.key(prefix, symbol):
+        return key, ForwardedStream
+    market = await session.context.symbols.resolve(symbol, deadline_s)
+    return SubscriptionKey(prefix, symbol, market), STREAMS[prefix.lower()]
 
 
-async def _unsubscribe(member: Member, keys: list[tuple[str, str]], deadline_s: float) -> None:
+async def _unsubscribe(
+    session: ClientSession, names: list[tuple[str, str]], deadline_s: float
+) -> None:
     """A stream that is not held is no error."""
-    if len(keys) > (most := member.hub.limits.subscriptions_max):
+    if len(names) > (most := session.context.limits.subscriptions_max):
         raise Refusal("BATCH_LIMIT", f"A request names at most {most} streams. Send several.")
-    for key in keys:
-        if key in member.subscriptions:
-            member.unsubscribe(key)
+    for name in names:
+        if name in session.subscriptions:
+            session.unsubscribe(name)
             continue
         with suppress(Refusal):  # It may be spelled in another way this time.
-            wish, kind = await _read(member, *key, deadline_s)
-            for held, subscription in list(member.subscriptions.items()):
-                audience = subscription.audience
-                if type(audience) is kind and audience.wish.market == wish.market:
-                    member.unsubscribe(held)
+            key, kind = await _read(session, *name, deadline_s)
+            for held, subscription in list(session.subscriptions.items()):
+                group = subscription.group
+                if type(group) is kind and group.key.market == key.market:
+                    session.unsubscribe(held)

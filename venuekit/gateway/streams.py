@@ -1,10 +1,10 @@
-"""The streams of the stream protocol. A wish's `channel` is the stream's prefix as typed."""
+"""The streams of the stream protocol. A key's `channel` is the stream's prefix as typed."""
 
 import re
 
-from venuekit.gateway.channels import MarketAudience, ticker_data
-from venuekit.gateway.fanout import Data, Kind, encode, milliseconds, now_ms
-from venuekit.gateway.upstream import Source
+from venuekit.gateway.channels import MarketGroup, ticker_data
+from venuekit.gateway.fanout import Data, MessageKind, encode, milliseconds, now_ms
+from venuekit.gateway.upstream import MarketMirror
 from venuekit.model.events import Event, Trade
 from venuekit.model.numbers import plain
 
@@ -23,34 +23,34 @@ _TICKER_LETTERS = {
 }
 
 
-class StreamAudience(MarketAudience):
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        wish = self.wish
+class StreamGroup(MarketGroup):
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
+        key = self.key
         body = {"e": "status", **data} if kind == "status" else data
-        body = {"e": body["e"], "s": wish.symbol, **body, "E": now_ms()}
+        body = {"e": body["e"], "s": key.symbol, **body, "E": now_ms()}
         if self.follows == "book":
             body |= {"u": sequence, "pu": sequence - 1}
-        return encode({"stream": f"{wish.channel}.{wish.symbol}", "data": body})
+        return encode({"stream": f"{key.channel}.{key.symbol}", "data": body})
 
 
-class DepthStream(StreamAudience):
+class DepthStream(StreamGroup):
     follows = "book"
 
-    def _whole(self, source: Source) -> Data:
-        return {"e": "depth", "b": source.bids.rows, "a": source.asks.rows, "snapshot": True}
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+        return {"e": "depth", "b": mirror.bids.rows, "a": mirror.asks.rows, "snapshot": True}
 
-    def _change(self, source: Source, event: Event) -> Data | None:
-        bids, asks = source.bids.changed, source.asks.changed
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+        bids, asks = mirror.bids.changed, mirror.asks.changed
         return {"e": "depth", "b": bids, "a": asks} if bids or asks else None
 
 
-class TradeStream(StreamAudience):
+class TradeStream(StreamGroup):
     follows = "trades"
     replaceable = False
 
-    def write(self, kind: Kind, data: Data, sequence: int, *, follows: bool) -> bytes:
+    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
         # There is no snapshot here. In its place, those who were told of a loss hear of the end.
-        if kind == "snapshot" and self._trouble is None:
+        if kind == "snapshot" and self._failure is None:
             return b""
         return super().write(kind, data, sequence, follows=follows)
 
@@ -58,10 +58,10 @@ class TradeStream(StreamAudience):
         # Here only a status ends a break, so the trade can go as any other does.
         self.update(data)
 
-    def _whole(self, source: Source) -> Data:
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
         return {"e": "status", "state": "synchronized", "reason": None, "detail": None}
 
-    def _change(self, source: Source, event: Event) -> Data | None:
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
         if not isinstance(event, Trade):
             return None
         return {
@@ -74,19 +74,19 @@ class TradeStream(StreamAudience):
         }
 
 
-class TickerStream(StreamAudience):
+class TickerStream(StreamGroup):
     follows = "ticker"
 
-    def _whole(self, source: Source) -> Data:
-        assert source.ticker is not None
-        fields = ticker_data(source.ticker).items()
+    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+        assert mirror.ticker is not None
+        fields = ticker_data(mirror.ticker).items()
         return {"e": "ticker", **{_TICKER_LETTERS.get(name, name): value for name, value in fields}}
 
-    def _change(self, source: Source, event: Event) -> Data | None:
-        return self._whole(source)
+    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+        return self._snapshot_data(mirror)
 
 
-STREAMS: dict[str, type[StreamAudience]] = {
+STREAMS: dict[str, type[StreamGroup]] = {
     "depth": DepthStream,
     "trade": TradeStream,
     "ticker": TickerStream,

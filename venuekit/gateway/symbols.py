@@ -16,7 +16,7 @@ import trio
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
 from venuekit.gateway.fanout import encode, milliseconds
-from venuekit.gateway.limits import Bucket, Refusal
+from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import (
     UnknownMarket,
@@ -38,7 +38,7 @@ _MISSES_PER_S, _MISSES_BURST = 0.1, 10
 
 
 @attrs.define
-class _Copy:
+class _CachedMarkets:
     """One venue's lists. `rows` are its part of the reply to `get_symbols`, once asked for.
 
     It is not `whole` while one of the lists cannot be had.
@@ -52,7 +52,7 @@ class _Copy:
     rows: list[msgspec.Raw] | None = None
 
 
-class Symbols:
+class SymbolResolver:
     """`venues` gives the names that are served now. Every failure is a Refusal."""
 
     def __init__(
@@ -61,15 +61,15 @@ class Symbols:
         self._feed = feed
         self._venues = venues
         self.default_venue = default_venue
-        self._copies: dict[str, _Copy] = {}
+        self._copies: dict[str, _CachedMarkets] = {}
         self._published: Catalog | None = None
-        self._misses: defaultdict[str, Bucket] = defaultdict(
-            lambda: Bucket(_MISSES_PER_S, _MISSES_BURST)
+        self._misses: defaultdict[str, TokenBucket] = defaultdict(
+            lambda: TokenBucket(_MISSES_PER_S, _MISSES_BURST)
         )
 
     async def resolve(self, symbol: str, deadline_s: float) -> str:
         """The canonical name."""
-        with looking_up(deadline_s):
+        with refusing_failed_lookups(deadline_s):
             venues = sorted(self._venues())
             prefix, colon, _ = symbol.partition(":")
             if colon and "/" not in prefix:  # ccxt's BTC/USDT:USDT names no venue.
@@ -79,7 +79,7 @@ class Symbols:
                         + suggest(venue, venues)
                     )
             else:
-                symbol = f"{await self._place(symbol, venues)}:{symbol}"
+                symbol = f"{await self._venue_of(symbol, venues)}:{symbol}"
             found = await self._find(symbol)
             if found.state == "ended":
                 raise UnknownMarket(f"{found.market} has expired, or is no longer listed.")
@@ -96,7 +96,7 @@ class Symbols:
             rows += copy.rows
         return rows, [v for v in venues if v not in copies or not copies[v].whole]
 
-    async def _place(self, symbol: str, venues: list[str]) -> str:
+    async def _venue_of(self, symbol: str, venues: list[str]) -> str:
         """Find the venue of a bare symbol."""
         names = {venue: parse_name(f"{venue}:{symbol}") for venue in venues}
         if len(names) == 1:
@@ -145,13 +145,13 @@ class Symbols:
             raise VenueUnavailable("unreachable", f"one of {name.venue}'s lists is missing")
         raise UnknownMarket(f"{name.venue} lists no {str(name)!r}. get_symbols lists all.")
 
-    def _look_up(self, name: TypedName, copy: _Copy) -> Instrument | None:
+    def _look_up(self, name: TypedName, copy: _CachedMarkets) -> Instrument | None:
         # With the markets whose publisher is down, or a bare name would pass to another venue.
         feed = self._feed
         catalog = feed._directory.catalog if isinstance(feed, RedisFeed) else copy.catalog
         return look_up(name, [catalog])
 
-    async def _copy(self, venue: str) -> _Copy:
+    async def _copy(self, venue: str) -> _CachedMarkets:
         # The directory makes a new catalog whenever a publisher comes or goes.
         feed = self._feed
         if isinstance(feed, RedisFeed) and self._published is not feed._directory.catalog:
@@ -163,7 +163,7 @@ class Symbols:
             copy = self._copies.get(venue)  # Another client may have been waiting too.
             if copy is None or copy.instruments != instruments:
                 pairs = {(each.base, each.quote) for each in instruments if each.expiry_ns}
-                copy = _Copy(instruments, Catalog(instruments), pairs, 0, whole)
+                copy = _CachedMarkets(instruments, Catalog(instruments), pairs, 0, whole)
             copy.read_s, copy.whole = trio.current_time(), whole
             self._copies[venue] = copy
         return copy
@@ -181,7 +181,7 @@ class Symbols:
         ours = sorted(market for market in markets if market.startswith(f"{venue}:"))
         return [await self._feed.instrument(market) for market in ours], True
 
-    async def _copy_all(self, venues: Iterable[str]) -> dict[str, _Copy]:
+    async def _copy_all(self, venues: Iterable[str]) -> dict[str, _CachedMarkets]:
         copies = {}
 
         async def copy(venue: str) -> None:
@@ -201,7 +201,7 @@ async def _loaded(feed: LiveFeed, venue: str) -> list[Instrument]:
 
 
 @contextmanager
-def looking_up(deadline_s: float) -> Iterator[None]:
+def refusing_failed_lookups(deadline_s: float) -> Iterator[None]:
     """Turns each failure to find a symbol into a Refusal."""
     try:
         with trio.fail_at(deadline_s):

@@ -8,12 +8,12 @@ from collections.abc import Collection, Iterable, Mapping
 import attrs
 import trio
 
-from venuekit.gateway.limits import Bucket, Refusal
+from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.model.errors import UsageError
 
 TOKEN_LENGTH_MIN, TOKEN_LENGTH_MAX = 16, 1024
-FAILURES_A_CONNECTION_MAX = 5
-OFF = "Private channels are off, since this gateway has no token configured."
+WRONG_TOKENS_MAX = 5
+NO_TOKENS = "Private channels are off, since this gateway has no token configured."
 
 _FAILURES_PER_S, _FAILURES_BURST = 2, 20
 # Hosts share a fixed number of lanes, so that a guesser with many addresses fills no memory.
@@ -22,11 +22,11 @@ _LANES = 256
 
 @attrs.define
 class _Lane:
-    failures: Bucket = attrs.Factory(lambda: Bucket(_FAILURES_PER_S, _FAILURES_BURST))
+    failures: TokenBucket = attrs.Factory(lambda: TokenBucket(_FAILURES_PER_S, _FAILURES_BURST))
     turn: trio.Lock = attrs.Factory(trio.Lock)
 
 
-class Tokens:
+class Authenticator:
     """False if there is none. `accounts` are those of the inventory. Raises UsageError."""
 
     def __init__(self, given: Mapping[str, Iterable[str]], accounts: Collection[str]) -> None:

@@ -24,7 +24,7 @@ from venuekit.monitor.news import NEWS_KEPT, News, news_of
 from venuekit.monitor.reading import Holdings, Reading, by_market
 from venuekit.monitor.taps import Taps
 from venuekit.monitor.timeline import Timeline
-from venuekit.shard.reader import Reader
+from venuekit.shard.reader import ShardReader
 from venuekit.wire.tasks import open_boundary_nursery
 
 SAMPLE_S = 0.4
@@ -52,7 +52,7 @@ class Observer:
 
     def __init__(
         self,
-        feed: Feed | Reader | None,
+        feed: Feed | ShardReader | None,
         inventory: Inventory | None = None,
         gateway: Gateway | None = None,
         awaited: Callable[[], Iterable[MarketHealth]] = tuple,

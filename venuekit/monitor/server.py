@@ -10,7 +10,7 @@ import trio
 
 from venuekit.feed.feed import Feed
 from venuekit.gateway import Gateway
-from venuekit.gateway.listeners import Address, listening
+from venuekit.gateway.listeners import ListenAddress, listening
 from venuekit.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.monitor.observer import Observer
@@ -22,7 +22,7 @@ TOKEN_VARIABLE = "VENUEKIT_DASHBOARD_TOKEN"
 _TOKEN = re.compile(r"[!-~]{16,512}")
 
 
-class HttpAddress(Address):
+class HttpAddress(ListenAddress):
     def __str__(self) -> str:
         return super().__str__().replace("ws", "http", 1)
 
@@ -61,7 +61,10 @@ async def serve_dashboard(
 
 
 async def serve(
-    observer: Observer, address: Address, token: str | None, task_status: "trio.TaskStatus[str]"
+    observer: Observer,
+    address: ListenAddress,
+    token: str | None,
+    task_status: "trio.TaskStatus[str]",
 ) -> NoReturn:
     token = _read_token(token)
     await _import_extra()
@@ -81,10 +84,10 @@ async def serve(
     raise AssertionError("a dashboard ends only by an exception")
 
 
-def read_address(given: object) -> Address:
+def read_address(given: object) -> ListenAddress:
     text = re.sub(r"(?i)^http://", "", str(given).strip())
     try:
-        address = None if "://" in text else Address.parse(text)
+        address = None if "://" in text else ListenAddress.parse(text)
     except UsageError:
         address = None
     if address is None or address.scheme != "ws":

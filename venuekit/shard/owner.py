@@ -1,4 +1,4 @@
-"""`open_sharded_feed`: the shared files, and a keeper for each worker."""
+"""`open_sharded_feed`: the shared files, and a supervisor for each worker."""
 
 import logging
 import os
@@ -16,12 +16,12 @@ from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
 from venuekit.session.freshness import LAG_S_MAX
-from venuekit.shard import home
-from venuekit.shard.board import Board, Plan, reserve
-from venuekit.shard.job import Job
-from venuekit.shard.keeper import Keeper
-from venuekit.shard.ledger import ACCOUNT_BYTES
-from venuekit.shard.reader import POLL_S, Reader
+from venuekit.shard import lockfile
+from venuekit.shard.messages import WorkerJob
+from venuekit.shard.rate_limits import USAGE_BYTES
+from venuekit.shard.reader import POLL_S, ShardReader
+from venuekit.shard.shared_books import ShardPlan, SharedBooks, reserve
+from venuekit.shard.supervisor import WorkerSupervisor
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
@@ -30,7 +30,7 @@ WORKERS_MAX = 256
 DEPTH_MAX = 5000
 
 
-class ShardedFeed(Reader):
+class ShardedFeed(ShardReader):
     """What `open_sharded_feed` gives. Other processes attach by its `name`."""
 
     async def wait_synchronized(self, *markets: str) -> None:
@@ -86,7 +86,7 @@ async def open_sharded_feed(
     options.check_count("workers", workers)
     if workers > WORKERS_MAX:
         raise UsageError(f"workers={workers} is over the limit of {WORKERS_MAX}.")
-    name = home.tidy(secrets.token_hex(8) if name is None else name)
+    name = lockfile.normalize_name(secrets.token_hex(8) if name is None else name)
     typed = {str(parse_name(market)): market for market in markets}
     if not typed:
         raise UsageError("Name the markets to keep, such as 'a:BTC-USDT', 'a:ETH-USDT'.")
@@ -105,37 +105,37 @@ async def open_sharded_feed(
     options.check_count("depth", depth)
     if depth > DEPTH_MAX:
         raise UsageError(f"depth={depth} is over the limit of {DEPTH_MAX}.")
-    plan = Plan(tuple(typed), min(workers, len(typed)), depth)
+    plan = ShardPlan(tuple(typed), min(workers, len(typed)), depth)
     pins = _choose_cpus(cpus, plan.workers)
     with ExitStack() as undo:
         undo.callback(flush_log)
-        undo.callback(os.close, fd := await home.claim(name))
-        undo.callback(home.remove, fd, home.path_of(name))
-        undo.callback((board := Board.create(fd, plan, monotonic())).close)
-        ledger = undo.enter_context(tempfile.TemporaryFile(dir=home.folder()))
-        reserve(ledger.fileno(), plan.workers * ACCOUNT_BYTES)
+        undo.callback(os.close, fd := await lockfile.claim(name))
+        undo.callback(lockfile.remove, fd, lockfile.path_of(name))
+        undo.callback((shared := SharedBooks.create(fd, plan, monotonic())).close)
+        limits = undo.enter_context(tempfile.TemporaryFile(dir=lockfile.folder()))
+        reserve(limits.fileno(), plan.workers * USAGE_BYTES)
         undo.callback((feed := ShardedFeed(name))._close)
         jobs = [
-            Job(
+            WorkerJob(
                 name=name,
                 owner_pid=os.getpid(),
-                board_fd=fd,
-                ledger_fd=ledger.fileno(),
+                books_fd=fd,
+                limits_fd=limits.fileno(),
                 worker=worker,
-                life=0,
+                generation=0,
                 cpu=pins[worker % len(pins)] if pins else None,
                 log_level=logging.getLogger("venuekit").getEffectiveLevel(),
-                markets={slot: typed[plan.markets[slot]] for slot in plan.slots(worker)},
+                markets={index: typed[plan.markets[index]] for index in plan.indexes(worker)},
                 settings=settings,
             )
             for worker in range(plan.workers)
         ]
-        keepers = [Keeper(job, board.pulses[job.worker]) for job in jobs]
+        supervisors = [WorkerSupervisor(job, shared.heartbeats[job.worker]) for job in jobs]
         async with open_boundary_nursery() as nursery:
-            for keeper in keepers:
-                nursery.start_soon(keeper.run)
-            for keeper in keepers:
-                await keeper.wait_ready()
+            for supervisor in supervisors:
+                nursery.start_soon(supervisor.run)
+            for supervisor in supervisors:
+                await supervisor.wait_ready()
             yield feed
             nursery.cancel_scope.cancel()
 

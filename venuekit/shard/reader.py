@@ -20,8 +20,15 @@ from venuekit.model.events import Book, Reason, State
 from venuekit.model.names import fold, parse_name
 from venuekit.session.evidence import SleepDetector
 from venuekit.session.topic import Timestamp
-from venuekit.shard import home
-from venuekit.shard.board import SILENT_S, Board, Page, Pulse, Report, Tally
+from venuekit.shard import lockfile
+from venuekit.shard.shared_books import (
+    SILENT_S,
+    BookRecord,
+    MarketCounters,
+    SharedBooks,
+    WorkerHeartbeat,
+    WorkerReport,
+)
 
 POLL_S = 0.001
 
@@ -31,8 +38,8 @@ _PAIRS = LevelFormat()
 _NONE = msgspec.Raw(b"[]")
 _DAMAGED = "its shared memory could not be read whole"
 _SLEPT: Doubt = ("synchronizing", "stalled", "its worker has not run since the machine slept")
-_decode_page = msgspec.json.Decoder(Page[msgspec.Raw]).decode
-_decode_pulse = msgspec.json.Decoder(Pulse).decode
+_decode_record = msgspec.json.Decoder(BookRecord[msgspec.Raw]).decode
+_decode_heartbeat = msgspec.json.Decoder(WorkerHeartbeat).decode
 
 
 @attrs.frozen(kw_only=True)
@@ -53,19 +60,19 @@ class ShardedHealth(Health):
     workers: tuple[WorkerHealth, ...]
 
 
-class Reader:
+class ShardReader:
     """What the owner of a sharded feed and those who attach to it have in common."""
 
     def __init__(self, name: str) -> None:
-        self.name = home.tidy(name)
-        self._board = self._open()
-        self._plan = plan = self._board.plan
+        self.name = lockfile.normalize_name(name)
+        self._shared = self._open()
+        self._plan = plan = self._shared.plan
         self._closed = False
-        self._slots = {market: slot for slot, market in enumerate(plan.markets)}
+        self._indexes = {market: index for index, market in enumerate(plan.markets)}
         # What was last decoded, so that an unchanged book costs two looks at a version.
-        self._pulses = [(0, Pulse(0, "disconnected", 0, _DAMAGED))] * plan.workers
-        self._pages = [
-            (0, Page(0, market, "synchronizing", "unreadable", _DAMAGED, _NONE, _NONE))
+        self._heartbeats = [(0, WorkerHeartbeat(0, "disconnected", 0, _DAMAGED))] * plan.workers
+        self._records = [
+            (0, BookRecord(0, market, "synchronizing", "unreadable", _DAMAGED, _NONE, _NONE))
             for market in plan.markets
         ]
         self._books: list[tuple[object, Book] | None] = [None] * len(plan.markets)
@@ -77,24 +84,24 @@ class Reader:
     @property
     def markets(self) -> tuple[str, ...]:
         """Their canonical names, in the order in which they were given."""
-        return self._names(range(len(self._pages)))
+        return self._names(range(len(self._records)))
 
     def book(self, market: str) -> Book:
         """The best levels as last published. Raises BookNotSynchronized, with the reason."""
-        if (slot := self._slots.get(market)) is None:
-            slot = self._find(market)
-        page = self._page(slot)
-        if doubt := self._doubt(slot, page):
-            raise BookNotSynchronized(page.market, *doubt)
-        if (made := self._books[slot]) and made[0] is page:
+        if (index := self._indexes.get(market)) is None:
+            index = self._find(market)
+        record = self._record(index)
+        if doubt := self._doubt(index, record):
+            raise BookNotSynchronized(record.market, *doubt)
+        if (made := self._books[index]) and made[0] is record:
             return made[1]
         ladder = Ladder(_PAIRS)
-        ladder.load(page.bids, page.asks)
+        ladder.load(record.bids, record.asks)
         book = Book(
-            page.market, page.sequence, ladder.bid, ladder.ask, ladder.copy(),
-            page.venue_ns, page.recv_ns, page.clock_s,
+            record.market, record.sequence, ladder.bid, ladder.ask, ladder.copy(),
+            record.venue_ns, record.recv_ns, record.clock_s,
         )  # fmt: skip
-        self._books[slot] = page, book
+        self._books[index] = record, book
         return book
 
     def age_s(self, book: Book) -> float:
@@ -107,17 +114,17 @@ class Reader:
         It is None while that is unknown. Raises BookNotSynchronized if the market is not in this
         feed.
         """
-        slot = self._find(market)
-        return self._lag_s(slot, self._report(slot % self._plan.workers))
+        index = self._find(market)
+        return self._lag_s(index, self._report(index % self._plan.workers))
 
     def health(self) -> ShardedHealth:
         """The state of every market, connection and worker."""
         workers = range(self._plan.workers)
-        pulses, reports = [*map(self._pulse, workers)], [*map(self._report, workers)]
-        alive = [self._worker_doubt(pulse) is None for pulse in pulses]
+        heartbeats, reports = [*map(self._heartbeat, workers)], [*map(self._report, workers)]
+        alive = [self._worker_doubt(heartbeat) is None for heartbeat in heartbeats]
         markets = (
-            self._market_health(slot, reports[slot % len(workers)])
-            for slot in range(len(self._pages))
+            self._market_health(index, reports[index % len(workers)])
+            for index in range(len(self._records))
         )
         return ShardedHealth(
             markets=tuple({each.market: each for each in markets}.values()),
@@ -126,122 +133,139 @@ class Reader:
             closed=self._closed,
             workers=tuple(
                 WorkerHealth(
-                    markets=self._names(self._plan.slots(n)),
+                    markets=self._names(self._plan.indexes(n)),
                     alive=alive[n],
-                    pid=pulse.pid,
-                    cpu=pulse.cpu,
-                    restarts=pulse.life,
+                    pid=heartbeat.pid,
+                    cpu=heartbeat.cpu,
+                    restarts=heartbeat.generation,
                 )
-                for n, pulse in enumerate(pulses)
+                for n, heartbeat in enumerate(heartbeats)
             ),
         )
 
-    def _open(self) -> Board:
+    def _open(self) -> SharedBooks:
         absent = UsageError(
             f"No feed named {self.name!r} is running for this user. "
             f"Start it with open_sharded_feed(..., name={self.name!r})."
         )
         try:
-            self._fd = home.open_private(home.path_of(self.name), os.O_RDONLY)
+            self._fd = lockfile.open_private(lockfile.path_of(self.name), os.O_RDONLY)
         except FileNotFoundError:
             raise absent from None
         try:
-            if not home.is_held(self._fd) or not (board := Board.open(self._fd, mmap.ACCESS_READ)):
+            if not lockfile.is_held(self._fd) or not (
+                shared := SharedBooks.open(self._fd, mmap.ACCESS_READ)
+            ):
                 raise absent
         except BaseException:
             os.close(self._fd)
             raise
-        return board
+        return shared
 
     def _close(self) -> None:
         if not self._closed:
             self._closed = True
-            self._board.close()
+            self._shared.close()
             os.close(self._fd)
 
-    def _page(self, slot: int) -> Page[msgspec.Raw]:
-        version, page = self._pages[slot]
-        cell = self._board.pages[slot]
-        if self._closed or cell.version() == version:
-            return page
-        if (found := cell.read()) is None:
+    def _record(self, index: int) -> BookRecord[msgspec.Raw]:
+        version, record = self._records[index]
+        slot = self._shared.records[index]
+        if self._closed or slot.version() == version:
+            return record
+        if (found := slot.read()) is None:
             return msgspec.structs.replace(
-                page, state="synchronizing", reason="unreadable", detail=_DAMAGED
+                record, state="synchronizing", reason="unreadable", detail=_DAMAGED
             )
-        page = _decode_page(found[1])
-        self._pages[slot] = found[0], page
-        return page
+        record = _decode_record(found[1])
+        self._records[index] = found[0], record
+        return record
 
-    def _pulse(self, worker: int) -> Pulse:
-        version, pulse = self._pulses[worker]
+    def _heartbeat(self, worker: int) -> WorkerHeartbeat:
+        version, heartbeat = self._heartbeats[worker]
         if self._closed:
-            return Pulse(pulse.life, "ended", 0, "this feed is closed")
-        cell = self._board.pulses[worker]
+            return WorkerHeartbeat(heartbeat.generation, "ended", 0, "this feed is closed")
+        slot = self._shared.heartbeats[worker]
         # One that cannot be read leaves the last, which soon grows too old.
-        if cell.version() != version and (found := cell.read()):
-            pulse = _decode_pulse(found[1])
-            self._pulses[worker] = found[0], pulse
-        return pulse
+        if slot.version() != version and (found := slot.read()):
+            heartbeat = _decode_heartbeat(found[1])
+            self._heartbeats[worker] = found[0], heartbeat
+        return heartbeat
 
-    def _report(self, worker: int) -> Report:
-        found = None if self._closed else self._board.reports[worker].read()
-        return msgspec.json.decode(found[1], type=Report) if found else Report()
+    def _report(self, worker: int) -> WorkerReport:
+        found = None if self._closed else self._shared.reports[worker].read()
+        return msgspec.json.decode(found[1], type=WorkerReport) if found else WorkerReport()
 
-    def _worker_doubt(self, pulse: Pulse) -> Doubt | None:
+    def _worker_doubt(self, heartbeat: WorkerHeartbeat) -> Doubt | None:
         # A beat from the future is on another clock, as in a container, and proves nothing.
-        if pulse.state == "connected" and -SILENT_S < monotonic() - pulse.clock_s < SILENT_S:
-            return _SLEPT if self._predates_sleep(pulse) else None
-        if pulse.state == "ended":
-            return "ended", "closed", pulse.detail
-        if not home.is_held(self._fd):
+        if (
+            heartbeat.state == "connected"
+            and -SILENT_S < monotonic() - heartbeat.clock_s < SILENT_S
+        ):
+            return _SLEPT if self._predates_sleep(heartbeat) else None
+        if heartbeat.state == "ended":
+            return "ended", "closed", heartbeat.detail
+        if not lockfile.is_held(self._fd):
             return "ended", "closed", "the feed's processes are gone"
-        if pulse.state == "connected":
+        if heartbeat.state == "connected":
             return "disconnected", "silent", f"its worker has had no heartbeat for {SILENT_S} s"
-        return pulse.state, "closed" if pulse.state == "disconnected" else None, pulse.detail
+        return (
+            heartbeat.state,
+            "closed" if heartbeat.state == "disconnected" else None,
+            heartbeat.detail,
+        )
 
-    def _predates_sleep(self, pulse: Pulse) -> bool:
+    def _predates_sleep(self, heartbeat: WorkerHeartbeat) -> bool:
         """The monotonic clock stands still during a sleep, so an old heartbeat can look fresh."""
         now_ns = time.time_ns()
-        if pulse.wall_ns is None or now_ns - pulse.wall_ns < SILENT_S * 1e9:
+        if heartbeat.wall_ns is None or now_ns - heartbeat.wall_ns < SILENT_S * 1e9:
             return False
         if self._sleep.slept_s(now := Timestamp(now_ns, monotonic())):
             self._awake_since_s = now.clock_s
-        return pulse.clock_s <= self._awake_since_s
+        return heartbeat.clock_s <= self._awake_since_s
 
-    def _lag_s(self, slot: int, report: Report) -> float | None:
-        page, pulse = self._page(slot), self._pulse(slot % self._plan.workers)
-        doubt = self._worker_doubt(pulse)
-        if page.life != pulse.life or (doubt and doubt[1] != "silent"):
+    def _lag_s(self, index: int, report: WorkerReport) -> float | None:
+        record, heartbeat = self._record(index), self._heartbeat(index % self._plan.workers)
+        doubt = self._worker_doubt(heartbeat)
+        if record.generation != heartbeat.generation or (doubt and doubt[1] != "silent"):
             return None
-        # A quiet book's page is older than the report, and one whose state just changed is newer.
-        newer = page if page.written_s > report.written_s else report.tallies.get(slot, Tally())
-        return (newer.lag_s or 0) + max(monotonic() - pulse.clock_s, 0) if doubt else newer.lag_s
+        # A quiet book's record is older than the report, and one whose state just changed is newer.
+        newer = (
+            record
+            if record.written_s > report.written_s
+            else report.counters_by_index.get(index, MarketCounters())
+        )
+        return (
+            (newer.lag_s or 0) + max(monotonic() - heartbeat.clock_s, 0) if doubt else newer.lag_s
+        )
 
-    def _doubt(self, slot: int, page: Page[msgspec.Raw]) -> Doubt | None:
-        pulse = self._pulse(slot % self._plan.workers)
-        if doubt := self._worker_doubt(pulse):
+    def _doubt(self, index: int, record: BookRecord[msgspec.Raw]) -> Doubt | None:
+        heartbeat = self._heartbeat(index % self._plan.workers)
+        if doubt := self._worker_doubt(heartbeat):
             return doubt
-        if page.life != pulse.life:
+        if record.generation != heartbeat.generation:
             return "connecting", None, "its worker has been restarted"
-        return None if page.state == "synchronized" else (page.state, page.cause, page.detail)
+        return (
+            None if record.state == "synchronized" else (record.state, record.cause, record.detail)
+        )
 
-    def _names(self, slots: Sequence[int]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._page(slot).market for slot in slots))
+    def _names(self, indexes: Sequence[int]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._record(index).market for index in indexes))
 
     def _find(self, market: str) -> int:
         """The number of a market, from any spelling."""
         name = parse_name(market)
-        if (slot := self._slots.get(str(name))) is not None:
-            return slot
-        markets = [self._page(slot).market for slot in range(len(self._pages))]
+        if (index := self._indexes.get(str(name))) is not None:
+            return index
+        markets = [self._record(index).market for index in range(len(self._records))]
         if str(name) in markets:
-            return self._slots.setdefault(str(name), markets.index(str(name)))
+            return self._indexes.setdefault(str(name), markets.index(str(name)))
         found = {
-            markets[slot]: slot
+            markets[index]: index
             for worker in range(self._plan.workers)
-            for slot, tally in self._report(worker).tallies.items()
-            if markets[slot].startswith(f"{name.venue}:")
-            and fold(tally.native or "") == name.symbol
+            for index, counters in self._report(worker).counters_by_index.items()
+            if markets[index].startswith(f"{name.venue}:")
+            and fold(counters.native or "") == name.symbol
         }
         if len(found) > 1:
             choices = " and ".join(map(repr, sorted(found)))
@@ -251,55 +275,58 @@ class Reader:
             raise BookNotSynchronized(str(name), "ended", None, detail)
         return found.popitem()[1]
 
-    def _market_health(self, slot: int, report: Report) -> MarketHealth:
-        page, tally = self._page(slot), report.tallies.get(slot, Tally())
-        state, reason, detail = self._doubt(slot, page) or ("synchronized", None, None)
-        heard_s = max(tally.heard_s or 0, page.clock_s)
+    def _market_health(self, index: int, report: WorkerReport) -> MarketHealth:
+        record, counters = (
+            self._record(index),
+            report.counters_by_index.get(index, MarketCounters()),
+        )
+        state, reason, detail = self._doubt(index, record) or ("synchronized", None, None)
+        heard_s = max(counters.heard_s or 0, record.clock_s)
         return MarketHealth(
-            market=page.market,
+            market=record.market,
             channel="book",
             state=state,
             reason=reason,
             detail=detail,
             age_s=monotonic() - heard_s if heard_s else None,
-            messages=tally.messages,
-            rate_per_s=tally.rate_per_s,
-            gaps=tally.gaps,
-            resyncs=tally.resyncs,
-            lag_s=self._lag_s(slot, report),
+            messages=counters.messages,
+            rate_per_s=counters.rate_per_s,
+            gaps=counters.gaps,
+            resyncs=counters.resyncs,
+            lag_s=self._lag_s(index, report),
         )
 
     def _unsynchronized(self, markets: Sequence[str]) -> BookNotSynchronized | None:
         """Why one of them is not synchronized, if any. Raises it if that is for good."""
         first = None
-        for slot in map(self._find, markets) if markets else range(len(self._pages)):
-            page = self._page(slot)
-            if doubt := self._doubt(slot, page):
+        for index in map(self._find, markets) if markets else range(len(self._records)):
+            record = self._record(index)
+            if doubt := self._doubt(index, record):
                 if doubt[0] == "ended":
-                    raise BookNotSynchronized(page.market, *doubt)
-                first = first or BookNotSynchronized(page.market, *doubt)
+                    raise BookNotSynchronized(record.market, *doubt)
+                first = first or BookNotSynchronized(record.market, *doubt)
         return first
 
     def _changed(self) -> tuple[str, ...]:
         """The markets that changed since the last call. Raises once the end has been told."""
-        pulses = map(self._pulse, range(self._plan.workers))
-        doubts = [(pulse.life, self._worker_doubt(pulse)) for pulse in pulses]
-        versions = self._seen_versions if self._closed else self._board.versions()
+        heartbeats = map(self._heartbeat, range(self._plan.workers))
+        doubts = [(heartbeat.generation, self._worker_doubt(heartbeat)) for heartbeat in heartbeats]
+        versions = self._seen_versions if self._closed else self._shared.versions()
         if versions == self._seen_versions and doubts == self._seen_workers:
             if all(doubt and doubt[0] == "ended" for _, doubt in doubts):
                 self._unsynchronized(())
             return ()
         turned = [now != seen for now, seen in zip(doubts, self._seen_workers, strict=True)]
-        slots = [
-            slot
-            for slot, seen in enumerate(self._seen_versions)
-            if versions[slot] != seen or turned[slot % len(turned)]
+        indexes = [
+            index
+            for index, seen in enumerate(self._seen_versions)
+            if versions[index] != seen or turned[index % len(turned)]
         ]
         self._seen_versions, self._seen_workers = versions, [*doubts]
-        return self._names(slots)
+        return self._names(indexes)
 
 
-class AttachedFeed(Reader):
+class AttachedFeed(ShardReader):
     """What `attach_feed` gives. Use it from one thread, and close it or use it in a `with`."""
 
     def wait_synchronized(self, *markets: str, timeout_s: float | None = None) -> None:

@@ -1,4 +1,4 @@
-"""A worker process: an ordinary feed, a publisher and a heartbeat. Run with `python -m`."""
+"""A worker process: an ordinary feed, a writer and a heartbeat. Run with `python -m`."""
 
 import faulthandler
 import logging
@@ -17,11 +17,18 @@ import trio
 from venuekit.feed.live import open_feed_on
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import AdapterError, UsageError
-from venuekit.shard import home
-from venuekit.shard.board import BEAT_EVERY_S, HUNG_S, SILENT_S, Board, Pulse, encode
-from venuekit.shard.job import Job, Note
-from venuekit.shard.ledger import Ledger
-from venuekit.shard.publisher import Publisher
+from venuekit.shard import lockfile
+from venuekit.shard.messages import WorkerJob, WorkerMessage
+from venuekit.shard.rate_limits import SharedRateLimits
+from venuekit.shard.shared_books import (
+    BEAT_EVERY_S,
+    HUNG_S,
+    SILENT_S,
+    SharedBooks,
+    WorkerHeartbeat,
+    encode,
+)
+from venuekit.shard.writer import BookWriter
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -41,7 +48,7 @@ class MachineClock(trio.abc.Clock):
         return deadline - monotonic()
 
 
-class Outlet(logging.Handler):
+class OwnerPipe(logging.Handler):
     """Takes standard output for notes to the owner. What a plugin prints goes to standard error."""
 
     def __init__(self) -> None:
@@ -51,75 +58,81 @@ class Outlet(logging.Handler):
         os.dup2(2, 1)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.send(Note("log", record.getMessage()[:4000], record.levelno))
+        self.send(WorkerMessage("log", record.getMessage()[:4000], record.levelno))
 
-    def send(self, note: Note) -> None:
+    def send(self, note: WorkerMessage) -> None:
         with self._sending, suppress(BrokenPipeError):
             os.write(self._fd, encode(note) + b"\n")
 
 
 class Worker:
-    def __init__(self, job: Job, outlet: Outlet) -> None:
-        board = Board.open(job.board_fd, mmap.ACCESS_WRITE)
-        assert board is not None
+    def __init__(self, job: WorkerJob, pipe: OwnerPipe) -> None:
+        shared = SharedBooks.open(job.books_fd, mmap.ACCESS_WRITE)
+        assert shared is not None
         self._job = job
-        self._outlet = outlet
-        self._board = board
-        self._pulse = board.pulses[job.worker]
-        self._ledger = Ledger(job.ledger_fd, job.worker)
+        self._pipe = pipe
+        self._shared = shared
+        self._heartbeat = shared.heartbeats[job.worker]
+        self._limits = SharedRateLimits(job.limits_fd, job.worker)
 
     async def run(self) -> None:
         """Returns when the owner has gone."""
         job = self._job
         async with (
-            open_feed_on(Network(allowances=self._ledger), **job.settings) as feed,
+            open_feed_on(Network(allowances=self._limits), **job.settings) as feed,
             open_boundary_nursery() as nursery,
         ):
-            publisher = Publisher(feed, self._board, job)
-            async with feed.subscribe(handler=publisher.note, age_budget_s=math.inf) as stream:
-                nursery.start_soon(publisher.run)
-                nursery.start_soon(self._subscribe, stream, publisher)
-                await self._beat(publisher)
-                await self._clear_up()
+            writer = BookWriter(feed, self._shared, job)
+            async with feed.subscribe(handler=writer.note, age_budget_s=math.inf) as stream:
+                nursery.start_soon(writer.run)
+                nursery.start_soon(self._subscribe, stream, writer)
+                await self._beat(writer)
+                await self._clean_up()
                 nursery.cancel_scope.cancel()
 
-    async def _subscribe(self, stream: Stream, publisher: Publisher) -> None:
+    async def _subscribe(self, stream: Stream, writer: BookWriter) -> None:
         try:
             await stream.add(*self._job.markets.values())
         except UsageError:
-            if not self._job.life:
+            if not self._job.generation:
                 raise
             # A market that was delisted since the first start must not keep the others down.
-            for slot, market in self._job.markets.items():
+            for index, market in self._job.markets.items():
                 try:
                     await stream.add(market)
                 except UsageError as error:
-                    publisher.refuse(slot, error)
-        publisher.flush()
-        publisher.report(0)
+                    writer.refuse(index, error)
+        writer.flush()
+        writer.report(0)
         # On a thread, since the pipe fills while the owner's loop is busy.
-        await trio.to_thread.run_sync(self._outlet.send, Note("ready"), abandon_on_cancel=True)
+        await trio.to_thread.run_sync(
+            self._pipe.send, WorkerMessage("ready"), abandon_on_cancel=True
+        )
 
-    async def _beat(self, publisher: Publisher) -> None:
+    async def _beat(self, writer: BookWriter) -> None:
         job, woke_s = self._job, monotonic()
         while os.getppid() == job.owner_pid:
             # The kernel ends a worker whose loop hangs, even if no owner is left to do it.
             signal.alarm(HUNG_S)
             before_s, woke_s, woke_ns = woke_s, monotonic(), time_ns()
-            publisher.flush()
+            writer.flush()
             # After a lapse the books are old, and get one more turn to catch up with the socket.
             if woke_s - before_s < SILENT_S:
-                pulse = Pulse(job.life, "connected", woke_s, None, os.getpid(), job.cpu, woke_ns)
-                self._pulse.write(encode(pulse))
-            publisher.report(REPORT_EVERY_S)
+                heartbeat = WorkerHeartbeat(
+                    job.generation, "connected", woke_s, None, os.getpid(), job.cpu, woke_ns
+                )
+                self._heartbeat.write(encode(heartbeat))
+            writer.report(REPORT_EVERY_S)
             await trio.sleep(BEAT_EVERY_S)
 
-    async def _clear_up(self) -> None:
+    async def _clean_up(self) -> None:
         """Do what an owner that was killed could not."""
-        self._pulse.write(encode(Pulse(self._job.life, "ended", 0, "the feed's owner has gone")))
+        self._heartbeat.write(
+            encode(WorkerHeartbeat(self._job.generation, "ended", 0, "the feed's owner has gone"))
+        )
         # One at a time, or a slow worker could remove the file of the name's next owner.
-        async with self._ledger.locked():
-            home.remove(self._job.board_fd, home.path_of(self._job.name))
+        async with self._limits.locked():
+            lockfile.remove(self._job.books_fd, lockfile.path_of(self._job.name))
 
 
 def _pin(cpu: int) -> None:
@@ -133,19 +146,19 @@ def _pin(cpu: int) -> None:
 
 
 def main() -> None:
-    outlet = Outlet()
-    job = msgspec.json.decode(sys.stdin.buffer.read(), type=Job)
+    pipe = OwnerPipe()
+    job = msgspec.json.decode(sys.stdin.buffer.read(), type=WorkerJob)
     logger = logging.getLogger("venuekit")
     logger.setLevel(job.log_level)
-    logger.addHandler(outlet)
+    logger.addHandler(pipe)
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     faulthandler.register(signal.SIGALRM, chain=True)  # Shows where it hung.
     try:
         if job.cpu is not None:
             _pin(job.cpu)
-        trio.run(Worker(job, outlet).run, clock=MachineClock())
+        trio.run(Worker(job, pipe).run, clock=MachineClock())
     except (UsageError, AdapterError) as error:
-        outlet.send(Note.of(error))
+        pipe.send(WorkerMessage.of(error))
         sys.exit(1)
 
 

@@ -14,9 +14,9 @@ import trio
 from venuekit.model.errors import VenuekitError, excerpt
 from venuekit.model.events import State
 from venuekit.model.log import log
-from venuekit.shard.board import DETAIL_LENGTH_MAX, HUNG_S, Pulse, encode
-from venuekit.shard.cell import Cell
-from venuekit.shard.job import Job, Note
+from venuekit.shard.messages import WorkerJob, WorkerMessage
+from venuekit.shard.seqlock import SeqlockSlot
+from venuekit.shard.shared_books import DETAIL_LENGTH_MAX, HUNG_S, WorkerHeartbeat, encode
 from venuekit.wire.pacing import Backoff
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -25,12 +25,12 @@ HEALTHY_S = 60
 _WATCH_EVERY_S = 0.25
 
 
-class Keeper:
-    def __init__(self, job: Job, pulse: Cell) -> None:
+class WorkerSupervisor:
+    def __init__(self, job: WorkerJob, heartbeat: SeqlockSlot) -> None:
         self._ready = False
         self._settled = trio.Event()
         self._job = job
-        self._pulse = pulse
+        self._heartbeat = heartbeat
         self._failure: VenuekitError | None = None
 
     async def wait_ready(self) -> None:
@@ -49,34 +49,36 @@ class Keeper:
         try:
             while True:
                 began_s, self._failure = monotonic(), None
-                fate = await self._live()
+                outcome = await self._run_process()
                 if not self._ready:
                     self._failure = self._failure or VenuekitError(
-                        f"Worker {self._job.worker} {fate} as it started. See its standard error."
+                        f"Worker {self._job.worker} {outcome} on starting. See its standard error."
                     )
                     self._settled.set()
                     return
-                self._announce("disconnected", f"its worker {fate}")
+                self._announce("disconnected", f"its worker {outcome}")
                 if monotonic() - began_s >= HEALTHY_S:
                     backoff.reset()
                 delay_s = backoff.next_s()
                 log(
                     logging.WARNING,
                     "Worker %d of %s %s; restarting it in %.1f s",
-                    *(self._job.worker, self._job.name, fate, delay_s),
+                    *(self._job.worker, self._job.name, outcome, delay_s),
                 )
                 await trio.sleep(delay_s)
-                self._job = msgspec.structs.replace(self._job, life=self._job.life + 1)
+                self._job = msgspec.structs.replace(self._job, generation=self._job.generation + 1)
                 self._announce("connecting", "its worker is starting")
         finally:
             self._announce("ended", "the feed has been closed")
 
     def _announce(self, state: State, detail: str) -> None:
-        """Only while there is no process, since a cell has one writer."""
-        pulse = Pulse(self._job.life, state, monotonic(), excerpt(detail, DETAIL_LENGTH_MAX))
-        self._pulse.write(encode(pulse))
+        """Only while there is no process, since a slot has one writer."""
+        heartbeat = WorkerHeartbeat(
+            self._job.generation, state, monotonic(), excerpt(detail, DETAIL_LENGTH_MAX)
+        )
+        self._heartbeat.write(encode(heartbeat))
 
-    async def _live(self) -> str:
+    async def _run_process(self) -> str:
         """Run one process, and say how it ended. However this returns, the process is gone."""
         try:
             # A fresh interpreter: a fork would copy the user's threads and Trio's state, and
@@ -85,7 +87,7 @@ class Keeper:
                 [sys.executable, "-P", "-m", "venuekit.shard.worker"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                pass_fds=(self._job.board_fd, self._job.ledger_fd),
+                pass_fds=(self._job.books_fd, self._job.limits_fd),
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
                 process_group=0,  # Ctrl-C is the owner's to handle.
             )
@@ -114,11 +116,11 @@ class Keeper:
         return "hung"
 
     async def _watch(self, scope: trio.CancelScope) -> None:
-        version, due_s = self._pulse.version(), monotonic() + START_S_MAX
+        version, due_s = self._heartbeat.version(), monotonic() + START_S_MAX
         while True:
             await trio.sleep(_WATCH_EVERY_S)
             now_s = monotonic()
-            if (latest := self._pulse.version()) != version:
+            if (latest := self._heartbeat.version()) != version:
                 version, due_s = latest, now_s + HUNG_S
             elif now_s >= due_s:
                 scope.cancel()
@@ -130,9 +132,9 @@ class Keeper:
             for line in lines:
                 # Not every line is ours: a site hook may print before the worker's first statement.
                 with suppress(msgspec.DecodeError):
-                    self._take(msgspec.json.decode(line, type=Note))
+                    self._take(msgspec.json.decode(line, type=WorkerMessage))
 
-    def _take(self, note: Note) -> None:
+    def _take(self, note: WorkerMessage) -> None:
         if note.kind == "ready":
             self._ready = True
             self._settled.set()

@@ -9,7 +9,7 @@ import trio.testing
 import trustme
 
 from tests.gateway.support import BTC, ETH, Peer, served
-from venuekit.gateway.link import Tls
+from venuekit.gateway.transport import ServerTls
 from venuekit.testing.memory import stream_pair
 
 
@@ -20,7 +20,7 @@ async def test_nothing_is_kept_of_what_follows_the_end_of_tls(autojump_clock):
     authority.configure_trust(theirs)
     async with served() as world:
         near, far = stream_pair()
-        world.gateway._admit(far, lines=False, peer="memory", tls=(tls := Tls(ours)))
+        world.gateway._admit(far, lines=False, peer="memory", tls=(tls := ServerTls(ours)))
         secure = trio.SSLStream(near, theirs, server_hostname="gateway")
         await secure.do_handshake()
         with trio.move_on_after(0.1), suppress(trio.BrokenResourceError):
@@ -64,8 +64,8 @@ async def test_a_client_catches_up_though_its_last_parcel_would_be_empty(autojum
         await peer.send({"method": "SUBSCRIBE", "params": ["trade.ETH_USDT"], "id": 2})
         await trio.sleep(2)
         [client] = world.gateway._clients
-        assert len(client.member.subscriptions) == 2
-        assert all(parcel.data for parcel in client.member.link.outbox)
+        assert len(client.session.subscriptions) == 2
+        assert all(parcel.data for parcel in client.session.transport.outbox)
         peer.stalled = False
         await trio.sleep(1)
         assert world.gateway.health().clients[0].behind == 0

@@ -51,7 +51,7 @@ class MirrorSide:
         self._first_changed = first
 
     def changed_within(self, depth: int) -> list[Row]:
-        """What turns the best `depth` rows before the last `apply` into the best now."""
+        """What start_permits the best `depth` rows before the last `apply` into the best now."""
         if (first := self._first_changed) >= depth:
             return []
         held = dict(self._before[first:depth])

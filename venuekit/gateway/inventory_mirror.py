@@ -38,16 +38,16 @@ _LIST_POLL_S = 0.05
 Record: TypeAlias = Fill | Order | Position | Balance
 
 
-class Reader(Protocol):
+class InventoryConsumer(Protocol):
     def take(self, changes: list[Record]) -> None:
         """Called once the copy has taken these in, and also when only trust may have changed."""
 
 
-class Holdings:
+class InventoryMirror:
     """`lapse` is why none of it can be trusted, whatever the accounts last said."""
 
     def __init__(self, inventory: Inventory) -> None:
-        self.readers: dict[Reader, None] = {}
+        self.consumers: dict[InventoryConsumer, None] = {}
         self.statuses: dict[tuple[str, str | None], AccountStatus] = {}
         self.orders: dict[tuple[str, str, str], Order] = {}
         self.positions: dict[tuple[str, str], Position] = {}
@@ -78,7 +78,7 @@ class Holdings:
         if self._events is not None and (waiting := list(_waiting(self._events))):
             self._take(waiting)
 
-    def doubt_of(self, position: Position) -> tuple[str, str] | None:
+    def fault_of(self, position: Position) -> tuple[str, str] | None:
         """What is wrong with this position alone."""
         return self._inventory._exposures.slots[position.account, position.market].uncertainty
 
@@ -130,8 +130,8 @@ class Holdings:
                     self.statuses[event.account, event.segment] = event
                 case Fill() | Order() | Position() | Balance() if self._keep(event):
                     changes.append(event)
-        for reader in self.readers:
-            reader.take(changes)
+        for consumer in self.consumers:
+            consumer.take(changes)
 
     def _keep(self, record: Record) -> bool:
         """Says whether it is news."""

@@ -1,6 +1,6 @@
 """The shared file, version 1: a plan, then cells. docs/sharding.md describes it.
 
-Each worker has a pulse and a report, and each market a page. A worker writes its own; the owner
+Each worker has a heartbeat and a report, each market a record. A worker writes its own; the owner
 writes them only while that worker has no process. Times in seconds are `time.monotonic()`, which
 all processes of a machine share.
 """
@@ -15,7 +15,7 @@ import msgspec
 from venuekit.feed.health import ConnectionHealth
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import Reason, State, Status
-from venuekit.shard.cell import Cell, cell_bytes, whole_lines
+from venuekit.shard.seqlock import SeqlockSlot, slot_bytes, whole_lines
 
 FORMAT_VERSION = 1
 BEAT_EVERY_S = 0.1
@@ -28,32 +28,32 @@ _HEADER = struct.Struct("=16sII")  # The magic, the format's version, the length
 _TEXT_BYTES_MAX = 3072
 # Two numbers of up to 100 digits, with their sign, quotes and commas.
 _LEVEL_BYTES_MAX = 212
-_REPORT_BYTES_A_MARKET = 1024
+_REPORT_BYTES_PER_MARKET = 1024
 # The first readers of version 1 fail on a reason that they do not know. They are given these.
-_STAND_INS: dict[Reason | None, Reason | None] = {"lagging": "stalled", "halted": None}
+_FALLBACK_REASONS: dict[Reason | None, Reason | None] = {"lagging": "stalled", "halted": None}
 
 Levels = TypeVar("Levels")
 encode = msgspec.json.Encoder().encode
 
 
-class Plan(msgspec.Struct, frozen=True):
+class ShardPlan(msgspec.Struct, frozen=True):
     """`markets` are as they were typed, tidied. Market `n` belongs to worker `n % workers`."""
 
     markets: tuple[str, ...]
     workers: int
     depth: int
 
-    def slots(self, worker: int) -> range:
+    def indexes(self, worker: int) -> range:
         return range(worker, len(self.markets), self.workers)
 
 
-class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """`life` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`.
+class WorkerHeartbeat(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """`generation` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`.
 
     `wall_ns` is the same instant on the wall clock, which goes on while the machine sleeps.
     """
 
-    life: int
+    generation: int
     state: State
     clock_s: float
     detail: str | None = None
@@ -62,13 +62,13 @@ class Pulse(msgspec.Struct, frozen=True, array_like=True, gc=False):
     wall_ns: int | None = None
 
 
-class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
-    """A market's state and best levels. It counts only during the `life` that wrote it.
+class BookRecord(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
+    """A market's state and best levels. It counts only during the `generation` that wrote it.
 
     `exact_reason` is set where `reason` only stands in for it. `lag_s` is as of `written_s`.
     """
 
-    life: int
+    generation: int
     market: str
     state: State
     reason: Reason | None
@@ -86,21 +86,21 @@ class Page(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=Fal
     @property
     def cause(self) -> Reason | None:
         return next(
-            (each for each in _STAND_INS if each and each == self.exact_reason), self.reason
+            (each for each in _FALLBACK_REASONS if each and each == self.exact_reason), self.reason
         )
 
 
-def write_doubt(life: int, status: Status, lag_s: float | None, now_s: float) -> bytes:
-    """The page of a market that has no book to show."""
+def encode_status(generation: int, status: Status, lag_s: float | None, now_s: float) -> bytes:
+    """The record of a market that has no book to show."""
     state = "synchronizing" if status.state == "synchronized" else status.state
     detail = status.detail and excerpt(status.detail, DETAIL_LENGTH_MAX)
-    reason = _STAND_INS.get(status.reason, status.reason)
+    reason = _FALLBACK_REASONS.get(status.reason, status.reason)
     exact = None if reason == status.reason else status.reason
-    page = Page(life, status.market, state, reason, detail, (), ())
-    return encode(msgspec.structs.replace(page, exact_reason=exact, lag_s=lag_s, written_s=now_s))
+    record = BookRecord(generation, status.market, state, reason, detail, (), ())
+    return encode(msgspec.structs.replace(record, exact_reason=exact, lag_s=lag_s, written_s=now_s))
 
 
-class Tally(msgspec.Struct, frozen=True, array_like=True):
+class MarketCounters(msgspec.Struct, frozen=True, array_like=True):
     native: str | None = None
     heard_s: float | None = None
     messages: int = 0
@@ -110,23 +110,23 @@ class Tally(msgspec.Struct, frozen=True, array_like=True):
     lag_s: float | None = None
 
 
-class Report(msgspec.Struct, frozen=True, array_like=True):
+class WorkerReport(msgspec.Struct, frozen=True, array_like=True):
     """A worker's counts, by the number of the market."""
 
-    tallies: dict[int, Tally] = {}
+    counters_by_index: dict[int, MarketCounters] = {}
     connections: tuple[ConnectionHealth, ...] = ()
     written_s: float = 0.0
 
 
-def _layout(plan: Plan, plan_bytes: int) -> list[range]:
-    """Where the pulses, the reports and the pages start. Each one's step is its size."""
+def _layout(plan: ShardPlan, plan_bytes: int) -> list[range]:
+    """Where the heartbeats, the reports and the records start. Each one's step is its size."""
     start, parts = whole_lines(_HEADER.size + plan_bytes), []
     for count, value_bytes in (
         (plan.workers, _TEXT_BYTES_MAX),
-        (plan.workers, _TEXT_BYTES_MAX + len(plan.slots(0)) * _REPORT_BYTES_A_MARKET),
+        (plan.workers, _TEXT_BYTES_MAX + len(plan.indexes(0)) * _REPORT_BYTES_PER_MARKET),
         (len(plan.markets), _TEXT_BYTES_MAX + 2 * plan.depth * _LEVEL_BYTES_MAX),
     ):
-        size = cell_bytes(value_bytes)
+        size = slot_bytes(value_bytes)
         parts.append(range(start, start := start + count * size, size))
     return parts
 
@@ -144,37 +144,40 @@ def reserve(fd: int, size: int) -> None:
         ) from None
 
 
-class Board:
+class SharedBooks:
     """A mapping of the file."""
 
-    def __init__(self, fd: int, plan: Plan, plan_bytes: int, access: int) -> None:
+    def __init__(self, fd: int, plan: ShardPlan, plan_bytes: int, access: int) -> None:
         self.plan = plan
         layout = _layout(plan, plan_bytes)
-        self._pages = layout[-1]
-        self._map = mmap.mmap(fd, self._pages.stop, access=access)
+        self._records = layout[-1]
+        self._map = mmap.mmap(fd, self._records.stop, access=access)
         self._memory = memoryview(self._map)
         self._words = self._memory.cast("Q")
-        self.pulses, self.reports, self.pages = (
-            [Cell(self._memory, self._words, start, part.step) for start in part] for part in layout
+        self.heartbeats, self.reports, self.records = (
+            [SeqlockSlot(self._memory, self._words, start, part.step) for start in part]
+            for part in layout
         )
 
     @classmethod
-    def create(cls, fd: int, plan: Plan, now_s: float) -> "Board":
+    def create(cls, fd: int, plan: ShardPlan, now_s: float) -> "SharedBooks":
         text = encode(plan)
         reserve(fd, _layout(plan, len(text))[-1].stop)
-        board = cls(fd, plan, len(text), mmap.ACCESS_WRITE)
-        for pulse in board.pulses:
-            pulse.write(encode(Pulse(0, "connecting", now_s, "its worker is starting")))
-        for market, page in zip(plan.markets, board.pages, strict=True):
-            page.write(encode(Page(0, market, "connecting", None, None, (), ())))
+        shared = cls(fd, plan, len(text), mmap.ACCESS_WRITE)
+        for heartbeat in shared.heartbeats:
+            heartbeat.write(
+                encode(WorkerHeartbeat(0, "connecting", now_s, "its worker is starting"))
+            )
+        for market, record in zip(plan.markets, shared.records, strict=True):
+            record.write(encode(BookRecord(0, market, "connecting", None, None, (), ())))
         # The header goes last, so that a file with one is complete.
         os.pwrite(fd, text, _HEADER.size)
         os.pwrite(fd, _HEADER.pack(_MAGIC, FORMAT_VERSION, len(text)), 0)
-        return board
+        return shared
 
     @classmethod
-    def open(cls, fd: int, access: int) -> "Board | None":
-        """None if the file is not, or not yet, a board. Raises UsageError for another version."""
+    def open(cls, fd: int, access: int) -> "SharedBooks | None":
+        """None if the file is not, or not yet, a shared. Raises UsageError for another version."""
         header = os.pread(fd, _HEADER.size, 0).ljust(_HEADER.size, b"\0")
         magic, version, length = _HEADER.unpack(header)
         if magic != _MAGIC:
@@ -185,15 +188,15 @@ class Board:
                 "Use the same release of venuekit in both processes."
             )
         try:
-            plan = msgspec.json.decode(os.pread(fd, length, _HEADER.size), type=Plan)
+            plan = msgspec.json.decode(os.pread(fd, length, _HEADER.size), type=ShardPlan)
             return cls(fd, plan, length, access)
         except ValueError:
             return None
 
     def versions(self) -> list[int]:
-        """Of every page, in one pass."""
-        pages, size = self._pages, self._words.itemsize
-        return self._words[pages.start // size :: pages.step // size].tolist()
+        """Of every record, in one pass."""
+        records, size = self._records, self._words.itemsize
+        return self._words[records.start // size :: records.step // size].tolist()
 
     def close(self) -> None:
         self._words.release()

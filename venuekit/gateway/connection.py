@@ -16,19 +16,19 @@ from venuekit.gateway import channel_protocol, stream_protocol
 from venuekit.gateway.framing import (
     PING,
     Hangup,
-    Lines,
-    Mark,
-    Piece,
-    WebSocket,
+    LineReader,
+    Marker,
+    ReadResult,
+    WebSocketReader,
     close_frame,
     line_frame,
     text_frame,
 )
-from venuekit.gateway.limits import Bucket, Refusal
-from venuekit.gateway.link import BROKEN, Link, SendNow, Tls
-from venuekit.gateway.member import Hub, Member
+from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.gateway.requests import Request, parse
-from venuekit.gateway.tokens import FAILURES_A_CONNECTION_MAX
+from venuekit.gateway.session import ClientSession, GatewayContext
+from venuekit.gateway.tokens import WRONG_TOKENS_MAX
+from venuekit.gateway.transport import BROKEN, ClientTransport, SendNow, ServerTls
 from venuekit.model.log import log
 from venuekit.wire.tasks import Signal, open_boundary_nursery
 
@@ -52,31 +52,35 @@ class _Waiting(NamedTuple):
     heard_s: float
 
 
-class Client:
+class ClientConnection:
     """One with a `refusal` is only told that, in the way of its kind of connection."""
 
     def __init__(
         self,
-        hub: Hub,
+        context: GatewayContext,
         stream: trio.abc.Stream,
         *,
         lines: bool,
         peer: str,
         send_now: SendNow | None,
-        tls: Tls | None,
+        tls: ServerTls | None,
         refusal: str | None,
     ) -> None:
-        self._limits = limits = hub.limits
-        self._link = link = Link(stream, send_now, tls, hub.fanout, self._overflow, self._refill)
-        self.member = Member(hub, link, line_frame if lines else text_frame, peer)
+        self._limits = limits = context.limits
+        self._transport = transport = ClientTransport(
+            stream, send_now, tls, context.fanout, self._overflow, self._refill
+        )
+        self.session = ClientSession(context, transport, line_frame if lines else text_frame, peer)
         self.protocol: Literal["channel", "stream"] | None = "channel" if lines else None
         self._reader = (
-            Lines(limits.request_bytes_max)
+            LineReader(limits.request_bytes_max)
             if lines
-            else WebSocket(limits.request_bytes_max, self._put_behind_data, hub.origins, refusal)
+            else WebSocketReader(
+                limits.request_bytes_max, self._put_behind_data, context.origins, refusal
+            )
         )
         self._refusal = refusal
-        self._requests = Bucket(limits.requests_per_s, BURST_S * limits.requests_per_s)
+        self._requests = TokenBucket(limits.requests_per_s, BURST_S * limits.requests_per_s)
         self._reading = trio.CancelScope()
         self._heard_s = trio.current_time()
         self._pinged_s = math.inf
@@ -85,67 +89,67 @@ class Client:
 
     async def run(self) -> None:
         try:
-            if self._refusal is not None and isinstance(self._reader, Lines):
+            if self._refusal is not None and isinstance(self._reader, LineReader):
                 self._dismiss("CONNECTION_LIMIT", self._refusal)
             elif not self._reader.is_open:
                 self._reading.relative_deadline = self._limits.handshake_s
             with self._reading, suppress(*BROKEN):
-                farewell = b""
+                final_bytes = b""
                 async with open_boundary_nursery() as nursery:
                     try:
                         await self._read(nursery)
                     except Hangup as hangup:
-                        farewell = hangup.farewell
-                self._end(farewell)
+                        final_bytes = hangup.final_bytes
+                self._end(final_bytes)
             self._end(b"")
             welcome = self._reader.is_open and self._refusal is None
             with trio.move_on_after(self._limits.ping_timeout_s if welcome else _REFUSED_S_MAX):
-                await self._link.finish()
+                await self._transport.finish()
         finally:
-            self._end(self._farewell(_GOING_AWAY, "The gateway is stopping."))
-            await self._link.aclose()
+            self._end(self._close_frame(_GOING_AWAY, "The gateway is stopping."))
+            await self._transport.aclose()
 
-    def look_after(self, now_s: float) -> None:
+    def check_liveness(self, now_s: float) -> None:
         """Ping a client that has been quiet, and close one that is gone or has stopped reading."""
         limits = self._limits
-        if self._link.sealed or not self._reader.is_open:
+        if self._transport.sealed or not self._reader.is_open:
             return
         wait_s = limits.ping_every_s + limits.ping_timeout_s
-        if now_s - self._link.blocked_since_s >= wait_s:
+        if now_s - self._transport.blocked_since_s >= wait_s:
             self._dismiss("SLOW_CONSUMER", f"Too slow: it read next to nothing for {wait_s:g} s.")
         elif now_s - self._pinged_s >= limits.ping_timeout_s:
             self._dismiss("PING_TIMEOUT", f"No answer to a ping in {limits.ping_timeout_s:g} s.")
         elif (
             self._pinged_s == math.inf
             and now_s - self._heard_s >= limits.ping_every_s
-            and isinstance(self._reader, WebSocket)
+            and isinstance(self._reader, WebSocketReader)
         ):
             self._pinged_s = now_s
-            self._link.put(PING)
+            self._transport.put(PING)
 
     async def _read(self, nursery: trio.Nursery) -> None:
-        while data := await self._link.receive():
+        while data := await self._transport.receive():
             self._heard_s, self._pinged_s = trio.current_time(), math.inf
             for piece in self._reader.feed(data):
                 self._reading.deadline = math.inf
                 await self._take(piece, nursery)
             if self._reader.is_open:
                 self._reading.deadline = math.inf
-        if isinstance(self._reader, Lines):  # The last may have no line end.
+        if isinstance(self._reader, LineReader):  # The last may have no line end.
             for piece in self._reader.feed(b"\n"):
                 await self._take(piece, nursery)
 
-    async def _take(self, piece: Piece, nursery: trio.Nursery) -> None:
+    async def _take(self, piece: ReadResult, nursery: trio.Nursery) -> None:
         allowed = self._requests.take()
         # A flood is read slowly, and so waits in its sender's own buffers.
         await trio.sleep(0 if allowed else _THROTTLE_S)
-        await self._link.wait_for_room()
-        if piece is Mark.NO_REQUEST:
+        await self._transport.wait_for_room()
+        if piece is Marker.NO_REQUEST:
             return
         request: Request = {}
         refusal = None
         try:
-            if isinstance(piece, Mark):
+            if isinstance(piece, Marker):
                 most = self._limits.request_bytes_max
                 raise Refusal("REQUEST_TOO_LARGE", f"A request is at most {most:,} bytes.")
             request = parse(piece)
@@ -171,7 +175,7 @@ class Client:
 
     async def _answer_in_order(self) -> None:
         while self._waiting:
-            await self._link.wait_for_room()
+            await self._transport.wait_for_room()
             await trio.lowlevel.checkpoint_if_cancelled()
             await self._answer(self._waiting[0])
             self._waiting.popleft()
@@ -184,15 +188,15 @@ class Client:
                 raise waiting.refusal
             deadline_s = max(waiting.heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
             speaker = stream_protocol if self.protocol == "stream" else channel_protocol
-            await speaker.handle(self.member, request, deadline_s)
+            await speaker.handle(self.session, request, deadline_s)
         except Refusal as refusal:
             self._refuse(request, refusal)
-        if self.member.wrong_tokens >= FAILURES_A_CONNECTION_MAX:
-            self._dismiss("AUTH_LIMIT", f"It gave {FAILURES_A_CONNECTION_MAX} wrong tokens.")
+        if self.session.wrong_tokens >= WRONG_TOKENS_MAX:
+            self._dismiss("AUTH_LIMIT", f"It gave {WRONG_TOKENS_MAX} wrong tokens.")
 
     def _put_behind_data(self, frame: bytes) -> None:
-        self.member.bring_up_to_date()
-        self._link.put(frame)
+        self.session.queue_pending()
+        self._transport.put(frame)
 
     def _choose_protocol(self, request: Request) -> None:
         spoken: Literal["channel", "stream"] | None = (
@@ -212,29 +216,29 @@ class Client:
 
     def _refuse(self, request: Request, refusal: Refusal) -> None:
         speaker = stream_protocol if self.protocol == "stream" else channel_protocol
-        speaker.refuse(self.member, request, refusal)
+        speaker.refuse(self.session, request, refusal)
 
     def _overflow(self) -> None:
-        if not self.member.shed():
+        if not self.session.drop_backlog():
             most = self._limits.queue_bytes_max
             self._dismiss("SLOW_CONSUMER", f"Too slow: over {most:,} bytes were waiting.")
 
     def _refill(self) -> None:
-        self.member.catch_up()
+        self.session.catch_up()
 
     def _dismiss(self, code: str, reason: str) -> None:
-        log(logging.INFO, "gateway client %s is closed: %s", self.member.peer, reason)
-        self.member.hub.dismissals += self._refusal is None
+        log(logging.INFO, "gateway client %s is closed: %s", self.session.peer, reason)
+        self.session.context.dismissals += self._refusal is None
         self._refuse({}, Refusal(code, reason))
-        self._end(self._farewell(_POLICY, reason))
+        self._end(self._close_frame(_POLICY, reason))
 
-    def _farewell(self, code: int, reason: str) -> bytes:
-        is_websocket = isinstance(self._reader, WebSocket) and self._reader.is_open
+    def _close_frame(self, code: int, reason: str) -> bytes:
+        is_websocket = isinstance(self._reader, WebSocketReader) and self._reader.is_open
         return close_frame(code, reason) if is_websocket else b""
 
-    def _end(self, farewell: bytes) -> None:
-        self.member.unsubscribe_all()
-        self._link.withdraw(lambda _: True)
-        self._link.put(farewell)
-        self._link.sealed = True
+    def _end(self, final_bytes: bytes) -> None:
+        self.session.unsubscribe_all()
+        self._transport.withdraw(lambda _: True)
+        self._transport.put(final_bytes)
+        self._transport.sealed = True
         self._reading.cancel()

@@ -30,7 +30,7 @@ def folder() -> Path:
     return _SHARED_MEMORY if os.access(_SHARED_MEMORY, os.W_OK) else Path(tempfile.gettempdir())
 
 
-def tidy(name: object) -> str:
+def normalize_name(name: object) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[\w.-]{1,64}", name.strip(), re.ASCII):
         raise UsageError(
             "A feed's name is 1 to 64 ASCII letters, digits, '.', '_' or '-', "

@@ -1,6 +1,6 @@
 """A value in shared memory, with one writer at a time and readers that take no lock.
 
-A cell is a version and two halves. Version `v` is written to half `v % 2` and then announced, so
+A slot is a version and two halves. Version `v` is written to half `v % 2` and then announced, so
 a writer that dies at any point leaves the announced half whole. Python has no memory fences, and
 on Arm stores can be seen out of order, so no order is relied on: a reader copies the half, and
 accepts the copy only if it carries the announced version and matches its own digest.
@@ -22,11 +22,11 @@ def whole_lines(size: int) -> int:
     return -(-size // LINE_BYTES) * LINE_BYTES
 
 
-def cell_bytes(value_bytes_max: int) -> int:
+def slot_bytes(value_bytes_max: int) -> int:
     return LINE_BYTES + 2 * whole_lines(_HEAD_BYTES + value_bytes_max)
 
 
-class Cell:
+class SeqlockSlot:
     """`words` is `memory` in units of 8 bytes, through which a version is one aligned access."""
 
     __slots__ = ("_half_bytes", "_halves", "_memory", "_word", "_words")
@@ -44,7 +44,7 @@ class Cell:
 
     def write(self, value: bytes) -> None:
         if _HEAD_BYTES + len(value) > self._half_bytes:
-            raise ValueError(f"{len(value)} bytes do not fit in a cell of {self._half_bytes}")
+            raise ValueError(f"{len(value)} bytes do not fit in a slot of {self._half_bytes}")
         version = self._words[self._word] + 1
         body = _STAMP.pack(version, len(value)) + value
         half = blake2b(body, digest_size=_DIGEST_BYTES).digest() + body

@@ -9,20 +9,28 @@ from venuekit.feed.live import LiveFeed
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import BookUpdate, Event
 from venuekit.model.names import parse_name
-from venuekit.shard.board import DETAIL_LENGTH_MAX, Board, Page, Report, Tally, encode, write_doubt
-from venuekit.shard.job import Job
+from venuekit.shard.messages import WorkerJob
+from venuekit.shard.shared_books import (
+    DETAIL_LENGTH_MAX,
+    BookRecord,
+    MarketCounters,
+    SharedBooks,
+    WorkerReport,
+    encode,
+    encode_status,
+)
 
 
-class Publisher:
+class BookWriter:
     """`note` is the stream's handler."""
 
-    def __init__(self, feed: LiveFeed, board: Board, job: Job) -> None:
+    def __init__(self, feed: LiveFeed, shared: SharedBooks, job: WorkerJob) -> None:
         self._feed = feed
-        self._board = board
+        self._shared = shared
         self._job = job
         self._typed = dict(job.markets)
-        # Two spellings of one market have a page each.
-        self._slots: dict[str, list[int]] = {}
+        # Two spellings of one market have a record each.
+        self._indexes: dict[str, list[int]] = {}
         self._dirty: set[str] = set()
         self._lot = trio.lowlevel.ParkingLot()
         self._reported_s = -math.inf
@@ -40,56 +48,58 @@ class Publisher:
     def flush(self) -> None:
         """Publish what has changed, including any trust that lapsed while we were paused."""
         self._feed._review()
-        if not self._dirty <= self._slots.keys():
+        if not self._dirty <= self._indexes.keys():
             self._learn_names()
-        for market in self._dirty & self._slots.keys():
-            page = self._describe(market)
-            for slot in self._slots[market]:
-                self._board.pages[slot].write(page)
+        for market in self._dirty & self._indexes.keys():
+            record = self._describe(market)
+            for index in self._indexes[market]:
+                self._shared.records[index].write(record)
         self._dirty.clear()
 
-    def refuse(self, slot: int, error: UsageError) -> None:
-        market = str(parse_name(self._typed.pop(slot)))
+    def refuse(self, index: int, error: UsageError) -> None:
+        market = str(parse_name(self._typed.pop(index)))
         detail = excerpt(error, DETAIL_LENGTH_MAX)
-        page = Page(self._job.life, market, "ended", "refused", detail, (), ())
-        self._board.pages[slot].write(encode(page))
+        record = BookRecord(self._job.generation, market, "ended", "refused", detail, (), ())
+        self._shared.records[index].write(encode(record))
 
     def report(self, age_s_min: float) -> None:
         """Publish the counts, if the last are that old."""
         if (now_s := monotonic()) - self._reported_s < age_s_min:
             return
         self._reported_s, health = now_s, self._feed.health()
-        tallies: dict[int, Tally] = {}
+        counters_by_index: dict[int, MarketCounters] = {}
         for each in health.markets:
             instrument = self._feed._topics[each.market, "book"].instrument
-            tally = Tally(
+            counters = MarketCounters(
                 instrument.native if instrument else None,
                 None if each.age_s is None else now_s - each.age_s,
                 *(each.messages, each.rate_per_s, each.gaps, each.resyncs, each.lag_s),
             )
-            tallies |= dict.fromkeys(self._slots.get(each.market, ()), tally)
-        self._board.reports[self._job.worker].write(
-            encode(Report(tallies, health.connections, now_s))
+            counters_by_index |= dict.fromkeys(self._indexes.get(each.market, ()), counters)
+        self._shared.reports[self._job.worker].write(
+            encode(WorkerReport(counters_by_index, health.connections, now_s))
         )
 
     def _learn_names(self) -> None:
         """A market gets its canonical name only when its venue's list has been read."""
-        known, self._slots = self._slots, {}
-        for slot, typed in self._typed.items():
+        known, self._indexes = self._indexes, {}
+        for index, typed in self._typed.items():
             if ((market := self._feed._canonical(typed)), "book") in self._feed._topics:
-                self._slots.setdefault(market, []).append(slot)
-        self._dirty.update(name for name, slots in self._slots.items() if known.get(name) != slots)
+                self._indexes.setdefault(market, []).append(index)
+        self._dirty.update(
+            name for name, indexes in self._indexes.items() if known.get(name) != indexes
+        )
 
     def _describe(self, market: str) -> bytes:
-        life, topic = self._job.life, self._feed._topics.get((market, "book"))
+        generation, topic = self._job.generation, self._feed._topics.get((market, "book"))
         if topic is None:
-            return encode(Page(life, market, "connecting", None, None, (), ()))
-        if isinstance(now := topic.current(self._board.plan.depth), BookUpdate):
+            return encode(BookRecord(generation, market, "connecting", None, None, (), ()))
+        if isinstance(now := topic.current(self._shared.plan.depth), BookUpdate):
             return encode(
-                Page(
-                    life, market, "synchronized", None, None, now.bids, now.asks,
+                BookRecord(
+                    generation, market, "synchronized", None, None, now.bids, now.asks,
                     now.sequence, now.venue_ns, now.recv_ns, now.clock_s,
                     None, topic.lag_s, monotonic(),
                 )
             )  # fmt: skip
-        return write_doubt(life, topic.status, topic.lag_s, monotonic())
+        return encode_status(generation, topic.status, topic.lag_s, monotonic())

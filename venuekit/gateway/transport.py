@@ -16,7 +16,7 @@ import trio
 from venuekit.wire.tasks import Signal
 
 if TYPE_CHECKING:
-    from venuekit.gateway.fanout import Audience, Fanout
+    from venuekit.gateway.fanout import Fanout, FanoutGroup
 
 BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
 
@@ -26,16 +26,16 @@ _WRITE_BYTES = 64 * 1024
 SendNow: TypeAlias = Callable[[bytes], int]
 
 
-class Parcel(NamedTuple):
-    """Whole framed messages, numbered from `first`. With no audience, they are for one client."""
+class FrameBatch(NamedTuple):
+    """Whole framed messages, numbered from `first`. With no group, they are for one client."""
 
     data: bytes
-    audience: "Audience | None" = None
+    group: "FanoutGroup | None" = None
     first: int = 0
     queued_s: float = math.inf
 
 
-class Tls:
+class ServerTls:
     """Over memory, so that a write needs no task as it would with `trio.SSLStream`."""
 
     def __init__(self, context: ssl.SSLContext) -> None:
@@ -64,7 +64,7 @@ class Tls:
         return self.outgoing.read()
 
 
-class Link:
+class ClientTransport:
     """`shared_bytes` of the outbox are market data, and `own_bytes` replies and snapshots.
 
     `on_overflow` must bring the first back within the limit, and is also called once it has waited
@@ -76,12 +76,12 @@ class Link:
         self,
         stream: trio.abc.Stream,
         send_now: SendNow | None,
-        tls: Tls | None,
+        tls: ServerTls | None,
         fanout: "Fanout",
         on_overflow: Callable[[], None],
         on_empty: Callable[[], None],
     ) -> None:
-        self.outbox: deque[Parcel] = deque()
+        self.outbox: deque[FrameBatch] = deque()
         self.shared_bytes = self.own_bytes = 0
         self.blocked_since_s = math.inf
         self.sealed = False  # Its last words have been put.
@@ -108,20 +108,20 @@ class Link:
 
     def put(self, data: bytes) -> None:
         if not self.sealed:
-            self.outbox.append(Parcel(data))
+            self.outbox.append(FrameBatch(data))
             self.own_bytes += len(data)
             self._fanout.schedule(self)
 
-    def withdraw(self, unwanted: Callable[["Audience"], bool]) -> dict["Audience", int]:
-        """Drop what waits from some audiences. Gives the first number that each has lost."""
-        firsts: dict[Audience, int] = {}
+    def withdraw(self, unwanted: Callable[["FanoutGroup"], bool]) -> dict["FanoutGroup", int]:
+        """Drop what waits from some groups. Gives the first number that each has lost."""
+        firsts: dict[FanoutGroup, int] = {}
         for _ in range(len(self.outbox)):
-            parcel = self.outbox.popleft()
-            if parcel.audience is not None and unwanted(parcel.audience):
-                firsts.setdefault(parcel.audience, parcel.first)
-                self.shared_bytes -= len(parcel.data)
+            batch = self.outbox.popleft()
+            if batch.group is not None and unwanted(batch.group):
+                firsts.setdefault(batch.group, batch.first)
+                self.shared_bytes -= len(batch.data)
             else:
-                self.outbox.append(parcel)
+                self.outbox.append(batch)
         return firsts
 
     def flush(self) -> None:
@@ -191,17 +191,17 @@ class Link:
 
     def _take(self) -> bytes:
         """Only a little, since what has left the outbox can no longer give way to a snapshot."""
-        oldest_s = next((each.queued_s for each in self.outbox if each.audience), math.inf)
+        oldest_s = next((each.queued_s for each in self.outbox if each.group), math.inf)
         if trio.current_time() - oldest_s > self._fanout.queue_s_max:
             self._on_overflow()
         if not self.outbox:
             self._on_empty()
         parts, size = [], 0
         while self.outbox and size < _WRITE_BYTES:
-            data, audience, _, _ = self.outbox.popleft()
+            data, group, _, _ = self.outbox.popleft()
             parts.append(data)
             size += len(data)
-            if audience is None:
+            if group is None:
                 self.own_bytes -= len(data)
             else:
                 self.shared_bytes -= len(data)

@@ -10,15 +10,15 @@ import msgspec
 from venuekit.model import errors
 
 
-class Job(msgspec.Struct, frozen=True, kw_only=True):
+class WorkerJob(msgspec.Struct, frozen=True, kw_only=True):
     """`markets` are by their number in the plan, and `settings` are for `open_feed`."""
 
     name: str
     owner_pid: int
-    board_fd: int
-    ledger_fd: int
+    books_fd: int
+    limits_fd: int
     worker: int
-    life: int
+    generation: int
     cpu: int | None
     log_level: int
     markets: dict[int, str]
@@ -28,7 +28,7 @@ class Job(msgspec.Struct, frozen=True, kw_only=True):
         return f"<job of worker {self.worker}>"
 
 
-class Note(msgspec.Struct, frozen=True):
+class WorkerMessage(msgspec.Struct, frozen=True):
     """One line from a worker: it has subscribed, it logs, or it gives up with an `error`."""
 
     kind: Literal["ready", "log", "failed"]
@@ -38,7 +38,7 @@ class Note(msgspec.Struct, frozen=True):
     matches: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, error: errors.UsageError | errors.AdapterError) -> "Note":
+    def of(cls, error: errors.UsageError | errors.AdapterError) -> "WorkerMessage":
         matches = error.matches if isinstance(error, errors.UnknownMarket) else ()
         return cls("failed", str(error), error=type(error).__name__, matches=matches)
 
