@@ -5,7 +5,8 @@ import pytest
 
 from tests.support import ROOT
 from venuekit import UsageError, open_feed
-from venuekit.feed.config import FILE_BYTES_MAX, Config, load_config, override, read_lag_bound
+from venuekit.feed.config import FILE_BYTES_MAX, Config, load_config
+from venuekit.feed.tables import read_lag_bound
 
 DOCUMENTED = re.search(r"```toml\n(.*?)```", (ROOT / "docs/command-line.md").read_text(), re.S)[1]
 
@@ -71,6 +72,8 @@ def test_files_as_people_save_them(load, how):
 
 def test_an_empty_file_is_the_defaults(load):
     assert load("") == Config()
+    assert hash(load("")) == hash(Config())
+    assert load("[gateway]\nbatch_max = 1") != Config()
 
 
 @pytest.mark.parametrize(
@@ -133,8 +136,8 @@ def test_depth_raises_book_levels_and_never_lowers_it(load):
 
 
 def test_overrides_replace_values_and_merge_tables(load):
-    config = override(load(DOCUMENTED), depth=70, proxy="", environments={"bybit": "testnet"})
-    options = override(config, depth=None, rotate_s=None).feed_options
+    config = load(DOCUMENTED).override(depth=70, proxy="", environments={"bybit": "testnet"})
+    options = config.override(depth=None, rotate_s=None).feed_options
     assert (options["book_levels"], options["proxy"], options["rotate_s"]) == (70, "", 3600)
     assert options["environments"] == {"okx": "eea", "bybit": "testnet"}
 
@@ -142,7 +145,7 @@ def test_overrides_replace_values_and_merge_tables(load):
 @pytest.mark.parametrize("off", ["'off'", "' None '", "false", "'FALSE'", "inf"])
 def test_a_lag_bound_that_is_off_survives_overrides(load, off):
     config = load(f"[feed]\nlag_s_max = {off}")
-    assert override(config, lag_s_max=None).feed_options == {"lag_s_max": None}
-    assert override(config, lag_s_max=read_lag_bound("2.5s")).feed_options == {"lag_s_max": 2.5}
-    flagged = override(load(DOCUMENTED), lag_s_max=read_lag_bound("off"))
+    assert config.override(lag_s_max=None).feed_options == {"lag_s_max": None}
+    assert config.override(lag_s_max=read_lag_bound("2.5s")).feed_options == {"lag_s_max": 2.5}
+    flagged = load(DOCUMENTED).override(lag_s_max=read_lag_bound("off"))
     assert flagged.feed_options["lag_s_max"] is None

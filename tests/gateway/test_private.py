@@ -287,7 +287,7 @@ async def test_wrong_tokens_are_refused_unshown(autojump_clock, settings, words)
 def test_the_file_names_tokens_by_variable(tmp_path, monkeypatch, table, words):
     monkeypatch.setenv("DESK_TOKEN", f"{MINE}\n")
     (path := tmp_path / "desk.toml").write_text(f"[accounts.main]\n[gateway.tokens]\n{table}")
-    read = partial(read_gateway, venuekit.load_config(path), tmp_path)
+    read = partial(read_gateway, venuekit.load_config(path))
     if words is None:
         assert read() == {"tokens": {MINE: ("main",)}}
         return

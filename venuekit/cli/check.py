@@ -19,9 +19,10 @@ from venuekit.cli.lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.report import open_report
 from venuekit.cli.running import run
-from venuekit.feed.config import Config, has_accounts, read_seconds
+from venuekit.feed.config import LoadedConfig
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.replay import open_replay
+from venuekit.feed.tables import read_seconds
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.model.events import Event
@@ -107,7 +108,7 @@ def check(
 
 
 async def _try_all(
-    config: Config,
+    config: LoadedConfig,
     targets: Sequence[str],
     watch_s: float,
     recording: Path | None,
@@ -140,7 +141,9 @@ async def _try_all(
     async with open_boundary_nursery() as keeper:
         async with (
             open_feed(**options, venues=[each.venue for each in listeners]) as feed,
-            open_inventory(config) if has_accounts(config) else nullcontext() as inventory,
+            open_inventory(config)
+            if config.file.tables.get("accounts")
+            else nullcontext() as inventory,
         ):
             output.tell(f"Checking {', '.join(wanted)}{', and the accounts' if inventory else ''}.")
             with stop:

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import click
 
-from venuekit.feed import config
+from venuekit.feed import tables
+from venuekit.feed.config import LoadedConfig, read_file
 from venuekit.model.errors import UsageError
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.wire.dial import USER_AGENT, parse_user_agent
@@ -16,10 +18,10 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator: TypeAlias = Callable[[Command], Command]
 
 
-def configure(config_file: str | None, **given: Any) -> config.Config:
-    """The file, if there is one, under the flags that were given."""
-    base = config.Config() if config_file is None else config.load_config(config_file)
-    return config.override(base, **given)
+def configure(config_file: str | None, **given: Any) -> LoadedConfig:
+    """Read the configuration file, if there is one, and let the given flags override it."""
+    base = LoadedConfig() if config_file is None else read_file(Path(config_file))
+    return base.override(**given)
 
 
 def option(*names: str, read: Callable[[Any], object], **details: Any) -> Decorator[Any]:
@@ -61,20 +63,20 @@ def _log_more(wanted: bool) -> None:
 
 
 markets = click.argument(
-    "markets", nargs=-1, metavar="[MARKET]...", callback=partial(_read, config.read_words)
+    "markets", nargs=-1, metavar="[MARKET]...", callback=partial(_read, tables.read_words)
 )
 channels = option(
     "--channels",
-    read=config.read_channels,
+    read=tables.read_channels,
     metavar="LIST",
     multiple=True,
     help="Any of book,trades,quotes,ticker.",
 )
-depth = option("--depth", read=config.read_count, metavar="N", help="Show N levels a side.")
+depth = option("--depth", read=tables.read_count, metavar="N", help="Show N levels a side.")
 duration = option(
     "--duration",
     "duration_s",
-    read=config.read_seconds,
+    read=tables.read_seconds,
     metavar="S",
     help="Stop after this many seconds, or a time such as 15m.",
 )
@@ -97,20 +99,20 @@ recording = _together(
     ),
     option(
         "--rotate-bytes",
-        read=config.read_bytes,
+        read=tables.read_bytes,
         metavar="SIZE",
         help="Begin a new part of the recording after a size such as 500MB.",
     ),
     option(
         "--rotate-s",
-        read=config.read_seconds,
+        read=tables.read_seconds,
         metavar="S",
         help="Begin a new part after this many seconds, or a time such as 1h.",
     ),
 )
 lag = option(
     "--lag-s-max",
-    read=config.read_lag_bound,
+    read=tables.read_lag_bound,
     metavar="S",
     help=f"Distrust a market that is more than this far behind its venue, or 'off'. By default, "
     f"{LAG_S_MAX} s.",
@@ -120,7 +122,7 @@ connecting = _together(
     _by_venue("environment", "NAME", "Use a venue's testnet or region. Repeatable."),
     option(
         "--proxy",
-        read=config.read_proxy,
+        read=tables.read_proxy,
         metavar="URL",
         help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and its kin.",
     ),

@@ -2,7 +2,6 @@
 
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import click
@@ -14,10 +13,11 @@ from venuekit.cli.following import no_recording_of_a_mistake
 from venuekit.cli.lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
-from venuekit.feed.config import Config, read_words
+from venuekit.feed.config import LoadedConfig
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.options import choose
+from venuekit.feed.tables import read_words
 from venuekit.gateway import Gateway, serve_gateway
 from venuekit.gateway.config import load_certificate, read_gateway, read_listen, read_origins
 from venuekit.gateway.limits import GatewayLimits
@@ -106,8 +106,7 @@ def gateway(
     """
     own = {name: value for name in _OWN_FLAGS if (value := given.pop(name)) is not None}
     config = flags.configure(**given)
-    folder = Path(given["config_file"] or "").expanduser().absolute().parent
-    settings = read_gateway(config, folder) | own
+    settings = read_gateway(config) | own
     listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
     settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
@@ -150,12 +149,12 @@ def gateway(
         run(job, output, duration_s)
 
 
-def _open_accounts(config: Config, feed: Feed) -> AbstractAsyncContextManager[Inventory]:
+def _open_accounts(config: LoadedConfig, feed: Feed) -> AbstractAsyncContextManager[Inventory]:
     """Beside Redis it has a feed of its own, so that nothing private has a way there."""
     return open_inventory(config, feed=feed if isinstance(feed, LiveFeed) else None)
 
 
-def _check_venues(config: Config, settings: dict[str, Any]) -> None:
+def _check_venues(config: LoadedConfig, settings: dict[str, Any]) -> None:
     """A venue that is given an endpoint or an environment has been named, and so is served."""
     options = config.feed_options
     named = [*settings.get("venues", ()), *options.get("endpoints", ())]
@@ -168,12 +167,10 @@ def _check_venues(config: Config, settings: dict[str, Any]) -> None:
     settings["venues"] = [choose("venue", name, known) for name in named]
 
 
-def _feed_options(config: Config, settings: dict[str, Any]) -> dict[str, Any]:
+def _feed_options(config: LoadedConfig, settings: dict[str, Any]) -> dict[str, Any]:
     """The feed keeps as many levels as a client may ask for, unless the file says otherwise."""
     options = config.feed_options
-    depth_max = settings.get("depth_max") or config._feed.get(
-        "book_levels", GatewayLimits().depth_max
-    )
+    depth_max = settings.get("depth_max") or config.book_levels_or(GatewayLimits().depth_max)
     return options | {"book_levels": max(options.get("book_levels", 0), depth_max)}
 
 

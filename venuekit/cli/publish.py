@@ -10,8 +10,9 @@ from venuekit.cli.display import Display
 from venuekit.cli.following import follow, no_recording_of_a_mistake
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
-from venuekit.feed.config import Config, override, read_count
+from venuekit.feed.config import Config
 from venuekit.feed.live import open_feed
+from venuekit.feed.tables import read_count
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.redis.address import PASSWORD_VARIABLE, read_address
 from venuekit.redis.publisher import PUBLISHED_CHANNELS, Publisher
@@ -66,9 +67,9 @@ def publish(
             "Name at least one market, as venue:BASE-QUOTE, here or under [subscribe] in --config."
         )
     if config.channels is Config().channels:  # The default itself: nobody has named any.
-        config = override(config, channels=PUBLISHED_CHANNELS)
+        config = config.override(channels=PUBLISHED_CHANNELS)
     options = config.feed_options
-    options["book_levels"] = max(config.depth or 0, config._feed.get("book_levels", BOOK_LEVELS))
+    options["book_levels"] = max(config.depth or 0, config.book_levels_or(BOOK_LEVELS))
     publisher = Publisher(read_address(url), standby=standby)
 
     async def job(stop: trio.CancelScope) -> None:

@@ -12,7 +12,7 @@ from venuekit.cli.faults import Fault, inject, showcase
 from venuekit.cli.lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
-from venuekit.feed.config import read_seconds
+from venuekit.feed.tables import read_seconds
 from venuekit.testing import Simulator, open_simulator
 
 

@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from venuekit.adapter.discovery import find_venues
-from venuekit.feed.config import Config
+from venuekit.feed.config import ConfigFile, LoadedConfig
 from venuekit.inventory import Inventory, OrderRefused
 from venuekit.model.events import Side
 from venuekit.model.instruments import Instrument
@@ -108,7 +108,7 @@ async def open_desk(simulator: Simulator) -> AsyncIterator[Desk]:
     }
     accounts = {seat.account.name: seat.account.settings for seat in seats}
     # Its own feed, so that its mark prices stay out of the table and of any recording.
-    config = Config(feed={"proxy": ""}, positions=tables)
+    config = LoadedConfig(feed={"proxy": ""}, file=ConfigFile(tables=tables))
     async with simulator.open_inventory(config, accounts=accounts) as inventory:
         yield Desk(inventory, seats)
 

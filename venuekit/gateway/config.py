@@ -9,46 +9,39 @@ from typing import Any, NoReturn
 
 import attrs
 
-from venuekit.feed import config
+from venuekit.feed import tables
+from venuekit.feed.config import Config, ConfigFile
 from venuekit.gateway.limits import GatewayLimits
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.gateway.server import read_origin
 from venuekit.gateway.tokens import check_accounts, check_token
-from venuekit.inventory.settings import read_variable
-from venuekit.model.errors import UsageError, excerpt, suggest
+from venuekit.model.errors import UsageError, excerpt
 from venuekit.redis.address import read_address
 
 
-def read_gateway(loaded: config.Config, folder: Path) -> dict[str, Any]:
-    """The table's values, checked. Paths are relative to `folder`. Raises UsageError."""
+def read_gateway(config: Config) -> dict[str, Any]:
+    """Check the table and return its values. Raises UsageError."""
+    file = ConfigFile.of(config)
     readers: dict[str, Callable[[object], object]] = {
-        "listen": partial(read_listen, folder=folder),
-        "venues": config.read_words,
-        "default_venue": config.read_text,
+        "listen": partial(read_listen, folder=file.folder),
+        "venues": tables.read_words,
+        "default_venue": tables.read_text,
         "redis": _read_redis,
-        "forward": config.read_words,
+        "forward": tables.read_words,
         "origins": read_origins,
-        "tls_cert": partial(config.read_path, folder),
-        "tls_key": partial(config.read_path, folder),
-        "tokens": partial(_read_tokens, loaded._positions.get("accounts")),
+        "tls_cert": partial(tables.read_path, file.folder),
+        "tls_key": partial(tables.read_path, file.folder),
+        "tokens": partial(_read_tokens, file.tables.get("accounts")),
     }
     for name, field in attrs.fields_dict(GatewayLimits).items():
-        whole = config.read_bytes if "bytes" in name else config.read_count
-        readers[name] = whole if field.type is int else config.read_seconds
-    found = {}
-    with config.within(loaded._source):
-        with config.within("[gateway]"):
-            table = config.read_table(loaded._gateway)
-        for key, value in table.items():
-            if key not in readers:
-                raise UsageError(f"[gateway] has no key {key!r}. {suggest(key, readers)}")
-            with config.within(f"gateway.{key}"):
-                found[key] = readers[key](value)
-    return found
+        whole = tables.read_bytes if "bytes" in name else tables.read_count
+        readers[name] = whole if field.type is int else tables.read_seconds
+    with tables.within(file.name):
+        return tables.read_section("gateway", file.tables.get("gateway", {}), readers)
 
 
 def read_listen(value: object, folder: Path = Path()) -> tuple[str, ...]:
-    words = config.read_words(str(value) if isinstance(value, int) else value)
+    words = tables.read_words(str(value) if isinstance(value, int) else value)
     return tuple(
         str(attrs.evolve(each, host=str(folder / each.host)) if each.scheme == "unix" else each)
         for each in map(ListenAddress.parse, words)
@@ -56,11 +49,11 @@ def read_listen(value: object, folder: Path = Path()) -> tuple[str, ...]:
 
 
 def read_origins(value: object) -> tuple[str, ...]:
-    return tuple(map(read_origin, config.read_words(value)))
+    return tuple(map(read_origin, tables.read_words(value)))
 
 
 def load_certificate(cert: str | Path | None, key: str | Path | None) -> ssl.SSLContext | None:
-    """The key may be in the certificate's own file."""
+    """Load the certificate and its key, which may be in the same file."""
     if cert is None:
         if key is not None:
             raise UsageError("A TLS key needs its certificate. Give --tls-cert too.")
@@ -83,7 +76,7 @@ def _no_password() -> NoReturn:
 
 
 def _read_tokens(accounts: object, value: object) -> dict[str, tuple[str, ...]]:
-    """No error shows a value, since the likeliest mistake is to paste the token itself."""
+    """Map each token to its accounts. Errors show no value, in case it is the token itself."""
     if not isinstance(value, dict) or not all(isinstance(x, dict) for x in value.values()):
         raise UsageError("Write [gateway.tokens.NAME] for each, with token_env and accounts.")
     known = [name.strip() for name in accounts] if isinstance(accounts, dict) else []
@@ -91,14 +84,14 @@ def _read_tokens(accounts: object, value: object) -> dict[str, tuple[str, ...]]:
         raise UsageError("There is no account for a token to show. Add [accounts.NAME].")
     tokens: dict[str, tuple[str, ...]] = {}
     for name, entry in value.items():
-        with config.within(excerpt(name, 60)):
-            table = config.read_table(entry)
+        with tables.within(excerpt(name, 60)):
+            table = tables.read_table(entry)
             if table.keys() != {"token_env", "accounts"}:
                 raise UsageError(
                     "Give it just two keys: accounts, and token_env, which names the environment "
                     "variable that holds the token. The file must hold no secret."
                 )
-            if not (token := os.environ.get(read_variable(table["token_env"]), "")):
+            if not (token := os.environ.get(tables.read_variable(table["token_env"]), "")):
                 raise UsageError("The variable that token_env names is not set. Export it.")
             if (token := check_token(token)) in tokens:
                 raise UsageError("Its token is the same as an earlier one. Give each its own.")

@@ -13,9 +13,9 @@ from typing import NoReturn
 import attrs
 import trio
 
-from venuekit.feed.config import read_words
 from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed
+from venuekit.feed.tables import read_words
 from venuekit.gateway.connection import ClientConnection
 from venuekit.gateway.fanout import Fanout
 from venuekit.gateway.forwarding import Forwarding

@@ -10,9 +10,10 @@ from venuekit.adapter.accounts import Accounts, AccountSegment
 from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.config import Config, load_config, within
+from venuekit.feed.config import POSITION_SECTIONS, Config, ConfigFile, load_config
 from venuekit.feed.live import LiveFeed, open_feed_on
 from venuekit.feed.options import choose
+from venuekit.feed.tables import within
 from venuekit.inventory.credentials import find_credentials
 from venuekit.inventory.inventory import Inventory
 from venuekit.inventory.listed import Listed
@@ -115,9 +116,10 @@ async def open_inventory_on(
 def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue]) -> Settings:
     given = {name: table for name, table in given.items() if table is not None}
     if isinstance(config, Config):
-        with within(config._source or "The configuration"):
-            tables = {**config._positions, **given}
-            folder = None if "accounts" in given else config._folder
+        file = ConfigFile.of(config)
+        with within(file.name):
+            tables = {k: v for k, v in file.tables.items() if k in POSITION_SECTIONS} | given
+            folder = None if "accounts" in given else file.folder
             return read_settings(tables, adapters, folder=folder)
     if config is not None and not isinstance(config, Mapping):
         raise UsageError(f"The configuration is a path or a dict, not a {type(config).__name__}.")

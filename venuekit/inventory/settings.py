@@ -2,28 +2,30 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal, InvalidOperation
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import attrs
 
 from venuekit.adapter.accounts import AccountSegment
 from venuekit.adapter.discovery import Plugins
 from venuekit.adapter.venue import Venue
-from venuekit.feed.config import (
-    POSITION_SECTIONS,
+from venuekit.feed.config import POSITION_SECTIONS
+from venuekit.feed.options import choose
+from venuekit.feed.tables import (
+    Readers,
     expected,
+    read_named,
     read_path,
     read_seconds,
-    read_table,
+    read_section,
     read_text,
+    read_variable,
     read_words,
     within,
 )
-from venuekit.feed.options import choose
 from venuekit.inventory.limits import Limit, Scope
 from venuekit.model.assets import Assets
 from venuekit.model.errors import UsageError, excerpt, suggest
@@ -32,16 +34,14 @@ from venuekit.model.numbers import EXACT, EXPONENT_MAX
 
 CREDENTIALS = ("key", "secret", "passphrase")
 _LATENCY_S_MAX = 5
-# A read is about five round trips.
+# Reading an account over REST takes about five round trips.
 _READ_S = 2
 _SWITCHES = {"YES", "NO", "ON", "OFF", "ALL", "NONE", "Y", "N", "1", "0"}
-
-_Readers = Mapping[str, Callable[[object], object]]
 
 
 @attrs.frozen(kw_only=True)
 class Windows:
-    """How fresh an account must be. `[inventory]` sets these for all, and an account for itself."""
+    """The bounds on how old an account's data may be. An account can override `[inventory]`."""
 
     mode: str = "optimistic"
     reconcile_s: float = 300
@@ -53,7 +53,7 @@ class Windows:
         return self.latency_s_max or _LATENCY_S_MAX
 
     def polled_within_s(self, segment: AccountSegment) -> float:
-        """The bound on a position that only REST gives. Left unset, it is one that can be kept."""
+        """The age limit for a position that is only polled. The default leaves time for a poll."""
         return self.latency_s_max or max(_LATENCY_S_MAX, segment.poll_s + segment.lag_s + _READ_S)
 
     @property
@@ -63,7 +63,11 @@ class Windows:
 
 @attrs.frozen(kw_only=True)
 class Account:
-    """`given` holds credentials, and `variables` the names of those that are in the environment."""
+    """The settings of one account.
+
+    `given` holds the credentials that were passed as values. `variables` names the environment
+    variables that hold the others.
+    """
 
     name: str
     venue: str
@@ -72,13 +76,13 @@ class Account:
     spot: bool | frozenset[str] = False
     windows: Windows = Windows()
     given: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
-    # A key that is pasted in place of a variable's name can look like one.
+    # Kept out of the repr, because a key that was pasted here can pass for a variable's name.
     variables: Mapping[str, str] = attrs.field(factory=dict, repr=False, hash=False)
     assets: Assets = attrs.field(factory=Assets, repr=False, eq=False)
     secret_file: Path | None = attrs.field(default=None, repr=False)
 
     def holds(self, asset: str) -> bool:
-        """Whether its balance of the asset is a position: under that code, or as its coin."""
+        """Whether the balance of this asset counts as a position, by its own code or an alias."""
         if isinstance(self.spot, bool):
             return self.spot
         return asset.upper() in self.spot or self.assets.resolve(self.venue, asset)[0] in self.spot
@@ -100,13 +104,13 @@ def is_code(text: str) -> bool:
 def read_settings(
     tables: object, adapters: Plugins[Venue], *, folder: Path | None = None
 ) -> Settings:
-    """`folder` is that of the file that the accounts came from, if they did.
+    """Check the tables. `folder` is the file's folder, if the accounts came from a file.
 
     Raises UsageError, which names the key.
     """
-    found = _read(tables, dict.fromkeys(POSITION_SECTIONS, _named), "The configuration")
+    found = read_section(None, tables, dict.fromkeys(POSITION_SECTIONS, read_named))
     readers = {**_WINDOWS, "price_age_s_max": read_seconds, "aliases": _read_aliases}
-    general = _read(found.get("inventory", {}), readers, "[inventory]")
+    general = read_section("inventory", found.get("inventory", {}), readers)
     with within("inventory.aliases"):
         assets = Assets(general.pop("aliases", None))
     windows = Windows(**{key: general.pop(key) for key in _WINDOWS if key in general})
@@ -126,30 +130,6 @@ def read_settings(
     return Settings(accounts=accounts, limits=limits, assets=assets, **general)
 
 
-def _read(value: object, readers: _Readers, place: str) -> dict[str, Any]:
-    with within(place):
-        table = read_table(dict(value) if isinstance(value, Mapping) else value)
-    found = {}
-    for key, entry in table.items():
-        if key not in readers:
-            raise UsageError(f"{place} has no key {key!r}. {suggest(key, readers)}")
-        with within(f"{place.strip('[]')}.{key}" if "[" in place else f"[{key}]"):
-            found[key] = readers[key](entry)
-    return found
-
-
-def _named(value: object) -> dict[str, Any]:
-    """A table whose keys are the user's own names."""
-    if not isinstance(value, Mapping):
-        raise expected("a table of keys", value)
-    names = [str(name).strip() for name in value]
-    if len(set(names)) < len(names) or not all(
-        0 < len(n) <= 200 and n.isprintable() for n in names
-    ):
-        raise UsageError("Each name must differ from the others, and be 1 to 200 plain characters.")
-    return dict(zip(names, value.values(), strict=True))
-
-
 def _read_account(
     name: str,
     table: object,
@@ -161,7 +141,7 @@ def _read_account(
     place = f"[accounts.{name}]"
     if not isinstance(table, Mapping):  # Not shown, since it may be a secret.
         raise UsageError(f"{place} must be a table. Write [accounts.NAME] above its keys.")
-    readers: _Readers = {
+    readers: Readers = {
         "venue": lambda value: choose("venue", read_text(value), adapters.names()),
         "environment": read_text,
         "segments": _read_segments,
@@ -171,7 +151,7 @@ def _read_account(
         "secret_file": partial(_read_secret_file, folder or Path()),
         **_WINDOWS,
     }
-    found = _read(table, readers, place)
+    found = read_section(f"accounts.{name}", table, readers)
     for key in ("venue", "key_env"):
         if key not in found and key.removesuffix("_env") not in found:
             raise UsageError(f"{place} needs {key!r}.")
@@ -207,22 +187,14 @@ def _read_credential(part: str, from_file: bool, value: object) -> str:
 
 def _read_secret_file(folder: Path, value: object) -> Path:
     name = os.fspath(value) if isinstance(value, os.PathLike) else value
-    # What is wrong is not shown, since it may be the secret itself.
+    # The value is not shown, because it may be the secret itself.
     if not isinstance(name, str) or "-----BEGIN" in name:
         raise UsageError("Expected the name of a file that holds the secret or the private key.")
     return read_path(folder, name)
 
 
-def read_variable(value: object) -> str:
-    # What is wrong is not shown, since the likeliest mistake is to paste the secret itself.
-    name = value.strip().removeprefix("$") if isinstance(value, str) else ""
-    if not re.fullmatch(r"[A-Za-z_]\w{0,127}", name, re.ASCII):
-        raise UsageError("Expected the name of an environment variable, such as 'MAIN_KEY'.")
-    return name
-
-
 def _read_aliases(value: object) -> dict[str, str]:
-    return {code: read_text(alias) for code, alias in _named(value).items()}
+    return {code: read_text(alias) for code, alias in read_named(value).items()}
 
 
 def _read_segments(value: object) -> tuple[str, ...]:
@@ -235,7 +207,7 @@ def _read_spot(value: object) -> bool | frozenset[str]:
     if isinstance(value, bool):
         return value
     words = frozenset(word.upper() for word in read_words(value))
-    # A word that is taken for a coin would leave the holdings out of the net, and say nothing.
+    # If "yes" were read as a coin, the real balances would silently be left out of the net.
     is_switch = words & {"TRUE", "FALSE"} or (isinstance(value, str) and words & _SWITCHES)
     if is_switch or not all(map(is_code, words)):
         raise UsageError(
@@ -256,15 +228,20 @@ def _read_limits(
     asset, count = assets.resolve("", code)
     if count != 1:
         raise UsageError(f"[{place}]: limits are in single coins. Write [limits.{asset}].")
-    readers = {**_LIMITS, "drift_alert": _read_quantity, "accounts": _named, "markets": _named}
-    found = _read(table, readers, f"[{place}]")
+    readers = {
+        **_LIMITS,
+        "drift_alert": _read_quantity,
+        "accounts": read_named,
+        "markets": read_named,
+    }
+    found = read_section(place, table, readers)
     by_account, by_market = found.pop("accounts", {}), found.pop("markets", {})
     limits = {Scope(asset): Limit(**found)}
     scopes = []
     for name, inner in by_account.items():
         if name not in (names := [account.name for account in accounts]):
             raise UsageError(f"[{place}.accounts] has no account {name!r}. {suggest(name, names)}")
-        scopes.append((Scope(asset, account=name), inner, f"[{place}.accounts.{name}]"))
+        scopes.append((Scope(asset, account=name), inner, f"{place}.accounts.{name}"))
     for name, inner in by_market.items():
         with within(f"[{place}.markets]"):
             parts = parse_name(name).parts
@@ -275,11 +252,11 @@ def _read_limits(
             choose("account on the venue", parts.venue, {account.venue for account in accounts})
             if parts.kind == "spot":
                 raise UsageError("A spot holding belongs to no one market. Limit its account.")
-        scopes.append((Scope(asset, market=str(parts)), inner, f"[{place}.markets.{name!r}]"))
+        scopes.append((Scope(asset, market=str(parts)), inner, f"{place}.markets.{name!r}"))
     for scope, inner, where in scopes:
-        own = {"buffer": limits[Scope(asset)].buffer} | _read(inner, _LIMITS, where)
+        own = {"buffer": limits[Scope(asset)].buffer} | read_section(where, inner, _LIMITS)
         if scope in limits:
-            raise UsageError(f"{where} is there twice, in other spellings. Keep one.")
+            raise UsageError(f"[{where}] is there twice, in other spellings. Keep one.")
         limits[scope] = Limit(**own)
     return limits
 
@@ -304,10 +281,10 @@ def _read_buffer(value: object) -> Decimal:
     return share
 
 
-_WINDOWS: _Readers = {
+_WINDOWS: Readers = {
     "mode": lambda value: choose("mode", value, ("optimistic", "pessimistic")),
     "reconcile_s": read_seconds,
     "latency_s_max": read_seconds,
     "confirmation_s_max": read_seconds,
 }
-_LIMITS: _Readers = {"max_net": _read_quantity, "max_gross": _read_quantity, "buffer": _read_buffer}
+_LIMITS: Readers = {"max_net": _read_quantity, "max_gross": _read_quantity, "buffer": _read_buffer}
