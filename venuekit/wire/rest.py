@@ -116,6 +116,7 @@ class RestClient:
             self._pause.check()
             await self._budget.spend(request.weight, _SHARES[priority])
             self._pause.check()
+            self._venue_pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
                 if request.text is not None:
                     return await self._converse(request.path, request.text)
