@@ -39,8 +39,8 @@ CLIENTS = {
         "`async for`, while another process asks for the overview as an open page does.",
         has_page=True,
     ),
-    "twin": Client(
-        "venuekit, Python twin",
+    "python": Client(
+        "venuekit, Python version",
         "venuekit",
         "run_venuekit.py",
         "`async for`, without the compiled module.",

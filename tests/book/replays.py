@@ -1,4 +1,4 @@
-"""A digest of a recording's events. As a program, it prints the twin's for each file named."""
+"""A digest of a recording's events. As a program, it prints the Python version's for each file."""
 
 import hashlib
 import json

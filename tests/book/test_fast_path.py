@@ -1,4 +1,4 @@
-"""The express path must give what `decode` and the twin give, and nothing else."""
+"""The fast path must give what `decode` and the Python version give, and nothing else."""
 
 import itertools
 import json
@@ -38,11 +38,11 @@ CAPTURES = [*CURRENT, "deribit-options-2021", "deribit-perpetual-2026", "kraken-
 
 @pytest.fixture(autouse=True, scope="module")
 def _compiled():
-    require(IMPLEMENTATION == "compiled", "the express path is in the compiled ladder")
+    require(IMPLEMENTATION == "compiled", "the fast path is in the compiled ladder")
 
 
 @pytest.fixture(scope="module")
-def twin_digests():
+def python_digests():
     """From another process, which works while this one replays the same files."""
     command = [sys.executable, "-m", "tests.book.replays", *map(capture, CAPTURES)]
     variables = os.environ | {"VENUEKIT_PURE_PYTHON": "1"}
@@ -64,7 +64,7 @@ def changed(name, change):
 
 
 @pytest.mark.parametrize("name", CAPTURES)
-def test_a_capture_gives_the_same_events_every_way(name, twin_digests, monkeypatch):
+def test_a_capture_gives_the_same_events_every_way(name, python_digests, monkeypatch):
     counts, receive = Counter(), BookSubscription.receive
 
     def counted(segment):
@@ -84,7 +84,7 @@ def test_a_capture_gives_the_same_events_every_way(name, twin_digests, monkeypat
     left = counts.copy()
     counts.clear()
     decoded = trio.run(digest, capture(name), [changed(name, lambda s: counted(bare(s)))])
-    assert fitted == decoded == twin_digests(capture(name).name)
+    assert fitted == decoded == python_digests(capture(name).name)
     if name in CURRENT:
         # Only what needs the state machine is decoded: snapshots, joins, and a book near its edge.
         assert left["decoded"] == left["judged"] < counts["decoded"] / 2
@@ -273,7 +273,7 @@ def test_odd_numbers_in_the_envelope_mean_the_same(form, hole):
 
 
 @pytest.mark.parametrize("templates", [True, False])
-def test_the_express_path_frees_all_that_it_allocates(templates):
+def test_the_fast_path_frees_all_that_it_allocates(templates):
     rig, books, count = Rig(OKX, templates=templates), OKX[0].books, 1000
     frames = iter(
         [update(OKX, NEXT + n, [(99.5, n % 3)], [(101, n + 1)]) for n in range(4 * count)]
@@ -325,7 +325,7 @@ def test_a_bad_template_is_refused_when_it_is_declared(template, message):
     st.integers(0, 4),
     st.integers(0, 4),
 )
-def test_the_compiled_cut_equals_its_twin(wire, at, short):
+def test_the_compiled_cut_equals_its_python_version(wire, at, short):
     from venuekit.wire import _cut, frames
 
     wire, ours, theirs = wire[: len(wire) - short], [], []

@@ -294,7 +294,7 @@ def test_a_side_has_a_limit():
         ladder.apply(raw([-1, 1]), b"[]")
 
 
-def test_the_twin_has_the_limit_too(monkeypatch):
+def test_the_python_version_has_the_limit_too(monkeypatch):
     monkeypatch.setattr(ladder_py, "LEVELS_MAX", 2)
     with pytest.raises(ValueError, match="more than the limit"):
         ladder_py.Ladder(PAIRS).apply(raw([1, 1], [2, 1], [3, 1]), b"[]")

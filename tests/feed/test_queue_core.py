@@ -1,4 +1,4 @@
-"""The compiled lane does what its twin does."""
+"""The compiled lane does what its Python version does."""
 
 import importlib.util
 
@@ -43,7 +43,7 @@ def story(base, crowded_from, steps):
 
 
 @given(st.integers(1, 4) | st.just(2**53), STEPS)
-def test_the_compiled_lane_equals_its_twin(crowded_from, steps):
+def test_the_compiled_lane_equals_its_python_version(crowded_from, steps):
     require(importlib.util.find_spec("venuekit.feed._queue_core"), "the compiled lane is not built")
     from venuekit.feed._queue_core import QueueCore
 

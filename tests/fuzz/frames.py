@@ -1,4 +1,4 @@
-"""The frame tap: compiled and fed in pieces, it must read what its twin reads in one.
+"""The frame tap: compiled and fed in pieces, it must read what its Python version reads in one.
 
 An input is a byte that picks the size limit, two that give the lengths of reads, and the wire.
 """

@@ -83,7 +83,7 @@ def bare(segment):
 
 
 @contextmanager
-def on_the_twin():
+def on_the_python_version():
     before = chain.Ladder, session.FastPath
     chain.Ladder, session.FastPath = ladder_py.Ladder, ladder_py.FastPath
     try:
@@ -153,7 +153,7 @@ def three_ways(form, act):
     fitted, decoded = Rig(form), Rig(form, templates=False)
     act(fitted)
     act(decoded)
-    with on_the_twin():
+    with on_the_python_version():
         act(oracle := Rig(form))
     expected = oracle.outcome()
     assert decoded.outcome() == expected, "the compiled ladder differs from the Python version"

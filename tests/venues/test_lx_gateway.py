@@ -221,7 +221,7 @@ async def test_a_full_gateway_says_so_and_is_not_hammered(scheme, autojump_clock
 @pytest.mark.parametrize("market", [BYBIT, "kraken:BTC-USD"])
 async def test_the_gateways_updates_fit_the_templates(market, autojump_clock):
     if IMPLEMENTATION != "compiled":
-        pytest.skip("the twin reads no templates")
+        pytest.skip("the Python version reads no templates")
     decoded, events = [], []
     counting = attrs.evolve(SEGMENT, decode=lambda f: decoded.append(f) or SEGMENT.decode(f))
     async with (

@@ -12,8 +12,8 @@ import wsproto
 import wsproto.events
 
 from venuekit.adapter.venue import Rate
-from venuekit.wire.pacing import Budget
-from venuekit.wire.rest import Pause, RestClient
+from venuekit.wire.pacing import Budget, Pause
+from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import open_boundary_nursery
 
 HOST = "venue.test"

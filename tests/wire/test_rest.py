@@ -13,8 +13,9 @@ from venuekit.model.errors import VenueUnavailable
 from venuekit.wire import rest
 from venuekit.wire.dial import Dialer
 from venuekit.wire.network import Network
+from venuekit.wire.pacing import Pause
 from venuekit.wire.replies import PAUSE_S_MAX, REFUSAL_S_MAX
-from venuekit.wire.rest import REQUEST_S_MAX, Pause
+from venuekit.wire.rest import REQUEST_S_MAX
 
 NOW_NS = 1_767_225_600 * 10**9  # Thursday 1 January 2026, 00:00 UTC.
 GZIP = {"content-encoding": "gzip"}

@@ -1,4 +1,4 @@
-# The express path: the next update of a steady book, from frame to sink without Python.
+# The fast path: the next update of a steady book, from frame to sink without Python.
 #
 # It handles that one case and judges nothing else. Whatever it is not sure of, it leaves for the
 # ordinary path, which then sees the message as if for the first time. That holds even after the

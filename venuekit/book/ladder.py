@@ -1,38 +1,17 @@
-"""The ladder in use: compiled, unless it was not built or VENUEKIT_PURE_PYTHON is set."""
+"""The price ladder and its helpers, in whichever version is in use: compiled or Python."""
 
-import os
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "IMPLEMENTATION",
-    "BookHead",
-    "FastPath",
-    "FastPathTarget",
-    "Ladder",
-    "count_levels",
-    "merge",
-]
+from venuekit.book.compiled import IMPLEMENTATION as IMPLEMENTATION
 
-try:
-    if os.environ.get("VENUEKIT_PURE_PYTHON", "") not in ("", "0"):
-        raise ImportError
-    from venuekit.book._ladder import (
-        BookHead,
-        FastPath,
-        FastPathTarget,
-        Ladder,
-        count_levels,
-        merge,
-    )
+if TYPE_CHECKING or IMPLEMENTATION == "python":
+    from venuekit.book import ladder_py as _version
+else:
+    from venuekit.book import _ladder as _version
 
-    IMPLEMENTATION = "compiled"
-except ImportError:
-    from venuekit.book.ladder_py import (
-        BookHead,
-        FastPath,
-        FastPathTarget,
-        Ladder,
-        count_levels,
-        merge,
-    )
-
-    IMPLEMENTATION = "python"
+BookHead = _version.BookHead
+FastPath = _version.FastPath
+FastPathTarget = _version.FastPathTarget
+Ladder = _version.Ladder
+count_levels = _version.count_levels
+merge = _version.merge

@@ -224,7 +224,7 @@ class FastPathTarget:
 
 
 class FastPath:
-    """The compiled shortcut for the next update of a steady book. The twin declines every message.
+    """A shortcut for the next update of a steady book. Only the compiled version takes it.
 
     `targets` are the books by native symbol. A frame whose receipt, less its own time, is over
     `offset_s_max` may be lagging, and is left for the ordinary path to judge.

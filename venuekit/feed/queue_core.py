@@ -1,10 +1,9 @@
 """The part of an inbox that runs for every event, apart so that it can be compiled."""
 
 from collections import deque
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.book.compiled import prefer_compiled
 from venuekit.model.events import Channel, Event
 
 
@@ -39,7 +38,7 @@ class PlainQueueCore:
         raise NotImplementedError
 
 
-QueueCore = PlainQueueCore
-if IMPLEMENTATION == "compiled" and not TYPE_CHECKING:
-    with suppress(ImportError):  # Each extension is optional by itself.
-        from venuekit.feed._queue_core import QueueCore  # noqa: F401
+if TYPE_CHECKING:  # A type checker needs a plain alias, since this is a base class.
+    QueueCore = PlainQueueCore
+else:
+    QueueCore = prefer_compiled("venuekit.feed._queue_core", "QueueCore", PlainQueueCore)

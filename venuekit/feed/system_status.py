@@ -8,8 +8,8 @@ from venuekit.adapter.venue import SystemStatus
 from venuekit.feed.halts import AnnouncedHalts
 from venuekit.feed.polling import RECHECK_S_MIN, Poller
 from venuekit.model.errors import VenueUnavailable, excerpt
-from venuekit.wire.pacing import Budget
-from venuekit.wire.rest import Pause, RestClient
+from venuekit.wire.pacing import Budget, Pause
+from venuekit.wire.rest import RestClient
 
 
 class StatusPoller(Poller):

@@ -18,10 +18,9 @@ from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
-from venuekit.wire.allowances import Allowances
-from venuekit.wire.pacing import Budget
+from venuekit.wire.pacing import Allowances, Budget, Pause
 from venuekit.wire.replies import Diagnose
-from venuekit.wire.rest import Pause, RestClient
+from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import open_boundary_nursery
 
 

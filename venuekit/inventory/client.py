@@ -16,7 +16,7 @@ from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.session.recorder import Secrets
 from venuekit.wire.pacing import Budget
-from venuekit.wire.rest import Response, Signing
+from venuekit.wire.rest import RestReply, Signing
 from venuekit.wire.tasks import open_boundary_nursery
 
 PAGES_MAX = 2_000
@@ -161,7 +161,7 @@ class Client:
             raise failures[0]
         return rows
 
-    def _check_age(self, request: Request, reply: Response, sent_ns: int) -> None:
+    def _check_age(self, request: Request, reply: RestReply, sent_ns: int) -> None:
         decode, age_s = self._segment.decode_reply_time, reply.age_s
         with self.blaming(f"read the time of {request.path}"):
             made_ns = decode(reply.body) if decode else None

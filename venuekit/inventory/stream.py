@@ -33,9 +33,10 @@ from venuekit.inventory.client import Client, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.log import log
 from venuekit.session.evidence import GRACE_S, LinkEvidence
+from venuekit.wire.links import Link
 from venuekit.wire.pacing import Backoff
 from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
-from venuekit.wire.websocket import Link, open_link
+from venuekit.wire.websocket import open_link
 
 ANSWER_S_MAX = 10
 # A connection that has been behind for this long is replaced.

@@ -49,6 +49,13 @@ class VenueUnavailable(VenuekitError):
         self.retry_after_s = retry_after_s
 
 
+class MessageTooLarge(VenueUnavailable):
+    """A message on a stream is over the size limit, which ends the connection."""
+
+    def __init__(self, detail: str) -> None:
+        super().__init__("unreadable", detail)
+
+
 class BookNotSynchronized(VenuekitError):
     """The book cannot be trusted just now, so it has no prices to give."""
 
@@ -73,7 +80,7 @@ def suggest(text: str, choices: Iterable[str]) -> str:
 
 
 def excerpt(text: object, length_max: int = 200) -> str:
-    """Make a stranger's text fit for one line of a log or a terminal."""
+    """Make untrusted text safe and short enough for one line of a log or a terminal."""
     if isinstance(text, bytes):
         text = text[: 4 * length_max].decode(errors="replace")
     words = " ".join(str(text)[: 4 * length_max].split())

@@ -7,12 +7,12 @@ which narrows them down. The last is tried on an empty connection, so that no ot
 
 from collections.abc import Collection, Iterable
 
-from venuekit.model.errors import VenueUnavailable
+from venuekit.model.errors import MessageTooLarge, VenueUnavailable
 from venuekit.session.topic import Topic
 
 
 def is_oversize(failure: VenueUnavailable) -> bool:
-    return failure.reason == "unreadable" and failure.detail.startswith("a message is over the")
+    return isinstance(failure, MessageTooLarge)
 
 
 class OversizeBisector:

@@ -19,9 +19,7 @@ from venuekit.model.errors import VenueUnavailable
 from venuekit.model.events import Reason
 from venuekit.shard.seqlock import SeqlockSlot, slot_bytes
 from venuekit.shard.shared_books import encode
-from venuekit.wire.allowances import Allowances
-from venuekit.wire.pacing import Budget, Tally
-from venuekit.wire.rest import Pause
+from venuekit.wire.pacing import Allowances, Budget, Pause, SpendLog
 
 if sys.platform != "win32":
     import fcntl
@@ -53,7 +51,7 @@ class SharedRateLimits(Allowances):
         self.own = _read(self._own_slot)
 
     def budget(self, name: str, rate: Rate) -> Budget:
-        return Budget(rate, _SharedTally(self, name))
+        return Budget(rate, _SharedSpendLog(self, name))
 
     def pause(self, venue: str) -> Pause:
         return _SharedPause(self, venue)
@@ -88,7 +86,7 @@ def _read(slot: SeqlockSlot) -> _WorkerUsage:
     return msgspec.json.decode(found[1], type=_WorkerUsage) if found else _WorkerUsage()
 
 
-class _SharedTally(Tally):
+class _SharedSpendLog(SpendLog):
     def __init__(self, limits: SharedRateLimits, name: str) -> None:
         super().__init__()
         self._limits = limits

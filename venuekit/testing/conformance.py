@@ -275,7 +275,7 @@ def _templates(candidate: Candidate) -> None:
                 f"`decode` gave {difference[0]}, and a template {difference[1]}. "
                 "They must mean the same."
             )
-        # The Python twin reads no templates.
+        # The Python version reads no templates.
         if frames_left == frames and IMPLEMENTATION == "compiled":
             raise AssertionError(
                 f"No simulated frame fits a template of {segment.name or candidate.venue.name}, "

@@ -1,6 +1,6 @@
-"""The frame tap: cuts a server's bytes into WebSocket messages (RFC 6455), a batch at a time."""
+"""Splitting a server's bytes into WebSocket messages (RFC 6455), a whole read at a time."""
 
-from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.book.compiled import prefer_compiled
 
 MESSAGE_BYTES_MAX = 32 * 2**20
 FRAGMENTS_MAX = 65_536
@@ -15,7 +15,7 @@ class Binary(bytes):
 
 
 def cut_usual(data: bytes, at: int, messages: list[bytes]) -> int:
-    """Take whole text messages of under 64 KiB, as nearly all are. Returns where they end."""
+    """Append unfragmented text messages under 64 KiB, the usual kind. Return where they end."""
     while at + 4 <= len(data) and data[at] == _FINAL | _TEXT and data[at + 1] <= 126:
         start, length = at + 2, data[at + 1]
         if length == 126:
@@ -27,25 +27,28 @@ def cut_usual(data: bytes, at: int, messages: list[bytes]) -> int:
     return at
 
 
-try:
-    if IMPLEMENTATION != "compiled":
-        raise ImportError
-    from venuekit.wire._cut import cut_usual as _cut_usual
-except ImportError:  # Each extension is optional by itself.
-    _cut_usual = cut_usual
+_cut_usual = prefer_compiled("venuekit.wire._cut", "cut_usual", cut_usual)
+
+
+def describe_oversize(bytes_max: int) -> str:
+    return (
+        f"a message is over the limit of {bytes_max:,} bytes; "
+        "raise message_bytes_max if the venue really sends such"
+    )
 
 
 class FrameTap:
-    """Data messages are returned; control frames gather, whole, in `control`.
+    """A WebSocket frame parser. It returns data messages, and puts control frames in `control`.
 
-    After a Close (`closed`) or a broken rule (`error`), the rest of the bytes are ignored.
-    A data frame whose length is not in its shortest form is let through, being unambiguous.
+    After a Close frame (`closed`) or a protocol violation (`error`), further bytes are ignored.
+    A data frame whose length is not encoded in its shortest form is accepted: it is unambiguous.
     """
 
     def __init__(self, message_bytes_max: int = MESSAGE_BYTES_MAX) -> None:
         self.control: list[bytes] = []
         self.closed = False
         self.error: str | None = None
+        self.oversize = False  # Whether `error` is that a message is too large.
         self._bytes_max = message_bytes_max
         self._held = bytearray()
         self._wanted = 0
@@ -90,7 +93,7 @@ class FrameTap:
             if start > len(data):
                 return start
             length = int.from_bytes(data[at + 2 : start])
-        self.error = self._objection(head, data[at + 1], length)
+        self.error = self._violation(head, data[at + 1], length)
         end = start + length
         if self.error or end > len(data):
             return end
@@ -108,7 +111,7 @@ class FrameTap:
             self._fragments = 0
         return end
 
-    def _objection(self, head: int, second: int, length: int) -> str | None:
+    def _violation(self, head: int, second: int, length: int) -> str | None:
         opcode = head & _OPCODE
         if second & _MASKED or head & _RESERVED:
             return "a frame is masked, or uses an extension that was not agreed"
@@ -119,10 +122,9 @@ class FrameTap:
         if (opcode == _CONTINUATION) != bool(self._fragments):
             return "a message's fragments are out of order"
         if len(self._message) + length > self._bytes_max:
-            return (
-                f"a message is over the limit of {self._bytes_max:,} bytes; "
-                "raise message_bytes_max if the venue really sends such"
-            )
+            self.oversize = True
+            return describe_oversize(self._bytes_max)
         if self._fragments >= FRAGMENTS_MAX:
+            self.oversize = True
             return f"a message is over the limit of {FRAGMENTS_MAX:,} fragments"
         return None

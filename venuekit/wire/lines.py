@@ -1,4 +1,4 @@
-"""One message a line, over plain TCP or a Unix socket."""
+"""Newline-delimited messages over plain TCP or a Unix socket."""
 
 import os
 import re
@@ -8,8 +8,9 @@ from contextlib import asynccontextmanager, suppress
 import httpx
 import trio
 
-from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
+from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable, excerpt
 from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
+from venuekit.wire.frames import describe_oversize
 from venuekit.wire.tls import READ_BYTES
 from venuekit.wire.websocket import SEND_S_MAX
 
@@ -21,7 +22,7 @@ def is_line_address(text: object) -> bool:
 
 
 def parse_line_address(text: str, what: str) -> str:
-    """The address as `open_lines` takes it. Raises UsageError."""
+    """Return the address in the form that `open_lines` takes, or raise UsageError."""
     if path := re.fullmatch(r"unix:(?://)?+([^\0]+)", text.strip(), re.IGNORECASE):
         return _UNIX + os.path.expanduser(path[1])
     with suppress(UsageError):
@@ -32,7 +33,10 @@ def parse_line_address(text: str, what: str) -> str:
 
 
 class LineLink:
-    """Every failure is VenueUnavailable. A line that the end cuts short is never delivered."""
+    """An open connection that carries lines. Every failure is VenueUnavailable.
+
+    A line that is cut short by the end of the connection is never delivered.
+    """
 
     def __init__(self, stream: trio.abc.Stream, message_bytes_max: int) -> None:
         self._stream = stream
@@ -45,7 +49,7 @@ class LineLink:
         self.backlog = False
 
     async def receive(self) -> list[bytes]:
-        """The lines that one read completes. What came before a failure comes first."""
+        """Return the next complete lines. A failure is raised only after the lines before it."""
         while not self._oversize:
             try:
                 data = bytes(await self._stream.receive_some(READ_BYTES))
@@ -59,14 +63,10 @@ class LineLink:
             self.backlog = len(data) > READ_BYTES // 2
             if lines := self._cut(data):
                 return lines
-        raise VenueUnavailable(
-            "unreadable",
-            f"a message is over the limit of {self._bytes_max:,} bytes; "
-            "raise message_bytes_max if the venue really sends such",
-        )
+        raise MessageTooLarge(describe_oversize(self._bytes_max))
 
     async def send(self, text: str) -> None:
-        """On a broken connection this waits, so that the reader can finish and say why."""
+        """On a broken connection this waits, so that the reader reports the cause."""
         with trio.move_on_after(SEND_S_MAX):
             async with self._sending:
                 if not self._broken:
@@ -117,6 +117,6 @@ async def _connect_unix(path: str) -> trio.abc.Stream:
     try:
         with trio.move_on_after(CONNECT_S_MAX):
             return await trio.open_unix_socket(path)
-    except (OSError, RuntimeError) as error:  # The second is for a system that has none.
+    except (OSError, RuntimeError) as error:  # RuntimeError: the system has no Unix sockets.
         cause = root_cause(error)
     raise VenueUnavailable("unreachable", f"cannot connect to {excerpt(path)}: {cause}")

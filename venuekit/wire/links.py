@@ -8,13 +8,13 @@ from venuekit.wire.dial import Dialer
 from venuekit.wire.lines import LineLink, is_line_address, open_lines
 from venuekit.wire.replies import Diagnose
 
-Link: TypeAlias = websocket.Link | LineLink
+Link: TypeAlias = websocket.WebSocketLink | LineLink
 
 
 def open_link(
     address: str, dialer: Dialer, *, message_bytes_max: int, diagnose: Diagnose | None, lines: bool
 ) -> AbstractAsyncContextManager[Link]:
-    """Connect, or raise VenueUnavailable. Only with `lines` can the address be one for them."""
+    """Connect, or raise VenueUnavailable. `lines` allows tcp:// and unix:// addresses."""
     if lines and is_line_address(address):
         return open_lines(address, dialer, message_bytes_max)
     return websocket.open_link(

@@ -3,14 +3,12 @@
 import random
 import time
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING
 
 import attrs
 import httpx
 import trio
 
-if TYPE_CHECKING:
-    from venuekit.wire.allowances import Allowances
+from venuekit.wire.pacing import Allowances
 
 
 async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
@@ -23,7 +21,7 @@ def _time_ns() -> int:
 
 @attrs.frozen(kw_only=True)
 class Network:
-    """Sockets, HTTP, the wall clock and the rng. With no `http`, REST uses `open_stream`.
+    """Sockets, HTTP, the wall clock and randomness. Without `http`, REST uses `open_stream`.
 
     `allowances` is for a process that shares its address, and so the venues' limits, with others.
     """
@@ -32,7 +30,7 @@ class Network:
     http: httpx.AsyncBaseTransport | None = None
     time_ns: Callable[[], int] = _time_ns
     rng: random.Random = attrs.field(factory=random.Random)
-    allowances: "Allowances | None" = None
+    allowances: Allowances | None = None
 
     @property
     def quick_time_ns(self) -> Callable[[], int]:

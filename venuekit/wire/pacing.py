@@ -1,5 +1,6 @@
 """Keeping within a venue's rates, and waiting between attempts."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Iterable
@@ -8,20 +9,21 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 import trio
 
 from venuekit.adapter.venue import Rate
+from venuekit.model.errors import VenueUnavailable
 
 # Requests sent at an even pace can reach the venue bunched together.
 _JITTER_MARGIN_S = 0.25
 
 
-class Tally:
-    """What has been spent lately. One that is shared between processes overrides all three."""
+class SpendLog:
+    """The weight spent recently. To share it between processes, override all three methods."""
 
     def __init__(self) -> None:
         self._spent: deque[tuple[float, int]] = deque()
         self._total = 0
 
     def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
-        """The weight that still counts: in all, and by when it expires, soonest first."""
+        """Return the unexpired total, and its (expiry, weight) entries with the soonest first."""
         now = trio.current_time()
         while self._spent and self._spent[0][0] <= now:
             self._total -= self._spent.popleft()[1]
@@ -37,18 +39,18 @@ class Tally:
 
 
 class Budget:
-    """A sliding window, which also satisfies a venue that counts in fixed ones."""
+    """A sliding-window rate limiter. It also satisfies a venue that counts in fixed windows."""
 
-    def __init__(self, rate: Rate, tally: Tally | None = None) -> None:
+    def __init__(self, rate: Rate, log: SpendLog | None = None) -> None:
         self._count = rate.count
         self._window_s = rate.per_s + _JITTER_MARGIN_S
-        self._tally = tally or Tally()
+        self._log = log or SpendLog()
         self._turns: dict[float, trio.StrictFIFOLock] = {}
 
     def delay_s(self, weight: int = 1, share: float = 1) -> float:
         """How long until `weight` can be spent without using more than `share` of the window."""
         now = trio.current_time()
-        total, entries = self._tally.current()
+        total, entries = self._log.current()
         excess, free_at = total + weight - max(self._count * share, weight), now
         for expires_s, spent in entries:
             if excess <= 0:
@@ -60,11 +62,42 @@ class Budget:
         """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
         async with self._turns.setdefault(share, trio.StrictFIFOLock()):
             while True:
-                async with self._tally.locked():
+                async with self._log.locked():
                     if (delay_s := self.delay_s(weight, share)) <= 0:
-                        self._tally.enter(weight, self._window_s)
+                        self._log.enter(weight, self._window_s)
                         return
                 await trio.sleep(delay_s + 1e-6)
+
+
+class Pause:
+    """A venue's demand that we stop, which holds for all of its segments."""
+
+    def __init__(self) -> None:
+        self._until_s = -math.inf
+        self._cause: VenueUnavailable | None = None
+
+    def begin(self, cause: VenueUnavailable) -> None:
+        until_s = trio.current_time() + cause.retry_after_s
+        if until_s > self._until_s:
+            self._until_s, self._cause = until_s, cause
+
+    def check(self) -> None:
+        """Raise the cause, with the time that is left, while the pause lasts."""
+        if self._cause and (left_s := self._until_s - trio.current_time()) > 0:
+            raise VenueUnavailable(self._cause.reason, self._cause.detail, left_s)
+
+
+class Allowances:
+    """The source of the limits that a venue counts per IP address.
+
+    Here they belong to one feed. A subclass shares those of the same name between processes.
+    """
+
+    def budget(self, name: str, rate: Rate) -> Budget:
+        return Budget(rate)
+
+    def pause(self, venue: str) -> Pause:
+        return Pause()
 
 
 class Backoff:
@@ -73,13 +106,13 @@ class Backoff:
     DELAY_S_MAX = 30
 
     def __init__(self, rng: random.Random, first_s: float) -> None:
-        self._dice = rng
+        self._rng = rng
         self._first_s = self._floor_s = min(first_s, self.DELAY_S_MAX / 2)
 
     def next_s(self) -> float:
         floor_s = self._floor_s
         self._floor_s = min(2 * floor_s, self.DELAY_S_MAX / 2)
-        return self._dice.uniform(floor_s, 2 * floor_s)
+        return self._rng.uniform(floor_s, 2 * floor_s)
 
     def reset(self) -> None:
         self._floor_s = self._first_s

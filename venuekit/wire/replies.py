@@ -25,7 +25,7 @@ _PAUSES_S = {403: 60, 451: 300, 418: 120, 429: 10}
 def judge_reply(
     status: int, headers: httpx.Headers, body: bytes, now_ns: int, diagnose: Diagnose | None
 ) -> VenueUnavailable | None:
-    """None if the reply is good."""
+    """Return the failure that an HTTP reply stands for, or None if the reply is good."""
     rejection = (diagnose and diagnose(status, body)) or _by_status(status, body)
     if rejection is None:
         return None
@@ -53,7 +53,7 @@ def _by_status(status: int, body: bytes) -> Rejection | None:
 
 
 def _retry_after_s(text: str, now_ns: int) -> float:
-    """0 for nonsense and for a time that has passed: neither is leave to carry on at once."""
+    """Parse Retry-After. An invalid or past value gives 0, so that the default pause applies."""
     try:
         seconds = float(text)
     except ValueError:

@@ -1,10 +1,9 @@
 """REST requests, behind a weight budget."""
 
-import math
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import aclosing, suppress
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import attrs
 import httpx
@@ -15,9 +14,9 @@ from venuekit.model.errors import VenueUnavailable
 from venuekit.wire.dial import USER_AGENT, Dialer, root_cause
 from venuekit.wire.lines import is_line_address
 from venuekit.wire.links import open_link
-from venuekit.wire.pacing import Budget
+from venuekit.wire.pacing import Budget, Pause
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
-from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.tasks import first_error
 from venuekit.wire.transport import DialedTransport
 
 REPLY_BYTES_MAX = 128 * 2**20
@@ -27,13 +26,13 @@ _IN_FLIGHT_MAX = 8
 _INFLATE_BYTES = 2**20
 
 Priority: TypeAlias = Literal["new", "repair", "urgent"]
-# New books leave room to mend old ones, those leave room for probes and accounts, and all leave
-# some for the user's own requests.
+# The share of the weight budget that each priority may use. New books leave room for resyncs,
+# resyncs leave room for probes and accounts, and all leave some for the user's own requests.
 _SHARES: dict[Priority, float] = {"new": 0.8, "repair": 0.9, "urgent": 0.95}
 
 
 @attrs.frozen
-class Response:
+class RestReply:
     url: str
     status: int
     body: bytes
@@ -43,32 +42,14 @@ class Response:
 
 @attrs.frozen
 class Signing:
-    """For one account: `sign` is called as the request leaves, and `diagnose` judges its reply."""
+    """One account's hooks: `sign` runs as a request is sent, and `diagnose` checks its reply."""
 
     sign: Callable[[Request], Signed]
     diagnose: Diagnose
 
 
-class Pause:
-    """A venue's demand that we stop, which holds for all of its segments."""
-
-    def __init__(self) -> None:
-        self._until_s = -math.inf
-        self._cause: VenueUnavailable | None = None
-
-    def begin(self, cause: VenueUnavailable) -> None:
-        until_s = trio.current_time() + cause.retry_after_s
-        if until_s > self._until_s:
-            self._until_s, self._cause = until_s, cause
-
-    def check(self) -> None:
-        """Raise the cause, with the time that is left, while the pause lasts."""
-        if self._cause and (left_s := self._until_s - trio.current_time()) > 0:
-            raise VenueUnavailable(self._cause.reason, self._cause.detail, left_s)
-
-
 class RestClient:
-    """One segment's REST address.
+    """A client for one segment's REST address.
 
     Any refusal begins `pause`. A ban, or a rate limit with Retry-After, also begins `venue_pause`.
     """
@@ -108,7 +89,7 @@ class RestClient:
 
     async def fetch(
         self, request: Request, *, priority: Priority = "new", signing: Signing | None = None
-    ) -> Response:
+    ) -> RestReply:
         """Wait for the budget, then ask. Raises VenueUnavailable, at once during a pause."""
         self._pause.check()
         # The slot comes first, so that weight is counted when the request really leaves.
@@ -119,15 +100,15 @@ class RestClient:
             self._venue_pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
                 if request.text is not None:
-                    return await self._converse(request.path, request.text)
-                return await self._exchange(request, signing)
+                    return await self._ask_over_link(request.path, request.text)
+                return await self._ask_over_http(request, signing)
         raise VenueUnavailable("unreachable", f"{request.path} took over {REQUEST_S_MAX} s")
 
     async def aclose(self) -> None:
         with trio.CancelScope(relative_deadline=0.5, shield=True):
             await self._client.aclose()
 
-    async def _converse(self, path: str, text: str) -> Response:
+    async def _ask_over_link(self, path: str, text: str) -> RestReply:
         address = self._address if self._lines else self._address + path
         try:
             async with (
@@ -138,21 +119,23 @@ class RestClient:
                     diagnose=self._diagnose,
                     lines=self._lines,
                 ) as link,
-                open_boundary_nursery() as nursery,
+                trio.open_nursery() as nursery,
             ):
-                # Side by side, since a peer that has hung up may have said why.
+                # Send and receive concurrently: a peer that has hung up may have sent its reason.
                 nursery.start_soon(link.send, text)
                 reply, *_ = await link.receive()
                 nursery.cancel_scope.cancel()
-        except VenueUnavailable as error:
-            self._pause.begin(error)
-            if error.reason in ("closed", "silent"):
-                raise VenueUnavailable("unreachable", f"no reply: {error.detail}") from None
-            raise
-        return Response(address, 200, reply)
+        except* VenueUnavailable as failures:  # Sending and receiving can fail together.
+            failure = cast(VenueUnavailable, first_error(failures))
+        else:
+            return RestReply(address, 200, reply)
+        self._pause.begin(failure)
+        if failure.reason in ("closed", "silent"):
+            raise VenueUnavailable("unreachable", f"no reply: {failure.detail}")
+        raise failure
 
     async def _send(self, method: str, url: httpx.URL, signed: Signed) -> httpx.Response:
-        """Straight to the transport, since the client would log the URL and its signature."""
+        """Bypass the httpx client, which would log the URL and its signature."""
         asked = self._client.build_request(
             method, url, headers=signed.headers, content=signed.body or None
         )
@@ -161,7 +144,7 @@ class RestClient:
         self._client.cookies.extract_cookies(reply)
         return reply
 
-    async def _exchange(self, request: Request, signing: Signing | None) -> Response:
+    async def _ask_over_http(self, request: Request, signing: Signing | None) -> RestReply:
         url = httpx.URL(self._address + request.path)
         signed = signing.sign(request) if signing else Signed()
         if signed.query:
@@ -184,7 +167,7 @@ class RestClient:
             if is_told_to_wait or reply.status_code == 418:
                 self._venue_pause.begin(refusal)
             raise refusal
-        return Response(str(url), reply.status_code, body, _cache_age_s(reply.headers))
+        return RestReply(str(url), reply.status_code, body, _cache_age_s(reply.headers))
 
 
 def _cache_age_s(headers: httpx.Headers) -> float:

@@ -1,6 +1,6 @@
 """A TLS client stream that decrypts everything it has at once.
 
-`trio.SSLStream` hands over one record for each checkpoint. Venues send one small record a
+`trio.SSLStream` returns one record per checkpoint. Venues send one small record per
 message, and a checkpoint costs more than decoding and applying that message.
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import trio
 
-from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.book.compiled import prefer_compiled
 
 READ_BYTES = 64 * 1024
 _RECORD_BYTES_MAX = 16 * 1024
@@ -24,7 +24,7 @@ def drain(
     record: bytearray,
     plain: bytearray,
 ) -> bool:
-    """Decrypt all that waits onto `plain`, by way of `record`. False at the end of the stream."""
+    """Decrypt all pending records onto `plain`, using the buffer `record`. False means EOF."""
     while incoming.pending:
         if not (count := read(len(record), record)):
             return False
@@ -32,22 +32,17 @@ def drain(
     return True
 
 
-try:
-    if IMPLEMENTATION != "compiled":
-        raise ImportError
-    from venuekit.wire._cut import drain as _drain
-except ImportError:  # Each extension is optional by itself.
-    _drain = drain
+_drain = prefer_compiled("venuekit.wire._cut", "drain", drain)
 
 
 class TlsStream(trio.abc.Stream):
-    """Failures are `trio.BrokenResourceError`, caused by the `ssl.SSLError` if there is one."""
+    """A TLS client stream. It fails with `trio.BrokenResourceError`, chained to any `SSLError`."""
 
     def __init__(self, transport: trio.abc.Stream, context: ssl.SSLContext, host: str) -> None:
         self.transport = transport
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
-        # `SSLObject.read` only passes the call on, at the cost of a Python frame a record.
+        # `SSLObject.read` only passes the call on, at the cost of a Python frame per record.
         self._read: Callable[..., Any] = getattr(self._tls, "_sslobj", self._tls).read
         self._record = bytearray(_RECORD_BYTES_MAX)
         self._flushing = trio.StrictFIFOLock()
@@ -86,7 +81,7 @@ class TlsStream(trio.abc.Stream):
                 if self._outgoing.pending and not self._flushing.locked():
                     await self._flush()  # The peer asked for new keys.
                 data = await self.transport.receive_some(READ_BYTES)
-                # An end without close_notify is usual, and WebSocket has its own.
+                # EOF without close_notify is common. WebSocket has its own closing handshake.
                 self._ended = not data
                 self._incoming.write(data)
                 self._decrypt()
@@ -110,7 +105,7 @@ class TlsStream(trio.abc.Stream):
         except ssl.SSLZeroReturnError:
             self._ended = True
         except ssl.SSLError as error:
-            self._ended, self._error = True, error  # Raised after what came before it.
+            self._ended, self._error = True, error  # Raised once the earlier data has been read.
         self._plain = bytes(plain)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
@@ -142,7 +137,7 @@ class TlsStream(trio.abc.Stream):
         self._closed = True
         try:
             if polite:
-                # Say goodbye, but wait for none: a mute peer must not hold up a shutdown.
+                # Send close_notify but expect none, so that a silent peer cannot delay a shutdown.
                 with suppress(ssl.SSLError):
                     self._tls.unwrap()
                 with (
@@ -155,7 +150,7 @@ class TlsStream(trio.abc.Stream):
 
     async def _flush(self) -> None:
         try:
-            # No checkpoint if it can be helped: a cancellation there would tear the stream.
+            # Avoid a checkpoint: a cancellation there would leave a record unsent.
             self._flushing.acquire_nowait()
         except trio.WouldBlock:
             await self._flushing.acquire()

@@ -1,12 +1,12 @@
 """A WebSocket client whose data comes in batches.
 
-Only `Link.receive` reads the socket. trio-websocket does the handshake, sending, ping, pong and
-close over a stream that is fed nothing but the handshake, pings and pongs. It never learns of a
+Only `WebSocketLink.receive` reads the socket. trio-websocket does the handshake, sending, ping,
+pong and close, over a stream that is fed only the handshake, pings and pongs. It never learns of a
 failure: the reader alone reports those, after the data that came before them.
 """
 
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any, cast
 
@@ -16,7 +16,7 @@ import trio
 import trio_websocket
 import wsproto.utilities
 
-from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
+from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable, excerpt
 from venuekit.wire.dial import (
     CONNECT_S_MAX,
     Dialer,
@@ -27,30 +27,36 @@ from venuekit.wire.dial import (
 )
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, FrameTap
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
-from venuekit.wire.tasks import Signal, open_boundary_nursery
+from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
 from venuekit.wire.tls import READ_BYTES, TlsStream
 
 SEND_S_MAX = 10
 CLOSE_S_MAX = 0.5
 CONTROL_FRAMES_MAX = 16
 _NORMAL_CLOSURE, _PROTOCOL_ERROR, _NO_CODE = 1000, 1002, 1005
+_HANDSHAKE_ERRORS = (wsproto.utilities.ProtocolError, h11.ProtocolError, UnicodeError)
 
 
 class _ControlStream:
-    """What trio-websocket takes for the socket. Closing it leaves the real one open."""
+    """The stream that trio-websocket gets in place of the socket. Closing it does nothing."""
 
     def __init__(self, stream: trio.abc.Stream) -> None:
         self.broken = False
-        self.after_send: Callable[[], None] = lambda: None
+        self._until_sent: trio.CancelScope | None = None
         self._stream = stream
-        # The oldest go, so that the reader never waits. Only the newest ping needs an answer:
-        # RFC 6455, section 5.5.3.
+        # When it is full the oldest frame is dropped, so the reader never waits. Only the newest
+        # ping needs an answer: RFC 6455, section 5.5.3.
         self._frames: deque[bytes] = deque(maxlen=CONTROL_FRAMES_MAX)
         self._fed = Signal()
 
     def feed(self, frames: list[bytes]) -> None:
         self._frames += frames
         self._fed.notify()
+
+    def until_sent(self) -> trio.CancelScope:
+        """Return a scope that is cancelled as soon as the next frame has been sent."""
+        self._until_sent = trio.CancelScope()
+        return self._until_sent
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         await self._fed.wait_for(lambda: self._frames)
@@ -64,7 +70,8 @@ class _ControlStream:
             with suppress(trio.BrokenResourceError):
                 await self._stream.send_all(data)
                 self.broken = False
-                self.after_send()
+                if self._until_sent is not None:
+                    self._until_sent.cancel()
                 return
         await trio.sleep_forever()
 
@@ -72,10 +79,10 @@ class _ControlStream:
         await trio.lowlevel.checkpoint()
 
 
-class Link:
+class WebSocketLink:
     """An open WebSocket. Every failure is VenueUnavailable.
 
-    `heard_s` is when bytes last came, and `backlog` whether that read left more behind.
+    `heard_s` is when bytes last arrived. `backlog` is true if that read probably left more unread.
     """
 
     def __init__(
@@ -97,7 +104,7 @@ class Link:
         self.backlog = False
 
     async def receive(self) -> list[bytes]:
-        """The messages that one read completes. What came before a Close comes first."""
+        """Return the next complete messages. A failure is raised only after those before it."""
         tap = self._tap
         while not (tap.closed or tap.error):
             if self._early:
@@ -120,6 +127,8 @@ class Link:
                 tap.control.clear()
             if messages:
                 return messages
+        if tap.error and tap.oversize:
+            raise MessageTooLarge(tap.error)
         if tap.error:
             raise VenueUnavailable("unreadable", tap.error)
         close = tap.control[-1]
@@ -127,7 +136,7 @@ class Link:
         raise VenueUnavailable("closed", f"the venue closed with code {code} {why}".rstrip())
 
     async def send(self, text: str) -> None:
-        """On a broken connection this waits, so that the reader can finish and say why."""
+        """On a broken connection this waits, so that the reader reports the cause."""
         with trio.move_on_after(SEND_S_MAX):
             return await self._socket.send_message(text)
         raise VenueUnavailable("silent", f"nothing could be sent for {SEND_S_MAX} s")
@@ -136,11 +145,10 @@ class Link:
         """Send a ping frame and wait for its pong, which comes only while a task is receiving."""
         await self._socket.ping()
 
-    async def _say_goodbye(self) -> None:
+    async def send_close(self) -> None:
         """Send our Close, or answer the peer's. Nobody reads any more, so wait for no reply."""
         if not self._control.broken:
-            with trio.CancelScope() as until_sent:
-                self._control.after_send = until_sent.cancel
+            with self._control.until_sent():
                 await self._socket.aclose(_PROTOCOL_ERROR if self._tap.error else _NORMAL_CLOSURE)
 
 
@@ -151,7 +159,7 @@ async def open_link(
     *,
     message_bytes_max: int = MESSAGE_BYTES_MAX,
     diagnose: Diagnose | None = None,
-) -> AsyncIterator[Link]:
+) -> AsyncIterator[WebSocketLink]:
     """Connect, or raise VenueUnavailable. Leaving takes at most CLOSE_S_MAX, even if cancelled."""
     try:
         url = parse_address(address, "The stream's address", ("wss", "ws"))
@@ -161,46 +169,53 @@ async def open_link(
     deadline_s = trio.current_time() + CONNECT_S_MAX
     stream = await dialer.connect(url)
     try:
+        # The caller's block runs inside this nursery, and its errors must come out unchanged.
         async with open_boundary_nursery() as nursery:
-            control = _ControlStream(stream)
+            control, early = _ControlStream(stream), bytearray()
+            nursery.start_soon(_relay_reply, stream, control, early, dialer, diagnose)
             with trio.move_on_at(deadline_s):
-                async with open_boundary_nursery() as handshake:
-                    early = bytearray()
-                    handshake.start_soon(_relay_reply, stream, control, early, dialer, diagnose)
-                    socket = await trio_websocket.wrap_client_stream(
-                        nursery,
-                        cast(Any, control),
-                        url.netloc.decode(),
-                        url.raw_path.decode(),
-                        extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
-                    )
-                link = Link(stream, control, socket, FrameTap(message_bytes_max), bytes(early))
+                socket = await trio_websocket.wrap_client_stream(
+                    nursery,
+                    cast(Any, control),
+                    url.netloc.decode(),
+                    url.raw_path.decode(),
+                    extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
+                )
+                tap = FrameTap(message_bytes_max)
+                link = WebSocketLink(stream, control, socket, tap, bytes(early))
             if link is None:
                 raise VenueUnavailable(
                     "unreachable", f"{url.host} opened no WebSocket within {CONNECT_S_MAX} s"
                 )
             yield link
             nursery.cancel_scope.cancel()
-    except (wsproto.utilities.ProtocolError, h11.ProtocolError, UnicodeError) as error:
-        if link is not None:
+    except (BaseExceptionGroup, *_HANDSHAKE_ERRORS) as error:
+        if link is not None or (failure := _handshake_failure(error)) is None:
             raise
-        cause = excerpt(_first_complaint(error))
-        raise VenueUnavailable("unreadable", f"the WebSocket handshake is wrong: {cause}") from None
+        raise failure from None
     finally:
         with trio.CancelScope(relative_deadline=CLOSE_S_MAX, shield=True):
             try:
                 if link is not None:
-                    await link._say_goodbye()
+                    await link.send_close()
             finally:
                 await stream.aclose()
 
 
-def _first_complaint(error: BaseException) -> BaseException:
-    """trio-websocket answers a bad reply as a server would, and trips over that in h11."""
-    inner: BaseException | None = error
-    while inner is not None and not isinstance(inner, wsproto.utilities.RemoteProtocolError):
-        inner = inner.__context__
-    return inner or error
+def _handshake_failure(error: BaseException) -> BaseException | None:
+    """Return one VenueUnavailable for a failed handshake, or None if an error is unexpected."""
+    if isinstance(error, BaseExceptionGroup):
+        _, errors = error.split(trio.Cancelled)
+        if errors is None or errors.split((VenueUnavailable, *_HANDSHAKE_ERRORS))[1]:
+            return None
+        if isinstance(error := first_error(errors), VenueUnavailable):
+            return error
+    # trio-websocket answers a bad reply as a server would, which fails in h11 and hides the cause.
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, wsproto.utilities.RemoteProtocolError):
+        cause = cause.__context__
+    detail = f"the WebSocket handshake is wrong: {excerpt(cause or error)}"
+    return VenueUnavailable("unreadable", detail)
 
 
 async def _relay_reply(
@@ -210,7 +225,7 @@ async def _relay_reply(
     dialer: Dialer,
     diagnose: Diagnose | None,
 ) -> None:
-    """Pass on an accepting reply, and put in `early` the frames that came in the same read.
+    """Pass a 101 reply to trio-websocket, and put the frames that came with it in `early`.
 
     A refusal is not left to trio-websocket, which waits for ever for a body that does not end.
     """
@@ -233,7 +248,7 @@ async def _relay_reply(
 
 
 async def _receive_refusal(stream: trio.abc.Stream, http: h11.Connection) -> bytes:
-    """As much of the body as comes within the limits."""
+    """Return as much of a refusal's body as arrives within the size and time limits."""
     body = b""
     with (
         trio.move_on_after(REFUSAL_S_MAX),

@@ -13,7 +13,7 @@ VENUE = STREAM.partition("-")[0]
 SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
 NAMES = {symbol: f"{VENUE}:{symbol.removesuffix('USDT')}{SUFFIX}" for symbol in SYMBOLS}
 
-# The extension is optional, so a failed build would pass the twin off as the real thing.
+# The extension is optional, so a failed build would pass the Python version off as the real thing.
 if IMPLEMENTATION != "compiled" and "VENUEKIT_PURE_PYTHON" not in os.environ:
     sys.exit("The compiled module was not built. Install a C compiler; delete .bench/venuekit.")
 
