@@ -221,7 +221,7 @@ async def test_a_retry_after_on_the_system_status_holds_the_other_requests(autoj
         assert scene.sim.violations == []
 
 
-@pytest.mark.parametrize("answer", ["refuses", "ignores", "hangs up"])
+@pytest.mark.parametrize("answer", ["refuses", "ignores", "hangs up", "accepts and hangs up"])
 async def test_a_venue_that_serves_no_notices_still_serves_data(autojump_clock, answer):
     venue = installed().get("deribit")
     ((path, socket),) = venue.sockets.items()
@@ -231,7 +231,9 @@ async def test_a_venue_that_serves_no_notices_still_serves_data(autojump_clock, 
             socket.receive(client, text)
         elif answer == "refuses":
             client.send({"error": {"code": -32602, "message": "Invalid params"}})
-        elif answer == "hangs up":
+        elif "hangs up" in answer:
+            if "accepts" in answer:
+                socket.receive(client, text)
             client.close()
 
     venue = attrs.evolve(venue, sockets={path: attrs.evolve(socket, receive=receive)})
@@ -239,7 +241,7 @@ async def test_a_venue_that_serves_no_notices_still_serves_data(autojump_clock, 
         await trio.sleep(5)
         await scene.stream.add("deribit:ETH-USD-PERP")
         await trio.sleep(200)
-        assert len(scene.connects(DERIBIT)) == 1 + (answer == "hangs up")
+        assert len(scene.connects(DERIBIT)) == 1 + ("hangs up" in answer)
         await scene.assert_level(DERIBIT, "deribit:ETH-USD-PERP")
 
 

@@ -16,7 +16,8 @@ from venuekit.wire.tasks import Signal
 
 _T = TypeVar("_T")
 
-_FATAL_WITHIN_S = 2
+# A close that comes this soon after the request for notices is taken as its result.
+_FATAL_UNANSWERED_S, _FATAL_ANSWERED_S = 2, 0.25
 _AVOID_S_MIN, _AVOID_S_MAX = 600, 24 * 3600
 
 
@@ -57,7 +58,8 @@ class NoticeSubscriber:
 
     def note_close(self) -> None:
         now_s = trio.current_time()
-        if self._requests.awaits_optional and now_s - self._asked_s < _FATAL_WITHIN_S:
+        within_s = _FATAL_UNANSWERED_S if self._requests.awaits_optional else _FATAL_ANSWERED_S
+        if now_s - self._asked_s < within_s:
             self._backoff.extend(now_s)
 
     def read(self, frame: bytes) -> None:
