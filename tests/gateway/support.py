@@ -110,7 +110,7 @@ class World:
 
     def dial(self, lines=False):
         ours, theirs = stream_pair()
-        self.gateway._admit(theirs, lines=lines, peer="memory")
+        self.gateway._server.admit(theirs, lines=lines, peer="memory")
         return ours
 
     async def connect(self, lines=False, origin=None, host="gateway"):

@@ -144,7 +144,7 @@ async def test_guessing_is_limited_and_no_token_is_shown(autojump_clock, caplog)
         for messages in told:
             assert [x["data"]["code"] for x in messages] == ["AUTH_FAILED"] * 5 + ["AUTH_LIMIT"]
         await member(world, MINE, "orders")
-        hub = world.gateway._context
+        hub = world.gateway._server._context
         assert "wrong token" in caplog.text
         assert MINE not in f"{caplog.text} {told} {hub} {vars(hub.tokens)} {world.gateway.health()}"
 
@@ -200,7 +200,7 @@ async def test_a_symbol_narrows_a_channel_though_its_venue_is_not_served(autojum
         assert (await peer.ask(request | {"data": {"symbol": ETH_PERP}}))["type"] == "unsubscribed"
         await peer.stream.aclose()
         await trio.sleep(1)
-        assert not world.gateway._context.upstream.holdings.consumers
+        assert not world.gateway._server._context.upstream.holdings.consumers
 
 
 async def trade_often(world, count):

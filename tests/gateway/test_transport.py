@@ -20,7 +20,7 @@ async def test_nothing_is_kept_of_what_follows_the_end_of_tls(autojump_clock):
     authority.configure_trust(theirs)
     async with served() as world:
         near, far = stream_pair()
-        world.gateway._admit(far, lines=False, peer="memory", tls=(tls := ServerTls(ours)))
+        world.gateway._server.admit(far, lines=False, peer="memory", tls=(tls := ServerTls(ours)))
         secure = trio.SSLStream(near, theirs, server_hostname="gateway")
         await secure.do_handshake()
         with trio.move_on_after(0.1), suppress(trio.BrokenResourceError):
@@ -40,7 +40,7 @@ async def test_a_write_that_fails_once_leaves_no_hole(autojump_clock):
 
     async with served() as world:
         near, far = stream_pair()
-        world.gateway._admit(far, lines=True, peer="memory", send_now=send_now)
+        world.gateway._server.admit(far, lines=True, peer="memory", send_now=send_now)
         world.nursery.start_soon((peer := Peer(near, lines=True)).read)
         await peer.subscribe("trades", BTC)
         await trio.sleep(1)
@@ -63,9 +63,9 @@ async def test_a_client_catches_up_though_its_last_parcel_would_be_empty(autojum
         world.sim.pause(ETH)
         await peer.send({"method": "SUBSCRIBE", "params": ["trade.ETH_USDT"], "id": 2})
         await trio.sleep(2)
-        [client] = world.gateway._clients
-        assert len(client.session.subscriptions) == 2
-        assert all(parcel.data for parcel in client.session.transport.outbox)
+        [client] = world.gateway._server._clients
+        assert len(client._session.subscriptions) == 2
+        assert all(parcel.data for parcel in client._session.transport.outbox)
         peer.stalled = False
         await trio.sleep(1)
         assert world.gateway.health().clients[0].behind == 0
@@ -74,7 +74,7 @@ async def test_a_client_catches_up_though_its_last_parcel_would_be_empty(autojum
 async def test_a_last_line_needs_no_line_end(autojump_clock):
     async with served() as world:
         near, far = trio.testing.memory_stream_pair()
-        world.gateway._admit(far, lines=True, peer="memory")
+        world.gateway._server.admit(far, lines=True, peer="memory")
         world.nursery.start_soon((peer := Peer(near, lines=True)).read)
         await peer.write(b'{"id":1,"type":"ping"}')
         await peer.stream.send_eof()

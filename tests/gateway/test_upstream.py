@@ -26,7 +26,7 @@ def alive():
 
 async def test_the_first_client_subscribes_and_the_last_frees_everything(autojump_clock):
     async with served(markets=[ETH]) as world:
-        before, tasks = alive(), len(world.gateway._context.fanout.nursery.child_tasks)
+        before, tasks = alive(), len(world.gateway._server._context.nursery.child_tasks)
         assert world.followed() == {(ETH, "book")}
         first, second = await world.connect(), await world.connect(lines=True)
         for peer, symbol in itertools.product((first, second), (BTC, ETH)):
@@ -44,7 +44,7 @@ async def test_the_first_client_subscribes_and_the_last_frees_everything(autojum
         assert world.followed() == {(ETH, "book")}
         health = world.gateway.health()
         assert (health.clients, health.subscriptions, health.upstream) == ((), (), 0)
-        assert len(world.gateway._context.fanout.nursery.child_tasks) == tasks
+        assert len(world.gateway._server._context.nursery.child_tasks) == tasks
         assert alive() <= before
 
 

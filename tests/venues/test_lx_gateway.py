@@ -78,7 +78,7 @@ async def reading(world, scheme="ws", **options):
     async def open_stream(host, port):
         await trio.lowlevel.checkpoint()
         ours, theirs = stream_pair()
-        world.gateway._admit(theirs, lines=scheme == "tcp", peer="memory")
+        world.gateway._server.admit(theirs, lines=scheme == "tcp", peer="memory")
         return ours
 
     network = attrs.evolve(world.sim.network, open_stream=open_stream)

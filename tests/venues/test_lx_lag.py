@@ -86,7 +86,7 @@ async def test_a_reason_and_a_figure_cross_two_gateways(autojump_clock):
 async def test_a_slow_subscribe_makes_no_book_look_late(autojump_clock):
     async with relayed(lag_s_max=1) as (world, feed, events):
         await feed.instrument(f"lx:{OKX}")
-        symbols = world.gateway._context.symbols
+        symbols = world.gateway._server._context.symbols
         resolve = symbols.resolve
 
         async def slowly(*arguments):

@@ -1,4 +1,4 @@
-"""A book as the text that clients are sent, so that each number is written once. No I/O."""
+"""A book kept as the strings that clients are sent, so that each number is formatted once."""
 
 from bisect import bisect_left
 from collections.abc import Iterable
@@ -12,7 +12,7 @@ Row: TypeAlias = tuple[str, str]
 
 
 class MirrorSide:
-    """`rows` are best first, and `changed` is what the last `apply` did to them."""
+    """One side of a book. `rows` are best first, and `changed` is what the last `apply` did."""
 
     def __init__(self, *, descending: bool, depth_max: int) -> None:
         self.rows: list[Row] = []
@@ -51,7 +51,7 @@ class MirrorSide:
         self._first_changed = first
 
     def changed_within(self, depth: int) -> list[Row]:
-        """What start_permits the best `depth` rows before the last `apply` into the best now."""
+        """Return the changes that the last `apply` made to the best `depth` rows."""
         if (first := self._first_changed) >= depth:
             return []
         held = dict(self._before[first:depth])

@@ -3,9 +3,6 @@
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Literal
-
-import attrs
 
 from venuekit.gateway.channels import (
     AllTickersGroup,
@@ -18,7 +15,7 @@ from venuekit.gateway.fanout import ClientSubscription, Data, SubscriptionKey, n
 from venuekit.gateway.inventory_mirror import position_name
 from venuekit.gateway.limits import Refusal
 from venuekit.gateway.private import BalancesGroup, OrdersGroup, PositionsGroup, PrivateGroup
-from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
+from venuekit.gateway.requests import Request, expect, id_of, pick
 from venuekit.gateway.session import ClientSession
 from venuekit.gateway.symbols import refusing_failed_lookups
 from venuekit.gateway.tokens import NO_TOKENS
@@ -26,46 +23,37 @@ from venuekit.model.errors import excerpt
 from venuekit.model.log import log
 
 DEPTH_DEFAULT = 20
-
-
-@attrs.frozen
-class _ChannelSpec:
-    group: type[ChannelGroup]
-    symbol: Literal["required", "optional", "none"]
-
-    @property
-    def private(self) -> bool:
-        return issubclass(self.group, PrivateGroup)
-
-
-CHANNELS = {
-    "orderbook": _ChannelSpec(BookGroup, "required"),
-    "trades": _ChannelSpec(TradesGroup, "required"),
-    "ticker": _ChannelSpec(TickerGroup, "required"),
-    "ticker_all": _ChannelSpec(AllTickersGroup, "none"),
-    "orders": _ChannelSpec(OrdersGroup, "optional"),
-    "positions": _ChannelSpec(PositionsGroup, "optional"),
-    "balances": _ChannelSpec(BalancesGroup, "none"),
+CHANNELS: dict[str, type[ChannelGroup]] = {
+    "orderbook": BookGroup,
+    "trades": TradesGroup,
+    "ticker": TickerGroup,
+    "ticker_all": AllTickersGroup,
+    "orders": OrdersGroup,
+    "positions": PositionsGroup,
+    "balances": BalancesGroup,
 }
+_SYMBOL_OPTIONAL, _SYMBOL_IGNORED = ("orders", "positions"), ("ticker_all", "balances")
 
 
 async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
-    """Raises Refusal. A name that is not resolved by the deadline is refused."""
-    check_id(request)
+    """Answer a request. Raises Refusal, also if a symbol is not resolved by the deadline."""
     kind = pick("type", request.get("type"), _HANDLERS, "UNKNOWN_TYPE")
     await _HANDLERS[kind](session, request, deadline_s)
 
 
 def is_probe(request: Request) -> bool:
-    """Whether it is a ping that measures lag, and so must not wait for earlier requests."""
-    kind, data = request.get("type"), request.get("data")
-    is_ping = isinstance(kind, str) and kind.strip().lower() == "ping"
-    return is_ping and isinstance(data, dict) and data.get("lag") is True
+    """Return whether this is a ping that measures lag, which must not wait for earlier requests."""
+    data = request.get("data")
+    return _is_type(request, "ping") and isinstance(data, dict) and data.get("lag") is True
+
+
+def _is_type(request: Request, kind: str) -> bool:
+    return (_text(request.get("type")) or "").strip().lower() == kind
 
 
 def refuse(session: ClientSession, request: Request, refusal: Refusal) -> None:
-    kind, data = request.get("type"), request.get("data")
-    if isinstance(kind, str) and kind.strip().lower() == "subscribe":
+    if _is_type(request, "subscribe"):
+        data = request.get("data")
         symbol = _text(data.get("symbol")) if isinstance(data, dict) else None
         _reply(session, request, "subscribe_error", {"symbol": symbol, **_failure(refusal)})
     else:
@@ -117,7 +105,7 @@ async def _unsubscribe(session: ClientSession, request: Request, deadline_s: flo
     channel = pick("channel", request.get("channel"), CHANNELS, "INVALID_CHANNEL")
     symbol = _read_symbol(channel, _data(request))
     names = [(channel, symbol)] if (channel, symbol) in session.subscriptions else []
-    if not names and symbol is not None:  # It may be spelled in another way this time.
+    if not names and symbol is not None:  # The client may have spelled it differently before.
         with suppress(Refusal):
             market = await _resolve(session, channel, symbol, deadline_s)
             held = session.subscriptions.items()
@@ -190,8 +178,8 @@ async def _read_subscription(
     session: ClientSession, name: object, fields: Request, deadline_s: float
 ) -> tuple[SubscriptionKey, type[ChannelGroup]]:
     channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
-    offer = CHANNELS[channel]
-    if offer.private and not session.accounts:
+    is_private = issubclass(CHANNELS[channel], PrivateGroup)
+    if is_private and not session.accounts:
         remedy = "Send that first, with a token." if session.context.tokens else NO_TOKENS
         raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {remedy}")
     symbol = _read_symbol(channel, fields)
@@ -199,14 +187,14 @@ async def _read_subscription(
         _read_depth(fields, session.context.limits.depth_max) if channel == "orderbook" else None
     )
     market = None if symbol is None else await _resolve(session, channel, symbol, deadline_s)
-    accounts = session.accounts if offer.private else frozenset()
-    return SubscriptionKey(channel, symbol, market, depth, accounts), offer.group
+    accounts = session.accounts if is_private else frozenset()
+    return SubscriptionKey(channel, symbol, market, depth, accounts), CHANNELS[channel]
 
 
 async def _resolve(session: ClientSession, channel: str, symbol: str, deadline_s: float) -> str:
-    """An account's market need not be served, or published."""
+    """Return a symbol's market. On a private channel it need not be served or published."""
     symbols, holdings = session.context.symbols, session.context.upstream.holdings
-    if holdings is None or not CHANNELS[channel].private:
+    if holdings is None or not issubclass(CHANNELS[channel], PrivateGroup):
         return await symbols.resolve(symbol, deadline_s)
     with refusing_failed_lookups(deadline_s):
         found = await holdings.find(symbol, session.accounts, symbols.default_venue)
@@ -214,8 +202,8 @@ async def _resolve(session: ClientSession, channel: str, symbol: str, deadline_s
 
 
 def _read_symbol(channel: str, fields: Request) -> str | None:
-    need, symbol = CHANNELS[channel].symbol, fields.get("symbol")
-    if need == "none" or (need == "optional" and symbol is None):
+    symbol = fields.get("symbol")
+    if channel in _SYMBOL_IGNORED or (channel in _SYMBOL_OPTIONAL and symbol is None):
         return None
     return expect(f"The `symbol` of {channel}", symbol, str, "INVALID_SYMBOL")
 

@@ -1,10 +1,11 @@
-"""The public channels of the channel protocol. Each is an group."""
+"""The public channels of the channel protocol. Each is a kind of fan-out group."""
 
 from abc import abstractmethod
 from typing import ClassVar
 
 import trio
 
+from venuekit.gateway.book_mirror import Row
 from venuekit.gateway.fanout import (
     Data,
     Fanout,
@@ -15,13 +16,13 @@ from venuekit.gateway.fanout import (
     milliseconds,
     now_ms,
 )
-from venuekit.gateway.upstream import MarketMirror, Upstream
+from venuekit.gateway.upstream import Upstream
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
 from venuekit.model.numbers import plain, plain_or_none
 
 
 class ChannelGroup(FanoutGroup):
-    """Writes the channel protocol's envelope."""
+    """A group whose messages have the channel protocol's envelope."""
 
     def __init__(self, fanout: Fanout, key: SubscriptionKey, upstream: Upstream) -> None:
         super().__init__(fanout, key)
@@ -38,123 +39,115 @@ class ChannelGroup(FanoutGroup):
 
 
 class MarketGroup(ChannelGroup):
-    """Follows one channel of one market."""
+    """A group that follows one channel of one market."""
 
-    follows: ClassVar[Channel]
-    _mirror: MarketMirror
+    feed_channel: ClassVar[Channel]
 
-    def attach(self, start_permits: trio.Semaphore) -> None:
+    def attach(self, permits: trio.Semaphore) -> None:
         assert self.key.market is not None
-        self._mirror = mirror = self._upstream.watch(
-            self.key.market, self.follows, self, start_permits
-        )
+        mirror = self._upstream.watch(self.key.market, self.feed_channel, self.take, permits)
+        self._mirror = mirror
         self._has_snapshot = mirror.trusted
         self._failure = None if mirror.failure is None else status_data(mirror.failure)
 
     def detach(self) -> None:
-        self._upstream.release(self._mirror, self)
+        self._upstream.release(self._mirror, self.take)
 
     def snapshot(self) -> Data | None:
-        return self._snapshot_data(self._mirror) if self._mirror.trusted else None
+        return self._snapshot_data() if self._mirror.trusted else None
 
     def lag_s(self) -> float | None:
         return self._upstream.lag_s(self._mirror)
 
-    def take(self, mirror: MarketMirror, event: Event) -> None:
-        if not mirror.trusted:
+    def take(self, event: Event) -> None:
+        if not self._mirror.trusted:
             if isinstance(event, Status):
                 self._has_snapshot = False
                 self.announce(status_data(event))
-            elif (
-                isinstance(event, Trade) and (data := self._update_data(mirror, event)) is not None
-            ):
+            elif isinstance(event, Trade) and (data := self._update_data(event)) is not None:
                 self._pass_late_trade(data)
         elif not self._has_snapshot or (isinstance(event, BookUpdate) and event.snapshot):
             self._has_snapshot = True
             self.restart()
-        elif (data := self._update_data(mirror, event)) is not None:
+        elif (data := self._update_data(event)) is not None:
             self.update(data)
 
     def _pass_late_trade(self, data: Data) -> None:
-        """It goes in a repeat of the status, since an update would say that trust is back."""
+        """Send the trade in a repeat of the status, since an update would imply recovery."""
         if self._failure is not None:
             self._publish("status", self._failure | data)
 
     @abstractmethod
-    def _snapshot_data(self, mirror: MarketMirror) -> Data: ...
+    def _snapshot_data(self) -> Data: ...
 
-    @abstractmethod
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None: ...
+    def _update_data(self, event: Event) -> Data | None:
+        """Return what the event changed, if anything. By default that is the whole state."""
+        return self._snapshot_data()
 
 
 class BookGroup(MarketGroup):
-    follows = "book"
+    feed_channel = "book"
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
-        depth = self.key.depth
-        return _book_data(mirror, mirror.bids.rows[:depth], mirror.asks.rows[:depth])
+    def _snapshot_data(self) -> Data:
+        mirror, depth = self._mirror, self.key.depth
+        return self._book_data(mirror.bids.rows[:depth], mirror.asks.rows[:depth])
 
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
-        depth = self.key.depth
+    def _update_data(self, event: Event) -> Data | None:
+        mirror, depth = self._mirror, self.key.depth
         assert depth is not None
         bids, asks = mirror.bids.changed_within(depth), mirror.asks.changed_within(depth)
-        return _book_data(mirror, bids, asks) if bids or asks else None
+        return self._book_data(bids, asks) if bids or asks else None
+
+    def _book_data(self, bids: list[Row], asks: list[Row]) -> Data:
+        book = self._mirror.book
+        assert book is not None
+        venue_ms = milliseconds(book.venue_ns)
+        return {"bids": bids, "asks": asks, "venue_sequence": book.sequence, "venue_time": venue_ms}
 
 
 class TradesGroup(MarketGroup):
-    follows = "trades"
+    feed_channel = "trades"
     replaceable = False
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
-        return {"trades": [*map(_trade_data, mirror.trades)]}
+    def _snapshot_data(self) -> Data:
+        return {"trades": [*map(_trade_data, self._mirror.trades)]}
 
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+    def _update_data(self, event: Event) -> Data | None:
         return {"trades": [_trade_data(event)]} if isinstance(event, Trade) else None
 
 
 class TickerGroup(MarketGroup):
-    follows = "ticker"
+    feed_channel = "ticker"
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
-        assert mirror.ticker is not None
-        return ticker_data(mirror.ticker)
-
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
-        return self._snapshot_data(mirror)
+    def _snapshot_data(self) -> Data:
+        assert self._mirror.ticker is not None
+        return ticker_data(self._mirror.ticker)
 
 
 class AllTickersGroup(ChannelGroup):
-    """The tickers of the pinned markets, and of any other while a client follows its own."""
+    """The tickers of the pinned markets, and of any other whose ticker some client follows."""
 
-    def attach(self, start_permits: trio.Semaphore) -> None:
+    def attach(self, permits: trio.Semaphore) -> None:
         upstream = self._upstream
-        self._holder = holder = _Holder()
-        self._held = [
-            upstream.watch(each, "ticker", holder, start_permits) for each in upstream.pinned()
+        self._pinned = [
+            upstream.watch(market, "ticker", self.take, permits) for market in upstream.pinned()
         ]
-        upstream.ticker_consumers[self] = None
+        upstream.ticker_consumers[self.take] = None
 
     def detach(self) -> None:
-        del self._upstream.ticker_consumers[self]
-        for mirror in self._held:
-            self._upstream.release(mirror, self._holder)
+        del self._upstream.ticker_consumers[self.take]
+        for mirror in self._pinned:
+            self._upstream.release(mirror, self.take)
 
     def snapshot(self) -> Data:
         mirrors = self._upstream.mirrors.values()
-        return {"tickers": [_named(s.ticker) for s in mirrors if s.ticker and s.trusted]}
+        return {"tickers": [_ticker_row(s.ticker) for s in mirrors if s.ticker and s.trusted]}
 
-    def take(self, mirror: MarketMirror, event: Event) -> None:
+    def take(self, event: Event) -> None:
         if isinstance(event, Ticker):
-            self.update({"tickers": [_named(event)]})
+            self.update({"tickers": [_ticker_row(event)]})
         elif isinstance(event, Status):
-            self._publish("status", {"symbol": mirror.market, **status_data(event)})
-
-
-class _Holder:
-    """Keeps a mirror open for one who hears of it as a bystander."""
-
-    def take(self, mirror: MarketMirror, event: Event) -> None:
-        pass
+            self._publish("status", {"symbol": event.market, **status_data(event)})
 
 
 def status_data(status: Status) -> Data:
@@ -181,18 +174,8 @@ def ticker_data(ticker: Ticker) -> Data:
     }
 
 
-def _named(ticker: Ticker) -> Data:
+def _ticker_row(ticker: Ticker) -> Data:
     return {"symbol": ticker.market, **ticker_data(ticker)}
-
-
-def _book_data(mirror: MarketMirror, bids: object, asks: object) -> Data:
-    assert mirror.book is not None
-    return {
-        "bids": bids,
-        "asks": asks,
-        "venue_sequence": mirror.book.sequence,
-        "venue_time": milliseconds(mirror.book.venue_ns),
-    }
 
 
 def _trade_data(trade: Trade) -> Data:

@@ -1,14 +1,13 @@
-"""One connection, from its handshake to its close.
+"""One client's connection, from its handshake to its close.
 
-One task reads. A second answers requests in order, for as long as any are waiting, so that one that
-is slow holds up no ping by which the client measures its lag.
+One task reads requests, and a second answers them in order while any are waiting. A slow request
+therefore does not delay the pings with which the client measures its lag.
 """
 
 import logging
 import math
 from collections import deque
-from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import trio
 
@@ -20,17 +19,17 @@ from venuekit.gateway.framing import (
     Marker,
     ReadResult,
     WebSocketReader,
-    close_frame,
     line_frame,
     text_frame,
 )
+from venuekit.gateway.health import ClientHealth
 from venuekit.gateway.limits import Refusal, TokenBucket
-from venuekit.gateway.requests import Request, parse
+from venuekit.gateway.requests import Request, check_id, parse
 from venuekit.gateway.session import ClientSession, GatewayContext
 from venuekit.gateway.tokens import WRONG_TOKENS_MAX
 from venuekit.gateway.transport import BROKEN, ClientTransport, SendNow, ServerTls
 from venuekit.model.log import log
-from venuekit.wire.tasks import Signal, open_boundary_nursery
+from venuekit.wire.tasks import Signal
 
 # The protocol promises an answer within 10 s.
 ANSWER_S_MAX = 9
@@ -43,8 +42,11 @@ _GOING_AWAY, _POLICY = 1001, 1008
 _WAITING_MAX = 256
 
 
-class _Waiting(NamedTuple):
-    """A request that has been read, with its `refusal` if reading it was enough to decide that."""
+class _PendingRequest(NamedTuple):
+    """A request that waits for its answer.
+
+    `refusal` is set if it is already known to be invalid.
+    """
 
     request: Request
     refusal: Refusal | None
@@ -53,13 +55,12 @@ class _Waiting(NamedTuple):
 
 
 class ClientConnection:
-    """One with a `refusal` is only told that, in the way of its kind of connection."""
+    """Reads and answers one client's requests. Given a `refusal`, it only sends that and closes."""
 
     def __init__(
         self,
         context: GatewayContext,
         stream: trio.abc.Stream,
-        *,
         lines: bool,
         peer: str,
         send_now: SendNow | None,
@@ -68,15 +69,16 @@ class ClientConnection:
     ) -> None:
         self._limits = limits = context.limits
         self._transport = transport = ClientTransport(
-            stream, send_now, tls, context.fanout, self._overflow, self._refill
-        )
-        self.session = ClientSession(context, transport, line_frame if lines else text_frame, peer)
-        self.protocol: Literal["channel", "stream"] | None = "channel" if lines else None
+            stream, send_now, tls, limits, context.nursery, context.fanout.schedule,
+            on_overflow=self._overflow, on_empty=lambda: self._session.catch_up(),
+        )  # fmt: skip
+        self._session = ClientSession(context, transport, line_frame if lines else text_frame, peer)
+        self._protocol = "channel" if lines else None
         self._reader = (
             LineReader(limits.request_bytes_max)
             if lines
             else WebSocketReader(
-                limits.request_bytes_max, self._put_behind_data, context.origins, refusal
+                limits.request_bytes_max, self._put_after_data, context.origins, refusal
             )
         )
         self._refusal = refusal
@@ -84,7 +86,7 @@ class ClientConnection:
         self._reading = trio.CancelScope()
         self._heard_s = trio.current_time()
         self._pinged_s = math.inf
-        self._waiting: deque[_Waiting] = deque()
+        self._waiting: deque[_PendingRequest] = deque()
         self._answered = Signal()
 
     async def run(self) -> None:
@@ -93,21 +95,34 @@ class ClientConnection:
                 self._dismiss("CONNECTION_LIMIT", self._refusal)
             elif not self._reader.is_open:
                 self._reading.relative_deadline = self._limits.handshake_s
-            with self._reading, suppress(*BROKEN):
-                final_bytes = b""
-                async with open_boundary_nursery() as nursery:
-                    try:
-                        await self._read(nursery)
-                    except Hangup as hangup:
-                        final_bytes = hangup.final_bytes
-                self._end(final_bytes)
-            self._end(b"")
-            welcome = self._reader.is_open and self._refusal is None
-            with trio.move_on_after(self._limits.ping_timeout_s if welcome else _REFUSED_S_MAX):
+            final_bytes = b""
+            try:
+                with self._reading:
+                    async with trio.open_nursery() as nursery:
+                        try:
+                            await self._read(nursery)
+                        except Hangup as hangup:
+                            final_bytes = hangup.final_bytes
+            except* BROKEN:
+                pass
+            self._end(final_bytes)
+            was_accepted = self._reader.is_open and self._refusal is None
+            with trio.move_on_after(
+                self._limits.ping_timeout_s if was_accepted else _REFUSED_S_MAX
+            ):
                 await self._transport.finish()
         finally:
-            self._end(self._close_frame(_GOING_AWAY, "The gateway is stopping."))
+            self._end(self._reader.close(_GOING_AWAY, "The gateway is stopping."))
             await self._transport.aclose()
+
+    def health(self) -> ClientHealth:
+        return ClientHealth(
+            peer=self._session.peer,
+            protocol=self._protocol,
+            subscriptions=len(self._session.subscriptions),
+            queued_bytes=self._transport.shared_bytes + self._transport.own_bytes,
+            behind=len(self._session.behind),
+        )
 
     def check_liveness(self, now_s: float) -> None:
         """Ping a client that has been quiet, and close one that is gone or has stopped reading."""
@@ -130,37 +145,37 @@ class ClientConnection:
     async def _read(self, nursery: trio.Nursery) -> None:
         while data := await self._transport.receive():
             self._heard_s, self._pinged_s = trio.current_time(), math.inf
-            for piece in self._reader.feed(data):
+            for result in self._reader.feed(data):
                 self._reading.deadline = math.inf
-                await self._take(piece, nursery)
+                await self._take(result, nursery)
             if self._reader.is_open:
                 self._reading.deadline = math.inf
-        if isinstance(self._reader, LineReader):  # The last may have no line end.
-            for piece in self._reader.feed(b"\n"):
-                await self._take(piece, nursery)
+        if isinstance(self._reader, LineReader):  # The last request may have no line end.
+            for result in self._reader.feed(b"\n"):
+                await self._take(result, nursery)
 
-    async def _take(self, piece: ReadResult, nursery: trio.Nursery) -> None:
+    async def _take(self, result: ReadResult, nursery: trio.Nursery) -> None:
         allowed = self._requests.take()
-        # A flood is read slowly, and so waits in its sender's own buffers.
+        # A client that floods is read slowly, so that its requests wait in its own buffers.
         await trio.sleep(0 if allowed else _THROTTLE_S)
         await self._transport.wait_for_room()
-        if piece is Marker.NO_REQUEST:
+        if result is Marker.NO_REQUEST:
             return
         request: Request = {}
         refusal = None
         try:
-            if isinstance(piece, Marker):
+            if isinstance(result, Marker):
                 most = self._limits.request_bytes_max
                 raise Refusal("REQUEST_TOO_LARGE", f"A request is at most {most:,} bytes.")
-            request = parse(piece)
+            request = parse(result)
             self._choose_protocol(request)
             if not allowed:
                 most = self._limits.requests_per_s
                 raise Refusal("RATE_LIMITED", f"Over {most} requests a second. Send it again.")
         except Refusal as error:
             refusal = error
-        size = len(piece) if isinstance(piece, bytes) else 0
-        waiting = _Waiting(request, refusal, size, self._heard_s)
+        size = len(result) if isinstance(result, bytes) else 0
+        waiting = _PendingRequest(request, refusal, size, self._heard_s)
         if channel_protocol.is_probe(request):
             await self._answer(waiting)
             return
@@ -181,63 +196,55 @@ class ClientConnection:
             self._waiting.popleft()
             self._answered.notify()
 
-    async def _answer(self, waiting: _Waiting) -> None:
+    async def _answer(self, waiting: _PendingRequest) -> None:
         request = waiting.request
         try:
             if waiting.refusal is not None:
                 raise waiting.refusal
+            check_id(request)
             deadline_s = max(waiting.heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
-            speaker = stream_protocol if self.protocol == "stream" else channel_protocol
-            await speaker.handle(self.session, request, deadline_s)
+            protocol = stream_protocol if self._protocol == "stream" else channel_protocol
+            await protocol.handle(self._session, request, deadline_s)
         except Refusal as refusal:
             self._refuse(request, refusal)
-        if self.session.wrong_tokens >= WRONG_TOKENS_MAX:
+        if self._session.wrong_tokens >= WRONG_TOKENS_MAX:
             self._dismiss("AUTH_LIMIT", f"It gave {WRONG_TOKENS_MAX} wrong tokens.")
 
-    def _put_behind_data(self, frame: bytes) -> None:
-        self.session.queue_pending()
+    def _put_after_data(self, frame: bytes) -> None:
+        self._session.queue_pending()
         self._transport.put(frame)
 
     def _choose_protocol(self, request: Request) -> None:
-        spoken: Literal["channel", "stream"] | None = (
-            "channel" if "type" in request else "stream" if "method" in request else None
-        )
-        self.protocol = self.protocol or spoken
-        if self.protocol is None:
+        spoken = "channel" if "type" in request else "stream" if "method" in request else None
+        self._protocol = self._protocol or spoken
+        if self._protocol is None:
             raise Refusal(
                 "INVALID_REQUEST",
                 "A request needs a `type` (channel protocol) or a `method` (stream protocol).",
             )
-        if (key := "method" if self.protocol == "stream" else "type") not in request:
+        if (key := "method" if self._protocol == "stream" else "type") not in request:
             raise Refusal(
                 "INVALID_REQUEST",
-                f"This connection speaks the {self.protocol} protocol: a request needs a `{key}`.",
+                f"This connection speaks the {self._protocol} protocol: a request needs a `{key}`.",
             )
 
     def _refuse(self, request: Request, refusal: Refusal) -> None:
-        speaker = stream_protocol if self.protocol == "stream" else channel_protocol
-        speaker.refuse(self.session, request, refusal)
+        protocol = stream_protocol if self._protocol == "stream" else channel_protocol
+        protocol.refuse(self._session, request, refusal)
 
     def _overflow(self) -> None:
-        if not self.session.drop_backlog():
+        if not self._session.drop_backlog():
             most = self._limits.queue_bytes_max
             self._dismiss("SLOW_CONSUMER", f"Too slow: over {most:,} bytes were waiting.")
 
-    def _refill(self) -> None:
-        self.session.catch_up()
-
     def _dismiss(self, code: str, reason: str) -> None:
-        log(logging.INFO, "gateway client %s is closed: %s", self.session.peer, reason)
-        self.session.context.dismissals += self._refusal is None
+        log(logging.INFO, "gateway client %s is closed: %s", self._session.peer, reason)
+        self._session.context.dismissals += self._refusal is None
         self._refuse({}, Refusal(code, reason))
-        self._end(self._close_frame(_POLICY, reason))
-
-    def _close_frame(self, code: int, reason: str) -> bytes:
-        is_websocket = isinstance(self._reader, WebSocketReader) and self._reader.is_open
-        return close_frame(code, reason) if is_websocket else b""
+        self._end(self._reader.close(_POLICY, reason))
 
     def _end(self, final_bytes: bytes) -> None:
-        self.session.unsubscribe_all()
+        self._session.unsubscribe_all()
         self._transport.withdraw(lambda _: True)
         self._transport.put(final_bytes)
         self._transport.sealed = True

@@ -1,11 +1,9 @@
-"""Clients that get the same bytes, and the task that hands those out.
+"""Groups of clients that are sent the same bytes, and the task that writes to them.
 
-A message is encoded once for its group, and what gathers between two rounds is framed once for
-each kind of connection. Members therefore share one numbering: a newcomer's snapshot carries the
-number of the last message, after whatever was pending has gone to the others.
+A message is encoded once for its group, and framed once for each kind of connection. A group's
+clients therefore share one sequence: a new client's snapshot has the number of the last message.
 """
 
-import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
@@ -44,7 +42,10 @@ def milliseconds(time_ns: int | None) -> int | None:
 
 @attrs.define(eq=False)
 class ClientSubscription:
-    """`sequence` is the last number sent, and is kept only while it is out of step."""
+    """One client's place in a group.
+
+    `sequence` is its last number, kept only while it is behind.
+    """
 
     group: "FanoutGroup"
     transport: ClientTransport
@@ -55,9 +56,9 @@ class ClientSubscription:
 
 @attrs.frozen
 class SubscriptionKey:
-    """What a client asked for. `symbol` is its own spelling of `market`.
+    """What a client asked for. `symbol` is the client's own spelling of `market`.
 
-    Clients with equal keys get the same bytes, so a private one names whose data it may show.
+    Clients with equal keys are sent the same bytes, so a private key includes its `accounts`.
     """
 
     channel: str
@@ -68,43 +69,43 @@ class SubscriptionKey:
 
 
 class FanoutGroup(ABC):
-    """One channel's messages for one key. A channel is a subclass.
+    """The subscriptions that have one key, and their messages. Each channel is a subclass.
 
-    It calls `update` for each change, `announce` when its data cannot be trusted, and `restart`
-    when it can again.
+    A subclass calls `update` for each change, `announce` when its data can no longer be trusted,
+    and `restart` when it can be trusted again.
     """
 
-    # Whether a snapshot makes up for lost updates. If not, a client that is too slow is closed.
+    # Whether a snapshot can replace lost updates. If not, a client that is too slow is closed.
     replaceable: ClassVar[bool] = True
 
     def __init__(self, fanout: "Fanout", key: SubscriptionKey) -> None:
         self.key = key
         self.subscriptions: set[ClientSubscription] = set()
         self._fanout = fanout
-        self._current: dict[Framer, dict[ClientTransport, None]] = {}
+        self._in_sequence: dict[Framer, dict[ClientTransport, None]] = {}
         self._awaiting_snapshot: set[ClientSubscription] = set()
         self._pending: list[bytes] = []
         self._sequence = 0
         self._failure: Data | None = None
 
     @abstractmethod
-    def attach(self, start_permits: trio.Semaphore) -> None:
-        """Start taking data for the first client, whose permits these are. May raise Refusal."""
+    def attach(self, permits: trio.Semaphore) -> None:
+        """Start taking data for the first client, using its start permits. May raise Refusal."""
 
     @abstractmethod
     def detach(self) -> None:
-        """The last client has left."""
+        """Stop taking data, because the last client has left."""
 
     @abstractmethod
     def snapshot(self) -> Data | None:
-        """All that a newcomer needs, or None while there is nothing to trust."""
+        """Return the whole current state, or None while it cannot be trusted."""
 
     @abstractmethod
     def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        """A whole message, or nothing. It `follows` if its consumers got the number before."""
+        """Encode a message, or return b"" to skip it. It `follows` if clients got the last one."""
 
     def lag_s(self) -> float | None:
-        """How far behind its venue the data is as it reaches the gateway, if that is known."""
+        """Return how far the data is behind its venue at the gateway, if that is known."""
         return None
 
     def update(self, data: Data) -> None:
@@ -125,38 +126,38 @@ class FanoutGroup(ABC):
 
     def join(self, subscription: ClientSubscription) -> None:
         self.subscriptions.add(subscription)
-        self._make_current(subscription, self.snapshot())
+        self._add_in_sequence(subscription, self.snapshot())
 
     def leave(self, subscription: ClientSubscription) -> None:
-        self._remove_current(subscription)
+        self._remove_in_sequence(subscription)
         self.subscriptions.remove(subscription)
 
     def suspend(self, subscription: ClientSubscription, first_lost: int) -> None:
-        """Its backlog was dropped. Say so, under the number that it expects next."""
-        self._remove_current(subscription)
+        """Tell a client that its backlog was dropped, under the number that it expects next."""
+        self._remove_in_sequence(subscription)
         subscription.sequence = first_lost - 1
         self._send_status(subscription, _FELL_BEHIND)
 
     def resume(self, subscription: ClientSubscription) -> None:
         if (data := self.snapshot()) is not None:
             self._awaiting_snapshot.discard(subscription)
-            self._make_current(subscription, data)
+            self._add_in_sequence(subscription, data)
             return
-        # Only a snapshot may jump to the shared numbering.
+        # It keeps its own numbering for now, since only a snapshot may skip sequence numbers.
         self._awaiting_snapshot.add(subscription)
         if self._failure is not None:
             self._send_status(subscription, self._failure)
 
     def distribute(self) -> None:
-        """Put what is pending into the members' outboxes."""
+        """Put the pending messages into the clients' outboxes."""
         if not (messages := self._pending):
             return
         self._pending = []
         first = self._sequence - len(messages) + 1
-        for frame, transports in self._current.items():
+        for frame, transports in self._in_sequence.items():
             data = b"".join(map(frame, filter(None, messages)))
             batch = FrameBatch(data, self, first, trio.current_time())
-            # An empty one, alone in an outbox, would end the writing before a client caught up.
+            # An empty batch, alone in an outbox, would stop the writer before the client caught up.
             if not (size := len(batch.data)):
                 continue
             for transport in transports:
@@ -167,25 +168,25 @@ class FanoutGroup(ABC):
 
     def _publish(self, kind: MessageKind, data: Data) -> None:
         if not self._pending:
-            self._fanout.gather(self)
+            self._fanout.schedule_group(self)
         self._sequence += 1
         self._pending.append(self.write(kind, data, self._sequence, follows=self._sequence > 1))
 
-    def _make_current(self, subscription: ClientSubscription, snapshot: Data | None) -> None:
+    def _add_in_sequence(self, subscription: ClientSubscription, snapshot: Data | None) -> None:
         self.distribute()
-        self._current.setdefault(subscription.frame, {})[subscription.transport] = None
+        self._in_sequence.setdefault(subscription.frame, {})[subscription.transport] = None
         if (data := self._failure if snapshot is None else snapshot) is not None:
             self._sequence = self._sequence or 1
             kind: MessageKind = "status" if snapshot is None else "snapshot"
             if message := self.write(kind, data, self._sequence, follows=False):
                 subscription.transport.put(subscription.frame(message))
 
-    def _remove_current(self, subscription: ClientSubscription) -> None:
+    def _remove_in_sequence(self, subscription: ClientSubscription) -> None:
         self._awaiting_snapshot.discard(subscription)
-        transports = self._current.get(subscription.frame, {})
+        transports = self._in_sequence.get(subscription.frame, {})
         transports.pop(subscription.transport, None)
         if not transports:
-            self._current.pop(subscription.frame, None)
+            self._in_sequence.pop(subscription.frame, None)
 
     def _send_status(self, subscription: ClientSubscription, status: Data) -> None:
         subscription.sequence += 1
@@ -194,30 +195,21 @@ class FanoutGroup(ABC):
 
 
 class Fanout:
-    """Every group, and the rounds in which each client gets one write.
+    """All the groups, and the task that writes their messages in rounds of one write per client.
 
-    `review` is called before each round, to withdraw what has lapsed.
+    `review` is called before each round, to withdraw data that has gone stale.
     """
 
-    def __init__(
-        self,
-        nursery: trio.Nursery,
-        queue_bytes_max: int,
-        queue_s_max: float = math.inf,
-        review: Callable[[], None] = lambda: None,
-    ) -> None:
-        self.queue_s_max = queue_s_max
+    def __init__(self, review: Callable[[], None]) -> None:
         self._review = review
-        self.nursery = nursery
-        self.queue_bytes_max = queue_bytes_max
         self.groups: dict[Hashable, FanoutGroup] = {}
         self.ready: dict[ClientTransport, None] = {}
         self.deliveries = 0
-        self._gathering: dict[FanoutGroup, None] = {}
+        self._pending_groups: dict[FanoutGroup, None] = {}
         self._work = Signal()
 
-    def gather(self, group: FanoutGroup) -> None:
-        self._gathering[group] = None
+    def schedule_group(self, group: FanoutGroup) -> None:
+        self._pending_groups[group] = None
         self._work.notify()
 
     def schedule(self, transport: ClientTransport) -> None:
@@ -226,18 +218,18 @@ class Fanout:
 
     async def run(self) -> NoReturn:
         while True:
-            await self._work.wait_for(lambda: self._gathering or self.ready)
+            await self._work.wait_for(lambda: self._pending_groups or self.ready)
             began_s = trio.current_time()
             await self._round()
-            # A write costs the same for one message as for ten. After a long round, a rest as long
-            # lets messages gather and leaves the feed its share of the core. A short one has none.
+            # A write costs the same for one message as for ten. Resting after a long round lets
+            # messages accumulate, and leaves the feed its share of the core.
             if (took_s := trio.current_time() - began_s) > _REST_S_MIN:
                 await trio.sleep(min(took_s, _REST_S_MAX))
 
     async def _round(self) -> None:
         self._review()
-        gathering, self._gathering = self._gathering, {}
-        for group in gathering:
+        groups, self._pending_groups = self._pending_groups, {}
+        for group in groups:
             group.distribute()
         ready, self.ready = list(self.ready), {}
         for at in range(0, len(ready), _WRITES_PER_CHECKPOINT):

@@ -1,7 +1,7 @@
-"""Another program's finished stream messages, passed from Redis to clients as they are.
+"""Forwards another program's stream messages from Redis to clients, unchanged.
 
-They carry no number of ours and have no snapshot, so nothing here can vouch for them. All that we
-know is when Redis was out of reach, and clients are told that.
+They have no sequence number and no snapshot, so the gateway cannot check that they are complete. It
+only tells clients when Redis was unreachable.
 """
 
 import logging
@@ -22,10 +22,14 @@ from venuekit.model.names import fold
 from venuekit.redis.feed import RedisFeed
 
 _PREFIXES = ("trade", "depth")
-_BACK: Data = {"state": "connected", "reason": None, "detail": "messages may have been missed"}
+_RECONNECTED: Data = {
+    "state": "connected",
+    "reason": None,
+    "detail": "messages may have been missed",
+}
 
 
-class _Finished(msgspec.Struct):
+class _StreamMessage(msgspec.Struct):
     stream: str
     data: msgspec.Raw
 
@@ -43,14 +47,14 @@ class Forwarding:
                 raise UsageError(f"{excerpt(pair, 60)!r} is not a pair. Write one as BTC_USDT.")
 
     def key(self, prefix: str, symbol: str) -> SubscriptionKey | None:
-        """Its `market` is the Redis channel."""
+        """Return the key of a forwarded stream, whose `market` is its Redis channel, or None."""
         pair = self._pairs.get(fold(symbol)) if prefix.lower() in _PREFIXES else None
         return None if pair is None else SubscriptionKey(prefix, symbol, f"{prefix.lower()}.{pair}")
 
-    async def get_ready(
+    async def listen_to(
         self, keys: Iterable[tuple[SubscriptionKey, Any]], deadline_s: float
     ) -> None:
-        """So that all that is published after our reply arrives. Attach before a checkpoint."""
+        """Subscribe in Redis before the client is answered. Attach before the next checkpoint."""
         channels = [key.market or "" for key, kind in keys if kind is ForwardedStream]
         if channels and isinstance(self._feed, RedisFeed):
             with trio.move_on_at(deadline_s):
@@ -60,7 +64,7 @@ class Forwarding:
 class ForwardedStream(ChannelGroup):
     replaceable = False
 
-    def attach(self, start_permits: trio.Semaphore) -> None:
+    def attach(self, permits: trio.Semaphore) -> None:
         feed = self._upstream._feed
         assert isinstance(feed, RedisFeed)
         self._has_warned = False
@@ -83,8 +87,8 @@ class ForwardedStream(ChannelGroup):
     def take_message(self, message: bytes) -> None:
         channel = self.key.market or ""
         try:
-            # As text, since one byte that is not UTF-8 would make every client hang up.
-            stream = msgspec.json.decode(message.decode(), type=_Finished).stream
+            # Decode it as text first: one byte that is not UTF-8 would disconnect every client.
+            stream = msgspec.json.decode(message.decode(), type=_StreamMessage).stream
             if stream != channel and fold(stream) != fold(channel):
                 raise ValueError(f"it is of the stream {stream!r}")
         except (ValueError, RecursionError) as error:
@@ -100,5 +104,5 @@ class ForwardedStream(ChannelGroup):
                 {"state": "disconnected", "reason": failure.reason, "detail": failure.detail}
             )
         elif failure is None and self._failure is not None:
-            self.announce(_BACK)
+            self.announce(_RECONNECTED)
             self._failure = None

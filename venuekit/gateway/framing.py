@@ -1,6 +1,6 @@
-"""Cutting a client's bytes into requests, and framing what it is sent. No I/O.
+"""Splits a client's bytes into requests, and frames what it is sent. There is no I/O here.
 
-wsproto reads. Writing is ours, since a server's frames are unmasked and so the same for everyone.
+wsproto parses frames. We write our own, since a server's are unmasked and can be shared by clients.
 """
 
 import ipaddress
@@ -26,15 +26,15 @@ _HTTP_REQUEST = re.compile(rb"[A-Z]{3,7} \S+ HTTP/\d")
 
 
 class Marker(Enum):
-    TOO_LARGE = "a request over the limit, of which the rest is passed over"
-    NO_REQUEST = "a control frame or a fragment, which still counts as work"
+    TOO_LARGE = "a request over the size limit, whose remaining bytes are skipped"
+    NO_REQUEST = "a control frame or a fragment, which still counts towards the rate limit"
 
 
 ReadResult: TypeAlias = bytes | Marker
 
 
 class Hangup(Exception):
-    """The connection is over, and `final_bytes` is the last that it is sent."""
+    """Ends a connection. `final_bytes` are the last that the client is sent."""
 
     def __init__(self, final_bytes: bytes) -> None:
         self.final_bytes = final_bytes
@@ -46,11 +46,6 @@ def text_frame(payload: bytes, head: int = _TEXT) -> bytes:
     if size < 65_536:
         return b"%c\x7e%b%b" % (head, size.to_bytes(2), payload)
     return b"%c\x7f%b%b" % (head, size.to_bytes(8), payload)
-
-
-def close_frame(code: int, reason: str = "") -> bytes:
-    text = reason.encode()[:_REASON_BYTES_MAX].decode(errors="ignore").encode()
-    return text_frame(code.to_bytes(2) + text, _CLOSE)
 
 
 def line_frame(payload: bytes) -> bytes:
@@ -71,44 +66,51 @@ def http_refusal(status: int, text: str, *headers: str) -> Hangup:
 
 
 class _RequestReader:
-    """One request's bytes, up to a limit."""
+    """Collects the bytes of one request at a time, up to a limit."""
 
     def __init__(self, bytes_max: int) -> None:
         self._bytes_max = bytes_max
-        self._held = bytearray()
+        self._buffer = bytearray()
         self._skipping = False
 
-    def _gather(self, data: bytes | bytearray, *, last: bool) -> ReadResult:
-        piece: ReadResult = Marker.NO_REQUEST
+    def close(self, code: int, reason: str) -> bytes:
+        """Return the bytes that tell the client why it is being closed, if there are any."""
+        return b""
+
+    def _collect(self, data: bytes | bytearray, *, last: bool) -> ReadResult:
+        result: ReadResult = Marker.NO_REQUEST
         if not self._skipping:
-            self._held += data
-            if len(self._held) > self._bytes_max:
-                piece, self._skipping, self._held = Marker.TOO_LARGE, True, bytearray()
+            self._buffer += data
+            if len(self._buffer) > self._bytes_max:
+                result, self._skipping, self._buffer = Marker.TOO_LARGE, True, bytearray()
             elif last:
-                piece, self._held = bytes(self._held), bytearray()
+                result, self._buffer = bytes(self._buffer), bytearray()
         self._skipping = self._skipping and not last
-        return piece
+        return result
 
 
 class LineReader(_RequestReader):
-    """One JSON object a line."""
+    """Reads one request from each line."""
 
     is_open = True
 
     def feed(self, data: bytes) -> Iterator[ReadResult]:
         *lines, rest = data.split(b"\n")
         for line in lines:
-            piece = self._gather(line, last=True)
-            if isinstance(piece, bytes) and _HTTP_REQUEST.match(piece):
+            result = self._collect(line, last=True)
+            if isinstance(result, bytes) and _HTTP_REQUEST.match(result):
                 # A web page can post lines to any port, and no Origin is checked on this one.
                 raise http_refusal(400, "This port takes one JSON object a line, not HTTP.")
-            yield Marker.NO_REQUEST if isinstance(piece, bytes) and not piece.strip() else piece
+            yield Marker.NO_REQUEST if isinstance(result, bytes) and not result.strip() else result
         if rest:
-            yield self._gather(rest, last=False)
+            yield self._collect(rest, last=False)
 
 
 class WebSocketReader(_RequestReader):
-    """`send` takes the handshake's answer and pongs. `refusal` is why not to accept, if so."""
+    """Reads a WebSocket handshake, and then one request from each message.
+
+    `send` is given the handshake's answer and pongs. With a `refusal`, the answer is HTTP 503.
+    """
 
     def __init__(
         self,
@@ -126,7 +128,7 @@ class WebSocketReader(_RequestReader):
         self._head = b""
 
     def feed(self, data: bytes) -> Iterator[ReadResult]:
-        """Raises Hangup."""
+        """Yield what these bytes complete. Raises Hangup when the connection must end."""
         if not self.is_open:
             self._head += data
             end = re.search(rb"\n\r?\n", self._head)
@@ -142,14 +144,18 @@ class WebSocketReader(_RequestReader):
         for event in self._connection.events():
             if isinstance(event, events.Message):
                 part = event.data.encode() if isinstance(event.data, str) else event.data
-                yield self._gather(part, last=event.message_finished)
+                yield self._collect(part, last=event.message_finished)
                 continue
-            if isinstance(event, events.CloseConnection):  # Also wsproto's word for a bad frame.
+            if isinstance(event, events.CloseConnection):  # wsproto also reports a bad frame so.
                 code = 1000 if event.code == 1005 else event.code
-                raise Hangup(close_frame(code, event.reason or ""))
+                raise Hangup(self.close(code, event.reason or ""))
             if isinstance(event, events.Ping):
                 self._send(text_frame(bytes(event.payload), _PONG))
             yield Marker.NO_REQUEST
+
+    def close(self, code: int, reason: str) -> bytes:
+        text = reason.encode()[:_REASON_BYTES_MAX].decode(errors="ignore").encode()
+        return text_frame(code.to_bytes(2) + text, _CLOSE) if self.is_open else b""
 
     def _accept(self, head: bytes) -> bytes:
         handshake = H11Handshake(ConnectionType.SERVER)
@@ -172,8 +178,8 @@ class WebSocketReader(_RequestReader):
         origin = origin.lower()
         if "*" in self._origins or origin in self._origins:
             return True
-        # Some libraries name the server itself. A page can too, by pointing its own domain here,
-        # so only an address that no domain stands behind will do.
+        # Some libraries send the server's own address as the origin. A web page could do the same
+        # by pointing its domain here, so only an IP address or localhost is accepted.
         name = re.sub(r":\d+$", "", host.lower()).strip("[]")
         return origin.partition("://")[2] == host.lower() and (name == "localhost" or _is_ip(name))
 

@@ -1,11 +1,11 @@
-"""What `Gateway.health` gives."""
+"""The values that `Gateway.health` returns."""
 
 import attrs
 
 
 @attrs.frozen(kw_only=True)
 class ClientHealth:
-    """`behind` counts its subscriptions that wait for a snapshot in place of their backlog."""
+    """One client. `behind` counts subscriptions that lost their backlog and await a snapshot."""
 
     peer: str
     protocol: str | None
@@ -23,7 +23,7 @@ class SubscriptionHealth:
 
 @attrs.frozen(kw_only=True)
 class GatewayHealth:
-    """`upstream` counts the channels held for clients. The last four are totals since the start."""
+    """A gateway's state. `upstream` counts feed channels, and the last four fields are totals."""
 
     clients: tuple[ClientHealth, ...]
     subscriptions: tuple[SubscriptionHealth, ...]

@@ -1,13 +1,13 @@
-"""A copy of what an inventory has told, from which the private channels are served.
+"""The gateway's copy of an inventory, from which the private channels are served.
 
-Snapshots come from the copy and not from the inventory, which may be ahead of its own events: a
-newcomer would then be sent changes older than its snapshot.
+Snapshots come from this copy because the inventory may be ahead of its own events. A new client
+would then be sent changes that are older than its snapshot.
 """
 
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import trio
 
@@ -31,61 +31,60 @@ from venuekit.model.names import parse_name
 
 FILLS_KEPT = 100
 _EVENTS_MAX = 100_000
-# A change of mark price alone is no event.
+# The inventory sends no event when only a mark price changes, so positions are also polled.
 _REVALUE_S = 1
 _LIST_POLL_S = 0.05
 
 Record: TypeAlias = Fill | Order | Position | Balance
 
 
-class InventoryConsumer(Protocol):
-    def take(self, changes: list[Record]) -> None:
-        """Called once the copy has taken these in, and also when only trust may have changed."""
-
-
 class InventoryMirror:
-    """`lapse` is why none of it can be trusted, whatever the accounts last said."""
+    """Orders, fills, positions and balances, as of the last event taken from the inventory.
+
+    `failure` is the status to send while none of it can be trusted. `consumers` are called after
+    each batch of changes, which is empty if only a status changed.
+    """
 
     def __init__(self, inventory: Inventory) -> None:
-        self.consumers: dict[InventoryConsumer, None] = {}
+        self.consumers: dict[Callable[[list[Record]], None], None] = {}
         self.statuses: dict[tuple[str, str | None], AccountStatus] = {}
         self.orders: dict[tuple[str, str, str], Order] = {}
         self.positions: dict[tuple[str, str], Position] = {}
         self.balances: dict[tuple[str, str | None, str], Balance] = {}
         self.fills: defaultdict[str, deque[Fill]] = defaultdict(lambda: deque(maxlen=FILLS_KEPT))
-        self.lapse: Data | None = None
+        self.failure: Data | None = None
         self._inventory = inventory
         self._events: InventoryStream | None = None
 
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
-        """Until the inventory is closed."""
+        """Follow the inventory until it is closed."""
         with suppress(trio.EndOfChannel):
             while True:
                 async with self._inventory.events(capacity=_EVENTS_MAX) as events:
                     self._events = events
-                    is_first, self.lapse = self.lapse is None, None
+                    is_first, self.failure = self.failure is None, None
                     for copy in (self.statuses, self.orders, self.positions, self.balances):
                         copy.clear()
-                    self._take(list(_waiting(events)))
+                    self._take(list(_drain(events)))
                     if is_first:
                         task_status.started()
                     await self._follow(events)
-        self.lapse = {"state": "ended", "reason": "closed", "detail": "the inventory is closed"}
+        self.failure = {"state": "ended", "reason": "closed", "detail": "the inventory is closed"}
         self._take([])
 
     def review(self) -> None:
-        """Catch up with the inventory, which first withdraws what has lapsed in a pause."""
-        if self._events is not None and (waiting := list(_waiting(self._events))):
+        """Apply the waiting events. The inventory first withdraws what went stale in a pause."""
+        if self._events is not None and (waiting := list(_drain(self._events))):
             self._take(waiting)
 
     def fault_of(self, position: Position) -> tuple[str, str] | None:
-        """What is wrong with this position alone."""
+        """Return why this position is uncertain, apart from any fault of its account."""
         return self._inventory._exposures.slots[position.account, position.market].uncertainty
 
     async def find(
         self, symbol: str, accounts: Collection[str], default_venue: str | None
     ) -> Instrument:
-        """Among the lists of these accounts' venues, once they are read. Raises UsageError."""
+        """Find a symbol at these accounts' venues, once their lists load. Raises UsageError."""
         watchers = (self._inventory._watchers[account][0] for account in sorted(accounts))
         lists = {watcher.account.venue: watcher.listed for watcher in watchers}
         prefix, colon, _ = symbol.partition(":")
@@ -107,13 +106,13 @@ class InventoryMirror:
         )
 
     async def _follow(self, events: InventoryStream) -> None:
-        """Until some are missed."""
+        """Apply events until the inventory reports that some were missed."""
         revalue_s = trio.current_time() + _REVALUE_S
-        while self.lapse is None:
+        while self.failure is None:
             batch: list[InventoryEvent] = []
             with trio.move_on_at(revalue_s):
                 batch.append(await events.receive())
-            batch += _waiting(events)
+            batch += _drain(events)
             if trio.current_time() >= revalue_s:
                 revalue_s = trio.current_time() + _REVALUE_S
                 batch += self._inventory.positions()
@@ -125,16 +124,16 @@ class InventoryMirror:
             match event:
                 case Missed():
                     detail = "the gateway fell behind its inventory, and fills may be missing"
-                    self.lapse = {"state": "synchronizing", "reason": "missed", "detail": detail}
+                    self.failure = {"state": "synchronizing", "reason": "missed", "detail": detail}
                 case AccountStatus():
                     self.statuses[event.account, event.segment] = event
-                case Fill() | Order() | Position() | Balance() if self._keep(event):
+                case Fill() | Order() | Position() | Balance() if self._store(event):
                     changes.append(event)
         for consumer in self.consumers:
-            consumer.take(changes)
+            consumer(changes)
 
-    def _keep(self, record: Record) -> bool:
-        """Says whether it is news."""
+    def _store(self, record: Record) -> bool:
+        """Store a record, and return whether it changed anything."""
         match record:
             case Fill():
                 self.fills[record.account].append(record)
@@ -154,13 +153,13 @@ class InventoryMirror:
 
 
 def position_name(instrument: Instrument) -> str:
-    """The `market` of the position that trading it moves."""
+    """Return the `market` of the position that trading this instrument changes."""
     if instrument.kind == "spot":
         return holding_name(instrument.venue, instrument.base)
     return instrument.market
 
 
-def _waiting(events: InventoryStream) -> Iterator[InventoryEvent]:
+def _drain(events: InventoryStream) -> Iterator[InventoryEvent]:
     with suppress(trio.WouldBlock, trio.EndOfChannel):
         while True:
             yield events.receive_nowait()

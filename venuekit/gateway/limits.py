@@ -1,4 +1,4 @@
-"""What a client may ask of the gateway, and how it is told that it may not."""
+"""The limits on what a client may ask, and the error for a request that is refused."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -12,7 +12,10 @@ from venuekit.model.errors import UsageError, suggest
 
 @attrs.frozen(kw_only=True)
 class GatewayLimits:
-    """Each is an argument of `serve_gateway` and a key of the file: see docs/gateway.md."""
+    """The limits in docs/gateway.md.
+
+    Each is an argument of `serve_gateway` and a key of the file.
+    """
 
     connections_max: int = 10_000
     subscriptions_max: int = 50
@@ -48,7 +51,7 @@ class Refusal(Exception):
 
 
 class TokenBucket:
-    """A token bucket. It is two numbers, where a sliding window would weigh on every client."""
+    """A rate limiter. Unlike a sliding window, it takes almost no memory for each client."""
 
     __slots__ = ("_burst_s", "_each_s", "_full_s")
 
@@ -58,7 +61,7 @@ class TokenBucket:
         self._full_s = trio.current_time()
 
     def delay_s(self) -> float:
-        """How long until there is a token."""
+        """Return how long it is until a token is available."""
         return max(self._full_s - self._burst_s - trio.current_time(), 0)
 
     def take(self) -> bool:

@@ -21,7 +21,7 @@ from venuekit.model.log import log
 
 _BACKLOG = 4096
 _ACCEPT_AGAIN_S = 0.1
-_SCARCE = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS}
+_OUT_OF_RESOURCES = {errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS}
 _ADDRESS = re.compile(
     r"(?:(?P<scheme>wss?|tcp)://)?(?:(?:\[(?P<v6>[^]]+)\]|(?P<host>[^:/@\s]*)):)?(?P<port>\d{1,5})/?",
     re.ASCII | re.IGNORECASE,
@@ -35,7 +35,7 @@ _REMEDIES = {
 
 @attrs.frozen
 class ListenAddress:
-    """For `unix`, `host` is the path."""
+    """An address to listen on. For the scheme `unix`, `host` is the path."""
 
     scheme: Literal["ws", "wss", "tcp", "unix"]
     host: str
@@ -63,7 +63,7 @@ class ListenAddress:
 
 @contextmanager
 def listening(address: ListenAddress) -> Iterator[tuple[socket.socket, ListenAddress]]:
-    """A socket, and its address with the port that it got. Raises UsageError."""
+    """Yield a listening socket, and its address with the actual port. Raises UsageError."""
     with ExitStack() as stack:
         try:
             if address.scheme == "unix":
@@ -88,14 +88,14 @@ def listening(address: ListenAddress) -> Iterator[tuple[socket.socket, ListenAdd
 
 
 async def accept(listener: socket.socket) -> tuple[socket.socket, str]:
-    """The next connection, and where it is from."""
+    """Return the next connection and its peer's address."""
     warned = False
     while True:
         await trio.lowlevel.wait_readable(listener)
         try:
             connection, peer = listener.accept()
-        except OSError as error:  # Any other is that one connection's, which is gone.
-            if error.errno in _SCARCE:
+        except OSError as error:  # Other errors concern one connection, which is already gone.
+            if error.errno in _OUT_OF_RESOURCES:
                 if not warned:
                     log(logging.ERROR, "the gateway cannot accept a client: %s", error.strerror)
                 warned = True
@@ -105,7 +105,7 @@ async def accept(listener: socket.socket) -> tuple[socket.socket, str]:
 
 
 def keep_alive(connection: socket.socket, idle_s: float, timeout_s: float) -> None:
-    """Lines have no ping, so the kernel is asked to find a peer that has vanished."""
+    """Turn on TCP keepalive, since JSON lines have no ping to detect a peer that has vanished."""
     with suppress(OSError, AttributeError, OverflowError):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, max(int(idle_s), 1))
@@ -114,7 +114,7 @@ def keep_alive(connection: socket.socket, idle_s: float, timeout_s: float) -> No
 
 
 def _remove_if_stale(path: str) -> None:
-    """A gateway that was killed leaves its socket behind. Any other file is left alone."""
+    """Remove a socket that a killed gateway left behind. Any other file is left alone."""
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
         if stat.S_ISSOCK(os.lstat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:

@@ -1,7 +1,7 @@
-"""The private channels. A key names its accounts, so no bytes are shared with another token's.
+"""The private channels. A key includes its accounts, so no client sees another token's data.
 
-Unlike a book's, their updates go on after a status. A fill must not wait for trust to return, and
-one account's failure must not hide the others. So every message says whether it is `certain`.
+Unlike a book's, their updates continue after a status: a fill must not wait for recovery, and one
+account's fault must not hide the other accounts. So every message says whether it is `certain`.
 """
 
 from abc import abstractmethod
@@ -20,59 +20,61 @@ _R = TypeVar("_R", bound=Record)
 
 
 class PrivateGroup(ChannelGroup):
-    shows: ClassVar[tuple[type[Record], ...]]
+    record_types: ClassVar[tuple[type[Record], ...]]
 
-    def attach(self, start_permits: trio.Semaphore) -> None:
+    def attach(self, permits: trio.Semaphore) -> None:
         assert self._upstream.holdings is not None
         self._holdings = self._upstream.holdings
         self._doubts = list(self._find_doubts())
-        self._failure = self._lapse = self._holdings.lapse
-        self._holdings.consumers[self] = None
+        self._failure = self._mirror_failure = self._holdings.failure
+        self._holdings.consumers[self.take] = None
 
     def detach(self) -> None:
-        del self._holdings.consumers[self]
+        del self._holdings.consumers[self.take]
 
     def snapshot(self) -> Data | None:
-        return None if self._lapse else self._snapshot_data() | self._trust()
+        return None if self._mirror_failure else self._snapshot_data() | self._certainty()
 
     def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        if kind == "status":  # Also the one for a client that fell behind.
+        if kind == "status":  # This includes the status for a client that fell behind.
             data = {"certain": False, "doubts": self._doubts, **data}
         return super().write(kind, data, sequence, follows=follows)
 
     def take(self, changes: list[Record]) -> None:
-        lapse, doubts = self._lapse, self._doubts
-        self._lapse, self._doubts = self._holdings.lapse, list(self._find_doubts())
-        if lapse and not self._lapse:
+        failure, doubts = self._mirror_failure, self._doubts
+        self._mirror_failure, self._doubts = self._holdings.failure, list(self._find_doubts())
+        if failure and not self._mirror_failure:
             self.restart()
             return
-        has_changed = (self._lapse, self._doubts) != (lapse, doubts)
-        if has_changed and (self._lapse or self._doubts):
+        has_changed = (self._mirror_failure, self._doubts) != (failure, doubts)
+        if has_changed and (self._mirror_failure or self._doubts):
             self.announce(self._status())
-        if ours := self._ours(each for each in changes if isinstance(each, self.shows)):
-            # Trust returns with the snapshot, and not before.
-            self.update(self._update_data(ours) | self._trust(regained=not has_changed))
-        if has_changed and not (self._lapse or self._doubts):
+        if visible := self._visible(
+            each for each in changes if isinstance(each, self.record_types)
+        ):
+            # Only the snapshot that follows may say that the data is certain again.
+            self.update(self._update_data(visible) | self._certainty(regained=not has_changed))
+        if has_changed and not (self._mirror_failure or self._doubts):
             self.restart()
 
-    def _trust(self, *, regained: bool = True) -> Data:
-        certain = regained and not (self._lapse or self._doubts)
+    def _certainty(self, *, regained: bool = True) -> Data:
+        certain = regained and not (self._mirror_failure or self._doubts)
         return {"certain": certain, "doubts": self._doubts}
 
     def _status(self) -> Data:
-        if self._lapse:
-            return self._lapse
+        if self._mirror_failure:
+            return self._mirror_failure
         first = self._doubts[0]
         return {"state": "synchronizing", "reason": first["reason"], "detail": first["detail"]}
 
     def _find_doubts(self) -> Iterator[Data]:
         venue = self.key.market and self.key.market.partition(":")[0]
         for each in self._holdings.statuses.values():
-            is_ours = each.account in self.key.accounts and venue in (None, each.venue)
-            if is_ours and not each.certain:
+            is_visible = each.account in self.key.accounts and venue in (None, each.venue)
+            if is_visible and not each.certain:
                 yield _doubt(each.account, each.segment, None, each.reason, each.detail)
 
-    def _ours(self, records: Iterable[_R]) -> list[_R]:
+    def _visible(self, records: Iterable[_R]) -> list[_R]:
         accounts, market = self.key.accounts, self.key.market
         return [
             each
@@ -88,16 +90,16 @@ class PrivateGroup(ChannelGroup):
 
 
 class OrdersGroup(PrivateGroup):
-    shows = (Order, Fill)
+    record_types = (Order, Fill)
     replaceable = False
 
     def _snapshot_data(self) -> Data:
         holdings = self._holdings
-        fills = self._ours(fill for kept in holdings.fills.values() for fill in kept)
+        fills = self._visible(fill for kept in holdings.fills.values() for fill in kept)
         fills.sort(key=lambda fill: fill.venue_ns)
-        # Not under `fills`, where a client that acts on each would act on these twice.
+        # These are not under `fills`, or a client that acts on each fill would act on them twice.
         return {
-            "orders": [*map(_order_data, self._ours(holdings.orders.values()))],
+            "orders": [*map(_order_data, self._visible(holdings.orders.values()))],
             "recent_fills": [*map(_fill_data, fills)],
         }
 
@@ -109,10 +111,10 @@ class OrdersGroup(PrivateGroup):
 
 
 class PositionsGroup(PrivateGroup):
-    shows = (Position,)
+    record_types = (Position,)
 
     def _snapshot_data(self) -> Data:
-        held = self._ours(self._holdings.positions.values())
+        held = self._visible(self._holdings.positions.values())
         return self._update_data([x for x in held if x.legs or x.realised or not x.certain])
 
     def _update_data(self, records: list[Record]) -> Data:
@@ -120,16 +122,16 @@ class PositionsGroup(PrivateGroup):
 
     def _find_doubts(self) -> Iterator[Data]:
         yield from super()._find_doubts()
-        for each in self._ours(self._holdings.positions.values()):
-            if not each.certain and (why := self._holdings.fault_of(each)):
-                yield _doubt(each.account, None, each.market, *why)
+        for each in self._visible(self._holdings.positions.values()):
+            if not each.certain and (fault := self._holdings.fault_of(each)):
+                yield _doubt(each.account, None, each.market, *fault)
 
 
 class BalancesGroup(PrivateGroup):
-    shows = (Balance,)
+    record_types = (Balance,)
 
     def _snapshot_data(self) -> Data:
-        return self._update_data([*self._ours(self._holdings.balances.values())])
+        return self._update_data([*self._visible(self._holdings.balances.values())])
 
     def _update_data(self, records: list[Record]) -> Data:
         return {"balances": [_balance_data(x) for x in records if isinstance(x, Balance)]}

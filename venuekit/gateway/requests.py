@@ -1,4 +1,4 @@
-"""Reading a request, so that whatever is wrong with it is named."""
+"""Parses a request and checks its fields, with errors that say what is wrong."""
 
 from collections.abc import Iterable
 from typing import Any, TypeAlias, TypeVar
@@ -31,7 +31,7 @@ def parse(text: bytes) -> Request:
 
 
 def id_of(request: Request) -> object:
-    """What a reply can echo."""
+    """Return the request's `id`, or None if a reply cannot echo it."""
     return None if isinstance(request.get("id"), dict | list) else request.get("id")
 
 
@@ -41,7 +41,7 @@ def check_id(request: Request) -> None:
 
 
 def expect(what: str, value: object, kind: type[_T], code: str = "INVALID_REQUEST") -> _T:
-    """The message never holds the value, which may be a token."""
+    """Check a value's type. The error never shows the value, which may be a token."""
     if isinstance(value, kind):
         return value
     found = "it is missing or null" if value is None else f"it is {_NAMES[type(value)]}"
@@ -49,7 +49,7 @@ def expect(what: str, value: object, kind: type[_T], code: str = "INVALID_REQUES
 
 
 def pick(what: str, value: object, choices: Iterable[str], code: str) -> str:
-    """One of some words, in any letter case."""
+    """Match a value to one of the choices, in any letter case."""
     word = excerpt(expect(f"`{what}`", value, str, code), 60)
     try:
         return choose(what, word, choices)

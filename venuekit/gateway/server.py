@@ -1,4 +1,4 @@
-"""`serve_gateway`: the listeners, the clients, and the tasks that they share."""
+"""`serve_gateway`, which checks its arguments, listens, and runs the clients' tasks."""
 
 import ipaddress
 import logging
@@ -19,7 +19,7 @@ from venuekit.feed.tables import read_words
 from venuekit.gateway.connection import ClientConnection
 from venuekit.gateway.fanout import Fanout
 from venuekit.gateway.forwarding import Forwarding
-from venuekit.gateway.health import ClientHealth, GatewayHealth, SubscriptionHealth
+from venuekit.gateway.health import GatewayHealth, SubscriptionHealth
 from venuekit.gateway.inventory_mirror import InventoryMirror
 from venuekit.gateway.limits import GatewayLimits
 from venuekit.gateway.listeners import ListenAddress, accept, keep_alive, listening
@@ -35,9 +35,9 @@ from venuekit.model.names import parse_name
 from venuekit.redis.feed import RedisFeed
 from venuekit.wire.tasks import open_boundary_nursery
 
-# Those past the limit that are being told so. Any more are closed without a word.
+# How many connections over the limit can be waiting for their error. Any more are just closed.
 _REFUSING_MAX = 64
-_FILES_SPARED = 192
+_FILES_RESERVED = 192
 
 
 async def serve_gateway(
@@ -69,27 +69,27 @@ async def serve_gateway(
         ssl_context: A server's context, which puts TLS on the WebSocket addresses.
         inventory: What the private channels show. They are off without `tokens`.
         tokens: For each token that `auth` accepts, the accounts that it may see.
-        limits: Any of those in docs/gateway.md.
+        limits: Any of the limits in docs/gateway.md.
 
     Raises:
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
-    checked = _fit(GatewayLimits.of(limits), feed, depth_given="depth_max" in limits)
-    addresses = [_secure(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]
+    checked = _fit_limits(GatewayLimits.of(limits), feed, depth_given="depth_max" in limits)
+    addresses = [_apply_tls(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
     forwarding = Forwarding(feed, _words(forward))
     if (tokens or inventory is not None) and not isinstance(inventory, Inventory):
         raise UsageError("Private channels need `inventory=`, as `open_inventory` gives it.")
-    grants = Authenticator(tokens or {}, list(inventory._watchers) if inventory else ())
-    holdings = InventoryMirror(inventory) if inventory and grants else None
+    authenticator = Authenticator(tokens or {}, list(inventory._watchers) if inventory else ())
+    holdings = InventoryMirror(inventory) if inventory and authenticator else None
     if isinstance(feed, RedisFeed):
         feed._serve(markets, checked.depth_max)
         venues = venues or feed._known_venues
     if not callable(venues):
         named |= {venue.lower() for venue in _words(venues)}
-        if not (named or grants):
+        if not (named or authenticator):
             raise UsageError("A gateway serves only what it is told to. Name markets or venues.")
     if isinstance(feed, LiveFeed):
         for venue in named:
@@ -112,41 +112,53 @@ async def serve_gateway(
             context = GatewayContext(
                 limits=checked,
                 origins=allowed,
-                fanout=Fanout(
-                    nursery, checked.queue_bytes_max, checked.queue_s_max, upstream.review
-                ),
+                fanout=Fanout(upstream.review),
+                nursery=nursery,
                 upstream=upstream,
-                tokens=grants,
+                tokens=authenticator,
                 forwarding=forwarding,
                 symbols=SymbolResolver(feed, served, default_venue),
             )
-            gateway = Gateway(context, tuple(str(address) for _, address in listeners))
+            server = _Server(context)
             nursery.start_soon(context.fanout.run)
             for listener, address in listeners:
-                nursery.start_soon(gateway._listen, listener, address, ssl_context)
-            task_status.started(gateway)
-            await gateway._check_clients()
+                nursery.start_soon(server.listen, listener, address, ssl_context)
+            task_status.started(Gateway(server, tuple(str(address) for _, address in listeners)))
+            while True:
+                # One timer serves every client. A timer each would be most of an idle one's cost.
+                await trio.sleep(min(checked.ping_every_s / 4, checked.ping_timeout_s / 4, 1))
+                server.check_liveness()
     raise AssertionError("a gateway ends only by an exception")
 
 
 class Gateway:
-    """A running gateway. `addresses` are where it listens, with the ports that it got."""
+    """A running gateway. `addresses` are where it listens, with the ports that it was given."""
 
-    def __init__(self, context: GatewayContext, addresses: tuple[str, ...]) -> None:
+    def __init__(self, server: "_Server", addresses: tuple[str, ...]) -> None:
         self.addresses = addresses
+        self._server = server
+
+    def health(self) -> GatewayHealth:
+        """Report its clients, what they subscribe to, and totals since the start."""
+        return self._server.health()
+
+
+class _Server:
+    """Accepts connections, and runs a task for each client."""
+
+    def __init__(self, context: GatewayContext) -> None:
         self._context = context
         self._clients: dict[ClientConnection, None] = {}
         self._refusing: dict[ClientConnection, None] = {}
         self._refusals = 0
 
     def health(self) -> GatewayHealth:
-        """Its clients, what they subscribe to, and totals."""
         context = self._context
         counts: Counter[tuple[str, str | None]] = Counter()
         for group in context.fanout.groups.values():
             counts[group.key.channel.lower(), group.key.market] += len(group.subscriptions)
         return GatewayHealth(
-            clients=tuple(map(_client_health, self._clients)),
+            clients=tuple(client.health() for client in self._clients),
             subscriptions=tuple(
                 SubscriptionHealth(channel=channel, market=market, clients=count)
                 for (channel, market), count in counts.items()
@@ -158,7 +170,7 @@ class Gateway:
             refusals=self._refusals,
         )
 
-    async def _listen(
+    async def listen(
         self, listener: socket.socket, address: ListenAddress, context: ssl.SSLContext | None
     ) -> NoReturn:
         limits = self._context.limits
@@ -170,7 +182,7 @@ class Gateway:
                 continue
             if address.scheme == "tcp":
                 keep_alive(connection, limits.ping_every_s, limits.ping_timeout_s)
-            self._admit(
+            self.admit(
                 trio.SocketStream(trio.socket.from_stdlib_socket(connection)),
                 lines=address.scheme in ("tcp", "unix"),
                 peer=peer,
@@ -181,7 +193,7 @@ class Gateway:
     def _is_full(self) -> bool:
         return len(self._clients) >= self._context.limits.connections_max
 
-    def _admit(
+    def admit(
         self,
         stream: trio.abc.Stream,
         *,
@@ -190,58 +202,32 @@ class Gateway:
         send_now: SendNow | None = None,
         tls: ServerTls | None = None,
     ) -> None:
-        """Serve any stream. Without `send_now`, each write takes a task."""
+        """Serve a client on any stream. Without `send_now`, each write needs a task."""
         refusal = None
         if self._is_full():
             self._refusals += 1
             most = self._context.limits.connections_max
             refusal = f"The gateway has its limit of {most:,} connections. Try again later."
-        client = ClientConnection(
-            self._context,
-            stream,
-            lines=lines,
-            peer=peer,
-            send_now=send_now,
-            tls=tls,
-            refusal=refusal,
-        )
+        client = ClientConnection(self._context, stream, lines, peer, send_now, tls, refusal)
         clients = self._clients if refusal is None else self._refusing
         clients[client] = None
-        self._context.fanout.nursery.start_soon(_serve, client, clients, name=f"client {peer}")
 
-    async def _check_clients(self) -> NoReturn:
-        """One timer for all: one each would be most of what an idle client costs."""
-        limits = self._context.limits
-        while True:
-            await trio.sleep(min(limits.ping_every_s / 4, limits.ping_timeout_s / 4, 1))
-            self._check_each(trio.current_time())
+        async def serve() -> None:
+            try:
+                await client.run()
+            finally:
+                del clients[client]
 
-    def _check_each(self, now_s: float) -> None:
-        # Apart, so that the sleeping task keeps no client alive in its loop's variable.
+        self._context.nursery.start_soon(serve, name=f"client {peer}")
+
+    def check_liveness(self) -> None:
+        now_s = trio.current_time()
         for client in self._clients:
             client.check_liveness(now_s)
 
 
-async def _serve(client: ClientConnection, clients: dict[ClientConnection, None]) -> None:
-    try:
-        await client.run()
-    finally:
-        del clients[client]
-
-
-def _client_health(client: ClientConnection) -> ClientHealth:
-    session = client.session
-    return ClientHealth(
-        peer=session.peer,
-        protocol=client.protocol,
-        subscriptions=len(session.subscriptions),
-        queued_bytes=session.transport.shared_bytes + session.transport.own_bytes,
-        behind=len(session.behind),
-    )
-
-
 def read_origin(text: str) -> str:
-    """As a browser would send it."""
+    """Check an origin, and return it in the form in which a browser sends it."""
     origin = re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", text.lower().rstrip("/"))
     if not re.fullmatch(r"\*|null|[a-z][-+.a-z0-9]*://[^/\s*@]+", origin):
         raise UsageError(
@@ -255,7 +241,7 @@ def _words(given: Iterable[str]) -> tuple[str, ...]:
     return read_words(given if isinstance(given, str) else list(given))
 
 
-def _secure(address: ListenAddress, context: ssl.SSLContext | None) -> ListenAddress:
+def _apply_tls(address: ListenAddress, context: ssl.SSLContext | None) -> ListenAddress:
     if address.scheme == "wss" and context is None:
         raise UsageError(f"{address} needs TLS. Give a certificate, or listen on ws://.")
     return attrs.evolve(address, scheme="wss") if context and address.scheme == "ws" else address
@@ -264,11 +250,11 @@ def _secure(address: ListenAddress, context: ssl.SSLContext | None) -> ListenAdd
 def _warn_if_exposed(listener: socket.socket, address: ListenAddress) -> None:
     is_plain = address.scheme in ("ws", "tcp")
     if is_plain and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
-        log(logging.WARNING, "%s has no TLS, so tokens and positions cross it in clear", address)
+        log(logging.WARNING, "%s has no TLS, so tokens and positions are sent in clear", address)
 
 
-def _fit(limits: GatewayLimits, feed: Feed, *, depth_given: bool) -> GatewayLimits:
-    """Promise no more levels than the feed keeps, and leave it the files that it needs."""
+def _fit_limits(limits: GatewayLimits, feed: Feed, *, depth_given: bool) -> GatewayLimits:
+    """Lower the limits to the depth that the feed keeps and the files that the process may open."""
     if depth_given:
         feed._check_depth(limits.depth_max)
     depth_max = min(limits.depth_max, feed._book_levels or limits.depth_max)
@@ -277,8 +263,8 @@ def _fit(limits: GatewayLimits, feed: Feed, *, depth_given: bool) -> GatewayLimi
         import resource
 
         files_max = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-        if 0 <= files_max < connections_max + _FILES_SPARED:
-            connections_max = max(files_max - _FILES_SPARED, files_max // 4)
+        if 0 <= files_max < connections_max + _FILES_RESERVED:
+            connections_max = max(files_max - _FILES_RESERVED, files_max // 4)
             log(
                 logging.WARNING,
                 "the gateway takes at most %d connections; raise `ulimit -n` from %d for more",

@@ -1,7 +1,8 @@
-"""One client's subscriptions, whichever protocol made them, and what becomes of a slow one."""
+"""One client's subscriptions, in either protocol, and what happens to them when it is slow."""
 
 import itertools
 import logging
+from typing import TypeAlias
 
 import attrs
 import trio
@@ -23,13 +24,17 @@ from venuekit.gateway.transport import ClientTransport
 from venuekit.gateway.upstream import STARTS_PER_CLIENT_MAX, Upstream
 from venuekit.model.log import log
 
+# A channel and a symbol, as the client spelled them.
+SubscriptionName: TypeAlias = tuple[str, str | None]
+
 
 @attrs.define(kw_only=True)
 class GatewayContext:
-    """What the clients of one gateway share."""
+    """The objects and counters that all the clients of one gateway share."""
 
     limits: GatewayLimits
     origins: frozenset[str]
+    nursery: trio.Nursery
     fanout: Fanout
     upstream: Upstream
     symbols: SymbolResolver
@@ -40,10 +45,7 @@ class GatewayContext:
 
 
 class ClientSession:
-    """`subscriptions` are by channel and symbol, as the client spelled them.
-
-    `accounts` are those of the token that it has shown, if any.
-    """
+    """A client's subscriptions, and the `accounts` that its token lets it see."""
 
     def __init__(
         self, context: GatewayContext, transport: ClientTransport, frame: Framer, peer: str
@@ -51,7 +53,7 @@ class ClientSession:
         self.context = context
         self.transport = transport
         self.peer = peer
-        self.subscriptions: dict[tuple[str, str | None], ClientSubscription] = {}
+        self.subscriptions: dict[SubscriptionName, ClientSubscription] = {}
         self.behind: dict[ClientSubscription, None] = {}
         self.accounts: frozenset[str] = frozenset()
         self.wrong_tokens = 0
@@ -63,12 +65,12 @@ class ClientSession:
         self.transport.put(self._frame(encode(message)))
 
     def queue_pending(self) -> None:
-        """Queue all that the gateway has for the client, so that a pong which follows proves it."""
+        """Queue all data for this client, so that a pong queued next proves it is up to date."""
         self._review()
         for subscription in self.subscriptions.values():
             subscription.group.distribute()
 
-    def check_limit(self, names: set[tuple[str, str | None]]) -> None:
+    def check_limit(self, names: set[SubscriptionName]) -> None:
         if len(names | self.subscriptions.keys()) > (most := self.context.limits.subscriptions_max):
             raise Refusal(
                 "SUBSCRIPTION_LIMIT",
@@ -76,7 +78,7 @@ class ClientSession:
             )
 
     def prepare(self, key: SubscriptionKey, kind: type[ChannelGroup]) -> ClientSubscription:
-        """Pass it to `begin` or `abandon` before the next checkpoint. Raises Refusal."""
+        """Make a subscription to `begin` or `abandon` before any checkpoint. Raises Refusal."""
         self._review()
         fanout = self.context.fanout
         if (group := fanout.groups.get((kind, key))) is None:
@@ -87,7 +89,7 @@ class ClientSession:
         return ClientSubscription(group, self.transport, self._frame, f"sub-{next(self._ids)}")
 
     def begin(self, subscriptions: list[ClientSubscription]) -> None:
-        """Each replaces an earlier one of its channel and symbol, which no two may share."""
+        """Start subscriptions with distinct names. Each replaces any earlier one of its name."""
         for new in subscriptions:
             name = new.group.key.channel, new.group.key.symbol
             if old := self.subscriptions.pop(name, None):
@@ -102,7 +104,7 @@ class ClientSession:
             del self.context.fanout.groups[type(group), group.key]
             group.detach()
 
-    def unsubscribe(self, name: tuple[str, str | None]) -> None:
+    def unsubscribe(self, name: SubscriptionName) -> None:
         self._queue_irreplaceable(name)
         subscription = self.subscriptions.pop(name)
         self._leave(subscription)
@@ -114,7 +116,7 @@ class ClientSession:
             self.unsubscribe(name)
 
     def drop_backlog(self) -> bool:
-        """Drop the backlog that snapshots can replace. Says whether that made room enough."""
+        """Drop the backlog that snapshots can replace, and return whether the rest fits."""
         lost = self.transport.withdraw(lambda group: group.replaceable)
         for subscription in self.subscriptions.values():
             if subscription.group in lost:
@@ -126,7 +128,7 @@ class ClientSession:
         return self.transport.shared_bytes <= self.context.limits.queue_bytes_max
 
     def catch_up(self) -> None:
-        """One snapshot at a time, so that each is fresh when it is written."""
+        """Queue one snapshot at a time, so that each is fresh when it is written."""
         if self.behind:
             self._review()
         while self.behind and not self.transport.outbox:
@@ -140,8 +142,8 @@ class ClientSession:
         if self.accounts and upstream.holdings is not None:
             upstream.holdings.review()
 
-    def _queue_irreplaceable(self, name: tuple[str, str | None]) -> None:
-        """Fills and trades that came while it was subscribed go ahead of the reply that ends it."""
+    def _queue_irreplaceable(self, name: SubscriptionName) -> None:
+        """Queue pending fills and trades ahead of the reply that ends their subscription."""
         if (held := self.subscriptions.get(name)) and not held.group.replaceable:
             held.group.distribute()
 

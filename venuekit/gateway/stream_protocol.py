@@ -6,7 +6,7 @@ from venuekit.gateway.channels import ChannelGroup
 from venuekit.gateway.fanout import ClientSubscription, SubscriptionKey
 from venuekit.gateway.forwarding import ForwardedStream
 from venuekit.gateway.limits import Refusal
-from venuekit.gateway.requests import Request, check_id, expect, id_of, pick
+from venuekit.gateway.requests import Request, expect, id_of, pick
 from venuekit.gateway.session import ClientSession
 from venuekit.gateway.streams import STREAMS
 from venuekit.model.errors import excerpt
@@ -15,8 +15,7 @@ _INVALID_REQUEST = 2
 
 
 async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
-    """Every name counts, or none does. Raises Refusal."""
-    check_id(request)
+    """Apply a request to all of its streams, or raise Refusal and apply it to none."""
     method = pick("method", request.get("method"), ("subscribe", "unsubscribe"), "UNKNOWN_TYPE")
     params = expect("`params`", request.get("params"), list)
     names = [*dict.fromkeys(_split(expect("Each of `params`", name, str)) for name in params)]
@@ -26,7 +25,7 @@ async def handle(session: ClientSession, request: Request, deadline_s: float) ->
         return
     session.check_limit({*names})
     keys = [await _read(session, *k, deadline_s) for k in names if k not in session.subscriptions]
-    await session.context.forwarding.get_ready(keys, deadline_s)
+    await session.context.forwarding.listen_to(keys, deadline_s)
     made: list[ClientSubscription] = []
     try:
         for key, kind in keys:
@@ -66,14 +65,14 @@ async def _read(
 async def _unsubscribe(
     session: ClientSession, names: list[tuple[str, str]], deadline_s: float
 ) -> None:
-    """A stream that is not held is no error."""
+    """End these streams, and ignore any that the client does not have."""
     if len(names) > (most := session.context.limits.subscriptions_max):
         raise Refusal("BATCH_LIMIT", f"A request names at most {most} streams. Send several.")
     for name in names:
         if name in session.subscriptions:
             session.unsubscribe(name)
             continue
-        with suppress(Refusal):  # It may be spelled in another way this time.
+        with suppress(Refusal):  # The client may have spelled it differently before.
             key, kind = await _read(session, *name, deadline_s)
             for held, subscription in list(session.subscriptions.items()):
                 group = subscription.group

@@ -1,14 +1,13 @@
-"""The streams of the stream protocol. A key's `channel` is the stream's prefix as typed."""
+"""The streams of the stream protocol. A key's `channel` is the prefix as the client typed it."""
 
 import re
 
 from venuekit.gateway.channels import MarketGroup, ticker_data
 from venuekit.gateway.fanout import Data, MessageKind, encode, milliseconds, now_ms
-from venuekit.gateway.upstream import MarketMirror
 from venuekit.model.events import Event, Trade
 from venuekit.model.numbers import plain
 
-# Only what would be written back the same: "007" stays text.
+# A trade id is sent as a number only if that keeps its digits, so "007" stays a string.
 _NUMBER = re.compile(r"0|[1-9][0-9]{0,39}")
 _TICKER_LETTERS = {
     "last_price": "c",
@@ -28,40 +27,41 @@ class StreamGroup(MarketGroup):
         key = self.key
         body = {"e": "status", **data} if kind == "status" else data
         body = {"e": body["e"], "s": key.symbol, **body, "E": now_ms()}
-        if self.follows == "book":
+        if self.feed_channel == "book":
             body |= {"u": sequence, "pu": sequence - 1}
         return encode({"stream": f"{key.channel}.{key.symbol}", "data": body})
 
 
 class DepthStream(StreamGroup):
-    follows = "book"
+    feed_channel = "book"
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
-        return {"e": "depth", "b": mirror.bids.rows, "a": mirror.asks.rows, "snapshot": True}
+    def _snapshot_data(self) -> Data:
+        bids, asks = self._mirror.bids.rows, self._mirror.asks.rows
+        return {"e": "depth", "b": bids, "a": asks, "snapshot": True}
 
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
-        bids, asks = mirror.bids.changed, mirror.asks.changed
+    def _update_data(self, event: Event) -> Data | None:
+        bids, asks = self._mirror.bids.changed, self._mirror.asks.changed
         return {"e": "depth", "b": bids, "a": asks} if bids or asks else None
 
 
 class TradeStream(StreamGroup):
-    follows = "trades"
+    feed_channel = "trades"
     replaceable = False
 
     def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        # There is no snapshot here. In its place, those who were told of a loss hear of the end.
+        # This stream has no snapshot. After a failure, a `synchronized` status takes its place.
         if kind == "snapshot" and self._failure is None:
             return b""
         return super().write(kind, data, sequence, follows=follows)
 
     def _pass_late_trade(self, data: Data) -> None:
-        # Here only a status ends a break, so the trade can go as any other does.
+        # On this stream only a status means recovery, so a late trade can be an ordinary update.
         self.update(data)
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
+    def _snapshot_data(self) -> Data:
         return {"e": "status", "state": "synchronized", "reason": None, "detail": None}
 
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
+    def _update_data(self, event: Event) -> Data | None:
         if not isinstance(event, Trade):
             return None
         return {
@@ -75,15 +75,12 @@ class TradeStream(StreamGroup):
 
 
 class TickerStream(StreamGroup):
-    follows = "ticker"
+    feed_channel = "ticker"
 
-    def _snapshot_data(self, mirror: MarketMirror) -> Data:
-        assert mirror.ticker is not None
-        fields = ticker_data(mirror.ticker).items()
+    def _snapshot_data(self) -> Data:
+        assert self._mirror.ticker is not None
+        fields = ticker_data(self._mirror.ticker).items()
         return {"e": "ticker", **{_TICKER_LETTERS.get(name, name): value for name, value in fields}}
-
-    def _update_data(self, mirror: MarketMirror, event: Event) -> Data | None:
-        return self._snapshot_data(mirror)
 
 
 STREAMS: dict[str, type[StreamGroup]] = {

@@ -1,8 +1,7 @@
-"""From a client's spelling to an instrument of a served venue. No other venue is asked.
+"""Resolves a client's symbol to a market of a served venue, without contacting any other venue.
 
-A name that the feed does not know is dear: it may read the venue's lists again, and it searches
-them for near matches. So only a few such names are passed on, and the rest are answered from a
-copy of the lists.
+An unknown name is expensive for the feed, which may reload the venue's lists and then searches for
+near matches. So only a few are passed to the feed, and the rest are answered from a cache.
 """
 
 from collections import defaultdict
@@ -30,7 +29,6 @@ from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
 from venuekit.model.numbers import plain_or_none
 from venuekit.redis.feed import RedisFeed
-from venuekit.wire.tasks import open_boundary_nursery
 
 _FRESH_S = 10
 _LIST_S_MAX, _ALL_LISTS_S_MAX = 8, 7
@@ -39,21 +37,21 @@ _MISSES_PER_S, _MISSES_BURST = 0.1, 10
 
 @attrs.define
 class _CachedMarkets:
-    """One venue's lists. `rows` are its part of the reply to `get_symbols`, once asked for.
+    """One venue's cached instruments. It is not `complete` while one of its lists is unavailable.
 
-    It is not `whole` while one of the lists cannot be had.
+    `rows` are its part of the reply to `get_symbols`, encoded on first use.
     """
 
     instruments: list[Instrument]
     catalog: Catalog
     pairs: set[tuple[str, str]]
     read_s: float
-    whole: bool
+    complete: bool
     rows: list[msgspec.Raw] | None = None
 
 
 class SymbolResolver:
-    """`venues` gives the names that are served now. Every failure is a Refusal."""
+    """Looks symbols up among the venues that `venues` says are served now."""
 
     def __init__(
         self, feed: Feed, venues: Callable[[], Iterable[str]], default_venue: str | None
@@ -61,14 +59,14 @@ class SymbolResolver:
         self._feed = feed
         self._venues = venues
         self.default_venue = default_venue
-        self._copies: dict[str, _CachedMarkets] = {}
+        self._cache: dict[str, _CachedMarkets] = {}
         self._published: Catalog | None = None
         self._misses: defaultdict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(_MISSES_PER_S, _MISSES_BURST)
         )
 
     async def resolve(self, symbol: str, deadline_s: float) -> str:
-        """The canonical name."""
+        """Return the market's canonical name. Raises Refusal."""
         with refusing_failed_lookups(deadline_s):
             venues = sorted(self._venues())
             prefix, colon, _ = symbol.partition(":")
@@ -86,15 +84,15 @@ class SymbolResolver:
             return found.market
 
     async def describe(self) -> tuple[list[msgspec.Raw], list[str]]:
-        """A row for each market, and the venues whose lists cannot be had."""
+        """Return a row for each market, and the venues whose lists are unavailable."""
         venues = sorted(self._venues())
-        copies = await self._copy_all(venues)
+        lists = await self._markets_of_all(venues)
         rows = []
-        for copy in (copies[venue] for venue in venues if venue in copies):
-            if copy.rows is None:
-                copy.rows = [msgspec.Raw(encode(_row(each))) for each in copy.instruments]
-            rows += copy.rows
-        return rows, [v for v in venues if v not in copies or not copies[v].whole]
+        for cached in (lists[venue] for venue in venues if venue in lists):
+            if cached.rows is None:
+                cached.rows = [msgspec.Raw(encode(_row(each))) for each in cached.instruments]
+            rows += cached.rows
+        return rows, [v for v in venues if v not in lists or not lists[v].complete]
 
     async def _venue_of(self, symbol: str, venues: list[str]) -> str:
         """Find the venue of a bare symbol."""
@@ -103,16 +101,16 @@ class SymbolResolver:
             return venues[0]
         default = names.get(self.default_venue or "")
         if default is not None:
-            copy = (await self._copy_all([default.venue])).get(default.venue)
-            if copy is None or not copy.whole or self._look_up(default, copy):
+            cached = (await self._markets_of_all([default.venue])).get(default.venue)
+            if cached is None or not cached.complete or self._look_up(default, cached):
                 return default.venue
-        copies = await self._copy_all(venues)
-        found = {venue: self._look_up(names[venue], copy) for venue, copy in copies.items()}
+        lists = await self._markets_of_all(venues)
+        found = {venue: self._look_up(names[venue], cached) for venue, cached in lists.items()}
         markets = sorted(each.market for each in found.values() if each)
         shown = excerpt(symbol, 60)
         if len(markets) > 1:
             raise UnknownMarket(f"{shown!r} could be {' or '.join(markets)}. Use one of those.")
-        if missing := [v for v in venues if v not in copies or not (found[v] or copies[v].whole)]:
+        if missing := [v for v in venues if v not in lists or not (found[v] or lists[v].complete)]:
             raise Refusal(
                 "VENUE_UNAVAILABLE",
                 f"Without all the markets of {', '.join(missing)}, there is no telling whose "
@@ -130,46 +128,46 @@ class SymbolResolver:
         misses, parts = self._misses[name.venue], name.parts
         ask = not misses.delay_s()
         if parts is not None and parts.kind == "option":
-            # Some venues have a list for each family of options, and the feed would go on asking
-            # for the list of one that a client made up. A real one has something that expires.
-            ask = ask and (parts.base, parts.quote) in (await self._copy(name.venue)).pairs
+            # Some venues have a list for each family of options, and the feed would keep asking for
+            # that of a family that a client made up. A real family has a market with an expiry.
+            ask = ask and (parts.base, parts.quote) in (await self._markets_of(name.venue)).pairs
         if ask:
             try:
                 return await self._feed.instrument(spelling)
             except UnknownMarket:
                 misses.take()
                 raise
-        if found := self._look_up(name, copy := await self._copy(name.venue)):
+        if found := self._look_up(name, cached := await self._markets_of(name.venue)):
             return found
-        if not copy.whole:
+        if not cached.complete:
             raise VenueUnavailable("unreachable", f"one of {name.venue}'s lists is missing")
         raise UnknownMarket(f"{name.venue} lists no {str(name)!r}. get_symbols lists all.")
 
-    def _look_up(self, name: TypedName, copy: _CachedMarkets) -> Instrument | None:
-        # With the markets whose publisher is down, or a bare name would pass to another venue.
+    def _look_up(self, name: TypedName, cached: _CachedMarkets) -> Instrument | None:
+        # Include markets whose publisher is down, or a bare symbol would move to another venue.
         feed = self._feed
-        catalog = feed._directory.catalog if isinstance(feed, RedisFeed) else copy.catalog
+        catalog = feed._directory.catalog if isinstance(feed, RedisFeed) else cached.catalog
         return look_up(name, [catalog])
 
-    async def _copy(self, venue: str) -> _CachedMarkets:
+    async def _markets_of(self, venue: str) -> _CachedMarkets:
         # The directory makes a new catalog whenever a publisher comes or goes.
         feed = self._feed
         if isinstance(feed, RedisFeed) and self._published is not feed._directory.catalog:
             self._published = feed._directory.catalog
-            self._copies.clear()
-        copy = self._copies.get(venue)
-        if copy is None or trio.current_time() > copy.read_s + _FRESH_S:
-            instruments, whole = await self._list(venue)
-            copy = self._copies.get(venue)  # Another client may have been waiting too.
-            if copy is None or copy.instruments != instruments:
+            self._cache.clear()
+        cached = self._cache.get(venue)
+        if cached is None or trio.current_time() > cached.read_s + _FRESH_S:
+            instruments, complete = await self._fetch_list(venue)
+            cached = self._cache.get(venue)  # Another client may have filled it meanwhile.
+            if cached is None or cached.instruments != instruments:
                 pairs = {(each.base, each.quote) for each in instruments if each.expiry_ns}
-                copy = _CachedMarkets(instruments, Catalog(instruments), pairs, 0, whole)
-            copy.read_s, copy.whole = trio.current_time(), whole
-            self._copies[venue] = copy
-        return copy
+                cached = _CachedMarkets(instruments, Catalog(instruments), pairs, 0, complete)
+            cached.read_s, cached.complete = trio.current_time(), complete
+            self._cache[venue] = cached
+        return cached
 
-    async def _list(self, venue: str) -> tuple[list[Instrument], bool]:
-        """What can be had, and whether that is all."""
+    async def _fetch_list(self, venue: str) -> tuple[list[Instrument], bool]:
+        """Return the instruments that are available, and whether the list is complete."""
         if (instruments := getattr(self._feed, "instruments", None)) is not None:
             with trio.move_on_after(_ALL_LISTS_S_MAX), suppress(VenueUnavailable):
                 return list(await instruments(venue)), True
@@ -181,17 +179,17 @@ class SymbolResolver:
         ours = sorted(market for market in markets if market.startswith(f"{venue}:"))
         return [await self._feed.instrument(market) for market in ours], True
 
-    async def _copy_all(self, venues: Iterable[str]) -> dict[str, _CachedMarkets]:
-        copies = {}
+    async def _markets_of_all(self, venues: Iterable[str]) -> dict[str, _CachedMarkets]:
+        lists = {}
 
-        async def copy(venue: str) -> None:
+        async def fetch(venue: str) -> None:
             with trio.move_on_after(_LIST_S_MAX), suppress(VenuekitError):
-                copies[venue] = await self._copy(venue)
+                lists[venue] = await self._markets_of(venue)
 
-        async with open_boundary_nursery() as nursery:
+        async with trio.open_nursery() as nursery:
             for venue in venues:
-                nursery.start_soon(copy, venue)
-        return copies
+                nursery.start_soon(fetch, venue)
+        return lists
 
 
 async def _loaded(feed: LiveFeed, venue: str) -> list[Instrument]:
@@ -202,7 +200,7 @@ async def _loaded(feed: LiveFeed, venue: str) -> list[Instrument]:
 
 @contextmanager
 def refusing_failed_lookups(deadline_s: float) -> Iterator[None]:
-    """Turns each failure to find a symbol into a Refusal."""
+    """Apply the deadline, and turn any failure to find a symbol into a Refusal."""
     try:
         with trio.fail_at(deadline_s):
             yield

@@ -1,4 +1,4 @@
-"""Who may see which accounts. Only a token's digest is kept, so nothing here can show one."""
+"""Checks clients' tokens. Only digests are kept, so a token cannot leak from here."""
 
 import hashlib
 import hmac
@@ -16,24 +16,24 @@ WRONG_TOKENS_MAX = 5
 NO_TOKENS = "Private channels are off, since this gateway has no token configured."
 
 _FAILURES_PER_S, _FAILURES_BURST = 2, 20
-# Hosts share a fixed number of lanes, so that a guesser with many addresses fills no memory.
-_LANES = 256
+# Hosts share a fixed number of throttles, so that guesses from many addresses cannot fill memory.
+_THROTTLES = 256
 
 
 @attrs.define
-class _Lane:
+class _Throttle:
     failures: TokenBucket = attrs.Factory(lambda: TokenBucket(_FAILURES_PER_S, _FAILURES_BURST))
-    turn: trio.Lock = attrs.Factory(trio.Lock)
+    lock: trio.Lock = attrs.Factory(trio.Lock)
 
 
 class Authenticator:
-    """False if there is none. `accounts` are those of the inventory. Raises UsageError."""
+    """Maps each token to some of the inventory's `accounts`. It is false if it has no tokens."""
 
     def __init__(self, given: Mapping[str, Iterable[str]], accounts: Collection[str]) -> None:
         if not isinstance(given, Mapping):
             raise UsageError("`tokens` is a dict from each token to a list of its accounts.")
         self._grants: dict[bytes, frozenset[str]] = {}
-        self._lanes: defaultdict[int, _Lane] = defaultdict(_Lane)
+        self._throttles: defaultdict[int, _Throttle] = defaultdict(_Throttle)
         for place, (token, names) in enumerate(given.items(), 1):
             try:
                 digest = _digest(check_token(token))
@@ -47,20 +47,20 @@ class Authenticator:
         return bool(self._grants)
 
     async def accounts_of(self, token: str, host: str, deadline_s: float) -> frozenset[str]:
-        """Empty for a wrong token. Raises Refusal if the host's turn does not come in time.
+        """Return a token's accounts, if any. Raises Refusal if throttled past the deadline.
 
-        A right token waits its turn too. If it did not, silence would tell a guesser enough.
+        A correct token is throttled too. Otherwise a guesser could take any delay as a "no".
         """
-        lane = self._lanes[hash(host) % _LANES]
+        throttle = self._throttles[hash(host) % _THROTTLES]
         with trio.move_on_at(deadline_s):
-            async with lane.turn:
-                await trio.sleep(lane.failures.delay_s())
+            async with throttle.lock:
+                await trio.sleep(throttle.failures.delay_s())
                 digest, found = _digest(token.strip()), frozenset[str]()
-                for known, accounts in self._grants.items():  # To the end, whichever matches.
+                for known, accounts in self._grants.items():  # No early exit, for constant time.
                     if hmac.compare_digest(known, digest):
                         found = accounts
                 if not found:
-                    lane.failures.take()
+                    throttle.failures.take()
                 return found
         raise Refusal("RATE_LIMITED", "Too many wrong tokens from this address. Try again later.")
 
@@ -78,7 +78,7 @@ def check_token(token: object) -> str:
 
 
 def check_accounts(names: object, accounts: Collection[str]) -> frozenset[str]:
-    # A wrong name is not shown: with key and value the wrong way round, it would be the token.
+    # The error shows no wrong name: if key and value were swapped, that would be the token.
     listed = names.split(",") if isinstance(names, str) else names
     words = [*listed] if isinstance(listed, Iterable) else []
     if not words or not all(isinstance(each, str) and each.strip() in accounts for each in words):

@@ -1,7 +1,7 @@
-"""The way out to one client: its queue, and writing that never waits for it.
+"""One client's socket and outgoing queue. Writing to it never waits for the client.
 
 This is the hot path. An ordinary write is one non-blocking `send`, with no task and no checkpoint.
-Only a client whose socket is full gets a task, for as long as it stays so.
+A client gets a writing task only while its socket is full.
 """
 
 import math
@@ -9,14 +9,12 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import trio
 
+from venuekit.gateway.limits import GatewayLimits
 from venuekit.wire.tasks import Signal
-
-if TYPE_CHECKING:
-    from venuekit.gateway.fanout import Fanout, FanoutGroup
 
 BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
 
@@ -26,17 +24,23 @@ _WRITE_BYTES = 64 * 1024
 SendNow: TypeAlias = Callable[[bytes], int]
 
 
+class BatchOwner(Protocol):
+    """The fan-out group that made a batch. It is `replaceable` if a snapshot can replace it."""
+
+    replaceable: ClassVar[bool]
+
+
 class FrameBatch(NamedTuple):
-    """Whole framed messages, numbered from `first`. With no group, they are for one client."""
+    """Framed messages, numbered from `first`. A batch with no group is for one client only."""
 
     data: bytes
-    group: "FanoutGroup | None" = None
+    group: BatchOwner | None = None
     first: int = 0
     queued_s: float = math.inf
 
 
 class ServerTls:
-    """Over memory, so that a write needs no task as it would with `trio.SSLStream`."""
+    """TLS over memory buffers. Unlike `trio.SSLStream`, it can write without a task."""
 
     def __init__(self, context: ssl.SSLContext) -> None:
         self._incoming, self.outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -44,13 +48,13 @@ class ServerTls:
         self.has_ended = False
 
     def decrypt(self, data: bytes) -> bytes:
-        """The first reads carry out the handshake."""
+        """Return the plain text received so far. The first calls carry out the handshake."""
         self._incoming.write(data)
         records = []
         try:
             while record := self._tls.read(16 * 1024):
                 records.append(record)
-            self.has_ended = True  # What came after this would never be taken out of the BIO.
+            self.has_ended = True  # Stop reading, or later bytes would pile up in the BIO.
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
@@ -59,17 +63,17 @@ class ServerTls:
 
     def encrypt(self, data: bytes) -> bytes:
         if data:
-            with suppress(ssl.SSLError):  # The session is over, as the reader will find.
+            with suppress(ssl.SSLError):  # The TLS session is over, and `receive` will report it.
                 self._tls.write(data)
         return self.outgoing.read()
 
 
 class ClientTransport:
-    """`shared_bytes` of the outbox are market data, and `own_bytes` replies and snapshots.
+    """A client's stream and outbox. `schedule` asks for `flush` to be called soon.
 
-    `on_overflow` must bring the first back within the limit, and is also called once it has waited
-    too long. The second is bounded by not reading requests meanwhile. `on_empty` may refill the
-    outbox of a client that has caught up.
+    `shared_bytes` counts the queued market data. When there is too much, or it is too old,
+    `on_overflow` must drop it or close the client. `own_bytes` counts replies and snapshots, which
+    are limited by `wait_for_room`. `on_empty` may refill the outbox of a client that has caught up.
     """
 
     def __init__(
@@ -77,25 +81,29 @@ class ClientTransport:
         stream: trio.abc.Stream,
         send_now: SendNow | None,
         tls: ServerTls | None,
-        fanout: "Fanout",
+        limits: GatewayLimits,
+        nursery: trio.Nursery,
+        schedule: Callable[["ClientTransport"], None],
         on_overflow: Callable[[], None],
         on_empty: Callable[[], None],
     ) -> None:
         self.outbox: deque[FrameBatch] = deque()
         self.shared_bytes = self.own_bytes = 0
         self.blocked_since_s = math.inf
-        self.sealed = False  # Its last words have been put.
+        self.sealed = False  # Once set, `put` queues nothing more.
         self._stream = stream
         self._send_now = send_now
         self._tls = tls
-        self._fanout = fanout
+        self._limits = limits
+        self._nursery = nursery
+        self._schedule = schedule
         self._on_overflow = on_overflow
         self._on_empty = on_empty
         self._writing = False
-        self._moved = Signal()
+        self._progress = Signal()
 
     async def receive(self) -> bytes:
-        """Empty at the end. Raises one of BROKEN."""
+        """Return the next bytes, or none at the end of the stream. Raises one of BROKEN."""
         if (tls := self._tls) is None:
             return bytes(await self._stream.receive_some(_READ_BYTES))
         while not tls.has_ended and (data := await self._stream.receive_some(_READ_BYTES)):
@@ -110,11 +118,11 @@ class ClientTransport:
         if not self.sealed:
             self.outbox.append(FrameBatch(data))
             self.own_bytes += len(data)
-            self._fanout.schedule(self)
+            self._schedule(self)
 
-    def withdraw(self, unwanted: Callable[["FanoutGroup"], bool]) -> dict["FanoutGroup", int]:
-        """Drop what waits from some groups. Gives the first number that each has lost."""
-        firsts: dict[FanoutGroup, int] = {}
+    def withdraw(self, unwanted: Callable[[BatchOwner], bool]) -> dict[BatchOwner, int]:
+        """Drop these groups' queued batches, and return the first number that each has lost."""
+        firsts: dict[BatchOwner, int] = {}
         for _ in range(len(self.outbox)):
             batch = self.outbox.popleft()
             if batch.group is not None and unwanted(batch.group):
@@ -126,7 +134,7 @@ class ClientTransport:
 
     def flush(self) -> None:
         if self._writing:
-            if self.shared_bytes > self._fanout.queue_bytes_max:
+            if self.shared_bytes > self._limits.queue_bytes_max:
                 self._on_overflow()
             return
         outbox = self.outbox
@@ -139,23 +147,25 @@ class ClientTransport:
             return
         sent = 0
         if self._send_now is not None:
-            try:  # noqa: SIM105 - `suppress` is too dear here.
+            try:  # noqa: SIM105 - `suppress` is too slow for this path.
                 sent = self._send_now(data)
-            except OSError:  # The task finds whether it is full or broken.
+            except (
+                OSError
+            ):  # The socket is full or broken, and the writing task will find out which.
                 pass
         if sent < len(data):
             self._writing = True
-            self._fanout.nursery.start_soon(self._write, memoryview(data)[sent:])
+            self._nursery.start_soon(self._write, memoryview(data)[sent:])
 
     async def wait_for_room(self) -> None:
-        if self.own_bytes > self._fanout.queue_bytes_max:
+        if self.own_bytes > self._limits.queue_bytes_max:
             self.flush()
-            await self._moved.wait_for(lambda: self.own_bytes <= self._fanout.queue_bytes_max)
+            await self._progress.wait_for(lambda: self.own_bytes <= self._limits.queue_bytes_max)
 
     async def finish(self) -> None:
-        """Write what is left. Closing before the peer has would reset it, with that unread."""
+        """Write what is left and wait for the peer to close, since a reset could lose it."""
         self.flush()
-        await self._moved.wait_for(lambda: not self._writing)
+        await self._progress.wait_for(lambda: not self._writing)
         if isinstance(self._stream, trio.abc.HalfCloseableStream):
             with suppress(*BROKEN):
                 await self._stream.send_eof()
@@ -171,15 +181,14 @@ class ClientTransport:
     def _discard(self) -> None:
         self.outbox.clear()
         self.shared_bytes = self.own_bytes = 0
-        self._fanout.ready.pop(self, None)
 
     async def _write(self, data: memoryview) -> None:
         try:
             while data:
                 self.blocked_since_s = trio.current_time()
                 await self._stream.send_all(data[:_WRITE_BYTES])
-                data = data[_WRITE_BYTES:] or memoryview(self._take())
-        except BROKEN:  # Something is lost, so nothing may follow. Closing wakes the reader.
+                data = data[_WRITE_BYTES:] or memoryview(self._next_chunk())
+        except BROKEN:  # Data was lost, so send nothing more. Closing wakes the reading task.
             self._discard()
             await trio.aclose_forcefully(self._stream)
         except trio.Cancelled:
@@ -187,12 +196,12 @@ class ClientTransport:
             raise
         finally:
             self._writing, self.blocked_since_s = False, math.inf
-            self._moved.notify()
+            self._progress.notify()
 
-    def _take(self) -> bytes:
-        """Only a little, since what has left the outbox can no longer give way to a snapshot."""
+    def _next_chunk(self) -> bytes:
+        """Take only a little, since a snapshot cannot replace what has left the outbox."""
         oldest_s = next((each.queued_s for each in self.outbox if each.group), math.inf)
-        if trio.current_time() - oldest_s > self._fanout.queue_s_max:
+        if trio.current_time() - oldest_s > self._limits.queue_s_max:
             self._on_overflow()
         if not self.outbox:
             self._on_empty()
@@ -205,5 +214,5 @@ class ClientTransport:
                 self.own_bytes -= len(data)
             else:
                 self.shared_bytes -= len(data)
-        self._moved.notify()
+        self._progress.notify()
         return b"".join(parts) if self._tls is None else self._tls.encrypt(b"".join(parts))
