@@ -13,7 +13,7 @@ from venuekit import BookUpdate, Level, Quote
 from venuekit.adapter import QuoteData, Request, TickerData, TradeData
 from venuekit.adapter.discovery import find_venues
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.cli.checkup import AGREEMENT_MIN, Listener, check_venue, count_agreement
+from venuekit.cli.venue_check import AGREEMENT_MIN, DecoderProbe, check_venue, count_agreement
 from venuekit.testing import Simulator, open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -21,7 +21,7 @@ VENUES = ["binance", "bybit", "deribit", "kraken", "okx"]
 
 
 async def checked(venue, trouble=lambda sim: None, *, after_s=0, markets=()):
-    listener = Listener(find_venues().get(venue) if isinstance(venue, str) else venue)
+    listener = DecoderProbe(find_venues().get(venue) if isinstance(venue, str) else venue)
 
     async def cause(sim):
         await trio.sleep(after_s)

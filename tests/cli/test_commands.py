@@ -11,7 +11,7 @@ import venuekit
 from tests.support import ROOT, capture
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli import faults, following, replay, watch
-from venuekit.cli.lines import event_line
+from venuekit.cli.json_lines import event_line
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -284,7 +284,7 @@ async def test_every_fault_of_the_demo_lasts_long_enough_to_see(autojump_clock):
     async with (
         open_simulator("binance", "bybit", "deribit", "kraken", "okx", in_memory=True) as simulator,
         simulator.open_feed() as feed,
-        feed.subscribe(*faults.showcase(simulator), handler=note),
+        feed.subscribe(*faults.demo_markets(simulator), handler=note),
         open_boundary_nursery() as nursery,
     ):
         nursery.start_soon(faults.inject, simulator, 14, 0, caused.append)

@@ -10,7 +10,7 @@ import trio
 import venuekit
 from tests.feed.support import drain
 from tests.support import ROOT
-from venuekit.cli import trading
+from venuekit.cli import demo_trading
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -101,7 +101,7 @@ def test_a_file_with_accounts_is_needed(cli, tmp_path):
 async def test_the_demos_accounts_breach_resume_and_end_on_the_truth(autojump_clock):
     async with (
         open_simulator(in_memory=True, updates_per_s=0.2) as simulator,
-        trading.open_desk(simulator) as desk,
+        demo_trading.open_demo_trader(simulator) as desk,
         desk.inventory.events() as stream,
     ):
         async with open_boundary_nursery() as nursery:

@@ -8,7 +8,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from venuekit import BookUpdate, Changes, Level
-from venuekit.cli.table import Layout, Row, figure
+from venuekit.cli.market_table import MarketTable, Row, figure
 from venuekit.feed.health import MarketHealth
 
 
@@ -33,7 +33,7 @@ def row(market, price="9.5", state="synchronized", reason=None, depth=1, lag_s=N
 
 def render(rows, width=80, lines_max=None):
     console = Console(file=io.StringIO(), width=width, force_terminal=False)
-    console.print(Layout().table(rows, width, lines_max))
+    console.print(MarketTable().render(rows, width, lines_max))
     return console.file.getvalue()
 
 

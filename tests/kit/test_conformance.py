@@ -25,9 +25,7 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.testing.conformance import CHECKS, check_adapter
 from venuekit.testing.running import installed
 
-compiled = pytest.mark.skipif(
-    IMPLEMENTATION != "compiled", reason="needs the compiled ladder"
-)
+compiled = pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="needs the compiled ladder")
 
 
 @pytest.mark.parametrize("check", CHECKS)

@@ -11,8 +11,8 @@ from prometheus_client.parser import text_string_to_metric_families
 import venuekit
 from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk, until
 from tests.support import ROOT
-from venuekit.cli.board import Board
-from venuekit.monitor import connections, taps, views
+from venuekit.cli.market_view import MarketView
+from venuekit.monitor import connections, recent_trades, views
 from venuekit.monitor.metrics import render
 from venuekit.monitor.observer import Observer
 from venuekit.testing import open_simulator
@@ -183,7 +183,7 @@ async def test_a_markets_page_asks_nothing_of_the_venue_and_holds_nothing_open(a
         assert float(shown["trades"][0][3]) == float(sim.trades(PERP)[-1].size)
         assert sim.requests("bybit") == asked
         await trades.remove(PERP)
-        await trio.sleep(taps.IDLE_S_MAX / 2)
+        await trio.sleep(recent_trades.IDLE_S_MAX / 2)
         assert {each.channel for each in feed.health().markets} == {"book"}
         nursery.cancel_scope.cancel()
 
@@ -244,8 +244,8 @@ async def test_a_book_counts_as_synchronized_while_another_channel_is_not(autoju
 
 async def test_a_market_that_waits_for_its_venues_list_has_a_row(autojump_clock):
     async with venuekit.open_feed() as feed:
-        (board := Board(feed)).awaited += [(PERP, "trades"), (PERP, "book")]
-        observer = Observer(feed, awaited=board.unanswered)
+        (board := MarketView(feed)).pending += [(PERP, "trades"), (PERP, "book")]
+        observer = Observer(feed, pending=board.pending_rows)
         [row] = views.sample(observer, {})["data"]["rows"]
         assert (row["market"], row["state"], row["bid"]) == (PERP, "connecting", None)
         [reason] = observer.read().reasons()
@@ -291,7 +291,7 @@ async def test_a_sharded_feed_is_shown():
 @pytest.mark.parametrize("reader", ["page", "ladder", "ready", "metrics", "table"])
 async def test_the_first_look_after_a_pause_offers_no_old_price(reader, asleep, autojump_clock):
     async with open_simulator("bybit", in_memory=True) as sim, sim.open_feed() as feed:
-        observer, board = Observer(feed), Board(feed)
+        observer, board = Observer(feed), MarketView(feed)
         is_trusted = {
             "page": lambda: views.sample(observer, {})["summary"]["synchronized"] == 1,
             "ladder": lambda: observer.levels(PERP, 1) is not None,

@@ -12,7 +12,7 @@ from tests.soak import world
 from tests.venues.support import decode, encode, loads, parse, topics
 from venuekit import Status, UnknownMarket, UsageError
 from venuekit.adapter import Closing, Heartbeat, Refused
-from venuekit.cli.checkup import Listener, check_venue
+from venuekit.cli.venue_check import DecoderProbe, check_venue
 from venuekit.model.names import parse_name
 from venuekit.testing import open_simulator
 from venuekit.testing.conformance import CHECKS, check_adapter
@@ -168,7 +168,7 @@ def test_lines_need_a_ping_in_words():
 
 
 async def test_check_picks_a_liquid_market(autojump_clock):
-    listener = Listener(LX)
+    listener = DecoderProbe(LX)
     async with (
         open_simulator("lx", in_memory=True) as sim,
         sim.open_feed(venues=[listener.venue]) as feed,

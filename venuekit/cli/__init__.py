@@ -1,4 +1,4 @@
-"""The `venuekit` command: its subcommands, and what becomes of their errors."""
+"""The `venuekit` command: its subcommands, and how their errors are reported."""
 
 import os
 import traceback
@@ -19,8 +19,8 @@ from venuekit.cli import (
     simulate,
     watch,
 )
-from venuekit.cli.outlet import ReaderGone
 from venuekit.cli.output import Output, open_output
+from venuekit.cli.writer import ReaderGone
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
 
 TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
@@ -52,13 +52,11 @@ def _commands() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Returns 0, or 2 for a mistake of the user's, or else 1."""
+    """Run a command. Return 0 on success, 2 for a usage error, and 1 for any other failure."""
     with open_output() as output:
         try:
             _startup.finish()
             return _commands.main(arguments, "venuekit", standalone_mode=False, obj=output) or 0
-        except ReaderGone:
-            return 0
         except click.exceptions.NoArgsIsHelpError as error:
             output.err.write(error.format_message() + "\n")
             return 2
@@ -67,10 +65,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _report(error: BaseException, output: Output) -> int:
-    if os.environ.get(TRACEBACK_VARIABLE, "") not in ("", "0"):
+    errors = [each for each in _leaves(error) if not isinstance(each, ReaderGone)]
+    if errors and os.environ.get(TRACEBACK_VARIABLE, "") not in ("", "0"):
         output.err.write("".join(traceback.format_exception(error)))
     status = 0
-    for each in _leaves(error):
+    for each in errors:
         output.tell(f"venuekit: {_describe(each)}")
         status = 2 if status != 1 and isinstance(each, UsageError | click.UsageError) else 1
     return status

@@ -1,4 +1,4 @@
-"""Trying each account of an inventory for a few seconds, and judging how far it got."""
+"""The account part of `venuekit check`: follow each account briefly and judge the result."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,6 @@ import trio
 from venuekit.cli.remedies import with_remedy
 from venuekit.inventory import AccountStatus, Inventory
 from venuekit.inventory.trust import HOPELESS
-from venuekit.wire.tasks import open_boundary_nursery
 
 START_S_MAX = 30
 # How long a segment gets to recover after its first failure. REST is still tried meanwhile.
@@ -16,13 +15,13 @@ RECOVERY_S_MAX = 10
 DENIED_S_MAX = 4
 _POLL_S = 0.1
 _LOGIN_FAILURES = ("unset", "key", "clock")
-# The details of these end in a remedy of their own.
+# For these reasons, the status detail already includes a remedy.
 _EXPLAINED = (*_LOGIN_FAILURES, "permission")
 
 
 @attrs.frozen(kw_only=True)
 class AccountFinding:
-    """About one segment of one account. A step is None if the check did not get that far.
+    """The result for one segment of one account. A step is None if it was not reached.
 
     `reasons` are the codes of what went wrong. Unlike `problems`, they hold no account data.
     """
@@ -40,8 +39,8 @@ class AccountFinding:
     notes: list[str]
 
 
-class _Trial:
-    """The statuses through which one segment has passed."""
+class _SegmentCheck:
+    """The check of one account segment, which tracks the statuses that it goes through."""
 
     def __init__(self, began_s: float, watch_s: float) -> None:
         self._watch_s = watch_s
@@ -67,18 +66,18 @@ class _Trial:
     def judge(self, last: AccountStatus) -> AccountFinding:
         read, stream = last.confirmed_age_s is not None, last.streaming and not self._has_dropped
         passed = read and stream and last.certain
-        told = [
+        described = [
             f"{reason}: {detail}"
             if reason in _EXPLAINED
             else with_remedy(f"{reason}: {detail}", reason)
             for reason, detail in self._troubles.items()
         ]
         reasons = [] if passed else [*self._troubles]
-        problems = [] if passed else told
+        problems = [] if passed else described
         if not (passed or problems):
             what = "its stream did not stay open" if read else "it could not be read in time"
             problems = [with_remedy(what, "unreachable")]
-        notes = [f"it recovered from {each}" for each in told] if passed else []
+        notes = [f"it recovered from {each}" for each in described] if passed else []
         if read and not last.streaming:
             notes.append("without its stream, the account is followed only by polling REST")
         return AccountFinding(
@@ -99,24 +98,24 @@ class _Trial:
 async def check_accounts(inventory: Inventory, watch_s: float) -> list[AccountFinding]:
     """Follow each segment until it has worked for `watch_s`, or has had its time to start."""
     began_s = trio.current_time()
-    trials = {(x.account, x.segment): _Trial(began_s, watch_s) for x in inventory.accounts()}
+    checks = {(x.account, x.segment): _SegmentCheck(began_s, watch_s) for x in inventory.accounts()}
 
     async def follow() -> None:
         async with inventory.events() as events:
             async for event in events:
                 if isinstance(event, AccountStatus):
-                    trials[event.account, event.segment].note(event, trio.current_time())
+                    checks[event.account, event.segment].note(event, trio.current_time())
 
-    async with open_boundary_nursery() as nursery:
+    async with trio.open_nursery() as nursery:
         nursery.start_soon(follow)
-        while not all(each.is_over(trio.current_time()) for each in trials.values()):  # noqa: ASYNC110
+        while not all(each.is_over(trio.current_time()) for each in checks.values()):  # noqa: ASYNC110
             await trio.sleep(_POLL_S)
         nursery.cancel_scope.cancel()
     findings = []
     for status in inventory.accounts():
-        trial = trials[status.account, status.segment]
-        trial.note(status, trio.current_time())
-        findings.append(trial.judge(status))
+        check = checks[status.account, status.segment]
+        check.note(status, trio.current_time())
+        findings.append(check.judge(status))
     return findings
 
 
@@ -125,6 +124,6 @@ def _verdict(reasons: Sequence[str], failures: Sequence[str], proven: bool) -> b
 
 
 def _without_name(status: AccountStatus) -> str:
-    """The detail, less the account's name with which it begins."""
+    """Return the detail without the account's name at its start."""
     segment = f" ({status.segment})" if status.segment else ""
     return (status.detail or "").removeprefix(f"account {status.account!r}{segment}: ")

@@ -14,11 +14,17 @@ from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import PRODUCTION, Venue
 from venuekit.cli import flags
 from venuekit.cli.account_check import AccountFinding, check_accounts
-from venuekit.cli.checkup import ChannelFinding, Finding, Listener, check_venue, count_compiled
-from venuekit.cli.lines import line
+from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.report import open_report
 from venuekit.cli.running import run
+from venuekit.cli.venue_check import (
+    ChannelFinding,
+    DecoderProbe,
+    MarketFinding,
+    check_venue,
+    count_compiled,
+)
 from venuekit.feed.config import LoadedConfig
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.replay import open_replay
@@ -26,7 +32,6 @@ from venuekit.feed.tables import read_seconds
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.model.events import Event
-from venuekit.wire.tasks import open_boundary_nursery
 
 WATCH_S = 10
 
@@ -53,36 +58,34 @@ _NO_COMPILED_PATH = {
     metavar="FILE",
     help="Write a new zip archive to attach to a bug report. It holds no secret or account data.",
 )
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def check(
     output: Output,
     /,
     targets: tuple[str, ...],
     duration_s: float | None,
     report_file: str | None,
-    as_json: bool,
     **given: Any,
 ) -> int:
     """Try venues from this machine: the first thing to run on a real network.
 
-    It tries every channel of a liquid market of each part of a venue, or of the market that you
-    name in its place, and compares the book with the venue's own best prices. The default is every
-    venue. Each account in --config is tried too, and is only read.
+    It subscribes to every channel of one liquid market in each segment of a venue, and compares
+    the book with the venue's own best prices. Name a market to try that one instead, or nothing to
+    try every venue. Each account in --config is tried too, and is only read.
     """
     config = flags.configure(**given)
-    findings: list[Finding | AccountFinding] = []
+    findings: list[MarketFinding | AccountFinding] = []
 
-    def show(finding: Finding | AccountFinding) -> None:
-        if as_json:
-            kind = "check" if isinstance(finding, Finding) else "account_check"
+    def show(finding: MarketFinding | AccountFinding) -> None:
+        if output.as_json:
+            kind = "check" if isinstance(finding, MarketFinding) else "account_check"
             fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
             output.out.put([line(fields)])
         else:
             output.out.put([_describe(finding).encode(output.out.encoding, "backslashreplace")])
 
     async def job(stop: trio.CancelScope) -> None:
-        def take(finding: Finding | AccountFinding) -> None:
+        def take(finding: MarketFinding | AccountFinding) -> None:
             findings.append(finding)
             if recording is None:
                 show(finding)
@@ -90,7 +93,9 @@ def check(
         try:
             await _try_all(config, targets, duration_s or WATCH_S, recording, stop, output, take)
             if recording is not None:
-                await _count_in_replay(recording, [x for x in findings if isinstance(x, Finding)])
+                await _count_in_replay(
+                    recording, [x for x in findings if isinstance(x, MarketFinding)]
+                )
         finally:
             for finding in findings if recording is not None else ():
                 show(finding)
@@ -114,21 +119,21 @@ async def _try_all(
     recording: Path | None,
     stop: trio.CancelScope,
     output: Output,
-    take: Callable[[Finding | AccountFinding], None],
+    take: Callable[[MarketFinding | AccountFinding], None],
 ) -> None:
     options = config.feed_options
     options |= {"record": recording, "rotate_bytes": None, "rotate_s": None}
-    adapters, listeners = find_venues(), []
-    wanted = _group(targets) or {name: [] for name in _reachable(adapters, options)}
+    adapters, probes = find_venues(), []
+    wanted = _markets_by_venue(targets) or {name: [] for name in _default_venues(adapters, options)}
     for name in wanted:
         try:
-            listeners.append(Listener(adapters.get(name)))
+            probes.append(DecoderProbe(adapters.get(name)))
         except AdapterError as error:
-            take(Finding(venue=name, problems=[str(error)]))
+            take(MarketFinding(venue=name, problems=[str(error)]))
 
-    async def try_venue(feed: LiveFeed, listener: Listener) -> None:
+    async def try_venue(feed: LiveFeed, probe: DecoderProbe) -> None:
         for finding in await check_venue(
-            feed, listener, wanted[listener.venue.name], watch_s, keeper
+            feed, probe, wanted[probe.venue.name], watch_s, subscriptions
         ):
             take(finding)
 
@@ -138,42 +143,42 @@ async def _try_all(
 
     # Markets stay subscribed until the feed has closed, so that the recording ends with its books
     # whole. The inventory has a feed of its own, so that no recording shows an account's markets.
-    async with open_boundary_nursery() as keeper:
+    async with trio.open_nursery() as subscriptions:
         async with (
-            open_feed(**options, venues=[each.venue for each in listeners]) as feed,
+            open_feed(**options, venues=[each.venue for each in probes]) as feed,
             open_inventory(config)
             if config.file.tables.get("accounts")
             else nullcontext() as inventory,
         ):
             output.tell(f"Checking {', '.join(wanted)}{', and the accounts' if inventory else ''}.")
             with stop:
-                async with open_boundary_nursery() as nursery:
-                    for listener in listeners:
-                        nursery.start_soon(try_venue, feed, listener)
+                async with trio.open_nursery() as nursery:
+                    for probe in probes:
+                        nursery.start_soon(try_venue, feed, probe)
                     if inventory is not None:
                         nursery.start_soon(try_accounts, inventory)
-        keeper.cancel_scope.cancel()
+        subscriptions.cancel_scope.cancel()
 
 
-async def _count_in_replay(recording: Path, findings: Sequence[Finding]) -> None:
-    """A feed that records decodes every message, so the compiled path is counted in a replay."""
+async def _count_in_replay(recording: Path, findings: Sequence[MarketFinding]) -> None:
+    """Count compiled updates in a replay, because a recording feed decodes all in Python."""
     tried = {each.market: each for each in findings if each.market and each.updates}
     if not tried:
         return
     adapters = find_venues()
-    listeners = {each.venue: Listener(adapters.get(each.venue)) for each in tried.values()}
+    probes = {each.venue: DecoderProbe(adapters.get(each.venue)) for each in tried.values()}
     events: dict[str, list[Event]] = {market: [] for market in tried}
     async with (
-        open_replay(recording, venues=[each.venue for each in listeners.values()]) as replay,
+        open_replay(recording, venues=[each.venue for each in probes.values()]) as replay,
         replay.subscribe(*tried, handler=lambda event: events[event.market].append(event)),
     ):
         await replay.wait_finished()
         for market, finding in tried.items():
             instrument = await replay.instrument(market)
-            count_compiled(listeners[finding.venue], instrument, events[market], finding)
+            count_compiled(probes[finding.venue], instrument, events[market], finding)
 
 
-def _group(targets: Iterable[str]) -> dict[str, list[str]]:
+def _markets_by_venue(targets: Iterable[str]) -> dict[str, list[str]]:
     wanted: dict[str, list[str]] = {}
     for target in (word for each in targets for word in each.split(",") if word.strip()):
         venue, _, symbol = target.partition(":")
@@ -181,8 +186,8 @@ def _group(targets: Iterable[str]) -> dict[str, list[str]]:
     return wanted
 
 
-def _reachable(adapters: Plugins[Venue], options: dict[str, Any]) -> list[str]:
-    """All but those that stand for a server of the user's own, and have not been given one."""
+def _default_venues(adapters: Plugins[Venue], options: dict[str, Any]) -> list[str]:
+    """List all venues, except those that run on localhost and were given no endpoint."""
 
     def is_local(name: str) -> bool:
         try:
@@ -195,8 +200,8 @@ def _reachable(adapters: Plugins[Venue], options: dict[str, Any]) -> list[str]:
     return [name for name in adapters.names() if name in endpoints or not is_local(name)]
 
 
-def _describe(finding: Finding | AccountFinding) -> str:
-    if isinstance(finding, Finding):
+def _describe(finding: MarketFinding | AccountFinding) -> str:
+    if isinstance(finding, MarketFinding):
         name, facts = finding.market or finding.venue, _market_facts(finding)
         details = [*_describe_paths(finding.channels), *_describe_compiled(finding)]
     else:
@@ -220,7 +225,7 @@ def _describe_paths(channels: Sequence[ChannelFinding]) -> list[str]:
     return [f"messages on {path}: {', '.join(outcomes)}" for path, outcomes in paths.items()]
 
 
-def _describe_compiled(finding: Finding) -> list[str]:
+def _describe_compiled(finding: MarketFinding) -> list[str]:
     if absent := _NO_COMPILED_PATH.get(finding.compiled_path or ""):
         return [absent]
     if not finding.updates:
@@ -231,7 +236,7 @@ def _describe_compiled(finding: Finding) -> list[str]:
     return [f"{count}. The venue's format may have changed, which costs only speed"]
 
 
-def _market_facts(finding: Finding) -> list[str]:
+def _market_facts(finding: MarketFinding) -> list[str]:
     facts = []
     if finding.synchronized_s is not None:
         facts.append(f"synchronized in {finding.synchronized_s:.1f} s")

@@ -4,8 +4,10 @@ import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
+import trio
+
 from venuekit.cli import flags
-from venuekit.cli.board import Board
+from venuekit.cli.market_view import MarketView
 from venuekit.cli.output import Output
 from venuekit.feed.feed import Feed
 from venuekit.gateway import Gateway
@@ -13,7 +15,6 @@ from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory
 from venuekit.monitor.observer import Observer
 from venuekit.monitor.server import TOKEN_VARIABLE, read_address, serve
-from venuekit.wire.tasks import open_boundary_nursery
 
 flag = flags.option(
     "--dashboard",
@@ -36,15 +37,15 @@ async def serving(
     *,
     inventory: Inventory | None = None,
     gateway: Gateway | None = None,
-    board: Board | None = None,
+    view: MarketView | None = None,
     unpublished: Callable[[], str | None] | None = None,
 ) -> AsyncIterator[str | None]:
-    """Gives its URL, or does nothing if there is no address."""
+    """Serve the dashboard and yield its URL. Without an address, yield None."""
     if address is None:
         yield None
         return
-    observer = Observer(feed, inventory, gateway, board.unanswered if board else tuple, unpublished)
-    async with open_boundary_nursery() as nursery:
+    observer = Observer(feed, inventory, gateway, view.pending_rows if view else tuple, unpublished)
+    async with trio.open_nursery() as nursery:
         url = await nursery.start(serve, observer, address, token())
         output.tell(f"Dashboard: {url}")
         yield url

@@ -8,43 +8,44 @@ import attrs
 import trio
 
 from venuekit.testing import Simulator
-from venuekit.wire.tasks import open_boundary_nursery
 
 
 @attrs.frozen
-class Kind:
-    """A resync can take a millisecond, so each fault also holds back the snapshots that end it.
+class FaultKind:
+    """A kind of fault. It also delays snapshots, or the resync would be too quick to see.
 
-    `holds_s` has the time from the fault at which to delay the next snapshot, and by how much.
+    `snapshot_delays_s` maps a time after the fault to the delay of the next snapshot.
     """
 
     name: str
-    story: str
+    description: str
     cause: Callable[[Simulator, str], None]
-    holds_s: Mapping[float, float]
+    snapshot_delays_s: Mapping[float, float]
     hits_venue: bool = False
 
 
 _KINDS = (
-    Kind("lost_update", "skips one message", Simulator.lose_update, {0: 2}),
-    Kind("disconnect", "drops its connections", Simulator.disconnect, {0: 1.5}, hits_venue=True),
-    # The first outlasts the feed's probe, which would mend the book with no break to see.
-    Kind("silence", "stops, on a live connection", Simulator.silence, {0: 3.2, 5: 2}),
-    Kind("slow_snapshot", "resyncs 5 s late after a gap", Simulator.lose_update, {0: 5}),
+    FaultKind("lost_update", "skips one message", Simulator.lose_update, {0: 2}),
+    FaultKind(
+        "disconnect", "drops its connections", Simulator.disconnect, {0: 1.5}, hits_venue=True
+    ),
+    # The first delay outlasts the feed's probe, which would otherwise repair the book unseen.
+    FaultKind("silence", "stops, on a live connection", Simulator.silence, {0: 3.2, 5: 2}),
+    FaultKind("slow_snapshot", "resyncs 5 s late after a gap", Simulator.lose_update, {0: 5}),
 )
 
 
 @attrs.frozen
-class Fault:
-    kind: Kind
+class InjectedFault:
+    kind: FaultKind
     target: str
 
     def __str__(self) -> str:
-        return f"FAULT {self.kind.name.replace('_', ' ')}: {self.target} {self.kind.story}"
+        return f"FAULT {self.kind.name.replace('_', ' ')}: {self.target} {self.kind.description}"
 
 
-def showcase(simulator: Simulator) -> list[str]:
-    """Two markets of each venue: its first, and a perpetual if it has another. None is relayed."""
+def demo_markets(simulator: Simulator) -> list[str]:
+    """Choose two markets of each venue: its first, and a perpetual if there is one."""
     chosen = []
     for venue in simulator.endpoints:
         listed = [market for market in simulator.markets if market.rpartition(":")[0] == venue]
@@ -53,28 +54,30 @@ def showcase(simulator: Simulator) -> list[str]:
 
 
 async def inject(
-    simulator: Simulator, every_s: float, seed: int, report: Callable[[Fault], None]
+    simulator: Simulator, every_s: float, seed: int, report: Callable[[InjectedFault], None]
 ) -> None:
-    """Cause a fault on the showcase's markets every so often, the first after half the time."""
+    """Cause a fault on a demo market every `every_s`, the first after half that time."""
 
-    async def cause(fault: Fault, market: str) -> None:
+    async def cause(fault: InjectedFault, market: str) -> None:
         began_s = trio.current_time()
         report(fault)
-        for at_s, delay_s in fault.kind.holds_s.items():
+        for at_s, delay_s in fault.kind.snapshot_delays_s.items():
             await trio.sleep_until(began_s + at_s)
             simulator.slow_snapshot(market, delay_s)
             if at_s == 0:
                 fault.kind.cause(simulator, fault.target)
 
-    dice, markets = Random(seed), showcase(simulator)
+    rng, markets = Random(seed), demo_markets(simulator)
     shown = [*dict.fromkeys(market.partition(":")[0] for market in markets)]
-    venues = dice.sample(shown, len(shown))
+    venues = rng.sample(shown, len(shown))
     await trio.sleep(every_s / 2)
-    async with open_boundary_nursery() as nursery:
-        # The kinds slip by one each round, so that every venue meets every kind.
+    async with trio.open_nursery() as nursery:
+        # Each round starts one kind later, so that every venue meets every kind.
         for first in count():
             for turn, venue in enumerate(venues, first):
                 kind = _KINDS[turn % len(_KINDS)]
-                market = dice.choice([each for each in markets if each.startswith(f"{venue}:")])
-                nursery.start_soon(cause, Fault(kind, venue if kind.hits_venue else market), market)
+                market = rng.choice([each for each in markets if each.startswith(f"{venue}:")])
+                nursery.start_soon(
+                    cause, InjectedFault(kind, venue if kind.hits_venue else market), market
+                )
                 await trio.sleep(every_s)

@@ -24,8 +24,15 @@ def configure(config_file: str | None, **given: Any) -> LoadedConfig:
     return base.override(**given)
 
 
+def require_markets(config: LoadedConfig) -> None:
+    if not config.markets:
+        raise click.UsageError(
+            "Name at least one market, as venue:BASE-QUOTE, here or under [subscribe] in --config."
+        )
+
+
 def option(*names: str, read: Callable[[Any], object], **details: Any) -> Decorator[Any]:
-    """A flag whose text goes through `read`, and which is None if it is not given."""
+    """Declare a flag whose text is converted by `read`. It is None if it is not given."""
     return click.option(*names, callback=partial(_read, read), **details)
 
 
@@ -72,7 +79,7 @@ channels = option(
     multiple=True,
     help="Any of book,trades,quotes,ticker.",
 )
-depth = option("--depth", read=tables.read_count, metavar="N", help="Show N levels a side.")
+depth = option("--depth", read=tables.read_count, metavar="N", help="Show N levels per side.")
 duration = option(
     "--duration",
     "duration_s",
@@ -81,10 +88,17 @@ duration = option(
     help="Stop after this many seconds, or a time such as 15m.",
 )
 seed = click.option(
-    "--seed", type=int, default=0, metavar="N", help="Decides the markets' moves and the faults."
+    "--seed", type=int, default=0, metavar="N", help="Seed the simulated prices and faults."
 )
-reporting = _together(
-    click.option("--json", "as_json", is_flag=True, help="Print JSON, one object a line."),
+# Adds --json and --verbose, and passes the command its Output as the first argument.
+with_output = _together(
+    click.option(
+        "--json",
+        is_flag=True,
+        expose_value=False,
+        callback=lambda context, _, wanted: context.obj.use_json(wanted),
+        help="Print JSON, one object per line.",
+    ),
     option(
         "--verbose",
         read=_log_more,
@@ -92,6 +106,7 @@ reporting = _together(
         expose_value=False,
         help="Log more, on standard error.",
     ),
+    click.pass_obj,
 )
 recording = _together(
     click.option(
@@ -124,7 +139,7 @@ connecting = _together(
         "--proxy",
         read=tables.read_proxy,
         metavar="URL",
-        help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and its kin.",
+        help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and the like apply.",
     ),
     option(
         "--user-agent",

@@ -9,8 +9,8 @@ import trio
 
 from venuekit.adapter.discovery import find_venues
 from venuekit.cli import dashboard, flags
-from venuekit.cli.following import no_recording_of_a_mistake
-from venuekit.cli.lines import line
+from venuekit.cli.following import delete_recording_on_usage_error
+from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import LoadedConfig
@@ -25,7 +25,6 @@ from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.monitor.server import TOKEN_VARIABLE
 from venuekit.redis import open_redis_feed
-from venuekit.wire.tasks import open_boundary_nursery
 
 LISTEN_DEFAULT = "127.0.0.1:8765"
 
@@ -89,20 +88,14 @@ _RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
 @flags.duration
 @flags.connecting
 @dashboard.flag
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def gateway(
-    output: Output,
-    /,
-    as_json: bool,
-    dashboard_at: ListenAddress | None,
-    duration_s: float | None,
-    **given: Any,
+    output: Output, /, dashboard_at: ListenAddress | None, duration_s: float | None, **given: Any
 ) -> None:
     """Share one connection to each venue among many clients.
 
-    Each MARKET, if there is any, stays subscribed. Clients may ask for any market of those venues,
-    and of any that --venue names. No other venue is contacted.
+    Each MARKET stays subscribed. Clients may ask for any market of those markets' venues, and of
+    the venues named with --venue. No other venue is contacted.
     """
     own = {name: value for name in _OWN_FLAGS if (value := given.pop(name)) is not None}
     config = flags.configure(**given)
@@ -110,7 +103,7 @@ def gateway(
     listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
     settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
-    unused = () if settings.get("tokens") else _VENUE_FLAGS  # Accounts are read from here.
+    unused = () if settings.get("tokens") else _VENUE_FLAGS  # Accounts still connect to venues.
     if (redis := settings.pop("redis", None)) is None:
         _check_venues(config, settings)
         feed_options = _feed_options(config, settings)
@@ -137,25 +130,25 @@ def gateway(
         ):
             settings["inventory"] = inventory
             with stop:
-                async with open_boundary_nursery() as nursery:
+                async with trio.open_nursery() as nursery:
                     running = await nursery.start(partial(serve_gateway, feed, *listen, **settings))
                     async with dashboard.serving(
                         dashboard_at, output, feed, inventory=inventory, gateway=running
                     ):
-                        _introduce(running, output, as_json=as_json)
+                        _introduce(running, output)
                         await trio.sleep_forever()
 
-    with no_recording_of_a_mistake(feed_options.get("record")):
+    with delete_recording_on_usage_error(feed_options.get("record")):
         run(job, output, duration_s)
 
 
 def _open_accounts(config: LoadedConfig, feed: Feed) -> AbstractAsyncContextManager[Inventory]:
-    """Beside Redis it has a feed of its own, so that nothing private has a way there."""
+    """With Redis the inventory opens its own feed, so that no private data can reach Redis."""
     return open_inventory(config, feed=feed if isinstance(feed, LiveFeed) else None)
 
 
 def _check_venues(config: LoadedConfig, settings: dict[str, Any]) -> None:
-    """A venue that is given an endpoint or an environment has been named, and so is served."""
+    """Set `settings["venues"]` to every venue named, also by an endpoint or an environment."""
     options = config.feed_options
     named = [*settings.get("venues", ()), *options.get("endpoints", ())]
     named += [*options.get("environments", ()), *filter(None, [settings.get("default_venue")])]
@@ -175,7 +168,7 @@ def _feed_options(config: LoadedConfig, settings: dict[str, Any]) -> dict[str, A
 
 
 def _allow_more_files() -> None:
-    """The usual soft limit of 1,024 would be the limit on clients."""
+    """Raise the limit on open files, which usually allows only 1,024 clients."""
     with suppress(ImportError, ValueError, OSError):
         import resource
 
@@ -183,8 +176,8 @@ def _allow_more_files() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
-def _introduce(running: Gateway, output: Output, *, as_json: bool) -> None:
-    if as_json:
+def _introduce(running: Gateway, output: Output) -> None:
+    if output.as_json:
         output.out.put([line({"type": "gateway", "addresses": running.addresses})])
     else:
         output.out.write("".join(f"Listening on {each}\n" for each in running.addresses))

@@ -10,7 +10,7 @@ import trio
 from rich.cells import cell_len, set_cell_size
 
 from venuekit.cli import flags
-from venuekit.cli.lines import line
+from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.live import open_feed
@@ -19,6 +19,7 @@ from venuekit.model.errors import VenuekitError, VenueUnavailable, excerpt
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, fold, parse_name
 from venuekit.model.numbers import plain
+from venuekit.wire.tasks import first_error
 
 _FIELDS = (
     *("market", "native", "kind", "base", "quote", "settle", "tick_size", "lot_size"),
@@ -31,15 +32,12 @@ _HEADINGS = ("market", "symbol", "tick", "lot", "unit", "state")
 @click.argument("venue")
 @click.argument("words", nargs=-1, metavar="[TEXT]")
 @flags.connecting
-@flags.reporting
-@click.pass_obj
-def instruments(
-    output: Output, /, venue: str, words: tuple[str, ...], as_json: bool, **given: Any
-) -> None:
+@flags.with_output
+def instruments(output: Output, /, venue: str, words: tuple[str, ...], **given: Any) -> None:
     """List a venue's markets.
 
-    TEXT keeps those with each of its words in their name, symbol or kind, whatever the case and
-    the separators.
+    With TEXT, list only the markets that have all of its words in their name, symbol or kind.
+    Case and separators are ignored.
     """
     options = flags.configure(**given).feed_options
     options |= {"record": None, "rotate_bytes": None, "rotate_s": None}
@@ -54,7 +52,7 @@ def instruments(
                 raise click.Abort
         wanted = [_squeeze(_symbol(venue, word)) for word in text.split()]
         if found := [each for each in listed if _matches(each, wanted)]:
-            rows = map(_json, found) if as_json else _table(found, output.out.encoding)
+            rows = map(_json, found) if output.as_json else _table(found, output.out.encoding)
             output.out.put(rows)
         else:
             name, remedy = TypedName(venue, fold(text), None), "Try less text."
@@ -62,15 +60,15 @@ def instruments(
 
     try:
         run(job, output)
-    except VenueUnavailable as error:
+    except* VenueUnavailable as errors:
         raise VenuekitError(
-            f"Cannot list the instruments of {venue} ({error}). "
+            f"Cannot list the instruments of {venue} ({first_error(errors)}). "
             "Try again, or by another route with --proxy, --environment or --endpoint."
-        ) from error
+        ) from errors
 
 
 def _symbol(venue: str, word: str) -> str:
-    """Without the venue, and with ccxt's BTC/USDT:USDT as BTC-USDT-PERP."""
+    """Strip the venue, and turn ccxt's BTC/USDT:USDT into BTC-USDT-PERP."""
     word = word.lower().removeprefix(f"{venue}:")
     return parse_name(f"{venue}:{word}").symbol if ":" in word else word
 
@@ -91,7 +89,7 @@ def _json(instrument: Instrument) -> bytes:
 
 
 def _table(found: list[Instrument], encoding: str) -> Iterator[bytes]:
-    # Not a rich table, which takes seconds over thousands of options, and folds what grep wants.
+    # A rich table would take seconds for thousands of options, and its wrapping would defeat grep.
     rows = [_HEADINGS, *map(_cells, found)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

@@ -3,27 +3,37 @@
 import logging
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TextIO, cast
 
-from rich.console import Console
+import trio
+from rich.console import Console, RenderableType
 from rich.live import Live
+from rich.text import Text
 
-from venuekit.cli.outlet import Outlet
+from venuekit.cli.writer import ThreadedWriter
 from venuekit.model.errors import excerpt
 from venuekit.model.log import flush_log
 
+FRAME_S = 0.25
+
+_ANNOUNCEMENTS_KEPT = 8
 _CLOSE_S_MAX = 0.4
 _MESSAGE_LENGTH_MAX = 2_000
 _LOGIN = re.compile(r"(?<=://)\S*@")
 
 
 class Output:
-    """Results go to `out`, and all else to `err`. Any thread may call `tell`."""
+    """A command's output. Results go to `out`, and messages and logs to `err`.
+
+    Results take one of three forms: JSON lines, a live table on a terminal, or plain lines.
+    """
 
     def __init__(self) -> None:
-        self.out, self.err = Outlet(sys.stdout), Outlet(sys.stderr)
+        self.out, self.err = ThreadedWriter(sys.stdout), ThreadedWriter(sys.stderr)
         self.console = Console(
             file=cast(TextIO, self.out),
             force_terminal=self.out.isatty(),
@@ -33,31 +43,55 @@ class Output:
             emoji=False,
             highlight=False,
         )
-        self._live = False
+        self.as_json = False
+        self.announcements: deque[Text] = deque(maxlen=_ANNOUNCEMENTS_KEPT)
+        self._is_drawing = False
+
+    def use_json(self, wanted: bool) -> None:
+        self.as_json = wanted
 
     @property
-    def interactive(self) -> bool:
-        return self.console.is_terminal and not self.console.is_dumb_terminal
+    def is_live(self) -> bool:
+        return self.console.is_terminal and not self.console.is_dumb_terminal and not self.as_json
 
     def tell(self, message: str) -> None:
-        """One line on standard error, or above the live table where they share a terminal."""
+        """Write a line to standard error, or above the live table. Any thread may call it."""
         line = excerpt(_LOGIN.sub("***@", message), _MESSAGE_LENGTH_MAX)
-        if self._live and self.err.isatty():
+        if self._is_drawing and self.err.isatty():
             self.console.print(line, soft_wrap=True)
         else:
             self.err.write(line + "\n")
 
-    @contextmanager
-    def live(self) -> Iterator[Live]:
-        """A part of the terminal to draw in again and again. It is wiped at the end."""
-        with Live(
+    def announce(self, text: str, style: str = "") -> None:
+        """Show a timestamped line: under the live table, or wherever it keeps out of the JSON."""
+        if self.is_live:
+            self.announcements.append(Text(stamped(text), style, no_wrap=True, overflow="ellipsis"))
+        elif self.as_json:
+            self.tell(stamped(text))
+        else:
+            self.out.write(stamped(text) + "\n")
+
+    async def keep_drawing(self, frame: Callable[[], RenderableType]) -> None:
+        """Redraw the live table, if there is one, until cancelled. Raises if writing fails."""
+        live = Live(
             console=self.console, auto_refresh=False, transient=True, vertical_overflow="crop"
-        ) as live:
-            self._live = True
+        )
+        with live if self.is_live else nullcontext():
+            self._is_drawing = self.is_live
             try:
-                yield live
+                while True:
+                    if self.is_live:
+                        live.update(frame())
+                        # A full screen takes tens of milliseconds, which would delay the feed.
+                        await trio.to_thread.run_sync(live.refresh)
+                    await self.out.drain()
+                    await trio.sleep(FRAME_S)
             finally:
-                self._live = False
+                self._is_drawing = False
+
+
+def stamped(text: str) -> str:
+    return f"{time.strftime('%H:%M:%S')} {excerpt(text, 500)}"
 
 
 class _LogHandler(logging.Handler):
@@ -72,7 +106,7 @@ class _LogHandler(logging.Handler):
 
 @contextmanager
 def open_output() -> Iterator[Output]:
-    """Takes over logging. On leaving, a reader that has stopped is not waited for."""
+    """Open the output and send logging to it. Leaving does not wait for a stalled reader."""
     output = Output()
     handler, logger = _LogHandler(output), logging.getLogger("venuekit")
     level = logger.level

@@ -7,7 +7,7 @@ import trio
 
 from venuekit.cli import dashboard, flags
 from venuekit.cli.display import Display
-from venuekit.cli.following import follow, no_recording_of_a_mistake
+from venuekit.cli.following import delete_recording_on_usage_error, follow
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import Config
@@ -16,9 +16,8 @@ from venuekit.feed.tables import read_count
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.redis.address import PASSWORD_VARIABLE, read_address
 from venuekit.redis.publisher import PUBLISHED_CHANNELS, Publisher
-from venuekit.wire.tasks import open_boundary_nursery
 
-# What a gateway's clients may ask for.
+# The greatest depth that a gateway's clients may ask for by default.
 BOOK_LEVELS = 100
 
 
@@ -39,20 +38,18 @@ BOOK_LEVELS = 100
     "--depth",
     read=read_count,
     metavar="N",
-    help=f"Keep at least N levels a side, where {BOOK_LEVELS} are too few.",
+    help=f"Keep at least N levels per side. By default, {BOOK_LEVELS}.",
 )
 @flags.recording
 @flags.duration
 @flags.connecting
 @dashboard.flag
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def publish(
     output: Output,
     /,
     url: str,
     standby: bool,
-    as_json: bool,
     dashboard_at: ListenAddress | None,
     duration_s: float | None,
     **given: Any,
@@ -62,11 +59,8 @@ def publish(
     The default channels are book, trades and ticker. A market has one publisher at a time.
     """
     config = flags.configure(**given)
-    if not config.markets:
-        raise click.UsageError(
-            "Name at least one market, as venue:BASE-QUOTE, here or under [subscribe] in --config."
-        )
-    if config.channels is Config().channels:  # The default itself: nobody has named any.
+    flags.require_markets(config)
+    if config.channels is Config().channels:  # Neither a flag nor the file named any.
         config = config.override(channels=PUBLISHED_CHANNELS)
     options = config.feed_options
     options["book_levels"] = max(config.depth or 0, config.book_levels_or(BOOK_LEVELS))
@@ -74,17 +68,17 @@ def publish(
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**options) as feed:
-            display = Display(feed, output, as_json=as_json)
+            display = Display(feed, output)
             async with (
                 dashboard.serving(
-                    dashboard_at, output, feed, board=display.board, unpublished=publisher.obstacle
+                    dashboard_at, output, feed, view=display.view, unpublished=publisher.obstacle
                 ),
                 display.subscribe(config.channels, None) as stream,
             ):
                 with stop:
-                    async with open_boundary_nursery() as nursery:
+                    async with trio.open_nursery() as nursery:
                         nursery.start_soon(follow, feed, stream, config, display)
                         await publisher.run(feed, config.markets, config.channels)
 
-    with no_recording_of_a_mistake(options.get("record")):
+    with delete_recording_on_usage_error(options.get("record")):
         run(job, output, duration_s)

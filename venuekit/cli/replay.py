@@ -4,14 +4,14 @@ import click
 import trio
 
 from venuekit.cli import dashboard, flags
-from venuekit.cli.display import FRAME_S, Display
-from venuekit.cli.output import Output
+from venuekit.cli.display import Display
+from venuekit.cli.output import FRAME_S, Output
 from venuekit.cli.running import run
 from venuekit.feed.replay import Replay, open_replay
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.model.errors import RecordingError, UsageError
 from venuekit.model.events import CHANNELS, Channel
-from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.tasks import first_error
 
 _PROGRESS_FIRST_S = 2
 _PROGRESS_EVERY_S_MAX = 30
@@ -24,8 +24,7 @@ _PROGRESS_EVERY_S_MAX = 30
 @click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
 @flags.duration
 @dashboard.flag
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def replay(
     output: Output,
     /,
@@ -34,7 +33,6 @@ def replay(
     depth: int | None,
     speed: float | None,
     duration_s: float | None,
-    as_json: bool,
     dashboard_at: ListenAddress | None,
 ) -> None:
     """Play recordings, one after another.
@@ -45,11 +43,11 @@ def replay(
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_replay(*files, speed=speed) as feed:
-            display = Display(feed, output, as_json=as_json)
+            display = Display(feed, output)
             async with (
                 dashboard.serving(dashboard_at, output, feed),
                 display.subscribe(channels or CHANNELS, depth),
-                open_boundary_nursery() as nursery,
+                trio.open_nursery() as nursery,
             ):
                 nursery.start_soon(_report_progress, feed, display, output)
                 with stop:
@@ -62,18 +60,18 @@ def replay(
 
     try:
         run(job, output, duration_s)
-    except RecordingError as error:
-        raise UsageError(str(error)) from error
+    except* RecordingError as errors:
+        raise UsageError(str(first_error(errors))) from errors
 
 
 async def _report_progress(feed: Replay, display: Display, output: Output) -> None:
-    pause_s = FRAME_S if display.is_live else _PROGRESS_FIRST_S
+    pause_s = FRAME_S if output.is_live else _PROGRESS_FIRST_S
     began_s = trio.current_time()
     while True:
         await trio.sleep(pause_s)
         progress = f"Replayed {feed.progress:.0%} in {trio.current_time() - began_s:,.0f} s"
-        if display.is_live:
-            display.board.title = progress
+        if output.is_live:
+            display.view.title = progress
         else:
             output.tell(progress)
             pause_s = min(pause_s + 1, _PROGRESS_EVERY_S_MAX)

@@ -1,7 +1,7 @@
 """The archive that `venuekit check --report` writes, for a user to attach to a bug report.
 
-It is meant to be published. An account contributes only fixed words, never text from its venue.
-The recording is of a feed that carries no account, and loses the hosts in its addresses.
+It must be safe to publish. For an account it holds only fixed codes, never text from the venue.
+The recording comes from a feed without accounts, and host names are removed from its URLs.
 """
 
 import json
@@ -26,9 +26,10 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.capture import records
 from venuekit.capture.reader import ARCHIVE_MEMBER, Reader
 from venuekit.cli.account_check import AccountFinding
-from venuekit.cli.checkup import Finding
+from venuekit.cli.venue_check import MarketFinding
 from venuekit.model.errors import RecordingError, UsageError, VenuekitError, excerpt
 from venuekit.session.recorder import Secrets
+from venuekit.wire.tasks import first_error
 
 RECORDING_BYTES_MAX = 32 * 2**20
 
@@ -43,12 +44,12 @@ _AUTHORITY = re.compile(r"(?<=://)[^/?#]*")
 
 @contextmanager
 def open_report(
-    path: str, options: Mapping[str, Any], findings: Sequence[Finding | AccountFinding]
+    path: str, options: Mapping[str, Any], findings: Sequence[MarketFinding | AccountFinding]
 ) -> Iterator[Path]:
-    """Claim the file, and give the path to record to. Leaving writes `findings` as they are then.
+    """Create the archive, and yield the path to record to. Leaving writes `findings` into it.
 
-    The archive is written however the checks end, except after a mistake in the command, when it
-    would only block the corrected one. Raises UsageError at once if the path cannot be used.
+    It is written however the checks end, except after a usage error, when it would only block the
+    corrected command. Raises UsageError at once if the path cannot be used.
     """
     target = Path(path).expanduser()
     with tempfile.TemporaryDirectory(prefix="venuekit-") as folder:
@@ -60,7 +61,9 @@ def open_report(
                 file.close()
                 target.unlink(missing_ok=True)
             else:
-                _write(file, target, options, findings, recording, type(error).__name__)
+                _write(
+                    file, target, options, findings, recording, type(first_error(error)).__name__
+                )
             raise
         _write(file, target, options, findings, recording, None)
 
@@ -82,7 +85,7 @@ def _write(
     file: BinaryIO,
     path: Path,
     options: Mapping[str, Any],
-    findings: Sequence[Finding | AccountFinding],
+    findings: Sequence[MarketFinding | AccountFinding],
     recording: Path,
     stopped_by: str | None,
 ) -> None:
@@ -94,7 +97,7 @@ def _write(
         "stopped_by": stopped_by,
         "settings": {key: options[key] for key in _SETTINGS if key in options},
         "settings_withheld": [key for key in _PRIVATE_SETTINGS if options.get(key)],
-        "markets": [_describe_market(x, secrets) for x in findings if isinstance(x, Finding)],
+        "markets": [_describe_market(x, secrets) for x in findings if isinstance(x, MarketFinding)],
         "accounts": [
             {"ok": not each.problems, "number": names.index(each.account) + 1}
             | {name: getattr(each, name) for name in _ACCOUNT_FIELDS}
@@ -131,7 +134,7 @@ def _versions() -> dict[str, Any]:
 
 
 def _find_secrets(options: Mapping[str, Any]) -> Secrets:
-    """The parts of the user's own addresses. Even a host's name can hold a token."""
+    """Collect the parts of the user's proxies and endpoints. Even a host name can hold a token."""
     proxies = urllib.request.getproxies_environment()
     addresses = [proxies.get(scheme) for scheme in ("http", "https", "all")]
     addresses += [options.get("proxy"), *options.get("endpoints", {}).values()]
@@ -144,14 +147,14 @@ def _find_secrets(options: Mapping[str, Any]) -> Secrets:
     return Secrets(parts)
 
 
-def _describe_market(finding: Finding, secrets: Secrets) -> dict[str, Any]:
+def _describe_market(finding: MarketFinding, secrets: Secrets) -> dict[str, Any]:
     texts = {"problems": finding.problems, "notes": finding.notes}
     scrubbed = {name: [*map(secrets.scrub, lines)] for name, lines in texts.items()}
     return {"ok": not finding.problems} | attrs.asdict(finding) | scrubbed
 
 
 def _public_recording(path: Path, secrets: Secrets) -> bytes:
-    """The first RECORDING_BYTES_MAX of it. One that was never begun is left as a bare header."""
+    """Return the redacted start of the recording, or just a header if there is no recording."""
     kept = bytearray(msgspec.json.encode(records.Header(records.FORMAT, records.VERSION)) + b"\n")
     with suppress(RecordingError), closing(Reader(path).read(warn=False)) as items:
         for item in items:
@@ -166,7 +169,7 @@ def _public_recording(path: Path, secrets: Secrets) -> bytes:
 
 
 def _redact(record: records.Record, secrets: Secrets) -> None:
-    """Only what we wrote ourselves is touched. The venue's messages must replay as they came."""
+    """Redact the fields that venuekit wrote. The venue's messages must stay as they came."""
     match record:
         case records.Open():
             record.url = None  # A venue can hand out an address with a token anywhere in it.

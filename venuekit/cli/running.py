@@ -3,21 +3,23 @@
 import math
 import signal
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import TypeAlias
+from contextlib import suppress
+from typing import TypeAlias, TypeVar
 
 import trio
 
 from venuekit.cli.output import Output
-from venuekit.wire.tasks import open_boundary_nursery
 
+T = TypeVar("T")
 Job: TypeAlias = Callable[[trio.CancelScope], Awaitable[None]]
 
 
 def run(job: Job, output: Output, duration_s: float | None = None) -> None:
-    """Call `job(stop)`, which puts `with stop:` around its waiting, inside whatever it opens.
+    """Run `job(stop)`. The job opens its resources, and then waits inside `with stop:`.
 
-    What it opened then closes as after any normal end, and can still raise: a recording that
-    could not be finished, for one. Only a signal cuts short the wait for a slow reader.
+    A signal or the deadline cancels only `stop`, so the resources close normally and can still
+    report errors. Then the output is drained, which only a signal cuts short. Errors are raised
+    as an exception group.
     """
     trio.run(_supervise, job, output, duration_s or math.inf)
 
@@ -25,7 +27,7 @@ def run(job: Job, output: Output, duration_s: float | None = None) -> None:
 async def _supervise(job: Job, output: Output, duration_s: float) -> None:
     stop, draining = trio.move_on_at(trio.current_time() + duration_s), trio.CancelScope()
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-        async with open_boundary_nursery() as nursery:
+        async with trio.open_nursery() as nursery:
             nursery.start_soon(_cancel_on, signals, stop, draining)
             try:
                 await job(stop)
@@ -39,3 +41,12 @@ async def _cancel_on(signals: AsyncIterator[int], *scopes: trio.CancelScope) -> 
     async for _ in signals:
         for scope in scopes:
             scope.cancel()
+
+
+def take_waiting(receive_nowait: Callable[[], T]) -> list[T]:
+    """Take every event that a stream has queued, without waiting for more."""
+    events = []
+    with suppress(trio.WouldBlock, trio.EndOfChannel):
+        while True:
+            events.append(receive_nowait())
+    return events

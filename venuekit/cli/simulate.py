@@ -7,10 +7,9 @@ import click
 import trio
 
 from venuekit.cli import flags
-from venuekit.cli.board import stamped
-from venuekit.cli.faults import Fault, inject, showcase
-from venuekit.cli.lines import line
-from venuekit.cli.output import Output
+from venuekit.cli.faults import InjectedFault, demo_markets, inject
+from venuekit.cli.json_lines import line
+from venuekit.cli.output import Output, stamped
 from venuekit.cli.running import run
 from venuekit.feed.tables import read_seconds
 from venuekit.testing import Simulator, open_simulator
@@ -36,8 +35,7 @@ from venuekit.testing import Simulator, open_simulator
 )
 @flags.duration
 @flags.seed
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def simulate(
     output: Output,
     /,
@@ -46,15 +44,14 @@ def simulate(
     fault_every_s: float | None,
     duration_s: float | None,
     seed: int,
-    as_json: bool,
 ) -> None:
     """Serve the simulated venues to any client.
 
     Each venue has one port, for REST and WebSocket alike, with the real venue's paths.
     """
 
-    def report(fault: Fault) -> None:
-        if as_json:
+    def report(fault: InjectedFault) -> None:
+        if output.as_json:
             fields = line({"type": "fault", "kind": fault.kind.name, "target": fault.target})
             output.out.write(fields.decode())
         else:
@@ -62,7 +59,7 @@ def simulate(
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_simulator(host=host.strip(), port=port, seed=seed) as simulator:
-            if as_json:
+            if output.as_json:
                 served = {"endpoints": simulator.endpoints, "markets": simulator.markets}
                 output.out.put([line({"type": "simulator", **served})])
             else:
@@ -79,7 +76,7 @@ def simulate(
 
 def _introduce(simulator: Simulator) -> Iterator[str]:
     width = max(map(len, simulator.endpoints), default=0)
-    command = ["venuekit", "watch", *showcase(simulator)]
+    command = ["venuekit", "watch", *demo_markets(simulator)]
     for venue, url in simulator.endpoints.items():
         yield f"{venue:{width}}  {url}"
         command += ["--endpoint", f"{venue}={url}"]

@@ -7,7 +7,7 @@ import trio
 
 from venuekit.cli import dashboard, flags
 from venuekit.cli.display import Display
-from venuekit.cli.following import follow, no_recording_of_a_mistake
+from venuekit.cli.following import delete_recording_on_usage_error, follow
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.live import open_feed
@@ -22,15 +22,9 @@ from venuekit.gateway.listeners import ListenAddress
 @flags.duration
 @flags.connecting
 @dashboard.flag
-@flags.reporting
-@click.pass_obj
+@flags.with_output
 def watch(
-    output: Output,
-    /,
-    as_json: bool,
-    dashboard_at: ListenAddress | None,
-    duration_s: float | None,
-    **given: Any,
+    output: Output, /, dashboard_at: ListenAddress | None, duration_s: float | None, **given: Any
 ) -> None:
     """Follow markets live, and record them if asked.
 
@@ -38,20 +32,17 @@ def watch(
     them. The default channel is book.
     """
     config = flags.configure(**given)
-    if not config.markets:
-        raise click.UsageError(
-            "Name at least one market, as venue:BASE-QUOTE, here or under [subscribe] in --config."
-        )
+    flags.require_markets(config)
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**config.feed_options) as feed:
-            display = Display(feed, output, as_json=as_json)
+            display = Display(feed, output)
             async with (
-                dashboard.serving(dashboard_at, output, feed, board=display.board),
+                dashboard.serving(dashboard_at, output, feed, view=display.view),
                 display.subscribe(config.channels, config.depth) as stream,
             ):
                 with stop:
                     await follow(feed, stream, config, display)
 
-    with no_recording_of_a_mistake(config.feed_options.get("record")):
+    with delete_recording_on_usage_error(config.feed_options.get("record")):
         run(job, output, duration_s)

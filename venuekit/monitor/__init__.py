@@ -1,4 +1,4 @@
-"""The dashboard, the metrics and the probes. Only `web` and `metrics` need the extra."""
+"""The dashboard, metrics and probes. `web`, `metrics` and `connections` need the extra."""
 
 from venuekit.monitor.server import serve_dashboard
 

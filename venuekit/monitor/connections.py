@@ -1,8 +1,7 @@
-"""Hypercorn's Trio worker, under an accept loop of our own.
+"""An accept loop that hands each connection to Hypercorn's Trio worker.
 
-This runs in the nursery of a program that trades. `hypercorn.trio.serve` takes any number of
-connections, lets one connection's error end them all, and shields its writes, so that a client
-which stops reading would hold up the shutdown.
+`hypercorn.trio.serve` is unsafe inside a trading program. It accepts any number of connections,
+one connection's error ends them all, and a client that stops reading can block the shutdown.
 """
 
 import logging
@@ -62,7 +61,7 @@ async def _serve(
         try:
             await trio.sleep_forever()
         finally:
-            stream.socket.close()  # The one thing that ends a shielded write.
+            stream.socket.close()  # Nothing else interrupts Hypercorn's shielded writes.
 
     async with trio.open_nursery() as nursery:
         nursery.cancel_scope.relative_deadline = REQUEST_S_MAX

@@ -1,4 +1,4 @@
-"""A reading as Prometheus's metrics. Names and labels are public: add, and never change."""
+"""A snapshot as Prometheus metrics. Names and labels are public, and must never change."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,38 +12,38 @@ from prometheus_client.registry import Collector
 
 from venuekit.feed.health import ConnectionHealth, Health
 from venuekit.gateway.health import GatewayHealth
-from venuekit.monitor.reading import Holdings, Reading
+from venuekit.monitor.snapshot import InventorySnapshot, Snapshot
 
 Item = TypeVar("Item")
 Value = float | Decimal | None
 
 
-def render(reading: Reading) -> bytes:
-    return generate_latest(_Collector(reading))
+def render(snapshot: Snapshot) -> bytes:
+    return generate_latest(_Collector(snapshot))
 
 
 @attrs.frozen
 class _Collector(Collector):
-    reading: Reading
+    snapshot: Snapshot
 
     def collect(self) -> Iterator[Metric]:
-        reading = self.reading
-        yield _one("ready", "1 while /ready answers 200.", not reading.reasons())
-        if reading.health is not None:
-            yield from _markets(reading.health)
-            yield from _connections(reading.health.connections)
-            yield from _streams(reading.health, reading.streams)
-        if reading.holdings is not None:
-            yield from _positions(reading.holdings)
-            yield from _accounts(reading.holdings)
-        if reading.gateway is not None:
-            yield from _gateway(reading.gateway)
+        snapshot = self.snapshot
+        yield _single("ready", "1 while /ready answers 200.", not snapshot.reasons())
+        if snapshot.health is not None:
+            yield from _markets(snapshot.health)
+            yield from _connections(snapshot.health.connections)
+            yield from _streams(snapshot.health, snapshot.streams)
+        if snapshot.inventory is not None:
+            yield from _positions(snapshot.inventory)
+            yield from _accounts(snapshot.inventory)
+        if snapshot.gateway is not None:
+            yield from _gateway(snapshot.gateway)
 
 
 def _family(
     name: str, meaning: str, labels: Sequence[str], rows: Iterable[tuple[Sequence[str], Value]]
 ) -> Metric:
-    """A value of None has no sample."""
+    """Build one metric. A row whose value is None gives no sample."""
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"venuekit_{name}", meaning, labels=labels)
     for values, value in rows:
@@ -52,13 +52,14 @@ def _family(
     return family
 
 
-def _one(name: str, meaning: str, value: Value) -> Metric:
+def _single(name: str, meaning: str, value: Value) -> Metric:
     return _family(name, meaning, (), [((), value)])
 
 
-def _over(
+def _labelled(
     labels: Sequence[str], items: Sequence[tuple[Sequence[str], Item]]
 ) -> Callable[[str, str, Callable[[Item], Value]], Metric]:
+    """Return a function that builds a metric with one sample for each item."""
     return lambda name, meaning, read: _family(
         name, meaning, labels, ((values, read(item)) for values, item in items)
     )
@@ -67,7 +68,7 @@ def _over(
 def _markets(health: Health) -> Iterator[Metric]:
     labels = ("venue", "market", "channel")
     rows = [((x.market.partition(":")[0], x.market, x.channel), x) for x in health.markets]
-    each = _over(labels, rows)
+    each = _labelled(labels, rows)
     yield each(
         "market_synchronized", "1 while it can be trusted.", lambda x: x.state == "synchronized"
     )
@@ -82,7 +83,7 @@ def _markets(health: Health) -> Iterator[Metric]:
     yield each("market_messages_total", "Messages received.", lambda x: x.messages)
     yield each("market_gaps_total", "Gaps found.", lambda x: x.gaps)
     yield each("market_resyncs_total", "Times that it regained sync.", lambda x: x.resyncs)
-    yield _one("recording_failed", "1 once recording has stopped.", bool(health.recording_error))
+    yield _single("recording_failed", "1 once recording has stopped.", bool(health.recording_error))
 
 
 def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
@@ -91,7 +92,7 @@ def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
     for connection in connections:
         counts[key := (connection.venue, connection.segment or "")] += 1
         rows.append(((*key, str(counts[key])), connection))
-    each = _over(("venue", "segment", "connection"), rows)
+    each = _labelled(("venue", "segment", "connection"), rows)
     yield each("connection_up", "1 while it is connected.", lambda x: x.connected)
     yield each("connection_reconnects_total", "Times that it reconnected.", lambda x: x.reconnects)
     yield each("connection_round_trip_seconds", "The last heartbeat's.", lambda x: x.round_trip_s)
@@ -100,7 +101,9 @@ def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
 
 
 def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:
-    each = _over(["stream"], [([str(n)], x) for n, x in zip(numbers, health.streams, strict=True)])
+    each = _labelled(
+        ["stream"], [([str(n)], x) for n, x in zip(numbers, health.streams, strict=True)]
+    )
     yield each("stream_queued_events", "Events that wait for its consumer.", lambda x: x.queued)
     yield each("stream_capacity_events", "How many may wait.", lambda x: x.capacity)
     yield each("stream_dropped_events_total", "Events lost to overruns.", lambda x: x.dropped)
@@ -110,11 +113,11 @@ def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:
     yield each("stream_age_p99_seconds", "Of recent events, when consumed.", lambda x: x.age_p99_s)
 
 
-def _positions(holdings: Holdings) -> Iterator[Metric]:
-    each = _over(["asset"], [([x.asset], x) for x in holdings.exposures])
-    certain = [x for x in holdings.exposures if x.certain]
-    known = _over(["asset"], [([x.asset], x) for x in certain])
-    breached = {breach.asset for breach in holdings.breaches}
+def _positions(inventory: InventorySnapshot) -> Iterator[Metric]:
+    each = _labelled(["asset"], [([x.asset], x) for x in inventory.exposures])
+    certain = [x for x in inventory.exposures if x.certain]
+    known = _labelled(["asset"], [([x.asset], x) for x in certain])
+    breached = {breach.asset for breach in inventory.breaches}
     yield each("position_certain", "1 while it can be trusted.", lambda x: x.certain)
     yield known("position_net", "Longs less shorts. Absent while uncertain.", lambda x: x.net)
     yield known("position_gross", "Longs plus shorts. Absent while uncertain.", lambda x: x.gross)
@@ -127,12 +130,12 @@ def _positions(holdings: Holdings) -> Iterator[Metric]:
         ("account", "asset"),
         (((account, x.asset), net) for x in certain for account, net in x.accounts.items()),
     )
-    yield _one("gate_halted", "1 while new risk is halted.", holdings.halted is not None)
+    yield _single("gate_halted", "1 while new risk is halted.", inventory.halted is not None)
 
 
-def _accounts(holdings: Holdings) -> Iterator[Metric]:
-    rows = [((x.account, x.venue, x.segment or ""), x) for x in holdings.accounts]
-    each = _over(("account", "venue", "segment"), rows)
+def _accounts(inventory: InventorySnapshot) -> Iterator[Metric]:
+    rows = [((x.account, x.venue, x.segment or ""), x) for x in inventory.accounts]
+    each = _labelled(("account", "venue", "segment"), rows)
     yield each("account_certain", "1 while it can be trusted.", lambda x: x.certain)
     yield each("account_streaming", "1 while its stream is up.", lambda x: x.streaming)
     yield each("account_fill_latency_seconds", "How late fills come.", lambda x: x.fill_latency_s)
@@ -149,8 +152,8 @@ def _accounts(holdings: Holdings) -> Iterator[Metric]:
         "Positions that REST corrected.",
         ("account", "alert"),
         (
-            ((account, str(alert).lower()), holdings.drifts.get((account, alert), 0))
-            for account in dict.fromkeys(x.account for x in holdings.accounts)
+            ((account, str(alert).lower()), inventory.drifts.get((account, alert), 0))
+            for account in dict.fromkeys(x.account for x in inventory.accounts)
             for alert in (False, True)
         ),
     )
@@ -158,19 +161,23 @@ def _accounts(holdings: Holdings) -> Iterator[Metric]:
 
 def _gateway(health: GatewayHealth) -> Iterator[Metric]:
     clients = health.clients
-    yield _one("gateway_clients", "Clients connected.", len(clients))
-    yield _one(
+    yield _single("gateway_clients", "Clients connected.", len(clients))
+    yield _single(
         "gateway_clients_behind", "Those owed a snapshot.", sum(x.behind > 0 for x in clients)
     )
-    yield _one("gateway_queued_bytes", "Waiting for clients.", sum(x.queued_bytes for x in clients))
-    yield _one("gateway_upstream", "Channels held for clients.", health.upstream)
+    yield _single(
+        "gateway_queued_bytes", "Waiting for clients.", sum(x.queued_bytes for x in clients)
+    )
+    yield _single("gateway_upstream", "Channels held for clients.", health.upstream)
     yield _family(
         "gateway_subscribers",
         "Subscriptions to a channel.",
         ("market", "channel"),
         (((x.market or "", x.channel), x.clients) for x in health.subscriptions),
     )
-    yield _one("gateway_deliveries_total", "Messages sent.", health.deliveries)
-    yield _one("gateway_conflations_total", "Backlogs replaced by a snapshot.", health.conflations)
-    yield _one("gateway_dismissals_total", "Clients sent away.", health.dismissals)
-    yield _one("gateway_refusals_total", "Connections past the limit.", health.refusals)
+    yield _single("gateway_deliveries_total", "Messages sent.", health.deliveries)
+    yield _single(
+        "gateway_conflations_total", "Backlogs replaced by a snapshot.", health.conflations
+    )
+    yield _single("gateway_dismissals_total", "Clients sent away.", health.dismissals)
+    yield _single("gateway_refusals_total", "Connections past the limit.", health.refusals)

@@ -1,6 +1,6 @@
-"""What the dashboard reads, and the little that it remembers.
+"""Collects the state that the dashboard shows, and keeps a short history of it.
 
-It subscribes to nothing, so no venue hears of it and no book update passes through it.
+It subscribes to nothing, so it causes no request to a venue and handles no book update.
 """
 
 import math
@@ -20,12 +20,10 @@ from venuekit.gateway import Gateway
 from venuekit.inventory import Drift, Fill, Inventory
 from venuekit.model.errors import BookNotSynchronized
 from venuekit.model.events import BookUpdate, Level
-from venuekit.monitor.news import NEWS_KEPT, News, news_of
-from venuekit.monitor.reading import Holdings, Reading, by_market
-from venuekit.monitor.taps import Taps
-from venuekit.monitor.timeline import Timeline
+from venuekit.monitor.recent_trades import RecentTrades
+from venuekit.monitor.snapshot import InventorySnapshot, Snapshot, by_market
+from venuekit.monitor.timeline import ENTRIES_KEPT, Timeline, TimelineEntry, entry_for
 from venuekit.shard.reader import ShardReader
-from venuekit.wire.tasks import open_boundary_nursery
 
 SAMPLE_S = 0.4
 HISTORY_STEP_S = 1
@@ -34,8 +32,8 @@ HISTORY_POINTS = 300
 _SCAN_PAUSE_S = 0.05
 
 
-class Point(NamedTuple):
-    """All streams over one step: the sum of their queues, and the worst of their ages."""
+class HistoryPoint(NamedTuple):
+    """One step of history: the totals of all streams, and the worst of their event ages."""
 
     queued: int
     dropped_per_s: float
@@ -45,9 +43,10 @@ class Point(NamedTuple):
 
 
 class Observer:
-    """What only a command knows comes from `awaited` and `unpublished`.
+    """The dashboard's source of data.
 
-    The first gives the channels that the feed lacks until their venue has said what it lists.
+    A command may supply `pending`, which lists the channels that wait for their venue's instrument
+    list, and `unpublished`, which says why publishing to Redis is down.
     """
 
     def __init__(
@@ -55,56 +54,55 @@ class Observer:
         feed: Feed | ShardReader | None,
         inventory: Inventory | None = None,
         gateway: Gateway | None = None,
-        awaited: Callable[[], Iterable[MarketHealth]] = tuple,
+        pending: Callable[[], Iterable[MarketHealth]] = tuple,
         unpublished: Callable[[], str | None] | None = None,
     ) -> None:
         self.feed, self.inventory = feed, inventory
-        self.taps = Taps(feed if isinstance(feed, Feed) else None)
+        self.recent_trades = RecentTrades(feed if isinstance(feed, Feed) else None)
         self.timeline = Timeline()
-        # Apart, so that a busy account's fills push out no drift or halt.
-        self.alerts: deque[News] = deque(maxlen=NEWS_KEPT)
-        self.fills: deque[News] = deque(maxlen=NEWS_KEPT)
-        self.history: deque[Point] = deque(maxlen=HISTORY_POINTS)
-        self._gateway, self._awaited, self._unpublished = gateway, awaited, unpublished
+        # Fills are kept apart, so that a busy account cannot push out a drift or a halt.
+        self.alerts: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
+        self.fills: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
+        self.history: deque[HistoryPoint] = deque(maxlen=HISTORY_POINTS)
+        self._gateway, self._pending, self._unpublished = gateway, pending, unpublished
         self._drifts: Counter[tuple[str, bool]] = Counter()
         self._numbers: dict[Stream, int] = {}
         self._counter = count(1)
-        self._sampled: tuple[float, int, Reading] | None = None
+        self._sampled: tuple[float, int, Snapshot] | None = None
 
-    def read(self) -> Reading:
+    def read(self) -> Snapshot:
         health = self.feed.health() if self.feed else None
         streams = self.feed._streams if isinstance(self.feed, Feed) else {}
         self._numbers = {each: self._numbers.get(each) or next(self._counter) for each in streams}
-        return Reading(
+        return Snapshot(
             health=health,
-            markets=by_market(self._awaited()) | by_market(health.markets if health else ()),
+            markets=by_market(self._pending()) | by_market(health.markets if health else ()),
             streams=[*self._numbers.values()],
             replayed=self.feed.progress if isinstance(self.feed, Replay) else None,
             unpublished=self._unpublished() if self._unpublished else None,
-            holdings=self._holdings(self.inventory) if self.inventory else None,
+            inventory=self._read_inventory(self.inventory) if self.inventory else None,
             gateway=self._gateway.health() if self._gateway else None,
         )
 
-    def sample(self) -> Reading:
-        """A reading whose verdicts are of this instant.
+    def sample(self) -> Snapshot:
+        """Like `read`, but reuse recent counts and rates if no channel has changed state.
 
-        Open pages share the feed's counts and rates for as long as no channel changes its state,
-        so that more of them cost little more.
+        States are always current, and many open pages cost little more than one.
         """
         if not isinstance(self.feed, Feed):
             return self.read()
         self.feed._review()
         now_s, changes = trio.current_time(), self.feed._changed.count
         if self._sampled is not None:
-            sampled_s, sampled_changes, reading = self._sampled
+            sampled_s, sampled_changes, snapshot = self._sampled
             if changes == sampled_changes and now_s - sampled_s < SAMPLE_S:
-                holdings = self._holdings(self.inventory) if self.inventory else None
-                return attrs.evolve(reading, holdings=holdings)
-        self._sampled = now_s, changes, (reading := self.read())
-        return reading
+                inventory = self._read_inventory(self.inventory) if self.inventory else None
+                return attrs.evolve(snapshot, inventory=inventory)
+        self._sampled = now_s, changes, (snapshot := self.read())
+        return snapshot
 
     def levels(self, market: str, depth: int) -> tuple[Sequence[Level], Sequence[Level]] | None:
-        """The best bids and asks, only if the book is synchronized at this instant."""
+        """Return the best bids and asks, or None unless the book is synchronized right now."""
         if isinstance(self.feed, Feed):
             self.feed._review()
             now = self.feed._snapshot(market, depth)  # `book` would make every level a Decimal.
@@ -117,7 +115,7 @@ class Observer:
 
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
         try:
-            async with open_boundary_nursery() as nursery:
+            async with trio.open_nursery() as nursery:
                 if isinstance(self.feed, Feed):
                     nursery.start_soon(self._follow_states, self.feed)
                     nursery.start_soon(self._keep_history, self.feed)
@@ -127,12 +125,12 @@ class Observer:
                     nursery.start_soon(self._follow_inventory, self.inventory)
                 task_status.started()
         finally:
-            self.taps.close_idle(math.inf)
+            self.recent_trades.close_idle(math.inf)
 
-    def _holdings(self, inventory: Inventory) -> Holdings:
+    def _read_inventory(self, inventory: Inventory) -> InventorySnapshot:
         with inventory._lock:
             breaches = [*inventory._exposures.breached.values()]
-        return Holdings(
+        return InventorySnapshot(
             exposures=inventory.exposures(),
             accounts=inventory.accounts(),
             breaches=breaches,
@@ -166,20 +164,20 @@ class Observer:
                 queued += len(stream._queue)
                 dropped += gauge.dropped - before[0]
                 consumed += gauge.consumed - before[1]
-                # A stream that took nothing has only old ages to give.
+                # The ages of a stream that consumed nothing in this step are out of date.
                 if gauge.consumed > before[1]:
                     health = stream_health((), stream._queue)
                     if health.age_median_s is not None and health.age_p99_s is not None:
                         medians.append(health.age_median_s)
                         tails.append(health.age_p99_s)
             ages = max(medians, default=None), max(tails, default=None)
-            self.history.append(Point(queued, dropped / span_s, consumed / span_s, *ages))
-            self.taps.close_idle(trio.current_time())
+            self.history.append(HistoryPoint(queued, dropped / span_s, consumed / span_s, *ages))
+            self.recent_trades.close_idle(trio.current_time())
 
     async def _follow_inventory(self, inventory: Inventory) -> None:
         async with inventory.events() as events:
             async for event in events:
                 if isinstance(event, Drift):
                     self._drifts[event.account, event.alert] += 1
-                if news := news_of(event):
-                    (self.fills if isinstance(event, Fill) else self.alerts).append(news)
+                if entry := entry_for(event):
+                    (self.fills if isinstance(event, Fill) else self.alerts).append(entry)

@@ -110,7 +110,7 @@ def _read_token(token: object) -> str | None:
 
 
 async def _import_extra() -> None:
-    """On a thread, since it takes long enough to make a running feed late."""
+    """Import the web libraries on a thread, because that is slow enough to delay a feed."""
     try:
         for module in (f"{__package__}.connections", f"{__package__}.web"):
             if module not in sys.modules:

@@ -1,6 +1,6 @@
-"""What each view of the page is sent, and no more. Only our own scripts read this form.
+"""The data for each view of the page. Only the page's own scripts read this format.
 
-Prices and quantities go as exact strings. What cannot be trusted goes as null.
+Prices and quantities are sent as exact strings, and values that cannot be trusted as null.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,13 +15,13 @@ from venuekit.inventory import Exposure, Position
 from venuekit.model.events import Level
 from venuekit.model.names import fold
 from venuekit.model.numbers import EXACT, plain
-from venuekit.monitor.news import News, describe_breach
 from venuekit.monitor.observer import HISTORY_STEP_S, Observer
-from venuekit.monitor.reading import Reading
+from venuekit.monitor.snapshot import Snapshot
+from venuekit.monitor.timeline import TimelineEntry, describe_breach
 
 ROWS = 100
 LEVELS = 50
-NEWS = 40
+ENTRIES = 40
 
 Data: TypeAlias = dict[str, Any]
 Query: TypeAlias = Mapping[str, str]
@@ -29,55 +29,55 @@ Row = TypeVar("Row")
 
 
 def sample(observer: Observer, query: Query) -> Data:
-    reading = observer.sample()
+    snapshot = observer.sample()
     offered = {
-        "markets": reading.health,
-        "market": reading.health,
-        "positions": reading.holdings,
-        "backpressure": reading.health,
-        "gateway": reading.gateway,
+        "markets": snapshot.health,
+        "market": snapshot.health,
+        "positions": snapshot.inventory,
+        "backpressure": snapshot.health,
+        "gateway": snapshot.gateway,
     }
     names = [name for name, source in offered.items() if source is not None]
     name = asked if (asked := query.get("view", "")) in names else names[0]
     return {
         "views": names,
         "view": name,
-        "summary": _summary(reading),
-        "data": _VIEWS[name](observer, reading, query),
+        "summary": _summary(snapshot),
+        "data": _VIEWS[name](observer, snapshot, query),
     }
 
 
-def _summary(reading: Reading) -> Data:
-    holdings, health = reading.holdings, reading.health
+def _summary(snapshot: Snapshot) -> Data:
+    inventory, health = snapshot.inventory, snapshot.health
     return {
-        "markets": len(reading.markets),
-        "synchronized": sum(each[0].state == "synchronized" for each in reading.markets.values()),
-        "troubled": sum(bool(_trouble(each)) for each in reading.markets.values()),
-        "replayed": reading.replayed,
-        "unpublished": reading.unpublished,
-        "accounts": holdings and len(holdings.accounts),
-        "certain_accounts": holdings and sum(each.certain for each in holdings.accounts),
-        "uncertain_assets": holdings and sum(not each.certain for each in holdings.exposures),
-        "halted": holdings and holdings.halted,
+        "markets": len(snapshot.markets),
+        "synchronized": sum(each[0].state == "synchronized" for each in snapshot.markets.values()),
+        "troubled": sum(bool(_severity(each)) for each in snapshot.markets.values()),
+        "replayed": snapshot.replayed,
+        "unpublished": snapshot.unpublished,
+        "accounts": inventory and len(inventory.accounts),
+        "certain_accounts": inventory and sum(each.certain for each in inventory.accounts),
+        "uncertain_assets": inventory and sum(not each.certain for each in inventory.exposures),
+        "halted": inventory and inventory.halted,
         "breaches": [
             f"{each.asset} {describe_breach(each)}"
-            for each in (holdings.breaches[:5] if holdings else ())
+            for each in (inventory.breaches[:5] if inventory else ())
         ],
         "recording_error": health and health.recording_error,
     }
 
 
-def _markets(observer: Observer, reading: Reading, query: Query) -> Data:
-    words, markets = _words(query), reading.markets
+def _markets(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
+    words, markets = _filter_words(query), snapshot.markets
     names = [
         name
         for name, channels in markets.items()
         if not words or _matches(words, name, *(f"{x.state} {x.reason or ''}" for x in channels))
     ]
-    names.sort(key=lambda name: (-_trouble(markets[name]), name))
-    # The totals are those of the table's columns: one disconnect is not a resync for each channel.
+    names.sort(key=lambda name: (-_severity(markets[name]), name))
+    # Like the table, the totals count one channel per market, so a disconnect is one resync.
     channels = [market[0] for market in markets.values()]
-    connections = reading.health.connections if reading.health else ()
+    connections = snapshot.health.connections if snapshot.health else ()
     return _page(names, query, lambda name: _market_row(observer, markets[name])) | {
         "rate_per_s": sum(each.rate_per_s for each in channels),
         "gaps": sum(each.gaps for each in channels),
@@ -91,20 +91,20 @@ def _markets(observer: Observer, reading: Reading, query: Query) -> Data:
         "connected": sum(each.connected for each in connections),
         "timeline": _grouped(
             x
-            for x in reversed(observer.timeline.news)
+            for x in reversed(observer.timeline.entries)
             if not words or _matches(words, x.subject, x.text)
         ),
     }
 
 
-def _market(observer: Observer, reading: Reading, query: Query) -> Data:
+def _market(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     name = query.get("market", "")
-    if (channels := reading.markets.get(name)) is None:
+    if (channels := snapshot.markets.get(name)) is None:
         return {"market": name, "row": None}
     row = _market_row(observer, channels)
     levels = observer.levels(name, LEVELS) if row["state"] == "synchronized" else None
-    trades, pair = observer.taps.trades(name), _pair(name)
-    same = sorted(each for each in reading.markets if _pair(each) == pair)
+    trades, pair = observer.recent_trades.trades(name), _pair(name)
+    same = sorted(each for each in snapshot.markets if _pair(each) == pair)
     return {
         "market": name,
         "row": row,
@@ -117,15 +117,15 @@ def _market(observer: Observer, reading: Reading, query: Query) -> Data:
             [(x.venue_ns or x.recv_ns) // 10**6, x.side, plain(x.price), plain(x.size)]
             for x in reversed(trades)
         ],
-        "peers": [_market_row(observer, reading.markets[each]) for each in same[:ROWS]],
-        "timeline": _news(observer.timeline.news, lambda each: each.subject == name),
+        "peers": [_market_row(observer, snapshot.markets[each]) for each in same[:ROWS]],
+        "timeline": _newest(observer.timeline.entries, lambda each: each.subject == name),
     }
 
 
-def _backpressure(observer: Observer, reading: Reading, _: Query) -> Data:
-    assert reading.health is not None
-    streams = zip(reading.streams, reading.health.streams, strict=True)
-    connections = sorted(reading.health.connections, key=lambda each: (each.connected, each.venue))
+def _backpressure(observer: Observer, snapshot: Snapshot, _: Query) -> Data:
+    assert snapshot.health is not None
+    streams = zip(snapshot.streams, snapshot.health.streams, strict=True)
+    connections = sorted(snapshot.health.connections, key=lambda each: (each.connected, each.venue))
     return {
         "step_s": HISTORY_STEP_S,
         "history": [*observer.history],
@@ -134,19 +134,19 @@ def _backpressure(observer: Observer, reading: Reading, _: Query) -> Data:
             | {"number": number, "markets": each.markets[:2], "count": len(each.markets)}
             for number, each in sorted(streams, key=lambda pair: -pair[1].queued)[:ROWS]
         ],
-        # An address can hold a token.
+        # The URL is withheld, because it can hold a token.
         "connections": [attrs.asdict(each) | {"url": None} for each in connections[:ROWS]],
     }
 
 
-def _positions(observer: Observer, reading: Reading, query: Query) -> Data:
+def _positions(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     assert observer.inventory is not None
-    assert reading.holdings is not None
+    assert snapshot.inventory is not None
     held: dict[str, list[Position]] = {}
     for position in observer.inventory.positions():
         held.setdefault(position.asset, []).append(position)
-    words, breached = _words(query), {each.asset for each in reading.holdings.breaches}
-    # Read afresh, so that each total is of the same instant as its parts.
+    words, breached = _filter_words(query), {each.asset for each in snapshot.inventory.breaches}
+    # Read again, so that each total matches the positions that were just read.
     exposures = [each for each in observer.inventory.exposures() if _matches(words, each.asset)]
     exposures.sort(key=lambda each: (each.asset not in breached, each.certain))
 
@@ -166,17 +166,17 @@ def _positions(observer: Observer, reading: Reading, query: Query) -> Data:
 
     return _page(exposures, query, row) | {
         "accounts": [
-            *map(attrs.asdict, sorted(reading.holdings.accounts, key=lambda x: x.certain))
+            *map(attrs.asdict, sorted(snapshot.inventory.accounts, key=lambda x: x.certain))
         ],
-        "alerts": _news(observer.alerts),
-        "fills": _news(observer.fills),
+        "alerts": _newest(observer.alerts),
+        "fills": _newest(observer.fills),
     }
 
 
-def _gateway(_: Observer, reading: Reading, query: Query) -> Data:
-    health = reading.gateway
+def _gateway(_: Observer, snapshot: Snapshot, query: Query) -> Data:
+    health = snapshot.gateway
     assert health is not None
-    words = _words(query)
+    words = _filter_words(query)
     clients = [each for each in health.clients if not words or _matches(words, each.peer)]
     clients.sort(key=lambda each: (-each.behind, -each.queued_bytes))
     wanted = [x for x in health.subscriptions if _matches(words, x.channel, x.market or "")]
@@ -197,7 +197,7 @@ def _market_row(observer: Observer, channels: Sequence[MarketHealth]) -> Data:
     row = attrs.asdict(main, recurse=False) | {"bid": None, "ask": None, "spread": None}
     row["troubled"] = [_describe_trouble(x) for x in others if x.state != "synchronized"]
     if main.channel == "book" and main.state == "synchronized":
-        if (levels := observer.levels(main.market, 1)) is None:  # Lost since the reading.
+        if (levels := observer.levels(main.market, 1)) is None:  # It has just lost sync.
             return row | {"state": "synchronizing"}
         bid, ask = (side[0] if side else None for side in levels)
         row |= {"bid": bid and _level(bid), "ask": ask and _level(ask)}
@@ -230,8 +230,8 @@ def _position_row(position: Position) -> Data:
     }
 
 
-def _trouble(channels: Sequence[MarketHealth]) -> int:
-    """0 for none. Higher sorts first."""
+def _severity(channels: Sequence[MarketHealth]) -> int:
+    """Rank a market's trouble for sorting. 0 means that it has none."""
     main = channels[0]
     if main.state != "synchronized":
         return 3 if main.reason else 2
@@ -239,12 +239,12 @@ def _trouble(channels: Sequence[MarketHealth]) -> int:
 
 
 def _pair(market: str) -> list[str]:
-    """Spot, perpetuals and futures share a pair. An option has only its own terms."""
+    """The key of comparable markets: the pair, or for an option its full terms."""
     parts = market.partition(":")[2].split("-")
     return parts if len(parts) > 3 else parts[:2]
 
 
-def _words(query: Query) -> list[str]:
+def _filter_words(query: Query) -> list[str]:
     return [fold(word) for word in query.get("filter", "")[:200].split()]
 
 
@@ -260,16 +260,18 @@ def _page(rows: Sequence[Row], query: Query, describe: Callable[[Row], Data]) ->
     return {"rows": [*map(describe, shown)], "page": page, "page_size": ROWS, "total": len(rows)}
 
 
-def _news(news: Sequence[News], wanted: Callable[[News], bool] | None = None) -> list[Data]:
-    return [*map(attrs.asdict, islice(filter(wanted, reversed(news)), NEWS))]
+def _newest(
+    entries: Sequence[TimelineEntry], wanted: Callable[[TimelineEntry], bool] | None = None
+) -> list[Data]:
+    return [*map(attrs.asdict, islice(filter(wanted, reversed(entries)), ENTRIES))]
 
 
-def _grouped(news: Iterable[News]) -> list[Data]:
-    """What befell many of a venue's markets in the same second is one line."""
-    groups = groupby(news, lambda x: (x.time_ms // 1000, x.subject.partition(":")[0], x.text))
+def _grouped(entries: Iterable[TimelineEntry]) -> list[Data]:
+    """Merge the same change in several of a venue's markets, within one second, into one line."""
+    groups = groupby(entries, lambda x: (x.time_ms // 1000, x.subject.partition(":")[0], x.text))
     return [
         attrs.asdict(first) | {"others": len(others)}
-        for _, (first, *others) in islice(groups, NEWS)
+        for _, (first, *others) in islice(groups, ENTRIES)
     ]
 
 
@@ -281,7 +283,7 @@ def _number(value: Decimal | None) -> str | None:
     return plain(value) if value is not None and value.is_finite() else None
 
 
-_VIEWS: Mapping[str, Callable[[Observer, Reading, Query], Data]] = {
+_VIEWS: Mapping[str, Callable[[Observer, Snapshot, Query], Data]] = {
     "markets": _markets,
     "market": _market,
     "positions": _positions,

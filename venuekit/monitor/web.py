@@ -65,7 +65,7 @@ def make_app(observer: Observer, host: str, token: str | None) -> ASGIApp:
         return Route(path, guarded)
 
     async def page(request: Request) -> Response:
-        # The page holds no data, and is what asks a person for the token.
+        # The page holds no data. It is sent with a 401 too, so that it can ask for the token.
         if is_admitted(request):
             return Response(files["index.html"], media_type="text/html")
         return Response(files["index.html"], 401, _CHALLENGE, "text/html")
@@ -80,7 +80,7 @@ def make_app(observer: Observer, host: str, token: str | None) -> ASGIApp:
         return Response(msgspec.json.encode(found), media_type="application/json")
 
     async def scrape(_: Request) -> Response:
-        # A thousand markets take tens of milliseconds to write, and prices keep coming.
+        # A thousand markets take tens of milliseconds, which would delay the feed.
         async with rendering:
             text = await trio.to_thread.run_sync(metrics.render, observer.read())
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
@@ -100,7 +100,10 @@ def make_app(observer: Observer, host: str, token: str | None) -> ASGIApp:
 
 
 def _guard(app: ASGIApp, own_host: str, *, any_host: bool) -> ASGIApp:
-    """A page elsewhere can point its own name at loopback. It cannot also know the token."""
+    """Add the security headers, and check Host and Origin.
+
+    The Host check stops DNS rebinding. A token does too, so any host is allowed if there is one.
+    """
 
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:

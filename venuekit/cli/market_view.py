@@ -1,54 +1,52 @@
-"""What a person sees of a feed: the table, why each market is in trouble, and the latest news."""
+"""A feed on the terminal: the table of markets, and why any of them is in trouble."""
 
-import time
-from collections import deque
 from collections.abc import Callable, Collection
 
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
-from venuekit.cli.table import Layout, Row
+from venuekit.cli.market_table import MarketTable, Row
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import MarketHealth
 from venuekit.model.errors import excerpt
 from venuekit.model.events import CHANNELS, BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
+from venuekit.monitor.timeline import join_reason
 
-# Rich takes about a millisecond a line, and Ctrl-C waits for it.
+# Rich takes about a millisecond per line, and Ctrl-C has to wait for it.
 SUMMARY_LINES_MAX = 500
 
 _EVENT_OF = {"book": BookUpdate, "trades": Trade, "quotes": Quote, "ticker": Ticker}
-_NEWS_LINES = 8
 _TROUBLES_LIVE_MAX = 4
 
 
-class Board:
-    """`take` is the stream's handler, so that prices and states are always of one instant.
+class MarketView:
+    """The latest event of each channel, and the table that shows them.
 
-    `awaited` holds the markets, as typed, whose venue has yet to say what it lists. With `totals`
-    the table counts messages. What is posted is shown under the live table, after the lines that
-    `footer` gives.
+    Use `take` as the stream's handler, so that prices and states belong to the same instant.
     """
 
-    def __init__(self, feed: Feed, *, title: str = "", totals: bool = False) -> None:
-        self.title = title
-        self.awaited: list[tuple[str, Channel]] = []
+    def __init__(
+        self,
+        feed: Feed,
+        *,
+        totals: bool = False,
+        on_status: Callable[[Status], None] = lambda _: None,
+        footer: Callable[[], list[Text]] = list,
+    ) -> None:
+        self.title = ""
+        # Markets, as the user typed them, that wait for their venue's instrument list.
+        self.pending: list[tuple[str, Channel]] = []
         self.channels: Collection[Channel] = CHANNELS
-        self.on_status: Callable[[Status], None] | None = None
-        self.footer: Callable[[], list[Text]] = list
+        self._on_status, self._footer = on_status, footer
         self._feed = feed
-        self._layout = Layout(totals=totals)
+        self._table = MarketTable(totals=totals)
         self._newest: dict[tuple[str, type], Event] = {}
-        self._news: deque[Text] = deque(maxlen=_NEWS_LINES)
 
     def take(self, event: Event) -> None:
         self._newest[event.market, type(event)] = event
         if type(event) is Status:
             self._newest.pop((event.market, _EVENT_OF[event.channel]), None)
-            if self.on_status is not None:
-                self.on_status(event)
-
-    def post(self, news: str, style: str = "") -> None:
-        self._news.append(Text(stamped(news), style, no_wrap=True, overflow="ellipsis"))
+            self._on_status(event)
 
     def rows(self) -> list[Row]:
         rows = [
@@ -56,38 +54,34 @@ class Board:
             for each in self._feed.health().markets
             if each.channel in self.channels
         ]
-        rows += map(Row, self.unanswered())
+        rows += map(Row, self.pending_rows())
         # Venues answer in any order. The sort is stable, so each keeps the user's order.
         return sorted(rows, key=lambda row: row.health.market.partition(":")[0])
 
-    def unanswered(self) -> list[MarketHealth]:
-        return [_unanswered(market, channel) for market, channel in self.awaited]
+    def pending_rows(self) -> list[MarketHealth]:
+        return [_pending_row(market, channel) for market, channel in self.pending]
 
-    def frame(self, console: Console) -> RenderableType:
-        """All that fits the terminal."""
+    def frame(self, console: Console, announcements: Collection[Text]) -> RenderableType:
+        """Render as much as fits the terminal. Announcements take the place of the troubles."""
         rows, (width, height) = self.rows(), console.size
         above = [Text(self.title, no_wrap=True, overflow="ellipsis"), Text()] if self.title else []
-        if self._news:
-            below = [*self._news]
+        if announcements:
+            below = [*announcements]
         else:
             troubles = _troubles(rows)[:_TROUBLES_LIVE_MAX]
             below = [line for each in troubles for line in Text(each).wrap(console, width)[:3]]
-        footer = self.footer()
+        footer = self._footer()
         below = [*footer, *below[-max(height // 3 - len(footer), 1) :]]
         below = [Text(), *below] if below else []
         lines_max = height - 1 - len(above) - len(below)
-        return Group(*above, self._layout.table(rows, width, lines_max), *below)
+        return Group(*above, self._table.render(rows, width, lines_max), *below)
 
     def summary(self, console: Console) -> RenderableType | None:
-        """What is left behind at the end, whatever the terminal's height."""
+        """Render the final table, which is not limited by the terminal's height."""
         if not (rows := self.rows()):
             return None
-        table = self._layout.table(rows, console.width, SUMMARY_LINES_MAX)
-        return Group(table, *map(Text, _troubles(rows)[:SUMMARY_LINES_MAX]), *self.footer())
-
-
-def stamped(news: str) -> str:
-    return f"{time.strftime('%H:%M:%S')} {excerpt(news, 500)}"
+        table = self._table.render(rows, console.width, SUMMARY_LINES_MAX)
+        return Group(table, *map(Text, _troubles(rows)[:SUMMARY_LINES_MAX]), *self._footer())
 
 
 def describe(status: Status | MarketHealth) -> str:
@@ -96,24 +90,24 @@ def describe(status: Status | MarketHealth) -> str:
 
 
 def _condition(status: Status | MarketHealth) -> str:
-    why = ": ".join(part for part in (status.reason, status.detail) if part)
+    why = join_reason(status.reason, status.detail)
     return f"{status.state} ({why})" if why else status.state
 
 
 def _troubles(rows: list[Row]) -> list[str]:
-    """A line for each cause: one that has hit a whole venue is told once."""
-    hit: dict[str, dict[str, None]] = {}
+    """Describe each cause in one line, however many markets it affects."""
+    markets_by_cause: dict[str, dict[str, None]] = {}
     for row in rows:
         if not row.trusted and row.health.detail:
-            hit.setdefault(_condition(row.health), {})[row.health.market] = None
+            markets_by_cause.setdefault(_condition(row.health), {})[row.health.market] = None
     lines = []
-    for condition, (first, *others) in hit.items():
+    for condition, (first, *others) in markets_by_cause.items():
         more = f" and {len(others):,} more" if others else ""
         lines.append(excerpt(f"{first}{more}: {condition}", 500))
     return lines
 
 
-def _unanswered(market: str, channel: Channel) -> MarketHealth:
+def _pending_row(market: str, channel: Channel) -> MarketHealth:
     return MarketHealth(
         market=market,
         channel=channel,

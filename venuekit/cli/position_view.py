@@ -1,46 +1,37 @@
-"""Showing an inventory: `position` lines for a program, and tables and news for a person."""
+"""An inventory on the terminal: `position` lines for programs, and tables for people."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 
-import trio
 from rich.console import RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from venuekit.cli.lines import line
+from venuekit.cli.json_lines import line
+from venuekit.cli.market_table import age, figure
 from venuekit.cli.output import Output
-from venuekit.cli.table import age, figure
-from venuekit.inventory import (
-    AccountStatus,
-    Exposure,
-    Inventory,
-    InventoryEvent,
-    InventoryStream,
-    Missed,
-    Position,
-)
+from venuekit.cli.running import take_waiting
+from venuekit.inventory import AccountStatus, Exposure, Inventory, Missed, Position
 from venuekit.inventory.exposures import tidy
 from venuekit.model.errors import excerpt
 from venuekit.model.numbers import plain
-from venuekit.monitor.news import News, news_of
+from venuekit.monitor.timeline import entry_for
 
 _STYLES = {"good": "green", "plain": "", "warn": "yellow", "bad": "bold red"}
 _SHOWN_DIGITS = 12
 
 
 async def write_positions(inventory: Inventory, output: Output) -> None:
-    """A line for each asset when it is first known, and then on every change."""
+    """Write a line for each asset when it is first known, and then on every change."""
     written: dict[str, bytes] = {}
     async with inventory.events() as events:
         async for first in events:
-            batch = [first, *_waiting(events)]
+            batch = [first, *take_waiting(events.receive_nowait)]
             exposures = [each for each in batch if isinstance(each, Exposure)]
             if any(isinstance(each, Missed) for each in batch):
                 output.tell("Some positions were not read in time. These are the latest.")
                 exposures += [each for each in inventory.exposures() if each.certain]
-            exposures += _in_part(inventory, written)
+            exposures += _partial_exposures(inventory, written)
             lines = []
             for exposure in exposures:
                 if (text := _position_line(exposure)) != written.get(exposure.asset):
@@ -50,19 +41,13 @@ async def write_positions(inventory: Inventory, output: Output) -> None:
             await output.out.drain()
 
 
-def _waiting(events: InventoryStream) -> Iterator[InventoryEvent]:
-    with suppress(trio.WouldBlock, trio.EndOfChannel):
-        while True:
-            yield events.receive_nowait()
-
-
-def _in_part(inventory: Inventory, written: dict[str, bytes]) -> list[Exposure]:
-    """An account that fails from the start would otherwise hide what the others hold."""
+def _partial_exposures(inventory: Inventory, written: dict[str, bytes]) -> list[Exposure]:
+    """List uncertain totals too, or one account that never works would hide the others."""
     reasons = {each.reason for each in inventory.accounts()} - {None}
     if not reasons or "starting" in reasons:
         return []
-    doubted = (each for each in inventory.exposures() if not each.certain)
-    return [each for each in doubted if each.accounts or each.asset in written]
+    uncertain = (each for each in inventory.exposures() if not each.certain)
+    return [each for each in uncertain if each.accounts or each.asset in written]
 
 
 def _position_line(exposure: Exposure) -> bytes:
@@ -77,20 +62,18 @@ def _position_line(exposure: Exposure) -> bytes:
     )
 
 
-async def narrate(
-    inventory: Inventory,
-    announce: Callable[[str, str], None],
-    wanted: Callable[[News], bool] = lambda _: True,
+async def announce_events(
+    inventory: Inventory, output: Output, kinds: Collection[str] | None = None
 ) -> None:
-    """Announce each event that a person would want to hear of, with a style."""
+    """Announce the inventory's events, or only those of the given kinds."""
     async with inventory.events() as events:
         async for event in events:
-            if (news := news_of(event)) and wanted(news):
-                announce(f"{news.subject} {news.text}", _STYLES[news.tone])
+            if (entry := entry_for(event)) and (kinds is None or entry.kind in kinds):
+                output.announce(f"{entry.subject} {entry.text}", _STYLES[entry.tone])
 
 
-def brief(inventory: Inventory) -> list[Text]:
-    """A line for each asset."""
+def summary_lines(inventory: Inventory) -> list[Text]:
+    """Summarize each asset in one line."""
     lines = []
     for each in inventory.exposures():
         text = Text(f"{excerpt(each.asset)} position ", no_wrap=True, overflow="ellipsis")
@@ -103,23 +86,23 @@ def brief(inventory: Inventory) -> list[Text]:
 
 
 def tables(inventory: Inventory, width: int, lines_max: int) -> list[RenderableType]:
-    """Assets, accounts and troubles. Where lines are few, the breakdown goes first."""
+    """Render the assets, accounts and problems. If space is short, positions are left out."""
     exposures, accounts = inventory.exposures(), inventory.accounts()
-    held: dict[str, list[Position]] = {}
+    by_asset: dict[str, list[Position]] = {}
     for position in inventory.positions():
-        held.setdefault(position.asset, []).append(position)
+        by_asset.setdefault(position.asset, []).append(position)
     halted = inventory.gate.halted
     above = [Text(f"HALTED: {halted}", "bold red"), Text()] if halted else []
     details = [each.detail for each in accounts] + [each.detail for each in exposures]
     troubles = dict.fromkeys(filter(None, details))
     below = [Text(excerpt(each, 500)) for each in troubles][: max(lines_max // 8, 1)]
     accounts = sorted(accounts, key=lambda each: each.certain)[: max(lines_max // 3, 1)]
-    room = max(lines_max - len(above) - len(below) - len(accounts) - 4, 1)
-    if len(exposures) + sum(map(len, held.values())) > room:
-        held = {}
-    hidden = max(len(exposures) - room, 0)
-    shown = sorted(exposures, key=lambda each: each.certain)[:room] if hidden else exposures
-    rows = [row for each in shown for row in _asset_rows(each, held.get(each.asset, []))]
+    rows_max = max(lines_max - len(above) - len(below) - len(accounts) - 4, 1)
+    if len(exposures) + sum(map(len, by_asset.values())) > rows_max:
+        by_asset = {}
+    hidden = max(len(exposures) - rows_max, 0)
+    shown = sorted(exposures, key=lambda each: each.certain)[:rows_max] if hidden else exposures
+    rows = [row for each in shown for row in _asset_rows(each, by_asset.get(each.asset, []))]
     assets = _table(["asset", "state"], ["net", "gross", "max net", "unrealised"], rows, width)
     if hidden:
         below.insert(0, Text(f"{hidden:,} more assets do not fit"))
@@ -155,7 +138,7 @@ def _account_row(status: AccountStatus) -> list[Text]:
 def _table(
     words: Sequence[str], figures: Sequence[str], rows: list[list[Text]], width: int
 ) -> Table:
-    """A narrow terminal loses whole columns from the right, and never digits."""
+    """Drop whole columns from the right until the table fits, so that no number is cut."""
     names = [*words, *figures]
     widths = [
         max([len(name), *(row[at].cell_len for row in rows)]) for at, name in enumerate(names)
@@ -177,7 +160,7 @@ def _state(certain: bool, reason: str | None) -> Text:
 
 
 def _amount(value: Decimal | None) -> str:
-    """An inverse contract's quotient has 34 digits, so this alone rounds, and says so."""
+    """Format an amount, with ~ if it is rounded. An inverse contract can give 34 digits."""
     if value is None or not value.is_finite():
         return "-"
     rounded = tidy(Decimal(f"{value:.{_SHOWN_DIGITS}g}"))

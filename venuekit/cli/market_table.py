@@ -1,4 +1,4 @@
-"""Laying out the table of markets. A price is shown whole and exact, or not at all."""
+"""The layout of the table of markets. A price is shown in full or not at all."""
 
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
@@ -14,12 +14,12 @@ from venuekit.model.errors import excerpt
 from venuekit.model.events import BookUpdate, Event, Level, Quote, Ticker, Trade
 from venuekit.model.numbers import EXACT, plain
 
-_WORDS = ("market", "channel", "state", "reason")
-_FIGURES = ("bid size", "bid", "ask", "ask size", "last", "messages", "gaps", "msg/s", "age", "lag")
-# What gives way in a narrow terminal, first to last.
+_TEXT_COLUMNS = ("market", "channel", "state", "reason")
+_NUMBERS = ("bid size", "bid", "ask", "ask size", "last", "messages", "gaps", "msg/s", "age", "lag")
+# The order in which columns are dropped when the terminal is too narrow.
 _SIZES, _COUNTS = ("bid size", "ask size"), ("msg/s", "messages")
-_SPARE = (_SIZES, ("gaps",), _COUNTS, ("age",), ("lag",), ("last",))
-_SPARE_WITH_DEPTH = (("gaps",), _COUNTS, ("age",), ("lag",), ("last",), _SIZES)
+_DROP_ORDER = (_SIZES, ("gaps",), _COUNTS, ("age",), ("lag",), ("last",))
+_DROP_ORDER_WITH_DEPTH = (("gaps",), _COUNTS, ("age",), ("lag",), ("last",), _SIZES)
 _LAST_RESORT = (("reason",), ("bid", "ask"))
 _COLOURS = {"synchronized": "green", "disconnected": "red", "ended": "red"}
 _DIGITS_MAX = 12
@@ -37,19 +37,19 @@ class Row:
         return self.health.state == "synchronized"
 
 
-class Layout:
-    """Columns only grow from one frame to the next, so that the table does not jitter.
+class MarketTable:
+    """The table's layout. Columns never shrink between frames, so that it does not jitter.
 
-    With `totals` it counts messages and gaps, in place of the rate, the age and the lag.
+    With `totals` it shows counts of messages and gaps instead of the rate, the age and the lag.
     """
 
     def __init__(self, *, totals: bool = False) -> None:
         self._totals = totals
-        self._deep = False
+        self._shows_depth = False
         self._widths = {"state": len("synchronizing"), "reason": len("reason")}
 
-    def table(self, rows: Sequence[Row], width: int, lines_max: int | None = None) -> Table:
-        """If `lines_max` is too few, depth goes first, and then the rows with no trouble."""
+    def render(self, rows: Sequence[Row], width: int, lines_max: int | None = None) -> Table:
+        """To fit `lines_max`, drop the deeper levels first, and then the healthy rows."""
         levels_max, hidden = None, 0
         if lines_max is not None:
             room = max(lines_max - 1, 2)
@@ -85,7 +85,7 @@ class Layout:
             return Column(name, overflow="fold")
         return Column(
             name,
-            justify="left" if name in _WORDS else "right",
+            justify="left" if name in _TEXT_COLUMNS else "right",
             width=self._widths[name],
             no_wrap=True,
         )
@@ -96,19 +96,19 @@ class Layout:
             for name, text in line.items():
                 if text:
                     widths[name] = max(widths.get(name, len(name)), cell_len(text))
-        names = [name for name in (*_WORDS, *_FIGURES) if name in widths]
+        names = [name for name in (*_TEXT_COLUMNS, *_NUMBERS) if name in widths]
 
         def needed(gap: int) -> int:
             return sum(widths[name] + gap for name in names) - gap
 
-        self._deep = self._deep or any("market" not in line for line in lines)
-        for spare in _SPARE_WITH_DEPTH if self._deep else _SPARE:
+        self._shows_depth = self._shows_depth or any("market" not in line for line in lines)
+        for dropped in _DROP_ORDER_WITH_DEPTH if self._shows_depth else _DROP_ORDER:
             if needed(1) > width:
-                names = [name for name in names if name not in spare]
-        # Now the market's name is folded, and only when that is not enough do the prices go.
-        for spare in _LAST_RESORT:
+                names = [name for name in names if name not in dropped]
+        # Next the market's name is wrapped. Prices are dropped only if that is not enough.
+        for dropped in _LAST_RESORT:
             if needed(1) - max(widths.get("market", 0) - 16, 0) > width:
-                names = [name for name in names if name not in spare]
+                names = [name for name in names if name not in dropped]
         return names, 2 if needed(2) <= width else 1
 
     def _lines(self, row: Row, levels_max: int | None) -> Iterator[dict[str, str]]:
@@ -137,7 +137,7 @@ class Layout:
 
 
 def figure(value: Decimal | None) -> str:
-    """Never rounded. A long run of zeros becomes an exponent."""
+    """Format a number without rounding it. A long run of zeros becomes an exponent."""
     if value is None:
         return "-"
     text = plain(value)

@@ -1,4 +1,4 @@
-"""The demo's accounts: they trade through the gate, and now and then behind its back."""
+"""The demo's accounts. They trade through the risk gate, and now and then bypass it."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -21,12 +21,12 @@ from venuekit.testing.running import installed
 TRADE_EVERY_S = 1
 LIMITS = {"BTC": Decimal(10), "ETH": Decimal(150)}
 
-# Turns within each round of trades.
+# The length of a round of trades, and the turns in it at which something special happens.
 _ROUND, _LOST_FILL, _BREACH, _EXIT, _RESUME = 40, 8, 19, 24, 26
 
 
 @attrs.frozen
-class Seat:
+class AccountMarket:
     """An account, and a market in which it trades."""
 
     account: SimulatedAccount
@@ -41,12 +41,14 @@ class Seat:
 
 
 @attrs.frozen
-class Desk:
+class DemoTrader:
+    """Trades once a second. Each round loses one fill and breaches one limit."""
+
     inventory: Inventory
-    seats: list[Seat]
+    markets: list[AccountMarket]
 
     async def trade(self, seed: int, report: Callable[[str], None]) -> None:
-        dice, first, excess = Random(seed), self.seats[0], Decimal(0)
+        rng, first, excess = Random(seed), self.markets[0], Decimal(0)
         asset = first.instrument.base
         for number in count():
             await trio.sleep(TRADE_EVERY_S)
@@ -63,15 +65,15 @@ class Desk:
             elif turn == _RESUME:
                 self.inventory.gate.resume()
             elif not _BREACH < turn < _EXIT:
-                seat = dice.choice(self.seats)
-                coins = LIMITS[seat.instrument.base] * dice.randint(2, 15) / 100
-                self._order(seat, coins * dice.choice([-1, 1]), f"demo{number}")
+                where = rng.choice(self.markets)
+                coins = LIMITS[where.instrument.base] * rng.randint(2, 15) / 100
+                self._order(where, coins * rng.choice([-1, 1]), f"demo{number}")
 
-    def _order(self, seat: Seat, coins: Decimal, order_id: str) -> None:
-        market, side, size = seat.instrument.market, _side(coins), seat.size(coins)
+    def _order(self, where: AccountMarket, coins: Decimal, order_id: str) -> None:
+        market, side, size = where.instrument.market, _side(coins), where.size(coins)
         try:
             self.inventory.gate.reserve(
-                account=seat.account.name,
+                account=where.account.name,
                 market=market,
                 side=side,
                 size=size,
@@ -79,38 +81,38 @@ class Desk:
             )
         except OrderRefused:
             return
-        seat.account.fill(seat.account.place(market, side, size, client_order_id=order_id))
+        where.account.fill(where.account.place(market, side, size, client_order_id=order_id))
 
     def _true_net(self, asset: str) -> Decimal:
-        held = (seat for seat in self.seats if seat.instrument.base == asset)
+        held = (each for each in self.markets if each.instrument.base == asset)
         sizes = (s.account.size(s.instrument.market) * s.instrument.unit_size for s in held)
         return sum(sizes, Decimal(0))
 
 
 @asynccontextmanager
-async def open_desk(simulator: Simulator) -> AsyncIterator[Desk]:
-    """An account on each venue whose adapter reads accounts, with something in it already."""
-    seats, adapters = [], find_venues()
+async def open_demo_trader(simulator: Simulator) -> AsyncIterator[DemoTrader]:
+    """Open an account, with starting positions, on each venue that supports accounts."""
+    markets, adapters = [], find_venues()
     for venue in (name for name in simulator.endpoints if adapters.get(name).accounts):
         listed = [listing.instrument for listing in installed().get(venue).listings]
         linear = [each for each in listed if each.kind == "perpetual" and not each.inverse]
         if chosen := {each.base: each for each in linear[::-1] if each.base in LIMITS}:
             account = simulator.add_account(venue, f"{venue}-main")
             account.latency_s = 0.03
-            seats += [Seat(account, chosen[base]) for base in sorted(chosen)]
-    for place, seat in enumerate(seats):
-        seat.trade(LIMITS[seat.instrument.base] * Decimal("-0.1" if place % 3 == 2 else "0.2"))
+            markets += [AccountMarket(account, chosen[base]) for base in sorted(chosen)]
+    for place, each in enumerate(markets):
+        each.trade(LIMITS[each.instrument.base] * Decimal("-0.1" if place % 3 == 2 else "0.2"))
     tables = {
         "limits": {
-            seat.instrument.base: {"max_net": LIMITS[seat.instrument.base]} for seat in seats
+            each.instrument.base: {"max_net": LIMITS[each.instrument.base]} for each in markets
         },
         "inventory": {"reconcile_s": 5},
     }
-    accounts = {seat.account.name: seat.account.settings for seat in seats}
-    # Its own feed, so that its mark prices stay out of the table and of any recording.
+    accounts = {each.account.name: each.account.settings for each in markets}
+    # The inventory gets its own feed, to keep mark prices out of the table and the recording.
     config = LoadedConfig(feed={"proxy": ""}, file=ConfigFile(tables=tables))
     async with simulator.open_inventory(config, accounts=accounts) as inventory:
-        yield Desk(inventory, seats)
+        yield DemoTrader(inventory, markets)
 
 
 def _side(coins: Decimal) -> Side:

@@ -1,7 +1,7 @@
-"""Standard output or error, written on a thread, so that a reader that stops delays nothing.
+"""Writes standard output or error on a thread, so that a stalled reader blocks nothing.
 
-The thread writes to the descriptor itself. Stuck inside `sys.stdout`, it would hold a lock that
-the interpreter needs in order to exit.
+The thread writes straight to the descriptor. If it blocked inside `sys.stdout`, it would hold a
+lock that the interpreter needs in order to exit.
 """
 
 import os
@@ -18,7 +18,7 @@ from venuekit.model.errors import VenuekitError
 
 WRITES_WAITING_MAX = 10_000
 
-# A pipe takes this much whole or not at all, so leaving a stuck reader behind tears no line.
+# A pipe write of this size is atomic, so exiting while the reader is stalled cuts no line short.
 _CHUNK_BYTES = getattr(select, "PIPE_BUF", 4096)
 
 
@@ -26,8 +26,8 @@ class ReaderGone(Exception):
     """The pipe was closed, as `head` does when it has read enough."""
 
 
-class Outlet:
-    """No method blocks but `close`. It is also as much of a text file as rich needs."""
+class ThreadedWriter:
+    """An output stream whose methods never block, except `close`. Rich can use it as a file."""
 
     def __init__(self, file: TextIO | None) -> None:
         # Python has None for a stream that was closed before it started.
@@ -41,11 +41,11 @@ class Outlet:
         self._thread.start()
 
     def put(self, lines: Iterable[bytes]) -> None:
-        """`lines` is iterated on the thread. Nothing is dropped, so pace it with `drain`."""
+        """Queue lines, which the thread iterates. None are dropped, so call `drain` to pace it."""
         self._waiting.put(lines)
 
     def write(self, text: str) -> None:
-        """Past WRITES_WAITING_MAX, text is dropped and a later line says how much."""
+        """Queue text. If the queue is full it is dropped, and a later line says how much was."""
         if self._waiting.qsize() >= WRITES_WAITING_MAX:
             self._skipped += 1
             return
@@ -55,7 +55,7 @@ class Outlet:
         self.put([text.encode(self.encoding, "backslashreplace")])
 
     def flush(self) -> None:
-        """The thread holds nothing back."""
+        """Do nothing, because the thread does not buffer."""
 
     def isatty(self) -> bool:
         return os.isatty(self._descriptor)

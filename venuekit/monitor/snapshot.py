@@ -8,12 +8,12 @@ from venuekit.feed.health import Health, MarketHealth
 from venuekit.gateway.health import GatewayHealth
 from venuekit.inventory import AccountStatus, Breach, Exposure
 from venuekit.model.errors import excerpt
-from venuekit.monitor.news import account_name, because
+from venuekit.monitor.timeline import account_name, join_reason
 
 
 @attrs.frozen(kw_only=True)
-class Holdings:
-    """`drifts` counts corrections since the dashboard began, by account and whether an alert."""
+class InventorySnapshot:
+    """An inventory's state. `drifts` counts corrections by account and by `Drift.alert`."""
 
     exposures: Sequence[Exposure]
     accounts: Sequence[AccountStatus]
@@ -23,25 +23,21 @@ class Holdings:
 
 
 @attrs.frozen(kw_only=True)
-class Reading:
-    """`markets` has each one's channels, its book first. `streams` numbers those of `health`.
-
-    `replayed` is the share of a recording that has been played, and None for a live feed.
-    `unpublished` says why a publisher's markets do not reach Redis.
-    """
+class Snapshot:
+    """The state of the feed, the inventory and the gateway. A part that is absent is None."""
 
     health: Health | None
-    markets: Mapping[str, Sequence[MarketHealth]]
-    streams: Sequence[int]
-    replayed: float | None
-    unpublished: str | None
-    holdings: Holdings | None
+    markets: Mapping[str, Sequence[MarketHealth]]  # Each market's channels, with its book first.
+    streams: Sequence[int]  # A lasting number for each of `health.streams`.
+    replayed: float | None  # The share of a recording that has been played.
+    unpublished: str | None  # Why a publisher's markets do not reach Redis.
+    inventory: InventorySnapshot | None
     gateway: GatewayHealth | None
 
     def reasons(self) -> list[str]:
-        """Why it is not ready, a line each."""
+        """List the reasons why /ready fails."""
         found = [f"nothing is published ({self.unpublished})"] if self.unpublished else []
-        if not (self.markets or self.holdings or self.gateway):
+        if not (self.markets or self.inventory or self.gateway):
             found.append("no market is subscribed")
         for channels in self.markets.values():
             if channels[0].channel == "book":
@@ -53,15 +49,15 @@ class Reading:
                 for each in needed
                 if each.state != "synchronized"
             ]
-        if self.holdings is not None:
+        if self.inventory is not None:
             found += [
                 f"account {account_name(each)} is uncertain{_why(each)}"
-                for each in self.holdings.accounts
+                for each in self.inventory.accounts
                 if not each.certain
             ]
             found += [
                 f"the position in {each.asset} is uncertain{_why(each)}"
-                for each in self.holdings.exposures
+                for each in self.inventory.exposures
                 if not each.certain
             ]
         return [excerpt(each, 500) for each in found]
@@ -76,4 +72,4 @@ def by_market(channels: Iterable[MarketHealth]) -> dict[str, list[MarketHealth]]
 
 
 def _why(status: MarketHealth | AccountStatus | Exposure) -> str:
-    return f" ({why})" if (why := because(status.reason, status.detail)) else ""
+    return f" ({why})" if (why := join_reason(status.reason, status.detail)) else ""
