@@ -134,7 +134,7 @@ async def test_a_real_option_is_served(autojump_clock, venue):
 
 
 async def test_a_feed_with_no_lists_offers_the_markets_that_it_has(autojump_clock, monkeypatch):
-    monkeypatch.delattr(venuekit.LiveFeed, "instruments")
+    monkeypatch.delattr("venuekit.feed.live.LiveSource.instruments")
     async with served(markets=[BTC]) as world:
         reply = await (await world.connect()).ask({"type": "get_symbols"})
         assert [each["symbol"] for each in reply["data"]["symbols"]] == [BTC]

@@ -187,7 +187,7 @@ async def test_a_second_publisher_is_refused_while_the_first_lives(redis):
 
 async def test_publishers_split_the_markets(redis):
     async with open_hop(redis) as (sim, _, feed, _), publishing(sim, redis.url, OTHER):
-        await until(lambda: OTHER in feed._directory.offers)
+        await until(lambda: OTHER in feed._source._directory.offers)
         assert [each.market for each in await feed.instruments("bybit")] == [MARKET, OTHER]
         async with feed.subscribe(OTHER, handler=(follower := Follower(sim, OTHER))):
             await follower.moving()
@@ -273,7 +273,7 @@ async def test_a_password_works_and_is_never_shown(redis, caplog, monkeypatch):
         # As Redis 5 does, this one repeats the arguments of a command that it does not know.
         redis.restart("--requirepass", "s3cr/t", "--rename-command", "HELLO", "")
         await follower.told("refused")
-        shown = repr([feed.health(), follower.events, vars(feed._connector)])
+        shown = repr([feed.health(), follower.events, vars(feed._source._connector)])
     assert "Trying again" in caplog.text
     assert "s3cr" not in shown + caplog.text
     assert "wr0ng" not in caplog.text

@@ -19,7 +19,7 @@ from tests.soak.world import VENUES, simulate
 from tests.support import ROOT
 from venuekit.adapter import Consecutive, Rate
 from venuekit.connection.resyncer import Resyncer
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.live import LiveSource
 from venuekit.testing.running import installed
 
 QUICK = range(80)
@@ -87,7 +87,7 @@ def test_a_feed_with_no_bound_on_lag_is_found_out_of_date(fault, monkeypatch):
 
 def test_a_call_that_skips_the_review_after_a_pause_is_found(monkeypatch):
     monkeypatch.setattr(world, "FAULTS", {pause_process: 1})
-    monkeypatch.setattr(LiveFeed, "_review", lambda _: None)
+    monkeypatch.setattr(LiveSource, "review", lambda _: None)
     assert re.match(r"For feed\.book\(\), .* out of date", first_failure().failure)
 
 
@@ -106,11 +106,11 @@ def test_a_broken_limit_is_found(venue, limit, monkeypatch):
 
 
 def test_a_task_that_outlives_the_block_is_found(monkeypatch):
-    def close(feed, close=LiveFeed._close):
+    def close(feed, close=LiveSource.close):
         trio.lowlevel.spawn_system_task(trio.sleep_forever)
         close(feed)
 
-    monkeypatch.setattr(LiveFeed, "_close", close)
+    monkeypatch.setattr(LiveSource, "close", close)
     assert "Tasks outlive the block" in simulate(0).failure
 
 

@@ -14,6 +14,7 @@ import trio
 
 import venuekit
 from venuekit.adapter import Interest
+from venuekit.feed.live import live_source_of
 from venuekit.model.events import CHANNEL_OF
 
 GRACE_S = 1
@@ -77,7 +78,7 @@ class Timeliness:
 
     def note_delay(self, venue, delay_s):
         self._delay_s[venue] = max(delay_s, self._delay_s.get(venue, 0))
-        if self._world.feed._context.clocks[venue].baseline_s is None:
+        if live_source_of(self._world.feed).context.clocks[venue].baseline_s is None:
             self.note_shift(venue)
 
     def note_shift(self, venue, hidden_s=0):

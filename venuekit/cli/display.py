@@ -11,8 +11,7 @@ from venuekit.cli.json_lines import event_line
 from venuekit.cli.market_view import MarketView, describe
 from venuekit.cli.output import Output
 from venuekit.cli.running import take_waiting
-from venuekit.feed.feed import Feed
-from venuekit.feed.replay import Replay
+from venuekit.feed.feed import Feed, view_of
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import RecordingError
 from venuekit.model.events import Channel, Status
@@ -41,7 +40,7 @@ class Display:
         footer: Callable[[], list[Text]] = list,
     ) -> None:
         self._feed, self._output = feed, output
-        self._replaying = isinstance(feed, Replay)
+        self._replaying = not view_of(feed).is_live
         self._narrates = narrate if output.is_live else not self._replaying
         self.view = MarketView(
             feed, totals=self._replaying, on_status=self._announce, footer=footer
@@ -64,11 +63,11 @@ class Display:
                 ) as stream,
                 self._writing_lines(stream),
             ):
-                stream._queue.gauge.advise(REMEDY)
+                view_of(self._feed).advise(REMEDY)
                 yield stream
         else:
             async with subscribe(handler=self.view.take) as stream, self._drawing():
-                stream._queue.gauge.advise(REMEDY)
+                view_of(self._feed).advise(REMEDY)
                 yield stream
 
     def _announce(self, status: Status) -> None:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from venuekit.model.events import Event, Quote, Status, Ticker
 from venuekit.model.log import log
@@ -23,15 +23,15 @@ class ConsumerStats:
     """Ages are sampled, and each sample stands for the events consumed since the one before.
 
     With no `age_budget_s`, as in a replay, ages are not kept. `describe` names the stream.
-    `greeted_s` is when the newest of the events that greeted the stream had been received.
+    `cached_until_s` is when the newest of the events that greeted the stream had been received.
     """
 
-    def __init__(self, age_budget_s: float | None, describe: Callable[[], str]) -> None:
+    def __init__(self, age_budget_s: float | None, markets: Callable[[], Sequence[str]]) -> None:
         self.consumed = 0
         self.dropped = 0
-        self.greeted_s = -math.inf
+        self.cached_until_s = -math.inf
         self._budget_s = age_budget_s
-        self._describe = describe
+        self._markets = markets
         self._age_words, self._remedy = f"age_budget_s={age_budget_s or 0:g}", _REMEDY
         self._samples: deque[tuple[float, int]] = deque(maxlen=SAMPLES_KEPT)
         self._window_began_s: float | None = None
@@ -47,7 +47,7 @@ class ConsumerStats:
         # What greets a newcomer is as old as the market's last change, through no fault of its own.
         if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
             return
-        if event.clock_s <= self.greeted_s and type(event) in (Quote, Ticker):
+        if event.clock_s <= self.cached_until_s and type(event) in (Quote, Ticker):
             return
         age_s = now_s - event.clock_s
         self._samples.append((age_s, count))
@@ -89,3 +89,7 @@ class ConsumerStats:
             if (left := left - count) <= 0:
                 return age_s
         return None
+
+    def _describe(self) -> str:
+        first, *others = self._markets() or ["no market"]
+        return f"the stream of {first}" + (f" and {len(others)} more" if others else "")

@@ -44,12 +44,12 @@ class EventQueue(QueueCore):
         depth: int | None,
         crowded: dict[Crowded, None],
         snapshot: Callable[[str], Event | None],
-        gauge: ConsumerStats,
+        stats: ConsumerStats,
     ) -> None:
         super().__init__(depth, capacity)
         self.capacity = capacity
         self.topics = 0
-        self.gauge = gauge
+        self.stats = stats
         self.closed = False
         self.arrived = Signal()
         self._crowded = crowded
@@ -159,7 +159,7 @@ class DropOldest(EventQueue):
         self._spared[key] = item
 
     def _count_loss(self, market: str, channel: Channel, count: int, newest: Event) -> None:
-        self.gauge.count_loss(count, len(self._queue))
+        self.stats.count_loss(count, len(self._queue))
         key = (Overrun, market, channel)
         count += self._spared[key].dropped if key in self._spared else 0
         self._spared[key] = Overrun(market, channel, count, newest.recv_ns, newest.clock_s)

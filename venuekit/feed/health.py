@@ -2,7 +2,6 @@
 
 import attrs
 
-from venuekit.feed.event_queue import EventQueue
 from venuekit.model.events import Channel, Reason, State
 from venuekit.session.topic import Topic
 
@@ -79,7 +78,7 @@ class Health:
         return not self.closed and all(market.state == "synchronized" for market in self.markets)
 
 
-class Meter:
+class RateMeter:
     """A count's rate since an earlier reading that is at least a second old."""
 
     def __init__(self, now_s: float) -> None:
@@ -92,7 +91,7 @@ class Meter:
         return (count - self._older[1]) / span_s if span_s > 0 else 0.0
 
 
-def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
+def market_health(topic: Topic, meter: RateMeter, now_s: float) -> MarketHealth:
     source = topic.source if topic.source and topic.source.messages else None
     heard_s = source.heard_s if source else topic.heard_s
     messages = topic.messages + (source.messages if source else 0)
@@ -108,16 +107,4 @@ def market_health(topic: Topic, meter: Meter, now_s: float) -> MarketHealth:
         gaps=topic.gaps,
         resyncs=topic.resyncs,
         lag_s=topic.lag_s,
-    )
-
-
-def stream_health(markets: tuple[str, ...], inbox: EventQueue) -> StreamHealth:
-    return StreamHealth(
-        markets=markets,
-        queued=len(inbox),
-        capacity=inbox.capacity,
-        dropped=inbox.gauge.dropped,
-        overrun_rate=inbox.gauge.overrun_rate(len(inbox)),
-        age_median_s=inbox.gauge.age_s(0.5),
-        age_p99_s=inbox.gauge.age_s(0.99),
     )

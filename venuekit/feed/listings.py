@@ -190,7 +190,12 @@ class Listings:
         every = self._lists_for(None, among)
         await self._signal.wait_for(lambda: all(each.catalog or each.failure for each in every))
         _raise_failure(every)
-        return list(dict.fromkeys(i for each in _catalogs(every) for i in each.instruments()))
+        return self.loaded(among)
+
+    def loaded(self, among: Among = None) -> list[Instrument]:
+        """The instruments of those lists that have been read."""
+        catalogs = _catalogs(self._lists_for(None, among))
+        return list(dict.fromkeys(i for each in catalogs for i in each.instruments()))
 
     def follow(self, take: Callable[[Catalog], None]) -> None:
         """Have each list that is read from now on handed to `take`."""

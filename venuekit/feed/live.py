@@ -14,23 +14,22 @@ from venuekit.capture.records import Begin, InstrumentRecord, Record
 from venuekit.connection.route import FeedContext, describe_status
 from venuekit.feed import options
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.feed import Feed
+from venuekit.feed.feed import Feed, view_of
 from venuekit.feed.health import ConnectionHealth
 from venuekit.feed.recording import Recording
-from venuekit.feed.stream import Stream
+from venuekit.feed.registry import Subscriber
+from venuekit.feed.source import FeedSource
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
 from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
-from venuekit.model.log import flush_log
 from venuekit.model.names import TypedName, parse_name
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.dial import Dialer
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_boundary_nursery
 
 HEAD_START_S = 1
 LOOKUP_S_MAX = 5
@@ -98,128 +97,158 @@ def open_feed(
 @asynccontextmanager
 async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["LiveFeed"]:
     """`open_feed`, on a network that may be simulated."""
-    feed = LiveFeed(network, Settings(**arguments))
-    try:
-        async with open_boundary_nursery() as feed._nursery:
-            feed._nursery.start_soon(feed._context.watchdog.run)
-            if feed._recording is not None:
-                feed._nursery.start_soon(feed._recording.rotate, feed._describe)
-            try:
-                yield feed
-            finally:
-                feed._close()
-                feed._nursery.cancel_scope.cancel()
-    finally:
-        failure = feed._recording and feed._recording.close()
-        flush_log()
-    if failure:
+    source = LiveSource(network, Settings(**arguments))
+    async with source.running():
+        yield LiveFeed(source)
+    if failure := source.recording_error():
         raise failure
 
 
 class LiveFeed(Feed):
-    """What `open_feed` gives."""
+    """The feed that `open_feed` gives."""
 
-    _nursery: trio.Nursery
+    _source: "LiveSource"
+
+    async def instruments(self, venue: str) -> list[Instrument]:
+        """Everything that a venue lists, by name. Raises UnknownVenue, or VenueUnavailable."""
+        return await self._source.instruments(venue)
+
+    def resync(self, market: str) -> None:
+        """Discard a book and build it afresh. It is not synchronized from this call until then."""
+        self._source.resync(self._registry.require(market, "book"))
+
+
+def live_source_of(feed: object) -> "LiveSource":
+    """The source whose venues an inventory shares. Raises UsageError for any other kind."""
+    source = view_of(feed) if isinstance(feed, Feed) else None
+    if not isinstance(source, LiveSource):
+        raise UsageError("`feed=` takes what `async with venuekit.open_feed()` gives.")
+    return source
+
+
+class CheckedSettings:
+    """Settings that have been validated, with each venue's own found under its adapter's name.
+
+    Making one opens nothing. Raises UsageError.
+    """
 
     def __init__(self, network: Network, settings: Settings) -> None:
-        super().__init__()
         options.check_count("book_levels", settings.book_levels)
         options.check_count("message_bytes_max", settings.message_bytes_max)
         if settings.lag_s_max is not None:
             options.check_positive("lag_s_max", settings.lag_s_max)
-        self._book_levels = settings.book_levels
-        self._adapters = find_venues(settings.venues)
+        self.adapters = adapters = find_venues(settings.venues)
         environments, endpoints = (
-            {self._adapters.get(name).name: value for name, value in (given or {}).items()}
+            {adapters.get(name).name: value for name, value in (given or {}).items()}
             for given in (settings.environments, settings.endpoints)
         )
-        self._addresses = {
-            name: Addresses.of(
-                self._adapters.get(name), environments.get(name), endpoints.get(name)
-            )
+        self.addresses = {
+            name: Addresses.of(adapters.get(name), environments.get(name), endpoints.get(name))
             for name in {*environments, *endpoints}
         }
-        self._intervals_ms = {}
+        self.intervals_ms = {}
         for name, interval_ms in (settings.book_intervals_ms or {}).items():
             options.check_count(f"The book interval of {name}", interval_ms)
-            self._intervals_ms[self._adapters.get(name).name] = interval_ms
-        dialer = Dialer(network, settings.proxy, settings.user_agent)
+            self.intervals_ms[adapters.get(name).name] = interval_ms
+        self.dialer = Dialer(network, settings.proxy, settings.user_agent)
+
+
+class LiveSource(FeedSource):
+    """The source that connects to the venues. Each venue is started when it is first named."""
+
+    def __init__(self, network: Network, settings: Settings) -> None:
+        super().__init__()
+        self._settings = CheckedSettings(network, settings)
+        self.adapters = self._settings.adapters
+        self.book_levels = settings.book_levels
         self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
-        self._context = FeedContext(
-            dialer=dialer,
+        self.context = FeedContext(
+            dialer=self._settings.dialer,
             book_levels=settings.book_levels,
             message_bytes_max=settings.message_bytes_max,
             write=self._recording.write if self._recording else None,
-            crowded=self._crowded,
+            crowded=self.registry.crowded,
             lag_s_max=settings.lag_s_max,
         )
-        self._watchdog = self._context.watchdog
-        self._alarm, self._time_ns = self._watchdog, network.quick_time_ns
+        self.watchdog, self.time_ns = self.context.watchdog, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.
         self._unlisted: dict[Topic, TypedName] = {}
 
+    async def start(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        nursery.start_soon(self.watchdog.run)
+        if self._recording is not None:
+            nursery.start_soon(self._recording.rotate, self._opening_records)
+
+    def clean_up(self) -> None:
+        if self._recording is not None:
+            self._recording.close()
+        super().clean_up()
+
+    def now(self) -> Timestamp:
+        return self.context.now()
+
+    def check_venue(self, venue: str) -> None:
+        self.adapters.get(venue)
+
+    def addresses(self, venue: str) -> Addresses:
+        return self._settings.addresses.get(venue, Addresses())
+
+    async def venue(self, name: str) -> LiveVenue:
+        self.check_open()
+        adapter = self.adapters.get(name)
+        async with self._starting:
+            if (name := adapter.name) not in self._venues:
+                interval_ms = self._settings.intervals_ms.get(name, 0)
+                venue = LiveVenue(
+                    adapter, self.addresses(name), interval_ms, self.context, self._place_unlisted
+                )
+                await self._nursery.start(venue.run, name=name)
+                self._venues[name] = venue
+        return self._venues[name]
+
     async def instrument(self, market: str) -> Instrument:
         name = parse_name(market)
-        return await (await self._venue(name.venue)).listings.wait_for(name)
+        return await (await self.venue(name.venue)).listings.wait_for(name)
 
     async def instruments(self, venue: str) -> list[Instrument]:
-        """Everything that a venue lists, by name. Raises UnknownVenue, or VenueUnavailable."""
-        listed = await (await self._venue(venue)).listings.everything()
+        listed = await (await self.venue(venue)).listings.everything()
         return sorted(listed, key=lambda instrument: instrument.market)
 
-    def resync(self, market: str) -> None:
-        """Discard a book and build it afresh. It is not synchronized from this call until then."""
-        topic = self._topic(self._canonical(market), "book")
+    async def loaded_instruments(self, venue: str) -> list[Instrument]:
+        listed = (await self.venue(venue)).listings.loaded()
+        return sorted(listed, key=lambda instrument: instrument.market)
+
+    def resync(self, topic: Topic) -> None:
         self._venues[topic.market.partition(":")[0]].resync(topic)
 
-    def _now(self) -> Timestamp:
-        return self._context.now()
-
-    def _review(self) -> None:
-        if not self._closed:
-            self._watchdog.check()
-
-    async def _venue(self, name: str) -> LiveVenue:
-        self._check_open()
-        adapter = self._adapters.get(name)
-        async with self._starting:
-            if adapter.name not in self._venues:
-                addresses = self._addresses.get(adapter.name, Addresses())
-                interval_ms = self._intervals_ms.get(adapter.name, 0)
-                venue = LiveVenue(
-                    adapter, addresses, interval_ms, self._context, self._place_unlisted
-                )
-                await self._nursery.start(venue.run, name=adapter.name)
-                self._venues[adapter.name] = venue
-        return self._venues[adapter.name]
-
-    async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
+    async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         names = [parse_name(market) for market in markets]
-        venues = {name: await self._venue(name) for name in dict.fromkeys(n.venue for n in names)}
+        venues = {name: await self.venue(name) for name in dict.fromkeys(n.venue for n in names)}
         found: dict[TypedName, Instrument | None] = dict.fromkeys(names)
-        deadline_s, before = trio.current_time() + LOOKUP_S_MAX, set(stream._topics.values())
+        deadline_s, before = trio.current_time() + LOOKUP_S_MAX, set(subscriber.topics)
         with trio.move_on_after(HEAD_START_S) as patience:
             await _look_up(found, venues)
         try:
             if patience.cancelled_caught:
-                # A venue that hangs holds up no other, and its markets say that they are waiting.
-                await self._subscribe_all(stream, found, venues, symbols_too=False)
+                # A slow venue must not delay the others. Its markets say that they are waiting.
+                await self._subscribe_all(subscriber, found, venues, symbols_too=False)
                 with trio.move_on_at(deadline_s):
                     await _look_up(found, venues)
-            await self._subscribe_all(stream, found, venues, symbols_too=True)
+            await self._subscribe_all(subscriber, found, venues, symbols_too=True)
         except BaseException:
             if patience.cancelled_caught:
                 ours = {*map(str, found), *(each.market for each in found.values() if each)}
-                for topic in [each for each in stream._topics.values() if each not in before]:
+                for topic in [each for each in subscriber.topics if each not in before]:
                     if topic.market in ours:
-                        self._leave(stream, topic)
+                        self.registry.leave(subscriber, topic)
             raise
 
     async def _subscribe_all(
         self,
-        stream: Stream,
+        subscriber: Subscriber,
         found: dict[TypedName, Instrument | None],
         venues: Mapping[str, LiveVenue],
         *,
@@ -227,30 +256,34 @@ class LiveFeed(Feed):
     ) -> None:
         """`symbols_too` takes in a venue's own symbols whose canonical names are not yet known."""
         await trio.lowlevel.checkpoint()
-        stream._check_open()
+        subscriber.check_open()
         # Everything that can raise comes first, so that a bad name leaves nothing behind.
         for name in found:
             with suppress(VenueUnavailable):
                 found[name] = found[name] or venues[name.venue].listings.find(name)
             if (instrument := found[name]) is not None:
-                for channel in stream._channels:
+                for channel in subscriber.channels:
                     venues[name.venue].order(instrument, channel)
         for name, instrument in found.items():
             if instrument or name.parts or symbols_too:
-                for channel in stream._channels:
-                    self._subscribe(stream, name, instrument, channel)
+                for channel in subscriber.channels:
+                    self._subscribe(subscriber, name, instrument, channel)
         self._place_unlisted()
 
     def _subscribe(
-        self, stream: Stream, name: TypedName, instrument: Instrument | None, channel: Channel
+        self,
+        subscriber: Subscriber,
+        name: TypedName,
+        instrument: Instrument | None,
+        channel: Channel,
     ) -> None:
         market = instrument.market if instrument else str(name)
-        if (topic := self._topics.get((market, channel))) is not None:
-            self._join(stream, topic)
+        if (topic := self.registry.topics.get((market, channel))) is not None:
+            self.registry.join(subscriber, topic)
             return
-        topic = self._create(market, channel, instrument)
-        self._context.record_status(topic)
-        self._join(stream, topic)
+        topic = self.registry.create(market, channel, instrument, self.now())
+        self.context.record_status(topic)
+        self.registry.join(subscriber, topic)
         if instrument is None:
             self._unlisted[topic] = name
         else:
@@ -265,30 +298,28 @@ class LiveFeed(Feed):
                     continue
                 order = venue.order(instrument, topic.channel)
             except VenueUnavailable as error:
-                self._context.announce(topic, "disconnected", Fault(error.reason, error.detail))
+                self.context.announce(topic, "disconnected", Fault(error.reason, error.detail))
                 continue
             except (UsageError, AdapterError) as error:
                 del self._unlisted[topic]
-                self._context.announce(topic, "ended", Fault("refused", str(error)))
+                self.context.announce(topic, "ended", Fault("refused", str(error)))
                 continue
             del self._unlisted[topic]
             if instrument.market == topic.market:
-                self._context.announce(topic, "connecting")
+                self.context.announce(topic, "connecting")
                 venue.place(topic, order)
                 continue
-            self._context.announce(
-                topic, "ended", Fault(None, f"it goes on as {instrument.market}")
-            )
-            for stream in [each for each in self._streams if each._sink in topic.sinks]:
-                self._leave(stream, topic)
-                self._subscribe(stream, name, instrument, topic.channel)
+            self.context.announce(topic, "ended", Fault(None, f"it goes on as {instrument.market}"))
+            for subscriber in [each for each in self.registry.subscribers if topic in each.topics]:
+                self.registry.leave(subscriber, topic)
+                self._subscribe(subscriber, name, instrument, topic.channel)
 
-    def _abandon(self, topic: Topic) -> None:
+    def release(self, topic: Topic) -> None:
         self._unlisted.pop(topic, None)
         self._venues[topic.market.partition(":")[0]].release(topic)
-        self._delete(topic)
+        self.registry.delete(topic)
 
-    def _connections(self) -> Iterator[ConnectionHealth]:
+    def connections(self) -> Iterator[ConnectionHealth]:
         for venue in self._venues.values():
             for supervisor in (each for each in venue.supervisors if each.orders):
                 connection = next(iter(supervisor.connections), None)
@@ -304,13 +335,12 @@ class LiveFeed(Feed):
                     lag_s=connection.freshness.lag_s(trio.current_time()) if connection else None,
                 )
 
-    def _recording_error(self) -> str | None:
-        error = self._recording and self._recording.error
-        return str(error) if error else None
+    def recording_error(self) -> Exception | None:
+        return self._recording.error if self._recording else None
 
-    def _describe(self) -> Iterator[Record]:
+    def _opening_records(self) -> Iterator[Record]:
         """The records with which a new part of the recording begins."""
-        now, topics = self._now(), self._topics.values()
+        now, topics = self.now(), self.registry.topics.values()
         for instrument in dict.fromkeys(topic.instrument for topic in topics):
             if instrument is not None:
                 yield InstrumentRecord.of(instrument)

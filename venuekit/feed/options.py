@@ -37,6 +37,17 @@ def check_positive(name: str, value: object) -> None:
         raise UsageError(f"{name} must be a number above 0, not {excerpt(repr(value), 60)}.")
 
 
+def check_depth(depth: int | None, book_levels: int | None) -> None:
+    if depth is None:
+        return
+    check_count("depth", depth)
+    if book_levels is not None and depth > book_levels:
+        raise UsageError(
+            f"depth={depth} is more than the {book_levels} levels that this feed keeps. "
+            f"Open it with book_levels={depth}."
+        )
+
+
 def check_handler(handler: object) -> None:
     if not callable(handler) or inspect.iscoroutinefunction(handler):
         raise UsageError(

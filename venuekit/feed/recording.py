@@ -53,7 +53,6 @@ class Recording:
                 await self._signal.wait_for(lambda: self._writer.part_bytes >= self._part_bytes)
             self._writer.rotate(describe())
 
-    def close(self) -> RecordingError | None:
+    def close(self) -> None:
         # Blocks, for milliseconds unless the disk has hung: it must work when cancelled too.
         self._writer.close(CLOSE_S_MAX)
-        return self.error

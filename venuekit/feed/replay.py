@@ -11,18 +11,18 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.reader import Reader
 from venuekit.capture.records import InstrumentRecord
+from venuekit.connection.watchdog import Watchdog
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.player import InvalidRecord, Player, read_instrument
-from venuekit.feed.stream import Stream
+from venuekit.feed.registry import Subscriber
+from venuekit.feed.source import FeedSource
 from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import AdapterError, RecordingError, UsageError
 from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
-from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
 from venuekit.session.topic import Timestamp, Topic
-from venuekit.wire.tasks import open_boundary_nursery
 
 _RECORDS_A_TURN = 256
 
@@ -41,17 +41,9 @@ async def open_replay(
     if speed is not None:
         options.check_positive("speed", speed)
     readers = [Reader(file, follows=place > 0) for place, file in enumerate(files)]
-    replay = Replay(readers, speed, venues)
-    try:
-        async with open_boundary_nursery() as nursery:
-            nursery.start_soon(replay._play)
-            try:
-                yield replay
-            finally:
-                replay._close()
-                nursery.cancel_scope.cancel()
-    finally:
-        flush_log()
+    source = ReplaySource(readers, speed, venues)
+    async with source.running():
+        yield Replay(source)
 
 
 class Replay(Feed):
@@ -60,7 +52,25 @@ class Replay(Feed):
     Books stay as the recording left them, and ages are on the recording's clock.
     """
 
-    _is_live = False
+    _source: "ReplaySource"
+
+    @property
+    def progress(self) -> float:
+        """The share of the files that has been read, from 0 to 1."""
+        return self._source.progress()
+
+    async def wait_finished(self) -> None:
+        """Play to the end. Streams with `overflow="block"` must be read meanwhile."""
+        self._source.note_waiting()
+        await self._registry.changed.wait_for(lambda: self._source.finished)
+        if self._source.failure is not None:
+            raise self._source.failure
+
+
+class ReplaySource(FeedSource):
+    """The source that plays recordings, starting when a consumer first waits for events."""
+
+    is_live = False
 
     def __init__(self, readers: list[Reader], speed: float | None, venues: Iterable[Venue]) -> None:
         super().__init__()
@@ -68,25 +78,51 @@ class Replay(Feed):
         self._speed = speed
         self._player = Player(find_venues(venues), self._recorded_topic)
         self._wanted = trio.Event()
-        self._finished = False
-        self._failure: RecordingError | None = None
-        self._take_all: dict[Stream, None] = {}
-        self._unheard: set[Topic] = set()
+        self._subscribed_to_all: list[Subscriber] = []
+        self._not_yet_played: set[Topic] = set()
         self._scanned = Catalog()
         self._scan = self._instrument_records()
+        self.watchdog, self.time_ns = Watchdog(self.now), int
 
-    @property
+    async def start(self, nursery: trio.Nursery) -> None:
+        nursery.start_soon(self._play)
+
+    def now(self) -> Timestamp:
+        return self._player.now
+
+    def review(self) -> None:
+        """Nothing expires in a replay, unless the recording says so."""
+
+    def note_waiting(self) -> None:
+        self._wanted.set()
+
+    def close(self) -> None:
+        super().close()
+        self._scan.close()
+
     def progress(self) -> float:
-        """The share of the files that has been read, from 0 to 1."""
         total = sum(reader.bytes_total for reader in self._readers)
         done = sum(reader.bytes_read for reader in self._readers)
-        return 1.0 if self._finished else min(done / max(total, 1), 1.0)
+        return 1.0 if self.finished else min(done / max(total, 1), 1.0)
 
-    async def wait_finished(self) -> None:
-        """Play to the end. Streams with `overflow="block"` must be read meanwhile."""
-        self._begin()
-        await self._changed.wait_for(lambda: self._finished)
-        self._raise_failure()
+    async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        await self.add(subscriber, markets)
+        if not markets:
+            others = [each for each in self._subscribed_to_all if not each.closed]
+            self._subscribed_to_all = [*others, subscriber]
+            for topic in self.registry.topics.values():
+                if topic.channel in subscriber.channels and topic not in self._not_yet_played:
+                    self.registry.join(subscriber, topic)
+        if self.finished:
+            subscriber.queue.close()
+
+    async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        await trio.lowlevel.checkpoint()
+        for instrument in [await self.instrument(market) for market in markets]:
+            for channel in subscriber.channels:
+                topic = self._topic(instrument.market, channel, instrument)
+                has_played = topic not in self._not_yet_played
+                self.registry.join(subscriber, topic, send_current=has_played)
 
     async def instrument(self, market: str) -> Instrument:
         name = parse_name(market)
@@ -121,16 +157,16 @@ class Replay(Feed):
             for reader in self._readers:
                 await self._play_file(reader)
         except RecordingError as error:
-            self._failure = error
-        self._finished = True
-        self._changed.notify()
-        for stream in self._streams:
-            stream._queue.close()
+            self.failure = error
+        self.finished = True
+        self.registry.changed.notify()
+        for subscriber in self.registry.subscribers:
+            subscriber.queue.close()
 
     async def _play_file(self, reader: Reader) -> None:
-        play, crowded = self._player.play, self._crowded
+        play, crowded, changed = self._player.play, self.registry.crowded, self.registry.changed
         origin: Timestamp | None = None
-        changes = self._changed.count
+        changes = changed.count
         with closing(reader.read()) as records:
             for count, record in enumerate(records):
                 if self._speed is not None and (ns := getattr(record, "ns", None)) is not None:
@@ -145,61 +181,23 @@ class Replay(Feed):
                 while crowded:
                     await crowded.popitem()[0].make_room()
                 # After a change of state too, so that `wait_synchronized` sees each one.
-                if count % _RECORDS_A_TURN == 0 or self._changed.count != changes:
-                    changes = self._changed.count
+                if count % _RECORDS_A_TURN == 0 or changed.count != changes:
+                    changes = changed.count
                     await trio.lowlevel.checkpoint()
                     await trio.lowlevel.checkpoint()
-
-    def _now(self) -> Timestamp:
-        return self._player.now
 
     def _recorded_topic(self, market: str, channel: Channel) -> Topic:
-        topic = self._topics.get((market, channel))
-        if topic is None:
-            topic = self._create(market, channel, None)
-        if topic in self._unheard:
-            self._unheard.remove(topic)
-            for stream in self._take_all:
-                if channel in stream._channels:
-                    self._join(stream, topic, greet=False)
+        if (topic := self._topic(market, channel, None)) in self._not_yet_played:
+            self._not_yet_played.remove(topic)
+            for subscriber in self._subscribed_to_all:
+                if channel in subscriber.channels and not subscriber.closed:
+                    self.registry.join(subscriber, topic, send_current=False)
         return topic
 
-    def _create(self, market: str, channel: Channel, instrument: Instrument | None) -> Topic:
-        topic = super()._create(market, channel, instrument)
-        topic.status = replace(
-            topic.status, state="disconnected", detail="not yet in the recording"
-        )
-        self._unheard.add(topic)
+    def _topic(self, market: str, channel: Channel, instrument: Instrument | None) -> Topic:
+        if (topic := self.registry.topics.get((market, channel))) is None:
+            topic = self.registry.create(market, channel, instrument, self.now())
+            detail = "not yet in the recording"
+            topic.status = replace(topic.status, state="disconnected", detail=detail)
+            self._not_yet_played.add(topic)
         return topic
-
-    async def _open_stream(self, stream: Stream, markets: Sequence[str]) -> None:
-        await self._add(stream, markets)
-        if not markets:
-            self._take_all = dict.fromkeys([*(s for s in self._take_all if not s._closed), stream])
-            for topic in self._topics.values():
-                if topic.channel in stream._channels and topic not in self._unheard:
-                    self._join(stream, topic)
-        if self._finished:
-            stream._queue.close()
-
-    async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
-        await trio.lowlevel.checkpoint()
-        for instrument in [await self.instrument(market) for market in markets]:
-            for channel in stream._channels:
-                if (topic := self._topics.get((instrument.market, channel))) is None:
-                    topic = self._create(instrument.market, channel, instrument)
-                self._join(stream, topic, greet=topic not in self._unheard)
-
-    def _begin(self) -> None:
-        self._wanted.set()
-
-    def _raise_failure(self) -> None:
-        if self._failure is not None:
-            raise self._failure
-
-    def _is_over(self) -> bool:
-        return self._closed or self._finished
-
-    def _close(self) -> None:
-        super()._close()
-        self._scan.close()

@@ -1,19 +1,17 @@
 """What `Feed.subscribe` gives: a channel of events, whose markets can change."""
 
-from collections.abc import AsyncIterator, Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import Self
 
 import trio
 
-from venuekit.connection.watchdog import NEVER_NS
+from venuekit.feed import options
 from venuekit.feed.consumer_stats import ConsumerStats
-from venuekit.feed.event_queue import EventQueue
+from venuekit.feed.registry import Subscriber
+from venuekit.feed.source import FeedSource
 from venuekit.model.errors import UsageError
-from venuekit.model.events import Channel, Event
-from venuekit.session.topic import Sink, Topic
-
-if TYPE_CHECKING:
-    from venuekit.feed.feed import Feed
+from venuekit.model.events import Event
 
 # How long `async for` may go on without a checkpoint. One for each event would cost more than
 # everything else that is done to it.
@@ -23,65 +21,56 @@ _TURN_EVENTS_MAX = 1024
 _STRIDE_MAX = 16
 
 
-class Alarm(Protocol):
-    """From `alarm_ns` on the wall clock, some of a feed's evidence may have lapsed."""
-
-    alarm_ns: int
-
-
-class _NoAlarm:
-    alarm_ns = NEVER_NS
-
-
-NO_ALARM: Alarm = _NoAlarm()
-
-
-class PauseCheck(NamedTuple):
-    """What lets a stream notice, at the cost of one reading of the clock, that trust has lapsed.
-
-    The consumer's own code may have blocked the loop since the last event, or the process may have
-    been stopped.
-    """
-
-    time_ns: Callable[[], int]
-    alarm: Alarm
-    review: Callable[[], None]
-    is_withdrawn: Callable[[Event], bool]
-
-
-class Handler:
-    """Calls the user's function inside the reader. The first error ends the calls."""
+class HandlerSink:
+    """A sink that calls the user's handler inside the reader. Its first error ends the calls."""
 
     def __init__(
         self,
-        call: Callable[[Event], object],
+        handler: Callable[[Event], object],
         depth: int | None,
-        gauge: ConsumerStats,
-        pauses: PauseCheck,
+        stats: ConsumerStats,
+        source: FeedSource,
     ) -> None:
-        self._time_ns, self._alarm, self._review, self._is_withdrawn = pauses
+        options.check_handler(handler)
         self.depth = depth
-        self.error: Exception | None = None
-        self.scope = trio.CancelScope()
-        self._call = call
-        self._gauge = gauge
+        self._time_ns, self._watchdog, self._source = source.time_ns, source.watchdog, source
+        self._error: Exception | None = None
+        self._scope = trio.CancelScope()
+        self._call = handler
+        self._stats = stats
         self._free = self._stride = 1
+
+    @contextmanager
+    def raising_errors(self) -> Iterator[None]:
+        """Cancel the block if the handler fails, and raise its error along with the block's own."""
+        try:
+            with self._scope:
+                yield
+        except BaseException as error:
+            if self._error is None or self._error is error:
+                raise
+            both = BaseExceptionGroup("a handler and its block both failed", [self._error, error])
+            _, real = BaseExceptionGroup("", [error]).split((trio.Cancelled, GeneratorExit))
+            if real is not None:
+                raise both from None
+        if self._error is not None:
+            raise self._error
 
     def push(self, event: Event) -> None:
         time_ns = self._time_ns
-        if time_ns() >= self._alarm.alarm_ns:
-            self._review()
-            if self._is_withdrawn(event):
+        if time_ns() >= self._watchdog.alarm_ns:
+            self._source.review()
+            if self._source.registry.is_withdrawn(event):
                 return
         self._free -= 1
         now_s = 0.0 if self._free else trio.current_time()
         try:
             self._call(event)
         except Exception as error:
-            self.error, self._call = error, id
-            self.scope.cancel()
+            self._error, self._call = error, id
+            self._scope.cancel()
         if not self._free:  # After the call, which should not wait for our bookkeeping.
-            self._gauge.sample(event, now_s, self._stride)
+            self._stats.sample(event, now_s, self._stride)
             self._free = self._stride = min(self._stride + 1, _STRIDE_MAX)
 
 
@@ -91,54 +80,44 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     Taking an event is safe to cancel: nothing is lost.
     """
 
-    def __init__(
-        self,
-        feed: "Feed",
-        channels: tuple[Channel, ...],
-        inbox: EventQueue,
-        sink: Sink,
-        pauses: PauseCheck,
-    ) -> None:
-        self._time_ns, self._alarm, self._review, _ = pauses
-        self._feed = feed
-        self._channels = channels
-        self._queue = inbox
-        self._sink = sink
-        self._topics: dict[tuple[str, Channel], Topic] = {}
-        self._closed = False
+    def __init__(self, source: FeedSource, subscriber: Subscriber) -> None:
+        self._time_ns, self._watchdog, self._source = source.time_ns, source.watchdog, source
+        self._subscriber = subscriber
+        self._queue = subscriber.queue
+        self._stats = subscriber.queue.stats
         self._now = trio.lowlevel.current_clock().current_time
         self._turn_ends_s = 0.0
         self._turn_left = 0
         self._free = self._stride = 0
-        self._pop = inbox.pop
+        self._pop = subscriber.queue.pop
 
     @property
     def markets(self) -> tuple[str, ...]:
         """Their canonical names, in the order in which they were added."""
-        return tuple(dict.fromkeys(market for market, _ in self._topics))
+        return self._subscriber.markets
 
     async def add(self, *markets: str) -> None:
         """Add all of the markets or, if one raises as it would in `subscribe`, none."""
-        self._check_open()
-        await self._feed._add(self, markets)
+        self._subscriber.check_open()
+        await self._source.add(self._subscriber, markets)
 
     async def remove(self, *markets: str) -> None:
         """Drop markets, and their waiting events. Raises UsageError if one is not in the stream."""
         await trio.lowlevel.checkpoint()
-        self._check_open()
-        names = {self._feed._canonical(market) for market in markets}
+        self._subscriber.check_open()
+        names = {self._source.canonical(market) for market in markets}
         if missing := sorted(names - set(self.markets)):
             raise UsageError(f"This stream has no {missing[0]!r}. `stream.markets` lists its own.")
-        for key in [key for key in self._topics if key[0] in names]:
-            self._feed._leave(self, self._topics[key])
+        for topic in [each for each in self._subscriber.topics if each.market in names]:
+            self._source.registry.leave(self._subscriber, topic)
         self._queue.forget(names)
 
     def receive_nowait(self) -> Event:
         """Raises trio.WouldBlock if nothing is waiting."""
-        self._check_open()
-        self._review()
+        self._subscriber.check_open()
+        self._source.review()
         if (event := self._pop()) is not None:
-            self._queue.gauge.sample(event, self._now(), 1)
+            self._stats.sample(event, self._now(), 1)
             return event
         raise trio.EndOfChannel if self._queue.closed else trio.WouldBlock
 
@@ -147,13 +126,13 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         while True:
             await self._wait()
             if (event := self._pop()) is not None:
-                self._queue.gauge.sample(event, self._now(), 1)
+                self._stats.sample(event, self._now(), 1)
                 return event
 
     async def __anext__(self) -> Event:
         time_ns = self._time_ns
-        if time_ns() >= self._alarm.alarm_ns:
-            self._review()
+        if time_ns() >= self._watchdog.alarm_ns:
+            self._source.review()
         if self._free and (event := self._pop()) is not None:
             self._free -= 1
             return event
@@ -162,10 +141,10 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._free = self._stride = 0
         self._turn_left -= taken + 1
         if self._turn_left > 0 and now_s < self._turn_ends_s and (event := self._pop()) is not None:
-            self._queue.gauge.sample(event, now_s, taken + 1)
+            self._stats.sample(event, now_s, taken + 1)
             self._free = self._stride = min(2 * taken + 1, _STRIDE_MAX)
             return event
-        self._queue.gauge.consumed += taken
+        self._stats.consumed += taken
         try:
             event = await self.receive()
         except trio.EndOfChannel:
@@ -175,55 +154,45 @@ class Stream(trio.abc.ReceiveChannel[Event]):
 
     def batches(self) -> AsyncIterator[list[Event]]:
         """All that is waiting, in one list at a time. No list is empty."""
-        return _Batches(self)
+        return _Batches(self._next_batch)
 
     async def aclose(self) -> None:
-        self._close()
+        self._source.registry.close(self._subscriber)
         await trio.lowlevel.checkpoint()
 
-    def _close(self) -> None:
-        self._closed = True
-        for topic in list(self._topics.values()):
-            self._feed._leave(self, topic)
-        self._queue.pop_all()
-        self._queue.close()
+    async def _next_batch(self) -> list[Event]:
+        while True:
+            await self._wait()
+            if events := self._queue.pop_all():
+                now_s, stride = self._now(), len(events) // _STRIDE_MAX + 1
+                for at in range(0, len(events), stride):
+                    self._stats.sample(events[at], now_s, min(stride, len(events) - at))
+                return events
 
     async def _wait(self) -> None:
-        self._check_open()
-        self._feed._begin()
+        self._subscriber.check_open()
+        self._source.note_waiting()
         await self._queue.arrived.wait_for(self._ready)
-        self._check_open()
-        self._review()
+        self._subscriber.check_open()
+        self._source.review()
         if self._queue.closed and not len(self._queue):
-            self._feed._raise_failure()
-            raise trio.EndOfChannel
+            raise self._source.failure or trio.EndOfChannel
 
     def _ready(self) -> bool:
-        inbox = self._queue
-        inbox.awaited = not (len(inbox) or inbox.closed)
-        return not inbox.awaited
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise trio.ClosedResourceError("this stream is closed: its `subscribe` block has ended")
+        queue = self._queue
+        queue.awaited = not (len(queue) or queue.closed)
+        return not queue.awaited
 
 
 class _Batches:
-    def __init__(self, stream: Stream) -> None:
-        self._stream = stream
+    def __init__(self, next_batch: Callable[[], Awaitable[list[Event]]]) -> None:
+        self._next_batch = next_batch
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> list[Event]:
-        while True:
-            try:
-                await self._stream._wait()
-            except trio.EndOfChannel:
-                raise StopAsyncIteration from None
-            if events := self._stream._queue.pop_all():
-                gauge, now_s = self._stream._queue.gauge, self._stream._now()
-                stride = len(events) // _STRIDE_MAX + 1
-                for at in range(0, len(events), stride):
-                    gauge.sample(events[at], now_s, min(stride, len(events) - at))
-                return events
+        try:
+            return await self._next_batch()
+        except trio.EndOfChannel:
+            raise StopAsyncIteration from None

@@ -13,13 +13,12 @@ from typing import Any
 import msgspec
 import trio
 
-from venuekit.feed.feed import Feed
+from venuekit.feed.source import Relay
 from venuekit.gateway.channels import ChannelGroup
 from venuekit.gateway.fanout import Data, MessageKind, SubscriptionKey, encode, now_ms
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import fold
-from venuekit.redis.feed import RedisFeed
 
 _PREFIXES = ("trade", "depth")
 _RECONNECTED: Data = {
@@ -37,10 +36,10 @@ class _StreamMessage(msgspec.Struct):
 class Forwarding:
     """The pairs whose streams come from another program. Raises UsageError."""
 
-    def __init__(self, feed: Feed, pairs: Iterable[str]) -> None:
-        self._feed = feed
+    def __init__(self, relay: Relay | None, pairs: Iterable[str]) -> None:
+        self._relay = relay
         self._pairs = {fold(pair): re.sub("[-/]", "_", pair) for pair in pairs}
-        if self._pairs and not isinstance(feed, RedisFeed):
+        if self._pairs and relay is None:
             raise UsageError("Pairs to forward come through Redis. Give --redis too.")
         for pair in self._pairs.values():
             if not re.fullmatch(r"[\w.:]{1,100}", pair):
@@ -56,20 +55,20 @@ class Forwarding:
     ) -> None:
         """Subscribe in Redis before the client is answered. Attach before the next checkpoint."""
         channels = [key.market or "" for key, kind in keys if kind is ForwardedStream]
-        if channels and isinstance(self._feed, RedisFeed):
+        if channels and self._relay is not None:
             with trio.move_on_at(deadline_s):
-                await self._feed._listen_first(channels)
+                await self._relay.wait_listening(channels)
 
 
 class ForwardedStream(ChannelGroup):
     replaceable = False
 
     def attach(self, permits: trio.Semaphore) -> None:
-        feed = self._upstream._feed
-        assert isinstance(feed, RedisFeed)
+        relay = self._upstream.view.relay
+        assert relay is not None
         self._has_warned = False
         self._tapped = ExitStack()
-        self._tapped.enter_context(feed._tap(self.key.market or "", self))
+        self._tapped.enter_context(relay.listen(self.key.market or "", self))
 
     def detach(self) -> None:
         self._tapped.close()

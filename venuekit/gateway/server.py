@@ -13,8 +13,8 @@ from typing import NoReturn
 import attrs
 import trio
 
-from venuekit.feed.feed import Feed
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.feed import Feed, view_of
+from venuekit.feed.options import check_depth
 from venuekit.feed.tables import read_words
 from venuekit.gateway.connection import ClientConnection
 from venuekit.gateway.fanout import Fanout
@@ -32,7 +32,6 @@ from venuekit.inventory.inventory import Inventory
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
-from venuekit.redis.feed import RedisFeed
 from venuekit.wire.tasks import open_boundary_nursery
 
 # How many connections over the limit can be waiting for their error. Any more are just closed.
@@ -74,26 +73,28 @@ async def serve_gateway(
     Raises:
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
-    checked = _fit_limits(GatewayLimits.of(limits), feed, depth_given="depth_max" in limits)
+    view = view_of(feed)
+    checked = _fit_limits(
+        GatewayLimits.of(limits), view.book_levels, depth_given="depth_max" in limits
+    )
     addresses = [_apply_tls(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
     named = {parse_name(market).venue for market in markets} | ({default_venue or ""} - {""})
-    forwarding = Forwarding(feed, _words(forward))
+    forwarding = Forwarding(view.relay, _words(forward))
     if (tokens or inventory is not None) and not isinstance(inventory, Inventory):
         raise UsageError("Private channels need `inventory=`, as `open_inventory` gives it.")
     authenticator = Authenticator(tokens or {}, list(inventory._watchers) if inventory else ())
     holdings = InventoryMirror(inventory) if inventory and authenticator else None
-    if isinstance(feed, RedisFeed):
-        feed._serve(markets, checked.depth_max)
-        venues = venues or feed._known_venues
+    if view.relay is not None:
+        view.relay.expect(markets, checked.depth_max)
+        venues = venues or view.relay.known_venues
     if not callable(venues):
         named |= {venue.lower() for venue in _words(venues)}
         if not (named or authenticator):
             raise UsageError("A gateway serves only what it is told to. Name markets or venues.")
-    if isinstance(feed, LiveFeed):
-        for venue in named:
-            feed._adapters.get(venue)
+    for venue in named:
+        view.check_venue(venue)
 
     def served() -> set[str]:
         return named | set(venues()) if callable(venues) else named
@@ -112,12 +113,12 @@ async def serve_gateway(
             context = GatewayContext(
                 limits=checked,
                 origins=allowed,
-                fanout=Fanout(upstream.review),
+                fanout=Fanout(view.review),
                 nursery=nursery,
                 upstream=upstream,
                 tokens=authenticator,
                 forwarding=forwarding,
-                symbols=SymbolResolver(feed, served, default_venue),
+                symbols=SymbolResolver(view, served, default_venue),
             )
             server = _Server(context)
             nursery.start_soon(context.fanout.run)
@@ -253,11 +254,13 @@ def _warn_if_exposed(listener: socket.socket, address: ListenAddress) -> None:
         log(logging.WARNING, "%s has no TLS, so tokens and positions are sent in clear", address)
 
 
-def _fit_limits(limits: GatewayLimits, feed: Feed, *, depth_given: bool) -> GatewayLimits:
+def _fit_limits(
+    limits: GatewayLimits, book_levels: int | None, *, depth_given: bool
+) -> GatewayLimits:
     """Lower the limits to the depth that the feed keeps and the files that the process may open."""
     if depth_given:
-        feed._check_depth(limits.depth_max)
-    depth_max = min(limits.depth_max, feed._book_levels or limits.depth_max)
+        check_depth(limits.depth_max, book_levels)
+    depth_max = min(limits.depth_max, book_levels or limits.depth_max)
     connections_max = limits.connections_max
     with suppress(ImportError):
         import resource

@@ -138,7 +138,7 @@ class ClientSession:
 
     def _review(self) -> None:
         upstream = self.context.upstream
-        upstream.review()
+        upstream.view.review()
         if self.accounts and upstream.holdings is not None:
             upstream.holdings.review()
 

@@ -12,8 +12,7 @@ import attrs
 import msgspec
 import trio
 
-from venuekit.feed.feed import Feed
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.source import FeedView
 from venuekit.gateway.fanout import encode, milliseconds
 from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.model.catalog import Catalog, look_up
@@ -28,7 +27,6 @@ from venuekit.model.errors import (
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, parse_name
 from venuekit.model.numbers import plain_or_none
-from venuekit.redis.feed import RedisFeed
 
 _FRESH_S = 10
 _LIST_S_MAX, _ALL_LISTS_S_MAX = 8, 7
@@ -54,9 +52,9 @@ class SymbolResolver:
     """Looks symbols up among the venues that `venues` says are served now."""
 
     def __init__(
-        self, feed: Feed, venues: Callable[[], Iterable[str]], default_venue: str | None
+        self, view: FeedView, venues: Callable[[], Iterable[str]], default_venue: str | None
     ) -> None:
-        self._feed = feed
+        self._view = view
         self._venues = venues
         self.default_venue = default_venue
         self._cache: dict[str, _CachedMarkets] = {}
@@ -133,7 +131,7 @@ class SymbolResolver:
             ask = ask and (parts.base, parts.quote) in (await self._markets_of(name.venue)).pairs
         if ask:
             try:
-                return await self._feed.instrument(spelling)
+                return await self._view.instrument(spelling)
             except UnknownMarket:
                 misses.take()
                 raise
@@ -145,15 +143,12 @@ class SymbolResolver:
 
     def _look_up(self, name: TypedName, cached: _CachedMarkets) -> Instrument | None:
         # Include markets whose publisher is down, or a bare symbol would move to another venue.
-        feed = self._feed
-        catalog = feed._directory.catalog if isinstance(feed, RedisFeed) else cached.catalog
-        return look_up(name, [catalog])
+        return look_up(name, [self._view.relay.catalog if self._view.relay else cached.catalog])
 
     async def _markets_of(self, venue: str) -> _CachedMarkets:
         # The directory makes a new catalog whenever a publisher comes or goes.
-        feed = self._feed
-        if isinstance(feed, RedisFeed) and self._published is not feed._directory.catalog:
-            self._published = feed._directory.catalog
+        if (relay := self._view.relay) and self._published is not relay.catalog:
+            self._published = relay.catalog
             self._cache.clear()
         cached = self._cache.get(venue)
         if cached is None or trio.current_time() > cached.read_s + _FRESH_S:
@@ -168,16 +163,11 @@ class SymbolResolver:
 
     async def _fetch_list(self, venue: str) -> tuple[list[Instrument], bool]:
         """Return the instruments that are available, and whether the list is complete."""
-        if (instruments := getattr(self._feed, "instruments", None)) is not None:
-            with trio.move_on_after(_ALL_LISTS_S_MAX), suppress(VenueUnavailable):
-                return list(await instruments(venue)), True
-            if isinstance(self._feed, LiveFeed) and (some := await _loaded(self._feed, venue)):
-                return some, False
-            return list(await instruments(venue)), True
-        # A feed that has no lists, such as a replay, offers the markets that it has.
-        markets = {each.market for each in self._feed.health().markets}
-        ours = sorted(market for market in markets if market.startswith(f"{venue}:"))
-        return [await self._feed.instrument(market) for market in ours], True
+        with trio.move_on_after(_ALL_LISTS_S_MAX), suppress(VenueUnavailable):
+            return await self._view.instruments(venue), True
+        if some := await self._view.loaded_instruments(venue):
+            return some, False
+        return await self._view.instruments(venue), True
 
     async def _markets_of_all(self, venues: Iterable[str]) -> dict[str, _CachedMarkets]:
         lists = {}
@@ -190,12 +180,6 @@ class SymbolResolver:
             for venue in venues:
                 nursery.start_soon(fetch, venue)
         return lists
-
-
-async def _loaded(feed: LiveFeed, venue: str) -> list[Instrument]:
-    lists = (await feed._venue(venue)).listings._lists_for(None)
-    listed = {x: None for each in lists if each.catalog for x in each.catalog.instruments()}
-    return sorted(listed, key=lambda instrument: instrument.market)
 
 
 @contextmanager

@@ -16,13 +16,12 @@ from typing import TypeAlias
 
 import trio
 
-from venuekit.feed.feed import Feed
+from venuekit.feed.feed import Feed, view_of
 from venuekit.gateway.book_mirror import MirrorSide
 from venuekit.gateway.inventory_mirror import InventoryMirror
 from venuekit.gateway.limits import GatewayLimits, Refusal, TokenBucket
 from venuekit.model.errors import BookNotSynchronized, VenuekitError, excerpt
 from venuekit.model.events import BookUpdate, Channel, Event, Reason, Status, Ticker, Trade
-from venuekit.redis.feed import RedisFeed
 from venuekit.wire.tasks import Signal
 
 TRADES_KEPT = 50
@@ -119,6 +118,7 @@ class Upstream:
         self.mirrors: dict[tuple[str, Channel], MarketMirror] = {}
         self.ticker_consumers: Consumers = {}
         self.pinned = pinned
+        self.view = view_of(feed)
         self._feed = feed
         self._nursery = nursery
         self._limits = limits
@@ -128,10 +128,6 @@ class Upstream:
         self._drops: defaultdict[str, TokenBucket] = defaultdict(
             lambda: TokenBucket(_DROPS_PER_S, _DROPS_BURST)
         )
-
-    def review(self) -> None:
-        """Have the feed withdraw stale data now, in case the process has just been paused."""
-        self._feed._review()
 
     def lag_s(self, mirror: MarketMirror) -> float | None:
         """Return how far the mirror is behind its venue, if that is known."""
@@ -203,7 +199,7 @@ class Upstream:
                     with trio.move_on_after(_START_S_MAX):
                         await mirror.changed.wait_for(lambda: mirror.has_started)
                 # Through Redis, a drop costs the venue nothing, so it is not rate-limited.
-                drops = None if isinstance(self._feed, RedisFeed) else self._drops[venue]
+                drops = None if self.view.relay else self._drops[venue]
                 await self._drop_when_unused(mirror, drops)
 
     async def _drop_when_unused(self, mirror: MarketMirror, drops: TokenBucket | None) -> None:

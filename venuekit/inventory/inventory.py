@@ -11,7 +11,7 @@ import trio
 
 from venuekit.adapter.accounts import AccountSegment
 from venuekit.connection.route import Route
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.live import LiveFeed, live_source_of
 from venuekit.feed.options import check_count
 from venuekit.inventory.events import (
     AccountStatus,
@@ -57,7 +57,10 @@ class Inventory:
         self._token = trio.lowlevel.current_trio_token()
         clock = trio.lowlevel.current_clock().current_time
         self._exposures = Exposures(
-            settings.limits, settings.assets, clock, feed._context.dialer.network.time_ns
+            settings.limits,
+            settings.assets,
+            clock,
+            live_source_of(feed).context.dialer.network.time_ns,
         )
         self._lock = self._exposures.lock
         self._outbox: list[InventoryEvent] = []

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 import trio
 
+from venuekit.feed.feed import view_of
 from venuekit.feed.live import LiveFeed
 from venuekit.model.errors import VenuekitError
 from venuekit.model.events import Event, Ticker
@@ -23,7 +24,7 @@ class Marks:
     def __init__(
         self, feed: LiveFeed, age_s_max: float, tell: Callable[[str, Decimal | None], None]
     ) -> None:
-        self._feed = feed
+        self._feed, self._view = feed, view_of(feed)
         self._age_s_max = age_s_max
         self._tell = tell
         self._signal = Signal()
@@ -71,8 +72,7 @@ class Marks:
         if not (isinstance(event, Ticker) and event.mark_price):
             return
         # A ticker that is merged from several streams repeats its mark price after that has died.
-        topic = self._feed._topics.get((event.market, "ticker"))
-        source = topic.source if topic else None
-        as_of_s = min(event.clock_s, source.confirmed_s) if source else event.clock_s
+        confirmed_s = self._view.confirmed_s(event.market, "ticker")
+        as_of_s = event.clock_s if confirmed_s is None else min(event.clock_s, confirmed_s)
         if self.offer(event.market, event.mark_price, as_of_s):
             self._tell(event.market, event.mark_price)

@@ -11,7 +11,7 @@ from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.feed.addresses import Addresses
 from venuekit.feed.config import POSITION_SECTIONS, Config, ConfigFile, load_config
-from venuekit.feed.live import LiveFeed, open_feed_on
+from venuekit.feed.live import LiveFeed, LiveSource, live_source_of, open_feed_on
 from venuekit.feed.options import choose
 from venuekit.feed.tables import within
 from venuekit.inventory.credentials import find_credentials
@@ -63,12 +63,11 @@ async def open_inventory_on(
     feed: LiveFeed | None = None,
 ) -> AsyncIterator[Inventory]:
     """`open_inventory`, on a network that may be simulated."""
-    if feed is not None and not isinstance(feed, LiveFeed):
-        raise UsageError("`feed=` takes what `async with venuekit.open_feed()` gives.")
+    shared = None if feed is None else live_source_of(feed)
     if isinstance(config, str | os.PathLike):
         config = load_config(config)
     options = config.feed_options if isinstance(config, Config) else {}
-    adapters = feed._adapters if feed else find_venues(options.get("venues", ()))
+    adapters = shared.adapters if shared else find_venues(options.get("venues", ()))
     settings = _settle(config, {"accounts": accounts, "limits": limits}, adapters)
     given = {adapters.get(name).name: url for name, url in (endpoints or {}).items()}
     options["endpoints"] = options.get("endpoints", {}) | given
@@ -78,17 +77,17 @@ async def open_inventory_on(
             options = {key: value for key, value in options.items() if key not in _RECORDING}
             feed = await stack.enter_async_context(open_feed_on(network, **options))
         else:
-            _check_feed(feed, settings, options)
-        inventory = Inventory(settings, feed)
+            _check_feed(live_source_of(feed), settings, options)
+        inventory, source = Inventory(settings, feed), live_source_of(feed)
         lists: dict[tuple[str, str | None], Listed] = {}
         polled: dict[str, list[AccountSegment]] = {}
         readers: dict[tuple[str, str, str | None], str] = {}
         for account in settings.accounts:
             venue, declared = (
-                await feed._venue(account.venue),
+                await source.venue(account.venue),
                 _declared(adapters.get(account.venue)),
             )
-            environment = feed._addresses.get(account.venue, Addresses()).environment
+            environment = source.addresses(account.venue).environment
             with within(f"[accounts.{account.name}]"):
                 _check_passphrase(account, declared)
                 credentials = find_credentials(account, declared)
@@ -143,12 +142,12 @@ def _environments(
     return {**of_feed, **chosen}
 
 
-def _check_feed(feed: LiveFeed, settings: Settings, options: Mapping[str, Any]) -> None:
+def _check_feed(source: LiveSource, settings: Settings, options: Mapping[str, Any]) -> None:
     """A key must never go to an address other than the one that the user meant."""
     for account in settings.accounts:
         name, endpoint = account.venue, options["endpoints"].get(account.venue)
-        ours = Addresses.of(feed._adapters.get(name), options["environments"][name], endpoint)
-        theirs = feed._addresses.get(name, Addresses())
+        ours = Addresses.of(source.adapters.get(name), options["environments"][name], endpoint)
+        theirs = source.addresses(name)
         if ours.environment != theirs.environment or ours.endpoint not in (None, theirs.endpoint):
             raise UsageError(
                 f"Account {account.name!r} and the feed differ in {name}'s environment or "

@@ -12,10 +12,9 @@ from typing import NamedTuple, NoReturn
 import attrs
 import trio
 
-from venuekit.feed.feed import Feed
-from venuekit.feed.health import MarketHealth, stream_health
-from venuekit.feed.replay import Replay
-from venuekit.feed.stream import Stream
+from venuekit.feed.feed import Feed, view_of
+from venuekit.feed.health import MarketHealth
+from venuekit.feed.source import FeedView, StreamView
 from venuekit.gateway import Gateway
 from venuekit.inventory import Drift, Fill, Inventory
 from venuekit.model.errors import BookNotSynchronized
@@ -58,7 +57,9 @@ class Observer:
         unpublished: Callable[[], str | None] | None = None,
     ) -> None:
         self.feed, self.inventory = feed, inventory
-        self.recent_trades = RecentTrades(feed if isinstance(feed, Feed) else None)
+        # A sharded feed keeps its topics in other processes, so it has no view and is polled.
+        self._view = view_of(feed) if isinstance(feed, Feed) else None
+        self.recent_trades = RecentTrades(self._view)
         self.timeline = Timeline()
         # Fills are kept apart, so that a busy account cannot push out a drift or a halt.
         self.alerts: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
@@ -66,19 +67,19 @@ class Observer:
         self.history: deque[HistoryPoint] = deque(maxlen=HISTORY_POINTS)
         self._gateway, self._pending, self._unpublished = gateway, pending, unpublished
         self._drifts: Counter[tuple[str, bool]] = Counter()
-        self._numbers: dict[Stream, int] = {}
+        self._numbers: dict[StreamView, int] = {}
         self._counter = count(1)
         self._sampled: tuple[float, int, Snapshot] | None = None
 
     def read(self) -> Snapshot:
         health = self.feed.health() if self.feed else None
-        streams = self.feed._streams if isinstance(self.feed, Feed) else {}
+        streams = self._view.streams() if self._view else ()
         self._numbers = {each: self._numbers.get(each) or next(self._counter) for each in streams}
         return Snapshot(
             health=health,
             markets=by_market(self._pending()) | by_market(health.markets if health else ()),
             streams=[*self._numbers.values()],
-            replayed=self.feed.progress if isinstance(self.feed, Replay) else None,
+            replayed=self._view.progress() if self._view else None,
             unpublished=self._unpublished() if self._unpublished else None,
             inventory=self._read_inventory(self.inventory) if self.inventory else None,
             gateway=self._gateway.health() if self._gateway else None,
@@ -89,10 +90,10 @@ class Observer:
 
         States are always current, and many open pages cost little more than one.
         """
-        if not isinstance(self.feed, Feed):
+        if self._view is None:
             return self.read()
-        self.feed._review()
-        now_s, changes = trio.current_time(), self.feed._changed.count
+        self._view.review()
+        now_s, changes = trio.current_time(), self._view.revision
         if self._sampled is not None:
             sampled_s, sampled_changes, snapshot = self._sampled
             if changes == sampled_changes and now_s - sampled_s < SAMPLE_S:
@@ -103,9 +104,9 @@ class Observer:
 
     def levels(self, market: str, depth: int) -> tuple[Sequence[Level], Sequence[Level]] | None:
         """Return the best bids and asks, or None unless the book is synchronized right now."""
-        if isinstance(self.feed, Feed):
-            self.feed._review()
-            now = self.feed._snapshot(market, depth)  # `book` would make every level a Decimal.
+        if self._view is not None:
+            self._view.review()
+            now = self._view.snapshot(market, depth)  # `book` would make every level a Decimal.
             return (now.bids or (), now.asks or ()) if isinstance(now, BookUpdate) else None
         try:
             book = self.feed.book(market) if self.feed else None
@@ -116,9 +117,9 @@ class Observer:
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
         try:
             async with trio.open_nursery() as nursery:
-                if isinstance(self.feed, Feed):
-                    nursery.start_soon(self._follow_states, self.feed)
-                    nursery.start_soon(self._keep_history, self.feed)
+                if self._view is not None:
+                    nursery.start_soon(self._follow_states, self._view)
+                    nursery.start_soon(self._keep_history, self._view)
                 elif self.feed is not None:
                     nursery.start_soon(self._poll_states)
                 if self.inventory is not None:
@@ -138,12 +139,12 @@ class Observer:
             drifts=dict(self._drifts),
         )
 
-    async def _follow_states(self, feed: Feed) -> NoReturn:
+    async def _follow_states(self, view: FeedView) -> NoReturn:
         while True:
-            changes = feed._changed.count
-            self.timeline.note((topic.status, topic.resyncs) for topic in feed._topics.values())
+            revision = view.revision
+            self.timeline.note((topic.status, topic.resyncs) for topic in view.topics())
             await trio.sleep(_SCAN_PAUSE_S)
-            await feed._changed.wait_for(lambda: feed._changed.count != changes)  # noqa: B023
+            await view.wait_changed(revision)
 
     async def _poll_states(self) -> NoReturn:
         while True:
@@ -151,22 +152,23 @@ class Observer:
             self.timeline.note((each, each.resyncs) for channels in markets for each in channels)
             await trio.sleep(HISTORY_STEP_S)
 
-    async def _keep_history(self, feed: Feed) -> NoReturn:
+    async def _keep_history(self, view: FeedView) -> NoReturn:
         while True:
             began_s = trio.current_time()
-            earlier = {x: (x._queue.gauge.dropped, x._queue.gauge.consumed) for x in feed._streams}
+            earlier = {stream: stream.counts() for stream in view.streams()}
             await trio.sleep(HISTORY_STEP_S)
             span_s = trio.current_time() - began_s
             queued = dropped = consumed = 0
             medians, tails = [], []
-            for stream in feed._streams:
-                gauge, before = stream._queue.gauge, earlier.get(stream, (0, 0))
-                queued += len(stream._queue)
-                dropped += gauge.dropped - before[0]
-                consumed += gauge.consumed - before[1]
+            for stream in view.streams():
+                queued_now, dropped_now, consumed_now = stream.counts()
+                _, dropped_before, consumed_before = earlier.get(stream, (0, 0, 0))
+                queued += queued_now
+                dropped += dropped_now - dropped_before
+                consumed += consumed_now - consumed_before
                 # The ages of a stream that consumed nothing in this step are out of date.
-                if gauge.consumed > before[1]:
-                    health = stream_health((), stream._queue)
+                if consumed_now > consumed_before:
+                    health = stream.health()
                     if health.age_median_s is not None and health.age_p99_s is not None:
                         medians.append(health.age_median_s)
                         tails.append(health.age_p99_s)

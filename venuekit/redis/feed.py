@@ -5,7 +5,6 @@ import math
 import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager
-from typing import Protocol
 
 import trio
 
@@ -13,8 +12,9 @@ from venuekit.connection.watchdog import Watchdog
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
-from venuekit.feed.stream import Stream
-from venuekit.model.catalog import look_up, unknown
+from venuekit.feed.registry import Subscriber
+from venuekit.feed.source import FeedSource, RawListener
+from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import (
     UnknownMarket,
     UnknownVenue,
@@ -26,7 +26,7 @@ from venuekit.model.errors import (
 from venuekit.model.events import Channel, Reason
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
-from venuekit.model.log import flush_log, log
+from venuekit.model.log import log
 from venuekit.model.names import TypedName, parse_name
 from venuekit.redis.address import read_address
 from venuekit.redis.directory import Directory
@@ -39,13 +39,6 @@ from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 _REMEDY = "`venuekit publish` adds markets."
-
-
-class Tap(Protocol):
-    def take_message(self, message: bytes) -> None: ...
-
-    def take_failure(self, failure: VenueUnavailable | None) -> None:
-        """Redis is out of reach or, with None, is heard again."""
 
 
 class _Deaf:
@@ -98,31 +91,37 @@ async def open_redis_feed_at(
     """`open_redis_feed` at another pace, which must be the publishers' too."""
     if lag_s_max is not None:
         options.check_positive("lag_s_max", lag_s_max)
-    feed = RedisFeed(Connector(read_address(url), heartbeat_s), lag_s_max)
-    try:
-        async with open_boundary_nursery() as nursery:
-            nursery.start_soon(feed._watchdog.run)
-            nursery.start_soon(feed._connector.keep, feed._work, feed._lose)
-            try:
-                await feed._looked.wait_for(lambda: feed._looked.count)
-                yield feed
-            finally:
-                feed._close()
-                nursery.cancel_scope.cancel()
-    finally:
-        flush_log()
+    source = RedisSource(Connector(read_address(url), heartbeat_s), lag_s_max)
+    async with source.running():
+        yield RedisFeed(source)
 
 
 class RedisFeed(Feed):
-    """What `open_redis_feed` gives. It listens to a channel only while a stream wants it."""
+    """The feed that `open_redis_feed` gives."""
 
-    def __init__(self, connector: Connector, lag_s_max: float | None = LAG_S_MAX) -> None:
+    _source: "RedisSource"
+
+    @property
+    def venues(self) -> tuple[str, ...]:
+        """The names of the venues that have a market published now."""
+        return self._source.venues
+
+    async def instruments(self, venue: str) -> list[Instrument]:
+        """A venue's markets that are published now. Raises UnknownVenue, or VenueUnavailable."""
+        return await self._source.instruments(venue)
+
+
+class RedisSource(FeedSource):
+    """The source that reads from Redis. It listens to a channel only while a stream wants it."""
+
+    def __init__(self, connector: Connector, lag_s_max: float | None) -> None:
         super().__init__()
+        self.relay = self
         self._connector = connector
         self._name = connector.address.name
         self._directory = Directory(connector.address)
         self._inlets: dict[bytes, Inlet] = {}
-        self._taps: dict[bytes, tuple[Tap, ...]] = {}
+        self._taps: dict[bytes, tuple[RawListener, ...]] = {}
         self._listening: set[bytes] = set()
         self._expected: set[str] = set()
         self._levels_needed = 0
@@ -133,13 +132,16 @@ class RedisFeed(Feed):
         self._looks_begun = self._looks_done = 0
         self._look_at_s = self._looked_s = -math.inf
         self._lag_s_max = lag_s_max
-        self._alarm = self._watchdog = Watchdog(self._now)
-        self._time_ns = time.time_ns
-        self._watchdog.add(_Hop(self._inlets, self._note_sleep))
+        self.watchdog, self.time_ns = Watchdog(self.now), time.time_ns
+        self.watchdog.add(_Hop(self._inlets, self._note_sleep))
+
+    async def start(self, nursery: trio.Nursery) -> None:
+        nursery.start_soon(self.watchdog.run)
+        nursery.start_soon(self._connector.keep, self._work, self._lose)
+        await self._looked.wait_for(lambda: self._looked.count)
 
     @property
     def venues(self) -> tuple[str, ...]:
-        """The names of the venues that have a market published now."""
         return tuple(sorted({each.instrument.venue for each in self._directory.offers.values()}))
 
     async def instrument(self, market: str) -> Instrument:
@@ -148,7 +150,6 @@ class RedisFeed(Feed):
         return self._find(name)
 
     async def instruments(self, venue: str) -> list[Instrument]:
-        """A venue's markets that are published now. Raises UnknownVenue, or VenueUnavailable."""
         venue = str(venue).strip().lower()
         await self._look(unless=venue in self.venues)
         self._check_reached()
@@ -156,22 +157,23 @@ class RedisFeed(Feed):
         offers = sorted(self._directory.offers.items())
         return [offer.instrument for _, offer in offers if offer.instrument.venue == venue]
 
-    # What a gateway needs.
+    # The `Relay` interface.
 
-    def _serve(self, markets: Iterable[str], book_levels: int) -> None:
-        """Let streams wait for these markets' publishers, and trust no shallower book."""
+    @property
+    def catalog(self) -> Catalog:
+        return self._directory.catalog
+
+    def expect(self, markets: Iterable[str], book_levels: int) -> None:
         self._expected |= {str(name) for name in map(parse_name, markets) if name.parts}
         self._levels_needed = max(self._levels_needed, book_levels)
         for inlet in self._inlets.values():
             inlet.levels_needed = self._levels_needed
 
-    def _known_venues(self) -> set[str]:
-        """With those whose publisher is down, so that a client is told to wait for it."""
+    def known_venues(self) -> set[str]:
         return {offer.instrument.venue for offer in self._directory.known.values()}
 
     @contextmanager
-    def _tap(self, channel: str, tap: Tap) -> Iterator[None]:
-        """Pass on, unread, what anyone publishes on a Redis channel of that very name."""
+    def listen(self, channel: str, tap: RawListener) -> Iterator[None]:
         name = channel.encode()
         self._taps[name] = (*self._taps.get(name, ()), tap)
         self._chores.notify()
@@ -183,12 +185,11 @@ class RedisFeed(Feed):
                 self._taps[name] = others
             self._chores.notify()
 
-    async def _listen_first(self, channels: list[str]) -> None:
-        """Wait until Redis sends us these channels. They stay only if tapped at once."""
+    async def wait_listening(self, channels: list[str]) -> None:
         names = {channel.encode() for channel in channels}
         with ExitStack() as stack:
             for channel in channels:
-                stack.enter_context(self._tap(channel, _Deaf()))
+                stack.enter_context(self.listen(channel, _Deaf()))
             await self._heard.wait_for(lambda: names <= self._listening or self._failure)
 
     def _tell_taps(self, failure: VenueUnavailable | None) -> None:
@@ -196,18 +197,14 @@ class RedisFeed(Feed):
         for tap in [tap for taps in self._taps.values() for tap in taps]:
             tap.take_failure(failure)
 
-    def _now(self) -> Timestamp:
+    def now(self) -> Timestamp:
         return Timestamp(time.time_ns(), trio.current_time())
-
-    def _review(self) -> None:
-        if not self._closed:
-            self._watchdog.check()
 
     def _note_sleep(self, slept_s: float) -> None:
         self._connector.clock.note_sleep(slept_s)
         self._look_soon()
 
-    def _connections(self) -> Iterator[ConnectionHealth]:
+    def connections(self) -> Iterator[ConnectionHealth]:
         link = self._connector.link
         yield ConnectionHealth(
             venue="redis",
@@ -228,14 +225,14 @@ class RedisFeed(Feed):
 
     async def _look(self, *, unless: bool) -> None:
         """Wait for a reading of the listings that begins after now, if Redis can be reached."""
-        self._check_open()
+        self.check_open()
         await trio.lowlevel.checkpoint()
         if unless:
             return
         begun = self._looks_begun
         self._look_soon()
         await self._looked.wait_for(
-            lambda: self._looks_done > begun or self._failure or self._closed
+            lambda: self._looks_done > begun or self._failure or self.closed
         )
 
     def _look_soon(self) -> None:
@@ -255,7 +252,7 @@ class RedisFeed(Feed):
             raise VenueUnavailable(self._failure.reason, self._failure.detail)
 
     def _check_venue(self, venue: str) -> None:
-        if venue not in self._known_venues():
+        if venue not in self.known_venues():
             raise UnknownVenue(
                 f"No market of {excerpt(venue, 60)!r} is published to {self._connector.address}. "
                 f"{suggest(venue, self.venues)} {_REMEDY}"
@@ -263,16 +260,15 @@ class RedisFeed(Feed):
 
     # Streams.
 
-    async def _add(self, stream: Stream, markets: Sequence[str]) -> None:
+    async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         names = [parse_name(market) for market in markets]
         await self._look_for(names)
-        stream._check_open()
+        subscriber.check_open()
         # Everything that can raise comes first, so that a bad name leaves nothing behind.
-        for market in [self._resolve(name, stream._sink.depth) for name in names]:
-            for channel in stream._channels:
-                self._join(
-                    stream, self._topics.get((market, channel)) or self._open(market, channel)
-                )
+        for market in [self._resolve(name, subscriber.sink.depth) for name in names]:
+            for channel in subscriber.channels:
+                topic = self.registry.topics.get((market, channel)) or self._open(market, channel)
+                self.registry.join(subscriber, topic)
 
     def _resolve(self, name: TypedName, depth: int | None) -> str:
         try:
@@ -294,8 +290,8 @@ class RedisFeed(Feed):
         return market
 
     def _open(self, market: str, channel: Channel) -> Topic:
-        offer, now = self._directory.known.get(market), self._now()
-        topic = self._create(market, channel, offer.instrument if offer else None)
+        offer, now = self._directory.known.get(market), self.now()
+        topic = self.registry.create(market, channel, offer.instrument if offer else None, now)
         inlet = self._inlets[self._name(channel, market)] = Inlet(
             topic,
             now.clock_s,
@@ -311,9 +307,9 @@ class RedisFeed(Feed):
         self._chores.notify()
         return topic
 
-    def _abandon(self, topic: Topic) -> None:
+    def release(self, topic: Topic) -> None:
         del self._inlets[self._name(topic.channel, topic.market)]
-        self._delete(topic)
+        self.registry.delete(topic)
         self._chores.notify()
 
     def _why_unpublished(self, topic: Topic) -> Fault[Reason | None] | None:
@@ -323,14 +319,14 @@ class RedisFeed(Feed):
             return Fault("refused", f"its publisher runs without {topic.channel} in --channels")
         return None
 
-    def _close(self) -> None:
-        super()._close()
+    def close(self) -> None:
+        super().close()
         self._looked.notify()
 
     # One connection.
 
     def _lose(self, failure: VenueUnavailable) -> None:
-        self._failure, now = failure, self._now()
+        self._failure, now = failure, self.now()
         self._directory.clear()
         self._listening = set()
         self._tell_taps(failure)
@@ -354,7 +350,7 @@ class RedisFeed(Feed):
             messages = await link.messages()
             for name, data in messages:
                 # For each message, since a handler may have blocked on the one before.
-                self._watchdog.check(now := self._now())
+                self.watchdog.check(now := self.now())
                 if (inlet := inlets.get(name)) is None:
                     if name == listings:
                         self._look_soon()
@@ -368,18 +364,18 @@ class RedisFeed(Feed):
 
     async def _make_room(self) -> None:
         # Pub/sub cannot be paused, so a stream that blocks for long costs the connection.
-        for crowd in list(self._crowded):
+        for crowd in list(self.registry.crowded):
             with trio.move_on_after(self._connector.heartbeat_s) as patience:
                 await crowd.make_room()
             if patience.cancelled_caught and crowd.blocks:
                 raise VenueUnavailable("stalled", "a stream with overflow='block' is behind")
-            self._crowded.pop(crowd, None)
+            self.registry.crowded.pop(crowd, None)
 
     async def _watch(self) -> None:
         patience_s = self._connector.patience_s
         silent: Fault = Fault("silent", f"nothing has come from the publisher for {patience_s:g} s")
         while True:
-            now = self._now()
+            now = self.now()
             for inlet in list(self._inlets.values()):
                 if now.clock_s - inlet.heard_s >= patience_s:
                     why = None if inlet.topic.synchronized else self._why_unpublished(inlet.topic)
@@ -411,7 +407,7 @@ class RedisFeed(Feed):
         self._look_at_s = self._looked_s + self._connector.heartbeat_s
         link.ask_time()
         if await self._directory.read(link):
-            for topic in self._topics.values():
+            for topic in self.registry.topics.values():
                 if offer := self._directory.offers.get(topic.market):
                     topic.instrument = offer.instrument
         self._looks_done, self._failure = self._looks_begun, None

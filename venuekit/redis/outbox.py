@@ -7,11 +7,11 @@ receiver sees, at the latest in the next heartbeat.
 import logging
 import math
 
+from venuekit.feed.source import TopicView
 from venuekit.model.events import Event
 from venuekit.model.log import log
 from venuekit.redis.clock import RedisClock
 from venuekit.redis.envelope import write_envelope, write_event
-from venuekit.session.topic import Topic
 
 OUTBOX_BYTES_MAX = 16 * 2**20
 # A batch is closed at this size. Redis serves nobody else while it publishes one.
@@ -23,13 +23,13 @@ class Outlet:
     """One channel of one market, for one epoch. `waiting_since_s` dates the first of `events`."""
 
     def __init__(
-        self, topic: Topic, channel: bytes, lease: bytes, epoch: int, book_levels: int = 0
+        self, topic: TopicView, channel: bytes, lease: bytes, epoch: int, book_levels: int = 0
     ) -> None:
         self.topic = topic
         self.channel = channel
         self.lease = lease
         self.epoch = epoch
-        self.book_levels = book_levels if topic.channel == "book" else 0
+        self.book_levels = book_levels if topic.status.channel == "book" else 0
         self.sequence = 0
         self.events: list[bytes] = []
         self.shown_s = -math.inf

@@ -4,6 +4,7 @@ The feed only ever touches the outbox, so Redis cannot hold it up. Each connecti
 that is taken afresh, begins a new epoch: whatever was lost before it, receivers start again.
 """
 
+import itertools
 import logging
 import os
 import secrets
@@ -14,7 +15,10 @@ from typing import NoReturn
 
 import trio
 
+from venuekit.feed.feed import view_of
 from venuekit.feed.live import LiveFeed
+from venuekit.feed.options import choose_channels
+from venuekit.feed.source import TopicView
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.events import (
@@ -30,7 +34,6 @@ from venuekit.redis.address import Address
 from venuekit.redis.envelope import HEARTBEAT_S, StatusEntry, encode, write_envelope, write_listing
 from venuekit.redis.link import Connector, Link, Word
 from venuekit.redis.outbox import Outbox, Outlet
-from venuekit.session.topic import Topic
 from venuekit.wire.tasks import Signal, open_boundary_nursery
 
 PUBLISHED_CHANNELS: tuple[Channel, ...] = ("book", "trades", "ticker")
@@ -42,7 +45,6 @@ _STOPPED = encode(StatusEntry("disconnected", "closed", "the publisher has stopp
 class Publisher:
     """With `standby` it waits for the markets that another holds, where else it would raise."""
 
-    _feed: LiveFeed
     _stream: Stream
 
     def __init__(
@@ -75,8 +77,9 @@ class Publisher:
         channels: Iterable[Channel] = PUBLISHED_CHANNELS,
     ) -> NoReturn:
         """Publish until cancelled. Raises UsageError if a living publisher has a market."""
-        self._feed, self._levels = feed, feed._book_levels or 0
-        async with feed.subscribe(channels=channels, handler=self._take) as self._stream:
+        self._view, self._channels = view_of(feed), choose_channels(channels)
+        self._levels = self._view.book_levels or 0
+        async with feed.subscribe(channels=self._channels, handler=self._take) as self._stream:
             try:
                 async with open_boundary_nursery() as nursery:
                     nursery.start_soon(self._stream.add, *markets)
@@ -138,7 +141,7 @@ class Publisher:
                 await self._keep_listed(link)
             # In this order, so that after a pause the batch is either dated before it or withdrawn.
             now_s = trio.current_time()
-            self._feed._review()
+            self._view.review()
             if batch := outbox.take(now_s):
                 if await link.call(b"EVALSHA", script, *self._arguments(batch)):
                     self._renew_soon()
@@ -153,10 +156,10 @@ class Publisher:
         return words
 
     async def _renew_leases(self, link: Link) -> None:
-        topics: dict[str, list[Topic]] = {}
-        for topic in self._stream._topics.values():
-            if topic.instrument is not None:
-                topics.setdefault(topic.market, []).append(topic)
+        topics: dict[str, list[TopicView]] = {}
+        for market, channel in itertools.product(self._stream.markets, self._channels):
+            if (topic := self._view.topic(market, channel)) and topic.instrument is not None:
+                topics.setdefault(market, []).append(topic)
         keys = [self._name("epoch"), *(self._name("lease", market) for market in topics)]
         self._epoch, *verdicts = await link.call(
             b"EVAL", scripts.CLAIM, len(keys), *keys, self._token, self._lease_ms, self._epoch
@@ -175,13 +178,13 @@ class Publisher:
             more = f" and {len(taken) - 1} more" if taken[1:] else ""
             log(logging.INFO, "Publishing %s%s to %s", taken[0], more, self._connector.address)
 
-    def _hold(self, market: str, lease: bytes, topics: list[Topic]) -> None:
+    def _hold(self, market: str, lease: bytes, topics: list[TopicView]) -> None:
         self._let_go(market)
         self._ever_held.add(market)
         self._refused_since_s.pop(market, None)
         self._outlets[market] = {
-            topic.channel: Outlet(
-                topic, self._name(topic.channel, market), lease, self._epoch, self._levels
+            topic.status.channel: Outlet(
+                topic, self._name(topic.status.channel, market), lease, self._epoch, self._levels
             )
             for topic in topics
         }
@@ -218,7 +221,7 @@ class Publisher:
             self._listed, self._listings = instruments, self._listings + 1
         key, keys = self._listing_key(), (self._name("listings"), self._listing_key())
         if not await link.call(b"EVAL", scripts.KEEP_LISTED, 2, *keys, self._lease_ms):
-            listing = write_listing(instruments, self._stream._channels, self._levels)
+            listing = write_listing(instruments, self._channels, self._levels)
             link.send(b"SET", key, listing, b"PX", self._lease_ms)
             link.send(b"SADD", *keys)
             await link.call(b"PUBLISH", self._name("listings"), b"")

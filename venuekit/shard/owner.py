@@ -11,7 +11,7 @@ from time import monotonic
 import trio
 
 from venuekit.feed import options
-from venuekit.feed.live import LiveFeed, Settings
+from venuekit.feed.live import CheckedSettings, Settings
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
@@ -100,8 +100,9 @@ async def open_sharded_feed(
         "message_bytes_max": message_bytes_max,
         "lag_s_max": lag_s_max,
     }
-    # Made and dropped, so that a mistake is found before any process is started.
-    LiveFeed(Network(), Settings(**settings))._check_depth(depth)  # type: ignore[arg-type]
+    # Checked here, so that a mistake is found before any process is started.
+    CheckedSettings(Network(), Settings(**settings))  # type: ignore[arg-type]
+    options.check_depth(depth, book_levels)
     options.check_count("depth", depth)
     if depth > DEPTH_MAX:
         raise UsageError(f"depth={depth} is over the limit of {DEPTH_MAX}.")

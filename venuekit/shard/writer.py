@@ -5,7 +5,7 @@ from time import monotonic
 
 import trio
 
-from venuekit.feed.live import LiveFeed
+from venuekit.feed.feed import Feed, view_of
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import BookUpdate, Event
 from venuekit.model.names import parse_name
@@ -24,8 +24,8 @@ from venuekit.shard.shared_books import (
 class BookWriter:
     """`note` is the stream's handler."""
 
-    def __init__(self, feed: LiveFeed, shared: SharedBooks, job: WorkerJob) -> None:
-        self._feed = feed
+    def __init__(self, feed: Feed, shared: SharedBooks, job: WorkerJob) -> None:
+        self._view = view_of(feed)
         self._shared = shared
         self._job = job
         self._typed = dict(job.markets)
@@ -47,7 +47,7 @@ class BookWriter:
 
     def flush(self) -> None:
         """Publish what has changed, including any trust that lapsed while we were paused."""
-        self._feed._review()
+        self._view.review()
         if not self._dirty <= self._indexes.keys():
             self._learn_names()
         for market in self._dirty & self._indexes.keys():
@@ -66,12 +66,12 @@ class BookWriter:
         """Publish the counts, if the last are that old."""
         if (now_s := monotonic()) - self._reported_s < age_s_min:
             return
-        self._reported_s, health = now_s, self._feed.health()
+        self._reported_s, health = now_s, self._view.health()
         counters_by_index: dict[int, MarketCounters] = {}
         for each in health.markets:
-            instrument = self._feed._topics[each.market, "book"].instrument
+            topic = self._view.topic(each.market, "book")
             counters = MarketCounters(
-                instrument.native if instrument else None,
+                topic.instrument.native if topic and topic.instrument else None,
                 None if each.age_s is None else now_s - each.age_s,
                 *(each.messages, each.rate_per_s, each.gaps, each.resyncs, each.lag_s),
             )
@@ -84,14 +84,14 @@ class BookWriter:
         """A market gets its canonical name only when its venue's list has been read."""
         known, self._indexes = self._indexes, {}
         for index, typed in self._typed.items():
-            if ((market := self._feed._canonical(typed)), "book") in self._feed._topics:
+            if self._view.topic(market := self._view.canonical(typed), "book"):
                 self._indexes.setdefault(market, []).append(index)
         self._dirty.update(
             name for name, indexes in self._indexes.items() if known.get(name) != indexes
         )
 
     def _describe(self, market: str) -> bytes:
-        generation, topic = self._job.generation, self._feed._topics.get((market, "book"))
+        generation, topic = self._job.generation, self._view.topic(market, "book")
         if topic is None:
             return encode(BookRecord(generation, market, "connecting", None, None, (), ()))
         if isinstance(now := topic.current(self._shared.plan.depth), BookUpdate):

@@ -1,0 +1,154 @@
+"""The topics that a feed has, and the streams that are subscribed to each of them."""
+
+from collections.abc import Callable, Iterable
+
+import attrs
+import trio
+
+from venuekit.connection.route import Crowded
+from venuekit.feed.event_queue import EventQueue
+from venuekit.feed.health import MarketHealth, RateMeter, StreamHealth, market_health
+from venuekit.model.catalog import Catalog, look_up
+from venuekit.model.errors import BookNotSynchronized
+from venuekit.model.events import CHANNEL_OF, CHANNELS, Channel, Event, Status
+from venuekit.model.instruments import Instrument
+from venuekit.model.names import parse_name
+from venuekit.session.topic import Sink, Timestamp, Topic
+from venuekit.wire.tasks import Signal
+
+
+@attrs.define(eq=False)
+class Subscriber:
+    """The feed's side of one stream. Its `sink` is its queue, or else the user's handler."""
+
+    channels: tuple[Channel, ...]
+    queue: EventQueue
+    sink: Sink
+    topics: dict[Topic, None] = attrs.field(factory=dict)
+    closed: bool = False
+
+    @property
+    def markets(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(topic.market for topic in self.topics))
+
+    def counts(self) -> tuple[int, int, int]:
+        return len(self.queue), self.queue.stats.dropped, self.queue.stats.consumed
+
+    def health(self) -> StreamHealth:
+        queue, stats = self.queue, self.queue.stats
+        return StreamHealth(
+            markets=self.markets,
+            queued=len(queue),
+            capacity=queue.capacity,
+            dropped=stats.dropped,
+            overrun_rate=stats.overrun_rate(len(queue)),
+            age_median_s=stats.age_s(0.5),
+            age_p99_s=stats.age_s(0.99),
+        )
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise trio.ClosedResourceError("this stream is closed: its `subscribe` block has ended")
+
+
+class TopicRegistry:
+    """A feed's topics and subscribers. Nothing else changes the sinks of a topic.
+
+    `review` withdraws expired data, and `release` is given each topic that loses its last
+    subscriber. `changed` fires when a topic changes state or is deleted. A queue that is filling
+    up puts itself in `crowded`, where the task that produces events finds it.
+    """
+
+    def __init__(self, review: Callable[[], None], release: Callable[[Topic], None]) -> None:
+        self.topics: dict[tuple[str, Channel], Topic] = {}
+        self.subscribers: dict[Subscriber, None] = {}
+        self.crowded: dict[Crowded, None] = {}
+        self.changed = Signal()
+        self._meters: dict[Topic, RateMeter] = {}
+        self._observers: set[Sink] = set()
+        self._review = review
+        self._release = release
+
+    def create(
+        self, market: str, channel: Channel, instrument: Instrument | None, now: Timestamp
+    ) -> Topic:
+        topic = Topic(market, channel, instrument, now, self.changed.notify)
+        self.topics[market, channel] = topic
+        self._meters[topic] = RateMeter(now.clock_s)
+        return topic
+
+    def delete(self, topic: Topic) -> None:
+        del self.topics[topic.market, topic.channel], self._meters[topic]
+        self.changed.notify()
+
+    def join(self, subscriber: Subscriber, topic: Topic, *, send_current: bool = True) -> None:
+        """Subscribe to a topic, starting with its status and its current book, quote or ticker."""
+        if topic in subscriber.topics:
+            return
+        self._review()
+        sink, stats = subscriber.sink, subscriber.queue.stats
+        subscriber.topics[topic] = None
+        subscriber.queue.topics += 1
+        topic.sinks += (sink,)
+        if send_current:
+            sink.push(topic.status)
+            if current := topic.current(sink.depth):
+                stats.cached_until_s = max(stats.cached_until_s, current.clock_s)
+                sink.push(current)
+
+    def leave(self, subscriber: Subscriber, topic: Topic) -> None:
+        del subscriber.topics[topic]
+        subscriber.queue.topics -= 1
+        topic.sinks = tuple(sink for sink in topic.sinks if sink is not subscriber.sink)
+        if self._observers.issuperset(topic.sinks):
+            self._release(topic)
+
+    def close(self, subscriber: Subscriber) -> None:
+        subscriber.closed = True
+        for topic in list(subscriber.topics):
+            self.leave(subscriber, topic)
+        subscriber.queue.pop_all()
+        subscriber.queue.close()
+
+    def observe(self, topic: Topic, observer: Sink) -> Callable[[], None]:
+        def stop() -> None:
+            self._observers.discard(observer)
+            topic.sinks = tuple(sink for sink in topic.sinks if sink is not observer)
+
+        self._observers.add(observer)
+        topic.sinks += (observer,)
+        return stop
+
+    def require(self, market: str, channel: Channel) -> Topic:
+        """The topic of a market in any spelling. Raises BookNotSynchronized if there is none."""
+        if (market, channel) not in self.topics:
+            market = self.canonical(market)
+        if (topic := self.topics.get((market, channel))) is None:
+            detail = f"no stream subscribes to its {channel}; call feed.subscribe first"
+            raise BookNotSynchronized(market, "ended", None, detail)
+        return topic
+
+    def of_market(self, market: str, channels: Iterable[Channel] = CHANNELS) -> list[Topic]:
+        return [self.topics[market, each] for each in channels if (market, each) in self.topics]
+
+    def canonical(self, market: str) -> str:
+        """The name under which a market is subscribed, from any spelling."""
+        if self.of_market(market):
+            return market
+        if self.of_market(str(name := parse_name(market))):
+            return str(name)
+        known = Catalog(topic.instrument for topic in self.topics.values() if topic.instrument)
+        found = look_up(name, [known])
+        return found.market if found else str(name)
+
+    def is_withdrawn(self, event: Event) -> bool:
+        """Whether the event presents as current a channel that is no longer synchronized."""
+        if isinstance(event, Status):
+            topic = self.topics.get((event.market, event.channel))
+            return event.state == "synchronized" and topic is not None and not topic.synchronized
+        channel = CHANNEL_OF.get(type(event), "trades")
+        topic = self.topics.get((event.market, channel))
+        return channel != "trades" and topic is not None and not topic.synchronized
+
+    def health(self, now_s: float) -> tuple[MarketHealth, ...]:
+        return tuple(market_health(topic, meter, now_s) for topic, meter in self._meters.items())
