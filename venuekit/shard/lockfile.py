@@ -1,7 +1,7 @@
-"""A feed's name: the file that it stands for, and who holds it.
+"""The file that a feed's name stands for, and the lock that says whether the feed is running.
 
-The owner locks the file and its workers inherit that lock, so the kernel itself says whether any
-of them lives. Only a holder of the lock removes the file.
+The owner locks the file and its workers inherit the lock, so the kernel knows whether any of them
+is alive. Only a holder of the lock removes the file.
 """
 
 import os
@@ -44,7 +44,7 @@ def path_of(name: str) -> Path:
 
 
 def open_private(path: Path, flags: int) -> int:
-    """Raises FileNotFoundError, or UsageError: anyone can put a file in that folder."""
+    """Open a file that only this user can write. Raises FileNotFoundError or UsageError."""
     try:
         fd = os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
     except FileNotFoundError:
@@ -65,9 +65,9 @@ def open_private(path: Path, flags: int) -> int:
 
 
 async def claim(name: str) -> int:
-    """A new, empty and locked file. Raises UsageError if a live feed has the name."""
+    """Create and lock an empty file. Raises UsageError if a running feed has the name."""
     path = path_of(name)
-    _sweep()
+    _remove_dead_feeds()
     with trio.move_on_after(CLAIM_S_MAX):
         while True:
             fd = open_private(path, os.O_RDWR | os.O_CREAT)
@@ -81,8 +81,8 @@ async def claim(name: str) -> int:
     raise UsageError(f"A feed named {name!r} is running. Stop it, or choose another name.")
 
 
-def _sweep() -> None:
-    """Remove what feeds that were killed whole have left. A made-up name is never used again."""
+def _remove_dead_feeds() -> None:
+    """Remove the files of killed feeds. One with a random name would otherwise stay forever."""
     for path in folder().glob(path_of("*").name):
         with suppress(FileNotFoundError, UsageError):
             fd = open_private(path, os.O_RDWR)
@@ -98,7 +98,7 @@ def remove(fd: int, path: Path) -> None:
 
 
 def is_held(fd: int) -> bool:
-    """Whether the owner or a worker lives. `fd` must be the caller's own opening of the file."""
+    """Return whether the owner or a worker is alive. The caller must have opened `fd` itself."""
     if not _lock(fd, fcntl.LOCK_SH):
         return True
     fcntl.flock(fd, fcntl.LOCK_UN)

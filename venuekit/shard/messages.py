@@ -1,9 +1,9 @@
-"""What passes between the owner and a worker, over the worker's standard input and output.
+"""The messages between the owner and a worker, on the worker's standard input and output.
 
-The job goes by pipe, since a proxy's password would show in a command line.
+The job is sent through the pipe because a proxy's password would show in a command line.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import msgspec
 
@@ -11,7 +11,7 @@ from venuekit.model import errors
 
 
 class WorkerJob(msgspec.Struct, frozen=True, kw_only=True):
-    """`markets` are by their number in the plan, and `settings` are for `open_feed`."""
+    """What a worker must do. `markets` are keyed by index, and `settings` are for `open_feed`."""
 
     name: str
     owner_pid: int
@@ -29,7 +29,7 @@ class WorkerJob(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class WorkerMessage(msgspec.Struct, frozen=True):
-    """One line from a worker: it has subscribed, it logs, or it gives up with an `error`."""
+    """One line from a worker: it is ready, it has something to log, or it has failed."""
 
     kind: Literal["ready", "log", "failed"]
     text: str = ""
@@ -38,7 +38,7 @@ class WorkerMessage(msgspec.Struct, frozen=True):
     matches: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, error: errors.UsageError | errors.AdapterError) -> "WorkerMessage":
+    def of(cls, error: BaseException) -> Self:
         matches = error.matches if isinstance(error, errors.UnknownMarket) else ()
         return cls("failed", str(error), error=type(error).__name__, matches=matches)
 

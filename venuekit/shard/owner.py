@@ -31,7 +31,11 @@ DEPTH_MAX = 5000
 
 
 class ShardedFeed(ShardReader):
-    """What `open_sharded_feed` gives. Other processes attach by its `name`."""
+    """The owner's view of a sharded feed. Other processes attach to it by its `name`."""
+
+    def __init__(self, name: str, cleanup: ExitStack) -> None:
+        super().__init__(name)
+        cleanup.callback(self._close)
 
     async def wait_synchronized(self, *markets: str) -> None:
         """Wait until the markets' books, or all, are synchronized.
@@ -43,9 +47,9 @@ class ShardedFeed(ShardReader):
             await trio.sleep(10 * POLL_S)
 
     async def wait_changed(self) -> tuple[str, ...]:
-        """The markets whose book or state changed since the last call; at first, all.
+        """Wait until a book or its state changes, and return the markets changed since last time.
 
-        Waits until there is one. It is safe to cancel: no change is lost.
+        The first call returns every market. It is safe to cancel: no change is lost.
         """
         await trio.lowlevel.checkpoint()
         while not (changed := self._changed()):  # noqa: ASYNC110
@@ -72,11 +76,11 @@ async def open_sharded_feed(
     """Keep the markets' books in worker processes, until the block ends.
 
     Args:
-        workers: How many, at most one a market. The markets are dealt out to them in turn.
+        workers: How many processes to run, at most one for each market. They take markets in turn.
         cpus: The cores to pin them to, in turn. None takes the highest that this process may
             use, if there is one for each worker, and `()` pins none.
         depth: How many levels of each side are published.
-        name: What `attach_feed` finds it by. One is made up if none is given.
+        name: The name to give to `attach_feed`. The default is a random one.
 
     The other arguments are those of `open_feed`.
 
@@ -115,7 +119,7 @@ async def open_sharded_feed(
         undo.callback((shared := SharedBooks.create(fd, plan, monotonic())).close)
         limits = undo.enter_context(tempfile.TemporaryFile(dir=lockfile.folder()))
         reserve(limits.fileno(), plan.workers * USAGE_BYTES)
-        undo.callback((feed := ShardedFeed(name))._close)
+        feed = ShardedFeed(name, undo)
         jobs = [
             WorkerJob(
                 name=name,
@@ -149,6 +153,6 @@ def _choose_cpus(cpus: Iterable[int] | None, workers: int) -> list[int]:
                 f"cpus must be numbers of cores, such as [2, 3], not {excerpt(repr(cpus), 60)}."
             )
         return chosen if hasattr(os, "sched_setaffinity") else []
-    # From the top, since the system tends to give its own work to the first cores.
+    # Take the highest, since the system tends to give its own work to the first cores.
     allowed = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     return allowed[-workers:] if len(allowed) >= workers else []

@@ -1,7 +1,7 @@
-"""The workers' common account of what they have spent at each venue, and of its pauses.
+"""Rate limits and venue pauses that all the workers of a feed share.
 
-It is a file with no name, which the owner keeps open, so it outlives any worker. Each worker
-writes one slot and reads them all. The owner takes no part: its loop may be busy with a strategy.
+They are kept in an unnamed file that the owner holds open, so they outlive any worker. Each worker
+writes one slot and reads them all. The owner takes no part, since its loop may be busy.
 """
 
 import math
@@ -25,20 +25,20 @@ if sys.platform != "win32":
     import fcntl
 
 USAGE_BYTES = slot_bytes(2**18)
-# Spending is rounded up to a step of its window, which bounds the size of an account.
-_STEPS = 100
+# Expiry times are rounded up to this many steps of a window, which bounds the size of a slot.
+_EXPIRY_STEPS = 100
 _RETRY_S = 0.002
 
 
 class _WorkerUsage(msgspec.Struct):
-    """Weights by when they expire, for each budget; and when each venue's pause ends, and why."""
+    """One worker's spent weights by budget and expiry time, and its pauses by venue."""
 
     spent: dict[str, dict[float, int]] = {}
     pauses: dict[str, tuple[float, Reason, str]] = {}
 
 
 class SharedRateLimits(Allowances):
-    """One worker's view. All who share it must have the same Trio clock."""
+    """One worker's view of the shared limits. All workers must use the same Trio clock."""
 
     def __init__(self, fd: int, worker: int) -> None:
         self._fd = fd
@@ -56,7 +56,7 @@ class SharedRateLimits(Allowances):
     def pause(self, venue: str) -> Pause:
         return _SharedPause(self, venue)
 
-    def accounts(self) -> list[_WorkerUsage]:
+    def usages(self) -> list[_WorkerUsage]:
         return [self.own, *map(_read, self._slots)]
 
     def save(self) -> None:
@@ -64,10 +64,10 @@ class SharedRateLimits(Allowances):
 
     @asynccontextmanager
     async def locked(self) -> AsyncIterator[None]:
-        """Keeps out other processes, not other tasks, so the block must not await.
+        """Lock out other processes. This does not lock out tasks, so the block must not await.
 
-        The kernel frees the lock of a worker that dies. One that hangs with it must not stop the
-        others' books, so they do not block on it.
+        The kernel frees the lock if its holder dies. It is polled so that a holder that hangs does
+        not freeze the other workers' books.
         """
         while True:
             try:
@@ -94,12 +94,12 @@ class _SharedSpendLog(SpendLog):
 
     def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
         now_s = trio.current_time()
-        parts = (account.spent.get(self._name, {}) for account in self._limits.accounts())
+        parts = (usage.spent.get(self._name, {}) for usage in self._limits.usages())
         entries = sorted(entry for part in parts for entry in part.items() if entry[0] > now_s)
         return sum(spent for _, spent in entries), entries
 
     def enter(self, weight: int, window_s: float) -> None:
-        now_s, step_s, own = trio.current_time(), window_s / _STEPS, self._limits.own.spent
+        now_s, step_s, own = trio.current_time(), window_s / _EXPIRY_STEPS, self._limits.own.spent
         spent = {at_s: each for at_s, each in own.get(self._name, {}).items() if at_s > now_s}
         expires_s = math.ceil((now_s + window_s) / step_s) * step_s
         own[self._name] = spent | {expires_s: spent.get(expires_s, 0) + weight}
@@ -122,7 +122,7 @@ class _SharedPause(Pause):
         self._limits.save()
 
     def check(self) -> None:
-        pauses = (account.pauses.get(self._venue) for account in self._limits.accounts())
+        pauses = (usage.pauses.get(self._venue) for usage in self._limits.usages())
         longest = max(filter(None, pauses), default=None)
         if longest and (left_s := longest[0] - trio.current_time()) > 0:
             raise VenueUnavailable(longest[1], longest[2], left_s)

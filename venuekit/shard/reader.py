@@ -1,15 +1,16 @@
-"""Reading a sharded feed's books. A read takes no lock and, as a rule, makes no system call."""
+"""Reads a sharded feed's books. A read takes no lock and normally makes no system call."""
 
 import math
-import mmap
 import os
 import time
 from collections.abc import Sequence
+from mmap import ACCESS_READ
 from time import monotonic
-from typing import Self, TypeAlias
+from typing import Self
 
 import attrs
 import msgspec
+from msgspec.structs import replace
 
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import Ladder
@@ -17,6 +18,7 @@ from venuekit.feed import options
 from venuekit.feed.health import Health, MarketHealth
 from venuekit.model.errors import BookNotSynchronized, UnknownMarket, UsageError
 from venuekit.model.events import Book, Reason, State
+from venuekit.model.fault import Fault
 from venuekit.model.names import fold, parse_name
 from venuekit.session.evidence import SleepDetector
 from venuekit.session.topic import Timestamp
@@ -24,7 +26,6 @@ from venuekit.shard import lockfile
 from venuekit.shard.shared_books import (
     SILENT_S,
     BookRecord,
-    MarketCounters,
     SharedBooks,
     WorkerHeartbeat,
     WorkerReport,
@@ -32,19 +33,19 @@ from venuekit.shard.shared_books import (
 
 POLL_S = 0.001
 
-Doubt: TypeAlias = tuple[State, Reason | None, str | None]
-
 _PAIRS = LevelFormat()
 _NONE = msgspec.Raw(b"[]")
 _DAMAGED = "its shared memory could not be read whole"
-_SLEPT: Doubt = ("synchronizing", "stalled", "its worker has not run since the machine slept")
+_SLEPT = "its worker has not run since the machine slept"
+_RESTARTED = "its worker has been restarted"
+_SILENT = f"its worker has had no heartbeat for {SILENT_S} s"
 _decode_record = msgspec.json.Decoder(BookRecord[msgspec.Raw]).decode
 _decode_heartbeat = msgspec.json.Decoder(WorkerHeartbeat).decode
 
 
 @attrs.frozen(kw_only=True)
 class WorkerHealth:
-    """`alive` means that its heartbeat is fresh. `cpu` is None unless it is pinned."""
+    """One worker. It is `alive` while its heartbeat is fresh. `cpu` is None unless it is pinned."""
 
     markets: tuple[str, ...]
     alive: bool
@@ -55,13 +56,13 @@ class WorkerHealth:
 
 @attrs.frozen(kw_only=True)
 class ShardedHealth(Health):
-    """States are as of now, and counts up to a second old. There are no streams."""
+    """A sharded feed's health. States are current, and counts are up to a second old."""
 
     workers: tuple[WorkerHealth, ...]
 
 
 class ShardReader:
-    """What the owner of a sharded feed and those who attach to it have in common."""
+    """The methods that `ShardedFeed` and `AttachedFeed` share."""
 
     def __init__(self, name: str) -> None:
         self.name = lockfile.normalize_name(name)
@@ -69,7 +70,7 @@ class ShardReader:
         self._plan = plan = self._shared.plan
         self._closed = False
         self._indexes = {market: index for index, market in enumerate(plan.markets)}
-        # What was last decoded, so that an unchanged book costs two looks at a version.
+        # The last decoded values and their versions. An unchanged book costs two version checks.
         self._heartbeats = [(0, WorkerHeartbeat(0, "disconnected", 0, _DAMAGED))] * plan.workers
         self._records = [
             (0, BookRecord(0, market, "synchronizing", "unreadable", _DAMAGED, _NONE, _NONE))
@@ -83,18 +84,18 @@ class ShardReader:
 
     @property
     def markets(self) -> tuple[str, ...]:
-        """Their canonical names, in the order in which they were given."""
+        """The markets' canonical names, in the order in which they were given."""
         return self._names(range(len(self._records)))
 
     def book(self, market: str) -> Book:
         """The best levels as last published. Raises BookNotSynchronized, with the reason."""
         if (index := self._indexes.get(market)) is None:
             index = self._find(market)
-        record = self._record(index)
-        if doubt := self._doubt(index, record):
-            raise BookNotSynchronized(record.market, *doubt)
-        if (made := self._books[index]) and made[0] is record:
-            return made[1]
+        record = self._checked_record(index)
+        if record.state != "synchronized":
+            raise _not_synchronized(record)
+        if (cached := self._books[index]) and cached[0] is record:
+            return cached[1]
         ladder = Ladder(_PAIRS)
         ladder.load(record.bids, record.asks)
         book = Book(
@@ -121,7 +122,7 @@ class ShardReader:
         """The state of every market, connection and worker."""
         workers = range(self._plan.workers)
         heartbeats, reports = [*map(self._heartbeat, workers)], [*map(self._report, workers)]
-        alive = [self._worker_doubt(heartbeat) is None for heartbeat in heartbeats]
+        alive = [self._worker_fault(beat) is None for beat in heartbeats]
         markets = (
             self._market_health(index, reports[index % len(workers)])
             for index in range(len(self._records))
@@ -135,11 +136,11 @@ class ShardReader:
                 WorkerHealth(
                     markets=self._names(self._plan.indexes(n)),
                     alive=alive[n],
-                    pid=heartbeat.pid,
-                    cpu=heartbeat.cpu,
-                    restarts=heartbeat.generation,
+                    pid=beat.pid,
+                    cpu=beat.cpu,
+                    restarts=beat.generation,
                 )
-                for n, heartbeat in enumerate(heartbeats)
+                for n, beat in enumerate(heartbeats)
             ),
         )
 
@@ -153,14 +154,12 @@ class ShardReader:
         except FileNotFoundError:
             raise absent from None
         try:
-            if not lockfile.is_held(self._fd) or not (
-                shared := SharedBooks.open(self._fd, mmap.ACCESS_READ)
-            ):
-                raise absent
+            if lockfile.is_held(self._fd) and (found := SharedBooks.open(self._fd, ACCESS_READ)):
+                return found
+            raise absent
         except BaseException:
             os.close(self._fd)
             raise
-        return shared
 
     def _close(self) -> None:
         if not self._closed:
@@ -174,86 +173,70 @@ class ShardReader:
         if self._closed or slot.version() == version:
             return record
         if (found := slot.read()) is None:
-            return msgspec.structs.replace(
-                record, state="synchronizing", reason="unreadable", detail=_DAMAGED
-            )
+            return replace(record, state="synchronizing", reason="unreadable", detail=_DAMAGED)
         record = _decode_record(found[1])
         self._records[index] = found[0], record
         return record
 
     def _heartbeat(self, worker: int) -> WorkerHeartbeat:
-        version, heartbeat = self._heartbeats[worker]
+        version, beat = self._heartbeats[worker]
         if self._closed:
-            return WorkerHeartbeat(heartbeat.generation, "ended", 0, "this feed is closed")
+            return WorkerHeartbeat(beat.generation, "ended", 0, "this feed is closed")
         slot = self._shared.heartbeats[worker]
-        # One that cannot be read leaves the last, which soon grows too old.
+        # If it cannot be read, the last one is kept, and will soon be too old to trust.
         if slot.version() != version and (found := slot.read()):
-            heartbeat = _decode_heartbeat(found[1])
-            self._heartbeats[worker] = found[0], heartbeat
-        return heartbeat
+            beat = _decode_heartbeat(found[1])
+            self._heartbeats[worker] = found[0], beat
+        return beat
 
     def _report(self, worker: int) -> WorkerReport:
         found = None if self._closed else self._shared.reports[worker].read()
         return msgspec.json.decode(found[1], type=WorkerReport) if found else WorkerReport()
 
-    def _worker_doubt(self, heartbeat: WorkerHeartbeat) -> Doubt | None:
-        # A beat from the future is on another clock, as in a container, and proves nothing.
-        if (
-            heartbeat.state == "connected"
-            and -SILENT_S < monotonic() - heartbeat.clock_s < SILENT_S
-        ):
-            return _SLEPT if self._predates_sleep(heartbeat) else None
-        if heartbeat.state == "ended":
-            return "ended", "closed", heartbeat.detail
-        if not lockfile.is_held(self._fd):
-            return "ended", "closed", "the feed's processes are gone"
-        if heartbeat.state == "connected":
-            return "disconnected", "silent", f"its worker has had no heartbeat for {SILENT_S} s"
-        return (
-            heartbeat.state,
-            "closed" if heartbeat.state == "disconnected" else None,
-            heartbeat.detail,
-        )
+    def _worker_fault(self, beat: WorkerHeartbeat) -> tuple[State, Fault[Reason | None]] | None:
+        """Return the state of all of a worker's books, and why, if the worker cannot be trusted."""
+        # A heartbeat from the future is on another clock, as in a container, and proves nothing.
+        if beat.state == "connected" and -SILENT_S < monotonic() - beat.clock_s < SILENT_S:
+            slept = self._predates_sleep(beat)
+            return ("synchronizing", Fault("stalled", _SLEPT)) if slept else None
+        if beat.state != "ended" and not lockfile.is_held(self._fd):
+            return "ended", Fault("closed", "the feed's processes are gone")
+        if beat.state == "connected":
+            return "disconnected", Fault("silent", _SILENT)
+        is_closed = beat.state in ("disconnected", "ended")
+        return beat.state, Fault("closed" if is_closed else None, beat.detail or "")
 
-    def _predates_sleep(self, heartbeat: WorkerHeartbeat) -> bool:
-        """The monotonic clock stands still during a sleep, so an old heartbeat can look fresh."""
+    def _predates_sleep(self, beat: WorkerHeartbeat) -> bool:
+        """Detect a heartbeat that looks fresh only because the clock stopped in a system sleep."""
         now_ns = time.time_ns()
-        if heartbeat.wall_ns is None or now_ns - heartbeat.wall_ns < SILENT_S * 1e9:
+        if beat.wall_ns is None or now_ns - beat.wall_ns < SILENT_S * 1e9:
             return False
         if self._sleep.slept_s(now := Timestamp(now_ns, monotonic())):
             self._awake_since_s = now.clock_s
-        return heartbeat.clock_s <= self._awake_since_s
+        return beat.clock_s <= self._awake_since_s
 
     def _lag_s(self, index: int, report: WorkerReport) -> float | None:
-        record, heartbeat = self._record(index), self._heartbeat(index % self._plan.workers)
-        doubt = self._worker_doubt(heartbeat)
-        if record.generation != heartbeat.generation or (doubt and doubt[1] != "silent"):
+        record, beat = self._record(index), self._heartbeat(index % self._plan.workers)
+        _, fault = self._worker_fault(beat) or (None, None)
+        if record.generation != beat.generation or (fault and fault.reason != "silent"):
             return None
         # A quiet book's record is older than the report, and one whose state just changed is newer.
-        newer = (
-            record
-            if record.written_s > report.written_s
-            else report.counters_by_index.get(index, MarketCounters())
-        )
-        return (
-            (newer.lag_s or 0) + max(monotonic() - heartbeat.clock_s, 0) if doubt else newer.lag_s
-        )
+        lag_s = (record if record.written_s > report.written_s else report.of(index)).lag_s
+        return (lag_s or 0) + max(monotonic() - beat.clock_s, 0) if fault else lag_s
 
-    def _doubt(self, index: int, record: BookRecord[msgspec.Raw]) -> Doubt | None:
-        heartbeat = self._heartbeat(index % self._plan.workers)
-        if doubt := self._worker_doubt(heartbeat):
-            return doubt
-        if record.generation != heartbeat.generation:
-            return "connecting", None, "its worker has been restarted"
-        return (
-            None if record.state == "synchronized" else (record.state, record.cause, record.detail)
-        )
+    def _checked_record(self, index: int) -> BookRecord[msgspec.Raw]:
+        """Return a market's record, with its state overridden if its worker cannot vouch for it."""
+        record, beat = self._record(index), self._heartbeat(index % self._plan.workers)
+        if (failure := self._worker_fault(beat)) is None and record.generation == beat.generation:
+            return record
+        state, (reason, detail) = failure or ("connecting", Fault(None, _RESTARTED))
+        return replace(record, state=state, reason=reason, detail=detail, exact_reason=None)
 
     def _names(self, indexes: Sequence[int]) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self._record(index).market for index in indexes))
 
     def _find(self, market: str) -> int:
-        """The number of a market, from any spelling."""
+        """Return a market's index in the plan, from any spelling of its name."""
         name = parse_name(market)
         if (index := self._indexes.get(str(name))) is not None:
             return index
@@ -263,7 +246,7 @@ class ShardReader:
         found = {
             markets[index]: index
             for worker in range(self._plan.workers)
-            for index, counters in self._report(worker).counters_by_index.items()
+            for index, counters in self._report(worker).counters.items()
             if markets[index].startswith(f"{name.venue}:")
             and fold(counters.native or "") == name.symbol
         }
@@ -276,18 +259,14 @@ class ShardReader:
         return found.popitem()[1]
 
     def _market_health(self, index: int, report: WorkerReport) -> MarketHealth:
-        record, counters = (
-            self._record(index),
-            report.counters_by_index.get(index, MarketCounters()),
-        )
-        state, reason, detail = self._doubt(index, record) or ("synchronized", None, None)
+        record, counters = self._checked_record(index), report.of(index)
         heard_s = max(counters.heard_s or 0, record.clock_s)
         return MarketHealth(
             market=record.market,
             channel="book",
-            state=state,
-            reason=reason,
-            detail=detail,
+            state=record.state,
+            reason=record.cause,
+            detail=record.detail,
             age_s=monotonic() - heard_s if heard_s else None,
             messages=counters.messages,
             rate_per_s=counters.rate_per_s,
@@ -297,37 +276,38 @@ class ShardReader:
         )
 
     def _unsynchronized(self, markets: Sequence[str]) -> BookNotSynchronized | None:
-        """Why one of them is not synchronized, if any. Raises it if that is for good."""
+        """Return the error of the first unsynchronized market. Raise it if one has ended."""
         first = None
         for index in map(self._find, markets) if markets else range(len(self._records)):
-            record = self._record(index)
-            if doubt := self._doubt(index, record):
-                if doubt[0] == "ended":
-                    raise BookNotSynchronized(record.market, *doubt)
-                first = first or BookNotSynchronized(record.market, *doubt)
+            if (record := self._checked_record(index)).state == "ended":
+                raise _not_synchronized(record)
+            if record.state != "synchronized":
+                first = first or _not_synchronized(record)
         return first
 
     def _changed(self) -> tuple[str, ...]:
-        """The markets that changed since the last call. Raises once the end has been told."""
+        """Return the markets changed since the last call. Raises after reporting the end."""
         heartbeats = map(self._heartbeat, range(self._plan.workers))
-        doubts = [(heartbeat.generation, self._worker_doubt(heartbeat)) for heartbeat in heartbeats]
+        workers = [(x.generation, *(self._worker_fault(x) or (None, None))) for x in heartbeats]
         versions = self._seen_versions if self._closed else self._shared.versions()
-        if versions == self._seen_versions and doubts == self._seen_workers:
-            if all(doubt and doubt[0] == "ended" for _, doubt in doubts):
+        if versions == self._seen_versions and workers == self._seen_workers:
+            if all(state == "ended" for _, state, _ in workers):
                 self._unsynchronized(())
             return ()
-        turned = [now != seen for now, seen in zip(doubts, self._seen_workers, strict=True)]
+        worker_changed = [
+            now != seen for now, seen in zip(workers, self._seen_workers, strict=True)
+        ]
         indexes = [
             index
             for index, seen in enumerate(self._seen_versions)
-            if versions[index] != seen or turned[index % len(turned)]
+            if versions[index] != seen or worker_changed[index % len(worker_changed)]
         ]
-        self._seen_versions, self._seen_workers = versions, [*doubts]
+        self._seen_versions, self._seen_workers = versions, [*workers]
         return self._names(indexes)
 
 
 class AttachedFeed(ShardReader):
-    """What `attach_feed` gives. Use it from one thread, and close it or use it in a `with`."""
+    """A reader of another process's sharded feed. Use it from one thread, and close it."""
 
     def wait_synchronized(self, *markets: str, timeout_s: float | None = None) -> None:
         """Block until the markets' books, or all, are synchronized.
@@ -341,10 +321,10 @@ class AttachedFeed(ShardReader):
             time.sleep(10 * POLL_S)
 
     def wait_changed(self, *, timeout_s: float | None = None) -> tuple[str, ...]:
-        """The markets whose book or state changed since the last call; at first, all.
+        """Block until a book or its state changes, and return the markets changed since last time.
 
-        Blocks until there is one, or gives none after `timeout_s`, which may be 0. Once the feed
-        has ended, and that has been given as a change, it raises BookNotSynchronized.
+        The first call returns every market. After `timeout_s`, which may be 0, it returns none. The
+        end of the feed is returned as a change, and later calls raise BookNotSynchronized.
         """
         deadline_s = _deadline_s(timeout_s)
         while not (changed := self._changed()) and monotonic() < deadline_s:
@@ -352,7 +332,7 @@ class AttachedFeed(ShardReader):
         return changed
 
     def close(self) -> None:
-        """Let go of the shared memory. The feed itself goes on."""
+        """Detach from the shared memory. The feed itself keeps running."""
         self._close()
 
     def __enter__(self) -> Self:
@@ -368,6 +348,10 @@ def attach_feed(name: str) -> AttachedFeed:
     Raises UsageError if there is none.
     """
     return AttachedFeed(name)
+
+
+def _not_synchronized(record: BookRecord[msgspec.Raw]) -> BookNotSynchronized:
+    return BookNotSynchronized(record.market, record.state, record.cause, record.detail)
 
 
 def _deadline_s(timeout_s: float | None) -> float:

@@ -1,9 +1,8 @@
 """A value in shared memory, with one writer at a time and readers that take no lock.
 
-A slot is a version and two halves. Version `v` is written to half `v % 2` and then announced, so
-a writer that dies at any point leaves the announced half whole. Python has no memory fences, and
-on Arm stores can be seen out of order, so no order is relied on: a reader copies the half, and
-accepts the copy only if it carries the announced version and matches its own digest.
+A slot is a version and two halves. Version `v` is written to half `v % 2` before the version is
+updated, so a writer that dies leaves the current half intact. Python has no memory fences and Arm
+can reorder stores, so a reader accepts its copy only if the version and digest in it match.
 """
 
 import os
@@ -27,7 +26,7 @@ def slot_bytes(value_bytes_max: int) -> int:
 
 
 class SeqlockSlot:
-    """`words` is `memory` in units of 8 bytes, through which a version is one aligned access."""
+    """One slot. `words` views `memory` as 8-byte words, so that a version is one aligned access."""
 
     __slots__ = ("_half_bytes", "_halves", "_memory", "_word", "_words")
 
@@ -39,7 +38,7 @@ class SeqlockSlot:
         self._halves = (start + LINE_BYTES, start + LINE_BYTES + self._half_bytes)
 
     def version(self) -> int:
-        """0 until the first write."""
+        """Return the version, which is 0 until the first write."""
         return self._words[self._word]
 
     def write(self, value: bytes) -> None:
@@ -53,7 +52,7 @@ class SeqlockSlot:
         self._words[self._word] = version
 
     def read(self) -> tuple[int, bytes] | None:
-        """The version and its value. None if there is none, or no whole copy could be had."""
+        """Return the version and the value, or None if no intact value could be read."""
         memory = self._memory
         for _ in range(_TRIES_MAX):
             if not (version := self._words[self._word]):

@@ -1,14 +1,13 @@
-"""The shared file, version 1: a plan, then cells. docs/sharding.md describes it.
+"""The shared file, version 1: a header, a plan, then seqlock slots. See docs/sharding.md.
 
-Each worker has a heartbeat and a report, each market a record. A worker writes its own; the owner
-writes them only while that worker has no process. Times in seconds are `time.monotonic()`, which
-all processes of a machine share.
+Each worker has a heartbeat and a report, and each market has a record. The owner writes a worker's
+slots only while it has no process. Times in seconds are from the machine-wide `time.monotonic()`.
 """
 
 import mmap
 import os
 import struct
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar, cast
 
 import msgspec
 
@@ -18,7 +17,7 @@ from venuekit.model.events import Reason, State, Status
 from venuekit.shard.seqlock import SeqlockSlot, slot_bytes, whole_lines
 
 FORMAT_VERSION = 1
-BEAT_EVERY_S = 0.1
+HEARTBEAT_EVERY_S = 0.1
 SILENT_S = 1
 HUNG_S = 5
 DETAIL_LENGTH_MAX = 400
@@ -26,10 +25,10 @@ DETAIL_LENGTH_MAX = 400
 _MAGIC = b"venuekit-shard\0\0"
 _HEADER = struct.Struct("=16sII")  # The magic, the format's version, the length of the plan.
 _TEXT_BYTES_MAX = 3072
-# Two numbers of up to 100 digits, with their sign, quotes and commas.
+# A level is two numbers of up to 100 digits, with their sign, quotes and commas.
 _LEVEL_BYTES_MAX = 212
 _REPORT_BYTES_PER_MARKET = 1024
-# The first readers of version 1 fail on a reason that they do not know. They are given these.
+# Readers from the first release fail on a reason that they do not know, so they get a fallback.
 _FALLBACK_REASONS: dict[Reason | None, Reason | None] = {"lagging": "stalled", "halted": None}
 
 Levels = TypeVar("Levels")
@@ -37,7 +36,7 @@ encode = msgspec.json.Encoder().encode
 
 
 class ShardPlan(msgspec.Struct, frozen=True):
-    """`markets` are as they were typed, tidied. Market `n` belongs to worker `n % workers`."""
+    """The markets as the user named them, normalized. Market `n` goes to worker `n % workers`."""
 
     markets: tuple[str, ...]
     workers: int
@@ -48,9 +47,9 @@ class ShardPlan(msgspec.Struct, frozen=True):
 
 
 class WorkerHeartbeat(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """`generation` counts restarts. `state` is "connected" while the worker runs, as of `clock_s`.
+    """A worker's state at `clock_s`: "connected" while it runs. `generation` counts restarts.
 
-    `wall_ns` is the same instant on the wall clock, which goes on while the machine sleeps.
+    `wall_ns` is the same instant on the wall clock, which keeps running while the machine sleeps.
     """
 
     generation: int
@@ -63,9 +62,9 @@ class WorkerHeartbeat(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 
 class BookRecord(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, gc=False):
-    """A market's state and best levels. It counts only during the `generation` that wrote it.
+    """A market's state and best levels. It is valid only for the `generation` that wrote it.
 
-    `exact_reason` is set where `reason` only stands in for it. `lag_s` is as of `written_s`.
+    `exact_reason` is set when `reason` is a fallback. `lag_s` was measured at `written_s`.
     """
 
     generation: int
@@ -85,13 +84,12 @@ class BookRecord(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, 
 
     @property
     def cause(self) -> Reason | None:
-        return next(
-            (each for each in _FALLBACK_REASONS if each and each == self.exact_reason), self.reason
-        )
+        is_known = self.exact_reason in _FALLBACK_REASONS
+        return cast(Reason, self.exact_reason) if is_known else self.reason
 
 
 def encode_status(generation: int, status: Status, lag_s: float | None, now_s: float) -> bytes:
-    """The record of a market that has no book to show."""
+    """Encode the record of a market that has no book to show."""
     state = "synchronizing" if status.state == "synchronized" else status.state
     detail = status.detail and excerpt(status.detail, DETAIL_LENGTH_MAX)
     reason = _FALLBACK_REASONS.get(status.reason, status.reason)
@@ -111,15 +109,18 @@ class MarketCounters(msgspec.Struct, frozen=True, array_like=True):
 
 
 class WorkerReport(msgspec.Struct, frozen=True, array_like=True):
-    """A worker's counts, by the number of the market."""
+    """A worker's connections, and its counters by market index."""
 
-    counters_by_index: dict[int, MarketCounters] = {}
+    counters: dict[int, MarketCounters] = {}
     connections: tuple[ConnectionHealth, ...] = ()
     written_s: float = 0.0
 
+    def of(self, index: int) -> MarketCounters:
+        return self.counters.get(index, MarketCounters())
+
 
 def _layout(plan: ShardPlan, plan_bytes: int) -> list[range]:
-    """Where the heartbeats, the reports and the records start. Each one's step is its size."""
+    """Return the slot offsets of the heartbeats, reports and records. A step is a slot's size."""
     start, parts = whole_lines(_HEADER.size + plan_bytes), []
     for count, value_bytes in (
         (plan.workers, _TEXT_BYTES_MAX),
@@ -132,7 +133,7 @@ def _layout(plan: ShardPlan, plan_bytes: int) -> list[range]:
 
 
 def reserve(fd: int, size: int) -> None:
-    """Take the memory now. A full file system would otherwise kill a writer with SIGBUS."""
+    """Allocate the file now. A full file system would otherwise kill a writer with SIGBUS."""
     try:
         os.ftruncate(fd, size)
         if hasattr(os, "posix_fallocate"):
@@ -145,7 +146,7 @@ def reserve(fd: int, size: int) -> None:
 
 
 class SharedBooks:
-    """A mapping of the file."""
+    """A memory mapping of the shared file."""
 
     def __init__(self, fd: int, plan: ShardPlan, plan_bytes: int, access: int) -> None:
         self.plan = plan
@@ -160,7 +161,7 @@ class SharedBooks:
         )
 
     @classmethod
-    def create(cls, fd: int, plan: ShardPlan, now_s: float) -> "SharedBooks":
+    def create(cls, fd: int, plan: ShardPlan, now_s: float) -> Self:
         text = encode(plan)
         reserve(fd, _layout(plan, len(text))[-1].stop)
         shared = cls(fd, plan, len(text), mmap.ACCESS_WRITE)
@@ -176,8 +177,8 @@ class SharedBooks:
         return shared
 
     @classmethod
-    def open(cls, fd: int, access: int) -> "SharedBooks | None":
-        """None if the file is not, or not yet, a shared. Raises UsageError for another version."""
+    def open(cls, fd: int, access: int) -> Self | None:
+        """Map a file, or return None if it is incomplete. Raises UsageError for other versions."""
         header = os.pread(fd, _HEADER.size, 0).ljust(_HEADER.size, b"\0")
         magic, version, length = _HEADER.unpack(header)
         if magic != _MAGIC:
@@ -194,7 +195,7 @@ class SharedBooks:
             return None
 
     def versions(self) -> list[int]:
-        """Of every record, in one pass."""
+        """Return the version of every record, in one pass."""
         records, size = self._records, self._words.itemsize
         return self._words[records.start // size :: records.step // size].tolist()
 

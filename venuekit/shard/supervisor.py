@@ -1,4 +1,4 @@
-"""Keeping one worker running: start it, watch its heartbeat, and start it again."""
+"""Keeps one worker running: starts it, watches its heartbeat, and restarts it."""
 
 import logging
 import os
@@ -18,7 +18,6 @@ from venuekit.shard.messages import WorkerJob, WorkerMessage
 from venuekit.shard.seqlock import SeqlockSlot
 from venuekit.shard.shared_books import DETAIL_LENGTH_MAX, HUNG_S, WorkerHeartbeat, encode
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import open_boundary_nursery
 
 START_S_MAX = 60
 HEALTHY_S = 60
@@ -34,10 +33,9 @@ class WorkerSupervisor:
         self._failure: VenuekitError | None = None
 
     async def wait_ready(self) -> None:
-        """Wait until the worker has subscribed, or raise why it could not.
+        """Wait until the worker has subscribed, or raise the reason why it could not.
 
-        It is raised here and not in `run`, so that one mistake is one error, however many
-        workers meet it.
+        `run` does not raise it, so that a mistake that several workers hit is still one error.
         """
         await self._settled.wait()
         if not self._ready:
@@ -56,7 +54,7 @@ class WorkerSupervisor:
                     )
                     self._settled.set()
                     return
-                self._announce("disconnected", f"its worker {outcome}")
+                self._write_state("disconnected", f"its worker {outcome}")
                 if monotonic() - began_s >= HEALTHY_S:
                     backoff.reset()
                 delay_s = backoff.next_s()
@@ -67,19 +65,19 @@ class WorkerSupervisor:
                 )
                 await trio.sleep(delay_s)
                 self._job = msgspec.structs.replace(self._job, generation=self._job.generation + 1)
-                self._announce("connecting", "its worker is starting")
+                self._write_state("connecting", "its worker is starting")
         finally:
-            self._announce("ended", "the feed has been closed")
+            self._write_state("ended", "the feed has been closed")
 
-    def _announce(self, state: State, detail: str) -> None:
-        """Only while there is no process, since a slot has one writer."""
+    def _write_state(self, state: State, detail: str) -> None:
+        """Write the heartbeat. A slot has one writer, so no worker process may be running."""
         heartbeat = WorkerHeartbeat(
             self._job.generation, state, monotonic(), excerpt(detail, DETAIL_LENGTH_MAX)
         )
         self._heartbeat.write(encode(heartbeat))
 
     async def _run_process(self) -> str:
-        """Run one process, and say how it ended. However this returns, the process is gone."""
+        """Run one process, and return how it ended. The process never outlives this call."""
         try:
             # A fresh interpreter: a fork would copy the user's threads and Trio's state, and
             # multiprocessing's spawn would run the user's main module again.
@@ -96,12 +94,12 @@ class WorkerSupervisor:
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            async with open_boundary_nursery() as nursery:
-                nursery.start_soon(self._watch, nursery.cancel_scope)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._cancel_if_hung, nursery.cancel_scope)
                 with suppress(trio.BrokenResourceError):
                     await process.stdin.send_all(encode(self._job))
                 await process.stdin.aclose()
-                await self._listen(process.stdout)
+                await self._read_messages(process.stdout)
                 status = await process.wait()
                 nursery.cancel_scope.cancel()
                 if self._failure:
@@ -115,7 +113,7 @@ class WorkerSupervisor:
                 await process.stdout.aclose()
         return "hung"
 
-    async def _watch(self, scope: trio.CancelScope) -> None:
+    async def _cancel_if_hung(self, scope: trio.CancelScope) -> None:
         version, due_s = self._heartbeat.version(), monotonic() + START_S_MAX
         while True:
             await trio.sleep(_WATCH_EVERY_S)
@@ -125,20 +123,20 @@ class WorkerSupervisor:
             elif now_s >= due_s:
                 scope.cancel()
 
-    async def _listen(self, pipe: trio.abc.ReceiveStream) -> None:
+    async def _read_messages(self, pipe: trio.abc.ReceiveStream) -> None:
         rest = b""
         async for chunk in pipe:
             *lines, rest = (rest + chunk).split(b"\n")
             for line in lines:
-                # Not every line is ours: a site hook may print before the worker's first statement.
+                # Skip other lines: a site hook may print before the worker's first statement.
                 with suppress(msgspec.DecodeError):
-                    self._take(msgspec.json.decode(line, type=WorkerMessage))
+                    self._handle(msgspec.json.decode(line, type=WorkerMessage))
 
-    def _take(self, note: WorkerMessage) -> None:
-        if note.kind == "ready":
+    def _handle(self, message: WorkerMessage) -> None:
+        if message.kind == "ready":
             self._ready = True
             self._settled.set()
-        elif note.kind == "failed":
-            self._failure = note.failure()
+        elif message.kind == "failed":
+            self._failure = message.failure()
         else:
-            log(note.level, "Worker %d: %s", self._job.worker, note.text)
+            log(message.level, "Worker %d: %s", self._job.worker, message.text)

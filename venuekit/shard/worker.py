@@ -1,4 +1,4 @@
-"""A worker process: an ordinary feed, a writer and a heartbeat. Run with `python -m`."""
+"""A worker process: an ordinary feed, a book writer and a heartbeat. Run it with `python -m`."""
 
 import faulthandler
 import logging
@@ -21,7 +21,7 @@ from venuekit.shard import lockfile
 from venuekit.shard.messages import WorkerJob, WorkerMessage
 from venuekit.shard.rate_limits import SharedRateLimits
 from venuekit.shard.shared_books import (
-    BEAT_EVERY_S,
+    HEARTBEAT_EVERY_S,
     HUNG_S,
     SILENT_S,
     SharedBooks,
@@ -30,13 +30,13 @@ from venuekit.shard.shared_books import (
 )
 from venuekit.shard.writer import BookWriter
 from venuekit.wire.network import Network
-from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.tasks import first_error
 
 REPORT_EVERY_S = 1
 
 
 class MachineClock(trio.abc.Clock):
-    """Trio's own clock has a random offset, and these times are read by other processes."""
+    """A Trio clock without Trio's random offset, so that other processes can read its times."""
 
     def start_clock(self) -> None:
         pass
@@ -49,7 +49,7 @@ class MachineClock(trio.abc.Clock):
 
 
 class OwnerPipe(logging.Handler):
-    """Takes standard output for notes to the owner. What a plugin prints goes to standard error."""
+    """Sends messages to the owner on standard output, and redirects prints to standard error."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,9 +60,9 @@ class OwnerPipe(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.send(WorkerMessage("log", record.getMessage()[:4000], record.levelno))
 
-    def send(self, note: WorkerMessage) -> None:
+    def send(self, message: WorkerMessage) -> None:
         with self._sending, suppress(BrokenPipeError):
-            os.write(self._fd, encode(note) + b"\n")
+            os.write(self._fd, encode(message) + b"\n")
 
 
 class Worker:
@@ -76,17 +76,17 @@ class Worker:
         self._limits = SharedRateLimits(job.limits_fd, job.worker)
 
     async def run(self) -> None:
-        """Returns when the owner has gone."""
+        """Keep the books until the owner has gone."""
         job = self._job
         async with (
             open_feed_on(Network(allowances=self._limits), **job.settings) as feed,
-            open_boundary_nursery() as nursery,
+            trio.open_nursery() as nursery,
         ):
             writer = BookWriter(feed, self._shared, job)
             async with feed.subscribe(handler=writer.note, age_budget_s=math.inf) as stream:
                 nursery.start_soon(writer.run)
                 nursery.start_soon(self._subscribe, stream, writer)
-                await self._beat(writer)
+                await self._send_heartbeats(writer)
                 await self._clean_up()
                 nursery.cancel_scope.cancel()
 
@@ -96,7 +96,7 @@ class Worker:
         except UsageError:
             if not self._job.generation:
                 raise
-            # A market that was delisted since the first start must not keep the others down.
+            # A market that was delisted since the first start must not stop the others.
             for index, market in self._job.markets.items():
                 try:
                     await stream.add(market)
@@ -104,33 +104,32 @@ class Worker:
                     writer.refuse(index, error)
         writer.flush()
         writer.report(0)
-        # On a thread, since the pipe fills while the owner's loop is busy.
+        # Send from a thread, since the pipe fills while the owner's loop is busy.
         await trio.to_thread.run_sync(
             self._pipe.send, WorkerMessage("ready"), abandon_on_cancel=True
         )
 
-    async def _beat(self, writer: BookWriter) -> None:
+    async def _send_heartbeats(self, writer: BookWriter) -> None:
         job, woke_s = self._job, monotonic()
         while os.getppid() == job.owner_pid:
             # The kernel ends a worker whose loop hangs, even if no owner is left to do it.
             signal.alarm(HUNG_S)
             before_s, woke_s, woke_ns = woke_s, monotonic(), time_ns()
             writer.flush()
-            # After a lapse the books are old, and get one more turn to catch up with the socket.
+            # After a pause the books are stale. Skip a heartbeat, so that they can catch up.
             if woke_s - before_s < SILENT_S:
-                heartbeat = WorkerHeartbeat(
+                beat = WorkerHeartbeat(
                     job.generation, "connected", woke_s, None, os.getpid(), job.cpu, woke_ns
                 )
-                self._heartbeat.write(encode(heartbeat))
+                self._heartbeat.write(encode(beat))
             writer.report(REPORT_EVERY_S)
-            await trio.sleep(BEAT_EVERY_S)
+            await trio.sleep(HEARTBEAT_EVERY_S)
 
     async def _clean_up(self) -> None:
-        """Do what an owner that was killed could not."""
-        self._heartbeat.write(
-            encode(WorkerHeartbeat(self._job.generation, "ended", 0, "the feed's owner has gone"))
-        )
-        # One at a time, or a slow worker could remove the file of the name's next owner.
+        """Mark the feed as ended and remove its file, which a killed owner could not do."""
+        ended = WorkerHeartbeat(self._job.generation, "ended", 0, "the feed's owner has gone")
+        self._heartbeat.write(encode(ended))
+        # Take the lock, or a slow worker could remove the file of the name's next owner.
         async with self._limits.locked():
             lockfile.remove(self._job.books_fd, lockfile.path_of(self._job.name))
 
@@ -145,7 +144,7 @@ def _pin(cpu: int) -> None:
         ) from None
 
 
-def main() -> None:
+def main() -> int:
     pipe = OwnerPipe()
     job = msgspec.json.decode(sys.stdin.buffer.read(), type=WorkerJob)
     logger = logging.getLogger("venuekit")
@@ -157,10 +156,11 @@ def main() -> None:
         if job.cpu is not None:
             _pin(job.cpu)
         trio.run(Worker(job, pipe).run, clock=MachineClock())
-    except (UsageError, AdapterError) as error:
-        pipe.send(WorkerMessage.of(error))
-        sys.exit(1)
+        return 0
+    except* (UsageError, AdapterError) as group:
+        pipe.send(WorkerMessage.of(first_error(group)))
+    return 1
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
