@@ -9,9 +9,11 @@ import trio
 
 from tests.faults.support import BACK, watching
 from tests.feed.support import venue_of
+from tests.gateway.support import served
+from tests.venues.test_lx_gateway import reading
 from venuekit.feed.listings import REFRESH_EVERY_S
 from venuekit.feed.market_state import DEFINITION_WAIT_S_MAX
-from venuekit.testing import Response
+from venuekit.testing import Response, open_simulator
 from venuekit.testing.running import installed
 
 PATH = "/api/v5/public/instruments"
@@ -124,6 +126,32 @@ async def test_a_contract_is_not_trusted_again_with_its_old_size(autojump_clock,
                 assert bid.quantity == scene.feed.book(ETH).bid.size * Decimal("0.01")
         assert scene.states()[-1] == BACK
         assert okx.reads < 10
+
+
+@pytest.mark.parametrize("cause", ["outage", "maintenance", "silence"])
+async def test_a_contract_is_defined_anew_behind_a_gateway(autojump_clock, monkeypatch, cause):
+    okx, relayed = Okx(), f"lx:{ETH}"
+    monkeypatch.setattr(
+        "tests.gateway.support.open_simulator",
+        lambda _, **options: open_simulator(*okx.venues, **options),
+    )
+    async with (
+        served("okx", simulator={"updates_per_s": 1}) as world,
+        reading(world) as feed,
+        feed.subscribe(relayed, handler=lambda event: None),
+    ):
+        await trio.sleep(10)
+        if cause == "silence":
+            world.sim.mute(ETH)
+        else:
+            getattr(world.sim, cause)("okx", 61)
+        await trio.sleep(60)
+        okx.edit = changing("ETH-USDT-SWAP", ctVal="0.01")
+        world.sim.unmute(ETH)
+        await trio.sleep(2)
+        await feed.wait_synchronized()
+        await trio.sleep(4)
+        assert feed.best(relayed).bid.quantity == feed.book(relayed).bid.size * Decimal("0.01")
 
 
 async def test_a_list_that_stays_down_holds_a_book_back_only_briefly(autojump_clock):

@@ -25,6 +25,8 @@ REST_PROBE_S_MAX = 20
 JOIN_S_MAX = 15
 _STREAM_LAG_S_MAX = 2
 _HEALTHY_S = 10
+# Why a market can be away while our connection stays up. Most are told by a gateway.
+_ABSENCES = ("refused", "silent", "halted", "closed", "unreachable", "blocked", "rate_limited")
 
 
 class _Retries:
@@ -64,7 +66,8 @@ class Resyncer:
         self._give_up = give_up
         self._signal = Signal()
         self._probe_due = False
-        subscription.on_change = self._signal.notify
+        self._absent_since_s: float | None = None
+        subscription.on_change = self._note_change
 
     def probe(self) -> None:
         self._probe_due = True
@@ -76,6 +79,17 @@ class Resyncer:
                 if isinstance(self.subscription, BookSubscription) and self.subscription.by_rest:
                     nursery.start_soon(self._fetch_snapshots, self.subscription)
                 await self._stay_subscribed()
+
+    def _note_change(self) -> None:
+        """Wake the tasks, and report a return, since the market may have been redefined."""
+        subscription, since_s = self.subscription, self._absent_since_s
+        if (fault := subscription.fault) is None:
+            if since_s is not None and subscription.answered:
+                self._absent_since_s = None
+                self._route.markets.note_return(subscription.market, trio.current_time() - since_s)
+        elif since_s is None and fault.reason in _ABSENCES and fault is not subscription.withheld:
+            self._absent_since_s = subscription.heard_s
+        self._signal.notify()
 
     async def _stay_subscribed(self) -> None:
         subscription, retries = self.subscription, _Retries(self._route)
@@ -105,7 +119,7 @@ class Resyncer:
             wait_s = max(wait_s, math.ceil(subscription.pace.every_s) + 1)
         await self._requests.submit(ticket)
         await self._signal.wait_for(lambda: not ticket.queued)
-        before, heard_s = subscription.fault, subscription.heard_s
+        before = subscription.fault
 
         def settled() -> bool:
             # A new fault is an answer too: a snapshot that could not be used.
@@ -116,8 +130,6 @@ class Resyncer:
         await trio.lowlevel.checkpoint_if_cancelled()
         self.silence.restart()
         if subscription.answered:
-            if before is not None and before.reason in ("refused", "silent"):
-                self._route.markets.note_return(subscription.market, trio.current_time() - heard_s)
             return
         if ticket.refusal is None:
             if not settled():
