@@ -6,7 +6,7 @@ Futures streams are opened with a listen key. Spot has none, and subscribes on t
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Literal, TypeVar
+from typing import TypeVar
 from urllib.parse import quote, urlencode
 
 import attrs
@@ -31,8 +31,9 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
+from venues._adapters import NS_PER_MS, DenialCause, ms_to_ns, read_error, read_lenient
 from venues.binance import account_rows as rows
-from venues.binance.instruments import NS_PER_MS, REST_ROOTS, SegmentName
+from venues.binance.instruments import REST_ROOTS, SegmentName
 from venues.binance.market import BINANCE
 
 Row = TypeVar("Row")
@@ -43,11 +44,6 @@ _TRADES_MAX = 1000
 _MARKETS = {segment.name: segment for segment in BINANCE.segments}
 # Documented: a client may send five messages a second, pings included.
 _HEARTBEAT = Heartbeat(only_when_idle=True, every_s_min=1)
-
-
-def _read(data: bytes | Raw, shape: type[Row]) -> Row:
-    # Not strict, since Binance's own examples have a time as a number here and a string there.
-    return msgspec.json.decode(data, type=shape, strict=False)
 
 
 # Signing: https://github.com/binance/binance-spot-api-docs/blob/master/rest-api.md
@@ -72,7 +68,7 @@ def _login(signer: Signer) -> str:
 
 
 # -2015 is also the answer to a well-formed key that does not exist, as its wording says.
-_DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
+_DENIALS: dict[int, DenialCause] = {
     -1021: "clock",
     -1022: "key",
     -2008: "key",
@@ -96,10 +92,9 @@ class _Error(Struct):
 def _deny(status: int, body: bytes) -> Denial | None:
     if status not in (400, 401):
         return None
-    try:
-        return _read(body, _Error).denial()
-    except (ValueError, msgspec.DecodeError):
-        return Denial("key", "HTTP 401") if status == 401 else None
+    if error := read_error(body, _Error, strict=False):
+        return error.denial()
+    return Denial("key", "HTTP 401") if status == 401 else None
 
 
 class _Key(Struct, rename="camel"):
@@ -136,8 +131,8 @@ class _Sent(Struct):
 
 
 def _decode_time(frame: bytes) -> int | None:
-    head = _read(frame, _Sent)
-    return ((head.event or head).time_ms or 0) * NS_PER_MS or None
+    head = read_lenient(frame, _Sent)
+    return ms_to_ns((head.event or head).time_ms)
 
 
 # USD-M sends only the events that are named, so this must have all that are read below.
@@ -145,15 +140,17 @@ _EVENTS = "ORDER_TRADE_UPDATE/ACCOUNT_UPDATE/ALGO_UPDATE/listenKeyExpired"
 
 
 def _decode_futures(segment: SegmentName, frame: bytes) -> Iterable[AccountMessage]:
-    match _read(frame, _Event).name:
+    match read_lenient(frame, _Event).name:
         case "ORDER_TRADE_UPDATE":
-            return rows.read_report(segment, _read(_read(frame, _Change).order, rows.Report))
+            order = read_lenient(frame, _Change).order
+            return rows.read_report(segment, read_lenient(order, rows.ExecutionReport))
         case "ACCOUNT_UPDATE":
-            change = _read(frame, _Change)
-            return rows.read_update(segment, _read(change.account, rows.Update), change.time_ms)
+            change = read_lenient(frame, _Change)
+            update = read_lenient(change.account, rows.AccountUpdate)
+            return rows.read_update(segment, update, change.time_ms)
         case "ALGO_UPDATE":
-            change = _read(frame, _Change)
-            conditional = _read(change.order, rows.ConditionalReport)
+            change = read_lenient(frame, _Change)
+            conditional = read_lenient(change.order, rows.ConditionalReport)
             conditional.update_time = change.time_ms
             return rows.read_conditional(segment, conditional)
         case "listenKeyExpired":
@@ -163,16 +160,16 @@ def _decode_futures(segment: SegmentName, frame: bytes) -> Iterable[AccountMessa
 
 
 def _decode_spot(frame: bytes) -> Iterable[AccountMessage]:
-    head = _read(frame, _SpotFrame)
+    head = read_lenient(frame, _SpotFrame)
     if head.error is not None:
         return [head.error.denial() or Refused(None, str(head.error))]
     if head.status == 200:  # The login is all that is ever asked.
         return [LoggedIn()]
-    match _read(head.event, _Event).name:
+    match read_lenient(head.event, _Event).name:
         case "executionReport":
-            return rows.read_report("spot", _read(head.event, rows.Report))
+            return rows.read_report("spot", read_lenient(head.event, rows.ExecutionReport))
         case "outboundAccountPosition":
-            event = _read(head.event, _Holdings)
+            event = read_lenient(head.event, _Holdings)
             return [rows.read_holding(row, event.time_ms * NS_PER_MS) for row in event.holdings]
         case "eventStreamTerminated":
             return [Expired("its subscription was ended")]
@@ -191,7 +188,7 @@ def _futures_stream(segment: SegmentName, path: str, tail: str) -> AccountStream
         decode=partial(_decode_futures, segment),
         listen_key=ListenKey(
             request=request,
-            decode=lambda body: _read(body, _Key).listen_key,
+            decode=lambda body: read_lenient(body, _Key).listen_key,
             address=lambda address, key: address + tail.format(quote(key, safe="")),
             renew=lambda key: attrs.evolve(request, method="PUT"),
             # A key lasts an hour, but any process can end it, and a failed renewal shows that.
@@ -221,7 +218,7 @@ _SPOT_STREAM = AccountStream(
 
 
 def _one(segment: SegmentName, request: Request, shape: type[Row], read: Reader[Row]) -> Query:
-    return Query(request, lambda request, body: read(segment, _read(body, shape)))
+    return Query(request, lambda request, body: read(segment, read_lenient(body, shape)))
 
 
 def _list(
@@ -230,15 +227,15 @@ def _list(
     """A list that comes whole, with no pages."""
 
     def decode(request: Request, body: bytes) -> Iterator[AccountData]:
-        for row in _read(body, list[Raw]):
-            yield from read(segment, _read(row, shape))
+        for row in read_lenient(body, list[Raw]):
+            yield from read(segment, read_lenient(row, shape))
 
     return Query(Request(path, weight=weight), decode)
 
 
 def _trades(segment: SegmentName, symbol: str, end_ms: int, **start: int) -> Query:
     def decode(request: Request, body: bytes) -> Iterator[AccountData | Query]:
-        trades = _read(body, list[rows.Trade])
+        trades = read_lenient(body, list[rows.TradeRow])
         yield from (rows.read_trade(segment, trade) for trade in trades)
         if len(trades) >= _TRADES_MAX and max(trade.time for trade in trades) <= end_ms:
             # From the last id and not past it, since both sides of a self-trade have the same.
@@ -261,14 +258,14 @@ def _fills(segment: SegmentName, history: History) -> Iterator[Query]:
 def _find_order(segment: SegmentName, instrument: Instrument, client_order_id: str) -> Query:
     params = {"symbol": instrument.native, "origClientOrderId": client_order_id}
     request = Request(f"{REST_ROOTS[segment]}/order", params, weight=4 if segment == "spot" else 1)
-    return _one(segment, request, rows.Order, rows.read_order)
+    return _one(segment, request, rows.OrderRow, rows.read_order)
 
 
 _SYMBOL = re.compile(r"(\w+?)(USDT|USDC|FDUSD|USD1|USD|BTC|ETH|BNB|EUR|TRY)(?:_PERP|_(\d{6}))?")
 
 
 def _identify(segment: str | None, symbol: str) -> MarketName | None:
-    """A new listing's symbol is often known already in another segment, and would not be sought."""
+    """Name the market to look up. A new listing's symbol may already exist in another segment."""
     if not (match := _SYMBOL.fullmatch(symbol)):
         return None
     base, quote_asset, day = match.groups()
@@ -303,8 +300,8 @@ def _segment(name: SegmentName) -> partial[AccountSegment]:
         fills=partial(_fills, name),
         find_order=partial(_find_order, name),
         identify=_identify,
-        # A read weighs about 100. The address has 2,400 a minute for both futures segments, and
-        # 6,000 for spot.
+        # A snapshot weighs about 100. An IP address has 2,400 a minute for both futures segments,
+        # and 6,000 for spot.
         poll_s=3 if name == "spot" else 6,
     )
 
@@ -318,7 +315,7 @@ def _futures(name: SegmentName) -> partial[AccountSegment]:
         # In this order, one that is triggered between the two requests is in both lists.
         orders=[
             _list(name, f"{root}/openAlgoOrders", 40, rows.Conditional, rows.read_conditional),
-            _list(name, f"{root}/openOrders", 40, rows.Order, rows.read_order),
+            _list(name, f"{root}/openOrders", 40, rows.OrderRow, rows.read_order),
         ],
     )
 
@@ -333,14 +330,14 @@ ACCOUNTS = Accounts(
             # Reported: without `/private`, or without `events`, the socket opens and stays silent.
             stream=_futures_stream("usdm", "/private/ws", "?listenKey={}&events=" + _EVENTS),
             positions=[
-                _list("usdm", "/fapi/v3/positionRisk", 5, rows.Position, rows.read_position)
+                _list("usdm", "/fapi/v3/positionRisk", 5, rows.PositionRow, rows.read_position)
             ],
-            balances=[_list("usdm", "/fapi/v3/balance", 5, rows.Wallet, rows.read_wallet)],
+            balances=[_list("usdm", "/fapi/v3/balance", 5, rows.WalletRow, rows.read_wallet)],
         ),
         _futures("coinm")(
             stream=_futures_stream("coinm", "/ws", "/{}"),
             positions=[
-                _list("coinm", "/dapi/v1/positionRisk", 1, rows.Position, rows.read_position)
+                _list("coinm", "/dapi/v1/positionRisk", 1, rows.PositionRow, rows.read_position)
             ],
             balances=[_one("coinm", _COIN_ACCOUNT, rows.CoinAccount, rows.read_coin_account)],
         ),
@@ -349,7 +346,7 @@ ACCOUNTS = Accounts(
             omits=("margin accounts", "the funding wallet", "Earn products", "options"),
             may_be_receipt=_may_be_earn,
             stream=_SPOT_STREAM,
-            orders=[_list("spot", "/api/v3/openOrders", 80, rows.Order, rows.read_order)],
+            orders=[_list("spot", "/api/v3/openOrders", 80, rows.OrderRow, rows.read_order)],
             positions=[],
             balances=[_one("spot", _SPOT_ACCOUNT, rows.SpotAccount, rows.read_spot_account)],
         ),

@@ -5,7 +5,7 @@ renames its fields, so that one function reads both.
 """
 
 from collections.abc import Iterator
-from decimal import Context, Decimal
+from decimal import Decimal
 from typing import Literal
 
 from attrs import evolve
@@ -20,13 +20,13 @@ from venuekit.adapter.accounts import (
     OrderData,
     PositionData,
 )
-from venues.binance.instruments import NS_PER_MS, SegmentName
+from venues._adapters import EXACT, NS_PER_MS, FillCause
+from venues.binance.instruments import SegmentName
 
 _Side = Literal["BUY", "SELL"]
 _Leg = Literal["BOTH", "LONG", "SHORT"]
 
 _ZERO = Decimal(0)
-_EXACT = Context(prec=60)  # The user's own context may round.
 _SIDES: dict[str, Side] = {"BUY": "buy", "SELL": "sell"}
 _LEGS = {"BOTH": "net", "LONG": "long", "SHORT": "short"}
 _ENDINGS: dict[str, Literal["filled", "cancelled", "rejected"]] = {
@@ -37,7 +37,7 @@ _ENDINGS: dict[str, Literal["filled", "cancelled", "rejected"]] = {
     "REJECTED": "rejected",
 }
 # Documented: only the start of its client order id marks a forced fill.
-_CAUSES: dict[str, Literal["trade", "liquidation", "adl", "delivery"]] = {
+_CAUSES: dict[str, FillCause] = {
     "autoclose-": "liquidation",
     "adl_autoclose": "adl",
     "settlement_autoclose-": "delivery",
@@ -48,7 +48,7 @@ _CAUSES: dict[str, Literal["trade", "liquidation", "adl", "delivery"]] = {
 # Orders and fills
 
 
-class Order(Struct, kw_only=True, rename="camel"):
+class OrderRow(Struct, kw_only=True, rename="camel"):
     symbol: str
     order_id: int
     client_order_id: str
@@ -62,7 +62,7 @@ class Order(Struct, kw_only=True, rename="camel"):
     reduce_only: bool = False
 
 
-class Report(Order, kw_only=True):
+class ExecutionReport(OrderRow, kw_only=True):
     """Spot's `executionReport`, or the order in an `ORDER_TRADE_UPDATE`."""
 
     symbol: str = field(name="s")
@@ -116,7 +116,7 @@ class ConditionalReport(Conditional, kw_only=True):
     update_time: int = 0  # It is in the event around it.
 
 
-class Trade(Struct, rename="camel"):
+class TradeRow(Struct, rename="camel"):
     """Futures give `side`, and spot `is_buyer`."""
 
     symbol: str
@@ -132,14 +132,14 @@ class Trade(Struct, rename="camel"):
     commission_asset: str | None = None
 
 
-def _reduces(row: Order | Conditional) -> bool:
+def _reduces(row: OrderRow | Conditional) -> bool:
     # Documented: hedge mode takes no `reduceOnly`, and there an order against its leg closes it.
     return row.reduce_only or (row.position_side, row.side) in (("LONG", "SELL"), ("SHORT", "BUY"))
 
 
-def read_order(segment: SegmentName, row: Order) -> Iterator[AccountData]:
+def read_order(segment: SegmentName, row: OrderRow) -> Iterator[AccountData]:
     # Documented: a forced order can be NEW although it has filled. Any other status that we do
-    # not know keeps its room until REST no longer lists the order.
+    # not know keeps its reservation until REST no longer lists the order.
     is_filled = 0 < row.orig_qty <= row.executed_qty
     yield OrderData(
         segment=segment,
@@ -156,7 +156,7 @@ def read_order(segment: SegmentName, row: Order) -> Iterator[AccountData]:
     )
 
 
-def read_report(segment: SegmentName, row: Report) -> Iterator[AccountData]:
+def read_report(segment: SegmentName, row: ExecutionReport) -> Iterator[AccountData]:
     # Documented: when a spot order is cancelled, `c` names the cancellation.
     name = row.client_order_id = row.original_client_order_id or row.client_order_id
     venue_ns = row.update_time * NS_PER_MS
@@ -198,14 +198,14 @@ def read_conditional(segment: SegmentName, row: Conditional) -> Iterator[Account
         venue_ns=row.update_time * NS_PER_MS,
     )
     if placed := int(row.actual_order_id or 0):
-        # The new order's own report may come later, so the room is handed over here.
+        # The new order's own report may come later, so it takes over the reservation.
         yield evolve(waiting, id=str(placed))
         yield evolve(waiting, state="ended")
     else:
         yield evolve(waiting, state=_ENDINGS.get(row.algo_status) or "open")
 
 
-def read_trade(segment: SegmentName, row: Trade) -> FillData:
+def read_trade(segment: SegmentName, row: TradeRow) -> FillData:
     if row.side is None and row.is_buyer is None:
         raise ValueError(f"trade {row.id} has no side")
     return FillData(
@@ -226,7 +226,7 @@ def read_trade(segment: SegmentName, row: Trade) -> FillData:
 # Positions and balances
 
 
-class Position(Struct, kw_only=True, rename="camel"):
+class PositionRow(Struct, kw_only=True, rename="camel"):
     symbol: str
     position_side: _Leg
     position_amt: Decimal
@@ -235,29 +235,29 @@ class Position(Struct, kw_only=True, rename="camel"):
     update_time: int = 0
 
 
-class _PushedPosition(Position, kw_only=True):
+class _PushedPosition(PositionRow, kw_only=True):
     symbol: str = field(name="s")
     position_side: _Leg = field(name="ps")
     position_amt: Decimal = field(name="pa")
     entry_price: Decimal = field(name="ep")
 
 
-class Wallet(Struct, kw_only=True, rename="camel"):
+class WalletRow(Struct, kw_only=True, rename="camel"):
     asset: str
     balance: Decimal
     available_balance: Decimal | None = None
 
 
-class _PushedWallet(Wallet, kw_only=True):
+class _PushedWallet(WalletRow, kw_only=True):
     asset: str = field(name="a")
     balance: Decimal = field(name="wb")
 
 
-class _CoinWallet(Wallet, kw_only=True):
+class _CoinWallet(WalletRow, kw_only=True):
     balance: Decimal = field(name="walletBalance")
 
 
-class Update(Struct):
+class AccountUpdate(Struct):
     """What an `ACCOUNT_UPDATE` holds: only what has changed, each as it now stands."""
 
     wallets: list[_PushedWallet] = field(name="B", default_factory=list)
@@ -266,7 +266,7 @@ class Update(Struct):
 
 class CoinAccount(Struct):
     assets: list[_CoinWallet]
-    positions: list[Position]
+    positions: list[PositionRow]
 
 
 class Holding(Struct):
@@ -285,7 +285,7 @@ class SpotAccount(Struct):
     balances: list[Holding]
 
 
-def read_position(segment: SegmentName, row: Position) -> Iterator[AccountData]:
+def read_position(segment: SegmentName, row: PositionRow) -> Iterator[AccountData]:
     # Documented: a short leg is already negative.
     if {"LONG": row.position_amt < 0, "SHORT": row.position_amt > 0}.get(row.position_side):
         raise ValueError(f"a position cannot be {row.position_side} {row.position_amt}")
@@ -300,12 +300,12 @@ def read_position(segment: SegmentName, row: Position) -> Iterator[AccountData]:
     )
 
 
-def read_wallet(segment: SegmentName, row: Wallet) -> Iterator[AccountData]:
+def read_wallet(segment: SegmentName, row: WalletRow) -> Iterator[AccountData]:
     if row.balance:  # Every asset is listed, and one that is left out counts as zero.
         yield BalanceData(asset=row.asset, total=row.balance, available=row.available_balance)
 
 
-def read_update(segment: SegmentName, update: Update, time_ms: int) -> Iterator[AccountData]:
+def read_update(segment: SegmentName, update: AccountUpdate, time_ms: int) -> Iterator[AccountData]:
     for wallet in update.wallets:
         yield BalanceData(asset=wallet.asset, total=wallet.balance, venue_ns=time_ms * NS_PER_MS)
     for position in update.positions:
@@ -324,10 +324,10 @@ def read_coin_account(segment: SegmentName, account: CoinAccount) -> Iterator[Ac
 
 
 def read_holding(row: Holding, venue_ns: int | None = None) -> BalanceData:
-    total = _EXACT.add(row.free, row.locked)
+    total = EXACT.add(row.free, row.locked)
     return BalanceData(asset=row.asset, total=total, available=row.free, venue_ns=venue_ns)
 
 
 def read_spot_account(segment: SegmentName, account: SpotAccount) -> Iterator[AccountData]:
-    # Its `updateTime` is not promised to follow every fill, so the time of the read decides.
+    # Its `updateTime` is not promised to follow every fill, so the time of the snapshot decides.
     return map(read_holding, account.balances)

@@ -20,6 +20,7 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
+from venues._simulators import order_of, whole_number
 
 Row = dict[str, object]
 Answer = Callable[[str, SimulatedAccount, Call], Response]
@@ -43,18 +44,14 @@ def _error(status: int, code: int, text: str) -> Response:
     return Response({"code": code, "msg": text}, status=status)
 
 
-def _number(params: Mapping[str, object], name: str, default: int) -> int:
-    text = str(params.get(name))
-    return int(text) if re.fullmatch(r"[0-9]{1,15}", text) else default
-
-
 def _deny(
     account: SimulatedAccount, params: Mapping[str, object], text: str, now_ms: int
 ) -> Response | None:
     signature = str(params.get("signature"))
     if re.fullmatch("[0-9A-F]{64}", signature):  # The case of hex is ignored, and not of base64.
         signature = signature.lower()
-    if not -_number(params, "recvWindow", 5000) <= _number(params, "timestamp", 0) - now_ms < 1000:
+    ahead_ms = whole_number(params.get("timestamp"), 0) - now_ms
+    if not -whole_number(params.get("recvWindow"), 5000) <= ahead_ms < 1000:
         return _error(*_DENIALS["clock"])
     if not account.has_signed(text, signature):
         return _error(*_DENIALS["signature"])
@@ -72,19 +69,7 @@ def _is_trade(fill: TrueFill) -> bool:
 
 
 def _order_of(fill: TrueFill) -> TrueOrder:
-    return fill.order or TrueOrder(
-        instrument=fill.instrument,
-        id=fill.sequence,
-        client_order_id=_FORCED[fill.kind],
-        side=fill.side,
-        leg=fill.leg,
-        size=fill.size,
-        price=fill.price,
-        reduce_only=False,
-        filled=fill.size,
-        state="filled",
-        time_ms=fill.time_ms,
-    )
+    return fill.order or order_of(fill, _FORCED[fill.kind])
 
 
 def _name(order: TrueOrder) -> str:
@@ -294,8 +279,8 @@ def _trade(fill: TrueFill) -> Row:
 
 def _list_trades(segment: str, account: SimulatedAccount, call: Call) -> Response:
     params, span_ms = call.params, (24 if segment == "spot" else 7 * 24) * _HOUR_MS
-    end_ms = _number(params, "endTime", call.time_ms)
-    start_ms = _number(params, "startTime", 0 if "fromId" in params else end_ms - span_ms)
+    end_ms = whole_number(params.get("endTime"), call.time_ms)
+    start_ms = whole_number(params.get("startTime"), 0 if "fromId" in params else end_ms - span_ms)
     if "symbol" not in params:
         return _error(400, -1102, "Mandatory parameter 'symbol' was not sent.")
     if "fromId" in params and params.keys() & {"startTime", "endTime"}:
@@ -307,9 +292,9 @@ def _list_trades(segment: str, account: SimulatedAccount, call: Call) -> Respons
         for fill in filter(_is_trade, account.fills)
         if (fill.instrument.segment, fill.instrument.native) == (segment, params["symbol"])
         and start_ms <= fill.time_ms <= end_ms
-        and fill.sequence >= _number(params, "fromId", 0)
+        and fill.sequence >= whole_number(params.get("fromId"), 0)
     ]
-    return Response([*map(_trade, fills[: min(_number(params, "limit", 500), 1000)])])
+    return Response([*map(_trade, fills[: min(whole_number(params.get("limit"), 500), 1000)])])
 
 
 def _position(leg: TruePosition) -> Row:

@@ -11,15 +11,15 @@ from msgspec import Raw, Struct
 
 from venuekit import Instrument
 from venuekit.adapter import MarketName, Request, read_rows
+from venues._adapters import NS_PER_MS, Kind, MarketState
 
 SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
 
-NS_PER_MS = 1_000_000
 REST_ROOTS = {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}
 
 # A spot pair is in BREAK both when paused and when delisted, so it never counts as ended.
 # A contract that is about to be delivered or settled still takes orders that reduce a position.
-_STATES: dict[str, Literal["trading", "ended"]] = {
+_STATES: dict[str, MarketState] = {
     "TRADING": "trading",
     "PRE_DELIVERING": "trading",
     "PRE_SETTLE": "trading",
@@ -55,7 +55,7 @@ class _Listing(Struct):
     symbols: list[Raw]
 
 
-def read_state(status: str) -> Literal["trading", "halted", "ended"]:
+def read_state(status: str) -> MarketState:
     """A status that we do not know is a halt. No status at all says nothing against trading."""
     return _STATES.get(status or "TRADING", "halted")
 
@@ -82,7 +82,7 @@ def _home(kind: str, quote: str) -> SegmentName:
     return "spot" if kind == "spot" else "coinm" if quote == "USD" else "usdm"
 
 
-def _kind(segment: SegmentName, row: _Row) -> Literal["spot", "perpetual", "future"] | None:
+def _kind(segment: SegmentName, row: _Row) -> Kind | None:
     # Contract types keep being added (TRADIFI_PERPETUAL), and one that is not trading can have
     # none. Perpetuals have a delivery date too, so only the symbol tells what is dated.
     if segment == "spot":

@@ -1,6 +1,6 @@
 """Binance market data: spot, USD-M and COIN-M.
 
-Streams are always the combined kind, because only the wrapper's name tells a futures diff from a
+It always uses combined streams, because only the wrapper's name tells a futures diff from a
 whole top-N book. No stream sends a snapshot, so a book is joined to one fetched over REST.
 
 Spot's rules: https://github.com/binance/binance-spot-api-docs/blob/master/web-socket-streams.md
@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType, field
 
-from venuekit import Channel, Instrument, Level, Side
+from venuekit import Channel, Instrument, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -41,8 +41,8 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
+from venues._adapters import NS_PER_MS, level_or_none, ms_to_ns, read_error
 from venues.binance.instruments import (
-    NS_PER_MS,
     REST_ROOTS,
     SegmentName,
     decode_instruments,
@@ -103,17 +103,13 @@ def _decode_snapshot(instrument: Instrument, body: bytes) -> BookData:
     book = msgspec.json.decode(body, type=_Snapshot)
     if book.symbol not in (None, instrument.native):
         raise ValueError(f"the snapshot of {instrument.native} is for {book.symbol}")
-    venue_ns = _ns(book.time_ms)
+    venue_ns = ms_to_ns(book.time_ms)
     return BookData(instrument.native, book.bids, book.asks, book.sequence, venue_ns, snapshot=True)
 
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
-    # These statuses, with their Retry-After, say more than the body does. No error is long.
-    if status in (403, 418, 429, 451) or status >= 500 or len(body) > 4096:
-        return None
-    try:
-        error = msgspec.json.decode(body, type=_Error)
-    except (ValueError, msgspec.DecodeError):
+    # These statuses, with their Retry-After, say more than the body does.
+    if status in (403, 418, 429, 451) or status >= 500 or not (error := read_error(body, _Error)):
         return None
     if error.code == _TOO_MANY_REQUESTS:
         return Rejection("rate_limited", str(error), pause_s=60)
@@ -127,7 +123,7 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
     spot = segment == "spot"
-    # Documented: the speed that a stream has by default cannot be named.
+    # Documented: a stream's default speed must be left out of its name.
     unnamed = interest.interval_ms == (1000 if spot else 250)
     streams = {
         "book": ["depth" if unnamed else f"depth@{interest.interval_ms or 100}ms"],
@@ -301,17 +297,12 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     return (Accepted(request_id),) if reply.result is None else ()
 
 
-def _ns(time_ms: int | None) -> int | None:
-    return time_ms * NS_PER_MS if time_ms else None
-
-
-def _level(price: Decimal | None, size: Decimal | None) -> Level | None:
-    return Level(price, size) if price is not None and size else None
-
-
 def _quote(quote: _Quote) -> QuoteData:
-    bid, ask = _level(quote.bid_price, quote.bid_size), _level(quote.ask_price, quote.ask_size)
-    return QuoteData(quote.symbol, bid, ask, quote.sequence, _ns(quote.time_ms))
+    bid, ask = (
+        level_or_none(quote.bid_price, quote.bid_size),
+        level_or_none(quote.ask_price, quote.ask_size),
+    )
+    return QuoteData(quote.symbol, bid, ask, quote.sequence, ms_to_ns(quote.time_ms))
 
 
 def _trade(trade: _Trade) -> TradeData | None:
@@ -321,7 +312,7 @@ def _trade(trade: _Trade) -> TradeData | None:
         return None
     side: Side = "sell" if trade.buyer_is_maker else "buy"
     # Observed: ids have no holes. Leaving out those records would make some.
-    number, venue_ns = None if trade.origin else trade.id, _ns(trade.time_ms)
+    number, venue_ns = None if trade.origin else trade.id, ms_to_ns(trade.time_ms)
     return TradeData(trade.symbol, str(trade.id), trade.price, trade.size, side, venue_ns, number)
 
 
@@ -332,7 +323,7 @@ def _nonzero(value: Decimal | UnsetType) -> Decimal | UnsetType | None:
 def _ticker(segment: SegmentName, ticker: _Ticker) -> TickerData:
     return TickerData(
         ticker.symbol,
-        _ns(ticker.time_ms),
+        ms_to_ns(ticker.time_ms),
         last_price=_nonzero(ticker.last),
         bid_price=_nonzero(ticker.bid_price),
         bid_size=_nonzero(ticker.bid_size),
@@ -350,11 +341,11 @@ def _mark(mark: _Mark) -> TickerData:
     funded = mark.funding_rate and mark.next_funding_ms
     return TickerData(
         mark.symbol,
-        _ns(mark.time_ms),
+        ms_to_ns(mark.time_ms),
         mark_price=_nonzero(mark.mark),
         index_price=_nonzero(mark.index),
         funding_rate=Decimal(mark.funding_rate) if funded else None,
-        next_funding_ns=_ns(mark.next_funding_ms),
+        next_funding_ns=ms_to_ns(mark.next_funding_ms),
     )
 
 
@@ -459,7 +450,7 @@ def _segment(name: SegmentName) -> Segment:
 BINANCE = Venue(
     name="binance",
     segments=(_segment("spot"), _segment("usdm"), _segment("coinm")),
-    # One budget for both futures segments, which are being merged: too careful costs only time.
+    # Binance is merging its two futures segments, so to be safe they share one budget.
     rest_limit=Rate(2400, 60),
     accounts="venues.binance.account:ACCOUNTS",
 )

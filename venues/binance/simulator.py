@@ -32,9 +32,9 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
+from venues._simulators import EXPIRY_NS, whole_number
 from venues.binance import account_simulator
 
-_EXPIRY_MS = 2_082_441_600_000
 _NEVER_MS = 4_133_404_800_000
 _STREAMS_MAX = 1024
 
@@ -76,7 +76,7 @@ def _listing(
         lot_size=Decimal(lot),
         unit_size=Decimal((100 if base == "BTC" else 10) if inverse else 1),
         unit_asset=quote if inverse else base,
-        expiry_ns=_EXPIRY_MS * 10**6 if dated else None,
+        expiry_ns=EXPIRY_NS if dated else None,
     )
     # Deeper than any snapshot but spot's largest, where the price leaves room.
     levels = min(5200 if spot and base == "BTC" else 1200, int(float(price) / float(tick) / 5))
@@ -336,8 +336,7 @@ _INVALID_SYMBOL = Response({"code": -1121, "msg": "Invalid symbol."}, status=400
 
 
 def _depth(segment: str, call: Call) -> Response:
-    text = call.params.get("limit", "100" if segment == "spot" else "500")
-    limit = int(text) if re.fullmatch(r"[0-9]{1,9}", text) else 0
+    limit = whole_number(call.params.get("limit", 100 if segment == "spot" else 500), 0)
     if segment == "spot" and limit:
         limit = min(limit, 5000)
         weight = next(cost for most, cost in _SPOT_DEPTH_WEIGHTS.items() if limit <= most)

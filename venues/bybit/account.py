@@ -6,9 +6,9 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
-from decimal import Context, Decimal
+from decimal import Decimal
 from functools import partial
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Literal, TypeVar
 from urllib.parse import quote
 
 import msgspec
@@ -35,11 +35,23 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues.bybit.market import BYBIT, NS_PER_MS
+from venues._adapters import (
+    EXACT,
+    NS_PER_MS,
+    DenialCause,
+    FillCause,
+    convert_rows,
+    decimal_or_none,
+    ms_to_ns,
+    read_error,
+    read_lenient,
+    text_ms_to_ns,
+)
+from venues.bybit.market import BYBIT
+from venues.bybit.replies import PagedReply, RestOutcome
 
 Row = TypeVar("Row")
 
-_EXACT = Context(prec=60)  # The user's own context may round.
 _WINDOW_MS = "5000"
 _HISTORY_SPAN_MS = 7 * 86_400_000
 
@@ -70,12 +82,7 @@ def _login(signer: Signer) -> str:
     return msgspec.json.encode({"op": "auth", "args": args}).decode()
 
 
-class _Outcome(Struct, rename="camel"):
-    ret_code: int = 0
-    ret_msg: str = ""
-
-
-_DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
+_DENIALS: dict[int, DenialCause] = {
     10002: "clock",
     10003: "key",
     10004: "key",
@@ -88,9 +95,8 @@ _DENIALS: dict[int, Literal["key", "permission", "clock"]] = {
 def _deny(status: int, body: bytes) -> Denial | None:
     if status == 401:
         return Denial("key", "HTTP 401")
-    if status != 200 or len(body) > 4096 or not body.startswith(b"{"):  # No error is that long.
+    if status != 200 or not (outcome := read_error(body, RestOutcome)):
         return None
-    outcome = msgspec.json.decode(body, type=_Outcome)
     cause = _DENIALS.get(outcome.ret_code)
     detail = f"{outcome.ret_msg.rstrip('.')}, code {outcome.ret_code}"
     return Denial(cause, detail) if cause else None
@@ -101,7 +107,7 @@ class _Time(Struct):
 
 
 def _decode_reply_time(body: bytes) -> int | None:
-    return (_read(body, _Time).time or 0) * NS_PER_MS or None
+    return ms_to_ns(read_lenient(body, _Time).time)
 
 
 # Rows. Those of the stream have a category of their own, and those of REST share the reply's.
@@ -166,7 +172,7 @@ class _Wallet(Struct):
 
 
 _SIDES: dict[str, Side] = {"Buy": "buy", "Sell": "sell"}
-_CAUSES: dict[str, Literal["trade", "liquidation", "adl", "delivery"]] = {
+_CAUSES: dict[str, FillCause] = {
     "Trade": "trade",
     "BlockTrade": "trade",
     "MovePosition": "trade",
@@ -213,7 +219,7 @@ def _fill(category: str, row: _Execution) -> Iterator[AccountData]:
         venue_ns=venue_ns,
         sequence=row.seq,
         legs=("net", "long" if is_long else "short"),
-        fee=Decimal(row.exec_fee) if row.exec_fee else None,
+        fee=decimal_or_none(row.exec_fee),
         fee_asset=row.fee_currency or None,
         cause="liquidation" if row.create_type == "CreateByLiq" else _CAUSES[row.exec_type],
     )
@@ -230,7 +236,7 @@ def _position(category: str, row: _Position) -> Iterator[AccountData]:
         entry_price=_number(row.entry_price or row.avg_price) or None,
         mark_price=_number(row.mark_price) or None,
         sequence=row.seq,
-        venue_ns=int(row.updated_time or 0) * NS_PER_MS or None,
+        venue_ns=text_ms_to_ns(row.updated_time),
     )
 
 
@@ -245,7 +251,7 @@ def _order(category: str, row: _Order) -> Iterator[AccountData]:
         id=row.order_id,
         client_order_id=row.order_link_id,
         side=_SIDES[row.side],
-        # A status that we do not know keeps its room until REST no longer lists the order.
+        # A status that we do not know keeps its reservation until REST no longer lists the order.
         state=_STATES.get(row.order_status, "open"),
         size=None if in_quote else row.qty,
         filled=_number(row.cum_exec_qty),
@@ -258,8 +264,8 @@ def _order(category: str, row: _Order) -> Iterator[AccountData]:
 def _balances(venue_ns: int | None, wallet: _Wallet) -> Iterator[AccountData]:
     for coin in wallet.coin:
         # Documented: the wallet's balance includes what is borrowed.
-        total = _EXACT.subtract(coin.wallet_balance, _number(coin.spot_borrow))
-        available = _EXACT.subtract(coin.wallet_balance, _number(coin.locked))
+        total = EXACT.subtract(coin.wallet_balance, _number(coin.spot_borrow))
+        available = EXACT.subtract(coin.wallet_balance, _number(coin.locked))
         yield BalanceData(asset=coin.coin, total=total, available=available, venue_ns=venue_ns)
 
 
@@ -268,7 +274,7 @@ _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 
 
 def _identify(category: str | None, symbol: str) -> Instrument | None:
-    """Options are in no list that the market data loads, and their names say enough."""
+    """Define an option from its symbol, since the market data adapter loads no list of them."""
     if category != "option" or not (match := _OPTION.fullmatch(symbol)):
         return None
     base, day, month, year, strike, right, settle = match.groups()
@@ -289,11 +295,6 @@ def _identify(category: str | None, symbol: str) -> Instrument | None:
     )
 
 
-def _read(data: bytes | Raw, shape: type[Row]) -> Row:
-    # Not strict, since `seq` and the times are numbers in one place and strings in another.
-    return msgspec.json.decode(data, type=shape, strict=False)
-
-
 # The stream
 
 
@@ -308,22 +309,23 @@ class _Frame(Struct):
 
 
 def _decode_time(frame: bytes) -> int | None:
-    return _read(frame, _Frame).time_ms * NS_PER_MS or None
+    return read_lenient(frame, _Frame).time_ms * NS_PER_MS or None
 
 
 def _decode(frame: bytes) -> Iterable[AccountMessage]:
-    head = _read(frame, _Frame)
+    head = read_lenient(frame, _Frame)
     detail = head.ret_msg or "no reason given"
     match head.topic or head.op:
         case "execution":
-            return [x for row in _read(head.data, list[_Execution]) for x in _fill("", row)]
+            return convert_rows(head.data, list[_Execution], partial(_fill, ""))
         case "position":
-            return [x for row in _read(head.data, list[_Position]) for x in _position("", row)]
+            return convert_rows(head.data, list[_Position], partial(_position, ""))
         case "order":
-            return [x for row in _read(head.data, list[_Order]) for x in _order("", row)]
+            return convert_rows(head.data, list[_Order], partial(_order, ""))
         case "wallet":
-            at_ns = head.time_ms * NS_PER_MS or None
-            return [x for row in _read(head.data, list[_Wallet]) for x in _balances(at_ns, row)]
+            return convert_rows(
+                head.data, list[_Wallet], partial(_balances, ms_to_ns(head.time_ms))
+            )
         case "ping" | "pong":
             echo = str(head.req_id)
             return [Pong(int(echo) if echo.isdecimal() else None)]
@@ -342,23 +344,13 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
 # REST
 
 
-class _Page(Struct, Generic[Row], rename="camel"):
-    rows: list[Row] = msgspec.field(name="list")
-    next_page_cursor: str | None = None
-
-
-class _Reply(Struct, Generic[Row], rename="camel"):
-    ret_code: Literal[0]
-    result: _Page[Row]
-
-
 def _decode_page(
     shape: Any,
     convert: Callable[[str, Any], Iterable[AccountData]],
     request: Request,
     body: bytes,
 ) -> Iterator[AccountData | Query]:
-    page = _read(body, _Reply[shape]).result
+    page = read_lenient(body, PagedReply[shape]).result
     for row in page.rows:
         yield from convert(str(request.params.get("category")), row)
     if page.next_page_cursor and page.rows:

@@ -1,6 +1,5 @@
 """The accounts of the simulated Bybit: signatures, the private stream and the signed lists."""
 
-import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -17,6 +16,7 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
+from venues._simulators import whole_number
 
 Rows = list[dict[str, object]]
 
@@ -161,11 +161,6 @@ def receive(client: Client, text: str) -> None:
 Answer = dict[str, object] | tuple[int, str]
 
 
-def _number(text: str, default: int) -> int:
-    digits = re.fullmatch(r"(?:at:)?([0-9]{1,15})", text)
-    return int(digits[1]) if digits else default
-
-
 def _signed(answer: Callable[[SimulatedAccount, Call], Answer], call: Call) -> Answer:
     key, stamp, window, signature = (
         call.headers.get(f"x-bapi-{name}", "")
@@ -173,7 +168,7 @@ def _signed(answer: Callable[[SimulatedAccount, Call], Answer], call: Call) -> A
     )
     if (account := find_account(call, key)) is None:
         return _DENIALS["key"]
-    if not -_number(window, 5000) <= _number(stamp, 0) - call.time_ms < 1000:
+    if not -whole_number(window, 5000) <= whole_number(stamp, 0) - call.time_ms < 1000:
         return _DENIALS["clock"]
     if not account.has_signed(
         text := stamp + key + window + call.target.partition("?")[2], signature
@@ -194,8 +189,8 @@ def _page(call: Call, rows: Rows, usual: int, most: int, *needs: str) -> Answer:
     category = call.params.get("category")
     if category is None or (category == "linear" and needs and not call.params.keys() & needs):
         return 10001, "Missing some parameters that must be filled in"
-    start = _number(call.params.get("cursor", ""), 0)
-    stop = start + min(_number(call.params.get("limit", ""), usual) or usual, most)
+    start = whole_number(call.params.get("cursor"), 0, prefix="at:")
+    stop = start + min(whole_number(call.params.get("limit"), usual) or usual, most)
     cursor = f"at%3A{stop}" if stop < len(rows) else ""
     return {"category": category, "list": rows[start:stop], "nextPageCursor": cursor}
 
@@ -218,7 +213,7 @@ def _list_orders(account: SimulatedAccount, call: Call) -> Answer:
 
 
 def _list_executions(account: SimulatedAccount, call: Call) -> Answer:
-    start_ms = _number(call.params.get("startTime", ""), call.time_ms - _WEEK_MS)
+    start_ms = whole_number(call.params.get("startTime"), call.time_ms - _WEEK_MS)
     rows = [
         # Observed: spot's `seq` is a string here, and a number everywhere else.
         _execution(fill) | ({"seq": str(fill.sequence)} if fill.instrument.kind == "spot" else {})

@@ -5,7 +5,7 @@ The same symbol can be on two segments, and no message says which, so each has i
 
 import re
 from collections.abc import Iterator, Sequence
-from decimal import Context, Decimal
+from decimal import Decimal
 from functools import lru_cache, partial
 from typing import Literal, TypeAlias
 
@@ -38,13 +38,11 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues._adapters import EXACT, NS_PER_MS, Kind, MarketState, decimal_or_none, read_error
 from venues.bybit.notices import system_status
+from venues.bybit.replies import PagedReply, RestOutcome
 
 Category: TypeAlias = Literal["spot", "linear", "inverse"]
-
-NS_PER_MS = 1_000_000
-
-_EXACT = Context(prec=60)  # The user's own context may round.
 
 
 # Instruments: https://bybit-exchange.github.io/docs/v5/market/instrument
@@ -79,24 +77,14 @@ class _Row(Struct, rename="camel"):
     pre_listing_info: _PreListing | None = None
 
 
-class _Page(Struct, rename="camel"):
-    rows: list[Raw] = msgspec.field(name="list")
-    next_page_cursor: str | None = None
-
-
-class _Listing(Struct, rename="camel"):
-    ret_code: Literal[0]
-    result: _Page
-
-
-_KINDS: dict[tuple[Category, str], Literal["spot", "perpetual", "future"]] = {
+_KINDS: dict[tuple[Category, str], Kind] = {
     ("spot", ""): "spot",
     ("linear", "LinearPerpetual"): "perpetual",
     ("linear", "LinearFutures"): "future",
     ("inverse", "InversePerpetual"): "perpetual",
     ("inverse", "InverseFutures"): "future",
 }
-_STATES: dict[str, Literal["trading", "ended"]] = {
+_STATES: dict[str, MarketState] = {
     "Trading": "trading",
     "Delivering": "ended",
     "Closed": "ended",
@@ -116,7 +104,7 @@ def _decode_instruments(
     category: Category, request: Request, body: bytes
 ) -> Iterator[Instrument | Request]:
     try:
-        page = msgspec.json.decode(body, type=_Listing).result
+        page = msgspec.json.decode(body, type=PagedReply[Raw]).result
     except msgspec.DecodeError:
         if request.optional:
             return
@@ -132,7 +120,7 @@ def _decode_instruments(
         yield Request(request.path, params, optional=True)
 
 
-def _state(row: _Row) -> Literal["trading", "halted", "ended"]:
+def _state(row: _Row) -> MarketState:
     phase = row.pre_listing_info and row.pre_listing_info.cur_auction_phase
     if row.status == "PreLaunch" and phase == "ContinuousTrading":
         return "trading"
@@ -143,7 +131,6 @@ def _state(row: _Row) -> Literal["trading", "halted", "ended"]:
 
 def _instrument(category: Category, row: _Row) -> Instrument:
     kind, sizes = _KINDS[category, row.contract_type], row.lot_size_filter
-    size_max = sizes.max_limit_order_qty or sizes.max_order_qty
     return Instrument(
         venue="bybit",
         segment=category,
@@ -155,8 +142,8 @@ def _instrument(category: Category, row: _Row) -> Instrument:
         tick_size=row.price_filter.tick_size,
         lot_size=Decimal(sizes.qty_step or sizes.base_precision),
         unit_asset=row.quote_coin if category == "inverse" else row.base_coin,
-        min_size=Decimal(sizes.min_order_qty) if sizes.min_order_qty else None,
-        max_size=Decimal(size_max) if size_max else None,
+        min_size=decimal_or_none(sizes.min_order_qty),
+        max_size=decimal_or_none(sizes.max_limit_order_qty or sizes.max_order_qty),
         # Documented: a perpetual that is to be delisted has a delivery time too.
         expiry_ns=int(row.delivery_time) * NS_PER_MS if kind == "future" else None,
         state=_state(row),
@@ -178,11 +165,6 @@ def decode_clock(body: bytes) -> int:
 _BAD_REST_REQUEST = (10001, 10002, 10003, 10004, 10005, 10010, 10017, 10029)
 
 
-class _Outcome(Struct, rename="camel"):
-    ret_code: int
-    ret_msg: str = ""
-
-
 def _diagnose(status: int, body: bytes) -> Rejection | None:
     if status == 403:
         # Documented: both a barred country and too many requests, which bans for ten minutes.
@@ -190,11 +172,7 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
             return Rejection("rate_limited", "HTTP 403: access too frequent", pause_s=600)
         detail = "HTTP 403: Bybit bars this region, or has had too many requests from this address"
         return Rejection("blocked", detail, pause_s=600)
-    if status != 200 or len(body) > 4096:  # No error is that long.
-        return None
-    try:
-        outcome = msgspec.json.decode(body, type=_Outcome)
-    except (ValueError, msgspec.DecodeError):
+    if status != 200 or not (outcome := read_error(body, RestOutcome)):
         return None
     detail = f"{outcome.ret_msg} (code {outcome.ret_code})"
     match outcome.ret_code:
@@ -381,7 +359,7 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
     # Documented: `openInterest` adds longs and shorts. Messages before June 2026 have only that.
     open_interest = number("singleOpenInterest")
     if not isinstance(open_interest, Decimal) and (both := number("openInterest")) is not UNSET:
-        open_interest = None if both is None else _EXACT.divide(both, 2)
+        open_interest = None if both is None else EXACT.divide(both, 2)
     funding_ms = nonzero("nextFundingTime")
     return TickerData(
         symbol,

@@ -5,14 +5,14 @@ It is polled, since the stream that carries it would need a connection of its ow
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Literal
 
 import msgspec
 from msgspec import Raw, Struct
 
 from venuekit.adapter import Notice, Request, SystemStatus, read_rows
+from venues.bybit.replies import PagedReply
 
-# The other services are one way of trading while the other still works, and the private stream.
+# The other codes are the private stream, and REST or WebSocket order entry alone.
 _SERVICES = {1: "trading", 5: "market data"}
 _FUTURES, _SPOT = 1, 2
 _DEMO = "2"
@@ -25,17 +25,8 @@ class _Maintenance(Struct, rename="camel"):
     env: str | int = ""
 
 
-class _Result(Struct):
-    rows: list[Raw] = msgspec.field(name="list")
-
-
-class _Reply(Struct, rename="camel"):
-    ret_code: Literal[0]
-    result: _Result
-
-
 def _decode(product: int, body: bytes) -> Iterator[Notice]:
-    rows = msgspec.json.decode(body, type=_Reply).result.rows
+    rows = msgspec.json.decode(body, type=PagedReply[Raw]).result.rows
     return read_rows(rows, _Maintenance, partial(_notice, product))
 
 

@@ -1,6 +1,5 @@
 """A simulated Bybit: spot, linear and inverse."""
 
-import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
@@ -31,10 +30,10 @@ from venuekit.testing import (
     plain,
     read_json,
 )
+from venues._simulators import EXPIRY_NS, whole_number
 from venues.bybit import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")
-_EXPIRY_MS = 2_082_441_600_000
 _SPOT_ARGS_MAX = 10
 _TOPIC_CHARACTERS_MAX = 21_000
 _REST_QUOTA = Quota("REST requests", 600, 5, ban_s=600)
@@ -63,7 +62,7 @@ def _listing(
         tick_size=Decimal(tick),
         lot_size=Decimal(lot),
         unit_asset=quote if inverse else base,
-        expiry_ns=_EXPIRY_MS * 10**6 if suffix else None,
+        expiry_ns=EXPIRY_NS if suffix else None,
     )
     levels = 1100 if base in ("BTC", "ETH") else 250
     return Listing(
@@ -269,11 +268,6 @@ def _rest(result: Callable[[Call], account_simulator.Answer | str], call: Call) 
     )
 
 
-def _count(call: Call, name: str, default: int) -> int:
-    digits = re.fullmatch(r"(?:first%3D)?([0-9]{1,9})", call.params.get(name, ""))
-    return int(digits[1]) if digits else default
-
-
 def _status(instrument: Instrument) -> str:
     """A listing is pre-launch if its instrument's `extra` has an "auction_phase"."""
     return "PreLaunch" if "auction_phase" in instrument.extra else "Trading"
@@ -319,8 +313,8 @@ def _instruments(call: Call) -> dict[str, object] | str:
     ]
     if category == "spot":
         return {"category": category, "list": [*map(_row, instruments)]}
-    start = _count(call, "cursor", 0)
-    stop = start + min(_count(call, "limit", 500) or 500, 1000)
+    start = whole_number(call.params.get("cursor"), 0, prefix="first%3D")
+    stop = start + min(whole_number(call.params.get("limit"), 500) or 500, 1000)
     # A real cursor holds percent signs too, which a client must escape once more.
     cursor = f"first%3D{stop}" if stop < len(instruments) else ""
     rows = [*map(_row, instruments[start:stop])]
@@ -331,7 +325,8 @@ def _orderbook(call: Call) -> dict[str, object] | str:
     category = call.params.get("category")
     if (market := call.market(call.params.get("symbol", ""), category)) is None:
         return "params error: symbol invalid"
-    book = call.snapshot(market, min(_count(call, "limit", 1 if category == "spot" else 25), 1000))
+    limit = whole_number(call.params.get("limit"), 1 if category == "spot" else 25)
+    book = call.snapshot(market, min(limit, 1000))
     return _book_data(market.instrument, book) | {"ts": book.time_ms, "cts": book.time_ms - 2}
 
 

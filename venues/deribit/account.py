@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import partial
-from typing import Generic, Literal, TypeVar
+from typing import Literal, TypeVar
 from urllib.parse import quote, urlencode
 
 import attrs
@@ -35,7 +35,8 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues.deribit.market import DERIBIT, NS_PER_MS, RpcError
+from venues._adapters import NS_PER_MS, read_error, read_result
+from venues.deribit.market import DERIBIT, RpcError, RpcOutcome, rpc_call
 
 Result = TypeVar("Result")
 
@@ -45,20 +46,6 @@ _LOGIN_ID, _SUBSCRIBE_ID, _TEST_ID = 1, 2, 3
 _CHANNELS = ("user.changes.any.any.raw", "user.portfolio.any")
 # Documented: a plain query searches the last 24 hours. The hour left is a margin.
 _RECENT_MS = 23 * 3_600_000
-
-
-class _Reply(Struct, Generic[Result]):
-    result: Result
-
-
-def _result(body: bytes, shape: type[Result]) -> Result:
-    reply: _Reply[Result] = msgspec.json.decode(body, type=_Reply[shape])  # type: ignore[valid-type]
-    return reply.result
-
-
-def _call(request_id: int, method: str, **params: object) -> str:
-    call = {"jsonrpc": "2.0", "id": request_id, "method": method, "params": params}
-    return msgspec.json.encode(call).decode()
 
 
 class _Sent(Struct, rename="camel"):
@@ -86,7 +73,7 @@ def _sign(signer: Signer, request: Request) -> Signed:
 
 
 def _login(signer: Signer) -> str:
-    return _call(
+    return rpc_call(
         _LOGIN_ID,
         "public/auth",
         grant_type="client_signature",
@@ -99,7 +86,7 @@ def _login(signer: Signer) -> str:
 
 
 def _renew(signer: Signer, token: str) -> str:
-    return _call(_LOGIN_ID, "public/auth", grant_type="refresh_token", refresh_token=token)
+    return rpc_call(_LOGIN_ID, "public/auth", grant_type="refresh_token", refresh_token=token)
 
 
 def _denial(error: RpcError) -> Denial | None:
@@ -114,19 +101,10 @@ def _denial(error: RpcError) -> Denial | None:
     return Denial("permission" if "scope" in particulars else "key", str(error))
 
 
-class _Outcome(Struct):
-    error: RpcError | None = None
-
-
 def _deny(status: int, body: bytes) -> Denial | None:
-    try:
-        # No error is long, and a long reply is not worth a second pass.
-        error = msgspec.json.decode(body, type=_Outcome).error if len(body) <= 4096 else None
-    except (ValueError, msgspec.DecodeError):
-        error = None
-    if error is None:
-        return Denial("key", "HTTP 401") if status == 401 else None
-    return _denial(error)
+    if (outcome := read_error(body, RpcOutcome)) and outcome.error:
+        return _denial(outcome.error)
+    return Denial("key", "HTTP 401") if status == 401 else None
 
 
 # Rows, which are the same on the stream and over REST
@@ -182,8 +160,8 @@ class _Summary(Struct):
 _COMBO = re.compile(r"[^-]+-[A-Z][A-Z0-9]*-\d.*")
 # A leg of a bracket has an id such as OTO-7 or ETH-OTO-7 until its first order fills.
 _PLACEHOLDER = re.compile(r"(?:\w+-)?OTO-\w+")
-# Any other state keeps its room until REST no longer lists the order. That includes "triggered",
-# since the order that a trigger sets off may not have been shown yet.
+# Any other state keeps its reservation until REST no longer lists the order. That includes
+# "triggered", since the order that it places may not have been shown yet.
 _ENDINGS: dict[str, Literal["filled", "cancelled", "rejected"]] = {
     "filled": "filled",
     "cancelled": "cancelled",
@@ -257,7 +235,7 @@ def _orders(rows: Iterable[_Order]) -> Iterator[OrderData]:
         successor = row.trigger_order_id if row.order_state == "triggered" else None
         if successor and successor != row.order_id and _PLACEHOLDER.fullmatch(row.order_id):
             # Reported: it then shows its whole amount as filled, although nothing has traded. Its
-            # successor's own row may come later, so the room is handed over here.
+            # successor's own row may come later, so it takes over the reservation.
             yield attrs.evolve(order, id=successor, filled=Decimal(0))
             order = attrs.evolve(order, state="ended", filled=Decimal(0))
         yield order
@@ -279,7 +257,7 @@ class _Params(Struct):
     data: Raw = Raw()
 
 
-class _Frame(_Outcome):
+class _Frame(RpcOutcome):
     id: int | str | None = None
     method: str | None = None
     params: _Params = msgspec.field(default_factory=_Params)
@@ -307,7 +285,7 @@ def _changes(changes: _Changes) -> Iterator[AccountData]:
 
 
 def _ping(number: int) -> str:
-    return _call(_TEST_ID + number, "public/test")
+    return rpc_call(_TEST_ID + number, "public/test")
 
 
 def _decode(frame: bytes) -> Iterable[AccountMessage]:
@@ -321,12 +299,12 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
     if isinstance(head.id, int) and head.id >= _TEST_ID:
         return [Pong(head.id - _TEST_ID or None)]
     if head.id == _LOGIN_ID:
-        grant = _result(frame, _Grant)
+        grant = read_result(frame, _Grant)
         secrets = (grant.access_token,)
         return [LoggedIn(token=grant.refresh_token, expires_s=grant.expires_in, secrets=secrets)]
     if head.id == _SUBSCRIBE_ID:
         # Documented: the result lists the channels accepted, so a refusal need be no error.
-        accepted = {name.lower() for name in _result(frame, list[str])}
+        accepted = {name.lower() for name in read_result(frame, list[str])}
         missing = " and ".join(name for name in _CHANNELS if name not in accepted)
         return [Denial("permission", f"it left out {missing}") if missing else Accepted(None)]
     if head.method is None or (head.method == "subscription" and not head.params.channel):
@@ -357,7 +335,7 @@ def _query(
     convert: Callable[[Result], Iterable[AccountData]],
     **params: str,
 ) -> Query:
-    return Query(_request(method, **params), lambda _, body: convert(_result(body, shape)))
+    return Query(_request(method, **params), lambda _, body: convert(read_result(body, shape)))
 
 
 def _trades(method: str, **params: str | int) -> Query:
@@ -365,7 +343,7 @@ def _trades(method: str, **params: str | int) -> Query:
 
 
 def _decode_trades(method: str, request: Request, body: bytes) -> Iterator[AccountData | Query]:
-    page = _result(body, _Page)
+    page = read_result(body, _Page)
     yield from _fills(page.trades)
     if page.has_more:
         # Documented: both starts are inclusive. The ledger drops the trade that comes twice.
@@ -382,13 +360,8 @@ def _decode_trades(method: str, request: Request, body: bytes) -> Iterator[Accou
 def _history(history: History) -> Iterator[Query]:
     since_ms = history.since_ns // NS_PER_MS
     # Documented: there is no "any" here, and a linear contract is under its settlement currency.
-    currencies = {
-        "BTC",
-        "ETH",
-        "USDC",
-        "USDT",
-        *(x.settle for x in history.instruments if x.settle),
-    }
+    currencies = {"BTC", "ETH", "USDC", "USDT"}
+    currencies.update(each.settle for each in history.instruments if each.settle)
     scopes = [("currency", {"currency": name}) for name in sorted(currencies)]
     # It is not documented which currency a spot pair is under.
     scopes += [
@@ -436,7 +409,7 @@ ACCOUNTS = Accounts(
                 decode=_decode,
                 login=_login,
                 renew=_renew,
-                subscribe=(_call(_SUBSCRIBE_ID, "private/subscribe", channels=_CHANNELS),),
+                subscribe=(rpc_call(_SUBSCRIBE_ID, "private/subscribe", channels=_CHANNELS),),
                 acknowledgements=1,
                 heartbeat=Heartbeat(
                     text=_ping(0), only_when_idle=True, every_s_min=1, numbered=_ping

@@ -1,6 +1,5 @@
 """The accounts of the simulated Deribit: signatures, tokens, user channels and private queries."""
 
-import hashlib
 import hmac
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -19,7 +18,7 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
-from venues.deribit.simulator_rpc import CURRENCIES, Failure, bad_param, notice, numbers
+from venues.deribit.simulator_rpc import CURRENCIES, RpcFailure, bad_param, notice, numbers
 
 Row = dict[str, object]
 
@@ -34,17 +33,17 @@ _TRADED = ("trade", "liquidation", "adl")
 def _authenticate(caller: Call | Client, parts: Mapping[str, Any], data: str) -> SimulatedAccount:
     account, stamp, nonce = find_account(caller, parts.get("id")), parts.get("ts"), parts["nonce"]
     if account is None or account.denial == "key":
-        raise Failure(13004, "invalid_credentials")
+        raise RpcFailure(13004, "invalid_credentials")
     if abs(_integer(parts, "ts", 0) - caller.time_ms) > _SIGNATURE_MS or account.denial == "clock":
         # The venue documents no answer to this, so the reason is a guess.
-        raise Failure(13009, "unauthorized", reason="invalid timestamp")
+        raise RpcFailure(13009, "unauthorized", reason="invalid timestamp")
     text = f"{stamp}\n{nonce}\n{data}".encode()
-    signature = hmac.new(account.secret.encode(), text, hashlib.sha256).hexdigest()
+    signature = hmac.new(account.secret.encode(), text, "sha256").hexdigest()
     used: dict[str, int] = caller.venue_state.setdefault("signatures", {})
     while used and used[oldest := next(iter(used))] < caller.time_ms - 2 * _SIGNATURE_MS:
         del used[oldest]
     if parts.get("sig") != signature or signature in used:
-        raise Failure(13009, "unauthorized", reason="invalid signature")
+        raise RpcFailure(13009, "unauthorized", reason="invalid signature")
     used[signature] = caller.time_ms
     return account
 
@@ -154,7 +153,7 @@ def log_in(client: Client, params: Mapping[str, Any]) -> Row:
         or params.get("refresh_token") != client.state["refresh_token"]
         or client.state["account"].denial == "key"
     ):
-        raise Failure(13004, "invalid_credentials")
+        raise RpcFailure(13004, "invalid_credentials")
     access, refresh = (f"{kind}.{client.dice.getrandbits(96):x}" for kind in ("access", "refresh"))
     client.state["refresh_token"] = refresh
     client.set_timer("token", _TOKEN_S, partial(_lapse, client))
@@ -169,7 +168,7 @@ def log_in(client: Client, params: Mapping[str, Any]) -> Row:
 
 def subscribe(client: Client, names: list[str]) -> list[str]:
     if "refresh_token" not in client.state:
-        raise Failure(13009, "unauthorized")
+        raise RpcFailure(13009, "unauthorized")
     account: SimulatedAccount = client.state["account"]
     if "channels" not in client.state:
         push = partial(_push, account, client.state.setdefault("channels", set()))
@@ -186,14 +185,14 @@ def subscribe(client: Client, names: list[str]) -> list[str]:
 def _signed(answer: Callable[[SimulatedAccount, Call], object], call: Call) -> object:
     scheme, _, text = call.headers.get("authorization", "").partition(" ")
     if scheme != "deri-hmac-sha256":
-        raise Failure(10000, "authorization_required")
+        raise RpcFailure(10000, "authorization_required")
     parts = {"nonce": "", **dict(re.findall(r"(\w+)=([^,\s]*)", text))}
     data = f"{call.method}\n{call.target}\n{call.body.decode(errors='replace')}\n"
     account = _authenticate(call, parts, data)
     if call.spend(Quota(f"requests of {account.name}", 100, 5)):
-        raise Failure(10028, "too_many_requests")
+        raise RpcFailure(10028, "too_many_requests")
     if account.denial == "permission":
-        raise Failure(13021, "forbidden")
+        raise RpcFailure(13021, "forbidden")
     return answer(account, call)
 
 

@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Instrument, Level, Side
+from venuekit import Instrument, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -39,11 +39,11 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues._adapters import NS_PER_MS, Kind, level_or_none, ms_to_ns, read_error, read_result
 from venues.deribit.notices import NOTICES, SYSTEM_STATUS
 
 Data = TypeVar("Data")
 
-NS_PER_MS = 1_000_000
 
 _TOO_MANY_REQUESTS = (10028, 10066)
 _SERVER_TROUBLE = (10040, 10041, 11051, 11094, 13028, 13888, -32603)
@@ -72,16 +72,8 @@ class _Row(Struct):
     is_csr: bool | None = None
 
 
-class _Listing(Struct):
-    result: list[Raw]
-
-
-_KINDS: dict[str, Literal["spot", "future", "option"]] = {
-    "spot": "spot",
-    "future": "future",
-    "option": "option",
-}
-# Documented: the other states can pass. https://docs.deribit.com/starbase/market-model
+_KINDS: dict[str, Kind] = {"spot": "spot", "future": "future", "option": "option"}
+# Documented: the other states are temporary. https://docs.deribit.com/starbase/market-model
 _ENDED = ("delivered", "archivized")
 
 
@@ -93,15 +85,14 @@ def _listings(name: MarketName | None) -> Iterator[Request]:
 
 
 def _decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
-    return read_rows(msgspec.json.decode(body, type=_Listing).result, _Row, _instrument)
+    return read_rows(read_result(body, list[Raw]), _Row, _instrument)
 
 
 def _instrument(row: _Row) -> Instrument | None:
     if row.kind not in _KINDS:
         return None
     perpetual = row.kind == "future" and row.settlement_period == "perpetual"
-    kind: Literal["spot", "perpetual", "future", "option"]
-    kind = "perpetual" if perpetual else _KINDS[row.kind]
+    kind: Kind = "perpetual" if perpetual else _KINDS[row.kind]
     base = row.base_currency
     # An inverse option is priced in the coin, which is thus its `quote_currency`; its strike and
     # so its name are in USD. Older lists have no `instrument_type`.
@@ -122,7 +113,7 @@ def _instrument(row: _Row) -> Instrument | None:
         # Documented: an amount is in USD or in the coin. It is never a count of contracts.
         unit_asset=quote if inverse and row.kind == "future" else base,
         min_size=row.min_trade_amount,
-        expiry_ns=expiry_ms * NS_PER_MS if expiry_ms else None,
+        expiry_ns=ms_to_ns(expiry_ms),
         strike=row.strike if kind == "option" else None,
         right=row.option_type if kind == "option" else None,
         state="ended" if row.state in _ENDED else "trading" if trading else "halted",
@@ -130,12 +121,8 @@ def _instrument(row: _Row) -> Instrument | None:
     )
 
 
-class _Time(Struct):
-    result: int
-
-
 def _decode_clock(body: bytes) -> int:
-    return msgspec.json.decode(body, type=_Time).result * NS_PER_MS
+    return read_result(body, int) * NS_PER_MS
 
 
 # Errors, which have one form over HTTP and on the stream
@@ -151,17 +138,14 @@ class RpcError(Struct):
         return f"{self.message} (code {self.code}){particulars}"
 
 
-class _Failure(Struct):
-    error: RpcError
+class RpcOutcome(Struct):
+    error: RpcError | None = None
 
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
-    # These statuses, with any Retry-After, say more than the body does. No error is long.
-    if status in (403, 429, 451) or status >= 500 or len(body) > 4096:
-        return None
-    try:
-        error = msgspec.json.decode(body, type=_Failure).error
-    except (ValueError, msgspec.DecodeError):
+    outcome = read_error(body, RpcOutcome)
+    # These statuses, with any Retry-After, say more than the body does.
+    if status in (403, 429, 451) or status >= 500 or not outcome or not (error := outcome.error):
         return None
     if error.code in _TOO_MANY_REQUESTS:
         return Rejection("rate_limited", str(error), pause_s=5)
@@ -173,22 +157,22 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 # The stream
 
 
-def _call(request_id: int, method: str, **params: object) -> str:
-    call = {"jsonrpc": "2.0", "id": request_id, "method": f"public/{method}", "params": params}
+def rpc_call(request_id: int, method: str, **params: object) -> str:
+    call = {"jsonrpc": "2.0", "id": request_id, "method": method, "params": params}
     return msgspec.json.encode(call).decode()
 
 
 # Far above the ids of subscribe requests, which count from 1 on each connection.
 _GREETING_ID, _TEST_ID = 2_000_000_001, 2_000_000_002
-_TEST = _call(_TEST_ID, "test")
+_TEST = rpc_call(_TEST_ID, "public/test")
 
 
 def _ping(number: int) -> str:
-    return _call(_TEST_ID + number, "test")
+    return rpc_call(_TEST_ID + number, "public/test")
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
-    return _call(request_id, method, channels=topics)
+    return rpc_call(request_id, f"public/{method}", channels=topics)
 
 
 def _topics(interest: Interest) -> tuple[str]:
@@ -356,15 +340,10 @@ def _check_symbol(symbol: str, data: _Data) -> None:
         raise ValueError(f"a channel of {symbol} sent data of {data.instrument_name}")
 
 
-def _level(price: Decimal | None, amount: Decimal | None) -> Level | None:
-    # Observed: an empty side has a price and an amount of 0.
-    return Level(price, amount) if price is not None and amount else None
-
-
 def _quote(symbol: str, quote: _Quote) -> QuoteData:
     _check_symbol(symbol, quote)
-    bid = _level(quote.best_bid_price, quote.best_bid_amount)
-    ask = _level(quote.best_ask_price, quote.best_ask_amount)
+    bid = level_or_none(quote.best_bid_price, quote.best_bid_amount)
+    ask = level_or_none(quote.best_ask_price, quote.best_ask_amount)
     return QuoteData(symbol, bid, ask, None, quote.timestamp * NS_PER_MS or None)
 
 
@@ -426,7 +405,7 @@ DERIBIT = Venue(
                     '"bids":<bids>,"asks":<asks>,"prev_change_id":<previous>}}}',
                 ),
             ),
-            greeting=(_call(_GREETING_ID, "set_heartbeat", interval=10),),
+            greeting=(rpc_call(_GREETING_ID, "public/set_heartbeat", interval=10),),
             heartbeat=Heartbeat(
                 text=_TEST, every_s=15, only_when_idle=True, every_s_min=1, numbered=_ping
             ),

@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from venuekit.adapter import Interest, Notice, Notices, Request, SystemStatus
+from venues._adapters import read_result
 
 
 class _Data(Struct, gc=False):
@@ -29,10 +30,6 @@ class _Push(Struct, gc=False):
 class _Status(Struct):
     locked: Literal["true", "partial", "false"] | bool
     locked_indices: list[str] = []
-
-
-class _Reply(Struct):
-    result: _Status
 
 
 _read_push = msgspec.json.Decoder(_Push).decode
@@ -67,7 +64,7 @@ def _lock(index: str, locked: bool) -> Notice:
 
 
 def _decode_status(body: bytes) -> list[Notice]:
-    status = msgspec.json.decode(body, type=_Reply).result
+    status = read_result(body, _Status)
     if status.locked in ("true", True):
         return [Notice(True, "the venue has locked all trading")]
     return [_lock(index, True) for index in status.locked_indices]

@@ -31,17 +31,17 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
+from venues._simulators import EXPIRY_NS
 from venues.deribit import account_simulator
 from venues.deribit.simulator_rpc import (
     CURRENCIES,
-    Failure,
+    RpcFailure,
     bad_param,
     json_number,
     notice,
     numbers,
 )
 
-_EXPIRY_MS = 2_082_441_600_000
 _NEVER_MS = 32_503_708_800_000
 _REQUEST_BYTES_MAX = 32_768
 _CHANNELS_MAX = 500
@@ -69,7 +69,7 @@ def _listing(native: str, price: str, tick: str, size: str, lot: str) -> Listing
         tick_size=Decimal(tick),
         lot_size=Decimal(lot),
         unit_asset=base if quote or option else "USD",
-        expiry_ns=_EXPIRY_MS * 10**6 if dated else None,
+        expiry_ns=EXPIRY_NS if dated else None,
         strike=Decimal(rest[1]) if option else None,
         right=("call" if rest[2] == "C" else "put") if option else None,
     )
@@ -174,7 +174,7 @@ def _topic(client: Client, name: str) -> Topic | None:
     if kind == "quote" and not options:
         return BestTopic(name, market, partial(_quote, instrument, name))
     if options[-1:] == ["raw"]:
-        raise Failure(13778, "raw_subscriptions_not_available_for_unauthorized")
+        raise RpcFailure(13778, "raw_subscriptions_not_available_for_unauthorized")
     if not options or (every_s := _INTERVALS_S.get(options.pop())) is None:
         return None
 
@@ -247,7 +247,7 @@ def _instruments(caller: Call | Client, params: Mapping[str, Any]) -> object:
 def _market(caller: Call | Client, params: Mapping[str, Any]) -> SimulatedMarket:
     if market := caller.market(str(params.get("instrument_name"))):
         return market
-    raise Failure(10020, "invalid_or_unsupported_instrument")
+    raise RpcFailure(10020, "invalid_or_unsupported_instrument")
 
 
 def _order_book(caller: Call | Client, params: Mapping[str, Any]) -> object:
@@ -288,7 +288,7 @@ _QUERIES: dict[str, Callable[[Call | Client, Mapping[str, Any]], object]] = {
 
 def _spend(caller: Call | Client, method: str) -> None:
     if caller.spend(_QUOTAS.get(method, _READS)):
-        raise Failure(10028, "too_many_requests")
+        raise RpcFailure(10028, "too_many_requests")
 
 
 def _reply(caller: Call | Client, **fields: object) -> Frame:
@@ -302,7 +302,7 @@ def _rest(method: str, call: Call) -> Response:
             return Response(_reply(call, result=account_simulator.ANSWERS[method](call)))
         _spend(call, method)
         return Response(_reply(call, result=_QUERIES[method](call, call.params)))
-    except Failure as failure:
+    except RpcFailure as failure:
         status = 429 if failure.code == 10028 else 400
         return Response(_reply(call, error=failure.error), status=status)
 
@@ -365,7 +365,7 @@ def _perform(
             client.state["tested"] = False
         reply(result=_QUERIES[method](client, params))
     else:
-        raise Failure(-32601, "Method not found")
+        raise RpcFailure(-32601, "Method not found")
 
 
 class _Command(msgspec.Struct):
@@ -385,12 +385,12 @@ def _receive(client: Client, text: str) -> None:
     try:
         if too_large:
             client.breach(f"a request of more than {_REQUEST_BYTES_MAX} bytes")
-            raise Failure(-32600, "request entity too large")
+            raise RpcFailure(-32600, "request entity too large")
         if command is None:
-            raise Failure(-32700, "Parse error")
+            raise RpcFailure(-32700, "Parse error")
         _spend(client, command.method)
         _perform(client, command.method, command.params, reply)
-    except Failure as failure:
+    except RpcFailure as failure:
         reply(error=failure.error)
         if failure.code == 10028:
             client.close(1008, "too_many_requests")

@@ -9,14 +9,14 @@ from venuekit.testing import Frame, plain
 CURRENCIES = ("BTC", "ETH", "USDC", "USDT", "EURR")
 
 
-class Failure(Exception):
+class RpcFailure(Exception):
     def __init__(self, code: int, message: str, **data: str) -> None:
         self.code = code
         self.error = {"message": message, **({"data": data} if data else {}), "code": code}
 
 
-def bad_param(name: str) -> Failure:
-    return Failure(-32602, "Invalid params", reason="invalid value", param=name)
+def bad_param(name: str) -> RpcFailure:
+    return RpcFailure(-32602, "Invalid params", reason="invalid value", param=name)
 
 
 def json_number(value: Decimal) -> msgspec.Raw:

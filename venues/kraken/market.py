@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -41,6 +41,7 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues._adapters import MarketState, read_error, read_result
 from venues.kraken.notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
 _DEPTHS = (10, 25, 100, 500, 1000)
@@ -60,13 +61,9 @@ class _Pair(Struct):
     ordermin: Decimal | None = None
 
 
-class _Pairs(Struct):
-    result: dict[str, Raw]
-
-
 # Reported: REST still has these codes, and v2 refuses them.
 _CODES = {"XBT": "BTC", "XDG": "DOGE"}
-_STATES: dict[str, Literal["trading", "ended"]] = {
+_STATES: dict[str, MarketState] = {
     **dict.fromkeys(TAKING_ORDERS, "trading"),
     "delisted": "ended",
 }
@@ -80,7 +77,7 @@ def _listings(name: MarketName | None) -> tuple[Request, ...]:
 def _decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
     if errors := msgspec.json.decode(body, type=_Outcome).errors:
         raise ValueError(errors[0])
-    return read_rows(msgspec.json.decode(body, type=_Pairs).result.values(), _Pair, _instrument)
+    return read_rows(read_result(body, dict[str, Raw]).values(), _Pair, _instrument)
 
 
 def _instrument(pair: _Pair) -> Instrument:
@@ -104,12 +101,8 @@ class _Clock(Struct):
     unixtime: int
 
 
-class _ClockReply(Struct):
-    result: _Clock
-
-
 def _decode_clock(body: bytes) -> int:
-    return msgspec.json.decode(body, type=_ClockReply).result.unixtime * 10**9
+    return read_result(body, _Clock).unixtime * 10**9
 
 
 # REST errors
@@ -135,13 +128,8 @@ _THROTTLED = re.compile(r"rate limit|too many requests|throttled", re.I)
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
     # Reported: a failure comes under HTTP 200.
-    if status != 200 or len(body) > 4096:  # No error is that long.
-        return None
-    try:
-        detail = "; ".join(msgspec.json.decode(body, type=_Outcome).errors)
-    except (ValueError, msgspec.DecodeError):
-        return None
-    if not detail:
+    outcome = read_error(body, _Outcome) if status == 200 else None
+    if not outcome or not (detail := "; ".join(outcome.errors)):
         return None
     if _THROTTLED.search(detail):
         return Rejection("rate_limited", detail, pause_s=30)
@@ -313,7 +301,7 @@ def _trade(trade: _Trade) -> TradeData:
 
 
 def _quote_and_ticker(row: _Ticker) -> tuple[QuoteData, TickerData]:
-    """A message does not say what triggered it. Its connection wants only one of the two."""
+    """Return both, since a message does not name its trigger. A connection uses only one."""
     venue_ns = _ns(row.timestamp)
     bid = Level(row.bid, row.bid_qty) if row.bid is not None and row.bid_qty else None
     ask = Level(row.ask, row.ask_qty) if row.ask is not None and row.ask_qty else None

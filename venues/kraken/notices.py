@@ -4,6 +4,7 @@ import msgspec
 from msgspec import Struct
 
 from venuekit.adapter import Notice, Notices, Request, SystemStatus
+from venues._adapters import read_result
 
 # The states, of a pair or of the whole venue, in which some kind of new order is taken.
 TAKING_ORDERS = ("online", "post_only", "limit_only", "reduce_only")
@@ -25,10 +26,6 @@ class _Result(Struct):
     status: str
 
 
-class _Reply(Struct):
-    result: _Result
-
-
 def _notices(state: str) -> list[Notice]:
     return [Notice(state not in TAKING_ORDERS, f"the venue's status is {state}")] if state else []
 
@@ -41,7 +38,7 @@ def _decode(frame: bytes) -> list[Notice]:
 
 
 def _decode_status(body: bytes) -> list[Notice]:
-    return _notices(msgspec.json.decode(body, type=_Reply).result.status)
+    return _notices(read_result(body, _Result).status)
 
 
 NOTICES = Notices(decode=_decode)

@@ -36,13 +36,13 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
+from venues._adapters import Kind, MarketState, ms_to_ns
 
-NS_PER_MS = 1_000_000
 ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000
 
 CHANNELS: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
-STATES: dict[str, Literal["trading", "halted", "ended"]] = {"trading": "trading", "ended": "ended"}
+STATES: dict[str, MarketState] = {"trading": "trading", "ended": "ended"}
 # The codes that say that a request is wrong in itself. Any other may pass.
 BAD_REQUEST_CODES = {
     "AUTH_REQUIRED",
@@ -62,25 +62,25 @@ REMEDIES = {"INVALID_DEPTH": " Lower book_levels, or raise the gateway's depth_m
 Data = TypeVar("Data")
 
 
-class Head(Struct):
+class _Head(Struct):
     type: str
     id: int | str | None = None  # A request's is a number, and a ping's is text.
     channel: str | None = None
 
 
-class Reply(Struct, Generic[Data]):
+class _Reply(Struct, Generic[Data]):
     data: Data
 
 
-class Snapshot(Reply[Data]):
+class _Snapshot(_Reply[Data]):
     sequence: int
 
 
-class Update(Snapshot[Data]):
+class _Update(_Snapshot[Data]):
     prev_sequence: int
 
 
-class Failure(Struct):
+class _Failure(Struct):
     code: str
     message: str
     symbol: str | None = None
@@ -89,19 +89,15 @@ class Failure(Struct):
         return f"{self.code}: {self.message}{REMEDIES.get(self.code, '')}"
 
 
-def nanoseconds(ms: int | None) -> int | None:
-    return ms * NS_PER_MS if ms else None
-
-
 # Instruments
 
 
-class Symbols(Struct):
+class _Symbols(Struct):
     symbols: list[Raw]
     unavailable: list[str] = []
 
 
-class Symbol(Struct):
+class _Symbol(Struct):
     """The fields with defaults are our gateway's additions."""
 
     symbol: str
@@ -112,7 +108,7 @@ class Symbol(Struct):
     max_size: Decimal | None
     tick_size: Decimal
     lot_size: Decimal
-    kind: Literal["spot", "perpetual", "future", "option"] | None = None
+    kind: Kind | None = None
     settle: str | None = None
     unit_size: Decimal = Decimal(1)
     unit_asset: str | None = None
@@ -128,17 +124,17 @@ def listings(name: MarketName | None) -> list[Request]:
 
 
 def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
-    if msgspec.json.decode(body, type=Head).type == "error":
-        failure = msgspec.json.decode(body, type=Reply[Failure]).data
+    if msgspec.json.decode(body, type=_Head).type == "error":
+        failure = msgspec.json.decode(body, type=_Reply[_Failure]).data
         raise VenueUnavailable("unreachable", str(failure))
-    listed = msgspec.json.decode(body, type=Reply[Symbols]).data
+    listed = msgspec.json.decode(body, type=_Reply[_Symbols]).data
     wanted = str(request.params.get("origin", "")).partition(":")[0]
     if missing := [venue for venue in listed.unavailable if wanted in ("", venue)]:
         raise VenueUnavailable(
             "unreachable", f"the gateway cannot get the markets of {', '.join(missing)}"
         )
     found = False
-    for each in read_rows(listed.symbols, Symbol, instrument):
+    for each in read_rows(listed.symbols, _Symbol, instrument):
         if wanted in ("", each.native.partition(":")[0]):
             found = True
             yield each
@@ -146,7 +142,7 @@ def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
         raise VenueUnavailable("refused", f"the gateway serves no market of {wanted}")
 
 
-def instrument(row: Symbol) -> Instrument:
+def instrument(row: _Symbol) -> Instrument:
     if row.kind is None and row.symbol.rpartition(":")[2] != f"{row.base}-{row.quote}":
         raise ValueError("it is not a plain pair, and does not say what its sizes count")
     return Instrument(
@@ -163,7 +159,7 @@ def instrument(row: Symbol) -> Instrument:
         unit_asset=row.unit_asset or row.base,
         min_size=row.min_size,
         max_size=row.max_size,
-        expiry_ns=nanoseconds(row.expiry),
+        expiry_ns=ms_to_ns(row.expiry),
         strike=row.strike,
         right=row.right,
         state=STATES.get(row.status, "halted"),
@@ -192,21 +188,21 @@ def request(kind: str, request_id: int, names: Sequence[str]) -> str:
 
 
 def ping(number: int) -> str:
-    # With `lag` it passes a slow `subscribe`, and the pong tells of the gateway's own lag.
+    # With `lag`, the gateway answers ahead of a slow `subscribe`, and reports its own lag.
     return f'{{"id":"{number}","type":"ping","data":{{"lag":true}}}}'
 
 
 # Messages
 
 
-class Book(Struct):
+class _Book(Struct):
     symbol: str
     bids: Raw
     asks: Raw
     venue_time: int | None = None
 
 
-class Trade(Struct):
+class _Trade(Struct):
     id: str
     price: Decimal
     size: Decimal
@@ -214,12 +210,12 @@ class Trade(Struct):
     venue_time: int | None
 
 
-class Trades(Struct):
+class _Trades(Struct):
     symbol: str
-    trades: list[Trade]
+    trades: list[_Trade]
 
 
-class Ticker(Struct, rename={"bid_price": "bid", "ask_price": "ask"}):
+class _Ticker(Struct, rename={"bid_price": "bid", "ask_price": "ask"}):
     symbol: str
     venue_time: int | None
     next_funding_time: int | None
@@ -237,33 +233,33 @@ class Ticker(Struct, rename={"bid_price": "bid", "ask_price": "ask"}):
     volume_24h: Decimal | None
 
 
-class Status(Struct):
+class _Status(Struct):
     symbol: str
     state: str
     reason: str | None = None
     detail: str | None = None
-    trades: list[Trade] = []
+    trades: list[_Trade] = []
 
 
-class Lag(Struct):
+class _Lag(Struct):
     channel: str
     symbol: str | None
     lag_ms: Annotated[int, msgspec.Meta(ge=0)]
 
 
-class Lags(Struct):
-    lags: list[Lag] | None = None
+class _Lags(Struct):
+    lags: list[_Lag] | None = None
 
 
-class PongReply(Struct):
-    data: Lags = msgspec.field(default_factory=Lags)
+class _PongReply(Struct):
+    data: _Lags = msgspec.field(default_factory=_Lags)
 
 
-read_head = msgspec.json.Decoder(Head).decode
-read_book_snapshot = msgspec.json.Decoder(Snapshot[Book]).decode
-read_book_update = msgspec.json.Decoder(Update[Book]).decode
-read_trades = msgspec.json.Decoder(Snapshot[Trades]).decode
-read_ticker = msgspec.json.Decoder(Reply[Ticker]).decode
+read_head = msgspec.json.Decoder(_Head).decode
+read_book_snapshot = msgspec.json.Decoder(_Snapshot[_Book]).decode
+read_book_update = msgspec.json.Decoder(_Update[_Book]).decode
+read_trades = msgspec.json.Decoder(_Snapshot[_Trades]).decode
+read_ticker = msgspec.json.Decoder(_Reply[_Ticker]).decode
 
 
 def decode(frame: bytes) -> Sequence[Message]:
@@ -285,30 +281,30 @@ def decode(frame: bytes) -> Sequence[Message]:
             return [ticker(read_ticker(frame).data)]
         case "orderbook_status" | "trades_status" | "ticker_status":
             channel = CHANNELS[head.type.removesuffix("_status")]
-            told = msgspec.json.decode(frame, type=Reply[Status]).data
+            told = msgspec.json.decode(frame, type=_Reply[_Status]).data
             return [status(channel, told), *trades(told, None, late=True)]
         case "subscribed":
-            # It says nothing of the venue behind the gateway, and for trades or a ticker an
-            # Accepted would mean `synchronized`. They wait for their snapshot, as a book does.
+            # This says nothing about the venue behind the gateway. For trades or a ticker, Accepted
+            # would mean `synchronized`, so they wait for their snapshot instead.
             return [Accepted(request_id(head))] if head.channel == "orderbook" else []
         case "subscribe_error" | "error":
-            return refusal(head, msgspec.json.decode(frame, type=Reply[Failure]).data)
+            return refusal(head, msgspec.json.decode(frame, type=_Reply[_Failure]).data)
         case "pong":
-            return [pong(head, msgspec.json.decode(frame, type=PongReply).data)]
+            return [pong(head, msgspec.json.decode(frame, type=_PongReply).data)]
     return []
 
 
-def book(message: Snapshot[Book], previous: int | None) -> BookData:
+def book(message: _Snapshot[_Book], previous: int | None) -> BookData:
     data, whole = message.data, previous is None
-    venue_ns = nanoseconds(data.venue_time)
+    venue_ns = ms_to_ns(data.venue_time)
     return BookData(data.symbol, data.bids, data.asks, message.sequence, venue_ns, whole, previous)
 
 
-def request_id(head: Head) -> int | None:
+def request_id(head: _Head) -> int | None:
     return head.id if isinstance(head.id, int) else None
 
 
-def pong(head: Head, data: Lags) -> Pong:
+def pong(head: _Head, data: _Lags) -> Pong:
     number = None if head.id is None else int(head.id)
     if data.lags is None:
         return Pong(number)
@@ -316,23 +312,23 @@ def pong(head: Head, data: Lags) -> Pong:
     return Pong(number, {(x.symbol or "", CHANNELS[x.channel]): x.lag_ms / 1000 for x in ours})
 
 
-def trades(data: Trades | Status, number: int | None, *, late: bool = False) -> list[TradeData]:
+def trades(data: _Trades | _Status, number: int | None, *, late: bool = False) -> list[TradeData]:
     return [
         TradeData(
-            data.symbol, t.id, t.price, t.size, t.side, nanoseconds(t.venue_time), number, late=late
+            data.symbol, t.id, t.price, t.size, t.side, ms_to_ns(t.venue_time), number, late=late
         )
         for t in data.trades
     ]
 
 
-def ticker(data: Ticker) -> TickerData:
+def ticker(data: _Ticker) -> TickerData:
     fields = msgspec.structs.asdict(data)
-    fields["venue_ns"] = nanoseconds(fields.pop("venue_time"))
-    fields["next_funding_ns"] = nanoseconds(fields.pop("next_funding_time"))
+    fields["venue_ns"] = ms_to_ns(fields.pop("venue_time"))
+    fields["next_funding_ns"] = ms_to_ns(fields.pop("next_funding_time"))
     return TickerData(**fields)
 
 
-def status(channel: Channel, data: Status) -> StatusData:
+def status(channel: Channel, data: _Status) -> StatusData:
     # Whatever its state, a status withdraws the data until the next snapshot.
     detail = f"at the gateway: {data.detail or data.state}"
     if data.state == "ended":
@@ -340,7 +336,7 @@ def status(channel: Channel, data: Status) -> StatusData:
     return StatusData(data.symbol, channel, "synchronizing", data.reason, detail)
 
 
-def refusal(head: Head, failure: Failure) -> list[Message]:
+def refusal(head: _Head, failure: _Failure) -> list[Message]:
     if failure.code in FINAL_CODES:
         return [Closing(str(failure))]
     if not isinstance(head.id, int):  # It answers a ping, and is no news about any subscription.

@@ -98,8 +98,8 @@ def write_trades(market: SimulatedMarket, trades: Sequence[TrueTrade], *, whole:
     return envelope("trades", market, sequence, None if whole else sequence - 1, {"trades": rows})
 
 
-class Trades(TradeTopic):
-    """It opens with a snapshot even if there has been no trade."""
+class _Trades(TradeTopic):
+    """A trades topic that opens with a snapshot even if there has been no trade."""
 
     def opening(self) -> Iterable[Frame]:
         return super().opening() or [write_trades(self.market, (), whole=True)]
@@ -131,25 +131,25 @@ def ticker_topic(name: str, market: SimulatedMarket) -> Topic:
     return TickerTopic(name, market, partial(pick_ticker, market), write)
 
 
-class Wish(msgspec.Struct):
+class _Arguments(msgspec.Struct):
     symbol: str = ""
     depth: int = 20
 
 
-class Command(msgspec.Struct):
+class _Command(msgspec.Struct):
     type: str
     id: int | str | None = None
     channel: str | None = None
-    data: Wish = msgspec.field(default_factory=Wish)
+    data: _Arguments = msgspec.field(default_factory=_Arguments)
 
 
-def reply(client: Client, command: Command, kind: str, data: Data) -> None:
+def reply(client: Client, command: _Command, kind: str, data: Data) -> None:
     channel = {} if command.channel is None else {"channel": command.channel}
     head = {"id": command.id, "type": kind, **channel}
     client.send({**head, "timestamp": client.time_ms, "data": data})
 
 
-def refuse(client: Client, command: Command, code: str, message: str) -> None:
+def refuse(client: Client, command: _Command, code: str, message: str) -> None:
     data: Data = {"code": code, "message": message}
     if command.type == "subscribe":
         reply(client, command, "subscribe_error", {"symbol": command.data.symbol, **data})
@@ -157,14 +157,14 @@ def refuse(client: Client, command: Command, code: str, message: str) -> None:
         reply(client, command, "error", data)
 
 
-def drop(client: Client, command: Command) -> bool:
+def drop(client: Client, command: _Command) -> bool:
     """End the subscription to a channel and symbol, whatever its depth."""
     start = f"{command.channel} {command.data.symbol} "
     held = [name for name in client.topics if name.startswith(start)]
     return bool(held) and client.unsubscribe(held[0])
 
 
-def subscribe(client: Client, command: Command) -> None:
+def subscribe(client: Client, command: _Command) -> None:
     channel, symbol, depth = command.channel, command.data.symbol, command.data.depth
     if channel not in ("orderbook", "trades", "ticker"):
         return refuse(client, command, "INVALID_CHANNEL", "Choose orderbook, trades or ticker.")
@@ -183,7 +183,7 @@ def subscribe(client: Client, command: Command) -> None:
     elif channel == "trades":
         update, snapshot = (partial(write_trades, market, whole=each) for each in (False, True))
         client.subscribe(
-            Trades(name, market, update, batch_max=1, replay=TRADES_KEPT, write_replay=snapshot)
+            _Trades(name, market, update, batch_max=1, replay=TRADES_KEPT, write_replay=snapshot)
         )
     else:
         client.subscribe(ticker_topic(name, market))
@@ -191,7 +191,7 @@ def subscribe(client: Client, command: Command) -> None:
 
 
 def receive(client: Client, text: str) -> None:
-    command = read_json(text, Command) or Command("")
+    command = read_json(text, _Command) or _Command("")
     match command.type:
         case "subscribe":
             subscribe(client, command)

@@ -5,7 +5,7 @@ import hmac
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any
 from urllib.parse import quote, urlencode
 
 import attrs
@@ -28,24 +28,18 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
+from venues._adapters import NS_PER_MS, DenialCause, convert_rows, read_error, read_lenient
 from venues.okx import account_rows as rows
-from venues.okx.instruments import NS_PER_MS
+from venues.okx.instruments import DataReply
 from venues.okx.market import OKX, UPGRADE_COMING
-
-Row = TypeVar("Row")
 
 _PAGE_ROWS = 100
 # Documented: `fills` reaches back three days. An hour is kept in hand.
 _RECENT_NS = 71 * 3600 * 10**9
 # Documented: these requests are limited for each user, and cost the address nothing.
 _PER_USER = 0
-# Of the address's 20 in 2 s, this keeps a request within a limit of 10.
+# An IP address has 20 requests in 2 s. This weight keeps an endpoint within its own limit of 10.
 _SCARCE = 2
-
-
-def _read(data: bytes | Raw, shape: type[Row]) -> Row:
-    # Not strict, since whole numbers come as strings.
-    return msgspec.json.decode(data, type=shape, strict=False)
 
 
 # Signing: https://www.okx.com/docs-v5/en/#overview-rest-authentication
@@ -85,7 +79,7 @@ class _Outcome(Struct):
         return f"{self.msg}, code {self.code}"
 
 
-_DENIALS: dict[str, Literal["key", "permission", "clock"]] = {
+_DENIALS: dict[str, DenialCause] = {
     **dict.fromkeys(("50101", "50105", "50111", "50113", "50119"), "key"),
     **dict.fromkeys(("60005", "60007", "60009", "60024"), "key"),
     **dict.fromkeys(("50110", "50120"), "permission"),
@@ -94,10 +88,8 @@ _DENIALS: dict[str, Literal["key", "permission", "clock"]] = {
 
 
 def _deny(status: int, body: bytes) -> Denial | None:
-    try:
-        # Documented: a denial can come under HTTP 200. No error is long.
-        outcome = _read(body[:4096], _Outcome)
-    except (ValueError, msgspec.DecodeError):
+    # Documented: a denial can come under HTTP 200.
+    if not (outcome := read_error(body, _Outcome, strict=False)):
         return Denial("key", "HTTP 401") if status == 401 else None
     cause = _DENIALS.get(str(outcome.code), "key" if status == 401 else None)
     return Denial(cause, outcome.detail) if cause else None
@@ -117,11 +109,11 @@ class _Frame(_Outcome):
     data: Raw = Raw()
 
 
-# A pushed snapshot is taken row by row, since only a read can close a position by leaving it out.
+# A pushed snapshot is taken row by row, since only REST can close a position by omitting it.
 _CHANNELS: dict[str, tuple[Any, Callable[[Any], Iterable[AccountData]]]] = {
     "orders": (list[rows.PushedOrder], rows.read_pushed_order),
-    "positions": (list[rows.Position], rows.read_position),
-    "account": (list[rows.Wallet], partial(rows.read_wallet, pushed=True)),
+    "positions": (list[rows.OkxPosition], rows.read_position),
+    "account": (list[rows.OkxWallet], partial(rows.read_wallet, pushed=True)),
 }
 
 
@@ -139,12 +131,11 @@ def _subscription() -> str:
 def _decode(frame: bytes) -> Iterable[AccountMessage]:
     if frame == b"pong":
         return [Pong()]
-    head = _read(frame, _Frame)
+    head = read_lenient(frame, _Frame)
     code = str(head.code)
     match head.event:
         case "" if head.arg.channel in _CHANNELS:
-            shape, convert = _CHANNELS[head.arg.channel]
-            return [each for row in _read(head.data, shape) for each in convert(row)]
+            return convert_rows(head.data, *_CHANNELS[head.arg.channel])
         case "" if not head.arg.channel:
             raise ValueError("a message with neither event nor channel")
         case "login" if code == "0":
@@ -173,17 +164,12 @@ class _Push(Struct, rename="camel"):
 
 def _decode_time(frame: bytes) -> int | None:
     # Documented: only a position row says when it was pushed. `uTime` is a row's last change.
-    if b'"pTime"' not in frame or (push := _read(frame, _Push)).event_type == "snapshot":
+    if b'"pTime"' not in frame or (push := read_lenient(frame, _Push)).event_type == "snapshot":
         return None
     return max((int(row.p_time or 0) for row in push.data), default=0) * NS_PER_MS or None
 
 
 # REST
-
-
-class _Reply(Struct, Generic[Row]):
-    code: Literal["0"]
-    data: list[Row]
 
 
 @attrs.frozen
@@ -201,20 +187,20 @@ class _Endpoint:
         return Query(Request(f"/api/v5/{self.path}", params, weight=self.weight), self._decode)
 
     def _decode(self, request: Request, body: bytes) -> Iterator[AccountData | Query]:
-        page = _read(body, _Reply[self.shape]).data  # type: ignore[name-defined]
+        page = read_lenient(body, DataReply[self.shape]).data  # type: ignore[name-defined]
         for row in page:
             yield from self.convert(row)
         if self.cursor and len(page) >= _PAGE_ROWS:
             yield self.query(**{**request.params, "after": getattr(page[-1], self.cursor)})
 
 
-_ORDER = _Endpoint("trade/order", rows.Order, rows.read_order)
-_ORDERS = _Endpoint("trade/orders-pending", rows.Order, rows.read_order, "ord_id")
+_ORDER = _Endpoint("trade/order", rows.OkxOrder, rows.read_order)
+_ORDERS = _Endpoint("trade/orders-pending", rows.OkxOrder, rows.read_order, "ord_id")
 _STOPS = _Endpoint("trade/orders-algo-pending", rows.StopOrder, rows.read_stop_order, "algo_id")
-_FILLS = _Endpoint("trade/fills", rows.Fill, rows.read_fill, "bill_id")
+_FILLS = _Endpoint("trade/fills", rows.OkxFill, rows.read_fill, "bill_id")
 _OLD_FILLS = attrs.evolve(_FILLS, path="trade/fills-history", weight=_SCARCE)
-_POSITIONS = _Endpoint("account/positions", rows.Position, rows.read_position)
-_BALANCES = _Endpoint("account/balance", rows.Wallet, rows.read_wallet)
+_POSITIONS = _Endpoint("account/positions", rows.OkxPosition, rows.read_position)
+_BALANCES = _Endpoint("account/balance", rows.OkxWallet, rows.read_wallet)
 
 
 def _fills(history: History) -> Iterator[Query]:
@@ -266,7 +252,7 @@ ACCOUNTS = Accounts(
             ),
             # Documented: a row names its last trade, and a liquidation moves only its `uTime`.
             rule=BySequence(time_first=True),
-            # Stop orders are pushed on another socket, so only a read shows them.
+            # Stop orders are pushed on another socket, so only a REST snapshot shows them.
             orders=[
                 _ORDERS.query(),
                 *(
@@ -278,7 +264,7 @@ ACCOUNTS = Accounts(
             balances=[_BALANCES.query()],
             fills=_fills,
             find_order=_find_order,
-            # The lowest limit of any list that a read can ask for many times.
+            # The lowest limit of any list that one snapshot can ask for many times.
             rate=Rate(20, 2),
         ),
     ),

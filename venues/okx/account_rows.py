@@ -19,7 +19,7 @@ from venuekit.adapter.accounts import (
     OrderData,
     PositionData,
 )
-from venues.okx.instruments import NS_PER_MS
+from venues._adapters import NS_PER_MS, FillCause, decimal_or_none, text_ms_to_ns
 
 PositionSide = Literal["net", "long", "short", ""]
 
@@ -39,7 +39,7 @@ class _Order(Struct, rename="camel", kw_only=True):
     reduce_only: str | bool = False
 
 
-class Order(_Order, kw_only=True):
+class OkxOrder(_Order, kw_only=True):
     ord_id: str
     state: str
     acc_fill_sz: str
@@ -48,7 +48,7 @@ class Order(_Order, kw_only=True):
     px: str = ""
 
 
-class PushedOrder(Order, kw_only=True):
+class PushedOrder(OkxOrder, kw_only=True):
     td_mode: str
     trade_id: str
     fill_sz: str
@@ -67,7 +67,7 @@ class StopOrder(_Order, kw_only=True):
     algo_cl_ord_id: str = ""
 
 
-class Fill(Struct, rename="camel"):
+class OkxFill(Struct, rename="camel"):
     inst_type: str
     inst_id: str
     bill_id: str
@@ -85,7 +85,7 @@ class Fill(Struct, rename="camel"):
     fee_ccy: str = ""
 
 
-class Position(Struct, rename="camel"):
+class OkxPosition(Struct, rename="camel"):
     inst_type: str
     inst_id: str
     mgn_mode: Literal["cross", "isolated"]
@@ -104,7 +104,7 @@ class _Currency(Struct, rename="camel"):
     u_time: str = ""
 
 
-class Wallet(Struct):
+class OkxWallet(Struct):
     details: list[_Currency]
 
 
@@ -119,7 +119,7 @@ _FORCED = ("full_liquidation", "partial_liquidation", "adl", "delivery")
 # The `subType` of a fill. Only those that were matched in the book are ordered by `tradeId`:
 # block trades, spreads and moved positions may be numbered apart.
 _MATCHED = (*range(1, 7), 131, 132)
-_CAUSES: dict[int, Literal["trade", "liquidation", "adl", "delivery"]] = {
+_CAUSES: dict[int, FillCause] = {
     **dict.fromkeys((*_MATCHED, *range(204, 210), *range(270, 276), *range(324, 330)), "trade"),
     **dict.fromkeys(range(100, 108), "liquidation"),
     **dict.fromkeys(range(125, 129), "adl"),
@@ -127,14 +127,6 @@ _CAUSES: dict[int, Literal["trade", "liquidation", "adl", "delivery"]] = {
 }
 # Conversions and loans, which move only balances.
 _TRANSFERS = (110, 111, 118, 119, 212, 213, 236, 237, 376, 377)
-
-
-def _number(text: str) -> Decimal | None:
-    return Decimal(text) if text else None
-
-
-def _ns(time_ms: str) -> int:
-    return int(time_ms or 0) * NS_PER_MS
 
 
 def _sequence(trade_id: str) -> int | None:
@@ -156,7 +148,7 @@ def _legs(inst_type: str, pos_side: PositionSide, *modes: str) -> tuple[str, ...
 def _size(row: _Order, *, at_market: bool) -> Decimal | None:
     # Documented: a market order on a pair may count the quote currency, and a buy does by default.
     unit = row.tgt_ccy or ("quote_ccy" if row.side == "buy" and at_market else "base_ccy")
-    return None if row.inst_type in _PAIRS and unit == "quote_ccy" else _number(row.sz)
+    return None if row.inst_type in _PAIRS and unit == "quote_ccy" else decimal_or_none(row.sz)
 
 
 def _reduces(row: _Order) -> bool:
@@ -164,18 +156,18 @@ def _reduces(row: _Order) -> bool:
     return row.inst_type not in _PAIRS and (closes or row.reduce_only in ("true", True))
 
 
-def read_order(row: Order) -> Iterator[AccountData]:
+def read_order(row: OkxOrder) -> Iterator[AccountData]:
     if row.inst_type != _EVENTS:
         yield OrderData(
             symbol=row.inst_id,
             id=row.ord_id,
             client_order_id=row.cl_ord_id,
             side=row.side,
-            # A state that we do not know keeps its room until REST no longer lists the order.
+            # An unknown state keeps its reservation until REST no longer lists the order.
             state=_STATES.get(row.state, "open"),
             size=_size(row, at_market=row.ord_type == "market"),
             filled=Decimal(row.acc_fill_sz or 0),
-            price=_number(row.px) or None,
+            price=decimal_or_none(row.px) or None,
             reduce_only=_reduces(row),
             venue_ns=row.u_time * NS_PER_MS,
         )
@@ -188,19 +180,19 @@ def read_stop_order(row: StopOrder) -> Iterator[AccountData]:
         id=f"algo-{row.algo_id}",
         client_order_id=row.algo_cl_ord_id,
         side=row.side,
-        # One that has been triggered keeps its room, since its order may not have been shown yet.
+        # Once triggered it keeps its reservation, since its order may not have been seen yet.
         state=_STATES.get(row.state, "open"),
         size=_size(row, at_market=False),
         filled=Decimal(0),
         reduce_only=_reduces(row),
-        venue_ns=_ns(row.u_time) or row.c_time * NS_PER_MS,
+        venue_ns=text_ms_to_ns(row.u_time) or row.c_time * NS_PER_MS,
     )
 
 
 def read_pushed_order(row: PushedOrder) -> Iterator[AccountData]:
     # Documented: a market order can end with a push that has no trade in it.
-    if (size := _number(row.fill_sz)) and row.inst_type != _EVENTS:
-        venue_ns = _ns(row.fill_time) or row.u_time * NS_PER_MS
+    if (size := decimal_or_none(row.fill_sz)) and row.inst_type != _EVENTS:
+        venue_ns = text_ms_to_ns(row.fill_time) or row.u_time * NS_PER_MS
         sequence = _sequence(row.trade_id)
         if sequence is None or row.category in _FORCED:
             # Only history gives it an id, without which it could be counted twice.
@@ -223,13 +215,14 @@ def read_pushed_order(row: PushedOrder) -> Iterator[AccountData]:
     yield from read_order(row)
 
 
-def read_fill(row: Fill) -> Iterator[AccountData]:
+def read_fill(row: OkxFill) -> Iterator[AccountData]:
     if row.sub_type in _TRANSFERS or row.inst_type == _EVENTS:
         return
-    venue_ns, cause = _ns(row.fill_time) or row.ts * NS_PER_MS, _CAUSES.get(row.sub_type)
+    venue_ns = text_ms_to_ns(row.fill_time) or row.ts * NS_PER_MS
+    cause = _CAUSES.get(row.sub_type)
     is_matched = row.sub_type in _MATCHED
-    # The other kinds have no documented example, and an odd one must not fail every read.
-    is_whole = row.side in _SIDES and row.fill_px and _number(row.fill_sz)
+    # The other kinds have no documented example, and an odd one must not fail every snapshot.
+    is_whole = row.side in _SIDES and row.fill_px and decimal_or_none(row.fill_sz)
     if cause is None or not (is_matched or is_whole):
         yield Doubt(f"{row.inst_id} had a record of subType {row.sub_type}", venue_ns)
         return
@@ -252,7 +245,7 @@ def read_fill(row: Fill) -> Iterator[AccountData]:
     )
 
 
-def read_position(row: Position) -> Iterator[AccountData]:
+def read_position(row: OkxPosition) -> Iterator[AccountData]:
     if row.inst_type == "MARGIN" and row.pos:
         # Its coins are in no balance, and a short's `pos` is in the quote currency.
         yield Doubt(
@@ -268,20 +261,20 @@ def read_position(row: Position) -> Iterator[AccountData]:
         symbol=row.inst_id,
         leg=leg,
         size=row.pos.copy_negate() if row.pos_side == "short" and row.pos else row.pos,
-        entry_price=_number(row.avg_px) or None,
-        mark_price=_number(row.mark_px) or None,
+        entry_price=decimal_or_none(row.avg_px) or None,
+        mark_price=decimal_or_none(row.mark_px) or None,
         sequence=_sequence(row.trade_id),
-        venue_ns=_ns(row.u_time) or None,
+        venue_ns=text_ms_to_ns(row.u_time),
     )
 
 
-def read_wallet(wallet: Wallet, *, pushed: bool = False) -> Iterator[AccountData]:
+def read_wallet(wallet: OkxWallet, *, pushed: bool = False) -> Iterator[AccountData]:
     for row in wallet.details:
         # Inferred: a pushed balance holds every fill up to its currency's `uTime`.
-        venue_ns = _ns(row.u_time) if pushed else 0
+        venue_ns = text_ms_to_ns(row.u_time) if pushed else None
         yield BalanceData(
             asset=row.ccy,
             total=row.cash_bal,
-            available=_number(row.avail_bal),
-            venue_ns=venue_ns or None,
+            available=decimal_or_none(row.avail_bal),
+            venue_ns=venue_ns,
         )

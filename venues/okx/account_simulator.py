@@ -24,6 +24,7 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
+from venues._simulators import order_of, whole_number
 
 Row = dict[str, object]
 
@@ -62,23 +63,6 @@ def _name(instrument: Instrument) -> Row:
     return {"instType": TYPES[instrument.kind], "instId": instrument.native}
 
 
-def _order_of(fill: TrueFill) -> TrueOrder:
-    """Its order, which for a forced fill is the venue's own."""
-    return fill.order or TrueOrder(
-        instrument=fill.instrument,
-        id=fill.sequence,
-        client_order_id="",
-        side=fill.side,
-        leg=fill.leg,
-        size=fill.size,
-        price=fill.price,
-        reduce_only=False,
-        filled=fill.size,
-        state="filled",
-        time_ms=fill.time_ms,
-    )
-
-
 def _order(order: TrueOrder, fill: TrueFill | None = None) -> Row:
     spot = order.instrument.kind == "spot"
     state = {"open": "partially_filled" if order.filled else "live", "cancelled": "canceled"}
@@ -112,7 +96,7 @@ def _fee_ccy(fill: TrueFill) -> str:
 
 
 def _fill(fill: TrueFill) -> Row:
-    order = _order_of(fill)
+    order = order_of(fill)
     return {
         **_name(fill.instrument),
         **_match(fill),
@@ -163,7 +147,7 @@ def _pushed_position(account: SimulatedAccount, leg: TruePosition, time_ms: int)
 
 def _push(account: SimulatedAccount, args: dict[str, Row], change: Change) -> Iterator[Frame]:
     fill = change.fill if change.fill and change.fill.kind in _CATEGORIES else None
-    order = _order_of(fill) if fill else change.order
+    order = order_of(fill) if fill else change.order
     rows = {
         "orders": order and _order(order, fill),
         "positions": change.position and _pushed_position(account, change.position, change.time_ms),
@@ -264,14 +248,10 @@ def _signed(
     return answer(account, call)
 
 
-def _number(call: Call, name: str, default: int) -> int:
-    text = call.params.get(name, "")
-    return int(text) if re.fullmatch(r"[0-9]{1,19}", text) else default
-
-
 def _page(call: Call, rows: Iterable[Row], cursor: str) -> Response:
     """`rows` are the newest first."""
-    after, limit = _number(call, "after", 2**63), _number(call, "limit", _PAGE_ROWS)
+    after = whole_number(call.params.get("after"), 2**63)
+    limit = whole_number(call.params.get("limit"), _PAGE_ROWS)
     older = [
         row
         for row in rows
@@ -313,8 +293,8 @@ def _find_order(account: SimulatedAccount, call: Call) -> Response:
 def _list_fills(days: int, account: SimulatedAccount, call: Call) -> Response:
     if days > 3 and "instType" not in call.params:
         return _missing("instType")
-    begin_ms = max(_number(call, "begin", 0), call.time_ms - days * _DAY_MS)
-    end_ms = _number(call, "end", call.time_ms)
+    begin_ms = max(whole_number(call.params.get("begin"), 0), call.time_ms - days * _DAY_MS)
+    end_ms = whole_number(call.params.get("end"), call.time_ms)
     fills = (
         fill
         for fill in reversed(account.fills)

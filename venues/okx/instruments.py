@@ -6,8 +6,8 @@ Documented under "instFamily and uly parameter explanation" in https://www.okx.c
 """
 
 from collections.abc import Iterator
-from decimal import Context, Decimal
-from typing import Literal
+from decimal import Decimal
+from typing import Generic, Literal
 
 import attrs
 import msgspec
@@ -15,25 +15,22 @@ from msgspec import Raw, Struct
 
 from venuekit import Instrument
 from venuekit.adapter import MarketName, Request, read_rows
-
-NS_PER_MS = 1_000_000
+from venues._adapters import EXACT, NS_PER_MS, Kind, MarketState, T, decimal_or_none
 
 _INSTRUMENTS = "/api/v5/public/instruments"
 _UNDERLYINGS = "/api/v5/public/underlying"
-KINDS: dict[str, Literal["spot", "perpetual", "future", "option"]] = {
+KINDS: dict[str, Kind] = {
     "SPOT": "spot",
     "SWAP": "perpetual",
     "FUTURES": "future",
     "OPTION": "option",
 }
 _RIGHTS: dict[str, Literal["call", "put"]] = {"C": "call", "P": "put"}
-_STATES: dict[str, Literal["trading", "ended"]] = {
+_STATES: dict[str, MarketState] = {
     "live": "trading",
     "post_only": "trading",
     "expired": "ended",
 }
-# The thread's own context belongs to the user, who may have lowered its precision.
-_EXACT = Context(prec=40)
 
 
 class _Row(Struct, rename="camel"):
@@ -55,12 +52,14 @@ class _Row(Struct, rename="camel"):
     opt_type: str = ""
 
 
-class _Listing(Struct):
+class DataReply(Struct, Generic[T]):
+    """The envelope of a successful REST reply."""
+
     code: Literal["0"]
-    data: list[Raw]
+    data: list[T]
 
 
-def read_state(state: str) -> Literal["trading", "halted", "ended"]:
+def read_state(state: str) -> MarketState:
     """A state that we do not know is a halt. Raises ValueError for a blank one."""
     if not state:
         raise ValueError("no state")
@@ -82,7 +81,7 @@ def listings(name: MarketName | None) -> Iterator[Request]:
 
 
 def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument | Request]:
-    rows = msgspec.json.decode(body, type=_Listing).data
+    rows = msgspec.json.decode(body, type=DataReply[Raw]).data
     if request.path == _UNDERLYINGS:
         for underlyings in read_rows(rows, list[str], sorted):
             for underlying in underlyings:
@@ -98,7 +97,7 @@ def _instrument(row: _Row) -> Instrument:
         unit_size, unit_asset = Decimal(1), base
     else:
         base, family, *_ = row.inst_id.split("-")
-        unit_size = _EXACT.multiply(Decimal(row.ct_val), Decimal(row.ct_mult or 1))
+        unit_size = EXACT.multiply(Decimal(row.ct_val), Decimal(row.ct_mult or 1))
         unit_asset = row.ct_val_ccy
     quote = family.partition("_")[0]
     if unit_asset not in (base, quote):
@@ -114,8 +113,8 @@ def _instrument(row: _Row) -> Instrument:
         lot_size=row.lot_sz,
         unit_size=unit_size,
         unit_asset=unit_asset,
-        min_size=Decimal(row.min_sz) if row.min_sz else None,
-        max_size=Decimal(row.max_lmt_sz) if row.max_lmt_sz else None,
+        min_size=decimal_or_none(row.min_sz),
+        max_size=decimal_or_none(row.max_lmt_sz),
         expiry_ns=int(row.exp_time) * NS_PER_MS if kind in ("future", "option") else None,
         strike=Decimal(row.stk) if kind == "option" else None,
         right=_RIGHTS[row.opt_type] if kind == "option" else None,

@@ -37,7 +37,8 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
-from venues.okx.instruments import NS_PER_MS, decode_instruments, listings
+from venues._adapters import NS_PER_MS, decimal_or_none, read_error, text_ms_to_ns
+from venues.okx.instruments import decode_instruments, listings
 from venues.okx.notices import NOTICES, SYSTEM_STATUS
 
 Data = TypeVar("Data")
@@ -47,17 +48,7 @@ _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
 _ADDRESS_BLOCKED = "50121"
 # Documented: the codes that say that a request is wrong in itself. Any other may pass.
 _BAD_REST_REQUEST = ("50014", "50015", "51000", "51001", "51014")
-_BAD_STREAM_REQUEST = (
-    "60008",
-    "60011",
-    "60012",
-    "60013",
-    "60018",
-    "64001",
-    "64002",
-    "64003",
-    "64004",
-)
+_BAD_STREAM_REQUEST = ("60008", "60011", "60012", "60013", "60018", *map(str, range(64001, 64005)))
 UPGRADE_COMING = "64008"
 
 # REST
@@ -77,12 +68,8 @@ def _decode_clock(body: bytes) -> int:
 
 
 def _diagnose(status: int, body: bytes) -> Rejection | None:
-    # These statuses, with any Retry-After, say more than the body does. No error is long.
-    if status == 429 or status >= 500 or len(body) > 4096:
-        return None
-    try:
-        outcome = msgspec.json.decode(body, type=_Outcome)
-    except (ValueError, msgspec.DecodeError):
+    # These statuses, with any Retry-After, say more than the body does.
+    if status == 429 or status >= 500 or not (outcome := read_error(body, _Outcome)):
         return None
     # Documented: an error, even of the rate limit, can come under HTTP 200.
     code, detail = str(outcome.code), f"{outcome.msg} (code {outcome.code})"
@@ -92,9 +79,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
         return Rejection("blocked", detail)
     if code in _SERVER_TROUBLE:
         return Rejection("unreachable", detail)
-    return (
-        None if code == "0" else Rejection("refused", detail, retry=code not in _BAD_REST_REQUEST)
-    )
+    if code == "0":
+        return None
+    return Rejection("refused", detail, retry=code not in _BAD_REST_REQUEST)
 
 
 # The stream
@@ -301,34 +288,27 @@ def _symbol(arg: _Arg) -> str:
     return arg.inst_id
 
 
-def _ns(time_ms: str) -> int | None:
-    return int(time_ms or 0) * NS_PER_MS or None
-
-
-def _number(text: str | None) -> Decimal | None:
-    return Decimal(text) if text else None
-
-
 def _nonzero(text: str | None) -> Decimal | None:
-    return _number(text) or None
+    return decimal_or_none(text) or None
 
 
 def _best(levels: list[_Level] | None) -> Level | None:
     if not levels:
         return None
-    price, size = _number(levels[0].price), _number(levels[0].size)
+    price, size = decimal_or_none(levels[0].price), decimal_or_none(levels[0].size)
     return Level(price, size) if price is not None and size else None
 
 
 def _quote(symbol: str, quote: _Quote) -> QuoteData:
-    return QuoteData(symbol, _best(quote.bids), _best(quote.asks), quote.seq_id, _ns(quote.ts))
+    bid, ask = _best(quote.bids), _best(quote.asks)
+    return QuoteData(symbol, bid, ask, quote.seq_id, text_ms_to_ns(quote.ts))
 
 
 def _trade(symbol: str, trade: _Trade) -> TradeData:
     # Documented: a trade merges `count` fills, and has the id of the last.
     numbered = trade.trade_id.isdecimal() and trade.count.isdecimal()
     numbers = (int(trade.trade_id), int(trade.count)) if numbered else (None, 1)
-    venue_ns = _ns(trade.ts)
+    venue_ns = text_ms_to_ns(trade.ts)
     return TradeData(symbol, trade.trade_id, trade.px, trade.sz, trade.side, venue_ns, *numbers)
 
 
@@ -336,7 +316,7 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
     spot = symbol.count("-") == 1
     return TickerData(
         symbol,
-        _ns(ticker.ts),
+        text_ms_to_ns(ticker.ts),
         last_price=_nonzero(ticker.last),
         bid_price=_nonzero(ticker.bid_px),
         bid_size=_nonzero(ticker.bid_sz),
@@ -345,21 +325,21 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
         high_24h=_nonzero(ticker.high24h),
         low_24h=_nonzero(ticker.low24h),
         # Documented: `volCcy24h` is in the quote on spot, but in the base on derivatives.
-        volume_24h=_number(ticker.vol24h if spot else ticker.vol_ccy24h),
+        volume_24h=decimal_or_none(ticker.vol24h if spot else ticker.vol_ccy24h),
     )
 
 
 def _mark(symbol: str, mark: _Mark) -> TickerData:
-    return TickerData(symbol, _ns(mark.ts), mark_price=_nonzero(mark.mark_px))
+    return TickerData(symbol, text_ms_to_ns(mark.ts), mark_price=_nonzero(mark.mark_px))
 
 
 def _funding(symbol: str, funding: _Funding) -> TickerData:
     # Documented: the rate settles at `fundingTime`. `nextFundingTime` is the settlement after it.
     return TickerData(
         symbol,
-        _ns(funding.ts),
-        funding_rate=_number(funding.funding_rate),
-        next_funding_ns=_ns(funding.funding_time),
+        text_ms_to_ns(funding.ts),
+        funding_rate=decimal_or_none(funding.funding_rate),
+        next_funding_ns=text_ms_to_ns(funding.funding_time),
     )
 
 

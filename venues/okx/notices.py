@@ -1,13 +1,12 @@
 """OKX's notices of halts and maintenance: the `instruments` and `status` channels."""
 
 from collections.abc import Iterable, Iterator
-from typing import Literal
 
 import msgspec
 from msgspec import Raw, Struct
 
 from venuekit.adapter import Interest, Notice, Notices, Rate, Request, SystemStatus, read_rows
-from venues.okx.instruments import KINDS, read_state
+from venues.okx.instruments import KINDS, DataReply, read_state
 
 # Documented: 0 is the WebSocket service and 5 is trading. The others are services that we do not
 # use, or rolling upgrades that do not say which accounts or products they have reached.
@@ -35,11 +34,6 @@ class _Push(Struct):
     data: list[Raw] = []
 
 
-class _Reply(Struct):
-    code: Literal["0"]
-    data: list[Raw]
-
-
 def _topics(interest: Interest) -> tuple[str, str]:
     inst_type = next(name for name, kind in KINDS.items() if kind == interest.instrument.kind)
     return "status:", f"instruments:{inst_type}"
@@ -60,7 +54,8 @@ def _decode(frame: bytes) -> Iterable[Notice]:
 
 
 def _decode_status(body: bytes) -> Iterator[Notice]:
-    return read_rows(msgspec.json.decode(body, type=_Reply).data, _Maintenance, _maintenance)
+    rows = msgspec.json.decode(body, type=DataReply[Raw]).data
+    return read_rows(rows, _Maintenance, _maintenance)
 
 
 def _maintenance(row: _Maintenance) -> Notice | None:

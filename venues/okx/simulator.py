@@ -32,10 +32,10 @@ from venuekit.testing import (
     plain,
     read_json,
 )
+from venues._simulators import EXPIRY_NS
 from venues.okx import account_simulator
 from venues.okx.account_simulator import TYPES, error, success
 
-_EXPIRY_MS = 2_082_441_600_000
 _OPERATIONS = Quota("subscribe and unsubscribe requests", 480, 3600)
 _RULES = Rules(
     connects=Quota("connection attempts", 3, 1),
@@ -62,7 +62,7 @@ def _listing(native: str, price: str, tick: str, size: str, lot: str, unit: str 
         lot_size=Decimal(lot),
         unit_size=Decimal(unit),
         unit_asset=quote if quote == "USD" and not option else base,
-        expiry_ns=_EXPIRY_MS * 10**6 if kind in ("future", "option") else None,
+        expiry_ns=EXPIRY_NS if kind in ("future", "option") else None,
         strike=Decimal(rest[1]) if option else None,
         right=("call" if rest[2] == "C" else "put") if option else None,
     )
@@ -296,10 +296,8 @@ def _row(instrument: Instrument) -> dict[str, str]:
 
 
 def _instruments(call: Call) -> Response:
-    kind, family = (
-        call.params.get("instType"),
-        call.params.get("instFamily", call.params.get("uly")),
-    )
+    kind = call.params.get("instType")
+    family = call.params.get("instFamily", call.params.get("uly"))
     if kind not in TYPES.values():
         return error("51000", "Parameter instType error", 400)
     if kind == "OPTION" and family is None:
