@@ -1,6 +1,6 @@
 import gzip
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from random import Random
 
 import httpx
@@ -233,3 +233,16 @@ async def test_an_oversized_reply_is_refused_in_bounded_memory(monkeypatch, bomb
         failure = await failure_of(client)
     assert str(failure) == "unreadable: a REST reply is over the limit of 2,000,000 bytes"
     assert venue.open_replies == 0
+
+
+async def test_a_send_and_a_receive_that_fail_together_give_one_error(monkeypatch, autojump_clock):
+    class Broken:
+        async def send(self, text):
+            raise VenueUnavailable("silent", "nothing could be sent")
+
+        async def receive(self):
+            raise VenueUnavailable("closed", "the connection ended")
+
+    monkeypatch.setattr(rest, "open_link", lambda *args, **options: nullcontext(Broken()))
+    with pytest.raises(VenueUnavailable, match="unreachable: no reply"):
+        await Venue().client().fetch(Request("/", text="hello"))

@@ -366,3 +366,14 @@ async def test_an_unusable_address_from_the_venue_is_a_failure_that_does_not_quo
         async with open_link(address, Scene().dialer):
             pass
     assert "secret" not in str(caught.value)
+
+
+async def test_a_handshake_that_breaks_as_it_times_out_gives_one_error(autojump_clock):
+    async def break_late(max_bytes=None):
+        with trio.CancelScope(shield=True):
+            await trio.sleep(CONNECT_S_MAX + 1)
+        raise trio.BrokenResourceError
+
+    scene = Scene()
+    scene.near.receive_some = break_late
+    assert (await scene.refusal(b"")).reason == "unreachable"

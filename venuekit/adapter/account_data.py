@@ -1,4 +1,4 @@
-"""What an account's decoders make of a frame or a reply.
+"""The values that an account's decoders return for a frame or a REST reply.
 
 `segment` and `symbol` are an instrument's `segment` and `native`. Sizes are in the venue's own
 unit, the one that orders are placed in.
@@ -32,8 +32,8 @@ def _check(data: attrs.AttrsInstance) -> None:
 class FillData:
     """A trade that changes a position or a spot holding. Funding and the like are not fills.
 
-    `id` and `order_id` must be the same on the stream and over REST. `legs` are the legs that it
-    may belong to, where the venue does not say which. `fee` is positive when paid.
+    `id` and `order_id` must be the same on the stream and over REST. If the venue does not name
+    the leg, `legs` lists the candidates. `fee` is positive when paid.
     """
 
     segment: str | None = None
@@ -59,7 +59,7 @@ class FillData:
 
 @attrs.frozen(kw_only=True)
 class PositionData:
-    """The whole of one leg, negative if short.
+    """A position report: the whole size of one leg, negative if short.
 
     `leg` is "net" in one-way mode, "long" or "short" in hedge mode, and any other name for what
     the venue keeps apart, such as "isolated net". `sequence` and `venue_ns` are those of its last
@@ -106,9 +106,9 @@ class OrderData:
 
 @attrs.frozen(kw_only=True)
 class BalanceData:
-    """All that is owned of an asset, locked or not, less what is borrowed.
+    """A balance: all that is owned of an asset, locked or not, less what is borrowed.
 
-    `venue_ns` is a time up to which it holds every fill. Leave it out if there is no such time.
+    The balance includes every fill up to `venue_ns`. Leave that out if no such time is known.
     """
 
     asset: str
@@ -122,9 +122,9 @@ class BalanceData:
 
 @attrs.frozen
 class Doubt:
-    """Something happened that may have changed a position, and only REST can say how.
+    """A sign that a position may have changed in a way that only a REST snapshot can show.
 
-    Give `venue_ns` for a record that history will show again.
+    Give `venue_ns` if the same record will also appear in the venue's fill history.
     """
 
     detail: str

@@ -57,7 +57,7 @@ __all__ = [
 
 @attrs.frozen(kw_only=True, repr=False)
 class Signer:
-    """What one signature is made from. `time_ns` is on the venue's clock; `nonce` is fresh.
+    """The inputs of one signature. `time_ns` is on the venue's clock; `nonce` is fresh.
 
     `secret` is an HMAC secret or, where `Accounts.private_keys` allows, a key as unencrypted PEM.
     """
@@ -69,7 +69,7 @@ class Signer:
     nonce: str = ""
 
     def sign(self, text: str) -> str:
-        """Give a secret's HMAC-SHA256 in hex, or a private key's signature in base64.
+        """Return a secret's HMAC-SHA256 in hex, or a private key's signature in base64.
 
         An RSA key signs with PKCS #1 v1.5 and SHA-256.
         """
@@ -98,8 +98,8 @@ def _load_signing_key(pem: str) -> Callable[[bytes], bytes]:
 class Query:
     """A signed request, and how to read its reply.
 
-    `decode` gives rows, and a Query for each further page or follow-up. It must raise for a row
-    that it cannot read, since a position that is left out would be taken for closed.
+    `decode` yields rows, and a Query for each further page or follow-up. It must raise for a row
+    that it cannot read, since an omitted position would be treated as closed.
     """
 
     request: Request
@@ -121,7 +121,7 @@ class History:
 
 @attrs.frozen(kw_only=True)
 class ListenKey:
-    """A secret that is asked for before each connect, goes in the address, and is kept alive.
+    """A secret token for the stream's address. It is fetched before each connect, and renewed.
 
     `address` makes the stream's address from the declared one and the key.
     """
@@ -145,8 +145,8 @@ class AccountStream:
             has passed. Without it, `login` is sent again.
         subscribe: Sent once logged in.
         acknowledgements: How many `Accepted` must come before the stream counts as live.
-        heartbeat: The slowest that the venue allows. Pings are sent more often if the user's
-            bound on latency calls for it.
+        heartbeat: The slowest heartbeat that the venue allows. Pings are sent more often if the
+            user's latency bound needs it.
         lifetime_s: The connection is replaced before it is this old.
         decode_time: Reads from a frame when the venue sent it, as Unix ns. It gives None if the
             frame does not say, or may carry an old time on a healthy stream.
@@ -170,22 +170,22 @@ class AccountSegment:
 
     Attributes:
         name: None where an account has only one.
-        markets: The market segments that it trades on. The first lends its REST address, its
-            budgets and its `diagnose`.
+        markets: The market segments that it trades on. It uses the first one's REST address,
+            rate limits and `diagnose`.
         kinds: The kinds of market that it reports. With "spot", its balances are spot holdings.
         omits: What it cannot see, in words for the user.
         clock: An unsigned request for the venue's time, which `decode_clock` reads as Unix ns.
         sign: Gives what to send for a request. It is called just before sending.
         deny: Sees the status and body of each signed reply, before the segment's `diagnose`.
-        rule: How its fills are ordered against its position rows.
-        orders: Together, every open order. `positions` and `balances` are alike, and whatever
-            they leave out is taken to be zero.
-        fills: Together, every fill of a span of time.
+        rule: How to tell whether a position report already includes a fill.
+        orders: Queries that together list every open order. `positions` and `balances` do the
+            same for theirs, and anything that they omit counts as zero.
+        fills: Returns queries that together list every fill in a period.
         find_order: Asks for one order, open or not, by its client order id.
-        identify: For a segment and symbol that the venue's usual lists lack, the instrument, or
-            the name under which to look it up.
-        rate: What one account may ask, besides the limit that the whole address shares.
-        poll_s: The least time from the start of one read to the next.
+        identify: Given a segment and a symbol that the venue's usual lists lack, returns the
+            instrument, or the name under which to look it up.
+        rate: One account's request limit. The limit for the whole IP address applies too.
+        poll_s: The least time from the start of one REST snapshot to the next.
         lag_s: How far a REST reply can be behind the matching engine.
         decode_reply_time: Reads from the body of a signed reply when the venue made it, as Unix
             ns, or gives None if the reply does not say.

@@ -11,7 +11,7 @@ Plugin = TypeVar("Plugin")
 
 
 class Plugins(Generic[Plugin]):
-    """One entry-point group. Each is imported when asked for, so a broken one harms no other."""
+    """The plugins of one entry-point group, loaded on demand so a broken one harms no other."""
 
     def __init__(self, group: str, kind: type[Plugin], given: dict[str, Plugin]) -> None:
         self._kind = kind

@@ -1,4 +1,4 @@
-"""What a decoder makes of a frame. `symbol` is always the venue's own, `Instrument.native`."""
+"""The values that a decoder returns. `symbol` is always the venue's own, `Instrument.native`."""
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -14,11 +14,11 @@ from venuekit.model.numbers import check_finite
 
 
 class TradeData(msgspec.Struct, frozen=True, gc=False):
-    """One trade, with the taker's side. An `id` that was seen lately is dropped as a repeat.
+    """One trade, with the taker's side. A trade with a recently seen `id` is dropped.
 
     Give `number` only if the venue numbers each market's trades with no holes: a hole is reported
-    as a gap. A trade that merges `count` numbers has the last of them. A `late` trade is delivered
-    without ending the break that a `StatusData` began.
+    as a gap. A trade that merges `count` trades has the last one's number. A `late` trade is
+    delivered without making the channel synchronized again after a `StatusData`.
     """
 
     symbol: str
@@ -80,11 +80,11 @@ class TickerData(msgspec.Struct, frozen=True, gc=False):
 
 
 class StatusData(msgspec.Struct, frozen=True):
-    """The venue's own word on whether one channel of a market can be trusted.
+    """The venue's own report of whether one channel of a market can be trusted.
 
-    After `synchronizing` it is expected to resume unasked: a book with a snapshot, and another
-    channel with data or with `synchronized`. A `reason` that is none of a Status's becomes
-    `unreachable`.
+    After `synchronizing`, the venue is expected to resume by itself: a book with a snapshot, and
+    any other channel with data or with `synchronized`. A `reason` that `Status` does not have
+    becomes `unreachable`.
     """
 
     symbol: str
@@ -106,11 +106,11 @@ class Accepted(msgspec.Struct, frozen=True):
 
 
 class Refused(msgspec.Struct, frozen=True):
-    """A request failed. `topics` are the culprits, if the venue names them.
+    """A request failed. `topics` are the ones at fault, if the venue names them.
 
-    The rest of the request is asked for again, one subscription at a time if no culprit is
-    named. With `retry` the culprits are too, since the cause may be a passing one. Leave it
-    false only for an error that is known to be final, because that can end a subscription.
+    The request's other topics are sent again, one at a time if none was named. With `retry`, the
+    named topics are retried too. Leave it false only for an error that is known to be permanent,
+    because that can end a subscription.
     """
 
     request_id: int | None
@@ -142,10 +142,10 @@ class Closing(msgspec.Struct, frozen=True):
 
 
 class Notice(msgspec.Struct, frozen=True):
-    """The venue's word that trading has stopped, or has resumed. `Notices.decode` gives it.
+    """An announcement that trading has stopped, or has resumed. `Notices.decode` gives it.
 
-    It covers the market with this `symbol`, or the markets of one `pair` of base and quote, or with
-    neither the whole segment. Maintenance that is only scheduled is no notice.
+    It covers the market with this `symbol`, or the markets of one `pair` of base and quote. With
+    neither, it covers the whole segment. Give none for maintenance that is only scheduled.
 
     Attributes:
         halted: Whether all new orders are refused. It is false while some kinds are taken.

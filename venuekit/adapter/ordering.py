@@ -1,4 +1,4 @@
-"""How a fill is ordered against a position row, and one row against another."""
+"""Rules that order position reports (`row` below) against each other, and against fills."""
 
 from typing import Protocol
 
@@ -8,26 +8,29 @@ from venuekit.adapter.account_data import FillData, PositionData
 
 
 class FillRule(Protocol):
-    """What a venue's marks can tell. Where they tell nothing, the ledger goes by a read's time."""
+    """What a venue's sequence numbers and timestamps say about the order of reports and fills.
+
+    Where they say nothing, the ledger goes by the time of the REST snapshot.
+    """
 
     @property
     def adds(self) -> bool:
-        """Whether a fill that a pushed row does not hold may be added to that row."""
+        """Whether a fill that a streamed report does not include may be added to that report."""
 
     def rank(self, row: PositionData) -> tuple[int, ...] | None:
-        """Higher for a newer row of the same leg. None if the row has no mark."""
+        """Return a key that is higher for a newer report of a leg, or None if it has none."""
 
     def holds(self, row: PositionData, fill: FillData) -> bool | None:
-        """Whether the fill is already in the row. None if the marks cannot say."""
+        """Return whether the report already includes the fill, or None if that is unknown."""
 
 
 @attrs.frozen(kw_only=True)
 class BySequence:
-    """A row names the `sequence` of its last fill, and holds every fill up to that.
+    """A report has the `sequence` of its last fill, and includes every fill up to that.
 
-    With `time_first`, rows are ordered by time and then by sequence, for a venue on which a
-    position can change while its sequence does not. A row then also holds a fill that has no
-    sequence, if it changed at or after that fill's time.
+    `time_first` is for a venue on which a position can change while its sequence does not. Reports
+    are then ordered by time first, and a report also includes any fill without a sequence that
+    happened at or before the report's last change.
     """
 
     time_first: bool = False
@@ -49,7 +52,10 @@ class BySequence:
 
 @attrs.frozen
 class ByTime:
-    """A row has the time of its last fill. A tie counts as held: that fill's own row follows."""
+    """A report has the time of its last fill, and includes every fill up to that time.
+
+    A fill at the same time counts as included. If it is not, its own report follows.
+    """
 
     adds = True
 
@@ -62,9 +68,9 @@ class ByTime:
 
 @attrs.frozen
 class RowsOnly(ByTime):
-    """Size comes from rows alone, and fills are a record and a cross-check.
+    """Size comes from position reports alone. Fills serve as a record and a cross-check.
 
-    A row that is pushed together with fills takes the time of the latest. Any other has none.
+    A report that arrives together with fills takes the time of the latest. Any other has no time.
     """
 
     adds = False

@@ -34,8 +34,8 @@ class Request:
     With `text` it is for a venue with no REST API, whose `Hosts.rest` is a stream's address. The
     text alone is sent, on a connection of its own, and the first message is the reply.
 
-    A further page of an instrument list can be `optional`. If the venue does not serve it, the list
-    is still used, with what that page last gave.
+    A further page of an instrument list can be `optional`. If that page fails, the list is still
+    used, with the page's previous contents.
     """
 
     path: str
@@ -48,7 +48,7 @@ class Request:
 
 @attrs.frozen(kw_only=True, repr=False)
 class Signed:
-    """What is sent in place of a request's `params`, byte for byte. `query` has no "?"."""
+    """A signed request, sent in place of its `params`, byte for byte. `query` has no "?"."""
 
     query: str = ""
     headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
@@ -97,13 +97,13 @@ class Limits:
 
 @attrs.frozen(kw_only=True)
 class Heartbeat:
-    """Send `text`, or a WebSocket ping if it is None, `every_s` seconds.
+    """How to ping: send `text`, or a WebSocket ping if it is None, every `every_s` seconds.
 
     With `only_when_idle`, the time counts from the last thing received. A connection on which
     nothing at all arrives within `reply_s` of a ping is given up.
 
     `every_s_min` is the least time between pings that the venue allows. With it, a connection that
-    has no other recent evidence is pinged sooner, and is trusted only while the pongs come in time.
+    shows no other sign of being current is pinged sooner, and is trusted only while pongs keep up.
     `decode` must then give one `Pong` for each ping. Where the venue echoes an id, `numbered`
     writes a ping from its number, which counts from 1, and the `Pong` gives that number back.
     """
@@ -152,9 +152,9 @@ class Pace:
 
 @attrs.frozen(kw_only=True)
 class RestSnapshots:
-    """For a venue whose stream has no snapshots. Both functions deal with `limit` levels a side.
+    """How to fetch a book of a given depth over REST, where the stream has no snapshots.
 
-    `probe_limit` is a cheap request, used to tell a quiet book from a dead subscription.
+    `probe_limit` is the depth of a cheap request that tells a quiet book from a dead subscription.
     """
 
     request: Callable[[Instrument, int], Request]
@@ -166,8 +166,8 @@ class RestSnapshots:
 class Books:
     """How a segment's books are checked: by `sequence`, by `checksum`, or by both.
 
-    `depths` are the venue's own, best choice first: the first that gives `book_levels` is used.
-    They are the channels of the stream, or the limits of a REST snapshot. Leave them out if the
+    `depths` are those that the venue's stream or REST snapshot offers, in order of preference.
+    The first with at least `book_levels` levels is used. Leave them out if the
     stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
     from the venue. With `auctions`, the venue's own book can be crossed for a while.
 
@@ -225,7 +225,7 @@ class Books:
 
 @attrs.frozen
 class Interest:
-    """One channel of one market. For a book, `depth` and `interval_ms` are of those declared."""
+    """One channel of one market. A book's `depth` and `interval_ms` come from `Books`."""
 
     instrument: Instrument
     channel: Channel
@@ -299,8 +299,8 @@ class Segment:
         topics: The venue's names for what to subscribe to; no two interests share one. They
             should be made of words that the messages themselves contain, since that is how an
             unreadable frame is traced to its subscription. What follows a `?` is exempt.
-        request_group: Topics share a request only if this gives the same for them.
-        subscribe: The text of a request, from its id and topics. `unsubscribe` is alike.
+        request_group: Topics share a request only if this returns the same value for them.
+        subscribe: The text of a request, from its id and topics. So is `unsubscribe`.
         decode: Reads one frame. It gives nothing for a message of no interest, and raises for
             one that it cannot read.
         greeting: Sent first on every connection.
@@ -310,10 +310,10 @@ class Segment:
             handshake. None leaves the judgement to the HTTP status.
         lines: Whether it also speaks one message a line, at a `tcp://` or `unix://` endpoint.
         timing: Which of its times measure lag. Without it, only pings do.
-        pace: For a subscription that the venue feeds at a fixed pace, that pace.
+        pace: Returns the Pace of a subscription that the venue sends at a fixed interval.
         positive_prices: Whether every price is above zero. Any other is then withheld from
             consumers, and a trade of size 0 is dropped as a placeholder.
-        why_unserved: For a channel that the venue does not serve on some markets, the reason.
+        why_unserved: Returns the reason if the venue does not serve a channel on a market.
             Such a subscription ends as `refused`, and is never sent.
         notices: How its stream announces halts. Without it, they are found from its list.
         system_status: How to ask whether it is in maintenance.

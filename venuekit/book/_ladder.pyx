@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
-"""The compiled price ladder. `ladder_py.py` says what each method does, and is its oracle in tests."""
+"""The compiled price ladder. Each method is documented in the Python version, `ladder_py.py`."""
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer

@@ -45,7 +45,7 @@ cdef int extend(ChangeList* changes, const ChangeList* more) except -1:
 cdef inline bint below(
     int64_t head, int64_t tail, int64_t other_head, int64_t other_tail
 ) noexcept nogil:
-    return head < other_head + (tail < other_tail)  # No branch, since a search is all surprises.
+    return head < other_head + (tail < other_tail)  # No branch: a search defeats prediction.
 
 
 cdef int best_first(const void* left, const void* right) noexcept nogil:

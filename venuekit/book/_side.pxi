@@ -1,7 +1,7 @@
 # One side of a book: a sorted array, worst price first.
 #
 # A deleted level stays as a hole (size 0), because prices come back and moving the array is the
-# dearest part of an update. The best rung is never a hole.
+# costliest part of an update. The best rung is never a hole.
 
 cdef enum:
     # Past this many changes, sorting once beats finding a place for each.
@@ -172,7 +172,7 @@ cdef int rebuild(Side* side, const ChangeList* changes) except -1:
 
 
 cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
-    """Apply `changes`, and leave in it what a follower must do to hold the same levels."""
+    """Apply `changes`, and leave in it only the changes that a copy of the book needs."""
     cdef Py_ssize_t index, kept = 0
     cdef Change* item = changes.items
     if side.bounded:

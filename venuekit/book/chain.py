@@ -10,6 +10,7 @@ from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.ladder import BookHead, Ladder
 from venuekit.book.rules import SequenceRule, Verdict
 from venuekit.model.events import Changes, Level, Reason
+from venuekit.model.fault import Fault
 
 SKIPS_MAX = 1000
 
@@ -19,7 +20,7 @@ class Checks:
     """How one book is read and verified.
 
     `snapshot_limit` is the depth of its REST snapshot, or 0 if snapshots come in the stream. A
-    new one is wanted once a side that filled that limit is down to `low_water` levels.
+    new snapshot is wanted once a side that was cut off at that depth has under `low_water` levels.
     """
 
     rule: SequenceRule | None
@@ -33,13 +34,12 @@ class Checks:
     positive_prices: bool = False
 
 
-class Break(Exception):
+class ChainBroken(Exception):
     """The chain can no longer be trusted."""
 
     def __init__(self, reason: Reason, detail: str) -> None:
         super().__init__(reason, detail)
-        self.reason = reason
-        self.detail = detail
+        self.fault = Fault(reason, detail)
 
 
 class SavedChain(msgspec.Struct, frozen=True):
@@ -54,7 +54,10 @@ class SavedChain(msgspec.Struct, frozen=True):
 
 
 class Chain(BookHead):
-    """Raises Break, from the constructor too, and must then be discarded."""
+    """A book built from one snapshot and every update since.
+
+    If a check fails, even in the constructor, it raises ChainBroken and must be discarded.
+    """
 
     __slots__ = ("_checks", "_judge", "_skips", "edges", "joined")
 
@@ -72,7 +75,7 @@ class Chain(BookHead):
         if checks.rule is not None:
             self._judge = checks.rule.join
             if source.sequence is None:
-                raise Break("unreadable", "a snapshot has no id")
+                raise ChainBroken("unreadable", "a snapshot has no id")
         try:
             if isinstance(source, SavedChain):
                 self.ladder.load(source.bids, source.asks)
@@ -83,7 +86,7 @@ class Chain(BookHead):
                     self.edges = self.ladder.full_edges(checks.snapshot_limit)
             self.ladder.bound(*self.edges)
         except ValueError as error:
-            raise Break("unreadable", str(error)) from None
+            raise ChainBroken("unreadable", str(error)) from None
         if isinstance(source, SavedChain):
             if source.joined:
                 self._follow()
@@ -97,18 +100,18 @@ class Chain(BookHead):
         """
         if self._judge is not None:
             if update.sequence is None or self.sequence is None:
-                raise Break("unreadable", "an update has no id")
+                raise ChainBroken("unreadable", "an update has no id")
             verdict = self._judge(self.sequence, update)
             if verdict != "apply":
                 if verdict != "skip":
-                    raise Break("gap", self._describe_gap(update))
+                    raise ChainBroken("gap", self._describe_gap(update))
                 if trusted:
-                    self._doubt_skip(update)
+                    self._check_skip(update)
                 return None
         try:
             changes = self.ladder.apply(update.bids, update.asks)
         except ValueError as error:
-            raise Break("unreadable", str(error)) from None
+            raise ChainBroken("unreadable", str(error)) from None
         self.sequence = update.sequence
         self.venue_ns = update.venue_ns
         if not self.joined or self._skips:
@@ -138,19 +141,21 @@ class Chain(BookHead):
         self._skips = 0
         self.joined = True
 
-    def _doubt_skip(self, update: BookData) -> None:
-        # A rule cannot tell a repeat from ids that started again, and skipping the latter would
-        # freeze the book for ever. A repeat is never newer than the book, and does not go on.
+    def _check_skip(self, update: BookData) -> None:
+        # A rule cannot tell a duplicate from ids that have restarted, and skipping those would
+        # freeze the book. Duplicates are never newer than the book, and do not keep coming.
         self._skips += 1
         newer = self.venue_ns is not None and (update.venue_ns or 0) > self.venue_ns
         if (newer and update.sequence != self.sequence) or self._skips > SKIPS_MAX:
-            raise Break("gap", f"ids went back from {self.sequence} to {update.sequence}")
+            raise ChainBroken("gap", f"ids went back from {self.sequence} to {update.sequence}")
 
     def _verify(self, message: BookData) -> None:
         assert self._checks.checksum is not None
         ours = self._checks.checksum(*self.ladder.top(self._checks.checksum_levels))
         if ours != message.checksum:
-            raise Break("checksum", f"the venue has {message.checksum}, our book gives {ours}")
+            raise ChainBroken(
+                "checksum", f"the venue has {message.checksum}, our book gives {ours}"
+            )
 
     def _describe_gap(self, update: BookData) -> str:
         if update.previous is not None:

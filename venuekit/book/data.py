@@ -1,4 +1,4 @@
-"""A book message as a decoder hands it over: ids read, levels still raw."""
+"""A book message as a decoder returns it, with its ids parsed and its levels still raw JSON."""
 
 from typing import TypeAlias
 
@@ -17,7 +17,7 @@ LEVELS_MAX = 250_000
 class LevelFormat:
     """Where price and size stand in one level: two array positions, or two object keys.
 
-    Either may be a JSON string or a JSON number. Whatever else a level holds is passed over.
+    Either may be a JSON string or a JSON number. Whatever else a level holds is ignored.
     """
 
     price: int | str = 0

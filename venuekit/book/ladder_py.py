@@ -1,4 +1,4 @@
-"""The price ladder in plain Python: the compiled one's oracle, and its stand-in."""
+"""The Python version of the price ladder. Tests compare the compiled version against it."""
 
 import json
 import re
@@ -13,7 +13,7 @@ from venuekit.book.rules import SequenceRule
 from venuekit.model.events import Changes, Level
 from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX, plain
 
-# Of arrays and objects, in a field of a level that is passed over.
+# How deep arrays and objects may nest in the ignored fields of a level.
 NESTING_MAX = 16
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?0*\d{1,4})?", re.ASCII)
@@ -45,7 +45,7 @@ def _nesting(value: object) -> int:
 
 
 def _rows(raw: RawLevels) -> list[Any]:
-    # An escape spells no digit and no key, so each is made a backslash, which is in neither.
+    # An escape may not stand for part of a number or a key, so each becomes a plain backslash.
     text = _ESCAPE.sub(r"\\\\", str(raw, "utf-8", "surrogateescape"))
     rows = _decode(text)
     if type(rows) is not list:
@@ -138,7 +138,7 @@ class Ladder:
         self._review()
 
     def apply(self, bids: RawLevels, asks: RawLevels) -> Changes:
-        """Apply two JSON arrays of levels, and return what a follower must do to keep up.
+        """Apply two JSON arrays of levels, and return the changes that a copy of the book needs.
 
         That leaves out levels beyond an edge, and adds a delete for each one cut by the window.
         Raises ValueError if a level cannot be held, after which the ladder must be discarded.
@@ -208,9 +208,9 @@ class BookHead:
 class FastPathTarget:
     """What `FastPath` needs of a subscription.
 
-    `steady` is its chain, while an update needs only applying and pushing to `topic.sinks`. It
-    learns of such an update through `messages`, `heard_s` and `applied`. If the update
-    changes a level and has a new time, that time is put in `timed_ns` and its receipt in `timed_s`.
+    `steady` is its chain whenever an update only has to be applied and pushed to `topic.sinks`.
+    The fast path then updates `messages`, `heard_s` and `applied`. If the update changes a level
+    and has a new venue time, it puts that time in `timed_ns` and the time of receipt in `timed_s`.
     """
 
     market: str
@@ -226,8 +226,8 @@ class FastPathTarget:
 class FastPath:
     """A shortcut for the next update of a steady book. Only the compiled version takes it.
 
-    `targets` are the books by native symbol. A frame whose receipt, less its own time, is over
-    `offset_s_max` may be lagging, and is left for the ordinary path to judge.
+    `targets` are the books by native symbol. A frame received more than `offset_s_max` after its
+    venue time may be lagging, and is left for the ordinary path to judge.
     """
 
     offset_s_max: float

@@ -4,8 +4,8 @@ Invariants:
 
 - `chain` is the only thing that users see, and only while `synchronized`.
 - A chain that breaks is discarded whole. Nothing is ever repaired.
-- A REST snapshot is a `candidate` until the stream is shown to meet it. Meanwhile `chain`, if
-  there is one, goes on, so that a refresh costs no break.
+- A REST snapshot is a `candidate` until a stream update is shown to continue it. Meanwhile the
+  current `chain`, if any, keeps running, so that refreshing a book does not interrupt it.
 """
 
 from collections import deque
@@ -14,7 +14,7 @@ from typing import Final, Literal, TypeAlias
 import attrs
 import msgspec
 
-from venuekit.book.chain import Break, Chain, Checks, SavedChain
+from venuekit.book.chain import Chain, ChainBroken, Checks, SavedChain
 from venuekit.book.data import BookData
 from venuekit.model.events import Changes
 from venuekit.model.fault import Fault
@@ -45,7 +45,7 @@ class SavedBook(msgspec.Struct, frozen=True):
 
 
 class BookSync:
-    """Messages go in; `synchronized`, `fault` and `wants_snapshot` say what came of them."""
+    """One book's state machine. Its outputs are `synchronized`, `fault` and `wants_snapshot`."""
 
     def __init__(self, checks: Checks) -> None:
         self._checks = checks
@@ -75,7 +75,7 @@ class BookSync:
 
     @property
     def steady(self) -> Chain | None:
-        """The chain, if its next update could be applied behind this machine's back."""
+        """The chain, if the fast path may apply its next update without calling `receive`."""
         chain = self.chain
         return chain if chain and self.synchronized and chain.is_plain and self.is_settled else None
 
@@ -83,8 +83,8 @@ class BookSync:
         """Take a message of the stream.
 
         Returns the changes if the book simply moved on, None if nothing happened, and LOOK_AGAIN
-        if the state may have changed or the book was replaced. A wish for a refresh comes with
-        changes, so as not to interrupt them.
+        if the state may have changed or the book was replaced. When a refresh becomes due, the
+        changes are still returned, and only `wants_snapshot` shows it.
         """
         if data.snapshot:
             self._replace(data)
@@ -93,14 +93,14 @@ class BookSync:
         if chain is not None:
             try:
                 changes = chain.advance(data, True)
-            except Break as error:
-                self._drop_chain(Fault(error.reason, error.detail))
+            except ChainBroken as error:
+                self._drop_chain(error.fault)
             else:
                 if self.synchronized and not (chain.ladder.alarm or self._collecting):
                     return changes
         was_synchronized = self.synchronized
         if self._collecting:
-            self._keep(data)
+            self._buffer(data)
             self._join()
         self._review()
         if was_synchronized and self.synchronized and self.chain is chain:
@@ -118,16 +118,16 @@ class BookSync:
         """Take a REST snapshot."""
         try:
             self.candidate = Chain(self._checks, snapshot)
-        except Break as error:
-            self.fail_snapshot(Fault(error.reason, error.detail))
+        except ChainBroken as error:
+            self.fail_snapshot(error.fault)
             return
         self._collecting = True
         if self.chain is not None and self.chain.sequence == snapshot.sequence:
-            # The stream's time is what shows ids that start again, and a snapshot may have none.
+            # Keep the stream's time, which detects restarted ids. A snapshot may have no time.
             self.candidate.venue_ns = self.chain.venue_ns or snapshot.venue_ns
             self._adopt()
         else:
-            self._drop_strays(self.candidate)
+            self._drop_unplaceable(self.candidate)
             self._join()
         self._review()
 
@@ -135,7 +135,7 @@ class BookSync:
         """Whether a snapshot of the same depth has other levels than the book."""
         try:
             theirs = Chain(self._checks, snapshot).ladder.dump()
-        except Break:
+        except ChainBroken:
             return False
         return self.chain is not None and self.chain.ladder.dump() != theirs
 
@@ -151,7 +151,7 @@ class BookSync:
             self._review()
 
     def lose(self, fault: Fault) -> None:
-        """Give up the book, for a cause found outside."""
+        """Discard the book because of a fault that the caller found."""
         self.candidate = None
         self._drop_chain(fault)
 
@@ -180,8 +180,8 @@ class BookSync:
                 Chain(self._checks, part) if part else None
                 for part in (saved.chain, saved.candidate)
             )
-        except Break as error:
-            self.lose(Fault(error.reason, error.detail))
+        except ChainBroken as error:
+            self.lose(error.fault)
             return
         if chain is not None:
             self.candidate = chain
@@ -189,37 +189,37 @@ class BookSync:
             self.confirm()
         self.candidate = candidate
         for update in saved.waiting:
-            self._keep(BookData("", **msgspec.structs.asdict(update)))
+            self._buffer(BookData("", **msgspec.structs.asdict(update)))
         self._collecting = self._collecting or bool(candidate or saved.waiting)
 
     def _replace(self, snapshot: BookData) -> None:
         try:
             self.candidate = Chain(self._checks, snapshot)
-        except Break as error:
-            self.lose(Fault(error.reason, error.detail))
+        except ChainBroken as error:
+            self.lose(error.fault)
         else:
             self.confirm()
 
-    def _keep(self, update: BookData) -> None:
+    def _buffer(self, update: BookData) -> None:
         # Dropping the oldest is safe: a snapshot that needed them will fail to join.
         self._waiting.append(update)
         self._waiting_bytes += len(update.bids) + len(update.asks)
         while len(self._waiting) > WAITING_MAX or self._waiting_bytes > WAITING_BYTES_MAX:
-            self._take()
+            self._pop_buffered()
 
-    def _take(self) -> BookData:
+    def _pop_buffered(self) -> BookData:
         update = self._waiting.popleft()
         self._waiting_bytes -= len(update.bids) + len(update.asks)
         return update
 
-    def _drop_strays(self, candidate: Chain) -> None:
-        """Drop the updates that wait ahead of the first one that `candidate` can place.
+    def _drop_unplaceable(self, candidate: Chain) -> None:
+        """Drop the buffered updates before the first one that `candidate` can place.
 
-        One from before the ids started again would otherwise bar every new snapshot.
+        An update from before the ids restarted would otherwise make every new snapshot fail.
         """
         places = (n for n, update in enumerate(self._waiting) if candidate.can_place(update))
         for _ in range(next(places, 0)):
-            self._take()
+            self._pop_buffered()
 
     def _join(self) -> None:
         candidate, met = self.candidate, False
@@ -229,12 +229,12 @@ class BookSync:
             update = self._waiting[0]
             try:
                 applied = candidate.advance(update, met) is not None
-            except Break as error:
-                # The update stays, for a later snapshot to join or to pass.
+            except ChainBroken as error:
+                # The update stays buffered for the next snapshot.
                 self.candidate = None
-                self.fail_snapshot(Fault(error.reason, error.detail))
+                self.fail_snapshot(error.fault)
                 return
-            self._take()
+            self._pop_buffered()
             # An update that ends exactly at the snapshot shows as well that the two meet.
             if not met and (applied or update.sequence == candidate.sequence):
                 met, candidate.venue_ns = True, update.venue_ns

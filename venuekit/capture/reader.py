@@ -46,7 +46,7 @@ _decode_lax = msgspec.json.Decoder(Record, strict=False).decode
 
 
 class Reader:
-    """Iterates over one file: plain, gzipped or a report. Raises RecordingError, naming the line.
+    """A reader of one recording: plain, gzipped or in a report. Its errors name the line.
 
     A file that stops in mid-line, as a crash leaves it, is read up to the cut, with a warning.
     If it `follows` another, the cut may come before the end of its header.
@@ -145,7 +145,7 @@ class Reader:
             ) from None
 
     def _read_odd_line(self, line: bytes, begun: bool) -> Header | Record | None:
-        """Forgive letter case, quoted numbers, and the types and fields of later versions."""
+        """Read a line leniently: any letter case, quoted numbers, unknown types and fields."""
         found = _decode_loosely(line)
         if not isinstance(found, dict):
             raise self.error("it is not a JSON object. A recording has one object on each line.")
@@ -197,7 +197,7 @@ class Reader:
 
 
 def _split(file: io.BufferedReader | gzip.GzipFile) -> Generator[bytes, None, None]:
-    """Lines in UTF-8. Only a file saved as UTF-16, or with CR alone, pays for decoding."""
+    """Lines in UTF-8. Only a file in UTF-16, or with CR line endings, is decoded first."""
     start = file.peek(4096)
     encoding = json.detect_encoding(start) if start.strip(b"\0") else "utf-8"
     if encoding.startswith("utf-8") and (b"\n" in start or b"\r" not in start):
@@ -220,7 +220,7 @@ def _stops_short(line: bytes) -> bool:
 
 
 def _whole(value: Any) -> Any:
-    """1.0 as 1, exactly: a time in nanoseconds would not survive a float."""
+    """Turn 1.0 into 1 exactly. A float would round a time in nanoseconds."""
     if isinstance(value, Decimal) and abs(value.adjusted()) < 30 and value == int(value):
         return int(value)
     return value

@@ -25,7 +25,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class Writer:
-    """No method blocks but `close`. After a failure nothing more is written, and `error` is set.
+    """A writer of one recording. Only `close` blocks. A failure sets `error` and stops it.
 
     With `rotating`, the parts of `day.jsonl.gz` are `day.000001.jsonl.gz` and so on. A file that
     has something in it is never overwritten.
@@ -52,8 +52,8 @@ class Writer:
         self._thread.start()
 
     def write(self, record: Record) -> None:
-        # Held back until something follows, so that a recording does not end with the
-        # unsubscribing of every market by a program that is only shutting down.
+        # An Unsubscribe is held until another record follows, so that a program's shutdown does
+        # not end its recording by unsubscribing from every market.
         if type(record) is Unsubscribe:
             self._held.append(record)
             return

@@ -14,9 +14,10 @@ _ALIAS = re.compile(r"(?:(?P<count>[1-9]\d{0,17})\s+)?(?P<coin>\S+)")
 
 
 class Assets:
-    """`1000PEPE`, `SHIB1000` and `1MBABYDOGE` are bundles, and `XBT` is `BTC`.
+    """A resolver from a venue's asset code to a coin and a multiplier.
 
-    `aliases` override that, for a code on every venue or as `venue:CODE` on one. A value is a
+    `1000PEPE`, `SHIB1000` and `1MBABYDOGE` are bundles of a coin, and `XBT` is `BTC`. `aliases`
+    override that, for a code on every venue or as `venue:CODE` on one. An alias's value is a
     code, or a count and a code: `{"okx:GAS": "NEOGAS", "KPEPE": "1000 PEPE", "USDC": "USD"}`.
     """
 
@@ -32,7 +33,7 @@ class Assets:
             self._aliases[code] = alias["coin"], Decimal(alias["count"] or 1)
 
     def resolve(self, venue: str, code: str) -> tuple[str, Decimal]:
-        """The coin, and how many of it one unit of `code` is."""
+        """Return the coin, and how many coins one unit of `code` stands for."""
         code = code.upper()
         if found := self._aliases.get(f"{venue.upper()}:{code}") or self._aliases.get(code):
             return found

@@ -9,7 +9,7 @@ from venuekit.model.names import TypedName, fold
 
 
 class Catalog:
-    """Instruments, by canonical name and by the venue's own symbol."""
+    """An index of instruments, by canonical name and by the venue's own symbol."""
 
     def __init__(self, instruments: Iterable[Instrument] = ()) -> None:
         self._by_market: dict[str, list[Instrument]] = {}
@@ -18,7 +18,7 @@ class Catalog:
             self.add(instrument)
 
     def add(self, new: Instrument) -> None:
-        """A newer definition replaces the old, and a live instrument an ended one of its name."""
+        """Add or redefine an instrument. A live one displaces an ended one of the same name."""
         symbols = {fold(new.native)}
         if new.market.count(":") > 1:  # A relayed market can be typed without its origin.
             symbols.add(new.market.rpartition(":")[2])
@@ -46,7 +46,7 @@ class Catalog:
 
 
 def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:
-    """Raises UnknownMarket if the name fits more than one instrument."""
+    """Find an instrument, or return None. Raises UnknownMarket if the name fits several."""
     found = [each for catalog in catalogs for each in catalog.by_name(name)] or [
         each for catalog in catalogs for each in catalog.by_symbol(name)
     ]
@@ -65,7 +65,7 @@ def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:
 
 
 def unknown(name: TypedName, catalogs: Sequence[Catalog], place: str, remedy: str) -> UnknownMarket:
-    """The error for a name that `look_up` did not find, with the nearest ones."""
+    """Build the error for a name that `look_up` did not find, suggesting similar names."""
     spellings: dict[str, list[str]] = {}
     for catalog in catalogs:
         for each in catalog.instruments():

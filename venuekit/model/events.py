@@ -58,10 +58,10 @@ class Changes(metaclass=ABCMeta):  # noqa: B024
 
 
 class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
-    """The last field, `clock_s`, is the receipt on the monotonic clock, for `Feed.age_s`.
+    """The base of events. The last field, `clock_s`, is the time of receipt on the monotonic clock.
 
-    It means nothing outside its own run, so equality leaves it out: a replayed event equals the
-    live one.
+    `Feed.age_s` uses it. It means nothing outside its own run, so equality ignores it: a replayed
+    event equals the live one.
     """
 
     def __eq__(self, other: object) -> bool:
@@ -123,7 +123,7 @@ class Quote(_Stamped, frozen=True):
 
 
 class Ticker(_Stamped, frozen=True):
-    """The venue's summary of a market. What it has not said is None; volume is in the base."""
+    """The venue's summary of a market. Unsent fields are None. Volume is in the base asset."""
 
     market: str
     last_price: Decimal | None
@@ -165,7 +165,7 @@ class Overrun(_Stamped, frozen=True):
 
 
 Event: TypeAlias = BookUpdate | Trade | Quote | Ticker | Status | Overrun
-# The other two kinds name their channel themselves.
+# Status and Overrun have a `channel` field instead.
 CHANNEL_OF: dict[type, Channel] = {
     BookUpdate: "book",
     Trade: "trades",

@@ -76,13 +76,13 @@ class Instrument:
 
     @property
     def inverse(self) -> bool:
-        """Whether size counts the quote currency, so that its worth in the base needs a price."""
+        """Whether sizes are in the quote currency, so that converting one needs a price."""
         return self.unit_asset != self.base
 
     def base_quantity(self, size: Decimal, price: Decimal | None = None) -> Decimal:
         """Convert a size in the venue's unit to a quantity of `base`.
 
-        Exact, but for the division of an inverse contract, which keeps 34 digits. Raises
+        The result is exact, except that an inverse contract's division keeps 34 digits. Raises
         UsageError if the contract is inverse and there is no price.
         """
         amount = EXACT.multiply(size, self.unit_size)

@@ -1,13 +1,19 @@
-"""Standard logging, with the handlers run on a thread so that a slow one delays no price."""
+"""Standard logging, with the handlers run on a thread so that a slow one delays no price.
+
+Handlers and their filters see the context variables of the task that logged.
+"""
 
 import logging
 import queue
 import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
 
 BACKLOG_MAX = 10_000
 
 _logger = logging.getLogger("venuekit")
-_backlog: queue.Queue[logging.LogRecord | threading.Event] = queue.Queue(BACKLOG_MAX)
+_backlog: queue.Queue[Callable[[], None]] = queue.Queue(BACKLOG_MAX)
 _starting = threading.Lock()
 _thread: threading.Thread | None = None
 _dropped = 0
@@ -20,14 +26,14 @@ def log(level: int, message: str, *args: object) -> None:
         return
     with _starting:
         if _thread is None or not _thread.is_alive():
-            _thread = threading.Thread(target=_hand_over, name="venuekit-log", daemon=True)
+            _thread = threading.Thread(target=_run_handlers, name="venuekit-log", daemon=True)
             _thread.start()
     if _dropped:
         message += f" ({_dropped} earlier records were dropped: a log handler is too slow)"
     path, line, function, _ = _logger.findCaller(stacklevel=2)
     record = _logger.makeRecord(_logger.name, level, path, line, message, args, None, function)
     try:
-        _backlog.put_nowait(record)
+        _backlog.put_nowait(partial(copy_context().run, _logger.handle, record))
         _dropped = 0
     except queue.Full:
         _dropped += 1
@@ -36,17 +42,15 @@ def log(level: int, message: str, *args: object) -> None:
 def flush_log(wait_s_max: float = 0.5) -> None:
     """Block until the handlers have seen what was logged so far."""
     if _backlog.unfinished_tasks and not _backlog.full():
-        _backlog.put(reached := threading.Event())
+        reached = threading.Event()
+        _backlog.put(reached.set)
         reached.wait(wait_s_max)
 
 
-def _hand_over() -> None:
+def _run_handlers() -> None:
     while True:
-        item = _backlog.get()
+        job = _backlog.get()
         try:
-            if isinstance(item, threading.Event):
-                item.set()
-            else:
-                _logger.handle(item)
+            job()
         finally:
             _backlog.task_done()

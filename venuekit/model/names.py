@@ -54,7 +54,7 @@ class MarketName:
 
 @attrs.frozen
 class TypedName:
-    """What a user typed, tidied. `parts` is None unless it has the canonical shape."""
+    """A name as a user typed it, normalized. `parts` is None unless it has the canonical shape."""
 
     venue: str
     symbol: str
