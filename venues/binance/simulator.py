@@ -32,7 +32,7 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
-from venues._simulators import EXPIRY_NS, whole_number
+from venues._simulators import define_instrument, whole_number
 from venues.binance import account_simulator
 
 _NEVER_MS = 4_133_404_800_000
@@ -64,19 +64,11 @@ def _listing(
 ) -> Listing:
     spot, inverse = segment == "spot", segment == "coinm"
     quote = "USD" if inverse else "USDT"
-    instrument = Instrument(
-        venue="binance",
-        segment=segment,
-        native=base + quote + ("_351228" if dated else "_PERP" if inverse else ""),
-        kind="spot" if spot else "future" if dated else "perpetual",
-        base=base,
-        quote=quote,
-        settle=None if spot else base if inverse else quote,
-        tick_size=Decimal(tick),
-        lot_size=Decimal(lot),
-        unit_size=Decimal((100 if base == "BTC" else 10) if inverse else 1),
-        unit_asset=quote if inverse else base,
-        expiry_ns=EXPIRY_NS if dated else None,
+    native = base + quote + ("_351228" if dated else "_PERP" if inverse else "")
+    kind = "spot" if spot else "future" if dated else "perpetual"
+    unit = Decimal((100 if base == "BTC" else 10) if inverse else 1)
+    instrument = define_instrument(
+        "binance", native, kind, base, quote, tick, lot, segment=segment, unit_size=unit
     )
     # Deeper than any snapshot but spot's largest, where the price leaves room.
     levels = min(5200 if spot and base == "BTC" else 1200, int(float(price) / float(tick) / 5))

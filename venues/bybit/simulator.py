@@ -30,7 +30,7 @@ from venuekit.testing import (
     plain,
     read_json,
 )
-from venues._simulators import EXPIRY_NS, whole_number
+from venues._simulators import define_instrument, whole_number
 from venues.bybit import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")
@@ -49,21 +49,9 @@ def _uuid(number: int) -> str:
 def _listing(
     category: str, base: str, price: str, tick: str, size: str, lot: str, suffix: str = ""
 ) -> Listing:
-    spot, inverse = category == "spot", category == "inverse"
-    quote = "USD" if inverse else "USDT"
-    instrument = Instrument(
-        venue="bybit",
-        segment=category,
-        native=base + quote + suffix,
-        kind="spot" if spot else "future" if suffix else "perpetual",
-        base=base,
-        quote=quote,
-        settle=None if spot else base if inverse else quote,
-        tick_size=Decimal(tick),
-        lot_size=Decimal(lot),
-        unit_asset=quote if inverse else base,
-        expiry_ns=EXPIRY_NS if suffix else None,
-    )
+    spot, quote = category == "spot", "USD" if category == "inverse" else "USDT"
+    native, kind = base + quote + suffix, "spot" if spot else "future" if suffix else "perpetual"
+    instrument = define_instrument("bybit", native, kind, base, quote, tick, lot, segment=category)
     levels = 1100 if base in ("BTC", "ETH") else 250
     return Listing(
         instrument, price=price, size=size, levels=levels, trade_id=str if spot else _uuid

@@ -37,6 +37,7 @@ from venuekit.adapter.accounts import (
 )
 from venues._adapters import NS_PER_MS, read_error, read_result
 from venues.deribit.market import DERIBIT, RpcError, RpcOutcome, rpc_call
+from venues.deribit.notices import PushParams
 
 Result = TypeVar("Result")
 
@@ -252,15 +253,10 @@ def _balance(row: _Summary) -> BalanceData:
 # The stream
 
 
-class _Params(Struct):
-    channel: str = ""
-    data: Raw = Raw()
-
-
 class _Frame(RpcOutcome):
     id: int | str | None = None
     method: str | None = None
-    params: _Params = msgspec.field(default_factory=_Params)
+    params: PushParams = msgspec.field(default_factory=PushParams)
 
 
 class _Changes(Struct):

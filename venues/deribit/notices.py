@@ -18,13 +18,13 @@ class _Data(Struct, gc=False):
     maintenance: bool | None = None
 
 
-class _Params(Struct, gc=False):
+class PushParams(Struct, gc=False):
     channel: str = ""
     data: msgspec.Raw = msgspec.Raw()
 
 
 class _Push(Struct, gc=False):
-    params: _Params = msgspec.field(default_factory=_Params)
+    params: PushParams = msgspec.field(default_factory=PushParams)
 
 
 class _Status(Struct):

@@ -31,7 +31,7 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
-from venues._simulators import EXPIRY_NS
+from venues._simulators import define_instrument
 from venues.deribit import account_simulator
 from venues.deribit.simulator_rpc import (
     CURRENCIES,
@@ -59,20 +59,8 @@ def _listing(native: str, price: str, tick: str, size: str, lot: str) -> Listing
     pair, *rest = native.split("-")
     base, _, quote = pair.partition("_")
     option, dated = len(rest) == 3, rest[:1] == ["28DEC35"]
-    instrument = Instrument(
-        venue="deribit",
-        native=native,
-        kind="option" if option else "future" if dated else "perpetual" if rest else "spot",
-        base=base,
-        quote=quote or "USD",
-        settle=(quote or base) if rest else None,
-        tick_size=Decimal(tick),
-        lot_size=Decimal(lot),
-        unit_asset=base if quote or option else "USD",
-        expiry_ns=EXPIRY_NS if dated else None,
-        strike=Decimal(rest[1]) if option else None,
-        right=("call" if rest[2] == "C" else "put") if option else None,
-    )
+    kind = "option" if option else "future" if dated else "perpetual" if rest else "spot"
+    instrument = define_instrument("deribit", native, kind, base, quote or "USD", tick, lot)
     prefix = "" if base == "BTC" and not quote else f"{quote or base}-"
     return Listing(
         instrument,

@@ -32,7 +32,7 @@ from venuekit.testing import (
     plain,
     read_json,
 )
-from venues._simulators import EXPIRY_NS
+from venues._simulators import define_instrument
 from venues.okx import account_simulator
 from venues.okx.account_simulator import TYPES, error, success
 
@@ -47,26 +47,11 @@ _RULES = Rules(
 
 def _listing(native: str, price: str, tick: str, size: str, lot: str, unit: str = "1") -> Listing:
     base, quote, *rest = native.split("-")
-    kind: Literal["spot", "perpetual", "future", "option"]
-    kind = "perpetual" if rest == ["SWAP"] else "future" if len(rest) == 1 else "option"
-    kind = kind if rest else "spot"
-    option = kind == "option"
-    instrument = Instrument(
-        venue="okx",
-        native=native,
-        kind=kind,
-        base=base,
-        quote=quote,
-        settle=None if kind == "spot" else base if quote == "USD" else quote,
-        tick_size=Decimal(tick),
-        lot_size=Decimal(lot),
-        unit_size=Decimal(unit),
-        unit_asset=quote if quote == "USD" and not option else base,
-        expiry_ns=EXPIRY_NS if kind in ("future", "option") else None,
-        strike=Decimal(rest[1]) if option else None,
-        right=("call" if rest[2] == "C" else "put") if option else None,
+    kind = "perpetual" if rest == ["SWAP"] else {0: "spot", 1: "future", 3: "option"}[len(rest)]
+    instrument = define_instrument(
+        "okx", native, kind, base, quote, tick, lot, unit_size=Decimal(unit)
     )
-    levels = 8 if option else 450
+    levels = 8 if kind == "option" else 450
     return Listing(instrument, price=price, size=size, levels=levels, sequence_steps=range(2, 200))
 
 
