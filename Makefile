@@ -2,18 +2,36 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+PARALLEL := -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test soak lint bench fuzz clean
+.PHONY: demo quick test soak soak-feed soak-inventory soak-hypothesis lint bench fuzz clean
 
 # Port 0 is a free one. On a terminal there is time to look around, and Ctrl-C to stop.
 demo: $(READY)
 	$(BIN)/venuekit demo --dashboard 127.0.0.1:0 --duration $$([ -t 1 ] && echo 5m || echo 30) $(ARGS)
 
-test: $(READY)
-	$(BIN)/pytest $(ARGS)
+quick: $(READY)
+	$(BIN)/pytest $(PARALLEL) -m 'not realtime and not slow' $(ARGS)
 
-soak: $(READY)
+# Real-time tests run afterwards and one at a time, because load can make them fail.
+# With ARGS there is one plain run, since either half might otherwise select nothing.
+test: $(READY)
+ifdef ARGS
+	$(BIN)/pytest $(ARGS)
+else
+	$(BIN)/pytest $(PARALLEL) -m 'not realtime'; first=$$?; $(BIN)/pytest -m realtime && exit $$first
+endif
+
+soak: soak-feed soak-inventory soak-hypothesis
+
+soak-feed: $(READY)
 	$(BIN)/python -m tests.soak $(ARGS)
+
+soak-inventory: $(READY)
+	$(BIN)/python -m tests.inventory.simulation $(INVENTORY_ARGS)
+
+soak-hypothesis: $(READY)
+	$(BIN)/pytest -m hypothesis --hypothesis-profile=random
 
 lint: $(READY)
 	$(BIN)/ruff check .

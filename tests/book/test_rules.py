@@ -74,13 +74,14 @@ def no_shrinking():
         pytest.param(Consecutive(), COUNTER, id="consecutive"),
     ],
 )
-def test_each_rule_holds_the_promise(rule, venue):
-    check(rule, venue, examples=EXAMPLES)
+def test_each_rule_holds_the_promise(rule, venue, rule_seed):
+    check(rule, venue, examples=EXAMPLES, seed=rule_seed)
 
 
 @pytest.mark.parametrize("depth", [4, 8])
-def test_a_checksum_alone_holds_the_promise(depth):
-    check_checksum(Checksum(levels=4, compute=crc), INSTRUMENT, depth=depth, examples=EXAMPLES // 2)
+def test_a_checksum_alone_holds_the_promise(depth, rule_seed):
+    checksum = Checksum(levels=4, compute=crc)
+    check_checksum(checksum, INSTRUMENT, depth=depth, examples=EXAMPLES // 2, seed=rule_seed)
 
 
 class Rule:

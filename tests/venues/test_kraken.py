@@ -62,8 +62,8 @@ def test_the_checksum_is_exact_and_sees_no_exponent(price, size, text):
 
 
 @pytest.mark.parametrize("depth", [10, 25])
-def test_the_checksum_notices_every_fault_in_its_levels(depth):
-    check_checksum(SPOT.books.checksum, pair(1, 8), depth=depth, examples=40)
+def test_the_checksum_notices_every_fault_in_its_levels(depth, rule_seed):
+    check_checksum(SPOT.books.checksum, pair(1, 8), depth=depth, examples=40, seed=rule_seed)
 
 
 def test_a_request_holds_one_channel_and_its_option():
