@@ -84,7 +84,7 @@ async def live_through(days):
             await assert_all_true(sim, feed, STEADY)
             sim.resume()
             assert not lapses, lapses
-            for exchange in sim._exchanges.values():
+            for exchange in sim._world.exchanges:
                 exchange.requests.clear()  # The simulator's log would pass for growth.
             empty_bounded_caches()
             gc.collect()

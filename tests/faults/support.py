@@ -11,7 +11,7 @@ from tests.feed.support import connects, only, states, venue_of
 from venuekit import Status
 from venuekit.adapter.discovery import find_venues
 from venuekit.testing import open_simulator
-from venuekit.testing.witness import Witness
+from venuekit.testing.oracle import EventOracle
 
 ADAPTERS = find_venues()
 # Two markets on one connection: of every venue, and then of every segment.
@@ -33,12 +33,12 @@ class Scene:
 
     sim: object
     feed: object
-    witness: Witness
+    oracle: EventOracle
     events: list = attrs.field(factory=list)
     stream: object = None
 
     def take(self, event):
-        self.witness.take(event)
+        self.oracle.take(event)
         self.events.append(event)
 
     def states(self, market=None, channel="book"):
@@ -56,7 +56,7 @@ class Scene:
         await trio.sleep(2.5)  # Binance sends a futures ticker every 2 s.
         # Kraken sends a ticker only after a trade, so its best prices are rightly older.
         pairs = [(m, c) for m in markets for c in channels if (venue_of(m), c) != KRAKEN_TICKER]
-        behind = [self.witness.behind(*pair) for pair in pairs]
+        behind = [self.oracle.behind(*pair) for pair in pairs]
         assert not any(behind), behind
         self.sim.resume()
 
@@ -72,7 +72,9 @@ async def watching(
         ) as sim,
         sim.open_feed(**options) as feed,
     ):
-        scene = Scene(sim, feed, Witness(sim, map(ADAPTERS.get, names), 10, lossless=lossless))
+        scene = Scene(
+            sim, feed, EventOracle(sim._world, map(ADAPTERS.get, names), 10, lossless=lossless)
+        )
         async with feed.subscribe(*markets, channels=channels, handler=scene.take) as scene.stream:
             with trio.fail_after(600):
                 while not feed.health().synchronized:

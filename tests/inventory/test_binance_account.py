@@ -338,7 +338,7 @@ def test_a_symbol_is_sought_in_its_own_segment(segment, symbol, name):
 @pytest.mark.parametrize("inverse", [False, True])
 async def test_a_future_that_expires_unannounced_is_read(inverse, autojump_clock):
     async with open_desk("binance") as desk:
-        exchange = desk.sim._exchange("binance")
+        exchange = desk.sim._world.server("binance").exchange
         listing = exchange.listings[instrument("binance", "future", inverse=inverse).market]
         ending = {"native": "BTC_010101", "expiry_ns": (exchange.time_ms() + 30_000) * MS}
         future = attrs.evolve(listing.instrument, **ending, market="")
@@ -405,7 +405,7 @@ async def test_the_simulated_futures_segments_share_their_weight(autojump_clock)
     async with open_desk("binance") as desk:
         async with desk.watching(segments=["usdm", "coinm"]):
             pass
-        meters = desk.sim._exchange("binance").meters
+        meters = desk.sim._world.server("binance").exchange.quota_usage
         assert [meter.used > 170 for quota, meter in meters.items() if quota.count == 2400] == [
             True
         ]

@@ -1,11 +1,11 @@
-"""A strategy as the soak plays it: one stream, with a witness to all that it receives."""
+"""A strategy as the soak plays it: one stream, with a oracle to all that it receives."""
 
 from contextlib import suppress
 
 import trio
 
 import venuekit
-from venuekit.testing.witness import Witness
+from venuekit.testing.oracle import EventOracle
 
 POLICIES = ("handler", "latest", "drop_oldest", "block")
 
@@ -15,10 +15,10 @@ class Consumer:
         dice = world.dice
         self.channels = channels
         self.policy = dice.choice(POLICIES)
-        self.witness = Witness(world.sim, world.adapters, world.book_levels)
+        self.oracle = EventOracle(world.sim._world, world.adapters, world.book_levels)
         self.stream = None
         self.napping_until_s = 0
-        self.heard_s = {}  # A small queue may overrun all the time, and the witness then forgets.
+        self.heard_s = {}  # A small queue may overrun all the time, and the oracle then forgets.
         self.told_s = {}  # The true time of the last Status or Overrun of each channel.
         self._world = world
         self._capacity = dice.choice((1, 5, 50, 50_000))
@@ -55,7 +55,7 @@ class Consumer:
 
     async def remove(self, market):
         await self.stream.remove(market)
-        self.witness.forget(market)
+        self.oracle.forget(market)
 
     def leave(self):
         self._scope.cancel()
@@ -63,7 +63,7 @@ class Consumer:
     def _take(self, event):
         self._world.note_event(event)
         try:
-            self.witness.take(event)
+            self.oracle.take(event)
             lost = isinstance(event, venuekit.Overrun) and self.policy in ("handler", "block")
             assert not lost, f"it lost events: {event}"
             # An event that waited in the queue is old by the consumer's own doing.
@@ -74,5 +74,5 @@ class Consumer:
         if isinstance(event, venuekit.Status | venuekit.Overrun):
             self.told_s[event.market, event.channel] = self._world.timeliness.now_s()
         for channel in self.channels:
-            if self.witness.last(event.market, channel) is event:
+            if self.oracle.last(event.market, channel) is event:
                 self.heard_s[event.market, channel] = event.clock_s

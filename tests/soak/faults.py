@@ -90,7 +90,7 @@ async def maintenance(world, market):
 @fault(1)
 async def split_tick(world, market):
     if world.first_time("split", market):
-        _, truth = world.sim._state(market)
+        _, truth = world.sim._world.market(market)
         world.cause("amend", market, tick_size=truth.instrument.tick_size / 10)
 
 

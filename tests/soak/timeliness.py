@@ -35,7 +35,7 @@ class Timeliness:
 
     def __init__(self, world):
         self._world = world
-        self._clock = world.sim._exchange(world.names[0]).settings.clock
+        self._clock = world.sim._world.options.clock
         self.now_s = self._clock.now_s
         self._held_back_s = defaultdict(lambda: -math.inf)
         self._woke_s = -math.inf
@@ -59,14 +59,14 @@ class Timeliness:
 
     def note_trouble(self, market):
         """Note the time if the venue is keeping any of the market's messages from a subscriber."""
-        exchange, truth = self._world.sim._state(market)
-        publisher = exchange.publisher
+        exchange, truth = self._world.sim._world.market(market)
+        broadcaster = exchange.broadcaster
         if (
-            market in publisher.muted
-            or market in publisher.mishaps
+            market in broadcaster.muted
+            or market in broadcaster.faults
             or market in exchange.snapshot_delays_s
-            or (market in publisher.delays and publisher.delays[market].at(self.now_s() + 1))
-            or any(map(_holds_back, publisher.audiences(truth)))
+            or (market in broadcaster.delays and broadcaster.delays[market].at(self.now_s() + 1))
+            or any(map(_holds_back, broadcaster.groups(truth)))
         ):
             self._held_back_s[market] = math.inf
         elif self._held_back_s[market] == math.inf:
@@ -106,7 +106,7 @@ class Timeliness:
 
     def _check_own_time(self, update):
         """An update is judged by its own time, even if the venue itself has held it back."""
-        truth, now_s = self._world.sim._state(update.market)[1], self.now_s()
+        truth, now_s = self._world.sim._world.market(update.market)[1], self.now_s()
         venue, segment = truth.instrument.venue, self._world.segment(truth.instrument)
         is_shifted = trio.current_time() < self._shifted_s[venue] + SHIFTED_S
         if update.snapshot:
@@ -145,10 +145,10 @@ class Timeliness:
             if consumer.policy != "handler" and trio.current_time() <= consumer.napping_until_s:
                 continue
             for market, channel in self._some(consumer.topics):
-                status = consumer.witness.status(market, channel)
+                status = consumer.oracle.status(market, channel)
                 if status is None or status.state != "synchronized":
                     continue
-                reader, last = f"the consumer {consumer}", consumer.witness.last(market, channel)
+                reader, last = f"the consumer {consumer}", consumer.oracle.last(market, channel)
                 if channel == "trades":
                     self._check_trades(reader, market, last, consumer.told_s[market, channel])
                 elif last is not None:
@@ -159,7 +159,7 @@ class Timeliness:
         return self._world.sampling_dice.sample(items, min(len(items), SAMPLED_TOPICS_MAX))
 
     def _check_prices(self, reader, market, channel, shown):
-        truth = self._world.sim._state(market)[1]
+        truth = self._world.sim._world.market(market)[1]
         segment = self._world.segment(truth.instrument)
         what, bound_s = f"For {reader}, {market} {channel}", self._bound_s(truth.instrument.venue)
         if channel == "book":
@@ -201,7 +201,10 @@ class Timeliness:
         raise AssertionError(f"{what} is synchronized and was never true.")
 
     def _check_trades(self, reader, market, last, since_s):
-        truth, bound_s = self._world.sim._state(market)[1], self._bound_s(market.partition(":")[0])
+        truth, bound_s = (
+            self._world.sim._world.market(market)[1],
+            self._bound_s(market.partition(":")[0]),
+        )
         now_s = self.now_s()
         since_s = max(since_s + self._early_s(market), self._held_back_s[market])
         for trade, made_s in zip(reversed(truth.trades), reversed(truth.traded_s), strict=True):
@@ -215,13 +218,13 @@ def _too_old(what, age_s, bound_s):
     return f"{what} is synchronized and {age_s:.2f} s out of date. The bound is {bound_s:g} s."
 
 
-def _holds_back(audience):
-    ignored = (each for each in audience.members if each not in audience.listeners)
+def _holds_back(group):
+    ignored = (each for each in group.members if each not in group.recipients)
     return bool(
-        audience.mishaps
-        or audience._overtaken
-        or audience._delayed
-        or any(not client._gone for client in ignored)
+        group.faults
+        or group._overtaken
+        or group._delayed
+        or any(client.number in client._exchange.reachable for client in ignored)
     )
 
 

@@ -26,10 +26,10 @@ from tests.soak.timeliness import Timeliness
 from venuekit.adapter.discovery import find_venues
 from venuekit.model.events import CHANNELS
 from venuekit.testing import open_simulator
+from venuekit.testing.conformance_run import with_levels
+from venuekit.testing.oracle import describe
 from venuekit.testing.running import installed
 from venuekit.testing.seeded import run_seeded
-from venuekit.testing.trial import with_levels
-from venuekit.testing.witness import describe
 from venuekit.wire.tasks import open_boundary_nursery
 
 VENUES = ("binance", "bybit", "deribit", "kraken", "okx")
@@ -133,7 +133,9 @@ class World:
             assert exit_s < EXIT_S_MAX, f"Leaving the block took {exit_s:.1f} s."
             await trio.sleep(10)
             for name in self.names:
-                assert not self.sim._exchange(name).websockets, f"A connection to {name} is left."
+                assert not self.sim._world.server(name).websockets, (
+                    f"A connection to {name} is left."
+                )
             for violation in self.sim.violations:
                 excused = self.was_paused and any(rule in violation for rule in HEARTBEAT_RULES)
                 assert excused, f"A rule was broken: {violation}"
@@ -163,7 +165,7 @@ class World:
         since_s = trio.current_time()
 
         def stale(consumer, market, channel):
-            status = consumer.witness.status(market, channel)
+            status = consumer.oracle.status(market, channel)
             if (
                 self._may_end(market, status)
                 or consumer.heard_s.get((market, channel), 0) > since_s
@@ -172,9 +174,9 @@ class World:
             return f"{market} {channel} delivers nothing, and is {status and describe(status)}"
 
         def unsettled(consumer, market, channel):
-            status = consumer.witness.status(market, channel)
+            status = consumer.oracle.status(market, channel)
             if not self._may_end(market, status):
-                return consumer.witness.behind(market, channel)
+                return consumer.oracle.behind(market, channel)
             ended = status is not None and status.state == "ended"
             return None if ended else f"{market} is delisted, and its {channel} has not ended"
 

@@ -15,7 +15,7 @@ from venuekit.inventory import Inventory, OrderRefused
 from venuekit.model.events import Side
 from venuekit.model.instruments import Instrument
 from venuekit.testing import Simulator
-from venuekit.testing.account import SimulatedAccount
+from venuekit.testing.accounts import SimulatedAccount
 from venuekit.testing.running import installed
 
 TRADE_EVERY_S = 1

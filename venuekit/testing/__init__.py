@@ -1,16 +1,17 @@
-"""Simulated venues with faults, and the names that one is written with."""
+"""Simulated venues that can suffer faults, and the building blocks for writing one."""
 
 from venuekit.model.numbers import plain
 from venuekit.testing.callers import Call, Client
 from venuekit.testing.exchange import LoggedRequest
+from venuekit.testing.limits import Overdraft, Quota, Rules
 from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
-from venuekit.testing.quotas import Overdraft, Quota
+from venuekit.testing.messages import Frame, Response, read_json
 from venuekit.testing.running import open_simulator
 from venuekit.testing.scenario import Scenario
 from venuekit.testing.simulator import Simulator
-from venuekit.testing.topics import BestTopic, BookTopic, Frame, TickerTopic, Topic, TradeTopic
-from venuekit.testing.venue import Response, Rules, SimulatedVenue, Socket, read_json
+from venuekit.testing.topics import BestTopic, BookTopic, TickerTopic, Topic, TradeTopic
+from venuekit.testing.venue import SimulatedVenue, Socket
 
 __all__ = [
     "BestTopic",

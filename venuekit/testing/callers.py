@@ -1,7 +1,7 @@
-"""What a simulated venue's functions are handed: a REST call, or a WebSocket client."""
+"""The arguments of a simulated venue's handlers: a REST call, or a WebSocket client."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, Protocol
 from urllib.parse import parse_qsl, unquote
@@ -10,23 +10,22 @@ import trio
 
 from venuekit.model.errors import excerpt
 from venuekit.model.instruments import Instrument
-from venuekit.testing.exchange import Exchange, route
+from venuekit.testing.broadcast import TopicGroup
+from venuekit.testing.exchange import Exchange
+from venuekit.testing.limits import Overdraft, Quota, QuotaUsage, Rules
 from venuekit.testing.listing import BookMessage
 from venuekit.testing.market import SimulatedMarket
-from venuekit.testing.publisher import Audience
-from venuekit.testing.quotas import Meter, Overdraft, Quota
-from venuekit.testing.topics import BookTopic, Frame, Topic
-from venuekit.testing.venue import Response, Rules, Socket, encode
+from venuekit.testing.messages import Frame
+from venuekit.testing.topics import BookTopic, Topic
 
 _STALE_MOVES = 50
-_SIGNING_PARAMS = ("timestamp", "nonce", "signature")
 
 
 class _Caller:
-    """The venue as both kinds of caller see it. `venue_state` is the venue's to use."""
+    """What `Call` and `Client` share. Handlers may keep their own data in `venue_state`."""
 
     def __init__(
-        self, exchange: Exchange, target: str, who: str, meters: dict[Quota, Meter]
+        self, exchange: Exchange, target: str, who: str, quota_usage: dict[Quota, QuotaUsage]
     ) -> None:
         path, _, query = target.partition("?")
         self.path = unquote(path)
@@ -34,7 +33,7 @@ class _Caller:
         self.venue_state = exchange.state
         self._exchange = exchange
         self._who = who
-        self._meters = meters
+        self._quota_usage = quota_usage
 
     @property
     def time_ms(self) -> int:
@@ -42,7 +41,7 @@ class _Caller:
 
     @property
     def in_maintenance(self) -> bool:
-        return self._exchange.publisher.in_maintenance
+        return self._exchange.broadcaster.in_maintenance
 
     @property
     def maintenance_ms(self) -> tuple[int, int] | None:
@@ -58,20 +57,20 @@ class _Caller:
         return self._exchange.market(name) if name and self._exchange.listed(name) else None
 
     def spend(self, quota: Quota, weight: int = 1) -> Overdraft | None:
-        """Count against a quota: the venue's for a call, the connection's own for a client.
+        """Count against a quota: for the whole venue on a call, and per connection on a client.
 
-        Past the quota, record the breach and give the overdraft, for the venue to act on.
+        If the quota is exceeded, record a violation and return an `Overdraft` to act on.
         """
-        if quota not in self._meters:
-            self._meters[quota] = Meter(quota)
-        overdraft = self._meters[quota].spend(weight, trio.current_time())
+        if quota not in self._quota_usage:
+            self._quota_usage[quota] = QuotaUsage(quota)
+        overdraft = self._quota_usage[quota].spend(weight, trio.current_time())
         if overdraft is not None:
             self.breach(str(quota))
         return overdraft
 
     def used(self, quota: Quota) -> int:
         """How much of a quota was in use after the last `spend`."""
-        return self._meters[quota].used if quota in self._meters else 0
+        return self._quota_usage[quota].used if quota in self._quota_usage else 0
 
     def breach(self, rule: str) -> None:
         """Record in `Simulator.violations` that the client broke a rule."""
@@ -84,136 +83,101 @@ class Call(_Caller):
     def __init__(
         self, exchange: Exchange, method: str, target: str, headers: Mapping[str, str], body: bytes
     ) -> None:
-        super().__init__(exchange, target, excerpt(f"{method} {target}"), exchange.meters)
+        super().__init__(exchange, target, excerpt(f"{method} {target}"), exchange.quota_usage)
         self.method = method
         self.target = target
         self.headers = headers
         self.body = body
-        self._delay_s = 0.0
 
     def snapshot(
         self, market: SimulatedMarket, depth: int | None, *, mid_update: bool = False
     ) -> BookMessage:
-        """Take a REST snapshot, which `slow_snapshot` and `stale_snapshot` can spoil.
+        """Take a REST snapshot. `slow_snapshot` and `stale_snapshot` affect it.
 
-        With `mid_update`, every other one on average falls inside the stream's next update.
+        With `mid_update`, about half of the snapshots fall inside the stream's next update.
         """
         name, exchange = market.instrument.market, self._exchange
-        if mid_update and exchange.publisher.is_moving(market) and market.dice.random() < 0.5:
-            market.move_early(exchange.publisher.next_tick_s)
-        self._delay_s = exchange.snapshot_delays_s.pop(name, 0)
+        if mid_update and exchange.broadcaster.is_moving(market) and market.dice.random() < 0.5:
+            market.move_early(exchange.broadcaster.next_tick_s)
+        exchange.reply_delays_s[self] = exchange.snapshot_delays_s.pop(name, 0)
         if name in exchange.stale_snapshots:
             exchange.stale_snapshots.remove(name)
             return market.stale_snapshot(depth, _STALE_MOVES)
         return market.snapshot(depth)
 
-    async def answer(self) -> Response:
-        self._exchange.log("http", None, self.target, self.headers.get("user-agent"))
-        access = self._exchange.access
-        lag_s = access.lag_s(access.draw_share())
-        if access.is_too_soon():
-            self.breach("a request before the time in Retry-After")
-        response = access.screen(self.headers) or access.refuse_request(lag_s) or self._respond()
-        await trio.sleep(self._delay_s + lag_s)
-        return response
 
-    def _respond(self) -> Response:
-        exchange, request = self._exchange, self._cache_key()
-        now_s = exchange.settings.clock.now_s()
-        if cached := exchange.cache.find(request, now_s):
-            return cached
-        handler = route(exchange.venue.rest, self.path)
-        response = not_found(exchange.venue.rest) if handler is None else handler(self)
-        if self.method == "GET" and response.status == 200:
-            exchange.cache.keep(request, response, now_s)
-        return response
-
-    def _cache_key(self) -> Hashable:
-        """What is asked and by which account, without the parts that change with each signing."""
-        credentials = " ".join([self.target, *self.headers.values()])
-        accounts = tuple(key for key in self.venue_state.get("accounts", ()) if key in credentials)
-        params = frozenset(item for item in self.params.items() if item[0] not in _SIGNING_PARAMS)
-        return self.method, self.path, params, accounts
-
-
-def not_found(paths: Collection[str]) -> Response:
-    return Response({"error": "The simulator has no such path.", "paths": [*paths]}, status=404)
-
-
-class Link(Protocol):
-    """The connection under a client."""
+class _Transport(Protocol):
+    """The WebSocket connection that a `Client` sends through."""
 
     number: int
     sent_s: float
 
-    def send(self, message: str | bytes) -> None: ...
+    def send_frame(self, frame: Frame) -> None: ...
     def close(self, code: int, reason: str) -> None: ...
     def start_soon(self, scope: trio.CancelScope, action: Callable[[], None]) -> None: ...
 
 
 class Client(_Caller):
-    """One WebSocket connection. `state` is the venue's to use, and `rules` can be replaced."""
+    """One WebSocket connection. Handlers may keep data in `state`, and may replace `rules`."""
 
-    def __init__(self, exchange: Exchange, socket: Socket, target: str, link: Link) -> None:
-        super().__init__(exchange, target, f"connection {link.number}", {})
-        self.number = link.number
-        self.dice = exchange.dice(f"connection {link.number}")
-        self.rules: Rules = socket.rules
+    def __init__(
+        self, exchange: Exchange, rules: Rules, target: str, transport: _Transport
+    ) -> None:
+        super().__init__(exchange, target, f"connection {transport.number}", {})
+        self.number = transport.number
+        self.dice = exchange.rng(f"connection {transport.number}")
+        self.rules = rules
         self.state: dict[str, Any] = {}
-        self._socket = socket
-        self._link = link
-        self._audiences: dict[str, Audience] = {}
+        self._transport = transport
+        self._groups: dict[str, TopicGroup] = {}
         self._timers: dict[str, trio.CancelScope] = {}
-        self._gone = False
+        exchange.reachable.add(self.number)
 
     @property
     def topics(self) -> Collection[str]:
-        """The names that it is subscribed to."""
-        return self._audiences.keys()
+        """The names of the topics that the client is subscribed to."""
+        return self._groups.keys()
 
     @property
     def idle_s(self) -> float:
-        """How long it is since a message was sent to it."""
-        return trio.current_time() - self._link.sent_s
+        """The time since the last message was sent to the client."""
+        return trio.current_time() - self._transport.sent_s
 
     def send(self, frame: Frame) -> None:
-        message = encode(frame)
-        if self._socket.wrap is not None:
-            message = self._socket.wrap(message.encode() if isinstance(message, str) else message)
-        self._link.send(message)
+        self._transport.send_frame(frame)
 
     def close(self, code: int = 1000, reason: str = "") -> None:
         """Send what is waiting, then a Close frame."""
-        self._link.close(code, reason)
+        self._transport.close(code, reason)
 
     def subscribe(self, topic: Topic) -> None:
-        """Start sending a topic. To repeat a name ends its silence, and brings no new snapshot."""
-        if self._gone:
+        """Start sending a topic. Subscribing again ends a silence, but sends no new snapshot."""
+        if self.number not in self._exchange.reachable:
             return
         timer = f"snapshot of {topic.name}"
-        if audience := self._audiences.get(topic.name):
+        if group := self._groups.get(topic.name):
             if timer not in self._timers:
-                audience.include(self)
+                group.include(self)
             return
-        audience = self._exchange.publisher.join(self, self.path, topic)
-        self._audiences[topic.name] = audience
+        group = self._exchange.broadcaster.join(self, self.path, topic)
+        self._groups[topic.name] = group
         name, delays_s = topic.market.instrument.market, self._exchange.snapshot_delays_s
         if isinstance(topic, BookTopic) and topic.snapshot and name in delays_s:
-            self.set_timer(timer, delays_s.pop(name), partial(audience.admit, self))
+            self.set_timer(timer, delays_s.pop(name), partial(group.admit, self))
         else:
-            audience.admit(self)
+            group.admit(self)
 
     def unsubscribe(self, name: str) -> bool:
-        """Stop sending a topic, and say whether it was subscribed to."""
-        if audience := self._audiences.pop(name, None):
+        """Stop sending a topic, and return whether the client was subscribed to it."""
+        if group := self._groups.pop(name, None):
             self.cancel_timer(f"snapshot of {name}")
-            self._exchange.publisher.leave(self, audience)
-        return audience is not None
+            self._exchange.broadcaster.leave(self, group)
+        return group is not None
 
     def set_timer(self, name: str, delay_s: float, action: Callable[[], None]) -> None:
         """Call `action` once after a delay, in place of any timer with the same name."""
         self.cancel_timer(name)
-        if self._gone or delay_s == math.inf:
+        if self.number not in self._exchange.reachable or delay_s == math.inf:
             return
         scope = self._timers[name] = trio.CancelScope(deadline=trio.current_time() + delay_s)
 
@@ -222,28 +186,28 @@ class Client(_Caller):
                 del self._timers[name]
                 action()
 
-        self._link.start_soon(scope, ring)
+        self._transport.start_soon(scope, ring)
 
     def cancel_timer(self, name: str) -> None:
         if scope := self._timers.pop(name, None):
             scope.cancel()
 
     def mute(self, market: str) -> None:
-        for name, audience in self._audiences.items():
-            if audience.topic.market.instrument.market == market:
+        for name, group in self._groups.items():
+            if group.topic.market.instrument.market == market:
                 self.cancel_timer(f"snapshot of {name}")
-                audience.exclude(self)
+                group.exclude(self)
 
     def cut_off(self) -> None:
-        """Send it nothing more. Its markets go on moving, as they would without it."""
-        self._gone = True
-        for audience in self._audiences.values():
-            audience.exclude(self)
+        """Send the client nothing more. It stays subscribed, so its markets keep moving."""
+        self._exchange.reachable.discard(self.number)
+        for group in self._groups.values():
+            group.exclude(self)
         for name in [*self._timers]:
             self.cancel_timer(name)
 
     def forget(self) -> None:
-        """End every subscription and timer, for good."""
+        """End every subscription and timer permanently."""
         self.cut_off()
-        for name in [*self._audiences]:
+        for name in [*self._groups]:
             self.unsubscribe(name)

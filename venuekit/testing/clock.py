@@ -21,7 +21,7 @@ class WorldClock:
 
 
 class Ramp:
-    """A delay that moves in a straight line to its target, and then stays there."""
+    """A delay that changes linearly until it reaches its target, and then stays there."""
 
     def __init__(self) -> None:
         self._from_s = self._to_s = self._began_s = self._over_s = 0.0

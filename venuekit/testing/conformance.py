@@ -14,15 +14,15 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.messages import Message
 from venuekit.adapter.venue import Segment, Venue
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.connection.freshness import LAG_S_MAX
 from venuekit.feed.options import choose
 from venuekit.feed.replay import open_replay
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
 from venuekit.model.events import CHANNELS, Event, Status
+from venuekit.session.freshness import LAG_S_MAX
+from venuekit.testing.conformance_run import AdapterUnderTest, ConformanceRun, with_levels
 from venuekit.testing.running import installed
 from venuekit.testing.seeded import check_outside_trio, run_seeded
 from venuekit.testing.simulator import Simulator
-from venuekit.testing.trial import Candidate, Trial, with_levels
 from venuekit.testing.venue import SimulatedVenue
 
 __all__ = ["CHECKS", "check_adapter"]
@@ -65,10 +65,10 @@ def check_adapter(
     if not names:
         raise UsageError(f"Name at least one check of: {', '.join(CHECKS)}.")
     check_outside_trio()
-    candidate, failures = Candidate(venue, with_levels(simulated, _LEVELS_MAX), seed), []
+    adapter, failures = AdapterUnderTest(venue, with_levels(simulated, _LEVELS_MAX), seed), []
     for name in [choose("check", name, CHECKS) for name in names]:
         try:
-            _CHECKS[name](candidate)
+            _CHECKS[name](adapter)
         except (AssertionError, VenuekitError) as failure:
             failures.append(f"[{name}] {failure}")
     if failures:
@@ -77,21 +77,21 @@ def check_adapter(
         )
 
 
-async def _instruments(candidate: Candidate) -> None:
-    async with candidate.run() as trial:
-        listed = await trial.feed.instruments(candidate.venue.name)
+async def _instruments(adapter: AdapterUnderTest) -> None:
+    async with adapter.start() as run:
+        listed = await run.feed.instruments(adapter.venue.name)
         for market, count in Counter(each.market for each in listed).items():
             if count > 1:
                 natives = " and ".join(each.native for each in listed if each.market == market)
                 raise AssertionError(f"{natives} share the name {market}. Each needs its own.")
-        for true in (listing.instrument for listing in candidate.simulated.listings):
+        for true in (listing.instrument for listing in adapter.simulated.listings):
             if true.market not in {each.market for each in listed}:
                 raise AssertionError(
                     f"The venue lists {true.native}, and `decode_instruments` gave no "
                     f"{true.market}. It gave: {excerpt(', '.join(e.market for e in listed))}"
                 )
-            # By name as well, since `listings` may then ask for less.
-            ours = await trial.feed.instrument(true.market)
+            # Look it up by name too, because the adapter may then request a shorter list.
+            ours = await run.feed.instrument(true.market)
             for field in _DEFINITION.split():
                 if getattr(ours, field) != getattr(true, field):
                     raise AssertionError(
@@ -100,12 +100,12 @@ async def _instruments(candidate: Candidate) -> None:
                     )
 
 
-async def _truth(candidate: Candidate) -> None:
-    async with candidate.run(lossless=True) as trial:
-        markets = [*trial.one_of_each_segment(), *trial.sim.markets[:_MARKETS_MAX]]
-        await trial.subscribe([*dict.fromkeys(markets)])
+async def _truth(adapter: AdapterUnderTest) -> None:
+    async with adapter.start(lossless=True) as run:
+        markets = [*run.one_of_each_segment(), *run.sim.markets[:_MARKETS_MAX]]
+        await run.subscribe([*dict.fromkeys(markets)])
         await trio.sleep(10)
-        await trial.recover()
+        await run.recover()
 
 
 def _uncover(sim: Simulator, market: str) -> None:
@@ -115,7 +115,7 @@ def _uncover(sim: Simulator, market: str) -> None:
     sim.sweep(market, "sell", levels)
 
 
-async def _oddities(candidate: Candidate) -> None:
+async def _oddities(adapter: AdapterUnderTest) -> None:
     oddities: dict[str, Callable[[Simulator, str], None]] = {
         "sent its last trades and a snapshot again": Simulator.resend,
         "moved its price by 5 levels at once": lambda sim, name: sim.sweep(name, "buy", 5),
@@ -123,25 +123,25 @@ async def _oddities(candidate: Candidate) -> None:
         "brought its deep levels to the top": _uncover,
         "had no bids for a moment": lambda sim, name: sim.sweep(name, "sell"),
     }
-    async with candidate.run(lossless=True) as trial:
-        await trial.subscribe(markets := trial.one_of_each_segment())
-        await trial.recover()
+    async with adapter.start(lossless=True) as run:
+        await run.subscribe(markets := run.one_of_each_segment())
+        await run.recover()
         for story, cause in oddities.items():
-            trial.story = f"When the venue {story}"
+            run.story = f"When the venue {story}"
             for market in markets:
-                cause(trial.sim, market)
-            await trial.recover()
-        trial.story = "When the venue started its ids again, as it may"
+                cause(run.sim, market)
+            await run.recover()
+        run.story = "When the venue started its ids again, as it may"
         for market in markets:
             # With no snapshots in the stream, there is no legal way to do so.
-            if trial.segment(market).books.snapshots is None:
-                trial.sim.restart_ids(market)
-        await trial.recover()
+            if run.oracle.segment(market).books.snapshots is None:
+                run.sim.restart_ids(market)
+        await run.recover()
 
 
 @attrs.frozen
 class _Fault:
-    """With `shows`, a book that is checked by ids must say that it was not synchronized."""
+    """A fault to inject. With `shows`, a book that has ids must report that it lost sync."""
 
     story: str
     cause: Callable[[Simulator, str], None]
@@ -177,99 +177,103 @@ _FAULTS = (
 )
 
 
-async def _suffer(trial: Trial, venue: str, markets: list[str], fault: _Fault) -> None:
-    trial.story, trial.calm, start = f"After {fault.story}", False, len(trial.events)
+async def _suffer(run: ConformanceRun, venue: str, markets: list[str], fault: _Fault) -> None:
+    run.story, run.calm, start = f"After {fault.story}", False, len(run.events)
     for target in [venue] if fault.hits_venue else markets:
-        fault.cause(trial.sim, target)
+        fault.cause(run.sim, target)
     await trio.sleep(2)
-    await trial.recover()
-    statuses = [event for event in trial.events[start:] if isinstance(event, Status)]
+    await run.recover()
+    statuses = [event for event in run.events[start:] if isinstance(event, Status)]
     for market in markets:
-        # A checksum owes no word about a fault that left its levels right.
-        owed = fault.shows and (fault.hits_venue or trial.segment(market).books.sequence)
-        if owed and not any((each.market, each.channel) == (market, "book") for each in statuses):
-            raise AssertionError(f"{trial.story}, {market} never said that it was not in sync.")
-    trial.expect_no_violation()
+        # A book with only a checksum need not report a fault that left its levels right.
+        must_report = fault.shows and (
+            fault.hits_venue or run.oracle.segment(market).books.sequence
+        )
+        if must_report and not any(
+            (each.market, each.channel) == (market, "book") for each in statuses
+        ):
+            raise AssertionError(f"{run.story}, {market} never said that it was not in sync.")
+    run.expect_no_violation()
 
 
-async def _faults(candidate: Candidate) -> None:
-    async with candidate.run(updates_per_s=1) as trial:
-        await trial.subscribe(markets := trial.one_of_each_segment())
-        await trial.recover()
+async def _faults(adapter: AdapterUnderTest) -> None:
+    async with adapter.start(updates_per_s=1) as run:
+        await run.subscribe(markets := run.one_of_each_segment())
+        await run.recover()
         for fault in _FAULTS:
-            await _suffer(trial, candidate.venue.name, markets, fault)
+            await _suffer(run, adapter.venue.name, markets, fault)
 
 
-async def _garbage(candidate: Candidate) -> None:
-    async with candidate.run() as trial:
-        await trial.subscribe(trial.one_of_each_segment())
-        # With no ids to show that the frame was not its update, a book has to start again.
-        trial.calm = all(segment.books.sequence for segment in candidate.venue.segments)
+async def _garbage(adapter: AdapterUnderTest) -> None:
+    async with adapter.start() as run:
+        await run.subscribe(run.one_of_each_segment())
+        # A book without ids cannot tell that the frame was not its update, so it has to resync.
+        run.calm = all(segment.books.sequence for segment in adapter.venue.segments)
         for frame in _GARBAGE:
-            trial.story = f"After the frame {excerpt(repr(frame), 40)}"
-            trial.sim.inject(candidate.venue.name, frame)
+            run.story = f"After the frame {excerpt(repr(frame), 40)}"
+            run.sim.inject(adapter.venue.name, frame)
             await trio.sleep(0.5)
-        await trial.recover()
+        await run.recover()
 
 
-async def _quiet(candidate: Candidate) -> None:
-    # With no bound on lag there are no pings for evidence, which would hide a wrong heartbeat.
+async def _quiet(adapter: AdapterUnderTest) -> None:
+    # A bound on lag adds pings that would hide a wrong heartbeat, so run without one as well.
     for lag_s_max in (None, LAG_S_MAX):
-        async with candidate.run(lag_s_max=lag_s_max) as trial:
+        async with adapter.start(lag_s_max=lag_s_max) as run:
             # Books alone, since other channels can keep a connection alive with no heartbeat.
-            await trial.subscribe(trial.one_of_each_segment(), ["book"])
-            trial.story = "While the markets stood still"
-            trial.sim.pause()
+            await run.subscribe(run.one_of_each_segment(), ["book"])
+            run.story = "While the markets stood still"
+            run.sim.pause()
             await trio.sleep(_QUIET_S)
-            trial.sim.resume()
-            await trial.recover()
+            run.sim.resume()
+            await run.recover()
 
 
-async def _busy(candidate: Candidate) -> None:
-    async with candidate.run(updates_per_s=0.2, extra_markets=_BUSY_MARKETS) as trial:
-        trial.story, trial.calm = f"With {len(trial.sim.markets)} markets", False
-        await trial.subscribe(trial.sim.markets)
-        trial.story += ", some coming and going"
-        stream = trial.streams[0]
+async def _busy(adapter: AdapterUnderTest) -> None:
+    async with adapter.start(updates_per_s=0.2, extra_markets=_BUSY_MARKETS) as run:
+        run.story, run.calm = f"With {len(run.sim.markets)} markets", False
+        await run.subscribe(run.sim.markets)
+        run.story += ", some coming and going"
+        stream = run.streams[0]
         for market in stream.markets[:_BUSY_MARKETS]:
             await stream.remove(market)
-            trial.witness.forget(market)
+            run.oracle.forget(market)
             await trio.sleep(0.02)
             await stream.add(market)
-        trial.story += ", and a reconnect"
-        trial.sim.disconnect(candidate.venue.name)
+        run.story += ", and a reconnect"
+        run.sim.disconnect(adapter.venue.name)
         await trio.sleep(1)
-        await trial.synchronize()
+        await run.synchronize()
 
 
-async def _replay(candidate: Candidate) -> None:
+async def _replay(adapter: AdapterUnderTest) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "recording.jsonl")
-        async with candidate.run(record=path) as trial:
-            await trial.subscribe(markets := trial.one_of_each_segment())
-            await trial.recover()
+        async with adapter.start(record=path) as run:
+            await run.subscribe(markets := run.one_of_each_segment())
+            await run.recover()
             for fault in _FAULTS[::3]:
-                await _suffer(trial, candidate.venue.name, markets, fault)
+                await _suffer(run, adapter.venue.name, markets, fault)
         async with (
-            open_replay(path, venues=[candidate.venue]) as replay,
+            open_replay(path, venues=[adapter.venue]) as replay,
             replay.subscribe(channels=CHANNELS) as stream,
         ):
             replayed = [event async for event in stream]
-    if difference := _first_difference(trial.events, replayed):
+    if difference := _first_difference(run.events, replayed):
         raise AssertionError(
             f"Live there came {difference[0]}, and in replay {difference[1]}. "
             "`decode` must depend on its frame alone."
         )
 
 
-def _templates(candidate: Candidate) -> None:
-    """Two runs of one seed, which must not differ."""
-    for segment in candidate.venue.segments:
+def _templates(adapter: AdapterUnderTest) -> None:
+    """Run one seed with and without the templates, and require the same events."""
+    for segment in adapter.venue.segments:
         if not segment.books.templates:
             continue
         bare = attrs.evolve(segment, books=attrs.evolve(segment.books, templates=()))
-        decoded, frames = run_seeded(partial(_book_events, candidate, bare), candidate.seed)
-        fitted, frames_left = run_seeded(partial(_book_events, candidate, segment), candidate.seed)
+        decoded, frames = run_seeded(partial(_book_events, adapter, bare), adapter.seed)
+        fitted, frames_left = run_seeded(partial(_book_events, adapter, segment), adapter.seed)
         if difference := _first_difference(decoded, fitted):
             raise AssertionError(
                 f"`decode` gave {difference[0]}, and a template {difference[1]}. "
@@ -278,13 +282,13 @@ def _templates(candidate: Candidate) -> None:
         # The Python version reads no templates.
         if frames_left == frames and IMPLEMENTATION == "compiled":
             raise AssertionError(
-                f"No simulated frame fits a template of {segment.name or candidate.venue.name}, "
+                f"No simulated frame fits a template of {segment.name or adapter.venue.name}, "
                 "so they are untested. Both must spell an update as the real venue does."
             )
 
 
-async def _book_events(candidate: Candidate, segment: Segment) -> tuple[list[Event], int]:
-    """What one book of the segment delivers, and how many frames went to `decode` for that."""
+async def _book_events(adapter: AdapterUnderTest, segment: Segment) -> tuple[list[Event], int]:
+    """Return the events of one book of the segment, and how many frames reached `decode`."""
     frames = 0
 
     def decode(frame: bytes) -> Sequence[Message]:
@@ -294,22 +298,24 @@ async def _book_events(candidate: Candidate, segment: Segment) -> tuple[list[Eve
 
     segments = tuple(
         attrs.evolve(segment, decode=decode) if each.name == segment.name else each
-        for each in candidate.venue.segments
+        for each in adapter.venue.segments
     )
-    counted = attrs.evolve(candidate, venue=attrs.evolve(candidate.venue, segments=segments))
-    async with counted.run() as trial:
-        markets = [m for m in trial.one_of_each_segment() if trial.segment(m).name == segment.name]
-        trial.story = "With its templates" if segment.books.templates else "With no templates"
-        await trial.subscribe(markets, ["book"])
+    counted = attrs.evolve(adapter, venue=attrs.evolve(adapter.venue, segments=segments))
+    async with counted.start() as run:
+        markets = [
+            m for m in run.one_of_each_segment() if run.oracle.segment(m).name == segment.name
+        ]
+        run.story = "With its templates" if segment.books.templates else "With no templates"
+        await run.subscribe(markets, ["book"])
         await trio.sleep(10)
-        trial.calm = False
+        run.calm = False
         for market in markets:
-            trial.sim.lose_update(market)
+            run.sim.lose_update(market)
         await trio.sleep(5)
         for market in markets:
-            trial.sim.restart_ids(market)
+            run.sim.restart_ids(market)
         await trio.sleep(5)
-    return trial.events, frames
+    return run.events, frames
 
 
 def _first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[str, str] | None:
@@ -328,11 +334,13 @@ def _first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[s
     return None
 
 
-def _seeded(check: Callable[[Candidate], Awaitable[None]]) -> Callable[[Candidate], None]:
-    return lambda candidate: run_seeded(partial(check, candidate), candidate.seed)
+def _seeded(
+    check: Callable[[AdapterUnderTest], Awaitable[None]],
+) -> Callable[[AdapterUnderTest], None]:
+    return lambda adapter: run_seeded(partial(check, adapter), adapter.seed)
 
 
-_CHECKS: dict[str, Callable[[Candidate], None]] = {
+_CHECKS: dict[str, Callable[[AdapterUnderTest], None]] = {
     "instruments": _seeded(_instruments),
     "truth": _seeded(_truth),
     "templates": _templates,

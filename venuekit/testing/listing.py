@@ -11,7 +11,7 @@ from venuekit.model.errors import AdapterError
 from venuekit.model.events import Level, Side
 from venuekit.model.instruments import Instrument
 
-# Plain pairs, since making a `Level` would cost more than the rest of a level's way to the wire.
+# Plain pairs, because creating a `Level` would cost more than encoding and sending it.
 Levels: TypeAlias = Sequence[tuple[Decimal, Decimal]]
 
 
@@ -20,7 +20,7 @@ class Listing:
     """An instrument, and how its market behaves.
 
     The market wanders around `price` with about `levels` levels a side, of about `size` each.
-    Each move raises its id by one of `sequence_steps`. `trade_id` spells a trade's number.
+    Each move raises its id by one of `sequence_steps`. `trade_id` formats a trade's number.
     """
 
     instrument: Instrument
@@ -80,7 +80,7 @@ class BookMessage(msgspec.Struct, frozen=True, gc=False):
 
 
 class Summary(msgspec.Struct, frozen=True, gc=False, kw_only=True):
-    """What tickers are made from. `volume` is in the venue's unit, and `change` is a fraction."""
+    """The figures of a ticker. `volume` is in the venue's unit, and `change` is a fraction."""
 
     sequence: int
     time_ms: int

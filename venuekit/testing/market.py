@@ -1,9 +1,9 @@
 """A seeded, moving market that remembers its past. No I/O.
 
-Sizes are whole lots. Prices count thousandths of the first tick, so that the past still holds when
+Sizes are whole lots. Prices count thousandths of the first tick, so that old prices stay valid when
 the tick is split. A level's key is its price for an ask and minus its price for a bid, so both
 sides sort best first, and a key says which side it is on. An ordinary move leaves the book
-uncrossed, with no side empty. Its state depends only on its dice and on what it was asked to do.
+uncrossed, with no side empty. Its state depends only on its seed and on what it was asked to do.
 """
 
 from array import array
@@ -24,8 +24,8 @@ _FUNDING_PERIOD_MS = 8 * 3_600_000
 _FIRST_TICK = 1000
 
 
-class Ladder:
-    """One side. Arrays, because a thousand deep books in dicts would take hundreds of MB."""
+class BookSide:
+    """One side of a book. It uses arrays, as a thousand deep books in dicts take hundreds of MB."""
 
     def __init__(self, keys: Iterable[int], lots: Iterable[int]) -> None:
         self.keys = array("q", keys)
@@ -76,7 +76,7 @@ def is_listed(instrument: Instrument, time_ms: Callable[[], int]) -> bool:
 
 
 class SimulatedMarket:
-    """One market. Venues read `instrument`, `snapshot()` and `summary()`."""
+    """One market. Simulated venues use `instrument`, `snapshot()` and `summary()`."""
 
     def __init__(
         self,
@@ -97,7 +97,7 @@ class SimulatedMarket:
         self._trend = 0.0
         self.bids = self._fill(-self._anchor)
         self.asks = self._fill(self._anchor + self._tick)
-        self._best = [next(ladder.best(1)) for ladder in (self.bids, self.asks)]
+        self._best = [next(book_side.best(1)) for book_side in (self.bids, self.asks)]
         self._auction_key, self._auction_until_s = 0, 0.0
         self.latest = Move(dice.randrange(10**6, 10**9), now_s())
         self._moves = deque([self.latest], maxlen=history)
@@ -108,11 +108,11 @@ class SimulatedMarket:
         self._high = self._low = self._anchor
         self._volume_lots = 1000 * self._lots_typical
 
-    def _fill(self, best: int) -> Ladder:
+    def _fill(self, best: int) -> BookSide:
         count, typical = self.listing.levels, self._lots_typical
         gaps = (self._tick << (byte & 1) for byte in self.dice.randbytes(count - 1))
         keys = [*accumulate(gaps, initial=best)]
-        return Ladder(keys, [1 + byte * typical // 127 for byte in self.dice.randbytes(count)])
+        return BookSide(keys, [1 + byte * typical // 127 for byte in self.dice.randbytes(count)])
 
     @property
     def is_trading(self) -> bool:
@@ -133,7 +133,7 @@ class SimulatedMarket:
         self.instrument, self._tick = instrument, int(tick)
 
     def move_early(self, due_s: float) -> None:
-        """Take now a step that counts as made at `due_s`, when the streams will tell of it."""
+        """Move now, but date the move at `due_s`, when the streams will publish it."""
         now_s, self._now_s = self._now_s, lambda: due_s
         self.move()
         self._now_s = now_s
@@ -204,17 +204,17 @@ class SimulatedMarket:
         spread = (own.keys[0] + other.keys[0]) // tick
         if spread > 1 and random() < 0.5:
             own.set(own.keys[0] - tick * int(1 + random() * (spread - 1)), self._draw_lots(), undo)
-        for ladder in (own, other):
-            self._churn(ladder, undo)
-        ladder = own if random() < 0.5 else other
-        index = int(random() * min(3, len(ladder.keys)))
+        for book_side in (own, other):
+            self._churn(book_side, undo)
+        book_side = own if random() < 0.5 else other
+        index = int(random() * min(3, len(book_side.keys)))
         lots = self._draw_lots()
-        ladder.set(ladder.keys[index], lots + (lots == ladder.lots[index]), undo)
+        book_side.set(book_side.keys[index], lots + (lots == book_side.lots[index]), undo)
 
     def _draw_lots(self) -> int:
         return 1 + int(2 * self.dice.random() * self._lots_typical)
 
-    def _trade(self, side: Side, resting: Ladder, move: Move) -> None:
+    def _trade(self, side: Side, resting: BookSide, move: Move) -> None:
         wanted = self._draw_lots() + self._draw_lots()
         for _ in range(min(3, len(resting.keys) - 1)):
             key, lots = resting.keys[0], min(wanted, resting.lots[0])
@@ -234,19 +234,19 @@ class SimulatedMarket:
             TrueTrade(trade_id, number, price, size, side, self.latest.sequence, self.time_ms())
         )
 
-    def _churn(self, ladder: Ladder, undo: "array[int]") -> None:
+    def _churn(self, book_side: BookSide, undo: "array[int]") -> None:
         """Touch one level, most often a near one, and keep the side about as deep as listed."""
-        random, keys, levels = self.dice.random, ladder.keys, self.listing.levels
+        random, keys, levels = self.dice.random, book_side.keys, self.listing.levels
         tick = self._tick
         key = keys[0] + tick * (1 + int(random() ** 4 * 1.5 * levels))
-        if random() < 0.35 and ladder.get(key):
-            ladder.set(key, 0, undo)
+        if random() < 0.35 and book_side.get(key):
+            book_side.set(key, 0, undo)
         elif key * keys[0] > 0:
-            ladder.set(key, self._draw_lots(), undo)
+            book_side.set(key, self._draw_lots(), undo)
         while len(keys) < levels and (keys[-1] + 2 * tick) * keys[0] > 0:
-            ladder.set(keys[-1] + (tick << (random() < 0.5)), self._draw_lots(), undo)
+            book_side.set(keys[-1] + (tick << (random() < 0.5)), self._draw_lots(), undo)
         while len(keys) > levels + 2 + levels // 20:
-            ladder.set(keys[-1], 0, undo)
+            book_side.set(keys[-1], 0, undo)
 
     def _level(self, key: int, lots: int) -> Level:
         return Level(*self.levels([(key, lots)])[0])
@@ -294,9 +294,11 @@ class SimulatedMarket:
         book = self.book(self._moves[max(-1 - moves, -len(self._moves))].sequence, depth)
         return BookMessage(book.sequence, self.time_ms(), book.bids, book.asks)
 
-    def _undo(self, ladder: Ladder, then: dict[int, int], depth: int | None) -> tuple[Level, ...]:
-        side = {key: lots for key, lots in then.items() if key * ladder.sign > 0}
-        merged = dict(ladder.best(None if depth is None else depth + len(side))) | side
+    def _undo(
+        self, book_side: BookSide, then: dict[int, int], depth: int | None
+    ) -> tuple[Level, ...]:
+        side = {key: lots for key, lots in then.items() if key * book_side.sign > 0}
+        merged = dict(book_side.best(None if depth is None else depth + len(side))) | side
         pairs = sorted(pair for pair in merged.items() if pair[1])
         return tuple(map(Level._make, self.levels(pairs[:depth])))
 

@@ -8,8 +8,7 @@ import httpx
 import trio
 
 from venuekit.testing.callers import Call
-from venuekit.testing.exchange import Exchange
-from venuekit.testing.server import render, serve
+from venuekit.testing.server import VenueServer, render
 from venuekit.wire.network import Network
 
 # About what a kernel holds for a TCP connection.
@@ -97,7 +96,7 @@ def stream_pair() -> tuple[MemoryStream, MemoryStream]:
 
 
 def memory_network(
-    hosts: Mapping[str, Exchange], nursery: trio.Nursery, time_ns: Callable[[], int], dice: Random
+    hosts: Mapping[str, VenueServer], nursery: trio.Nursery, time_ns: Callable[[], int], rng: Random
 ) -> Network:
     """A network on which nothing answers but `hosts`."""
 
@@ -106,7 +105,7 @@ def memory_network(
         if host not in hosts or nursery.cancel_scope.cancel_called:
             raise OSError(errno.ECONNREFUSED, f"nothing is simulated at {host}:{port}")
         ours, theirs = stream_pair()
-        nursery.start_soon(serve, hosts[host], ours)
+        nursery.start_soon(hosts[host].serve, ours)
         return theirs
 
     async def answer(request: httpx.Request) -> httpx.Response:
@@ -115,14 +114,14 @@ def memory_network(
         if url.host not in hosts or nursery.cancel_scope.cancel_called:
             raise httpx.ConnectError(f"nothing is simulated at {url.host}", request=request)
         target, headers = url.raw_path.decode(), dict(request.headers)
-        call = Call(hosts[url.host], request.method, target, headers, request.content)
+        call = Call(hosts[url.host].exchange, request.method, target, headers, request.content)
         # A mock transport leaves timeouts to its handler.
         timeout_s = request.extensions.get("timeout", {}).get("read")
         with trio.move_on_after(float("inf") if timeout_s is None else timeout_s):
-            response = await call.answer()
+            response = await hosts[url.host].answer(call)
             fields, body = render(response)
             return httpx.Response(response.status, headers=fields, stream=httpx.ByteStream(body))
         raise httpx.ReadTimeout("timed out", request=request)
 
     transport = httpx.MockTransport(answer)
-    return Network(open_stream=open_stream, http=transport, time_ns=time_ns, rng=dice)
+    return Network(open_stream=open_stream, http=transport, time_ns=time_ns, rng=rng)

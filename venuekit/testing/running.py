@@ -12,16 +12,17 @@ import trio
 from venuekit.adapter.discovery import Plugins
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.testing.clock import WorldClock
-from venuekit.testing.exchange import Exchange, Settings
+from venuekit.testing.exchange import BACKLOG_BYTES_MAX, SimulatorOptions
 from venuekit.testing.memory import memory_network
-from venuekit.testing.server import serve
+from venuekit.testing.server import VenueServer
 from venuekit.testing.simulator import Simulator, check_number
 from venuekit.testing.venue import SimulatedVenue
+from venuekit.testing.world import World
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
 
 # 2030-01-01, when every in-memory run begins.
-_EPOCH_NS = 1_893_456_000 * 10**9
+EPOCH_NS = 1_893_456_000 * 10**9
 
 
 @asynccontextmanager
@@ -35,7 +36,7 @@ async def open_simulator(
     updates_per_s: float = 10,
     extra_markets: int = 0,
     history: int | None = None,
-    backlog_bytes_max: int = 16 << 20,
+    backlog_bytes_max: int = BACKLOG_BYTES_MAX,
 ) -> AsyncIterator[Simulator]:
     """Run simulated venues for the length of the block: those given, or all that are installed.
 
@@ -61,39 +62,44 @@ async def open_simulator(
     check_number("backlog_bytes_max", backlog_bytes_max, 1)
     if in_memory and ssl_context is not None:
         raise UsageError("There is no TLS in memory. Leave out `ssl_context` or `in_memory`.")
-    clock = WorldClock(_EPOCH_NS if in_memory else time.time_ns())
-    settings = Settings(
-        seed=seed,
-        updates_per_s=updates_per_s,
-        extra_markets=extra_markets,
-        history=history,
-        backlog_bytes_max=backlog_bytes_max,
-        clock=clock,
+    clock = WorldClock(EPOCH_NS if in_memory else time.time_ns())
+    options = SimulatorOptions(
+        clock, seed, updates_per_s, extra_markets, history, backlog_bytes_max
     )
-    exchanges = {venue.name: Exchange(venue, settings) for venue in chosen}
+    address = None if in_memory else (host, port)
+    async with serve_world(World(chosen, options), address, ssl_context) as simulator:
+        yield simulator
+
+
+@asynccontextmanager
+async def serve_world(
+    world: World, address: tuple[str, int] | None = None, ssl_context: ssl.SSLContext | None = None
+) -> AsyncIterator[Simulator]:
+    """Run a world's venues on ports that start at `address`, or in memory if that is None."""
+    servers, clock = world.servers, world.options.clock
     with ExitStack() as sockets:
         async with open_boundary_nursery() as nursery:
-            for exchange in exchanges.values():
-                nursery.start_soon(exchange.publisher.run)
-                nursery.start_soon(exchange.end_maintenance_on_time)
-            if in_memory:
-                # A name that never resolves, so that a client which misses `network` fails.
-                endpoints = {name: f"http://{name}.invalid" for name in exchanges}
-                hosts = {f"{name}.invalid": exchange for name, exchange in exchanges.items()}
-                network = memory_network(hosts, nursery, clock.time_ns, Random(seed))
+            for server in servers.values():
+                nursery.start_soon(server.exchange.broadcaster.run)
+                nursery.start_soon(server.end_maintenance_on_time)
+            if address is None:
+                # These names never resolve, so a client that does not use `network` fails.
+                endpoints = {name: f"http://{name}.invalid" for name in servers}
+                hosts = {f"{name}.invalid": server for name, server in servers.items()}
+                network = memory_network(hosts, nursery, clock.time_ns, Random(world.options.seed))
             else:
-                endpoints = {}
+                endpoints, (host, port) = {}, address
                 network = Network(time_ns=lambda: time.time_ns() + round(clock.slept_s * 1e9))
-                for index, (name, exchange) in enumerate(exchanges.items()):
+                for index, (name, server) in enumerate(servers.items()):
                     endpoints[name] = await _listen(
-                        exchange, host, port and port + index, ssl_context, nursery, sockets
+                        server, host, port and port + index, ssl_context, nursery, sockets
                     )
-            yield Simulator(exchanges, endpoints, network, settings.violations)
+            yield Simulator(world, endpoints, network)
             nursery.cancel_scope.cancel()
 
 
 async def _listen(
-    exchange: Exchange,
+    server: VenueServer,
     host: str,
     port: int,
     ssl_context: ssl.SSLContext | None,
@@ -104,7 +110,7 @@ async def _listen(
         listeners = await trio.open_tcp_listeners(port, host=host)
     except (OSError, UnicodeError) as error:
         raise UsageError(
-            f"The simulated {exchange.venue.name} cannot listen on {excerpt(host, 60)}, port "
+            f"The simulated {server.venue.name} cannot listen on {excerpt(host, 60)}, port "
             f"{port} ({error}). Choose another host or port; port 0 takes a free one."
         ) from error
     for listener in listeners:
@@ -113,7 +119,7 @@ async def _listen(
     async def handle(stream: trio.abc.Stream) -> None:
         if ssl_context is not None:
             stream = trio.SSLStream(stream, ssl_context, server_side=True, https_compatible=True)
-        await serve(exchange, stream)
+        await server.serve(stream)
 
     nursery.start_soon(trio.serve_listeners, handle, listeners)
     address, port = listeners[0].socket.getsockname()[:2]

@@ -69,8 +69,8 @@ class Scenario:
     ) -> Result | None:
         """Run `strategy(feed)` on a mock clock, with Trio's scheduler seeded.
 
-        Gives what it returns, or cancels it after `for_s` and gives None. Call it from a plain
-        function. Raises what the strategy or a step raises, and as `open_feed` here does.
+        Returns its result, or cancels it after `for_s` and returns None. Call this from a plain
+        function. Raises whatever the strategy, a step or `Scenario.open_feed` raises.
         """
         check_positive("for_s", for_s)
 
@@ -84,10 +84,9 @@ class Scenario:
 
     @asynccontextmanager
     async def open_feed(self, **feed_options: Any) -> AsyncIterator[LiveFeed]:
-        """The same for a test that is already in Trio: the script plays while the block runs.
+        """Open the feed in a test that is already in Trio, and play the script during the block.
 
-        Raises AssertionError if the block ends before the script, which has then tested less
-        than it says.
+        Raises AssertionError if the block ends before the last step, so that none is skipped.
         """
         waiting = sorted(self._script, key=lambda entry: entry[0])
 

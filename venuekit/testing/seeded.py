@@ -22,12 +22,12 @@ def run_seeded(main: Callable[[], Awaitable[Result]], seed: int) -> Result:
     from trio.testing import MockClock  # Only now, since it imports pytest if that is installed.
 
     check_outside_trio()
-    scheduler = vars(_run)
-    allowed, state = scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"], _run._r.getstate()
+    scheduler, task_order = vars(_run), _run._r  # noqa: SLF001 (Trio cannot be seeded publicly)
+    allowed, state = scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"], task_order.getstate()
     scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"] = True
-    _run._r.seed(seed)
+    task_order.seed(seed)
     try:
         return trio.run(main, clock=MockClock(autojump_threshold=0))
     finally:
         scheduler["_ALLOW_DETERMINISTIC_SCHEDULING"] = allowed
-        _run._r.setstate(state)
+        task_order.setstate(state)

@@ -1,9 +1,7 @@
 """The handle through which a test reads the truth and causes faults."""
 
-import difflib
 import math
 import time
-from collections.abc import Iterable, Mapping
 from contextlib import AbstractAsyncContextManager
 from decimal import Decimal, InvalidOperation
 from typing import TYPE_CHECKING, Any, get_args
@@ -13,20 +11,19 @@ import trio
 
 from venuekit.feed.live import LiveFeed, open_feed_on
 from venuekit.feed.options import choose
-from venuekit.model.errors import UnknownMarket, UnknownVenue, UsageError, excerpt, suggest
+from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import Side
 from venuekit.model.instruments import InstrumentState
-from venuekit.model.names import parse_name
+from venuekit.testing.accounts import SimulatedAccount
+from venuekit.testing.broadcast import UpdateFault
 from venuekit.testing.clock import Ramp
-from venuekit.testing.exchange import Exchange, LoggedRequest
+from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.listing import TrueBook, TrueTrade
-from venuekit.testing.market import SimulatedMarket
-from venuekit.testing.publisher import Mishap
+from venuekit.testing.world import World
 from venuekit.wire.network import Network
 
 if TYPE_CHECKING:
     from venuekit.inventory import Inventory
-    from venuekit.testing.account import SimulatedAccount
 
 _BURST_MAX = 1_000_000
 _PAUSE_S_MAX = 86_400
@@ -43,34 +40,23 @@ class Simulator:
         network: How to reach the venues: `open_stream(host, port)`, and httpx's transport `http`.
     """
 
-    def __init__(
-        self,
-        exchanges: Mapping[str, Exchange],
-        endpoints: dict[str, str],
-        network: Network,
-        violations: list[str],
-    ) -> None:
+    def __init__(self, world: World, endpoints: dict[str, str], network: Network) -> None:
         self.endpoints = endpoints
-        self._clock_error_ns = 0
+        self.markets = tuple(name for exchange in world.exchanges for name in exchange.listings)
+        self.violations = world.options.violations
         self.network = attrs.evolve(
             network, time_ns=lambda: network.time_ns() + self._clock_error_ns
         )
-        self.violations = violations
-        self._exchanges = exchanges
-        self._owners = {name: owner for owner in exchanges.values() for name in owner.listings}
-        self.markets = tuple(self._owners)
+        self._world = world
+        self._clock_error_ns = 0
 
     def open_feed(self, **options: Any) -> AbstractAsyncContextManager[LiveFeed]:
         """`venuekit.open_feed`, wired to these venues. Entries in `endpoints=` take precedence."""
-        given = options.pop("endpoints", None) or {}
-        endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
-        return open_feed_on(self.network, endpoints=endpoints, **options)
+        return open_feed_on(self.network, **self._with_endpoints(options))
 
-    def add_account(self, venue: str, name: str, *, hedged: bool = False) -> "SimulatedAccount":
+    def add_account(self, venue: str, name: str, *, hedged: bool = False) -> SimulatedAccount:
         """A new, empty account. `hedged` keeps long and short legs apart."""
-        from venuekit.testing.account import SimulatedAccount
-
-        return SimulatedAccount(self._exchange(venue), name, hedged=hedged)
+        return SimulatedAccount(self._world.server(venue).exchange, name, hedged=hedged)
 
     def open_inventory(
         self, config: Any = None, **options: Any
@@ -78,38 +64,36 @@ class Simulator:
         """`venuekit.open_inventory`, wired to these venues."""
         from venuekit.inventory.opening import open_inventory_on
 
-        given = options.pop("endpoints", None) or {}
-        endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
-        return open_inventory_on(self.network, config, endpoints=endpoints, **options)
+        return open_inventory_on(self.network, config, **self._with_endpoints(options))
 
     def book(self, market: str, sequence: int | None = None, depth: int | None = None) -> TrueBook:
         """The true book now, or as of the venue's id. Raises KeyError for an id not remembered."""
         if depth is not None:
             check_number("depth", depth, 0)
-        exchange, name = self._find(market)
+        exchange, name = self._world.find(market)
         return exchange.market(name).book(sequence, depth)
 
     def trades(self, market: str) -> tuple[TrueTrade, ...]:
         """The latest true trades, oldest first."""
-        exchange, name = self._find(market)
+        exchange, name = self._world.find(market)
         return tuple(exchange.market(name).trades)
 
     def requests(self, venue: str) -> tuple[LoggedRequest, ...]:
         """The last 10,000 things that clients sent to a venue, oldest first."""
-        return tuple(self._exchange(venue).requests)
+        return tuple(self._world.server(venue).exchange.requests)
 
     # What a market does.
 
     def pause(self, market: str | None = None) -> None:
         """Stop a market, or all, from moving. Heartbeats, idle updates and REST go on."""
-        for exchange, name in self._select(market):
-            exchange.publisher.paused.add(name)
+        for exchange, name in map(self._world.find, self.markets if market is None else [market]):
+            exchange.broadcaster.paused.add(name)
 
     def resume(self, market: str | None = None) -> None:
         """Let a market, or all, move again."""
-        for exchange, name in self._select(market):
-            exchange.publisher.paused.discard(name)
-            exchange.publisher.stir()
+        for exchange, name in map(self._world.find, self.markets if market is None else [market]):
+            exchange.broadcaster.paused.discard(name)
+            exchange.broadcaster.wake()
 
     def sweep(self, market: str, side: Side, levels: int | None = None) -> None:
         """Clear the best `levels` that a taker on `side` would meet, and so move the price.
@@ -118,30 +102,30 @@ class Simulator:
         """
         if levels is not None:
             check_number("levels", levels, 1)
-        exchange, state = self._state(market)
-        state.sweep(choose("side", side, get_args(Side)), levels)
-        exchange.publisher.tell(state)
+        exchange, simulated = self._world.market(market)
+        simulated.sweep(choose("side", side, get_args(Side)), levels)
+        exchange.broadcaster.publish(simulated)
 
     def auction(self, market: str, for_s: float) -> None:
         """Cross the true book, until the first move after `for_s`."""
         _check_duration("for_s", for_s)
-        exchange, state = self._state(market)
-        state.begin_auction(round(for_s * 1000))
-        exchange.publisher.tell(state)
+        exchange, simulated = self._world.market(market)
+        simulated.begin_auction(round(for_s * 1000))
+        exchange.broadcaster.publish(simulated)
 
     def burst(self, market: str, *, moves: int = 0, trades: int = 0) -> None:
         """Send, all at once, that many moves and then that many trades against hidden orders."""
         check_number("moves", moves, 0, _BURST_MAX)
         check_number("trades", trades, 0, _BURST_MAX)
-        exchange, state = self._state(market)
+        exchange, simulated = self._world.market(market)
         for _ in range(moves):
-            state.move()
-            exchange.publisher.tell(state)
-        listening = [a for a in exchange.publisher.audiences(state) if a.tells_trades]
+            simulated.move()
+            exchange.broadcaster.publish(simulated)
+        listening = [a for a in exchange.broadcaster.groups(simulated) if a.is_trades]
         for _ in range(trades):
-            state.trade_hidden()
-            for audience in listening:
-                audience.publish(audience.spoke_s)
+            simulated.trade_hidden()
+            for group in listening:
+                group.publish(group.published_s)
 
     def amend(
         self,
@@ -155,7 +139,7 @@ class Simulator:
         A "halted" market stands still. An "ended" one also leaves the list, and is unknown to
         new requests.
         """
-        exchange, simulated = self._state(market)
+        exchange, simulated = self._world.market(market)
         changes: dict[str, Any] = {}
         if state is not None:
             changes["state"] = choose("state", state, get_args(InstrumentState))
@@ -168,8 +152,8 @@ class Simulator:
                 f"`tick_size` must be a number such as '0.001', not {excerpt(tick_size, 60)!r}."
             ) from None
         simulated.redefine(instrument)
-        exchange.announce_market(instrument.market)
-        exchange.publisher.stir()
+        self._world.server(exchange.name).announce_market(instrument.market)
+        exchange.broadcaster.wake()
 
     def maintenance(self, venue: str, for_s: float) -> None:
         """Stop all of a venue's markets for a while, with the notices that the venue gives.
@@ -177,20 +161,19 @@ class Simulator:
         Connections stay open, and the frozen books are still served.
         """
         _check_duration("for_s", for_s)
-        self._exchange(venue).begin_maintenance(for_s)
+        self._world.server(venue).begin_maintenance(for_s)
 
     def list_asset(self, venue: str, base: str) -> tuple[str, ...]:
         """List a new asset once in each segment, and give the names of its markets."""
-        exchange = self._exchange(venue)
-        if exchange.venue.extra_listings is None:
-            raise UsageError(f"The simulated {exchange.venue.name} declares no `extra_listings`.")
-        listings = [*exchange.venue.extra_listings(base.strip().upper())]
+        server = self._world.server(venue)
+        if server.venue.extra_listings is None:
+            raise UsageError(f"The simulated {server.venue.name} declares no `extra_listings`.")
+        listings = [*server.venue.extra_listings(base.strip().upper())]
         names = tuple(listing.instrument.market for listing in listings)
-        if taken := [name for name in names if name in self._owners]:
+        if taken := [name for name in names if name in self.markets]:
             raise UsageError(f"{taken[0]} is listed already. Choose another asset.")
         for listing in listings:
-            exchange.add(listing)
-        self._owners |= dict.fromkeys(names, exchange)
+            server.exchange.add(listing)
         self.markets += names
         return names
 
@@ -200,28 +183,28 @@ class Simulator:
         """Do not send the market's next book update, to anyone."""
         self.spoil_update(market, "lost")
 
-    def spoil_update(self, market: str, how: Mishap) -> None:
-        """Harm the market's next book update. The true book is as it would have been.
+    def spoil_update(self, market: str, how: UpdateFault) -> None:
+        """Tamper with the market's next book update. The true book is not affected.
 
-        It is "lost", "repeated", "overtaken" by the one after it, "garbled" by being cut short,
-        or "crossed" by a bid that nobody made.
+        It is "lost", "repeated", "overtaken" by the one after it, "garbled" by being cut short, or
+        "crossed" by a bid that does not exist.
         """
-        mishap = choose("harm", how, get_args(Mishap))
-        exchange, name = self._find(market)
-        exchange.publisher.mishaps.setdefault(name, []).append(mishap)
+        fault = choose("harm", how, get_args(UpdateFault))
+        exchange, name = self._world.find(market)
+        exchange.broadcaster.faults.setdefault(name, []).append(fault)
 
     def resend(self, market: str) -> None:
-        """Send again, unasked, the last trades and whatever a new subscription starts with."""
-        exchange, state = self._state(market)
-        for audience in exchange.publisher.audiences(state):
-            audience.resend()
+        """Send the last trades and the first messages of a subscription again, unrequested."""
+        exchange, simulated = self._world.market(market)
+        for group in exchange.broadcaster.groups(simulated):
+            group.resend()
 
     def restart_ids(self, market: str) -> None:
         """Start the market's ids again at 1, in the way that its venue does."""
-        exchange, state = self._state(market)
-        exchange.publisher.tell(state)
-        state.move(restart=True)
-        exchange.publisher.tell(state)
+        exchange, simulated = self._world.market(market)
+        exchange.broadcaster.publish(simulated)
+        simulated.move(restart=True)
+        exchange.broadcaster.publish(simulated)
 
     def slow_snapshot(self, market: str, delay_s: float) -> None:
         """Delay the market's next snapshot.
@@ -230,19 +213,19 @@ class Simulator:
         the delay is over, and then starts with the book as it is.
         """
         check_number("delay_s", delay_s, 0, whole=False)
-        exchange, name = self._find(market)
+        exchange, name = self._world.find(market)
         exchange.snapshot_delays_s[name] = delay_s
 
     def stale_snapshot(self, market: str) -> None:
         """Answer the market's next REST snapshot request with the book of 50 moves ago."""
-        exchange, name = self._find(market)
+        exchange, name = self._world.find(market)
         exchange.stale_snapshots.add(name)
 
     def inject(self, venue: str, frame: str | bytes) -> None:
         """Send a text or binary frame, just as it is, on each of a venue's connections."""
         if not isinstance(frame, str | bytes):
             raise UsageError(f"A frame is str or bytes, not {excerpt(repr(frame), 60)}.")
-        for websocket in self._exchange(venue).websockets.values():
+        for websocket in self._world.server(venue).websockets.values():
             websocket.send(frame)
 
     def delay_data(self, target: str, delay_s: float, *, over_s: float = 0) -> None:
@@ -254,45 +237,44 @@ class Simulator:
         """
         _check_duration("delay_s", delay_s)
         _check_duration("over_s", over_s)
-        exchange, names = self._target(target)
-        now_s = exchange.settings.clock.now_s()
+        exchange, names = self._world.select(target)
+        now_s = self._world.options.clock.now_s()
         for name in names:
-            exchange.publisher.delays.setdefault(name, Ramp()).move(delay_s, over_s, now_s)
+            exchange.broadcaster.delays.setdefault(name, Ramp()).move(delay_s, over_s, now_s)
 
     def mute(self, target: str) -> None:
         """Send no data of a market, or of a venue's markets, until `unmute`.
 
         Subscriptions and renewals are still acknowledged, and pings are answered.
         """
-        exchange, names = self._target(target)
-        exchange.publisher.muted.update(names)
+        exchange, names = self._world.select(target)
+        exchange.broadcaster.muted.update(names)
 
     def unmute(self, target: str) -> None:
         """End `mute`. Each subscription starts again as a new one would, and the rest is lost."""
-        exchange, names = self._target(target)
-        publisher = exchange.publisher
-        for name in [name for name in names if name in publisher.muted]:
+        exchange, names = self._world.select(target)
+        broadcaster = exchange.broadcaster
+        for name in [name for name in names if name in broadcaster.muted]:
             market = exchange.market(name)
-            publisher.tell(market)
-            publisher.muted.remove(name)
-            for audience in publisher.audiences(market):
-                audience.reopen()
+            broadcaster.publish(market)
+            broadcaster.muted.remove(name)
+            for group in broadcaster.groups(market):
+                group.reopen()
 
     def cache_replies(self, venue: str, for_s: float) -> None:
         """For a while, answer each REST GET with the last reply to the same request.
 
         The reply keeps its old times and gains an Age header. Signed requests are cached too,
-        for each account. A request that has no earlier reply gets a fresh one, and then that.
+        for each account. A request that has no earlier reply gets a fresh one, then cached.
         """
         _check_duration("for_s", for_s)
-        exchange = self._exchange(venue)
-        exchange.cache.on_until_s = exchange.settings.clock.now_s() + for_s
+        self._world.server(venue).cache.on_until_s = self._world.options.clock.now_s() + for_s
 
     # What happens to connections.
 
     def disconnect(self, venue: str) -> None:
         """Drop all of a venue's WebSocket connections, with no Close frame."""
-        for websocket in self._exchange(venue).websockets.values():
+        for websocket in self._world.server(venue).websockets.values():
             websocket.drop()
 
     def silence(self, target: str) -> None:
@@ -301,17 +283,17 @@ class Simulator:
         New connections work, and so does subscribing afresh.
         """
         if ":" in target:
-            exchange, name = self._find(target)
-            for websocket in exchange.websockets.values():
+            exchange, name = self._world.find(target)
+            for websocket in self._world.server(exchange.name).websockets.values():
                 websocket.client.mute(name)
         else:
-            for websocket in self._exchange(target).websockets.values():
+            for websocket in self._world.server(target).websockets.values():
                 websocket.go_half_open()
 
     def close_soon(self, venue: str, after_s: float = 60) -> None:
         """Close a venue's present connections after a while, with notice where it gives any."""
         _check_duration("after_s", after_s)
-        for websocket in self._exchange(venue).websockets.values():
+        for websocket in self._world.server(venue).websockets.values():
             if websocket.socket.warn is not None:
                 websocket.socket.warn(websocket.client)
             websocket.client.set_timer("planned close", after_s, websocket.client.close)
@@ -322,22 +304,22 @@ class Simulator:
         If `accepting`, REST works, and each new connection is accepted and closed at once.
         """
         _check_duration("for_s", for_s)
-        self._exchange(venue).access.go_down(for_s, accepting=accepting)
+        self._world.server(venue).exchange.access.go_down(for_s, accepting=accepting)
         self.disconnect(venue)
 
     def refuse(self, venue: str, status: int, for_s: float) -> None:
         """Answer REST requests with an HTTP status for a while. Open connections go on.
 
-        403 and 451, which bar a region, meet new connections too. 429 and 418 come with
+        403 and 451, which block a region, also refuse new connections. 429 and 418 come with
         Retry-After, and a request before that time is a violation.
         """
         check_number("status", status, 400, 599)
         _check_duration("for_s", for_s)
-        self._exchange(venue).access.refuse(status, for_s)
+        self._world.server(venue).exchange.access.refuse(status, for_s)
 
     def require_user_agent(self, venue: str) -> None:
         """From now on, answer 403 to a request or handshake with no User-Agent, as firewalls do."""
-        self._exchange(venue).access.needs_user_agent = True
+        self._world.server(venue).exchange.access.needs_user_agent = True
 
     def lag(self, venue: str, delay_s: float, *, over_s: float = 0) -> None:
         """Delay all that a venue sends, in order: data, pongs, private streams and REST replies.
@@ -347,7 +329,7 @@ class Simulator:
         """
         _check_duration("delay_s", delay_s)
         _check_duration("over_s", over_s)
-        self._exchange(venue).access.set_lag(delay_s, over_s)
+        self._world.server(venue).exchange.access.set_lag(delay_s, over_s)
 
     # What happens to clocks, and to the client's process.
 
@@ -359,8 +341,8 @@ class Simulator:
         wall clocks move on, Trio's clock stands still, and the call never blocks.
         """
         check_number("for_s", for_s, 0, _PAUSE_S_MAX, whole=False)
-        publishers = [exchange.publisher for exchange in self._exchanges.values()]
-        clock = publishers[0].clock
+        broadcasters = [exchange.broadcaster for exchange in self._world.exchanges]
+        clock = self._world.options.clock
         wait = getattr(trio.lowlevel.current_clock(), "jump", time.sleep)
 
         def advance(to_s: float) -> None:
@@ -371,56 +353,27 @@ class Simulator:
                 wait(by_s)
 
         end_s = clock.now_s() + for_s
-        while (first := min(publishers, key=lambda each: each.due_s)).due_s <= end_s:
+        while (first := min(broadcasters, key=lambda each: each.due_s)).due_s <= end_s:
             advance(first.due_s)
             first.step()
         advance(end_s)
-        for publisher in publishers:
-            publisher.stir()
+        for broadcaster in broadcasters:
+            broadcaster.wake()
 
     def step_venue_clock(self, venue: str, by_s: float) -> None:
         """Step a venue's clock: the times in its messages, and its server time."""
         check_number("by_s", by_s, -_DURATION_S_MAX, _DURATION_S_MAX, whole=False)
-        self._exchange(venue).clock_error_ns += round(by_s * 1e9)
+        self._world.server(venue).exchange.clock_error_ns += round(by_s * 1e9)
 
     def step_clock(self, by_s: float) -> None:
-        """Step the wall clock of the feeds that `open_feed` here gave. The venues' stays true."""
+        """Step the wall clock of the feeds from `open_feed`. The venues' clocks do not change."""
         check_number("by_s", by_s, -_DURATION_S_MAX, _DURATION_S_MAX, whole=False)
         self._clock_error_ns += round(by_s * 1e9)
 
-    def _exchange(self, venue: str) -> Exchange:
-        if exchange := self._exchanges.get(venue.strip().lower()):
-            return exchange
-        raise UnknownVenue(
-            f"This simulator does not run {excerpt(venue, 60)!r}. {suggest(venue, self._exchanges)}"
-        )
-
-    def _find(self, market: str) -> tuple[Exchange, str]:
-        if market not in self._owners:
-            typed = parse_name(market)
-            names, market = self._exchange(typed.venue).listings, str(typed)
-            if market not in names:
-                near = difflib.get_close_matches(market, names)
-                guess = f"Did you mean {near[0]!r}? " if near else ""
-                raise UnknownMarket(
-                    f"The simulator has no {market!r}. {guess}`markets` lists them all.", near
-                )
-        return self._owners[market], market
-
-    def _target(self, target: str) -> tuple[Exchange, list[str]]:
-        """The venue that `target` names and its markets, or else the one market that it names."""
-        if ":" in target:
-            exchange, name = self._find(target)
-            return exchange, [name]
-        exchange = self._exchange(target)
-        return exchange, [*exchange.listings]
-
-    def _state(self, market: str) -> tuple[Exchange, SimulatedMarket]:
-        exchange, name = self._find(market)
-        return exchange, exchange.market(name)
-
-    def _select(self, market: str | None) -> Iterable[tuple[Exchange, str]]:
-        return map(self._find, self.markets if market is None else [market])
+    def _with_endpoints(self, options: dict[str, Any]) -> dict[str, Any]:
+        given = options.get("endpoints") or {}
+        endpoints = self.endpoints | {name.strip().lower(): url for name, url in given.items()}
+        return options | {"endpoints": endpoints}
 
 
 def check_number(

@@ -23,7 +23,7 @@ from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, plain
 from venuekit.testing.history import Ids
-from venuekit.testing.referee import RECOVERY_UPDATES, Referee
+from venuekit.testing.sync_model import RECOVERY_UPDATES, SyncModel
 
 __all__ = [
     "Ids",
@@ -195,7 +195,7 @@ def _run(
     fault = stateful.precondition(lambda machine: machine.faulty)
 
     class Machine(stateful.RuleBasedStateMachine):
-        referee: Referee
+        model: SyncModel
         between_steps = False
 
         @stateful.initialize(
@@ -207,12 +207,12 @@ def _run(
         def begin(
             self, checks: Checks, history: Sequence[Ids], market: int, faultless: bool
         ) -> None:
-            self.referee = Referee(checks, history, Random(market))
+            self.model = SyncModel(checks, history, Random(market))
             self.faulty = not faultless
 
-        def play(self) -> Referee:
+        def play(self) -> SyncModel:
             self.between_steps = False
-            return self.referee
+            return self.model
 
         @stateful.invariant()
         def step_ended(self) -> None:
@@ -220,10 +220,10 @@ def _run(
 
         @stateful.rule(count=_FEW, age=st.integers(0, 4), inside=st.booleans())
         def flow(self, count: int, age: int, inside: bool) -> None:
-            referee = self.play()
-            referee.move(count)
-            referee.answer(age, inside)
-            referee.deliver(len(referee.wire))
+            model = self.play()
+            model.move(count)
+            model.answer(age, inside)
+            model.deliver(len(model.wire))
 
         @stateful.rule(sent=_FEW, delivered=st.integers(0, 6))
         def lag(self, sent: int, delivered: int) -> None:
@@ -234,8 +234,10 @@ def _run(
         def answer(self, age: int, inside: bool) -> None:
             self.play().answer(age, inside)
 
-        @stateful.rule(event=st.sampled_from((Referee.probe, Referee.checkpoint, Referee.connect)))
-        def tend(self, event: Callable[[Referee], None]) -> None:
+        @stateful.rule(
+            event=st.sampled_from((SyncModel.probe, SyncModel.checkpoint, SyncModel.connect))
+        )
+        def tend(self, event: Callable[[SyncModel], None]) -> None:
             event(self.play())
 
         @fault
@@ -266,7 +268,7 @@ def _run(
         def teardown(self) -> None:
             # Hypothesis comes here after a failure too, which a second one would hide.
             if self.between_steps:
-                self.referee.recover()
+                self.model.recover()
 
     inherited = hypothesis.settings()
     settings = hypothesis.settings(
@@ -277,7 +279,7 @@ def _run(
         deadline=None,
         suppress_health_check=list(hypothesis.HealthCheck),
         report_multiple_bugs=False,
-        # The referee's story says more than Hypothesis's list of steps.
+        # The model's own report says more than Hypothesis's list of steps.
         verbosity=hypothesis.Verbosity.quiet,
         phases=[phase for phase in inherited.phases if phase is not hypothesis.Phase.explain],
     )

@@ -1,27 +1,24 @@
-"""The kinds of thing that a client can subscribe to. No I/O.
+"""The kinds of topic that a client can subscribe to. No I/O.
 
-A topic knows what has changed since it last spoke, and a venue's `write` function puts that into
-the venue's words. One topic serves all the connections that name it, as on a real venue.
+A topic tracks what has changed since its last message, and the venue's `write` function formats
+that. One topic serves all the connections that subscribe to it, as on a real venue.
 """
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
-from typing import TypeAlias
 
 from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
-from venuekit.testing.market import Ladder, SimulatedMarket
-
-# A str is a text frame, bytes are a binary one, and the rest is written as JSON.
-Frame: TypeAlias = str | bytes | Mapping[str, object] | Sequence[object]
+from venuekit.testing.market import BookSide, SimulatedMarket
+from venuekit.testing.messages import Frame
 
 
 class Topic:
-    """What all topics share.
+    """The base class of topics.
 
-    It speaks after every move, or every `interval_s` if that is longer. With `idle_s`, it also
-    speaks after that long with nothing to say.
+    A topic publishes after every move, or every `interval_s` if that is longer. With `idle_s`, it
+    also publishes after that long without a change.
     """
 
     def __init__(
@@ -33,7 +30,7 @@ class Topic:
         self.idle_s = idle_s
 
     def opening(self) -> Iterable[Frame]:
-        """What a new subscriber gets. The others have just been brought up to date."""
+        """Return the first frames for a new subscriber."""
         return ()
 
     def news(self) -> Sequence[Frame]:
@@ -72,19 +69,19 @@ class BookTopic(Topic):
         self._depth = depth
         self._deletes = deletes
         self._ids_fall = ids_fall
-        self._told = market.latest
-        self._edges = {ladder: self._edge(ladder) for ladder in (market.bids, market.asks)}
+        self._published = market.latest
+        self._edges = {side: self._edge(side) for side in (market.bids, market.asks)}
 
     def opening(self) -> Iterable[Frame]:
         return [self._write(self.market.snapshot(self._depth))] if self.snapshot else ()
 
     def idling(self) -> Sequence[Frame]:
-        told = self._told.sequence
-        return [self._write(BookMessage(told, self.market.time_ms(), previous=told, first=told))]
+        last = self._published.sequence
+        return [self._write(BookMessage(last, self.market.time_ms(), previous=last, first=last))]
 
     def news(self, *, crossed: bool = False) -> Sequence[Frame]:
         """With `crossed`, the update also has a bid, far above the asks, that nobody made."""
-        market, move = self.market, self._told
+        market, move = self.market, self._published
         if move.next is None:
             return ()
         previous, first = move.sequence, move.next.sequence
@@ -95,7 +92,7 @@ class BookTopic(Topic):
                 previous, first = 0, move.sequence
             for key, lots in move.touched():
                 before.setdefault(key, lots)
-        self._told = move
+        self._published = move
         added: list[Decimal] = []
         bids = self._changes(market.bids, {k: v for k, v in before.items() if k < 0}, added)
         asks = self._changes(market.asks, {k: v for k, v in before.items() if k > 0}, added)
@@ -106,23 +103,23 @@ class BookTopic(Topic):
         message = BookMessage(move.sequence, market.time_ms(), bids, asks, previous, first, added)
         return [self._write(message)]
 
-    def _edge(self, ladder: Ladder) -> float:
+    def _edge(self, side: BookSide) -> float:
         """The worst key that the window can show."""
-        if self._depth is None or len(ladder.keys) < self._depth:
+        if self._depth is None or len(side.keys) < self._depth:
             return math.inf
-        return ladder.keys[self._depth - 1]
+        return side.keys[self._depth - 1]
 
-    def _changes(self, ladder: Ladder, before: dict[int, int], added: list[Decimal]) -> Levels:
-        edge_before, edge = self._edges[ladder], self._edge(ladder)
+    def _changes(self, side: BookSide, before: dict[int, int], added: list[Decimal]) -> Levels:
+        edge_before, edge = self._edges[side], self._edge(side)
         if edge != edge_before:
             # The levels that the edge passed over come or go, though they did not change.
-            self._edges[ladder] = edge
-            start, stop = sorted(bisect_right(ladder.keys, key) for key in (edge, edge_before))
+            self._edges[side] = edge
+            start, stop = sorted(bisect_right(side.keys, key) for key in (edge, edge_before))
             for index in range(start, stop):
-                before.setdefault(ladder.keys[index], ladder.lots[index])
+                before.setdefault(side.keys[index], side.lots[index])
         changes, fresh = [], []
         for key in sorted(before):
-            lots = ladder.get(key)
+            lots = side.get(key)
             shown_before = before[key] if key <= edge_before else 0
             shown = lots if key <= edge else 0
             # A REST snapshot can fall inside this update, so there even a level that changed and
@@ -137,9 +134,9 @@ class BookTopic(Topic):
 
 
 class BestTopic(Topic):
-    """The best `depth` levels a side, whole, whenever they change. Idling repeats them.
+    """The best `depth` levels a side, in full, whenever they change and again when idle.
 
-    With `snapshot`, a subscriber gets them at once. It never tells of an empty side.
+    With `snapshot`, a subscriber gets them at once. Nothing is sent while a side is empty.
     """
 
     def __init__(
@@ -157,25 +154,25 @@ class BestTopic(Topic):
         self._write = write
         self._depth = depth
         self._snapshot = snapshot
-        self._told = market.snapshot(depth)
+        self._published = market.snapshot(depth)
 
     def opening(self) -> Iterable[Frame]:
         return self.idling() if self._snapshot else ()
 
     def idling(self) -> Sequence[Frame]:
-        told = self._told
-        if not (told.bids and told.asks):
+        last = self._published
+        if not (last.bids and last.asks):
             return ()
         return [
-            self._write(BookMessage(told.sequence, self.market.time_ms(), told.bids, told.asks))
+            self._write(BookMessage(last.sequence, self.market.time_ms(), last.bids, last.asks))
         ]
 
     def news(self) -> Sequence[Frame]:
         best = self.market.snapshot(self._depth)
-        same = best.bids == self._told.bids and best.asks == self._told.asks
+        same = best.bids == self._published.bids and best.asks == self._published.asks
         if same or not (best.bids and best.asks):
             return ()
-        self._told = best
+        self._published = best
         return [self._write(best)]
 
 
@@ -201,17 +198,17 @@ class TradeTopic(Topic):
         self._batch_max = batch_max
         self._replay = replay
         self._write_replay = write_replay or write
-        self._told = market.trade_number
+        self._published = market.trade_number
 
     def opening(self) -> Iterable[Frame]:
-        trades = self.market.trades_after(self._told - self._replay)
+        trades = self.market.trades_after(self._published - self._replay)
         return [self._write_replay(trades)] if trades else ()
 
     def news(self) -> Sequence[Frame]:
-        if self._told == self.market.trade_number:
+        if self._published == self.market.trade_number:
             return ()
-        trades, count = self.market.trades_after(self._told), self._batch_max
-        self._told = self.market.trade_number
+        trades, count = self.market.trades_after(self._published), self._batch_max
+        self._published = self.market.trade_number
         return [self._write(trades[at : at + count]) for at in range(0, len(trades), count)]
 
 
@@ -237,15 +234,15 @@ class TickerTopic(Topic):
         self._pick = pick
         self._write = write
         self._snapshot = snapshot
-        self._told = pick(market.summary())
+        self._published = pick(market.summary())
 
     def opening(self) -> Iterable[Frame]:
         return self.idling() if self._snapshot else ()
 
     def idling(self) -> Sequence[Frame]:
-        return [self._write(self.market.summary(), self._told, {})]
+        return [self._write(self.market.summary(), self._published, {})]
 
     def news(self) -> Sequence[Frame]:
-        summary, known = self.market.summary(), self._told
-        self._told = self._pick(summary)
-        return () if self._told == known else [self._write(summary, self._told, known)]
+        summary, known = self.market.summary(), self._published
+        self._published = self._pick(summary)
+        return () if self._published == known else [self._write(summary, self._published, known)]

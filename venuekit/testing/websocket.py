@@ -10,6 +10,7 @@ from wsproto.connection import ConnectionState
 
 from venuekit.testing.callers import Client
 from venuekit.testing.exchange import Exchange
+from venuekit.testing.messages import Frame, encode
 from venuekit.testing.venue import Socket
 
 BROKEN = (trio.BrokenResourceError, trio.ClosedResourceError)
@@ -20,7 +21,7 @@ _TOO_BIG = 1009
 _TRY_AGAIN_LATER = 1013
 
 
-class WebSocket:
+class ServerWebSocket:
     """An accepted connection. Whatever is sent before its writer next runs goes in one write."""
 
     def __init__(
@@ -48,7 +49,7 @@ class WebSocket:
         self._open = True
         self._half_open = False
         self._peer_closed = False
-        self.client = Client(exchange, socket, target, self)
+        self.client = Client(exchange, socket.rules, target, self)
         self._post(events.AcceptConnection())
 
     async def run(self, stream: trio.abc.Stream, received: bytes) -> None:
@@ -144,7 +145,7 @@ class WebSocket:
     def _queue(self, event: events.Event) -> None:
         if not self._open or self._protocol.state is not ConnectionState.OPEN:
             return
-        if self._outbox_bytes > (bytes_max := self._exchange.settings.backlog_bytes_max):
+        if self._outbox_bytes > (bytes_max := self._exchange.options.backlog_bytes_max):
             self.client.breach(f"too slow a reader, with more than {bytes_max} bytes waiting")
             self.drop()
             return
@@ -158,6 +159,12 @@ class WebSocket:
         self._outbox[-1][1].extend(data)
         self._outbox_bytes += len(data)
         self._wake.set()
+
+    def send_frame(self, frame: Frame) -> None:
+        message, wrap = encode(frame), self.socket.wrap
+        if wrap is not None:
+            message = wrap(message.encode() if isinstance(message, str) else message)
+        self.send(message)
 
     def send(self, message: str | bytes) -> None:
         self.sent_s = trio.current_time()
@@ -189,7 +196,7 @@ class WebSocket:
         self._nursery.cancel_scope.cancel()
 
     def go_half_open(self) -> None:
-        """Never send again, nor hang up. What the client sends is only logged."""
+        """Stop sending, but do not close. What the client sends is only logged."""
         if self._open:
             self._open, self._half_open = False, True
             self.client.cut_off()

@@ -1,4 +1,4 @@
-"""Rate limits, counted over a sliding window: the strictest reading of a venue's figure."""
+"""A venue's limits on clients. Rates use a sliding window, which is the strictest reading."""
 
 import math
 from collections import deque
@@ -10,7 +10,7 @@ import attrs
 class Quota:
     """At most `count` of `what` in any `per_s` seconds. Equal quotas share one count.
 
-    With `ban_s`, a client that has been refused `warnings` times running and asks again is banned
+    With `ban_s`, a client that has been refused `warnings` times in a row and asks again is banned
     for that long.
     """
 
@@ -26,13 +26,39 @@ class Quota:
 
 @attrs.frozen
 class Overdraft:
-    """A quota was exceeded, and refuses everything for `wait_s` whole seconds at most."""
+    """The result of exceeding a quota: requests are refused for up to `wait_s` seconds."""
 
     wait_s: int
     banned: bool
 
 
-class Meter:
+@attrs.frozen(kw_only=True)
+class Rules:
+    """The rules for WebSocket clients. A violation is recorded, and ends the connection.
+
+    Attributes:
+        connects: Attempts, over the whole venue. One too many gets HTTP 429.
+        connections_max: Open at once under these rules. One too many gets HTTP 429.
+        messages: What one connection sends, counting its pings and pongs.
+        message_bytes_max: A longer message closes the connection with code 1009.
+        ping_every_s: The server sends ping frames, and wants each echoed in `pong_within_s`.
+        idle_s_max: The longest that the server may go without anything to send, replies included.
+            It then closes with `idle_code`.
+        lifetime_s: The server closes at this age, which is not a violation.
+    """
+
+    connects: Quota | None = None
+    connections_max: float = math.inf
+    messages: Quota | None = None
+    message_bytes_max: int = 1 << 20
+    ping_every_s: float = math.inf
+    pong_within_s: float = math.inf
+    idle_s_max: float = math.inf
+    idle_code: int = 1000
+    lifetime_s: float = math.inf
+
+
+class QuotaUsage:
     """The use of one quota."""
 
     def __init__(self, quota: Quota) -> None:
@@ -57,7 +83,7 @@ class Meter:
             self._shut_until_s = max(self._shut_until_s, now_s + quota.ban_s)
         self._refusals += 1
         banned = quota.ban_s > 0 and self._refusals > quota.warnings
-        # Rounded first, so that float dust does not add a second.
+        # Rounded first, so that a floating-point error does not add a second.
         return Overdraft(max(1, math.ceil(round(self._shut_until_s - now_s, 6))), banned)
 
     def _room_at_s(self, weight: int, now_s: float) -> float:

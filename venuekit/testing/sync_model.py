@@ -1,4 +1,4 @@
-"""Carries a true venue's messages to the real BookSync, and holds it to its promise."""
+"""Delivers a true history to the real BookSync, with faults, and checks each result."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -13,29 +13,30 @@ from venuekit.book.data import BookData
 from venuekit.book.rules import SequenceRule, Verdict
 from venuekit.book.sync import LOOK_AGAIN, BookSync, Outcome, SavedBook
 from venuekit.model.events import Changes, Level
-from venuekit.testing.history import Ids, Sides, State, TrueVenue, best_first
+from venuekit.testing.history import BookState, Ids, Sides, TrueVenue, best_first
 
-# The end of each history is kept back, to show recovery with.
+# The end of each history is reserved for checking recovery.
 RECOVERY_UPDATES = 3
 _RECOVERY_SNAPSHOTS = 4
 
 
-class Referee:
-    """Each public method is one thing that can happen. Any raises AssertionError with the story.
+class SyncModel:
+    """A venue, a wire and a BookSync. Each public method is one thing that can happen to them.
 
-    The run is `_clean` from a connect until the first fault.
+    A failed check raises AssertionError with the history so far. `_clean` is true from a connect
+    until the first fault.
     """
 
-    def __init__(self, checks: Checks, history: Sequence[Ids], dice: Random) -> None:
+    def __init__(self, checks: Checks, history: Sequence[Ids], rng: Random) -> None:
         self._checks = checks
         if checks.rule is not None:
-            self._checks = attrs.evolve(checks, rule=_Watched(checks.rule, self))
+            self._checks = attrs.evolve(checks, rule=_ObservedRule(checks.rule, self))
         self._by_rest = bool(checks.snapshot_limit)
         self._story: list[str] = []
         self._verdicts: list[str] = []
         self.wire: deque[BookData] = deque()
         self._venue = TrueVenue(
-            history, dice, checks.window, self._checksum if checks.checksum else None
+            history, rng, checks.window, self._checksum if checks.checksum else None
         )
         self.connect()
 
@@ -43,7 +44,7 @@ class Referee:
         self._story.append(f"connect, with the venue at {self._venue.states[-1].sequence}")
         self._sync = BookSync(self._checks)
         self.wire.clear()
-        self._clean, self._fooled, self._ran_low, self._wanted = True, False, False, True
+        self._clean, self._chained_by_chance, self._ran_low, self._wanted = True, False, False, True
         self._heard = self._asked = self._venue.head
         self._due: int | None = None  # Once the stream is at this position there must be a book.
         self._shown: Chain | None = None
@@ -52,7 +53,7 @@ class Referee:
             self._send_snapshot()
 
     def move(self, count: int) -> None:
-        """The market moves, and its messages set out."""
+        """Move the market, and put its messages on the wire."""
         for _ in range(count):
             to_come = [ids.sequence for ids in self._venue.future]
             if len(to_come if None in to_come else set(to_come)) > RECOVERY_UPDATES + 1:
@@ -111,7 +112,7 @@ class Referee:
             self.wire.insert(later, self.wire.popleft())
 
     def restart(self, history: Sequence[Ids]) -> None:
-        """The venue begins another history. It says so only if its stream has snapshots."""
+        """Begin another history. Only a stream that has snapshots announces this."""
         self._venue.future = deque(history[1:])
         snapshot = self._venue.publish(Ids(history[0].sequence, snapshot=True))
         self._story.append(f"the venue restarts at {snapshot.sequence}")
@@ -121,7 +122,7 @@ class Referee:
             self.wire.append(snapshot)
 
     def misplace_snapshot(self, age: int) -> None:
-        """A snapshot comes unasked: ahead of the updates that it holds, or long after its time."""
+        """Deliver an unrequested snapshot, ahead of its updates or long after them."""
         state = self._venue.states[max(self._venue.head - age, 0)]
         self._fault("a snapshot comes out of turn")
         if self._by_rest:
@@ -147,7 +148,9 @@ class Referee:
     def note_verdict(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> None:
         self._verdicts.append(f"{method}({last_id}, update {update.sequence}) = {verdict}")
         if verdict == "apply" and not self._clean:
-            self._fooled = self._fooled or self._venue.chains_by_chance(last_id, update)
+            self._chained_by_chance = self._chained_by_chance or self._venue.chains_by_chance(
+                last_id, update
+            )
 
     def _checksum(self, bids: Sequence[Level], asks: Sequence[Level]) -> int:
         assert self._checks.checksum is not None
@@ -183,7 +186,7 @@ class Referee:
     def _is_of_this_era(self, chain: Chain) -> bool:
         return self._venue.states[chain.venue_ns or 0].era == self._venue.states[-1].era
 
-    def _offer(self, state: State) -> None:
+    def _offer(self, state: BookState) -> None:
         self._wanted = False
         snapshot = self._venue.snapshot(state, self._checks.snapshot_limit)
         self._sync.offer(snapshot)
@@ -199,7 +202,7 @@ class Referee:
         self._verdicts.clear()
         self._follow(outcome)
         if sync.synchronized and (difference := self._difference()):
-            if self._fooled:
+            if self._chained_by_chance:
                 self._story.append("ids that started again chained by chance: no rule can see it")
                 self.connect()
                 return
@@ -273,11 +276,11 @@ class Referee:
 
 
 @attrs.frozen
-class _Watched:
+class _ObservedRule:
     """The rule under test, with each verdict noted."""
 
     rule: SequenceRule
-    referee: Referee
+    model: SyncModel
 
     def join(self, snapshot_id: int, update: BookData) -> Verdict:
         return self._note("join", snapshot_id, update, self.rule.join(snapshot_id, update))
@@ -288,7 +291,7 @@ class _Watched:
     def _note(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> Verdict:
         if verdict not in ("apply", "skip", "gap"):
             raise AssertionError(f"{method}() gave {verdict!r}, not 'apply', 'skip' or 'gap'.")
-        self.referee.note_verdict(method, last_id, update, verdict)
+        self.model.note_verdict(method, last_id, update, verdict)
         return verdict
 
 
@@ -304,8 +307,8 @@ def _sides(levels: Changes) -> Sides:
     return bids, asks
 
 
-def _known(state: State, chain: Chain) -> Sides:
-    """The part of a true book that is within the reach of a chain's snapshot."""
+def _known(state: BookState, chain: Chain) -> Sides:
+    """Return the part of a true book that lies within the price range of a chain's snapshot."""
     (bids, asks), (lowest, highest) = state.sides, chain.edges
     return (
         {price: size for price, size in bids.items() if lowest is None or price >= lowest},

@@ -1,4 +1,4 @@
-"""The values in which a simulated account is described. Sizes are in the venue's own unit."""
+"""The values that describe a simulated account. Sizes are in the venue's own unit."""
 
 from decimal import Decimal
 from typing import Literal, TypeAlias
@@ -14,7 +14,7 @@ FillKind: TypeAlias = Literal["trade", "liquidation", "adl", "delivery", "fundin
 
 @attrs.frozen(kw_only=True)
 class TrueOrder:
-    """`leg` is "net", or in hedge mode "long" or "short"."""
+    """An order. `leg` is "net", or in hedge mode "long" or "short"."""
 
     instrument: Instrument
     id: int
@@ -33,7 +33,7 @@ class TrueOrder:
 class TrueFill:
     """A record in the account's history. One of kind "funding" moves no position.
 
-    `sequence` rises with each, and serves as its id. `closed` is how much of a leg it closed.
+    `sequence` increases with each record and is its id. `closed` is how much of a leg it closed.
     """
 
     instrument: Instrument
@@ -50,7 +50,7 @@ class TrueFill:
 
 @attrs.frozen(kw_only=True)
 class TruePosition:
-    """One leg, negative if short.
+    """One leg of a position. Its size is negative if it is short.
 
     `sequence` is that of its last fill, and `trade_sequence` that of its last ordinary trade.
     """
@@ -91,7 +91,7 @@ class TrueBalance:
 
 @attrs.frozen(kw_only=True)
 class Change:
-    """One transaction, with whatever it changed as that now stands."""
+    """One transaction, with the new state of everything that it changed."""
 
     time_ms: int
     order: TrueOrder | None = None
@@ -101,6 +101,6 @@ class Change:
 
     @property
     def instrument(self) -> Instrument | None:
-        """None for a transfer."""
+        """The instrument that was traded, or None for a transfer."""
         part = self.order or self.fill or self.position
         return part.instrument if part else None

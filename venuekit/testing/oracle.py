@@ -1,10 +1,10 @@
-"""Holding what one consumer receives against the simulator's truth."""
+"""Compares the events that one consumer receives with the simulator's true markets."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from itertools import zip_longest
 
-from venuekit.adapter.venue import Books, Venue
+from venuekit.adapter.venue import Books, Segment, Venue
 from venuekit.model.events import (
     CHANNEL_OF,
     BookUpdate,
@@ -19,55 +19,63 @@ from venuekit.model.events import (
 )
 from venuekit.testing.listing import Levels, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
-from venuekit.testing.simulator import Simulator
+from venuekit.testing.world import World
 
 _TIME_ERROR_NS_MAX = 86_400 * 10**9
 
 
-class Witness:
-    """`take` raises AssertionError at the first event that is untrue.
+class EventOracle:
+    """A checker of events. `take` raises AssertionError at the first one that is untrue.
 
-    It judges the best `levels` of a book, or as many as a venue's checksum can see. With
+    It compares the best `levels` of a book, or as many as the venue's checksum covers. With
     `lossless`, no trade may be missing.
     """
 
     def __init__(
-        self, sim: Simulator, venues: Iterable[Venue], levels: int, *, lossless: bool = False
+        self, world: World, venues: Iterable[Venue], levels: int, *, lossless: bool = False
     ) -> None:
-        self._sim = sim
-        self._books = {(v.name, s.name): s.books for v in venues for s in v.segments}
+        self._world = world
+        self._segments = {(v.name, s.name): s for v in venues for s in v.segments}
         self._levels = levels
         self._lossless = lossless
-        self._accounts: dict[str, _Account] = {}
+        self._views: dict[str, _MarketView] = {}
 
     def take(self, event: Event) -> None:
-        if (account := self._accounts.get(event.market)) is None:
-            _, truth = self._sim._state(event.market)
-            books = self._books[truth.instrument.venue, truth.instrument.segment]
-            account = _Account(truth, books, self._levels, self._lossless)
-            self._accounts[event.market] = account
-        if untruth := account.take(event):
-            raise AssertionError(f"{event.market}: {untruth}")
+        if (view := self._views.get(event.market)) is None:
+            truth, books = self._world.market(event.market)[1], self.segment(event.market).books
+            view = _MarketView(truth, books, self._levels, self._lossless)
+            self._views[event.market] = view
+        if error := view.take(event):
+            raise AssertionError(f"{event.market}: {error}")
+
+    def segment(self, market: str) -> Segment:
+        """Return the adapter's segment for a simulated market."""
+        instrument = self._world.market(market)[1].instrument
+        if segment := self._segments.get((instrument.venue, instrument.segment)):
+            return segment
+        raise AssertionError(
+            f"The simulated {market} is in {instrument.segment!r}, which is no Segment's name."
+        )
 
     def forget(self, market: str) -> None:
-        """The consumer has dropped the market."""
-        self._accounts.pop(market, None)
+        """Forget a market that the consumer has unsubscribed from."""
+        self._views.pop(market, None)
 
     def status(self, market: str, channel: Channel) -> Status | None:
-        account = self._accounts.get(market)
-        return account.statuses.get(channel) if account else None
+        view = self._views.get(market)
+        return view.statuses.get(channel) if view else None
 
     def last(self, market: str, channel: Channel) -> Event | None:
         """The last data since the channel's last change of state."""
-        account = self._accounts.get(market)
-        return account.latest.get(channel) if account else None
+        view = self._views.get(market)
+        return view.latest.get(channel) if view else None
 
     def behind(self, market: str, channel: Channel) -> str | None:
-        """How the consumer's view differs from the truth as it is now, if it does."""
+        """Describe how the consumer's view differs from the current truth, or return None."""
         status = self.status(market, channel)
         if status is None or status.state != "synchronized":
             return f"{market} {channel} is {describe(status) if status else 'not heard of'}"
-        difference = self._accounts[market].behind(channel)
+        difference = self._views[market].behind(channel)
         return difference and f"{market} {channel} says that it is synchronized, but {difference}"
 
 
@@ -76,13 +84,13 @@ def describe(status: Status) -> str:
 
 
 def _delivers(status: Status) -> bool:
-    """A late trade is still true and must not be lost, so trades come even while withheld."""
+    """Whether data may arrive in this state. Late trades are true, so they are never dropped."""
     is_withheld = status.state == "synchronizing" and status.reason is not None
     return status.state == "synchronized" or (status.channel == "trades" and is_withheld)
 
 
-class _Account:
-    """One market, as the consumer knows it. Methods say what is wrong, or give None."""
+class _MarketView:
+    """One market as the consumer knows it. Methods return a description of an error, or None."""
 
     def __init__(self, truth: SimulatedMarket, books: Books, levels: int, lossless: bool) -> None:
         self.statuses: dict[Channel, Status] = {}

@@ -1,4 +1,4 @@
-"""One adapter against its simulated venue, with a witness to all that it delivers."""
+"""One run of an adapter against its simulated venue, with every event checked for truth."""
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -7,15 +7,18 @@ from typing import Any
 import attrs
 import trio
 
-from venuekit.adapter.venue import Segment, Venue
+from venuekit.adapter.venue import Venue
 from venuekit.feed.live import LiveFeed
 from venuekit.feed.stream import Stream
 from venuekit.model.events import CHANNELS, Channel, Event, Status
+from venuekit.testing.clock import WorldClock
+from venuekit.testing.exchange import SimulatorOptions
 from venuekit.testing.listing import Listing
-from venuekit.testing.running import open_simulator
+from venuekit.testing.oracle import EventOracle, describe
+from venuekit.testing.running import EPOCH_NS, serve_world
 from venuekit.testing.simulator import Simulator
 from venuekit.testing.venue import SimulatedVenue
-from venuekit.testing.witness import Witness, describe
+from venuekit.testing.world import World
 
 # Long enough for a ban of ten minutes to pass.
 PATIENCE_S = 900
@@ -38,7 +41,9 @@ def with_levels(simulated: SimulatedVenue, levels_max: int) -> SimulatedVenue:
 
 
 @attrs.frozen
-class Candidate:
+class AdapterUnderTest:
+    """An adapter, the simulated venue to run it against, and the seed."""
+
     venue: Venue
     simulated: SimulatedVenue
     seed: int
@@ -49,72 +54,69 @@ class Candidate:
         return min([_BOOK_LEVELS, *(max(each) for each in depths if each)])
 
     @asynccontextmanager
-    async def run(
+    async def start(
         self,
         *,
         updates_per_s: float = 2,
         extra_markets: int = 0,
         lossless: bool = False,
         **feed_options: Any,
-    ) -> AsyncIterator["Trial"]:
+    ) -> AsyncIterator["ConformanceRun"]:
+        clock = WorldClock(EPOCH_NS)
+        options = SimulatorOptions(clock, self.seed, updates_per_s, extra_markets, _HISTORY)
+        world = World([self.simulated], options)
         async with (
-            open_simulator(
-                self.simulated,
-                seed=self.seed,
-                in_memory=True,
-                updates_per_s=updates_per_s,
-                extra_markets=extra_markets,
-                history=_HISTORY,
-            ) as sim,
+            serve_world(world) as sim,
             sim.open_feed(
                 venues=[self.venue], book_levels=self.book_levels, **feed_options
             ) as feed,
             AsyncExitStack() as streams,
         ):
-            witness = Witness(sim, [self.venue], self.book_levels, lossless=lossless)
-            trial = Trial(self.venue, sim, feed, witness, streams)
+            oracle = EventOracle(world, [self.venue], self.book_levels, lossless=lossless)
+            run = ConformanceRun(sim, feed, oracle, streams)
             try:
-                yield trial
+                yield run
             finally:
                 # A broken rule is the likely cause of whatever else went wrong.
-                trial.expect_no_violation()
+                run.expect_no_violation()
 
 
-class Trial:
-    """Whatever does not hold is an AssertionError.
+class ConformanceRun:
+    """A feed on a simulated venue. Its methods raise AssertionError when a check fails.
 
-    `story` says what was last done to the venue. While `calm`, no channel may lose its trust.
+    `story` describes the last thing done to the venue, for error messages. While `calm` is true, no
+    channel may stop being synchronized.
     """
 
     def __init__(
-        self, venue: Venue, sim: Simulator, feed: LiveFeed, witness: Witness, stack: AsyncExitStack
+        self,
+        sim: Simulator,
+        feed: LiveFeed,
+        oracle: EventOracle,
+        stack: AsyncExitStack,
     ) -> None:
         self.sim = sim
         self.feed = feed
-        self.witness = witness
+        self.oracle = oracle
         self.events: list[Event] = []
         self.streams: list[Stream] = []
         self.story = "On a healthy venue"
         self.calm = True
-        self._venue = venue
         self._stack = stack
         self._topics: list[tuple[str, Channel]] = []
 
-    def segment(self, market: str) -> Segment:
-        name = self.sim._state(market)[1].instrument.segment
-        for segment in self._venue.segments:
-            if segment.name == name:
-                return segment
-        raise AssertionError(f"The simulated {market} is in {name!r}, which is no Segment's name.")
-
     def one_of_each_segment(self) -> list[str]:
-        return [*{self.segment(name).name: name for name in reversed(self.sim.markets)}.values()]
+        return [
+            *{self.oracle.segment(name).name: name for name in reversed(self.sim.markets)}.values()
+        ]
 
     async def subscribe(self, markets: Sequence[str], wanted: Sequence[Channel] = CHANNELS) -> None:
-        """Take those of the `wanted` channels that each market has, and wait for them."""
+        """Subscribe to the `wanted` channels that each market has, and wait until they sync."""
         groups: dict[tuple[Channel, ...], list[str]] = {}
         for market in markets:
-            channels = tuple(each for each in self.segment(market).channels if each in wanted)
+            channels = tuple(
+                each for each in self.oracle.segment(market).channels if each in wanted
+            )
             groups.setdefault(channels, []).append(market)
         for channels, group in groups.items():
             stream = self.feed.subscribe(*group, channels=channels, handler=self._take)
@@ -136,11 +138,11 @@ class Trial:
             await trio.sleep(max(0.5, waited_s / 10))
 
     async def recover(self) -> None:
-        """Wait for fresh data on every channel, and then for all to rest on the truth."""
+        """Wait for fresh data on every channel, then pause the markets and compare with them."""
         since_s = trio.current_time()
 
         def stale(market: str, channel: Channel) -> str | None:
-            last = self.witness.last(market, channel)
+            last = self.oracle.last(market, channel)
             if last is None or last.clock_s <= since_s:
                 silent = f"{market} {channel} delivers nothing, though the venue sends it"
                 return self._unsynchronized(market, channel) or silent
@@ -148,18 +150,18 @@ class Trial:
 
         await self.until_none(stale)
         self.sim.pause()
-        await self.until_none(self.witness.behind)
+        await self.until_none(self.oracle.behind)
         self.sim.resume()
 
     def expect_no_violation(self) -> None:
         if self.sim.violations:
             raise AssertionError(
                 f"{self.story}, the adapter broke a rule of {self.sim.violations[0]}. "
-                "Hold its Heartbeat, greeting, Limits and request weights against the venue's."
+                "Compare its Heartbeat, greeting, Limits and request weights with the venue's."
             )
 
     def _unsynchronized(self, market: str, channel: Channel) -> str | None:
-        status = self.witness.status(market, channel)
+        status = self.oracle.status(market, channel)
         assert status is not None
         healthy = status.state == "synchronized"
         return None if healthy else f"{market} {channel} is {describe(status)}"
@@ -167,9 +169,9 @@ class Trial:
     def _take(self, event: Event) -> None:
         self.events.append(event)
         try:
-            self.witness.take(event)
-        except AssertionError as untruth:
-            raise AssertionError(f"{self.story}, {untruth}") from None
+            self.oracle.take(event)
+        except AssertionError as error:
+            raise AssertionError(f"{self.story}, {error}") from None
         if self.calm and isinstance(event, Status) and event.reason is not None:
             self.expect_no_violation()
             raise AssertionError(
