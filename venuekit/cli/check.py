@@ -13,10 +13,10 @@ import trio
 from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import PRODUCTION, Venue
 from venuekit.cli import flags
-from venuekit.cli.account_check import AccountFinding, check_accounts
+from venuekit.cli.account_check import check_accounts
 from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
-from venuekit.cli.report import open_report
+from venuekit.cli.report import Finding, open_report
 from venuekit.cli.running import run
 from venuekit.cli.venue_check import (
     ChannelFinding,
@@ -74,9 +74,9 @@ def check(
     try every venue. Each account in --config is tried too, and is only read.
     """
     config = flags.configure(**given)
-    findings: list[MarketFinding | AccountFinding] = []
+    findings: list[Finding] = []
 
-    def show(finding: MarketFinding | AccountFinding) -> None:
+    def show(finding: Finding) -> None:
         if output.as_json:
             kind = "check" if isinstance(finding, MarketFinding) else "account_check"
             fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
@@ -84,28 +84,25 @@ def check(
         else:
             output.out.put([_describe(finding).encode(output.out.encoding, "backslashreplace")])
 
-    async def job(stop: trio.CancelScope) -> None:
-        def take(finding: MarketFinding | AccountFinding) -> None:
-            findings.append(finding)
-            if recording is None:
-                show(finding)
+    def take(finding: Finding) -> None:
+        findings.append(finding)
+        if report_file is None:  # Otherwise the finding is not complete until the replay.
+            show(finding)
 
+    async def job(stop: trio.CancelScope) -> None:
         try:
             await _try_all(config, targets, duration_s or WATCH_S, recording, stop, output, take)
             if recording is not None:
-                await _count_in_replay(
-                    recording, [x for x in findings if isinstance(x, MarketFinding)]
-                )
+                await _count_in_replay(recording, findings)
         finally:
             for finding in findings if recording is not None else ():
                 show(finding)
         if stop.cancelled_caught:
             raise click.Abort
 
-    report = (
-        None if report_file is None else open_report(report_file, config.feed_options, findings)
-    )
-    with report or nullcontext() as recording:
+    options = config.feed_options
+    report = nullcontext() if report_file is None else open_report(report_file, options, findings)
+    with report as recording:
         run(job, output)
     if report_file is not None:
         output.tell(f"Wrote {report_file}. `venuekit replay` plays the recording in it.")
@@ -119,10 +116,10 @@ async def _try_all(
     recording: Path | None,
     stop: trio.CancelScope,
     output: Output,
-    take: Callable[[MarketFinding | AccountFinding], None],
+    take: Callable[[Finding], None],
 ) -> None:
-    options = config.feed_options
-    options |= {"record": recording, "rotate_bytes": None, "rotate_s": None}
+    options = config.feed_options | {"record": recording, "rotate_bytes": None, "rotate_s": None}
+    has_accounts = config.file.tables.get("accounts")
     adapters, probes = find_venues(), []
     wanted = _markets_by_venue(targets) or {name: [] for name in _default_venues(adapters, options)}
     for name in wanted:
@@ -146,9 +143,7 @@ async def _try_all(
     async with trio.open_nursery() as subscriptions:
         async with (
             open_feed(**options, venues=[each.venue for each in probes]) as feed,
-            open_inventory(config)
-            if config.file.tables.get("accounts")
-            else nullcontext() as inventory,
+            open_inventory(config) if has_accounts else nullcontext() as inventory,
         ):
             output.tell(f"Checking {', '.join(wanted)}{', and the accounts' if inventory else ''}.")
             with stop:
@@ -160,9 +155,10 @@ async def _try_all(
         subscriptions.cancel_scope.cancel()
 
 
-async def _count_in_replay(recording: Path, findings: Sequence[MarketFinding]) -> None:
+async def _count_in_replay(recording: Path, findings: Sequence[Finding]) -> None:
     """Count compiled updates in a replay, because a recording feed decodes all in Python."""
-    tried = {each.market: each for each in findings if each.market and each.updates}
+    markets = (each for each in findings if isinstance(each, MarketFinding))
+    tried = {each.market: each for each in markets if each.market and each.updates}
     if not tried:
         return
     adapters = find_venues()
@@ -200,7 +196,7 @@ def _default_venues(adapters: Plugins[Venue], options: dict[str, Any]) -> list[s
     return [name for name in adapters.names() if name in endpoints or not is_local(name)]
 
 
-def _describe(finding: MarketFinding | AccountFinding) -> str:
+def _describe(finding: Finding) -> str:
     if isinstance(finding, MarketFinding):
         name, facts = finding.market or finding.venue, _market_facts(finding)
         details = [*_describe_paths(finding.channels), *_describe_compiled(finding)]

@@ -16,7 +16,7 @@ from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import attrs
 import httpx
@@ -31,6 +31,8 @@ from venuekit.model.errors import RecordingError, UsageError, VenuekitError, exc
 from venuekit.session.recorder import Secrets
 from venuekit.wire.tasks import first_error
 
+Finding: TypeAlias = MarketFinding | AccountFinding
+
 RECORDING_BYTES_MAX = 32 * 2**20
 
 _PACKAGES = ("venuekit", "trio", "trio-websocket", "httpx", "msgspec", "certifi", "cryptography")
@@ -44,7 +46,7 @@ _AUTHORITY = re.compile(r"(?<=://)[^/?#]*")
 
 @contextmanager
 def open_report(
-    path: str, options: Mapping[str, Any], findings: Sequence[MarketFinding | AccountFinding]
+    path: str, options: Mapping[str, Any], findings: Sequence[Finding]
 ) -> Iterator[Path]:
     """Create the archive, and yield the path to record to. Leaving writes `findings` into it.
 
@@ -85,7 +87,7 @@ def _write(
     file: BinaryIO,
     path: Path,
     options: Mapping[str, Any],
-    findings: Sequence[MarketFinding | AccountFinding],
+    findings: Sequence[Finding],
     recording: Path,
     stopped_by: str | None,
 ) -> None:

@@ -1,4 +1,4 @@
-// Asks for a sample of the view that is showing, twice a second, and draws it.
+// Fetches the data of the current view twice a second, and draws the page.
 
 import { backpressure } from "./backpressure.js";
 import { h, patch } from "./dom.js";
@@ -6,17 +6,17 @@ import { clock, count } from "./format.js";
 import { gateway } from "./gateway.js";
 import { market } from "./market.js";
 import { markets } from "./markets.js";
-import { address, badge } from "./parts.js";
+import { hashFor, badge } from "./widgets.js";
 import { positions } from "./positions.js";
 
 const SAMPLE_MS = 500;
 const RETRY_MS = 1000;
-const PATIENCE_MS = 2500;
+const TIMEOUT_MS = 2500;
 const VIEWS = { markets, market, positions, backpressure, gateway };
 const THEMES = ["auto", "light", "dark"];
 
-// `link` is connecting, live, paused, lost or locked. Only what is live is drawn in colour.
-const state = { link: "connecting", sample: null, sampledMs: null };
+// `status` is connecting, live, paused, lost or locked. The page is grey unless it is live.
+const state = { status: "connecting", sample: null, sampledMs: null };
 let request, timer;
 
 const page = {
@@ -24,7 +24,7 @@ const page = {
     return Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   },
   go(changes) {
-    history.replaceState(null, "", address({ ...page.params, ...changes }));
+    history.replaceState(null, "", hashFor({ ...page.params, ...changes }));
     refresh();
   },
 };
@@ -32,67 +32,67 @@ const page = {
 async function refresh() {
   clearTimeout(timer);
   request?.abort();
-  const own = (request = new AbortController());
+  const current = (request = new AbortController());
   if (document.hidden) return draw("paused");
   const token = sessionStorage.getItem("token");
   const askedMs = Date.now();
-  let link = "lost";
+  let status = "lost";
   try {
     const reply = await fetch(`sample?${new URLSearchParams(page.params)}`, {
       headers: token ? { Authorization: `Bearer ${token}` } : {},
-      signal: AbortSignal.any([own.signal, AbortSignal.timeout(PATIENCE_MS)]),
+      signal: AbortSignal.any([current.signal, AbortSignal.timeout(TIMEOUT_MS)]),
     });
     if (reply.status === 401) return draw("locked");
     if (reply.ok) {
       Object.assign(state, { sample: await reply.json(), sampledMs: askedMs });
-      // The timeout stands still while this machine sleeps, and the reply may be from before that.
-      if (Date.now() - askedMs <= PATIENCE_MS) link = "live";
+      // Timers stop while the machine sleeps, so a reply can be old without having timed out.
+      if (Date.now() - askedMs <= TIMEOUT_MS) status = "live";
     }
   } catch {
-    if (own.signal.aborted) return;
+    if (current.signal.aborted) return;
   }
-  timer = setTimeout(refresh, link === "live" ? SAMPLE_MS : RETRY_MS);
-  draw(link);
+  timer = setTimeout(refresh, status === "live" ? SAMPLE_MS : RETRY_MS);
+  draw(status);
 }
 
-/** [tone, words] for the books and the positions, whichever view is showing. */
-function verdicts({ markets: total, synchronized, troubled, accounts, certain_accounts: certain, uncertain_assets: doubted }) {
+/** The header's summary of books and positions, as [tone, text] pairs. */
+function verdicts({ markets: total, synchronized, troubled, accounts, certain_accounts: certain, uncertain_assets: uncertain }) {
   const found = [];
-  const partly = troubled - (total - synchronized);
+  const incomplete = troubled - (total - synchronized);
   if (total) found.push([synchronized < total ? "warn" : "good", `${count(synchronized)} of ${count(total)} synchronized`]);
-  if (partly) found.push(["warn", `${count(partly)} missing a channel`]);
-  if (accounts) found.push(certain < accounts || doubted ? ["warn", "positions uncertain"] : ["good", "positions certain"]);
+  if (incomplete) found.push(["warn", `${count(incomplete)} missing a channel`]);
+  if (accounts) found.push(certain < accounts || uncertain ? ["warn", "positions uncertain"] : ["good", "positions certain"]);
   return found;
 }
 
-/** [lead, words] for each banner. */
-function alarms({ link, sample, sampledMs }) {
-  if (link === "lost") {
+/** The warnings to show above every view, as [title, text] pairs. */
+function banners({ status, sample, sampledMs }) {
+  if (status === "lost") {
     const since = sampledMs ? `what is shown is from ${clock(sampledMs)}, and cannot be trusted` : "there is no answer";
     return [["Connection lost", `${since}. Reconnecting…`]];
   }
-  if (link !== "live") return [];
+  if (status !== "live") return [];
   const { halted, breaches, unpublished, recording_error: recording } = sample.summary;
   return [
     ["New risk is halted", halted],
     ["Limit breached", !halted && breaches.join("; ")],
     ["Nothing is published", unpublished],
     ["Recording has stopped", recording],
-  ].filter(([, words]) => words);
+  ].filter(([, text]) => text);
 }
 
-/** A recording's prices are right, but they are not the market's now. */
-function source({ link, sample }) {
-  if (link === "lost") return badge("bad", "connection lost");
-  if (link !== "live") return badge("plain", link);
+/** Says whether the data is live, so that nobody mistakes a replay for the current market. */
+function sourceBadge({ status, sample }) {
+  if (status === "lost") return badge("bad", "connection lost");
+  if (status !== "live") return badge("plain", status);
   const { replayed } = sample.summary;
   if (replayed == null) return badge("good", "live");
   return badge("warn", replayed < 1 ? `replay at ${Math.floor(100 * replayed)}%, not live` : "end of replay, not live");
 }
 
-function header({ link, sample }) {
+function header({ status, sample }) {
   const current = sample?.view === "market" ? "markets" : sample?.view;
-  const tab = (view) => h("a", { href: address({ view }), "aria-current": view === current && "page" }, view);
+  const tab = (view) => h("a", { href: hashFor({ view }), "aria-current": view === current && "page" }, view);
   const theme = document.documentElement.dataset.theme;
   return h(
     "header.top",
@@ -100,14 +100,14 @@ function header({ link, sample }) {
     h("nav", sample?.views.filter((view) => view !== "market").map(tab)),
     h(
       "div.verdicts",
-      link === "live" && verdicts(sample.summary).map((each) => badge(...each)),
-      source({ link, sample }),
+      status === "live" && verdicts(sample.summary).map((each) => badge(...each)),
+      sourceBadge({ status, sample }),
     ),
     h("button.theme", { title: "Change the theme", onclick: () => setTheme(THEMES.indexOf(theme) + 1) }, `${theme} theme`),
   );
 }
 
-function unlock() {
+function tokenForm() {
   const onsubmit = (event) => {
     event.preventDefault();
     sessionStorage.setItem("token", event.target.elements.token.value.trim());
@@ -124,22 +124,22 @@ function unlock() {
   );
 }
 
-function draw(link) {
-  state.link = link;
+function draw(status) {
+  state.status = status;
   const { sample } = state;
-  const view = link === "locked" ? unlock() : sample && VIEWS[sample.view](sample.data, page, sample.summary);
-  const stale = link !== "live" && link !== "locked";
-  const raised = alarms(state);
-  const banners = raised.map(([lead, words]) => h("p.banner", h("strong", `${lead}:`), " ", words));
-  patch(document.body, [h("div.pinned", header(state), h("div", { role: "alert" }, banners)), h("main", { class: stale && "stale" }, view)]);
-  const troubles = link === "live" ? verdicts(sample.summary).filter(([tone]) => tone !== "good").map(([, words]) => words) : [];
-  document.title = [...raised.map(([lead]) => lead), ...troubles, "venuekit"].join(" · ");
+  const view = status === "locked" ? tokenForm() : sample && VIEWS[sample.view](sample.data, page, sample.summary);
+  const stale = status !== "live" && status !== "locked";
+  const alerts = banners(state);
+  const bannerNodes = alerts.map(([title, text]) => h("p.banner", h("strong", `${title}:`), " ", text));
+  patch(document.body, [h("div.pinned", header(state), h("div", { role: "alert" }, bannerNodes)), h("main", { class: stale && "stale" }, view)]);
+  const troubles = status === "live" ? verdicts(sample.summary).filter(([tone]) => tone !== "good").map(([, text]) => text) : [];
+  document.title = [...alerts.map(([title]) => title), ...troubles, "venuekit"].join(" · ");
 }
 
 function setTheme(index) {
   const theme = THEMES[index % THEMES.length] ?? "auto";
   localStorage.setItem("theme", (document.documentElement.dataset.theme = theme));
-  draw(state.link);
+  draw(state.status);
 }
 
 addEventListener("hashchange", () => {

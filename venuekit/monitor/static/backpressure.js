@@ -1,9 +1,9 @@
-// Whether consumers keep up, and how the connections fare.
+// Whether consumers keep up, and the state of each connection.
 
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { compact, count, duration } from "./format.js";
-import { badge, clipped, lag, panel, table, tally } from "./parts.js";
+import { badge, truncated, lag, panel, table, counter } from "./widgets.js";
 
 const POINTS_MIN = 60;
 const [QUEUED, DROPPED, CONSUMED, MEDIAN, P99] = [0, 1, 2, 3, 4];
@@ -15,10 +15,10 @@ function markets(row) {
 
 const STREAMS = [
   ["Stream", (row) => row.number],
-  ["Markets", (row) => clipped(markets(row)), "wide spare"],
-  ["Queued", (row) => tally(row.queued), "num"],
+  ["Markets", (row) => truncated(markets(row)), "wide spare"],
+  ["Queued", (row) => counter(row.queued), "num"],
   ["Capacity", (row) => count(row.capacity), "num spare"],
-  ["Dropped", (row) => tally(row.dropped), "num"],
+  ["Dropped", (row) => counter(row.dropped), "num"],
   ["Share dropped", (row) => `${count(100 * row.overrun_rate, 2)}%`, "num spare"],
   ["Median age", (row) => duration(row.age_median_s), "num price spare"],
   ["p99 age", (row) => duration(row.age_p99_s), "num price"],
@@ -30,18 +30,18 @@ const CONNECTIONS = [
   ["Subscriptions", (row) => count(row.subscriptions), "num spare"],
   ["Round trip", (row) => duration(row.round_trip_s), "num spare"],
   ["Lag", lag, "num"],
-  ["Reconnects", (row) => tally(row.reconnects), "num"],
-  ["Unreadable frames", (row) => tally(row.unreadable), "num spare"],
+  ["Reconnects", (row) => counter(row.reconnects), "num"],
+  ["Unreadable frames", (row) => counter(row.unreadable), "num spare"],
 ];
 
 export function backpressure({ history, step_s: step, streams, connections }) {
   const span = Math.ceil(Math.max(history.length, POINTS_MIN) / POINTS_MIN) * POINTS_MIN;
   const points = (field) => history.map((each, at) => [1 - (history.length - 1 - at) / span, each[field]]);
-  const across = [`${span * step} s ago`, `${(span * step) / 2} s ago`, "now"];
-  const plot = (name, lines, format, least) => {
+  const xLabels = [`${span * step} s ago`, `${(span * step) / 2} s ago`, "now"];
+  const plot = (name, lines, format, yMaxAtLeast) => {
     const series = lines.map(([field, tone]) => ({ tone, points: points(field) }));
     const now = ([field, tone, label]) => h("span.key", { class: tone }, label, " ", h("b", format(history.at(-1)?.[field])));
-    return panel(name, lines.map(now), chart({ name, series, across, format, least }));
+    return panel(name, lines.map(now), chart({ name, series, xLabels, format, yMaxAtLeast }));
   };
   const number = (value) => (value >= 1e4 ? compact(value) : count(value));
   return [

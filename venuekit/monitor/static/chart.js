@@ -2,18 +2,18 @@
 
 import { h } from "./dom.js";
 
-/** The least round number that is no smaller, and whose half is round too. */
-function ceiling(value) {
+/** Rounds up to a number that suits the top of an axis. Its half is a round number too. */
+function axisTop(value) {
   const power = 10 ** Math.floor(Math.log10(value));
   return [1, 1.2, 1.6, 2, 3, 4, 6, 8, 10].find((each) => each * power >= value) * power;
 }
 
 /** Each series has `points` of [x from 0 to 1, y]. A null y is a break in the line. */
-export function chart({ name, series, across, format, least }) {
-  const top = ceiling(Math.max(least, ...series.flatMap(({ points }) => points.map(([, y]) => y ?? 0))));
+export function chart({ name, series, xLabels, format, yMaxAtLeast }) {
+  const top = axisTop(Math.max(yMaxAtLeast, ...series.flatMap(({ points }) => points.map(([, y]) => y ?? 0))));
   const place = ([x, y]) => `${(100 * x).toFixed(2)},${(100 - (100 * y) / top).toFixed(2)}`;
   const paths = series.map(({ points, tone }) => {
-    const parts = runs(points);
+    const parts = unbrokenRuns(points);
     const lines = parts.map((run) => `M${run.map(place).join("L")}h0`);
     const areas = parts.map((run, at) => `${lines[at]}V100H${(100 * run[0][0]).toFixed(2)}Z`);
     return [h("path.area", { class: tone, d: areas.join("") }), h("path.line", { class: tone, d: lines.join("") })];
@@ -23,11 +23,11 @@ export function chart({ name, series, across, format, least }) {
     "div.chart",
     h("div.up", [top, top / 2, 0].map((y) => h("span", y ? format(y) : "0"))),
     h("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img", "aria-label": name }, grid, paths),
-    h("div.across", across.map((text) => h("span", text))),
+    h("div.across", xLabels.map((text) => h("span", text))),
   );
 }
 
-function runs(points) {
+function unbrokenRuns(points) {
   const found = [[]];
   for (const point of points) point[1] == null ? found.push([]) : found.at(-1).push(point);
   return found.filter((run) => run.length);

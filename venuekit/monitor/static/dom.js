@@ -1,5 +1,5 @@
-// Views describe the page, and `patch` changes only what differs, so that focus, selection and
-// scrolling outlive each sample. A string only ever becomes a text node or an attribute's value.
+// A small virtual DOM. `patch` changes only what differs, so focus, selection and scrolling
+// survive each update. Strings become text nodes or attribute values, and are never parsed as HTML.
 
 const SVG_TAGS = new Set(["svg", "path", "line"]);
 
@@ -9,16 +9,16 @@ export function h(selector, ...children) {
   const first = children[0];
   const given = first?.constructor === Object && !first.tag ? children.shift() : {};
   const props = { ...given, class: [...classes, given.class].filter(Boolean).join(" ") || null };
-  return { tag, props, children: tidy(children) };
+  return { tag, props, children: normalize(children) };
 }
 
-function tidy(children) {
-  // What is absent keeps its place, or its arrival would rebuild everything after it.
+function normalize(children) {
+  // An absent child becomes an empty text node, so its siblings are not rebuilt when it appears.
   return children.flat(Infinity).map((each) => (each?.tag ? each : each || each === 0 ? String(each) : ""));
 }
 
 export function patch(parent, children) {
-  const wanted = tidy(children);
+  const wanted = normalize(children);
   let node = parent.firstChild;
   for (const each of wanted) {
     const fits = each.tag ? node?.localName === each.tag : node?.nodeType === Node.TEXT_NODE;
@@ -40,7 +40,7 @@ function create({ tag }) {
 }
 
 function update(node, { props, children }) {
-  const before = node.described ?? {};
+  const before = node.lastProps ?? {};
   for (const name of Object.keys({ ...before, ...props })) {
     const value = props[name];
     if (value === before[name]) continue;
@@ -49,6 +49,6 @@ function update(node, { props, children }) {
     else if (value == null || value === false) node.removeAttribute(name);
     else node.setAttribute(name, value);
   }
-  node.described = props;
+  node.lastProps = props;
   patch(node, children);
 }

@@ -1,8 +1,8 @@
-// Prices and sizes arrive as exact strings and stay strings. Floats only draw, and give ratios.
+// Prices and sizes arrive as exact strings and stay strings. Floats are only for charts and ratios.
 
 export const NONE = "–";
 
-export function places(texts) {
+export function decimalPlaces(texts) {
   return Math.max(0, ...texts.map((text) => text?.split(".")[1]?.length ?? 0));
 }
 
@@ -14,7 +14,7 @@ export function exact(text, decimals = 0) {
   return whole.replace(/\B(?=(\d{3})+$)/g, ",").replace("-", "−") + (padded && `.${padded}`);
 }
 
-/** For quotients, which have 34 digits. It says so when it has rounded. */
+/** Like `exact`, but a long quotient is rounded and marked with ≈. */
 export function amount(text) {
   if (text == null || text.replace(/^[-0.]+|\./g, "").length <= 12) return exact(text);
   const rounded = Number(text).toLocaleString("en-US", { maximumSignificantDigits: 8 });
@@ -38,7 +38,7 @@ export function duration(seconds) {
   return age(seconds);
 }
 
-/** Coarser than `duration`, so that a healthy column stands still. */
+/** Coarser than `duration`, so that the ages of healthy markets do not flicker. */
 export function age(seconds) {
   if (seconds == null) return NONE;
   if (seconds < 100) return `${count(seconds, 1)} s`;
@@ -57,7 +57,7 @@ export function spreadBp(row) {
   return mid(row) ? count((1e4 * Number(row.spread)) / Math.abs(mid(row)), 2) : NONE;
 }
 
-/** An average price or a profit, to the cent or else to a few digits. */
+/** An average price or a profit, with at least two decimals and `digits` significant digits. */
 export function money(text, digits) {
   if (text == null) return NONE;
   const value = Math.abs(text) < 1e-15 ? 0 : Number(text);

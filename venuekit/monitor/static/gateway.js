@@ -2,14 +2,14 @@
 
 import { h } from "./dom.js";
 import { count, NONE } from "./format.js";
-import { badge, figures, finder, marketLink, panel, table, tally } from "./parts.js";
+import { badge, figures, filterAndPager, marketLink, panel, table, counter } from "./widgets.js";
 
 const CLIENTS = [
   ["Client", (row) => row.peer],
   ["State", (row) => (row.behind ? badge("warn", `behind on ${count(row.behind)}`) : badge("good", "keeping up"))],
   ["Protocol", (row) => row.protocol ?? NONE, "spare"],
   ["Subscriptions", (row) => count(row.subscriptions), "num spare"],
-  ["Queued bytes", (row) => tally(row.queued_bytes), "num"],
+  ["Queued bytes", (row) => counter(row.queued_bytes), "num"],
 ];
 
 const SUBSCRIPTIONS = [
@@ -35,7 +35,7 @@ export function gateway(data, page) {
       "div.two",
       panel(
         "Clients",
-        finder(data, page, "Filter by address or market"),
+        filterAndPager(data, page, "Filter by address or market"),
         table(CLIENTS, data.rows, { none, rowClass: (row) => (row.behind ? "warn" : null) }),
       ),
       panel("Subscriptions", shown, table(SUBSCRIPTIONS, subscriptions, { none })),

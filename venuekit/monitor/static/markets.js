@@ -2,14 +2,14 @@
 
 import { h } from "./dom.js";
 import { age, count, exact, NONE, spreadBp } from "./format.js";
-import { badge, best, clipped, figures, finder, lag, marketLink, panel, table, tally, timeline, toneOf, why } from "./parts.js";
+import { badge, bestPrice, truncated, figures, filterAndPager, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
 
 function reason(row) {
   const channel = row.channel === "book" ? "" : `${row.channel}, no book`;
-  return [why(row), channel, ...row.troubled].filter(Boolean).join(" · ");
+  return [reasonText(row), channel, ...row.troubled].filter(Boolean).join(" · ");
 }
 
-/** Where there are no prices, the reason has their room. */
+/** In a row without prices, the reason spreads over the price columns. */
 function spans(row) {
   return reason(row) && !row.bid && !row.ask ? { Reason: 3, Bid: 0, Ask: 0 } : {};
 }
@@ -21,16 +21,16 @@ function subject({ subject: market, others }) {
 const COLUMNS = [
   ["Market", (row) => marketLink(row.market), "name"],
   ["State", (row) => [badge(toneOf(row.state), row.state), h("small.narrow", row.reason === "lagging" ? `lagging ${age(row.lag_s)}` : (row.reason ?? row.troubled[0]))], "state"],
-  ["Reason", (row) => clipped(reason(row)), "wide spare"],
-  ["Bid", (row) => best(row, "bid"), "num price"],
-  ["Ask", (row) => best(row, "ask"), "num price"],
+  ["Reason", (row) => truncated(reason(row)), "wide spare"],
+  ["Bid", (row) => bestPrice(row, "bid"), "num price"],
+  ["Ask", (row) => bestPrice(row, "ask"), "num price"],
   ["Spread", (row) => exact(row.spread), "num short sparest"],
   ["bp", spreadBp, "num short spare"],
   ["Age", (row) => age(row.age_s), "num short spare"],
   ["Lag", lag, "num short spare"],
   ["Msg/s", (row) => count(row.rate_per_s), "num short spare"],
-  ["Gaps", (row) => tally(row.gaps), "num spare"],
-  ["Resyncs", (row) => tally(row.resyncs), "num spare"],
+  ["Gaps", (row) => counter(row.gaps), "num spare"],
+  ["Resyncs", (row) => counter(row.resyncs), "num spare"],
 ];
 
 export function markets(data, page, summary) {
@@ -49,7 +49,7 @@ export function markets(data, page, summary) {
     ),
     h(
       "div.split",
-      panel("Markets", finder(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass, spans })),
+      panel("Markets", filterAndPager(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass, spans })),
       panel("Changes of state", "newest first", timeline(data.timeline, "None yet.", subject)),
     ),
   ];

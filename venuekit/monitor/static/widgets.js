@@ -1,15 +1,15 @@
-// What the views share.
+// The widgets that the views share.
 
 import { h } from "./dom.js";
-import { age, clock, count, exact, NONE, places } from "./format.js";
+import { age, clock, count, exact, NONE, decimalPlaces } from "./format.js";
 
 const TONES = { synchronized: "good", disconnected: "bad", ended: "bad" };
 
-export function address(params) {
+export function hashFor(params) {
   return `#${new URLSearchParams(Object.entries(params).filter(([, value]) => value))}`;
 }
 
-/** Each tone has its own shape too, for those who see no colour. */
+/** A coloured label. Each tone also has its own shape, for colour-blind readers. */
 export function badge(tone, text) {
   return h("span.badge", { class: tone }, text);
 }
@@ -18,18 +18,18 @@ export function toneOf(state) {
   return TONES[state] ?? "warn";
 }
 
-export function why({ reason, detail }) {
+export function reasonText({ reason, detail }) {
   return [reason, detail].filter(Boolean).join(": ");
 }
 
-/** How far behind its venue a channel is, marked once that has cost it its trust. */
+/** How far behind its venue a channel is, highlighted if that is why it is not synchronized. */
 export function lag(row) {
   return h("span", { class: row.reason === "lagging" ? "late" : null }, age(row.lag_s && Math.max(row.lag_s, 0)));
 }
 
 export function marketLink(market) {
   const at = market.indexOf(":") + 1;
-  const href = address({ view: "market", market });
+  const href = hashFor({ view: "market", market });
   return h("a.market", { href }, h("span.faint", market.slice(0, at)), market.slice(at));
 }
 
@@ -47,8 +47,8 @@ export function figures(...entries) {
 }
 
 /**
- * A column is [heading, cell(row), classes]. `spare` ones give way on a narrow screen.
- * `spans(row)` says, by heading, which cells cover other than one column on a wide screen.
+ * A column is [heading, cell(row), classes]. The class `spare` hides it on a narrow screen.
+ * `spans(row)` maps a heading to its cell's colspan on a wide screen. 0 hides the cell.
  */
 export function table(columns, rows, { none = "None.", rowClass = () => null, spans = () => ({}) } = {}) {
   if (!rows.length) return empty(none);
@@ -62,31 +62,31 @@ export function table(columns, rows, { none = "None.", rowClass = () => null, sp
   return h("div.scroll", h("table", h("thead", h("tr", columns.map(heading))), h("tbody", body)));
 }
 
-export function clipped(text) {
+export function truncated(text) {
   return h("span.clip", { title: text }, text);
 }
 
-export function tally(value) {
+export function counter(value) {
   return h("span", { class: value ? null : "faint" }, count(value));
 }
 
 /** A market's best bid or ask, with as many decimals as the other has. */
-export function best(row, side) {
-  return row[side] ? exact(row[side][0], places([row.bid?.[0], row.ask?.[0], row.spread])) : NONE;
+export function bestPrice(row, side) {
+  return row[side] ? exact(row[side][0], decimalPlaces([row.bid?.[0], row.ask?.[0], row.spread])) : NONE;
 }
 
-export function timeline(news, none, subject = (each) => each.subject) {
+export function timeline(entries, none, subject = (each) => each.subject) {
   const entry = (each) =>
     h(
       "li",
       h("time", clock(each.time_ms)),
       h("div", h("span.subject", subject(each)), badge(each.tone, each.kind), h("p", each.detail)),
     );
-  return news.length ? h("ol.timeline", { tabindex: 0 }, news.map(entry)) : empty(none);
+  return entries.length ? h("ol.timeline", { tabindex: 0 }, entries.map(entry)) : empty(none);
 }
 
-/** A filter, and the way through more rows than a page holds. */
-export function finder(data, page, label) {
+/** A filter box, with paging buttons if the rows do not fit on one page. */
+export function filterAndPager(data, page, label) {
   const { total, page_size: size, page: at } = data;
   const turn = (by, text, name, disabled) =>
     h("button", { "aria-label": name, disabled, onclick: () => page.go({ page: at + by }) }, text);
