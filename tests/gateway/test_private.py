@@ -9,7 +9,7 @@ import trio
 
 import venuekit
 from tests.gateway.support import World
-from venuekit.gateway import holdings
+from venuekit.gateway import inventory_mirror
 from venuekit.gateway.config import read_gateway
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
@@ -238,7 +238,7 @@ async def test_subscribing_again_loses_no_waiting_fill(autojump_clock):
 
 
 async def test_missed_events_and_a_closed_inventory_are_told(autojump_clock, monkeypatch):
-    monkeypatch.setattr(holdings, "_EVENTS_MAX", 1)
+    monkeypatch.setattr(inventory_mirror, "_EVENTS_MAX", 1)
     async with desk() as world:
         peer = await member(world, MINE, "orders", "positions")
         for _ in range(50):

@@ -51,7 +51,7 @@ async def test_a_write_that_fails_once_leaves_no_hole(autojump_clock):
         assert numbers == list(range(1, len(numbers) + 1))
 
 
-async def test_a_client_catches_up_though_its_last_parcel_would_be_empty(autojump_clock):
+async def test_a_client_catches_up_though_its_last_batch_would_be_empty(autojump_clock):
     async with served(queue_bytes_max=10_000) as world:
         peer = await world.connect()
         await peer.ask({"method": "SUBSCRIBE", "params": ["depth.BTC_USDT"], "id": 1})

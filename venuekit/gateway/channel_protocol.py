@@ -1,29 +1,22 @@
 """The channel protocol's requests: `{"id":...,"type":...,"channel":...,"data":{...}}`."""
 
-import logging
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from venuekit.gateway.channels import (
-    AllTickersGroup,
-    BookGroup,
-    ChannelGroup,
-    TickerGroup,
-    TradesGroup,
-)
-from venuekit.gateway.fanout import ClientSubscription, Data, SubscriptionKey, now_ms
+import attrs
+
+from venuekit.gateway.channels import AllTickersGroup, BookGroup, TickerGroup, TradesGroup
+from venuekit.gateway.fanout import ClientSubscription, FanoutGroup, SubscriptionKey
 from venuekit.gateway.inventory_mirror import position_name
 from venuekit.gateway.limits import Refusal
+from venuekit.gateway.messages import Data, Request, expect, id_of, now_ms, pick
 from venuekit.gateway.private import BalancesGroup, OrdersGroup, PositionsGroup, PrivateGroup
-from venuekit.gateway.requests import Request, expect, id_of, pick
 from venuekit.gateway.session import ClientSession
 from venuekit.gateway.symbols import refusing_failed_lookups
 from venuekit.gateway.tokens import NO_TOKENS
 from venuekit.model.errors import excerpt
-from venuekit.model.log import log
 
 DEPTH_DEFAULT = 20
-CHANNELS: dict[str, type[ChannelGroup]] = {
+CHANNELS: dict[str, type[FanoutGroup]] = {
     "orderbook": BookGroup,
     "trades": TradesGroup,
     "ticker": TickerGroup,
@@ -38,7 +31,7 @@ _SYMBOL_OPTIONAL, _SYMBOL_IGNORED = ("orders", "positions"), ("ticker_all", "bal
 async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
     """Answer a request. Raises Refusal, also if a symbol is not resolved by the deadline."""
     kind = pick("type", request.get("type"), _HANDLERS, "UNKNOWN_TYPE")
-    await _HANDLERS[kind](session, request, deadline_s)
+    await _HANDLERS[kind](_Handler(session, request, deadline_s))
 
 
 def is_probe(request: Request) -> bool:
@@ -67,138 +60,125 @@ def _reply(session: ClientSession, request: Request, kind: str, data: Data) -> N
     session.send({**message, "timestamp": now_ms(), "data": data})
 
 
-async def _subscribe(session: ClientSession, request: Request, deadline_s: float) -> None:
-    key, kind = await _read_subscription(
-        session, request.get("channel"), _data(request), deadline_s
-    )
-    session.check_limit({(key.channel, key.symbol)})
-    subscription = session.prepare(key, kind)
-    _reply(session, request, "subscribed", _describe(subscription))
-    session.begin([subscription])
+@attrs.frozen
+class _Handler:
+    """Answers one request. It has a method for each `type` of request."""
 
+    session: ClientSession
+    request: Request
+    deadline_s: float
 
-async def _subscribe_batch(session: ClientSession, request: Request, deadline_s: float) -> None:
-    entries = expect("`data.subscriptions`", _data(request).get("subscriptions"), list)
-    if len(entries) > (most := session.context.limits.batch_max):
-        raise Refusal("BATCH_LIMIT", f"A batch has at most {most} subscriptions. Send several.")
-    keys, failed = {}, []
-    for entry in entries:
-        try:
-            fields = expect("Each of `subscriptions`", entry, dict)
-            key, kind = await _read_subscription(session, fields.get("channel"), fields, deadline_s)
-            keys[key.channel, key.symbol] = key, kind, entry
-        except Refusal as refusal:
-            failed.append(_failed(entry, refusal))
-    made: dict[tuple[str, str | None], ClientSubscription] = {}
-    for name, (key, kind, entry) in keys.items():
-        try:
-            session.check_limit({name, *made})
-            made[name] = session.prepare(key, kind)
-        except Refusal as refusal:
-            failed.append(_failed(entry, refusal))
-    successful = [*map(_describe, made.values())]
-    _reply(session, request, "subscribed_batch", {"successful": successful, "failed": failed})
-    session.begin([*made.values()])
+    async def subscribe(self) -> None:
+        key = await self._read_key(self.request.get("channel"), self._data())
+        self.session.check_limit({key.name})
+        subscription = self.session.prepare(key)
+        self._reply("subscribed", _describe(subscription))
+        self.session.begin([subscription])
 
+    async def subscribe_batch(self) -> None:
+        entries = expect("`data.subscriptions`", self._data().get("subscriptions"), list)
+        if len(entries) > (most := self.session.context.limits.batch_max):
+            raise Refusal("BATCH_LIMIT", f"A batch has at most {most} subscriptions. Send several.")
+        keys, failed = {}, []
+        for entry in entries:
+            try:
+                fields = expect("Each of `subscriptions`", entry, dict)
+                key = await self._read_key(fields.get("channel"), fields)
+                keys[key.name] = key, entry
+            except Refusal as refusal:
+                failed.append(_failed(entry, refusal))
+        made: list[ClientSubscription] = []
+        for key, entry in keys.values():
+            try:
+                self.session.check_limit({key.name, *(each.group.key.name for each in made)})
+                made.append(self.session.prepare(key))
+            except Refusal as refusal:
+                failed.append(_failed(entry, refusal))
+        self._reply("subscribed_batch", {"successful": [*map(_describe, made)], "failed": failed})
+        self.session.begin(made)
 
-async def _unsubscribe(session: ClientSession, request: Request, deadline_s: float) -> None:
-    channel = pick("channel", request.get("channel"), CHANNELS, "INVALID_CHANNEL")
-    symbol = _read_symbol(channel, _data(request))
-    names = [(channel, symbol)] if (channel, symbol) in session.subscriptions else []
-    if not names and symbol is not None:  # The client may have spelled it differently before.
-        with suppress(Refusal):
-            market = await _resolve(session, channel, symbol, deadline_s)
-            held = session.subscriptions.items()
-            names = [k for k, s in held if k[0] == channel and s.group.key.market == market]
-    if not names:
-        what = channel if symbol is None else f"{channel} of {excerpt(symbol, 60)!r}"
-        raise Refusal("NOT_SUBSCRIBED", f"This connection has no {what}. See get_subscriptions.")
-    for name in names:
-        session.unsubscribe(name)
-    _reply(session, request, "unsubscribed", {"symbol": symbol})
+    async def unsubscribe(self) -> None:
+        channel = pick("channel", self.request.get("channel"), CHANNELS, "INVALID_CHANNEL")
+        symbol = _read_symbol(channel, self._data())
+        names = [(channel, symbol)] if (channel, symbol) in self.session.subscriptions else []
+        if not names and symbol is not None:  # The client may have spelled it differently before.
+            with suppress(Refusal):
+                market = await self._resolve(channel, symbol)
+                names = self.session.names_of(CHANNELS[channel], market)
+        if not names:
+            what = channel if symbol is None else f"{channel} of {excerpt(symbol, 60)!r}"
+            message = f"This connection has no {what}. See get_subscriptions."
+            raise Refusal("NOT_SUBSCRIBED", message)
+        for name in names:
+            self.session.unsubscribe(name)
+        self._reply("unsubscribed", {"symbol": symbol})
 
+    async def unsubscribe_all(self) -> None:
+        ended = [*map(_describe, self.session.subscriptions.values())]
+        self.session.unsubscribe_all()
+        self._reply("unsubscribed", {"subscriptions": ended})
 
-async def _unsubscribe_all(session: ClientSession, request: Request, _: float) -> None:
-    ended = [*map(_describe, session.subscriptions.values())]
-    session.unsubscribe_all()
-    _reply(session, request, "unsubscribed", {"subscriptions": ended})
+    async def get_subscriptions(self) -> None:
+        held = [*map(_describe, self.session.subscriptions.values())]
+        self._reply("subscriptions", {"subscriptions": held})
 
+    async def get_symbols(self) -> None:
+        rows, unavailable = await self.session.context.symbols.describe()
+        self._reply("symbols", {"symbols": rows, "unavailable": unavailable})
 
-async def _get_subscriptions(session: ClientSession, request: Request, _: float) -> None:
-    held = [*map(_describe, session.subscriptions.values())]
-    _reply(session, request, "subscriptions", {"subscriptions": held})
+    async def auth(self) -> None:
+        token = expect("`data.token`", self._data().get("token"), str)
+        await self.session.authenticate(token, self.deadline_s)
+        self._reply("authenticated", {"accounts": sorted(self.session.accounts)})
 
-
-async def _get_symbols(session: ClientSession, request: Request, _: float) -> None:
-    rows, unavailable = await session.context.symbols.describe()
-    _reply(session, request, "symbols", {"symbols": rows, "unavailable": unavailable})
-
-
-async def _auth(session: ClientSession, request: Request, deadline_s: float) -> None:
-    token = expect("`data.token`", _data(request).get("token"), str)
-    if not (tokens := session.context.tokens):
-        raise Refusal("AUTH_FAILED", NO_TOKENS)
-    if not (
-        accounts := await tokens.accounts_of(token, session.peer.rsplit(":", 1)[0], deadline_s)
-    ):
-        session.wrong_tokens += 1
-        log(logging.WARNING, "gateway client %s gave a wrong token", session.peer)
-        raise Refusal("AUTH_FAILED", "That is not one of this gateway's tokens.")
-    if session.accounts and session.accounts != accounts:
-        raise Refusal("AUTH_FAILED", "This connection has another token's accounts. Open another.")
-    session.accounts = accounts
-    _reply(session, request, "authenticated", {"accounts": sorted(accounts)})
-
-
-async def _ping(session: ClientSession, request: Request, _: float) -> None:
-    session.queue_pending()
-    data: Data = {}
-    if is_probe(request):
-        data["lags"] = [
+    async def ping(self) -> None:
+        self.session.queue_pending()
+        lags = (
             {"channel": channel, "symbol": symbol, "lag_ms": round(lag_s * 1000)}
-            for (channel, symbol), subscription in session.subscriptions.items()
+            for (channel, symbol), subscription in self.session.subscriptions.items()
             if (lag_s := subscription.group.lag_s()) is not None
-        ]
-    _reply(session, request, "pong", data)
+        )
+        self._reply("pong", {"lags": list(lags)} if is_probe(self.request) else {})
+
+    def _data(self) -> Request:
+        data = self.request.get("data")
+        return {} if data is None else expect("`data`", data, dict)
+
+    def _reply(self, kind: str, data: Data) -> None:
+        _reply(self.session, self.request, kind, data)
+
+    async def _read_key(self, name: object, fields: Request) -> SubscriptionKey:
+        channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
+        context, is_private = self.session.context, issubclass(CHANNELS[channel], PrivateGroup)
+        if is_private and not self.session.accounts:
+            remedy = "Send that first, with a token." if context.tokens else NO_TOKENS
+            raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {remedy}")
+        symbol = _read_symbol(channel, fields)
+        depth = _read_depth(fields, context.limits.depth_max) if channel == "orderbook" else None
+        market = None if symbol is None else await self._resolve(channel, symbol)
+        accounts = self.session.accounts if is_private else frozenset()
+        return SubscriptionKey(CHANNELS[channel], channel, symbol, market, depth, accounts)
+
+    async def _resolve(self, channel: str, symbol: str) -> str:
+        """Return a symbol's market. On a private channel it need not be served or published."""
+        symbols, holdings = self.session.context.symbols, self.session.context.upstream.holdings
+        if holdings is None or not issubclass(CHANNELS[channel], PrivateGroup):
+            return await symbols.resolve(symbol, self.deadline_s)
+        with refusing_failed_lookups(self.deadline_s):
+            found = await holdings.find(symbol, self.session.accounts, symbols.default_venue)
+        return position_name(found) if channel == "positions" else found.market
 
 
-_HANDLERS: dict[str, Callable[[ClientSession, Request, float], Awaitable[None]]] = {
-    "subscribe": _subscribe,
-    "subscribe_batch": _subscribe_batch,
-    "unsubscribe": _unsubscribe,
-    "unsubscribe_all": _unsubscribe_all,
-    "get_subscriptions": _get_subscriptions,
-    "get_symbols": _get_symbols,
-    "auth": _auth,
-    "ping": _ping,
+_HANDLERS = {
+    "subscribe": _Handler.subscribe,
+    "subscribe_batch": _Handler.subscribe_batch,
+    "unsubscribe": _Handler.unsubscribe,
+    "unsubscribe_all": _Handler.unsubscribe_all,
+    "get_subscriptions": _Handler.get_subscriptions,
+    "get_symbols": _Handler.get_symbols,
+    "auth": _Handler.auth,
+    "ping": _Handler.ping,
 }
-
-
-async def _read_subscription(
-    session: ClientSession, name: object, fields: Request, deadline_s: float
-) -> tuple[SubscriptionKey, type[ChannelGroup]]:
-    channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
-    is_private = issubclass(CHANNELS[channel], PrivateGroup)
-    if is_private and not session.accounts:
-        remedy = "Send that first, with a token." if session.context.tokens else NO_TOKENS
-        raise Refusal("AUTH_REQUIRED", f"{channel} needs `auth`. {remedy}")
-    symbol = _read_symbol(channel, fields)
-    depth = (
-        _read_depth(fields, session.context.limits.depth_max) if channel == "orderbook" else None
-    )
-    market = None if symbol is None else await _resolve(session, channel, symbol, deadline_s)
-    accounts = session.accounts if is_private else frozenset()
-    return SubscriptionKey(channel, symbol, market, depth, accounts), CHANNELS[channel]
-
-
-async def _resolve(session: ClientSession, channel: str, symbol: str, deadline_s: float) -> str:
-    """Return a symbol's market. On a private channel it need not be served or published."""
-    symbols, holdings = session.context.symbols, session.context.upstream.holdings
-    if holdings is None or not issubclass(CHANNELS[channel], PrivateGroup):
-        return await symbols.resolve(symbol, deadline_s)
-    with refusing_failed_lookups(deadline_s):
-        found = await holdings.find(symbol, session.accounts, symbols.default_venue)
-    return position_name(found) if channel == "positions" else found.market
 
 
 def _read_symbol(channel: str, fields: Request) -> str | None:
@@ -215,10 +195,6 @@ def _read_depth(fields: Request, most: int) -> int:
     if not (len(text) < 10 and text.isdecimal() and 1 <= int(text) <= most):
         raise Refusal("INVALID_DEPTH", f"`depth` must be a whole number from 1 to {most}.")
     return int(text)
-
-
-def _data(request: Request) -> Request:
-    return {} if request.get("data") is None else expect("`data`", request["data"], dict)
 
 
 def _describe(subscription: ClientSubscription) -> Data:

@@ -6,49 +6,22 @@ from typing import ClassVar
 import trio
 
 from venuekit.gateway.book_mirror import Row
-from venuekit.gateway.fanout import (
-    Data,
-    Fanout,
-    FanoutGroup,
-    MessageKind,
-    SubscriptionKey,
-    encode,
-    milliseconds,
-    now_ms,
-)
-from venuekit.gateway.upstream import Upstream
+from venuekit.gateway.fanout import FanoutGroup
+from venuekit.gateway.messages import Data, milliseconds
 from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
 from venuekit.model.numbers import plain, plain_or_none
 
 
-class ChannelGroup(FanoutGroup):
-    """A group whose messages have the channel protocol's envelope."""
-
-    def __init__(self, fanout: Fanout, key: SubscriptionKey, upstream: Upstream) -> None:
-        super().__init__(fanout, key)
-        self._upstream = upstream
-
-    def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        channel = self.key.channel
-        message: Data = {"type": f"{channel}_{kind}", "channel": channel, "sequence": sequence}
-        if follows:
-            message["prev_sequence"] = sequence - 1
-        message["timestamp"] = now_ms()
-        message["data"] = data if self.key.symbol is None else {"symbol": self.key.symbol, **data}
-        return encode(message)
-
-
-class MarketGroup(ChannelGroup):
+class MarketGroup(FanoutGroup):
     """A group that follows one channel of one market."""
 
     feed_channel: ClassVar[Channel]
 
     def attach(self, permits: trio.Semaphore) -> None:
         assert self.key.market is not None
-        mirror = self._upstream.watch(self.key.market, self.feed_channel, self.take, permits)
-        self._mirror = mirror
-        self._has_snapshot = mirror.trusted
-        self._failure = None if mirror.failure is None else status_data(mirror.failure)
+        self._mirror = self._upstream.watch(self.key.market, self.feed_channel, self.take, permits)
+        self._has_snapshot = self._mirror.trusted
+        self._failure = status_data(self._mirror.failure) if self._mirror.failure else None
 
     def detach(self) -> None:
         self._upstream.release(self._mirror, self.take)
@@ -124,7 +97,7 @@ class TickerGroup(MarketGroup):
         return ticker_data(self._mirror.ticker)
 
 
-class AllTickersGroup(ChannelGroup):
+class AllTickersGroup(FanoutGroup):
     """The tickers of the pinned markets, and of any other whose ticker some client follows."""
 
     def attach(self, permits: trio.Semaphore) -> None:

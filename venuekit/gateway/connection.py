@@ -12,19 +12,10 @@ from typing import NamedTuple
 import trio
 
 from venuekit.gateway import channel_protocol, stream_protocol
-from venuekit.gateway.framing import (
-    PING,
-    Hangup,
-    LineReader,
-    Marker,
-    ReadResult,
-    WebSocketReader,
-    line_frame,
-    text_frame,
-)
+from venuekit.gateway.framing import PING, Hangup, LineReader, Marker, ReadResult, WebSocketReader
 from venuekit.gateway.health import ClientHealth
 from venuekit.gateway.limits import Refusal, TokenBucket
-from venuekit.gateway.requests import Request, check_id, parse
+from venuekit.gateway.messages import Request, id_of, parse
 from venuekit.gateway.session import ClientSession, GatewayContext
 from venuekit.gateway.tokens import WRONG_TOKENS_MAX
 from venuekit.gateway.transport import BROKEN, ClientTransport, SendNow, ServerTls
@@ -43,10 +34,7 @@ _WAITING_MAX = 256
 
 
 class _PendingRequest(NamedTuple):
-    """A request that waits for its answer.
-
-    `refusal` is set if it is already known to be invalid.
-    """
+    """A request that awaits its answer. `refusal` is set if it is already known to be invalid."""
 
     request: Request
     refusal: Refusal | None
@@ -68,19 +56,18 @@ class ClientConnection:
         refusal: str | None,
     ) -> None:
         self._limits = limits = context.limits
+        most = limits.request_bytes_max
+        self._reader = (
+            LineReader(most)
+            if lines
+            else WebSocketReader(most, self._put_after_data, context.origins, refusal)
+        )
         self._transport = transport = ClientTransport(
             stream, send_now, tls, limits, context.nursery, context.fanout.schedule,
             on_overflow=self._overflow, on_empty=lambda: self._session.catch_up(),
         )  # fmt: skip
-        self._session = ClientSession(context, transport, line_frame if lines else text_frame, peer)
+        self._session = ClientSession(context, transport, self._reader.frame, peer)
         self._protocol = "channel" if lines else None
-        self._reader = (
-            LineReader(limits.request_bytes_max)
-            if lines
-            else WebSocketReader(
-                limits.request_bytes_max, self._put_after_data, context.origins, refusal
-            )
-        )
         self._refusal = refusal
         self._requests = TokenBucket(limits.requests_per_s, BURST_S * limits.requests_per_s)
         self._reading = trio.CancelScope()
@@ -107,9 +94,8 @@ class ClientConnection:
                 pass
             self._end(final_bytes)
             was_accepted = self._reader.is_open and self._refusal is None
-            with trio.move_on_after(
-                self._limits.ping_timeout_s if was_accepted else _REFUSED_S_MAX
-            ):
+            wait_s = self._limits.ping_timeout_s if was_accepted else _REFUSED_S_MAX
+            with trio.move_on_after(wait_s):
                 await self._transport.finish()
         finally:
             self._end(self._reader.close(_GOING_AWAY, "The gateway is stopping."))
@@ -201,7 +187,8 @@ class ClientConnection:
         try:
             if waiting.refusal is not None:
                 raise waiting.refusal
-            check_id(request)
+            if id_of(request) is not request.get("id"):
+                raise Refusal("INVALID_REQUEST", "`id` must be a string or a number.")
             deadline_s = max(waiting.heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
             protocol = stream_protocol if self._protocol == "stream" else channel_protocol
             await protocol.handle(self._session, request, deadline_s)

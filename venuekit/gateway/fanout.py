@@ -4,40 +4,30 @@ A message is encoded once for its group, and framed once for each kind of connec
 clients therefore share one sequence: a new client's snapshot has the number of the last message.
 """
 
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
-from typing import ClassVar, Literal, NoReturn, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar, NoReturn, TypeAlias
 
 import attrs
-import msgspec
 import trio
 
+from venuekit.gateway.messages import Data, MessageKind, encode, now_ms
 from venuekit.gateway.transport import ClientTransport, FrameBatch
+from venuekit.gateway.upstream import Upstream
 from venuekit.wire.tasks import Signal
 
 _WRITES_PER_CHECKPOINT = 256
 _REST_S_MIN, _REST_S_MAX = 0.001, 0.01
 
 Framer: TypeAlias = Callable[[bytes], bytes]
-MessageKind: TypeAlias = Literal["snapshot", "update", "status"]
-Data: TypeAlias = dict[str, object]
-
-encode = msgspec.json.Encoder().encode
+# A channel and a symbol, as the client spelled them.
+SubscriptionName: TypeAlias = tuple[str, str | None]
 
 _FELL_BEHIND: Data = {
     "state": "synchronizing",
     "reason": "stalled",
     "detail": "this client fell behind; a snapshot follows when it has read what was sent",
 }
-
-
-def now_ms() -> int:
-    return time.time_ns() // 1_000_000
-
-
-def milliseconds(time_ns: int | None) -> int | None:
-    return None if time_ns is None else time_ns // 1_000_000
 
 
 @attrs.define(eq=False)
@@ -61,11 +51,16 @@ class SubscriptionKey:
     Clients with equal keys are sent the same bytes, so a private key includes its `accounts`.
     """
 
+    group_type: "type[FanoutGroup]"
     channel: str
     symbol: str | None = None
     market: str | None = None
     depth: int | None = None
     accounts: frozenset[str] = frozenset()
+
+    @property
+    def name(self) -> SubscriptionName:
+        return self.channel, self.symbol
 
 
 class FanoutGroup(ABC):
@@ -82,6 +77,7 @@ class FanoutGroup(ABC):
         self.key = key
         self.subscriptions: set[ClientSubscription] = set()
         self._fanout = fanout
+        self._upstream = fanout.upstream
         self._in_sequence: dict[Framer, dict[ClientTransport, None]] = {}
         self._awaiting_snapshot: set[ClientSubscription] = set()
         self._pending: list[bytes] = []
@@ -100,9 +96,15 @@ class FanoutGroup(ABC):
     def snapshot(self) -> Data | None:
         """Return the whole current state, or None while it cannot be trusted."""
 
-    @abstractmethod
     def write(self, kind: MessageKind, data: Data, sequence: int, *, follows: bool) -> bytes:
-        """Encode a message, or return b"" to skip it. It `follows` if clients got the last one."""
+        """Encode a channel-protocol message. It `follows` if clients got the previous number."""
+        channel = self.key.channel
+        message: Data = {"type": f"{channel}_{kind}", "channel": channel, "sequence": sequence}
+        if follows:
+            message["prev_sequence"] = sequence - 1
+        message["timestamp"] = now_ms()
+        message["data"] = data if self.key.symbol is None else {"symbol": self.key.symbol, **data}
+        return encode(message)
 
     def lag_s(self) -> float | None:
         """Return how far the data is behind its venue at the gateway, if that is known."""
@@ -195,14 +197,11 @@ class FanoutGroup(ABC):
 
 
 class Fanout:
-    """All the groups, and the task that writes their messages in rounds of one write per client.
+    """All the groups, and the task that writes their messages in rounds of one write per client."""
 
-    `review` is called before each round, to withdraw data that has gone stale.
-    """
-
-    def __init__(self, review: Callable[[], None]) -> None:
-        self._review = review
-        self.groups: dict[Hashable, FanoutGroup] = {}
+    def __init__(self, upstream: Upstream) -> None:
+        self.upstream = upstream
+        self.groups: dict[SubscriptionKey, FanoutGroup] = {}
         self.ready: dict[ClientTransport, None] = {}
         self.deliveries = 0
         self._pending_groups: dict[FanoutGroup, None] = {}
@@ -227,7 +226,7 @@ class Fanout:
                 await trio.sleep(min(took_s, _REST_S_MAX))
 
     async def _round(self) -> None:
-        self._review()
+        self.upstream.view.review()  # Withdraw data that has gone stale before any is sent.
         groups, self._pending_groups = self._pending_groups, {}
         for group in groups:
             group.distribute()

@@ -8,24 +8,19 @@ import logging
 import re
 from collections.abc import Iterable
 from contextlib import ExitStack
-from typing import Any
 
 import msgspec
 import trio
 
 from venuekit.feed.source import Relay
-from venuekit.gateway.channels import ChannelGroup
-from venuekit.gateway.fanout import Data, MessageKind, SubscriptionKey, encode, now_ms
+from venuekit.gateway.fanout import FanoutGroup, SubscriptionKey
+from venuekit.gateway.messages import Data, MessageKind, encode, now_ms
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import fold
 
 _PREFIXES = ("trade", "depth")
-_RECONNECTED: Data = {
-    "state": "connected",
-    "reason": None,
-    "detail": "messages may have been missed",
-}
+_RESUMED: Data = {"state": "connected", "reason": None, "detail": "messages may have been missed"}
 
 
 class _StreamMessage(msgspec.Struct):
@@ -48,19 +43,18 @@ class Forwarding:
     def key(self, prefix: str, symbol: str) -> SubscriptionKey | None:
         """Return the key of a forwarded stream, whose `market` is its Redis channel, or None."""
         pair = self._pairs.get(fold(symbol)) if prefix.lower() in _PREFIXES else None
-        return None if pair is None else SubscriptionKey(prefix, symbol, f"{prefix.lower()}.{pair}")
+        channel = f"{prefix.lower()}.{pair}"
+        return SubscriptionKey(ForwardedStream, prefix, symbol, channel) if pair else None
 
-    async def listen_to(
-        self, keys: Iterable[tuple[SubscriptionKey, Any]], deadline_s: float
-    ) -> None:
+    async def listen_to(self, keys: Iterable[SubscriptionKey], deadline_s: float) -> None:
         """Subscribe in Redis before the client is answered. Attach before the next checkpoint."""
-        channels = [key.market or "" for key, kind in keys if kind is ForwardedStream]
+        channels = [key.market or "" for key in keys if key.group_type is ForwardedStream]
         if channels and self._relay is not None:
             with trio.move_on_at(deadline_s):
                 await self._relay.wait_listening(channels)
 
 
-class ForwardedStream(ChannelGroup):
+class ForwardedStream(FanoutGroup):
     replaceable = False
 
     def attach(self, permits: trio.Semaphore) -> None:
@@ -103,5 +97,5 @@ class ForwardedStream(ChannelGroup):
                 {"state": "disconnected", "reason": failure.reason, "detail": failure.detail}
             )
         elif failure is None and self._failure is not None:
-            self.announce(_RECONNECTED)
+            self.announce(_RESUMED)
             self._failure = None

@@ -48,10 +48,6 @@ def text_frame(payload: bytes, head: int = _TEXT) -> bytes:
     return b"%c\x7f%b%b" % (head, size.to_bytes(8), payload)
 
 
-def line_frame(payload: bytes) -> bytes:
-    return payload + b"\n"
-
-
 def http_refusal(status: int, text: str, *headers: str) -> Hangup:
     body = f"{text}\n".encode()
     head = [
@@ -94,6 +90,10 @@ class LineReader(_RequestReader):
 
     is_open = True
 
+    @staticmethod
+    def frame(payload: bytes) -> bytes:
+        return payload + b"\n"
+
     def feed(self, data: bytes) -> Iterator[ReadResult]:
         *lines, rest = data.split(b"\n")
         for line in lines:
@@ -111,6 +111,8 @@ class WebSocketReader(_RequestReader):
 
     `send` is given the handshake's answer and pongs. With a `refusal`, the answer is HTTP 503.
     """
+
+    frame = staticmethod(text_frame)
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import trio
 
-from venuekit.gateway.fanout import Data
+from venuekit.gateway.messages import Data
 from venuekit.inventory.events import (
     AccountStatus,
     Balance,

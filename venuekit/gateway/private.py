@@ -10,16 +10,16 @@ from typing import ClassVar, TypeVar
 
 import trio
 
-from venuekit.gateway.channels import ChannelGroup
-from venuekit.gateway.fanout import Data, MessageKind, milliseconds
+from venuekit.gateway.fanout import FanoutGroup
 from venuekit.gateway.inventory_mirror import Record
+from venuekit.gateway.messages import Data, MessageKind, milliseconds
 from venuekit.inventory.events import Balance, Fill, Order, Position
 from venuekit.model.numbers import plain_or_none
 
 _R = TypeVar("_R", bound=Record)
 
 
-class PrivateGroup(ChannelGroup):
+class PrivateGroup(FanoutGroup):
     record_types: ClassVar[tuple[type[Record], ...]]
 
     def attach(self, permits: trio.Semaphore) -> None:
@@ -49,9 +49,7 @@ class PrivateGroup(ChannelGroup):
         has_changed = (self._mirror_failure, self._doubts) != (failure, doubts)
         if has_changed and (self._mirror_failure or self._doubts):
             self.announce(self._status())
-        if visible := self._visible(
-            each for each in changes if isinstance(each, self.record_types)
-        ):
+        if visible := self._visible(x for x in changes if isinstance(x, self.record_types)):
             # Only the snapshot that follows may say that the data is certain again.
             self.update(self._update_data(visible) | self._certainty(regained=not has_changed))
         if has_changed and not (self._mirror_failure or self._doubts):

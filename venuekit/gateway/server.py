@@ -74,9 +74,7 @@ async def serve_gateway(
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
     view = view_of(feed)
-    checked = _fit_limits(
-        GatewayLimits.of(limits), view.book_levels, depth_given="depth_max" in limits
-    )
+    checked = _fit_limits(limits, view.book_levels)
     addresses = [_apply_tls(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]
     markets, allowed = _words(markets), frozenset(map(read_origin, _words(origins)))
     default_venue = default_venue and default_venue.strip().lower()
@@ -113,7 +111,7 @@ async def serve_gateway(
             context = GatewayContext(
                 limits=checked,
                 origins=allowed,
-                fanout=Fanout(view.review),
+                fanout=Fanout(upstream),
                 nursery=nursery,
                 upstream=upstream,
                 tokens=authenticator,
@@ -254,11 +252,10 @@ def _warn_if_exposed(listener: socket.socket, address: ListenAddress) -> None:
         log(logging.WARNING, "%s has no TLS, so tokens and positions are sent in clear", address)
 
 
-def _fit_limits(
-    limits: GatewayLimits, book_levels: int | None, *, depth_given: bool
-) -> GatewayLimits:
+def _fit_limits(given: Mapping[str, float], book_levels: int | None) -> GatewayLimits:
     """Lower the limits to the depth that the feed keeps and the files that the process may open."""
-    if depth_given:
+    limits = GatewayLimits.of(given)
+    if "depth_max" in given:
         check_depth(limits.depth_max, book_levels)
     depth_max = min(limits.depth_max, book_levels or limits.depth_max)
     connections_max = limits.connections_max

@@ -2,30 +2,26 @@
 
 import itertools
 import logging
-from typing import TypeAlias
 
 import attrs
 import trio
 
-from venuekit.gateway.channels import ChannelGroup
 from venuekit.gateway.fanout import (
     ClientSubscription,
-    Data,
     Fanout,
+    FanoutGroup,
     Framer,
     SubscriptionKey,
-    encode,
+    SubscriptionName,
 )
 from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.limits import GatewayLimits, Refusal
+from venuekit.gateway.messages import Data, encode
 from venuekit.gateway.symbols import SymbolResolver
-from venuekit.gateway.tokens import Authenticator
+from venuekit.gateway.tokens import NO_TOKENS, Authenticator
 from venuekit.gateway.transport import ClientTransport
 from venuekit.gateway.upstream import STARTS_PER_CLIENT_MAX, Upstream
 from venuekit.model.log import log
-
-# A channel and a symbol, as the client spelled them.
-SubscriptionName: TypeAlias = tuple[str, str | None]
 
 
 @attrs.define(kw_only=True)
@@ -64,11 +60,29 @@ class ClientSession:
     def send(self, message: Data) -> None:
         self.transport.put(self._frame(encode(message)))
 
+    async def authenticate(self, token: str, deadline_s: float) -> None:
+        if not (tokens := self.context.tokens):
+            raise Refusal("AUTH_FAILED", NO_TOKENS)
+        accounts = await tokens.accounts_of(token, self.peer.rsplit(":", 1)[0], deadline_s)
+        if not accounts:
+            self.wrong_tokens += 1
+            log(logging.WARNING, "gateway client %s gave a wrong token", self.peer)
+            raise Refusal("AUTH_FAILED", "That is not one of this gateway's tokens.")
+        if self.accounts and self.accounts != accounts:
+            message = "This connection has another token's accounts. Open another."
+            raise Refusal("AUTH_FAILED", message)
+        self.accounts = accounts
+
     def queue_pending(self) -> None:
         """Queue all data for this client, so that a pong queued next proves it is up to date."""
         self._review()
         for subscription in self.subscriptions.values():
             subscription.group.distribute()
+
+    def names_of(self, group_type: type[FanoutGroup], market: str | None) -> list[SubscriptionName]:
+        """Return every spelling under which the client has this channel of this market."""
+        keys = (subscription.group.key for subscription in self.subscriptions.values())
+        return [key.name for key in keys if key.group_type is group_type and key.market == market]
 
     def check_limit(self, names: set[SubscriptionName]) -> None:
         if len(names | self.subscriptions.keys()) > (most := self.context.limits.subscriptions_max):
@@ -77,31 +91,30 @@ class ClientSession:
                 f"A connection has at most {most} subscriptions. End one, or open another.",
             )
 
-    def prepare(self, key: SubscriptionKey, kind: type[ChannelGroup]) -> ClientSubscription:
+    def prepare(self, key: SubscriptionKey) -> ClientSubscription:
         """Make a subscription to `begin` or `abandon` before any checkpoint. Raises Refusal."""
         self._review()
         fanout = self.context.fanout
-        if (group := fanout.groups.get((kind, key))) is None:
-            group = kind(fanout, key, self.context.upstream)
+        if (group := fanout.groups.get(key)) is None:
+            group = key.group_type(fanout, key)
             group.attach(self._start_permits)
-            fanout.groups[kind, key] = group
-        self._queue_irreplaceable((key.channel, key.symbol))
+            fanout.groups[key] = group
+        self._queue_irreplaceable(key.name)
         return ClientSubscription(group, self.transport, self._frame, f"sub-{next(self._ids)}")
 
     def begin(self, subscriptions: list[ClientSubscription]) -> None:
         """Start subscriptions with distinct names. Each replaces any earlier one of its name."""
         for new in subscriptions:
-            name = new.group.key.channel, new.group.key.symbol
-            if old := self.subscriptions.pop(name, None):
+            if old := self.subscriptions.pop(new.group.key.name, None):
                 self._leave(old)
-            self.subscriptions[name] = new
+            self.subscriptions[new.group.key.name] = new
             new.group.join(new)
             if old:
                 self.abandon(old)
 
     def abandon(self, subscription: ClientSubscription) -> None:
         if not (group := subscription.group).subscriptions:
-            del self.context.fanout.groups[type(group), group.key]
+            del self.context.fanout.groups[group.key]
             group.detach()
 
     def unsubscribe(self, name: SubscriptionName) -> None:

@@ -1,17 +1,17 @@
 """The stream protocol's requests: `{"method":"SUBSCRIBE","params":[...],"id":1}`."""
 
 from contextlib import suppress
+from typing import TypeAlias
 
-from venuekit.gateway.channels import ChannelGroup
 from venuekit.gateway.fanout import ClientSubscription, SubscriptionKey
-from venuekit.gateway.forwarding import ForwardedStream
 from venuekit.gateway.limits import Refusal
-from venuekit.gateway.requests import Request, expect, id_of, pick
+from venuekit.gateway.messages import Request, expect, id_of, pick
 from venuekit.gateway.session import ClientSession
 from venuekit.gateway.streams import STREAMS
 from venuekit.model.errors import excerpt
 
 _INVALID_REQUEST = 2
+_Name: TypeAlias = tuple[str, str]  # A stream's prefix and symbol.
 
 
 async def handle(session: ClientSession, request: Request, deadline_s: float) -> None:
@@ -24,12 +24,12 @@ async def handle(session: ClientSession, request: Request, deadline_s: float) ->
         session.send({"result": None, "id": id_of(request)})
         return
     session.check_limit({*names})
-    keys = [await _read(session, *k, deadline_s) for k in names if k not in session.subscriptions]
+    keys = [await _read(session, k, deadline_s) for k in names if k not in session.subscriptions]
     await session.context.forwarding.listen_to(keys, deadline_s)
     made: list[ClientSubscription] = []
     try:
-        for key, kind in keys:
-            made.append(session.prepare(key, kind))
+        for key in keys:
+            made.append(session.prepare(key))
     except Refusal:
         for subscription in made:
             session.abandon(subscription)
@@ -42,7 +42,7 @@ def refuse(session: ClientSession, request: Request, refusal: Refusal) -> None:
     session.send({"error": {"code": _INVALID_REQUEST, "msg": str(refusal)}, "id": id_of(request)})
 
 
-def _split(name: str) -> tuple[str, str]:
+def _split(name: str) -> _Name:
     prefix, _, symbol = name.strip().partition(".")
     if prefix.lower() not in STREAMS or not symbol:
         raise Refusal(
@@ -53,18 +53,15 @@ def _split(name: str) -> tuple[str, str]:
     return prefix, symbol
 
 
-async def _read(
-    session: ClientSession, prefix: str, symbol: str, deadline_s: float
-) -> tuple[SubscriptionKey, type[ChannelGroup]]:
+async def _read(session: ClientSession, name: _Name, deadline_s: float) -> SubscriptionKey:
+    prefix, symbol = name
     if key := session.context.forwarding.key(prefix, symbol):
-        return key, ForwardedStream
+        return key
     market = await session.context.symbols.resolve(symbol, deadline_s)
-    return SubscriptionKey(prefix, symbol, market), STREAMS[prefix.lower()]
+    return SubscriptionKey(STREAMS[prefix.lower()], prefix, symbol, market)
 
 
-async def _unsubscribe(
-    session: ClientSession, names: list[tuple[str, str]], deadline_s: float
-) -> None:
+async def _unsubscribe(session: ClientSession, names: list[_Name], deadline_s: float) -> None:
     """End these streams, and ignore any that the client does not have."""
     if len(names) > (most := session.context.limits.subscriptions_max):
         raise Refusal("BATCH_LIMIT", f"A request names at most {most} streams. Send several.")
@@ -73,8 +70,6 @@ async def _unsubscribe(
             session.unsubscribe(name)
             continue
         with suppress(Refusal):  # The client may have spelled it differently before.
-            key, kind = await _read(session, *name, deadline_s)
-            for held, subscription in list(session.subscriptions.items()):
-                group = subscription.group
-                if type(group) is kind and group.key.market == key.market:
-                    session.unsubscribe(held)
+            key = await _read(session, name, deadline_s)
+            for held in session.names_of(key.group_type, key.market):
+                session.unsubscribe(held)

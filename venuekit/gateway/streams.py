@@ -3,7 +3,7 @@
 import re
 
 from venuekit.gateway.channels import MarketGroup, ticker_data
-from venuekit.gateway.fanout import Data, MessageKind, encode, milliseconds, now_ms
+from venuekit.gateway.messages import Data, MessageKind, encode, milliseconds, now_ms
 from venuekit.model.events import Event, Trade
 from venuekit.model.numbers import plain
 

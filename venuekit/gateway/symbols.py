@@ -13,8 +13,8 @@ import msgspec
 import trio
 
 from venuekit.feed.source import FeedView
-from venuekit.gateway.fanout import encode, milliseconds
 from venuekit.gateway.limits import Refusal, TokenBucket
+from venuekit.gateway.messages import encode, milliseconds
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import (
     UnknownMarket,

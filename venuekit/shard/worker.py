@@ -83,7 +83,7 @@ class Worker:
             trio.open_nursery() as nursery,
         ):
             writer = BookWriter(feed, self._shared, job)
-            async with feed.subscribe(handler=writer.note, age_budget_s=math.inf) as stream:
+            async with feed.subscribe(handler=writer.mark_changed, age_budget_s=math.inf) as stream:
                 nursery.start_soon(writer.run)
                 nursery.start_soon(self._subscribe, stream, writer)
                 await self._send_heartbeats(writer)

@@ -1,4 +1,4 @@
-"""Copying a worker's books into shared memory: once a batch, however many messages it held."""
+"""Copies a worker's books into shared memory, once for each batch of messages."""
 
 import math
 from time import monotonic
@@ -22,7 +22,7 @@ from venuekit.shard.shared_books import (
 
 
 class BookWriter:
-    """`note` is the stream's handler."""
+    """Writes one worker's records and report. `mark_changed` is the handler of its stream."""
 
     def __init__(self, feed: Feed, shared: SharedBooks, job: WorkerJob) -> None:
         self._view = view_of(feed)
@@ -35,7 +35,7 @@ class BookWriter:
         self._lot = trio.lowlevel.ParkingLot()
         self._reported_s = -math.inf
 
-    def note(self, event: Event) -> None:
+    def mark_changed(self, event: Event) -> None:
         if not self._dirty:
             self._lot.unpark_all()
         self._dirty.add(event.market)
@@ -46,12 +46,12 @@ class BookWriter:
             await self._lot.park()
 
     def flush(self) -> None:
-        """Publish what has changed, including any trust that lapsed while we were paused."""
+        """Publish what has changed, including books that went stale while we were paused."""
         self._view.review()
         if not self._dirty <= self._indexes.keys():
             self._learn_names()
         for market in self._dirty & self._indexes.keys():
-            record = self._describe(market)
+            record = self._encode(market)
             for index in self._indexes[market]:
                 self._shared.records[index].write(record)
         self._dirty.clear()
@@ -63,11 +63,11 @@ class BookWriter:
         self._shared.records[index].write(encode(record))
 
     def report(self, age_s_min: float) -> None:
-        """Publish the counts, if the last are that old."""
+        """Publish the counters, unless the last report is newer than `age_s_min`."""
         if (now_s := monotonic()) - self._reported_s < age_s_min:
             return
         self._reported_s, health = now_s, self._view.health()
-        counters_by_index: dict[int, MarketCounters] = {}
+        by_index: dict[int, MarketCounters] = {}
         for each in health.markets:
             topic = self._view.topic(each.market, "book")
             counters = MarketCounters(
@@ -75,10 +75,9 @@ class BookWriter:
                 None if each.age_s is None else now_s - each.age_s,
                 *(each.messages, each.rate_per_s, each.gaps, each.resyncs, each.lag_s),
             )
-            counters_by_index |= dict.fromkeys(self._indexes.get(each.market, ()), counters)
-        self._shared.reports[self._job.worker].write(
-            encode(WorkerReport(counters_by_index, health.connections, now_s))
-        )
+            by_index |= dict.fromkeys(self._indexes.get(each.market, ()), counters)
+        report = WorkerReport(by_index, health.connections, now_s)
+        self._shared.reports[self._job.worker].write(encode(report))
 
     def _learn_names(self) -> None:
         """A market gets its canonical name only when its venue's list has been read."""
@@ -86,11 +85,9 @@ class BookWriter:
         for index, typed in self._typed.items():
             if self._view.topic(market := self._view.canonical(typed), "book"):
                 self._indexes.setdefault(market, []).append(index)
-        self._dirty.update(
-            name for name, indexes in self._indexes.items() if known.get(name) != indexes
-        )
+        self._dirty.update(name for name, now in self._indexes.items() if known.get(name) != now)
 
-    def _describe(self, market: str) -> bytes:
+    def _encode(self, market: str) -> bytes:
         generation, topic = self._job.generation, self._view.topic(market, "book")
         if topic is None:
             return encode(BookRecord(generation, market, "connecting", None, None, (), ()))

@@ -1,7 +1,8 @@
-"""Parses a request and checks its fields, with errors that say what is wrong."""
+"""The JSON that both protocols share, and checks that say what is wrong with a request."""
 
+import time
 from collections.abc import Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import msgspec
 
@@ -10,6 +11,10 @@ from venuekit.gateway.limits import Refusal
 from venuekit.model.errors import UsageError, excerpt
 
 Request: TypeAlias = dict[str, Any]
+Data: TypeAlias = dict[str, object]
+MessageKind: TypeAlias = Literal["snapshot", "update", "status"]
+
+encode = msgspec.json.Encoder().encode
 
 _T = TypeVar("_T")
 _NAMES = {
@@ -20,6 +25,14 @@ _NAMES = {
     float: "a number",
     bool: "true or false",
 }
+
+
+def now_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def milliseconds(time_ns: int | None) -> int | None:
+    return None if time_ns is None else time_ns // 1_000_000
 
 
 def parse(text: bytes) -> Request:
@@ -33,11 +46,6 @@ def parse(text: bytes) -> Request:
 def id_of(request: Request) -> object:
     """Return the request's `id`, or None if a reply cannot echo it."""
     return None if isinstance(request.get("id"), dict | list) else request.get("id")
-
-
-def check_id(request: Request) -> None:
-    if id_of(request) is not request.get("id"):
-        raise Refusal("INVALID_REQUEST", "`id` must be a string or a number.")
 
 
 def expect(what: str, value: object, kind: type[_T], code: str = "INVALID_REQUEST") -> _T:
