@@ -20,6 +20,7 @@ from tests.benchmarks.streams import STREAMS, compact
 from tests.support import capture, records
 from venuekit.adapter import Interest
 from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.guard import guard_segment
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import IMPLEMENTATION, Ladder
 from venuekit.capture.records import Open
@@ -44,7 +45,7 @@ def open_session(stream, *, templates):
     segment, keeper = segments[segment_name or "linear"], Keeper()
     if not templates:
         segment = attrs.evolve(segment, books=attrs.evolve(segment.books, templates=()))
-    session = Session(Open(ns=0, conn=1, venue=venue), segment)
+    session = Session(Open(ns=0, conn=1, venue=venue), guard_segment(venue, segment))
     for symbol in stream.symbols:
         one = Decimal(1)
         instrument = venuekit.Instrument(

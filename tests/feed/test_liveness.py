@@ -293,7 +293,7 @@ async def test_a_bug_of_ours_is_raised_as_itself_and_causes_no_reconnect(
 
     market = "bybit:BTC-USDT"
     async with open_simulator("bybit", in_memory=True) as sim:
-        monkeypatch.setattr("venuekit.session.staleness.StalenessDetector.strain", bug)
+        monkeypatch.setattr("venuekit.session.staleness.StalenessDetector.ratio", bug)
         with pytest.raises(ZeroDivisionError, match="ours"):
             async with sim.open_feed() as feed, feed.subscribe(market):
                 await trio.sleep(100)

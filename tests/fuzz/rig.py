@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from venuekit import Instrument, Status
 from venuekit.adapter import BookData, Interest
+from venuekit.adapter.guard import guard_segment
 from venuekit.book import chain, ladder_py
 from venuekit.capture.records import Open
 from venuekit.session import session
@@ -117,7 +118,7 @@ class Rig:
         )
         counted = attrs.evolve(segment if templates else bare(segment), decode=decode)
         self.decoded = 0
-        self.session = session.Session(Open(ns=0, conn=1, venue="v"), counted)
+        self.session = session.Session(Open(ns=0, conn=1, venue="v"), guard_segment("v", counted))
         self.topic = topic or Topic(instrument.market, "book", instrument, NOW, lambda: None)
         self.sinks = self.topic.sinks = self.topic.sinks or (Sink(None), Sink(3))
         interest = Interest(instrument, "book", DEPTH)
@@ -144,7 +145,7 @@ class Rig:
             for event in sink.events
         ]
         book = self.book
-        counts = book.messages, book.heard_s, book.answered, self.session.unreadable
+        counts = book.messages, book.heard_s, book.state, self.session.unreadable
         return events, book.snapshot(3), counts, book.sync.wants_snapshot
 
 

@@ -16,6 +16,7 @@ from tests.venues.support import SEGMENTS, decode, encode, instrument, level
 from tests.venues.test_lx_gateway import reading
 from venuekit import BookUpdate, Quote, Status, Ticker, Trade
 from venuekit.adapter import Interest
+from venuekit.adapter.guard import guard_segment
 from venuekit.capture.records import Open
 from venuekit.session.session import Session
 from venuekit.session.topic import Topic
@@ -107,7 +108,9 @@ class Rig:
     def __init__(self, venue, channel, **declared):
         segment, self._write = VENUES[venue]
         self._channel, self._number, self._sink = channel, 100, Sink(None)
-        self._session = Session(Open(ns=0, conn=1, venue=venue), attrs.evolve(segment, **declared))
+        self._session = Session(
+            Open(ns=0, conn=1, venue=venue), guard_segment(venue, attrs.evolve(segment, **declared))
+        )
         interest = Interest(instrument("AB"), channel)
         topic = Topic("v:A-B", channel, interest.instrument, NOW, lambda: None)
         topic.sinks = (self._sink,)
@@ -153,7 +156,7 @@ def test_an_impossible_quote_or_ticker_is_withheld_until_a_possible_one(
     rig = Rig(venue, channel)
     assert (rig.send(**values), rig.send(**values)) == ([reason], [])
     # It is asked for again, unless that would only bring the same auction.
-    assert rig.subscription.answered == (venue == "okx" and reason == "crossed")
+    assert rig.subscription.state.is_answered == (venue == "okx" and reason == "crossed")
     status, event = rig.send()
     assert (status, event.bid, event.ask) == ("synchronized", level("9", "2"), level("10", "3"))
 

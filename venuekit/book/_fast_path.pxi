@@ -181,7 +181,10 @@ cdef class FastPath:
         if chain is None or sequence is None or message.depth not in (None, target.depth):
             return False
         if not self.is_next(chain, as_id(sequence), as_id(message.previous), as_id(message.first)):
-            if self.rule != OTHER_RULE or self.follow(chain.sequence, message) != "apply":
+            try:
+                if self.rule != OTHER_RULE or self.follow(chain.sequence, message) != "apply":
+                    return False
+            except Exception:  # The ordinary path asks the guarded rule, and reports its error.
                 return False
         self.sides[0].count = self.sides[1].count = 0
         try:

@@ -1,6 +1,7 @@
 """One snapshot, and the unbroken run of updates that has been applied to it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 
 import attrs
@@ -130,7 +131,9 @@ class Chain(BookHead):
         """Whether an update is the next one, or one that is already in the book."""
         if self._judge is None or self.sequence is None or update.sequence is None:
             return False
-        return self._judge(self.sequence, update) != "gap"
+        with suppress(ChainBroken):  # A plugin's rule has failed, which `advance` will report.
+            return self._judge(self.sequence, update) != "gap"
+        return False
 
     def save(self) -> SavedChain:
         bids, asks = map(msgspec.Raw, self.ladder.dump())

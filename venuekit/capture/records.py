@@ -171,6 +171,8 @@ class Checkpoint(_Record, tag="checkpoint"):
     trade_number: int | None = None
     # The time of each field of a ticker, or the id and time of a quote.
     newest: dict[str, int] | None = None
+    # The fields of the last quote or ticker.
+    latest: dict[str, Any] | None = None
 
 
 class Begin(_Record, tag="begin"):

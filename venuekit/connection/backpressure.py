@@ -16,7 +16,11 @@ _LATE_TURNS_MAX = 12
 
 
 class Backpressure:
-    """Knows whether silence on a link is the venue's, or ours for not having read."""
+    """Holds the reader back for slow consumers, and so knows when we have not been reading.
+
+    Silence at such a time is ours and not the venue's, so no deadline may count it. `on_stall` is
+    told when a blocking consumer has held the reader up for STALL_AFTER_S, and when that is over.
+    """
 
     def __init__(self, link: Link, on_stall: Callable[[bool], None]) -> None:
         self._link = link
@@ -40,7 +44,7 @@ class Backpressure:
             self._behind_since_s = None
 
     async def give_way(self, streams: list[Crowded]) -> None:
-        """Let consumers drain. Waits add up until a read finds the socket empty."""
+        """Wait for consumers to drain. The waits count as one until the socket is found empty."""
         began_s = self._waiting_since_s = trio.current_time()
         for stream in streams:
             if stream.blocks and not self.stalled:
@@ -56,11 +60,11 @@ class Backpressure:
             self._lagged_s = trio.current_time()
 
     def is_current(self, deadline_s: float, turns: int = 0) -> bool:
-        """Whether what was due by the deadline has been read, had it come.
+        """Whether we would have read by now anything that arrived before the deadline.
 
-        Not so after a wait or with a backlog, nor if the whole loop was held up past the deadline.
-        A loop that is always held up would then hide a dead socket for ever, so enough `turns`
-        since the deadline will do instead.
+        We would not have if the reader has been waiting or has a backlog, or if the whole loop was
+        held up past the deadline. A loop that is always held up would then hide a dead socket for
+        ever, so it is also enough that the scheduler has made many `turns` since the deadline.
         """
         now = trio.current_time()
         waiting_s = 0 if self._waiting_since_s is None else now - self._waiting_since_s
@@ -71,7 +75,7 @@ class Backpressure:
         )
 
     async def wait(self, signal: Signal, condition: Callable[[], object], wait_s: float) -> bool:
-        """Wait for something that the venue owes us. False if it is really late."""
+        """Wait for an answer from the venue. Returns False only if the venue, not we, was late."""
         turns = 0
         while True:
             deadline_s = trio.current_time() + wait_s
@@ -82,7 +86,7 @@ class Backpressure:
             wait_s, turns = 1, turns + 1
 
     async def comes_soon(self, condition: Callable[[], object]) -> bool:
-        """Give it a few more turns: long ones can use up a wait, and end on time by chance."""
+        """Check over a few scheduler passes: a blocked loop can time out with the reply unread."""
         for _ in range(_LATE_TURNS_MAX):
             if condition():
                 return True

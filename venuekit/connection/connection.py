@@ -1,221 +1,171 @@
-"""One open WebSocket and its tasks: reader, pinger, watchdog, and a resyncer a subscription."""
+"""One open connection: its session, and the tasks that drive it. See this package's docstring."""
 
-import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager
 
 import trio
 
 from venuekit.adapter.messages import Accepted, Closing, Control, Pong, Refused, Reply
-from venuekit.adapter.venue import Pace
+from venuekit.adapter.venue import Admission
+from venuekit.capture.records import Open
 from venuekit.connection.backpressure import Backpressure
+from venuekit.connection.clock_check import check_clock_when_asked
 from venuekit.connection.notices import NoticeBackoff, NoticeSubscriber
 from venuekit.connection.pinger import Pinger
-from venuekit.connection.requests import Requests
+from venuekit.connection.reader import FrameReader
+from venuekit.connection.requester import Requester
 from venuekit.connection.resyncer import Resyncer
 from venuekit.connection.route import Route, SubscriptionSpec
-from venuekit.connection.server_time import check_clock
+from venuekit.connection.sender import Sender
+from venuekit.connection.watchdog import Watchdog
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.model.fault import Fault
-from venuekit.model.log import log
 from venuekit.session.evidence import LinkEvidence
 from venuekit.session.freshness import Freshness
+from venuekit.session.recorder import Secrets
 from venuekit.session.session import Session
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.links import Link
-from venuekit.wire.tasks import Signal
-
-REPLIES_MAX = 16
 
 
 class Connection:
-    """Its tasks run in the given nursery, and end together when one raises VenueUnavailable.
+    """A market-data connection. Its tasks end together when one raises VenueUnavailable.
 
-    `retire` is called when it should be replaced while it still works. `dialed_s` is when we began
-    to open it.
+    `dialed_s` is when we began to open it. `retire` is called when it should be replaced while it
+    still works, and `end_topic` when the venue refuses a topic for good.
     """
 
     def __init__(
         self,
         route: Route,
         link: Link,
-        session: Session,
         nursery: trio.Nursery,
+        admission: Admission,
         *,
         dialed_s: float,
         retire: Callable[[str], None],
-        give_up: Callable[[Topic, Fault], None],
+        end_topic: Callable[[Topic, Fault], None],
         notice_backoff: NoticeBackoff,
     ) -> None:
-        self.session = session
+        context, segment, secrets = route.context, route.segment, Secrets(admission.secrets)
+        self.end_topic = end_topic
         self._route = route
-        self._link = link
         self._nursery = nursery
+        self._greeting = (*admission.greeting, *segment.greeting)
         self._retire = retire
-        self._give_up = give_up
-        self._flow = Backpressure(link, self._set_stalled)
-        self._requests = Requests(route, session, self._send_request, retire)
-        self._notices = NoticeSubscriber(route, self._requests, notice_backoff)
         self._resyncers: dict[Topic, Resyncer] = {}
-        self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
-        self._held: trio.Event | None = None
-        context, heartbeat = route.context, route.segment.heartbeat
-        evidence = LinkEvidence(heartbeat, context.lag_s_max, dialed_s)
-        self._clock = context.clocks[route.venue]
-        self._clock_suspected = Signal()
-        self.freshness = Freshness(session, evidence, self._clock, context.lag_s_max)
-        self.heartbeat = Pinger(
-            link, self._flow, heartbeat, self._send, evidence, self._review_if_withheld
+        evidence = LinkEvidence(segment.heartbeat, context.lag_s_max, dialed_s)
+        clock = context.clocks[route.venue]
+        self.freshness = Freshness(
+            segment, evidence, clock, context.lag_s_max, lambda *step: self.session.step(*step)
         )
-        session.inspect = self.freshness.inspect
-        session.on_control = self._take_control
-        session.on_doubt = self._doubt_books
-        session.on_end = give_up
-        session.read_notices = self._notices.read if route.segment.notices else None
+        opened = Open(
+            ns=context.now().ns,
+            conn=next(context.connection_ids),
+            venue=route.venue,
+            segment=segment.name,
+            url=secrets.scrub(admission.url or route.url),
+        )
+        self.session: Session = Session(
+            opened,
+            segment,
+            listener=self,
+            freshness=self.freshness,
+            write=context.write,
+            secrets=secrets,
+            message_bytes_max=context.message_bytes_max,
+        )
+        self._sender = Sender(link, lambda text: self.session.record_sent(text, context.now()))
+        self._backpressure = Backpressure(link, self._set_blocked)
+        self.reader = FrameReader(link, self.session, self._backpressure, context, self.review)
+        self.pinger = Pinger(
+            link, self._backpressure, segment.heartbeat, self._sender, evidence, self._on_pong_frame
+        )
+        self._requester = Requester(route, self.session, self._sender, retire)
+        self._notices = NoticeSubscriber(route, self._requester, notice_backoff)
+        ask_for_check, self._clock_checks = trio.open_memory_channel[None](0)
+        self._watchdog = Watchdog(
+            link,
+            self.freshness,
+            self._backpressure,
+            self.pinger,
+            self._requester,
+            self._resyncers.values(),
+            ask_for_check,
+        )
 
-    def add(self, topic: Topic, order: SubscriptionSpec) -> None:
-        context = self._route.context
-        subscription = self.session.add(
-            topic, order.interest, order.topics, context.book_levels, context.now()
+    @property
+    def behind_since_s(self) -> float | None:
+        return self.freshness.behind_since_s
+
+    @property
+    def round_trip_s(self) -> float | None:
+        """That of the last ping. Until there is one, the first subscription stands in for it."""
+        measured_s = self.freshness.link.round_trip_s
+        return self._requester.first_round_trip_s if measured_s is None else measured_s
+
+    async def run(self) -> None:
+        for task in (self.reader, self.pinger, self._watchdog, self._sender, self._notices):
+            self._nursery.start_soon(task.run)
+        self._nursery.start_soon(self._backpressure.run)
+        self._nursery.start_soon(
+            check_clock_when_asked, self._route, self._clock_checks, self.review
         )
-        subscription.pace = self._pace_of(order)
-        self.freshness.add(subscription, context.now())
-        self._notices.add(order.interest)
-        give_up = partial(self._give_up, topic)
-        resyncer = Resyncer(
-            subscription, self._route, self.session, self._requests, self._flow, give_up
+        for text in self._greeting:
+            await self._sender.send(text)
+        await self._requester.run()
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Have the feed's trust timer judge this connection for the length of the block."""
+        self._route.context.trust_timer.add(self._watchdog)
+        try:
+            yield
+        finally:
+            self._route.context.trust_timer.remove(self._watchdog)
+
+    def add(self, topic: Topic, spec: SubscriptionSpec) -> None:
+        resyncer = self._resyncers[topic] = Resyncer(
+            topic,
+            spec,
+            self._route,
+            self.session,
+            self._requester,
+            self._backpressure,
+            self.end_topic,
         )
-        self._resyncers[topic] = resyncer
+        self._notices.add(spec.interest)
         # A failed nursery closes a turn before the supervisor hears of it and tries again.
         if not self._nursery.cancel_scope.cancel_called:
             self._nursery.start_soon(resyncer.run, name=f"resync {topic.market} {topic.channel}")
 
     def remove(self, topic: Topic) -> None:
-        resyncer = self._resyncers.pop(topic)
-        resyncer.scope.cancel()
-        self._requests.withdraw(resyncer.ticket)
-        self.freshness.remove(resyncer.subscription)
+        self._resyncers.pop(topic).stop()
         self.session.remove(topic, self._route.context.now())
 
     def review(self) -> None:
         """Judge the subscriptions now, since something that bears on them has changed."""
-        self._route.context.watchdog.review(self)
-
-    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
-        if paused := paused or self._flow.is_waiting:
-            self.freshness.link.note_pause(now.clock_s, slept_s)
-        self.freshness.judge(now, self._link.heard_s, backlog=self._link.backlog, paused=paused)
-        self.heartbeat.hurry()
-        if self._clock.is_check_due(now.clock_s):
-            self._clock_suspected.notify()
-        return self.freshness.expires_s
-
-    def publish(self, now: Timestamp) -> None:
-        self.freshness.publish(now)
+        self._route.context.trust_timer.review(self._watchdog)
 
     def close(self, fault: Fault) -> None:
         """Withdraw every subscription, or hand it to its standby."""
-        self._route.context.watchdog.remove(self)
+        self._route.context.trust_timer.remove(self._watchdog)
         self._notices.note_close()
-        for subscription in self.session.subscriptions.values():
-            self.freshness.remove(subscription)
         self.session.close(fault, self._route.context.now())
 
-    @contextmanager
-    def hold(self) -> Iterator[None]:
-        """Deliver nothing for the length of the block."""
-        held = self._held = trio.Event()
-        try:
-            yield
-        finally:
-            self._held = None
-            held.set()
+    # The session calls these three, and `end_topic`.
 
-    async def run(self, greeting: tuple[str, ...]) -> None:
-        for task in (self._read, self.heartbeat.ping, self._watch, self._answer, self._flow.run):
-            self._nursery.start_soon(task)
-        self._nursery.start_soon(self._check_clock)
-        self._nursery.start_soon(self._notices.run)
-        for text in greeting:
-            await self._send(text)
-        await self._requests.run()
-
-    async def _read(self) -> None:
-        link, flow, receive = self._link, self._flow, self.session.receive
-        crowded, time_ns = self._route.context.crowded, self._route.context.dialer.network.time_ns
-        watchdog, freshness = self._route.context.watchdog, self.freshness
-        while True:
-            frames = await link.receive()
-            if self._held is not None:
-                await self._held.wait()
-            flow.note_read()
-            if crowded:
-                crowded.clear()
-            # Evidence that lapsed during a pause must be withdrawn before the backlog is shown.
-            watchdog.check(moment := (time_ns(), link.heard_s))
-            receive(frames, *moment)
-            if freshness.may_recover:
-                self.review()
-            if crowded:
-                await flow.give_way(list(crowded))
-
-    async def _watch(self) -> None:
-        """Give up a half-open socket, and have each suspiciously silent subscription probed."""
-        while True:
-            due_s = await self.heartbeat.watch()
-            if self.freshness.link.fault:
-                continue  # The connection explains the silence, and a probe would only be late too.
-            strains = [
-                (strain, each)
-                for each in self._resyncers.values()
-                if (strain := each.silence.strain(due_s)) and each.idle
-            ]
-            worst = max(strain for strain, _ in strains) if strains else 0
-            if worst >= (1 if self._requests.spare else 4):
-                # Those that are nearly due go in the same request.
-                for strain, resyncer in strains:
-                    if strain >= resyncer.silence.strain_to_join:
-                        resyncer.probe()
-
-    async def _check_clock(self) -> None:
-        clock, timing = self._clock, self._route.segment.timing
-        while timing is not None:
-            await self._clock_suspected.wait_for(lambda: clock.is_check_due(trio.current_time()))
-            clock.begin_check(trio.current_time())
-            await check_clock(self._route, timing, clock)
-            self.review()
-
-    async def _answer(self) -> None:
-        async for text in self._replies:
-            await self._send(text)
-
-    async def _send_request(self, text: str) -> None:
-        self.heartbeat.note_request()
-        await self._send(text)
-
-    async def _send(self, text: str) -> None:
-        if self.session.recorder is not None:
-            self.session.recorder.sent(text, self._route.context.now().ns)
-        await self._link.send(text)
-
-    def _take_control(self, message: Control, moment: Timestamp) -> None:
+    def take_control(self, message: Control, now: Timestamp) -> None:
         match message:
             case Accepted():
-                self.heartbeat.note_answer()
-                self._requests.accept(message, moment)
+                self._requester.accept(message, now)
                 self._notices.note_acceptance()
             case Refused():
-                self._requests.refuse(message)
+                self._requester.refuse(message)
             case Pong(number, lags_s):
-                self.heartbeat.note_pong(number)
-                if lags_s is not None:
-                    self.freshness.note_relayed_lags(lags_s, moment.clock_s)
-                self.freshness.may_recover |= self.freshness.link.is_in_doubt
+                self.freshness.note_pong(number, lags_s, trio.current_time())
             case Reply(text):
-                # If that many are waiting, one more would tell the venue nothing new.
-                with suppress(trio.WouldBlock):
-                    self._reply.send_nowait(text)
+                self._sender.reply(text)
             case Closing(detail):
                 self._retire(excerpt(self.session.secrets.scrub(detail)))
             case _:
@@ -224,25 +174,19 @@ class Connection:
                     "which is not a message of venuekit.adapter"
                 )
 
-    def _doubt_books(self) -> None:
-        for resyncer in self._resyncers.values():
-            resyncer.silence.doubt()
+    def read_notices(self, frame: bytes) -> None:
+        self._notices.read(frame)
 
-    def _review_if_withheld(self) -> None:
+    def doubt_books(self) -> None:
+        for resyncer in self._resyncers.values():
+            resyncer.staleness.doubt(trio.current_time())
+
+    def _on_pong_frame(self) -> None:
         if self.freshness.link.is_in_doubt:
             self.review()
 
-    def _set_stalled(self, stalled: bool) -> None:
+    def _set_blocked(self, blocked: bool) -> None:
         for resyncer in self._resyncers.values():
-            resyncer.silence.restart()
-        self.freshness.blocked = stalled
+            resyncer.staleness.restart(trio.current_time())
+        self.freshness.blocked = blocked
         self.review()
-
-    def _pace_of(self, order: SubscriptionSpec) -> Pace | None:
-        pace = self._route.segment.pace
-        try:
-            return pace(order.interest) if pace else None
-        except Exception as error:
-            name, cause = self._route.venue, excerpt(repr(error))
-            log(logging.WARNING, "the %s adapter's pace raised %s, and is ignored", name, cause)
-            return None

@@ -3,14 +3,15 @@
 import logging
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trio
 
 from venuekit.adapter.messages import Notice
 from venuekit.adapter.venue import Interest
-from venuekit.connection.requests import Requests
+from venuekit.connection.requester import Requester
 from venuekit.connection.route import Route
+from venuekit.model.errors import AdapterError
 from venuekit.model.log import log
 from venuekit.wire.tasks import Signal
 
@@ -36,9 +37,9 @@ class NoticeBackoff:
 class NoticeSubscriber:
     """Asks for notices in a request of their own, once the venue has accepted one for data."""
 
-    def __init__(self, route: Route, requests: Requests, backoff: NoticeBackoff) -> None:
+    def __init__(self, route: Route, requester: Requester, backoff: NoticeBackoff) -> None:
         self._route = route
-        self._requests = requests
+        self._requester = requester
         self._backoff = backoff
         self._wanted: dict[str, None] = {}
         self._asked = 0
@@ -49,7 +50,7 @@ class NoticeSubscriber:
 
     def add(self, interest: Interest) -> None:
         if notices := self._route.segment.notices:
-            self._wanted |= dict.fromkeys(self._call(lambda: [*notices.topics(interest)]))
+            self._wanted |= dict.fromkeys(self._call(notices.topics, interest))
             self._signal.notify()
 
     def note_acceptance(self) -> None:
@@ -58,14 +59,14 @@ class NoticeSubscriber:
 
     def note_close(self) -> None:
         now_s = trio.current_time()
-        within_s = _FATAL_UNANSWERED_S if self._requests.awaits_optional else _FATAL_ANSWERED_S
+        within_s = _FATAL_UNANSWERED_S if self._requester.awaits_optional else _FATAL_ANSWERED_S
         if now_s - self._asked_s < within_s:
             self._backoff.extend(now_s)
 
     def read(self, frame: bytes) -> None:
         segment = self._route.segment
         if notices := segment.notices:
-            for notice in self._call(lambda: [*notices.decode(frame)]):
+            for notice in self._call(notices.decode, frame):
                 if isinstance(notice, Notice):
                     self._route.markets.take_notice(segment.name, notice)
 
@@ -75,17 +76,16 @@ class NoticeSubscriber:
                 lambda: self._is_welcome and len(self._wanted) > self._asked
             )
             await trio.sleep_until(self._backoff.until_s)
-            await self._requests.wait_until_idle()
+            await self._requester.wait_until_idle()
             names, self._asked = [*self._wanted][self._asked :], len(self._wanted)
             self._asked_s = trio.current_time()
-            await self._requests.subscribe_optional(names)
+            await self._requester.subscribe_optional(names)
 
-    def _call(self, function: Callable[[], Iterable[_T]]) -> Iterable[_T]:
+    def _call(self, function: Callable[[Any], Iterable[_T]], argument: object) -> Iterable[_T]:
         try:
-            return function()
-        except Exception as error:
+            return function(argument)
+        except AdapterError as error:
             self._failures += 1
             if self._failures.bit_count() == 1:
-                cause = type(error).__name__
-                log(logging.WARNING, "%s: a notice cannot be read (%s)", self._route, cause)
+                log(logging.WARNING, "%s: %s", self._route, error)
             return ()

@@ -1,23 +1,23 @@
 """A connection's pings, and how it tells that the socket is half-open."""
 
 import itertools
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 import trio
 
 from venuekit.adapter.venue import Heartbeat
 from venuekit.connection.backpressure import Backpressure
-from venuekit.connection.watchdog import next_watch_s
-from venuekit.model.errors import VenueUnavailable, excerpt
+from venuekit.connection.sender import Sender
+from venuekit.connection.trust_timer import next_watch_s
+from venuekit.model.errors import VenueUnavailable
 from venuekit.session.evidence import LinkEvidence
 from venuekit.wire.links import Link
-from venuekit.wire.tasks import open_boundary_nursery
 
 PONG_S_MAX = 60
 
 
 class Pinger:
-    """Sends the venue's heartbeat, and the further pings that `evidence` asks for.
+    """The task that sends the venue's heartbeat, and the further pings that `evidence` asks for.
 
     Only the heartbeat can end the connection. An unanswered ping of the other kind costs trust.
     `on_pong` is called after each pong that comes as a WebSocket frame.
@@ -26,36 +26,28 @@ class Pinger:
     def __init__(
         self,
         link: Link,
-        flow: Backpressure,
+        backpressure: Backpressure,
         heartbeat: Heartbeat,
-        send: Callable[[str], Awaitable[None]],
-        evidence: LinkEvidence | None = None,
-        on_pong: Callable[[], None] = lambda: None,
+        sender: Sender,
+        evidence: LinkEvidence,
+        on_pong: Callable[[], None],
     ) -> None:
-        self.evidence = evidence or LinkEvidence(heartbeat, None, trio.current_time())
+        self._evidence = evidence
         self._link = link
-        self._flow = flow
+        self._backpressure = backpressure
         self._heartbeat = heartbeat
-        self._send = send
+        self._sender = sender
         self._on_pong = on_pong
         self._wait = trio.CancelScope()
-        self._asked_s: float | None = None
-        self._first_answer_s: float | None = None
         self._unheard_since_s: float | None = None
-
-    @property
-    def round_trip_s(self) -> float | None:
-        """That of the last ping. Until there is one, the first subscription stands in for it."""
-        measured_s = self.evidence.round_trip_s
-        return self._first_answer_s if measured_s is None else measured_s
 
     def hurry(self) -> None:
         """Look again at when the evidence needs a ping, since that may now be sooner."""
-        self._wait.deadline = min(self._wait.deadline, self.evidence.ping_due_s)
+        self._wait.deadline = min(self._wait.deadline, self._evidence.ping_due_s)
 
-    async def ping(self) -> None:
-        heartbeat, evidence, last_s = self._heartbeat, self.evidence, trio.current_time()
-        async with open_boundary_nursery() as nursery:
+    async def run(self) -> None:
+        heartbeat, evidence, last_s = self._heartbeat, self._evidence, trio.current_time()
+        async with trio.open_nursery() as nursery:
             while True:
                 since_s = max(last_s, self._link.heard_s) if heartbeat.only_when_idle else last_s
                 beat_s, now_s = since_s + heartbeat.every_s, trio.current_time()
@@ -72,9 +64,10 @@ class Pinger:
                 if heartbeat.text is None:
                     nursery.start_soon(self._ping_by_frame, number)
                 else:
-                    await self._send(self._write_ping(number) or heartbeat.text)
+                    numbered = heartbeat.numbered
+                    await self._sender.send(numbered(number) if numbered else heartbeat.text)
 
-    async def watch(self) -> float:
+    async def check_socket(self) -> float:
         """Wait for the next moment at which silence can be judged, and give its time.
 
         Raises VenueUnavailable if nothing at all has followed a heartbeat.
@@ -82,41 +75,20 @@ class Pinger:
         first_s = next_watch_s(trio.current_time())
         for turns in itertools.count():
             await trio.sleep_until(due_s := next_watch_s(trio.current_time()))
-            if self._flow.is_current(due_s):
+            if self._backpressure.is_current(due_s):
                 break
-            if self._flow.is_current(first_s, turns):
+            if self._backpressure.is_current(first_s, turns):
                 due_s = first_s
                 break
         asked_s, reply_s = self._unheard_since_s, self._heartbeat.reply_s
         if asked_s is None or asked_s > due_s - reply_s:
             return due_s
-        if not await self._flow.comes_soon(lambda: self._link.heard_s >= asked_s):
+        if not await self._backpressure.comes_soon(lambda: self._link.heard_s >= asked_s):
             raise VenueUnavailable("silent", f"nothing came within {reply_s:g} s of a ping")
         return due_s
-
-    def note_request(self) -> None:
-        if self._asked_s is None:
-            self._asked_s = trio.current_time()
-
-    def note_answer(self) -> None:
-        if self._first_answer_s is None and self._asked_s is not None:
-            self._first_answer_s = trio.current_time() - self._asked_s
-
-    def note_pong(self, number: int | None = None) -> None:
-        self.evidence.note_pong(number, trio.current_time())
-
-    def _write_ping(self, number: int) -> str | None:
-        numbered = self._heartbeat.numbered
-        try:
-            return numbered(number) if numbered else None
-        except Exception as error:
-            cause = excerpt(repr(error))
-            raise VenueUnavailable(
-                "unreadable", f"the adapter cannot write a ping ({cause})"
-            ) from error
 
     async def _ping_by_frame(self, number: int) -> None:
         with trio.move_on_after(PONG_S_MAX):
             await self._link.ping()
-            self.note_pong(number)
+            self._evidence.note_pong(number, trio.current_time())
             self._on_pong()

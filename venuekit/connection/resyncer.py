@@ -5,19 +5,19 @@ from collections.abc import Callable
 
 import trio
 
-from venuekit.adapter.venue import Request
 from venuekit.capture.records import Step
 from venuekit.connection.backpressure import Backpressure
-from venuekit.connection.requests import PendingRequest, Requests
-from venuekit.connection.route import Route
-from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.connection.requester import PendingRequest, Requester
+from venuekit.connection.route import Route, SubscriptionSpec
+from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
 from venuekit.session.session import Session
 from venuekit.session.staleness import StalenessDetector
 from venuekit.session.subscription import Subscription
+from venuekit.session.topic import Topic
 from venuekit.wire.pacing import Backoff
-from venuekit.wire.tasks import Signal, open_boundary_nursery
+from venuekit.wire.tasks import Signal
 
 ANSWER_S_MAX = 10
 PROBE_S_MAX = 3
@@ -30,7 +30,7 @@ _ABSENCES = ("refused", "silent", "halted", "closed", "unreachable", "blocked", 
 
 
 class _Retries:
-    """The first try after a healthy spell is made at once, and later ones ever more slowly."""
+    """Delays between retries: none after a healthy spell, and then ever longer."""
 
     def __init__(self, route: Route) -> None:
         self._backoff = Backoff(route.context.dialer.network.rng, first_s=0.25)
@@ -43,121 +43,139 @@ class _Retries:
 
 
 class Resyncer:
-    """`give_up` is called, and the task ends, if the venue refuses the subscription for good."""
+    """The task that adds one subscription to the session, and keeps it alive.
+
+    `end_topic` is called if the venue refuses it for good. The watchdog asks for a probe through
+    `probes`, which takes a request only while the subscription is answered and not being probed.
+    """
 
     def __init__(
         self,
-        subscription: Subscription,
+        topic: Topic,
+        spec: SubscriptionSpec,
         route: Route,
         session: Session,
-        requests: Requests,
-        flow: Backpressure,
-        give_up: Callable[[Fault], None],
+        requester: Requester,
+        backpressure: Backpressure,
+        end_topic: Callable[[Topic, Fault], None],
     ) -> None:
-        self.subscription = subscription
-        self.ticket = PendingRequest(subscription)
-        self.silence = StalenessDetector(subscription, route.segment.books.quiet_s_max)
-        self.scope = trio.CancelScope()
-        self.idle = False  # Subscribed, and free to probe.
+        self.probes, self._probes = trio.open_memory_channel[None](0)
+        self._changed = Signal()
+        self._absent_since_s: float | None = None
         self._route = route
         self._session = session
-        self._requests = requests
-        self._flow = flow
-        self._give_up = give_up
-        self._signal = Signal()
-        self._probe_due = False
-        self._absent_since_s: float | None = None
-        subscription.on_change = self._note_change
+        self._requester = requester
+        self._backpressure = backpressure
+        self._end_topic = end_topic
+        self._scope = trio.CancelScope()
+        levels, now = route.context.book_levels, route.context.now()
+        self.subscription = session.add(
+            topic,
+            spec.interest,
+            spec.venue_topics,
+            levels,
+            now,
+            pace=spec.pace,
+            on_change=self._note_change,
+        )
+        quiet_s_max = route.segment.books.quiet_s_max
+        self.staleness = StalenessDetector(self.subscription, quiet_s_max, now.clock_s)
+        self._request = PendingRequest(self.subscription)
 
-    def probe(self) -> None:
-        self._probe_due = True
-        self._signal.notify()
+    def stop(self) -> None:
+        self._scope.cancel()
+        self._requester.withdraw(self._request)
 
     async def run(self) -> None:
-        with self.scope:
-            async with open_boundary_nursery() as nursery:
+        with self._scope:
+            async with trio.open_nursery() as nursery:
                 if isinstance(self.subscription, BookSubscription) and self.subscription.by_rest:
                     nursery.start_soon(self._fetch_snapshots, self.subscription)
                 await self._stay_subscribed()
 
-    def _note_change(self) -> None:
+    def _note_change(self, subscription: Subscription) -> None:
         """Wake the tasks, and report a return, since the market may have been redefined."""
-        subscription, since_s = self.subscription, self._absent_since_s
+        since_s = self._absent_since_s
         if (fault := subscription.fault) is None:
-            if since_s is not None and subscription.answered:
+            if since_s is not None and subscription.state.is_answered:
                 self._absent_since_s = None
                 self._route.markets.note_return(subscription.market, trio.current_time() - since_s)
-        elif since_s is None and fault.reason in _ABSENCES and fault is not subscription.withheld:
+        elif since_s is None and fault.reason in _ABSENCES:
             self._absent_since_s = subscription.heard_s
-        self._signal.notify()
+        self._changed.notify()
 
     async def _stay_subscribed(self) -> None:
         subscription, retries = self.subscription, _Retries(self._route)
-        await self._ask(ANSWER_S_MAX)
+        await self._subscribe(ANSWER_S_MAX)
         while True:
             began_s = trio.current_time()
-            await self._tend()
+            await self._serve_probes()
             if subscription.fault and subscription.fault.reason == "checksum":
                 self._route.markets.recheck(subscription.market)  # Its precision may have changed.
             await self._back_off(retries.delay_s(trio.current_time() - began_s))
-            if not subscription.answered:
-                await self._ask(ANSWER_S_MAX)
+            if not subscription.state.is_answered:
+                await self._subscribe(ANSWER_S_MAX)
 
     async def _back_off(self, delay_s: float) -> None:
         """Wait before asking again, but not beyond the end of a halt."""
         subscription, topic = self.subscription, self.subscription.topic
         was_halted = topic.halt is not None
         with trio.move_on_after(delay_s):
-            await self._signal.wait_for(
-                lambda: subscription.answered or (was_halted and topic.halt is None)
+            await self._changed.wait_for(
+                lambda: subscription.state.is_answered or (was_halted and topic.halt is None)
             )
 
-    async def _ask(self, wait_s: float) -> None:
+    async def _subscribe(self, wait_s: float) -> None:
         """Subscribe afresh, and say so if the venue does not come back with it."""
-        subscription, ticket = self.subscription, self.ticket
+        subscription, request = self.subscription, self._request
         if subscription.pace is not None:
             wait_s = max(wait_s, math.ceil(subscription.pace.every_s) + 1)
-        await self._requests.submit(ticket)
-        await self._signal.wait_for(lambda: not ticket.queued)
+        await self._requester.submit(request)
+        await self._changed.wait_for(lambda: not request.queued)
         before = subscription.fault
 
         def settled() -> bool:
             # A new fault is an answer too: a snapshot that could not be used.
-            return bool(subscription.answered or ticket.refusal or subscription.fault is not before)
+            return bool(
+                subscription.state.is_answered
+                or request.refusal
+                or subscription.fault is not before
+            )
 
-        await self._flow.wait(self._signal, settled, wait_s)
+        await self._backpressure.wait(self._changed, settled, wait_s)
         # The topic may have left, or been ended by another connection, since this task was woken.
         await trio.lowlevel.checkpoint_if_cancelled()
-        self.silence.restart()
-        if subscription.answered:
+        self.staleness.restart(trio.current_time())
+        if subscription.state.is_answered:
             return
-        if ticket.refusal is None:
+        if request.refusal is None:
             if not settled():
                 self._lose(
                     Fault("silent", f"the venue sent nothing within {wait_s} s of a subscription")
                 )
             return
-        fault: Fault = Fault("refused", excerpt(self._session.secrets.scrub(ticket.refusal.detail)))
+        fault: Fault = Fault(
+            "refused", excerpt(self._session.secrets.scrub(request.refusal.detail))
+        )
         halt = subscription.topic.halt
         halted = halt is not None and halt.reason == "halted"
         # What worked before may be refused during maintenance: the venue's list will tell.
-        if not (ticket.refusal.retry or halted or subscription.topic.has_worked):
-            self._give_up(fault)
+        if not (request.refusal.retry or halted or subscription.topic.has_worked):
+            self._end_topic(subscription.topic, fault)
             await trio.sleep_forever()
         # A request can fail for a neighbour's sake, which is no news about this subscription.
-        if ticket.refusal.topics or not ticket.refusal.retry or subscription.trusted:
-            self._lose(fault, refused=not ticket.refusal.retry)
+        if request.refusal.topics or not request.refusal.retry or subscription.state.is_whole:
+            self._lose(fault, refused=not request.refusal.retry)
 
-    async def _tend(self) -> None:
+    async def _serve_probes(self) -> None:
         """Probe when the watchdog asks, until the subscription has to be renewed."""
         subscription = self.subscription
-        while subscription.answered:
-            self.idle, self._probe_due = True, False
-            await self._signal.wait_for(lambda: self._probe_due or not subscription.answered)
-            self.idle = False
-            if not subscription.answered:
+        while subscription.state.is_answered:
+            await self._wait_for_probe()
+            if not subscription.state.is_answered:
                 return
-            if self.silence.is_unusual:
+            self.staleness.begin_probe()
+            if self.staleness.is_unusual:
                 self._route.markets.recheck(subscription.market)
             else:
                 self._route.markets.note_quiet(subscription.market)
@@ -168,11 +186,23 @@ class Resyncer:
                 await self._probe_by_rest(subscription)
             else:
                 self._step("probe")
-                await self._ask(PROBE_S_MAX)
-            self.silence.note_probe()
+                await self._subscribe(PROBE_S_MAX)
+            self.staleness.end_probe(trio.current_time())
+
+    async def _wait_for_probe(self) -> None:
+        """Return when the watchdog asks for a probe, or the subscription must be renewed."""
+
+        async def receive() -> None:
+            await self._probes.receive()
+            nursery.cancel_scope.cancel()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(receive)
+            await self._changed.wait_for(lambda: not self.subscription.state.is_answered)
+            nursery.cancel_scope.cancel()
 
     async def _probe_by_rest(self, book: BookSubscription) -> None:
-        """A quiet market's id stands still. A dead subscription's market has moved on."""
+        """Ask for the venue's id, which has moved on only if our subscription is dead."""
         chain, heard = book.sync.chain or book.sync.candidate, book.messages
         if chain is None:
             return
@@ -195,48 +225,51 @@ class Resyncer:
                     f"the venue is at {sequence}, and our stream at {chain.sequence}",
                 )
                 break
-        await self._flow.wait(self._signal, lambda: book.messages != heard, _STREAM_LAG_S_MAX)
+        await self._backpressure.wait(
+            self._changed, lambda: book.messages != heard, _STREAM_LAG_S_MAX
+        )
         if book.messages == heard:
             self._lose(fault)
 
     async def _fetch_id(self, book: BookSubscription) -> int | None:
-        snapshots = self._route.segment.books.snapshots
+        snapshots, instrument = self._route.segment.books.snapshots, book.interest.instrument
         assert snapshots is not None
-        reply = await self._route.rest.fetch(
-            self._request(snapshots.probe_limit), priority="urgent"
-        )
-        try:
-            return snapshots.decode(book.interest.instrument, reply.body).sequence
-        except Exception as error:
-            raise VenueUnavailable("unreadable", excerpt(error)) from error
+        request = snapshots.request(instrument, snapshots.probe_limit)
+        reply = await self._route.rest.fetch(request, priority="urgent")
+        return snapshots.decode(instrument, reply.body).sequence
 
     async def _fetch_snapshots(self, book: BookSubscription) -> None:
         retries, fetched_s = _Retries(self._route), -math.inf
         while True:
             # Subscribe before fetching: the other order loses the updates sent in between.
-            await self._signal.wait_for(lambda: book.answered and not book.sync.is_settled)
+            await self._changed.wait_for(
+                lambda: book.state.is_answered and not book.sync.is_settled
+            )
             await trio.sleep(retries.delay_s(trio.current_time() - fetched_s))
             pause_s = await self._fetch_snapshot(book)
             fetched_s, heard = trio.current_time() + pause_s, book.messages
             await trio.sleep(pause_s)
             # A snapshot that a flowing stream does not reach is replaced. With a quiet stream,
             # it is for the probe to say whether it still holds.
-            while not await self._flow.wait(
-                self._signal, lambda: not book.sync.candidate, JOIN_S_MAX
+            while not await self._backpressure.wait(
+                self._changed, lambda: not book.sync.candidate, JOIN_S_MAX
             ):
                 if book.messages != heard:
                     break
 
     async def _fetch_snapshot(self, book: BookSubscription) -> float:
-        """Returns how long the venue wants to be left alone."""
+        """Fetch one snapshot. Returns the pause that the venue asks for, if it refused."""
         now, source = self._route.context.now, book.topic.source
-        if source is not None and source is not book and source.trusted and not book.sync.chain:
+        needs_book = book.state.is_answered and not book.sync.chain
+        if needs_book and isinstance(source, BookSubscription) and source.trusted:
             # The connection that this one will replace has the book already, at no cost in weight.
             self._session.restore(book, self._session.checkpoint(source, now()), now())
             return 0
+        snapshots = self._route.segment.books.snapshots
+        assert snapshots is not None
         assert book.interest.depth is not None
+        request = snapshots.request(book.interest.instrument, book.interest.depth)
         try:
-            request = self._request(book.interest.depth)
             reply = await self._route.rest.fetch(
                 request, priority="repair" if book.topic.has_worked else "new"
             )
@@ -246,24 +279,13 @@ class Resyncer:
                 self._route.markets.recheck(book.market, refused=True)
             return error.retry_after_s
         self._session.receive_snapshot(book, reply.url, reply.body, now())
-        self.silence.restart()
+        self.staleness.restart(trio.current_time())
         return 0
-
-    def _request(self, limit: int) -> Request:
-        snapshots = self._route.segment.books.snapshots
-        assert snapshots is not None
-        try:
-            return snapshots.request(self.subscription.interest.instrument, limit)
-        except Exception as error:
-            raise AdapterError(
-                f"the {self._route.venue} adapter cannot ask for a snapshot "
-                f"({excerpt(repr(error))})"
-            ) from error
 
     def _lose(self, fault: Fault, *, refused: bool = False) -> None:
         self._step("lose", fault)
         self._route.markets.recheck(self.subscription.market, refused=refused)
 
     def _step(self, step: Step, fault: Fault | None = None) -> None:
-        if not self.scope.cancel_called:
+        if not self._scope.cancel_called:
             self._session.step(self.subscription, step, fault, self._route.context.now())

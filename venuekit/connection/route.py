@@ -3,20 +3,22 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
 import attrs
 import trio
 
 from venuekit.adapter.messages import Notice
-from venuekit.adapter.venue import Interest, Segment
+from venuekit.adapter.venue import Interest, Pace, Segment
 from venuekit.capture.records import Record, StatusRecord
-from venuekit.connection.watchdog import Watchdog
+from venuekit.connection.trust_timer import TrustTimer
 from venuekit.model.events import Reason, State
 from venuekit.model.fault import Fault
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.venue_clock import VenueClock
 from venuekit.wire.dial import Dialer
+from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import RestClient
@@ -52,7 +54,7 @@ class MarketObserver(Protocol):
 
 @attrs.frozen(kw_only=True)
 class FeedContext:
-    """One for each feed. A stream puts itself in `crowded` when an event finds it so."""
+    """What all of a feed's connections share. A stream whose queue is filling joins `crowded`."""
 
     dialer: Dialer
     book_levels: int
@@ -62,8 +64,8 @@ class FeedContext:
     connection_ids: Iterator[int] = attrs.field(factory=lambda: itertools.count(1))
     lag_s_max: float | None
     clocks: dict[str, VenueClock] = attrs.field(factory=lambda: defaultdict(VenueClock))
-    watchdog: Watchdog = attrs.field(
-        default=attrs.Factory(lambda self: Watchdog(self.now), takes_self=True)
+    trust_timer: TrustTimer = attrs.field(
+        default=attrs.Factory(lambda self: TrustTimer(self.now), takes_self=True)
     )
 
     def now(self) -> Timestamp:
@@ -107,17 +109,27 @@ class Route:
     markets: MarketObserver
     context: FeedContext
 
+    def open_link(self, url: str) -> AbstractAsyncContextManager[Link]:
+        return open_link(
+            url,
+            self.context.dialer,
+            message_bytes_max=self.context.message_bytes_max,
+            diagnose=self.diagnose,
+            lines=self.segment.lines,
+        )
+
     def __str__(self) -> str:
         return f"{self.venue} {self.segment.name}" if self.segment.name else self.venue
 
 
 @attrs.frozen
 class SubscriptionSpec:
-    """What to subscribe to for one topic: the venue's own `topics`.
+    """What to subscribe to for one topic. `venue_topics` are the venue's own names for it.
 
     `why_unserved` is set if the venue does not serve it, and nothing is to be sent.
     """
 
     interest: Interest
-    topics: tuple[str, ...]
+    venue_topics: tuple[str, ...]
+    pace: Pace | None = None
     why_unserved: str | None = None

@@ -1,107 +1,65 @@
-"""The timer that lets trust lapse, on every connection of a feed at the same moment."""
+"""The task that notices when a connection, or one subscription on it, has stopped delivering."""
 
-import math
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Collection
+from contextlib import suppress
 
 import trio
 
-from venuekit.session.evidence import SleepDetector
+from venuekit.connection.backpressure import Backpressure
+from venuekit.connection.pinger import Pinger
+from venuekit.connection.requester import Requester
+from venuekit.connection.resyncer import Resyncer
+from venuekit.session.freshness import Freshness
+from venuekit.session.staleness import choose_probes
 from venuekit.session.topic import Timestamp
-from venuekit.wire.tasks import Signal
-
-WATCH_EVERY_S = 1
-# A whole number, since comparing a time in nanoseconds with a float is slow.
-NEVER_NS = 2**80
-# A review that comes this much later than it was due shows that the process was held up.
-_PAUSE_S = 0.5
-
-
-class Watched(Protocol):
-    """A connection, as the watchdog sees it."""
-
-    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
-        """Withdraw from every call what has lapsed. Returns when something next could."""
-
-    def publish(self, now: Timestamp) -> None:
-        """Tell the streams what `judge` found."""
+from venuekit.wire.links import Link
 
 
 class Watchdog:
-    """Reviews every connection once a second, and whenever some evidence is due to lapse.
+    """The watchdog of one connection.
 
-    After a pause, any task can run before the watchdog's own. So whatever hands out a price calls
-    `check` first. `alarm_ns` is the wall-clock time from which that has something to do.
+    Its task gives up a dead socket and asks for probes. The feed's trust timer calls `judge` and
+    `publish`, which withdraw trust much sooner, and without waiting for this task's turn.
     """
 
-    def __init__(self, now: Callable[[], Timestamp]) -> None:
-        self.alarm_ns = NEVER_NS
-        self._alarm_s = math.inf
-        self._due_s = math.inf
-        self._now = now
-        self._sleep = SleepDetector(now())
-        self._watched: dict[Watched, None] = {}
-        self._reviewing = self._again = False
-        self._signal = Signal()
-
-    def add(self, watched: Watched) -> None:
-        self.check()
-        if not self._watched:
-            self._sleep, self._due_s = SleepDetector(self._now()), math.inf
-        self._watched[watched] = None
-        self.review()
-        self._signal.notify()
-
-    def remove(self, watched: Watched) -> None:
-        self._watched.pop(watched, None)
-
-    def check(self, now: tuple[int, float] | None = None) -> None:
-        """Review at once if some evidence may have lapsed. Otherwise this costs next to nothing."""
-        ns, clock_s = now or self._now()
-        if ns >= self.alarm_ns or clock_s >= self._alarm_s:
-            self.review()
-
-    def review(self, only: Watched | None = None) -> None:
-        """Judge all the connections, or just one that has new evidence."""
-        if self._reviewing:  # A handler has called the feed, or changed what is to be judged.
-            self._again = self._again or only is not None
-            return
-        self._reviewing = self._again = True
-        try:
-            while self._again:
-                self._again = False
-                self._review(only)
-                only = None
-        finally:
-            self._reviewing = False
+    def __init__(
+        self,
+        link: Link,
+        freshness: Freshness,
+        backpressure: Backpressure,
+        pinger: Pinger,
+        requester: Requester,
+        resyncers: Collection[Resyncer],
+        clock_checks: trio.MemorySendChannel[None],
+    ) -> None:
+        self._link = link
+        self._freshness = freshness
+        self._backpressure = backpressure
+        self._pinger = pinger
+        self._requester = requester
+        self._resyncers = resyncers
+        self._clock_checks = clock_checks
 
     async def run(self) -> None:
         while True:
-            await self._signal.wait_for(lambda: self._watched)
-            await trio.sleep_until(min(self._due_s, self._alarm_s))
-            self.review()
+            now_s = await self._pinger.check_socket()
+            # If the whole connection is behind, that explains any silence.
+            if self._freshness.link.fault is None:
+                watched = {each.staleness: each for each in self._resyncers}
+                for due in choose_probes(watched, now_s, has_spare=self._requester.has_spare):
+                    with suppress(trio.WouldBlock):
+                        watched[due].probes.send_nowait(None)
 
-    def _review(self, only: Watched | None) -> None:
-        now = self._now()
-        slept_s = self._sleep.slept_s(now)
-        paused = bool(slept_s) or now.clock_s > self._due_s + _PAUSE_S
-        if only is None or paused or now.clock_s >= self._alarm_s:
-            watched, self._alarm_s, self._due_s = (
-                list(self._watched),
-                math.inf,
-                next_watch_s(now.clock_s),
-            )
-        else:
-            watched = [only] if only in self._watched else []
-        # Everything is judged before anyone is told, so that a handler that hears of one book
-        # cannot read another that has lapsed at the same moment.
-        for each in watched:
-            self._alarm_s = min(self._alarm_s, each.judge(now, paused, slept_s))
-        self.alarm_ns = now.ns + int(min((self._alarm_s - now.clock_s) * 1e9, NEVER_NS))
-        for each in watched:
-            each.publish(now)
+    def judge(self, now: Timestamp, paused: bool, slept_s: float) -> float:
+        freshness, link = self._freshness, self._link
+        if paused := paused or self._backpressure.is_waiting:
+            freshness.link.note_pause(now.clock_s, slept_s)
+        freshness.judge(now, link.heard_s, backlog=link.backlog, paused=paused)
+        self._pinger.hurry()
+        if freshness.clock.is_check_due(now.clock_s):
+            with suppress(trio.WouldBlock):
+                self._clock_checks.send_nowait(None)
+        return freshness.expires_s
 
-
-def next_watch_s(now_s: float) -> float:
-    """The next whole second, so that all the periodic checks wake the loop only once."""
-    return math.floor(now_s / WATCH_EVERY_S + 1) * WATCH_EVERY_S
+    def publish(self, now: Timestamp) -> None:
+        self._freshness.publish(now)

@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 
 import trio
 
+from venuekit.adapter.guard import blaming
 from venuekit.adapter.rows import collect_unreadable
 from venuekit.adapter.venue import Request, Segment, Venue
 from venuekit.feed.omissions import Omissions, Presence
 from venuekit.feed.polling import RECHECK_S_MIN, Poller
 from venuekit.model.catalog import Catalog, look_up, unknown
-from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
+from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.model.names import MarketName, TypedName
@@ -92,7 +93,7 @@ class Listing(Poller):
                 raise VenueUnavailable("unreadable", f"a list has over {PAGES_MAX} pages")
             if (body := await self._fetch(request)) is None:
                 continue
-            try:
+            with blaming(self._venue, f"read {request.path}"):
                 for count, row in enumerate(self._segment.decode_instruments(request, body)):
                     if isinstance(row, Request):
                         pages.append(row)
@@ -100,14 +101,6 @@ class Listing(Poller):
                         catalog.add(row)
                     if count % _ROWS_A_TURN == 0:
                         await trio.lowlevel.checkpoint()
-            except VenueUnavailable as error:
-                raise VenueUnavailable(error.reason, excerpt(error.detail, 400)) from None
-            except Exception as error:
-                raise VenueUnavailable(
-                    "unreadable",
-                    f"the {self._venue} adapter cannot read {request.path} "
-                    f"({excerpt(repr(error))})",
-                ) from error
         return catalog
 
     async def _fetch(self, request: Request) -> bytes | None:
@@ -229,12 +222,7 @@ class Listings:
         return found
 
     def _requests(self, segment: Segment, name: MarketName | None) -> list[Request]:
-        try:
-            return list(segment.listings(name))
-        except Exception as error:
-            raise AdapterError(
-                f"The {self._venue.name} adapter's listings raised {excerpt(repr(error))}."
-            ) from error
+        return list(segment.listings(name))
 
     def _list(self, segment: Segment, request: Request, optional: bool) -> Listing:
         if (listing := self._lists.get((segment.name, request))) is None:

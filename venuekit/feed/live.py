@@ -170,7 +170,7 @@ class LiveSource(FeedSource):
             crowded=self.registry.crowded,
             lag_s_max=settings.lag_s_max,
         )
-        self.watchdog, self.time_ns = self.context.watchdog, network.quick_time_ns
+        self.watchdog, self.time_ns = self.context.trust_timer, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.
@@ -321,16 +321,16 @@ class LiveSource(FeedSource):
 
     def connections(self) -> Iterator[ConnectionHealth]:
         for venue in self._venues.values():
-            for supervisor in (each for each in venue.supervisors if each.orders):
-                connection = next(iter(supervisor.connections), None)
+            for supervisor in (each for each in venue.supervisors if each.specs):
+                connection = next(iter(supervisor.loop.connections), None)
                 yield ConnectionHealth(
                     venue=venue.name,
                     segment=supervisor.route.segment.name,
                     url=supervisor.route.url,
                     connected=connection is not None,
-                    subscriptions=len(supervisor.orders),
-                    reconnects=supervisor.reconnects,
-                    round_trip_s=connection.heartbeat.round_trip_s if connection else None,
+                    subscriptions=len(supervisor.specs),
+                    reconnects=supervisor.loop.reconnects,
+                    round_trip_s=connection.round_trip_s if connection else None,
                     unreadable=connection.session.unreadable if connection else 0,
                     lag_s=connection.freshness.lag_s(trio.current_time()) if connection else None,
                 )
@@ -347,7 +347,7 @@ class LiveSource(FeedSource):
         yield from (describe_status(topic) for topic in topics if topic.source is None)
         for venue in self._venues.values():
             for supervisor in venue.supervisors:
-                for connection in supervisor.connections:
+                for connection in supervisor.loop.connections:
                     yield from connection.session.describe(now)
         yield Begin(now.ns)
 

@@ -196,7 +196,7 @@ class MarketMonitor:
                 self._poll_for(market, now_s)
         self._signal.notify()
         for supervisor in [*self._supervisors] if changed else ():
-            if not changed.isdisjoint(supervisor.orders):
+            if not changed.isdisjoint(supervisor.specs):
                 supervisor.review()
 
     def _judge_segment(self, segment: str | None) -> None:
@@ -245,7 +245,7 @@ class MarketMonitor:
     def _end(self, market: MarketState) -> None:
         for topic in [*market.topics]:
             self.remove(topic)
-            for supervisor in [each for each in self._supervisors if topic in each.orders]:
+            for supervisor in [each for each in self._supervisors if topic in each.specs]:
                 supervisor.end(topic, Fault("delisted", "the venue no longer lists it"))
 
 

@@ -9,10 +9,12 @@ import httpx
 import msgspec
 
 from venuekit.adapter.discovery import Plugins
+from venuekit.adapter.guard import guard_segment
 from venuekit.adapter.venue import Interest, Venue
+from venuekit.book.chain import ChainBroken
 from venuekit.capture import records
 from venuekit.model.catalog import Catalog
-from venuekit.model.errors import excerpt
+from venuekit.model.errors import AdapterError
 from venuekit.model.events import CHANNELS, Channel, Level
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
@@ -47,10 +49,10 @@ def _try_checksum(session: Session, instrument: Instrument) -> None:
         side = [Level(Decimal(1), Decimal(1))]
         try:
             checksum.compute(instrument, side, side)
-        except Exception as error:
+        except ChainBroken as error:
             raise InvalidRecord(
                 f"the `instrument` record of {instrument.market} does not give its checksum what "
-                f"it needs ({excerpt(repr(error))}). Mend its `extra`."
+                f"it needs ({error.fault.detail}). Mend its `extra`."
             ) from None
 
 
@@ -134,7 +136,7 @@ class Player:
             )
         if record.conn in self._sessions:
             self._close(records.Close(record.ns, record.conn))
-        self._sessions[record.conn] = Session(record, segment)
+        self._sessions[record.conn] = Session(record, guard_segment(venue.name, segment))
 
     def _close(self, record: records.Close) -> None:
         if session := self._sessions.pop(record.conn, None):
@@ -157,7 +159,7 @@ class Player:
         interest = Interest(instrument, channel, record.depth)
         try:
             topics = tuple(session.segment.topics(interest))
-        except Exception:  # They serve only to trace unreadable frames.
+        except AdapterError:  # They serve only to trace unreadable frames.
             topics = ()
         session.add(topic, interest, topics, record.book_levels or 0, self.now)
 

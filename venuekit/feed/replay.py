@@ -11,7 +11,7 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.reader import Reader
 from venuekit.capture.records import InstrumentRecord
-from venuekit.connection.watchdog import Watchdog
+from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.player import InvalidRecord, Player, read_instrument
@@ -82,7 +82,7 @@ class ReplaySource(FeedSource):
         self._not_yet_played: set[Topic] = set()
         self._scanned = Catalog()
         self._scan = self._instrument_records()
-        self.watchdog, self.time_ns = Watchdog(self.now), int
+        self.watchdog, self.time_ns = TrustTimer(self.now), int
 
     async def start(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self._play)

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import trio
 
-from venuekit.connection.watchdog import Watchdog
+from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed.health import ConnectionHealth, Health, StreamHealth
 from venuekit.feed.registry import Subscriber, TopicRegistry
 from venuekit.model.catalog import Catalog
@@ -179,7 +179,7 @@ class FeedSource(FeedView):
     finite source sets `finished` at its end, and `failure` if an error cut it short.
     """
 
-    watchdog: Watchdog
+    watchdog: TrustTimer
     time_ns: Callable[[], int]
     finished = False
     failure: Exception | None = None

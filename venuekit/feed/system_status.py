@@ -7,7 +7,6 @@ import trio
 from venuekit.adapter.venue import SystemStatus
 from venuekit.feed.halts import AnnouncedHalts
 from venuekit.feed.polling import RECHECK_S_MIN, Poller
-from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.wire.pacing import Budget, Pause
 from venuekit.wire.rest import RestClient
 
@@ -39,8 +38,5 @@ class StatusPoller(Poller):
         self._venue_pause.check()
         asked_s = trio.current_time()
         reply = await self.rest.fetch(self._declared.request, priority="repair")
-        try:
-            in_force = [each for each in self._declared.decode(reply.body) if each.halted]
-        except Exception as error:
-            raise VenueUnavailable("unreadable", excerpt(repr(error))) from error
+        in_force = [each for each in self._declared.decode(reply.body) if each.halted]
         self.halts.take_reply(in_force, asked_s - reply.age_s, trio.current_time())

@@ -6,6 +6,7 @@ from functools import partial
 import attrs
 import trio
 
+from venuekit.adapter.guard import guard
 from venuekit.adapter.venue import Interest, Rate, Rejection, Segment, Venue
 from venuekit.connection.route import FeedContext, Route, SubscriptionSpec
 from venuekit.connection.supervisor import Supervisor
@@ -13,7 +14,7 @@ from venuekit.feed.addresses import Addresses
 from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
 from venuekit.feed.system_status import StatusPoller
-from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable, excerpt
+from venuekit.model.errors import AdapterError, UsageError
 from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
@@ -21,11 +22,10 @@ from venuekit.session.topic import Topic
 from venuekit.wire.pacing import Allowances, Budget, Pause
 from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import RestClient
-from venuekit.wire.tasks import open_boundary_nursery
 
 
 class LiveVenue:
-    """`on_listing` is called whenever one of its instrument lists has been tried."""
+    """One venue in a live feed. `on_listing` is called after each attempt to read a list."""
 
     listings: Listings
     _markets: MarketMonitor
@@ -38,6 +38,7 @@ class LiveVenue:
         context: FeedContext,
         on_listing: Callable[[], None],
     ) -> None:
+        venue = guard(venue)
         self.name = venue.name
         self.supervisors: list[Supervisor] = []
         self._venue = venue
@@ -59,7 +60,7 @@ class LiveVenue:
         for segment in venue.segments:
             if (hosts := addresses.hosts(segment)) is None:
                 continue
-            budget, diagnose = shared_budget, self._diagnose(segment)
+            budget, diagnose = shared_budget, segment.diagnose
             if segment.limits.rest:
                 budget = allowances.budget(f"{venue.name} {segment.name}", segment.limits.rest)
             open_client = partial(
@@ -80,7 +81,7 @@ class LiveVenue:
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         try:
-            async with open_boundary_nursery() as self._nursery:
+            async with trio.open_nursery() as self._nursery:
                 network = self._context.dialer.network
                 self.listings = Listings(
                     self._venue, self._rests, network, self._nursery, self._take_list
@@ -113,38 +114,34 @@ class LiveVenue:
                 f"Lower book_levels from {levels}."
             )
         interest = Interest(instrument, channel, *choice)
-        try:
-            why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
-            return SubscriptionSpec(interest, tuple(segment.topics(interest)), why_unserved)
-        except Exception as error:
-            raise AdapterError(
-                f"The {self.name} adapter's topics raised {excerpt(repr(error))}."
-            ) from error
+        why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
+        pace = segment.pace(interest) if segment.pace else None
+        return SubscriptionSpec(interest, tuple(segment.topics(interest)), pace, why_unserved)
 
-    def place(self, topic: Topic, order: SubscriptionSpec) -> None:
+    def place(self, topic: Topic, spec: SubscriptionSpec) -> None:
         """Put a topic on a connection that has room, or on a new one."""
-        instrument = order.interest.instrument
+        instrument = spec.interest.instrument
         self._markets.define(topic, instrument)
         if instrument.state == "ended":
             self._context.announce(
                 topic, "ended", Fault("delisted", "the venue no longer trades it")
             )
             return
-        if order.why_unserved:
-            self._context.announce(topic, "ended", Fault("refused", order.why_unserved))
+        if spec.why_unserved:
+            self._context.announce(topic, "ended", Fault("refused", spec.why_unserved))
             return
         if listing := self.listings.holder(instrument.market):
             self._markets.add(topic, instrument, listing)
         route = self._route(self._segments[instrument.segment], topic.channel)
         for supervisor in self.supervisors:
             same = supervisor.route.segment is route.segment and supervisor.route.url == route.url
-            if same and supervisor.orders and supervisor.has_room(order):
+            if same and supervisor.specs and supervisor.has_room(spec):
                 break
         else:
             supervisor = Supervisor(route)
             self.supervisors.append(supervisor)
             self._nursery.start_soon(self._supervise, supervisor, name=f"supervisor of {route}")
-        supervisor.add(topic, order)
+        supervisor.add(topic, spec)
 
     def release(self, topic: Topic) -> None:
         self._markets.remove(topic)
@@ -153,7 +150,7 @@ class LiveVenue:
 
     def resync(self, topic: Topic) -> None:
         supervisor = self._supervisor_of(topic)
-        for session in (each.session for each in supervisor.connections) if supervisor else ():
+        for session in (each.session for each in supervisor.loop.connections) if supervisor else ():
             if book := session.subscriptions.get(topic):
                 session.step(
                     book, "lose", Fault("requested", "by feed.resync"), self._context.now()
@@ -172,7 +169,7 @@ class LiveVenue:
             self.supervisors.remove(supervisor)
 
     def _supervisor_of(self, topic: Topic) -> Supervisor | None:
-        return next((each for each in self.supervisors if topic in each.orders), None)
+        return next((each for each in self.supervisors if topic in each.specs), None)
 
     def _route(self, segment: Segment, channel: Channel) -> Route:
         hosts = self._addresses.hosts(segment)
@@ -183,15 +180,12 @@ class LiveVenue:
             segment=segment,
             url=self._addresses.locate(hosts.stream.rstrip("/") + path),
             locate=self._addresses.locate,
-            diagnose=self._diagnose(segment),
+            diagnose=segment.diagnose,
             rest=self._rests[segment.name],
             connects=self._connects[segment.name],
             markets=self._markets,
             context=self._context,
         )
-
-    def _diagnose(self, segment: Segment) -> Diagnose | None:
-        return segment.diagnose and partial(_diagnose_safely, self.name, segment.diagnose)
 
     def _take_list(self, listing: Listing) -> None:
         self._markets.take_list(listing)
@@ -203,12 +197,3 @@ def _retry_unknown(diagnose: Diagnose, status: int, body: bytes) -> Rejection | 
     if rejection is not None and rejection.retry and rejection.reason == "refused":
         return attrs.evolve(rejection, reason="unreachable")
     return rejection
-
-
-def _diagnose_safely(venue: str, diagnose: Diagnose, status: int, body: bytes) -> Rejection | None:
-    try:
-        return diagnose(status, body)
-    except Exception as error:
-        raise VenueUnavailable(
-            "unreadable", f"the {venue} adapter's diagnose raised {type(error).__name__}"
-        ) from error

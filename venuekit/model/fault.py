@@ -4,6 +4,7 @@ from typing import Generic, NamedTuple
 
 from typing_extensions import TypeVar
 
+from venuekit.model.errors import VenueUnavailable
 from venuekit.model.events import Reason
 
 ReasonT = TypeVar("ReasonT", bound=str | None, default=Reason, covariant=True)
@@ -17,3 +18,7 @@ class Fault(NamedTuple, Generic[ReasonT]):
 
     reason: ReasonT
     detail: str
+
+
+def fault_of(error: VenueUnavailable) -> Fault:
+    return Fault(error.reason, error.detail)

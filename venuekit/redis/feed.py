@@ -8,7 +8,7 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager
 
 import trio
 
-from venuekit.connection.watchdog import Watchdog
+from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
@@ -132,7 +132,7 @@ class RedisSource(FeedSource):
         self._looks_begun = self._looks_done = 0
         self._look_at_s = self._looked_s = -math.inf
         self._lag_s_max = lag_s_max
-        self.watchdog, self.time_ns = Watchdog(self.now), time.time_ns
+        self.watchdog, self.time_ns = TrustTimer(self.now), time.time_ns
         self.watchdog.add(_Hop(self._inlets, self._note_sleep))
 
     async def start(self, nursery: trio.Nursery) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 from venuekit.adapter.venue import Books, Interest
 from venuekit.book.chain import Chain, Checks
@@ -11,6 +12,7 @@ from venuekit.capture.records import Checkpoint, Step
 from venuekit.model.events import BookUpdate, Level
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.session.state import PROBING, Trigger
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp, Topic
 
@@ -42,7 +44,10 @@ def checks_for(
 
 
 class BookSubscription(Subscription):
-    """It is a rider of `FastPath`, which takes most updates while `steady` is set."""
+    """A subscription to a book. Its state follows `sync`, which checks each message.
+
+    While `steady` is set, the fast path applies most updates without calling `receive`.
+    """
 
     data_type = BookData
 
@@ -50,20 +55,20 @@ class BookSubscription(Subscription):
         self,
         topic: Topic,
         interest: Interest,
-        topics: tuple[str, ...],
+        venue_topics: tuple[str, ...],
         books: Books,
         levels: int,
-        positive_prices: bool = False,
+        **options: Any,
     ) -> None:
-        super().__init__(topic, interest, topics)
+        super().__init__(topic, interest, venue_topics, **options)
         self.book_levels = levels
         self.by_rest = books.snapshots is not None
-        self.sync = BookSync(checks_for(books, topic, interest, levels, positive_prices))
+        positive = self.value_rules.positive_prices
+        self.sync = BookSync(checks_for(books, topic, interest, levels, positive))
         self.depth = None if self.by_rest else interest.depth
-        self._probing = False
-        self._shown: Chain | None = None  # The chain that the topic's sinks are following.
         self.steady = None
         self.applied = (0, 0.0)
+        self._shown: Chain | None = None  # The chain that the topic's sinks are following.
 
     def is_news(self, data: BookData) -> bool:
         last_id = self.sync.chain.sequence if self.sync.chain else None
@@ -79,21 +84,22 @@ class BookSubscription(Subscription):
             return
         self.messages += 1
         self.heard_s = clock_s
-        if data.snapshot:
-            self._judge_probe(data, Timestamp(ns, clock_s))
         sync = self.sync
+        if data.snapshot and self.state is PROBING and sync.contradicted_by(data):
+            self.step("lose", _WAS_DEAD, Timestamp(ns, clock_s))
         candidate, changes = sync.candidate, sync.receive(data)
         self.steady = sync.steady if sync.chain is self._shown else None
         if changes is None:
             return
         self.applied = ns, clock_s
         if changes is True:
-            self.answered = self.by_rest or (sync.chain is not None and not self._probing)
+            if data.snapshot or not sync.synchronized:
+                self._follow_sync()
             self.report(Timestamp(ns, clock_s))
         elif (chain := self._shown) is not None:
             ladder = chain.ladder
             if ladder.alarm or sync.candidate is not candidate:
-                self.on_change()
+                self.on_change(self)
             bid, ask = ladder.bid, ladder.ask
             for sink in self.topic.sinks:
                 if self._shown is not chain:  # A handler asked for a resync.
@@ -112,26 +118,19 @@ class BookSubscription(Subscription):
         self.report(moment)
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
-        if step == "accept":
-            self.answered = self.answered or self.by_rest
-        elif step == "confirm":
+        if step == "confirm":
             self.sync.confirm()
-        elif step == "probe":
-            self.answered, self._probing = False, True
         elif step == "no_snapshot" and fault:
             self.sync.fail_snapshot(fault)
-        elif step == "lose" and fault:
-            self.answered = self._probing = False
-            self.sync.lose(fault)
-        self._note_withholding(step, fault)
-        self.report(moment)
+        super().step(step, fault, moment)
 
     def report(self, moment: Timestamp) -> None:
-        sync, was_trusted = self.sync, self.trusted
-        self.trusted = sync.synchronized and not self.withheld
-        self.fault = self.withheld or sync.fault
-        if was_trusted and self.fault and self.fault.reason != "stalled":
-            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *self.fault)
+        sync = self.sync
+        if sync.synchronized != self.state.is_whole:
+            self._follow_sync()
+        self.fault = sync.fault
+        if self._shown and (fault := self._shown_fault()) and fault.reason != "stalled":
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *fault)
         shown = sync.chain if self.trusted and self.topic.source is self else None
         self.steady = shown and sync.steady
         if shown is self._shown:
@@ -173,9 +172,22 @@ class BookSubscription(Subscription):
             self.sync.restore(saved.book)
         self.report(moment)
 
-    def _judge_probe(self, snapshot: BookData, moment: Timestamp) -> None:
-        """A probe's snapshot that differs from the book shows that the market was not quiet."""
-        probing, self._probing = self._probing, False
-        if probing and self.sync.contradicted_by(snapshot):
-            self.sync.lose(_WAS_DEAD)
-            self.report(moment)
+    def _follow_sync(self) -> None:
+        if self.sync.synchronized:
+            self._advance(Trigger.SYNCHRONIZED)
+        else:
+            # A book in an auction will uncross, and a REST snapshot needs no new subscription.
+            will_mend = self.by_rest or self.sync.chain is not None
+            self._advance(Trigger.INTERRUPTED if will_mend else Trigger.LOST)
+
+    def _accept(self, moment: Timestamp) -> None:
+        if self.by_rest:  # Otherwise the answer that counts is the snapshot.
+            self._advance(Trigger.ACKNOWLEDGED)
+
+    def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
+        if fault is not None:
+            self.sync.lose(fault)
+            super()._lose(fault, trigger)
+
+    def _shown_fault(self) -> Fault | None:
+        return self.withheld or self.fault

@@ -6,17 +6,18 @@ none of this.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
 
+from venuekit.adapter.venue import Segment
+from venuekit.capture.records import Step
 from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
 from venuekit.session.evidence import LagFilter, LinkEvidence
-from venuekit.session.session import Session
-from venuekit.session.subscription import Subscription
+from venuekit.session.subscription import BLOCKED, Subscription
 from venuekit.session.topic import Timestamp
 from venuekit.session.venue_clock import VenueClock
 
@@ -29,14 +30,9 @@ QUIET_S_MAX = 30
 # the whole connection.
 SPREADS_AFTER_S = 2
 _CATCH_UP_S_MAX = 10
-_BLOCKED: Fault = Fault("stalled", "a stream with overflow='block' has fallen behind")
-_RELAY_IS_LATE: Fault = Fault(
-    "lagging", "the relay's own lag and that of the link to it are too much"
-)
+_RELAY_IS_LATE: Fault = Fault("lagging", "the relay and the link to it are together too far behind")
 _SPREAD: Fault = Fault("lagging", "every timed message on its connection is late")
-_BEHIND_PREDECESSOR: Fault = Fault(
-    "lagging", "the new connection has yet to catch up with the old one"
-)
+_BEHIND_PREDECESSOR: Fault = Fault("lagging", "the new connection is still behind the old one")
 
 
 @attrs.define(eq=False)
@@ -54,26 +50,31 @@ class _MarketLag:
     fault: Fault | None = None
     # After a handover, the id that the old connection's book had reached, and when to stop waiting.
     awaited: tuple[int, float] | None = None
+    # Where the venue relays another: how far behind it says it is, and the verdict on the total.
+    relayed_s: float = 0
+    relayed: LagFilter | None = None
 
     @property
     def stays_late(self) -> bool:
         """Whether its messages have been late for a while, which one misdated one cannot cause."""
         return self.read_s - self.late_since_s >= SPREADS_AFTER_S
 
-    # Where the venue relays another: how far behind it says it is, and the verdict on the total.
-    relayed_s: float = 0
-    relayed: LagFilter | None = None
-
 
 class Freshness:
     """The judge of one connection's subscriptions.
 
     `inspect` sees each message before it is applied. `judge` and then `publish` are called about
-    once a second, when `expires_s` has come, and after a read that has set `may_recover`.
+    once a second, when `expires_s` has come, and after a read that has set `may_recover`. Each
+    change of verdict is passed to `step`.
     """
 
     def __init__(
-        self, session: Session, link: LinkEvidence, clock: VenueClock, lag_s_max: float | None
+        self,
+        segment: Segment,
+        link: LinkEvidence,
+        clock: VenueClock,
+        lag_s_max: float | None,
+        step: Callable[[Subscription, Step, Fault | None, Timestamp], None],
     ) -> None:
         self.link = link
         self.may_recover = False
@@ -82,11 +83,12 @@ class Freshness:
         # Since when the link, or a run of some market's messages, has been lagging.
         self.behind_since_s: float | None = None
         self.expires_s = math.inf
-        self._session = session
-        self._clock = clock
+        self.offset_s_max = math.inf  # A book update whose offset is over this may be late.
+        self._step = step
+        self.clock = clock
         self._lag_s_max = math.inf if lag_s_max is None else lag_s_max
         self._pace_slack_s = lag_s_max or LAG_S_MAX
-        timing = session.segment.timing
+        timing = segment.timing
         self._timed = timing.channels if timing else ()
         self._catch_up_s = timing.catch_up_s if timing else 0
         self._markets: dict[Subscription, _MarketLag] = {}
@@ -109,9 +111,9 @@ class Freshness:
         self._apply(subscription, now)
 
     def remove(self, subscription: Subscription) -> None:
-        del self._markets[subscription]
+        self._markets.pop(subscription, None)
 
-    def await_sequence(self, book: BookSubscription, sequence: int, now: Timestamp) -> None:
+    def await_sequence(self, book: Subscription, sequence: int, now: Timestamp) -> None:
         """Withhold a book that is about to take over until it has reached an id."""
         self._markets[book].awaited = sequence, now.clock_s + _CATCH_UP_S_MAX
         self._apply(book, now)
@@ -131,33 +133,35 @@ class Freshness:
             return
         counts = subscription.is_news(data) and (
             isinstance(subscription, BookSubscription)
-            or (subscription.answered and now_s - subscription.accepted_s > STARTING_S)
+            or (subscription.state.is_answered and now_s - subscription.accepted_s > STARTING_S)
         )
         # The rest of a batch with one time must not erase the reading that its first message gave.
         if counts or data.venue_ns != subscription.timed_ns:
             subscription.timed_ns, subscription.timed_s = data.venue_ns, now_s if counts else None
-        if not counts or (lag_s := self._clock.lag_s(data.venue_ns, now_s)) is None:
+        if not counts or (lag_s := self.clock.lag_s(data.venue_ns, now_s)) is None:
             return
         allowance_s = self._catch_up_s if now_s - market.snapshot_s <= STARTING_S else 0
         if market.filter.late or lag_s > self._lag_s_max + allowance_s:
             self._observe(subscription, market, lag_s, Timestamp(*moment))
 
-    def note_relayed_lags(self, lags_s: Mapping[tuple[str, Channel], float], now_s: float) -> None:
-        """Take, from a pong, how far behind a venue that relays another is itself."""
+    def note_pong(
+        self, number: int | None, lags_s: Mapping[tuple[str, Channel], float] | None, now_s: float
+    ) -> None:
+        """Take a pong. A venue that relays another says in `lags_s` how far behind it is itself."""
+        self.link.note_pong(number, now_s)
+        self.may_recover |= self.link.is_in_doubt or lags_s is not None
+        if lags_s is None:
+            return
         for subscription, market in self._markets.items():
             interest = subscription.interest
             market.relayed_s = lags_s.get((interest.instrument.native, interest.channel), 0)
-            if isinstance(subscription, BookSubscription):
-                has_data = subscription.sync.synchronized
-            else:
-                has_data = subscription.trusted
+            has_data = subscription.state.is_whole
             if has_data and market.relayed_s:
                 market.relayed = market.relayed or LagFilter(self._lag_s_max)
             elif not has_data:  # The relay has withdrawn it, and its reason is the one to show.
                 market.relayed = None
             if market.relayed is not None:
                 market.relayed.observe(market.relayed_s + (self.link.round_trip_s or 0), now_s)
-        self.may_recover = True
 
     def judge(self, now: Timestamp, heard_s: float, *, backlog: bool, paused: bool) -> None:
         """Weigh the evidence, and withdraw what has lapsed from every call. Nobody is told yet.
@@ -217,7 +221,7 @@ class Freshness:
 
     def _sample(self, now: Timestamp) -> None:
         """Read each subscription's latest timed message, which the fast path only notes."""
-        clock, fresh = self._clock, []
+        clock, fresh = self.clock, []
         for subscription, market in self._markets.items():
             if subscription.interest.channel not in self._timed:
                 continue
@@ -238,7 +242,7 @@ class Freshness:
         if newest is not None and clock.is_confirmed:
             self.link.note_message(*newest, now.clock_s)
         if clock.baseline_s is not None and "book" in self._timed:
-            self._session.bound_offset(clock.baseline_s + self._lag_s_max)
+            self.offset_s_max = clock.baseline_s + self._lag_s_max
 
     def _observe(
         self, subscription: Subscription, market: _MarketLag, lag_s: float, now: Timestamp
@@ -259,9 +263,9 @@ class Freshness:
         if market.filter.late:
             market.late_since_s = min(market.late_since_s, now_s)
         if market.filter.late and market.fault is None:
-            market.fault = Fault("lagging", f"its messages come {lag_s:.1f} s late")
+            market.fault = Fault("lagging", f"a message came {lag_s:.1f} s late")
             if self.link.fault is None:
-                self._clock.suspect()
+                self.clock.suspect()
             if subscription.topic.source is subscription:
                 subscription.topic.lag_s = lag_s
             self._apply(subscription, now)
@@ -290,7 +294,7 @@ class Freshness:
     ) -> Fault | None:
         if isinstance(subscription, BookSubscription):
             if self.blocked:
-                return _BLOCKED
+                return BLOCKED
             if market.awaited is not None:
                 chain, (sequence, until_s) = subscription.sync.chain, market.awaited
                 if chain and (chain.sequence or 0) < sequence and now_s < until_s:
@@ -325,7 +329,7 @@ class Freshness:
             return
         fault = self._verdict(subscription, market, now.clock_s)
         if _reason(fault) != _reason(subscription.withheld):
-            self._session.step(subscription, "withhold" if fault else "resume", fault, now)
+            self._step(subscription, "withhold" if fault else "resume", fault, now)
 
 
 def _awaits_snapshot(subscription: Subscription) -> bool:

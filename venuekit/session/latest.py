@@ -7,18 +7,18 @@ among themselves for a while, a Status tells of it and they are believed.
 
 import logging
 from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import msgspec
 
 from venuekit.adapter.messages import QuoteData, TickerData
-from venuekit.adapter.venue import Interest
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.model.events import Level, Quote, Ticker
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.session.state import Trigger
 from venuekit.session.subscription import Subscription
-from venuekit.session.topic import Timestamp, Topic
+from venuekit.session.topic import Timestamp
 
 RESTART_AFTER_S = 1
 # A time this far ahead of our clock was wrong, if the next message agrees with our clock.
@@ -31,18 +31,18 @@ _Place: TypeAlias = tuple[int, int]
 
 
 class _LatestOnly(Subscription):
-    """`_newest` holds the id or time of what is known, by which older messages are recognised."""
+    """A subscription to quotes or tickers. `_newest` has the ids and times of what is known."""
 
-    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
-        super().__init__(topic, interest, topics)
+    event_type: ClassVar[type[Quote | Ticker]]
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self._latest: Quote | Ticker | None = None
         self._newest: dict[str, int] = {}
         # For each run of older messages: when it began, and the place of its first.
         self._older: dict[str, tuple[float, _Place]] = {}
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
-        if step == "lose":
-            self._forget()
         super().step(step, fault, moment)
         if step == "resume":
             self._publish(self._latest)
@@ -50,10 +50,19 @@ class _LatestOnly(Subscription):
     def save(self, into: Checkpoint) -> None:
         super().save(into)
         into.newest = dict(self._newest) or None
+        if self._latest is not None:  # It is shown again when withholding ends.
+            into.latest = msgspec.to_builtins(self._latest)
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         super().restore(saved, moment)
         self._newest = dict(saved.newest or {})
+        if saved.latest is not None:
+            fields = saved.latest | {"market": self.market, "clock_s": moment.clock_s}
+            self._latest = msgspec.convert(fields, self.event_type)
+
+    def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
+        self._forget()
+        super()._lose(fault, trigger)
 
     def _forget(self) -> None:
         self._latest = None
@@ -68,10 +77,11 @@ class _LatestOnly(Subscription):
         self.messages += 1
         self.heard_s = moment.clock_s
         self._latest = None
-        # Nothing was lost, so what is known of the order of messages still holds.
-        super().step("lose", fault, moment)
         # Subscribing again brings a fresh value, but in an auction it would be crossed too.
-        self.answered = self.value_rules.auctions and fault.reason == "crossed"
+        in_auction = self.value_rules.auctions and fault.reason == "crossed"
+        # Nothing was lost, so what is known of the order of messages still holds.
+        super()._lose(fault, Trigger.INTERRUPTED if in_auction else Trigger.LOST)
+        self.report(moment)
 
     def _has_restarted(self, key: str, place: _Place, moment: Timestamp) -> bool:
         """Take a message that is older than `_newest[key]`. True if the venue has started again."""
@@ -98,7 +108,7 @@ class _LatestOnly(Subscription):
 
 
 class QuoteSubscription(_LatestOnly):
-    data_type = QuoteData
+    data_type, event_type = QuoteData, Quote
 
     def is_news(self, data: QuoteData) -> bool:
         latest = self._latest
@@ -148,16 +158,16 @@ class QuoteSubscription(_LatestOnly):
 class TickerSubscription(_LatestOnly):
     """Each field has its own time, since a ticker may be merged from several streams."""
 
-    data_type = TickerData
+    data_type, event_type = TickerData, Ticker
     _FIELDS = TickerData.__struct_fields__[2:]
     _PRICES = ("last_price", "bid_price", "ask_price", "mark_price", "index_price")
 
-    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
-        super().__init__(topic, interest, topics)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
         self._confirmed_s: float | None = None
-        if isinstance(topic.source, TickerSubscription):
-            self._merge_from(topic.source)
+        if isinstance(self.topic.source, TickerSubscription):
+            self._merge_from(self.topic.source)
 
     @property
     def field_times(self) -> dict[str, int]:
@@ -204,9 +214,7 @@ class TickerSubscription(_LatestOnly):
         return True
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
-        if step in ("lose", "probe"):
-            # A lost delta may have changed any field, so none is known until it is sent again.
-            # A probe cannot tell whether the silence before it hid one.
+        if step == "probe":  # It cannot tell whether the silence before it hid a lost delta.
             self.fields = dict.fromkeys(self._FIELDS)
         super().step(step, fault, moment)
 
@@ -229,6 +237,11 @@ class TickerSubscription(_LatestOnly):
         self.fields |= {
             name: getattr(data, name) for name in saved.ticker or () if name in self.fields
         }
+
+    def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
+        # A lost delta may have changed any field, so none is known until it is sent again.
+        self.fields = dict.fromkeys(self._FIELDS)
+        super()._lose(fault, trigger)
 
     def _merge_from(self, other: "TickerSubscription") -> None:
         """Take each field in which the subscription on another connection is ahead of ours."""

@@ -16,13 +16,15 @@ def is_oversize(failure: VenueUnavailable) -> bool:
 
 
 class OversizeBisector:
+    """The groups of topics that may be to blame for an oversize message."""
+
     def __init__(self) -> None:
-        # The first is on trial, and the others wait.
+        # The first is under test, and the others wait.
         self._groups: list[list[Topic]] = []
         self._alone: Topic | None = None
 
     @property
-    def on_trial(self) -> list[Topic]:
+    def under_test(self) -> list[Topic]:
         return self._groups[0] if self._groups else []
 
     def admit(self, topics: Iterable[Topic]) -> list[Topic]:
@@ -30,21 +32,21 @@ class OversizeBisector:
         waiting = {topic for group in self._groups[1:] for topic in group}
         return [each for each in topics if each not in waiting and self._alone in (None, each)]
 
-    def accuse(self, carried: Collection[Topic], unheard: list[Topic]) -> Topic | None:
+    def narrow(self, carried: Collection[Topic], unheard: list[Topic]) -> Topic | None:
         """Take what a connection carried, and had yet to hear from. Gives the culprit, if known."""
-        tried, alone = self.on_trial, self._alone
-        self.acquit()
+        tried, alone = self.under_test, self._alone
+        self.clear_group()
         if list(carried) == [alone]:
             return alone
-        accused = [topic for topic in tried if topic in unheard] or unheard
+        suspects = [topic for topic in tried if topic in unheard] or unheard
         # A book's snapshot is the largest thing that a venue sends.
-        accused = sorted(accused, key=lambda topic: topic.channel != "book")
-        half = len(accused) // 2
-        self._groups[:0] = filter(None, (accused[:half], accused[half:]))
-        self._alone = accused[0] if 0 < len(accused) <= 3 else None
+        suspects = sorted(suspects, key=lambda topic: topic.channel != "book")
+        half = len(suspects) // 2
+        self._groups[:0] = filter(None, (suspects[:half], suspects[half:]))
+        self._alone = suspects[0] if 0 < len(suspects) <= 3 else None
         return None
 
-    def acquit(self) -> None:
+    def clear_group(self) -> None:
         del self._groups[:1]
         self._alone = None
 

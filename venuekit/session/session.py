@@ -7,22 +7,24 @@ one of them and is recorded there, which is why a replay gives what the live run
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, get_args
+from typing import Any, Protocol, get_args
 
 from msgspec.structs import replace
 
+from venuekit.adapter.guard import GuardedRule
 from venuekit.adapter.messages import Control, StatusData, TickerData
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.data import BookData
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
-from venuekit.model.errors import excerpt
+from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.events import Reason
-from venuekit.model.fault import Fault
+from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.freshness import Freshness
 from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.recorder import Secrets, SessionRecorder
 from venuekit.session.subscription import Subscription, TradeSubscription
@@ -43,12 +45,28 @@ _MAYBE_LOST: Fault = Fault(
 _SPEED = re.compile(r"\d+m?s")
 
 
-class Session:
-    """`on_control` gets acks, pongs and the like; `on_doubt` hears of an untraceable bad frame.
+class SessionListener(Protocol):
+    """The live connection, for what a session cannot act on by itself. A replay has none."""
 
-    `on_end` hears of a topic that the venue says it has ended. `inspect` sees each message of a
-    live connection before it is recorded and applied, and may take a step first. So may
-    `read_notices`, which sees each frame that holds a ticker or no message at all.
+    @property
+    def end_topic(self) -> Callable[[Topic, Fault], None]:
+        """Called for a topic that the venue says it has ended."""
+
+    def take_control(self, message: Control, now: Timestamp, /) -> None:
+        """Take an acknowledgement, a refusal, a pong or the like."""
+
+    def read_notices(self, frame: bytes, /) -> None:
+        """Look for a notice in a frame that holds a ticker or no message at all."""
+
+    def doubt_books(self) -> None:
+        """A frame could not be read, and it may have been any book's."""
+
+
+class Session:
+    """The subscriptions of one connection. `segment` must be a guarded one.
+
+    On a live connection, `freshness` sees each message before it is recorded and applied, so that
+    any step that it takes comes first in the recording too.
     """
 
     def __init__(
@@ -56,30 +74,30 @@ class Session:
         opened: records.Open,
         segment: Segment,
         *,
+        listener: SessionListener | None = None,
+        freshness: Freshness | None = None,
         write: Callable[[Record], None] | None = None,
         secrets: Secrets | None = None,
         message_bytes_max: int = MESSAGE_BYTES_MAX,
     ) -> None:
         self.opened = opened
         self.segment = segment
+        self.freshness = freshness
         self.secrets = secrets or Secrets()
-        self.recorder = SessionRecorder(write, opened.conn, self.secrets) if write else None
         self.subscriptions: dict[Topic, Subscription] = {}
         self.unreadable = 0
-        self.on_control: Callable[[Control, Timestamp], None] = lambda message, moment: None
-        self.on_doubt: Callable[[], None] = lambda: None
-        self.on_end: Callable[[Topic, Fault], None] = lambda topic, fault: None
-        self.inspect: Callable[[Subscription, Any, tuple[int, float]], None] | None = None
-        self.read_notices: Callable[[bytes], None] | None = None
+        self._listener = listener
+        self._recorder = SessionRecorder(write, opened.conn, self.secrets) if write else None
         self._message_bytes_max = message_bytes_max
+        # The subscriptions, by the type of message that they take and by the venue's symbol.
         self._routes: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
         }
-        books = segment.books
-        positive = segment.positive_prices
+        books, positive = segment.books, segment.positive_prices
         self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
+        rule = books.sequence.declared if isinstance(books.sequence, GuardedRule) else None
         self._fast_path = FastPath(
-            self._routes[BookData], books.sequence, books.levels, books.templates, positive
+            self._routes[BookData], rule, books.levels, books.templates, positive
         )
         self._record(opened)
 
@@ -87,18 +105,15 @@ class Session:
         self,
         topic: Topic,
         interest: Interest,
-        topics: tuple[str, ...],
+        venue_topics: tuple[str, ...],
         book_levels: int,
         moment: Timestamp,
+        **options: Any,
     ) -> Subscription:
         """Subscribe, as the standby if the topic already has a source."""
-        new: Subscription
-        if interest.channel == "book":
-            books, positive = self.segment.books, self.segment.positive_prices
-            new = BookSubscription(topic, interest, topics, books, book_levels, positive)
-        else:
-            new = _KINDS[interest.channel](topic, interest, topics)
-            new.value_rules = self._value_rules
+        more = (self.segment.books, book_levels) if interest.channel == "book" else ()
+        kind: Callable[..., Subscription] = _KINDS[interest.channel]
+        new = kind(topic, interest, venue_topics, *more, value_rules=self._value_rules, **options)
         new.heard_s = moment.clock_s
         if topic.source is None:
             topic.source = new
@@ -108,6 +123,8 @@ class Session:
         self._routes[new.data_type][interest.instrument.native] = new
         self._record(self._describe(new, moment))
         new.report(moment)
+        if self.freshness:
+            self.freshness.add(new, moment)
         return new
 
     def find(self, instrument: Instrument, channel: str) -> Subscription | None:
@@ -120,27 +137,30 @@ class Session:
         old = self.subscriptions.pop(topic)
         self._routes[old.data_type].pop(old.interest.instrument.native, None)
         self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
-        return _release(old, moment)
+        return self._release(old, moment)
 
     def close(self, fault: Fault, moment: Timestamp) -> None:
-        fault = Fault(fault.reason, self.secrets.scrub(fault.detail))
+        fault = self._scrub(fault)
         self._record(records.Close(moment.ns, self.opened.conn, fault.detail, fault.reason))
-        self.recorder = None  # A task that was already awake may yet bring a frame, or send one.
+        self._recorder = None  # A task that was already awake may yet bring a frame, or send one.
         subscriptions, self.subscriptions = self.subscriptions, {}
         for topic, subscription in subscriptions.items():
-            if _release(subscription, moment):
+            if self._release(subscription, moment):
                 topic.set_status("disconnected", fault, moment)
         for route in self._routes.values():
             route.clear()
 
-    def bound_offset(self, offset_s_max: float) -> None:
-        """Have `inspect` see each book update whose receipt, less its own time, is over this."""
-        self._fast_path.offset_s_max = offset_s_max
+    def record_sent(self, text: str, moment: Timestamp) -> None:
+        if self._recorder is not None:
+            self._recorder.sent(text, moment.ns)
 
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
+        """Take a batch of frames: by the fast path where it can, and otherwise by the decoder."""
         at, moment = 0, (ns, clock_s)
+        if self.freshness is not None:
+            self._fast_path.offset_s_max = self.freshness.offset_s_max
         while True:
-            if self.recorder is None:
+            if self._recorder is None:
                 at = self._fast_path.run(frames, at, moment)
             if at == len(frames):
                 return
@@ -149,26 +169,26 @@ class Session:
 
     def _decode(self, frame: bytes, moment: tuple[int, float]) -> None:
         segment, text, failure = self.segment, frame, None
-        messages: list[Any]
+        messages: Any
         try:
             if segment.unwrap is not None and type(frame) is Binary:
                 text = b""  # If it stays wrapped, nobody can tell what is in it.
                 text = segment.unwrap(frame, self._message_bytes_max)
-            messages = list(segment.decode(text))
-        except Exception as error:  # Whatever a plugin raises costs only this message.
+            messages = segment.decode(text)
+        except VenueUnavailable as error:
             messages, failure = [], error
         may_be_notice = type(messages[0]) is TickerData if messages else failure is None
-        if may_be_notice and self.read_notices is not None:
-            self.read_notices(text)
+        if may_be_notice and self._listener is not None:
+            self._listener.read_notices(text)
         for at, message in enumerate(messages):
             if (route := self._routes.get(type(message))) is None:
                 continue
             if message.venue_ns == 0:  # A placeholder for a time that the venue does not know.
                 messages[at] = replace(message, venue_ns=None)
-            if self.inspect is not None and (subscription := route.get(message.symbol)):
-                self.inspect(subscription, message, moment)
-        if self.recorder is not None:
-            self.recorder.received(frame, text, moment[0])
+            if self.freshness is not None and (subscription := route.get(message.symbol)):
+                self.freshness.inspect(subscription, message, moment)
+        if self._recorder is not None:
+            self._recorder.received(frame, text, moment[0])
         if failure is not None:
             self._cannot_read(text, failure, Timestamp(*moment))
         for message in messages:
@@ -179,8 +199,8 @@ class Session:
                     subscription.receive(message, *moment)
             elif type(message) is StatusData:
                 self._take_status(message, Timestamp(*moment))
-            else:
-                self.on_control(message, Timestamp(*moment))
+            elif self._listener is not None:
+                self._listener.take_control(message, Timestamp(*moment))
 
     def _take_status(self, status: StatusData, moment: Timestamp) -> None:
         kind = _KINDS.get(status.channel)
@@ -190,22 +210,22 @@ class Session:
             found.resume(moment)
             return
         reason = next((each for each in get_args(Reason) if each == status.reason), None)
-        words = [status.detail] if reason else filter(None, Fault(status.reason, status.detail))
+        words = [status.detail] if reason else filter(None, (status.reason, status.detail))
         fault: Fault = Fault(
             reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400)
         )
         found.suspend(fault, moment)
-        if status.state == "ended" and found.topic in self.subscriptions:
-            self.on_end(found.topic, fault)
+        if status.state == "ended" and found.topic in self.subscriptions and self._listener:
+            self._listener.end_topic(found.topic, fault)
 
     def receive_snapshot(
         self, book: BookSubscription, url: str, body: bytes, moment: Timestamp
     ) -> None:
         """Take the reply to a book's REST request."""
         assert self.segment.books.snapshots is not None
-        if self.recorder is not None:
+        if self._recorder is not None:
             opened = self.opened
-            self.recorder.write(
+            self._recorder.write(
                 records.Http(
                     ns=moment.ns,
                     conn=opened.conn,
@@ -219,15 +239,15 @@ class Session:
             )
         try:
             snapshot = self.segment.books.snapshots.decode(book.interest.instrument, body)
-        except Exception as error:
-            book.step("no_snapshot", self._blame("a snapshot", error), moment)
+        except VenueUnavailable as error:
+            book.step("no_snapshot", self._scrub(fault_of(error)), moment)
         else:
             book.offer(replace(snapshot, venue_ns=snapshot.venue_ns or None), moment)
 
     def step(
         self, subscription: Subscription, step: Step, fault: Fault | None, moment: Timestamp
     ) -> None:
-        fault = fault and Fault(fault.reason, self.secrets.scrub(fault.detail))
+        fault = fault and self._scrub(fault)
         self._record(self._describe_step(subscription, step, fault, moment))
         subscription.step(step, fault, moment)
 
@@ -269,12 +289,12 @@ class Session:
         )
 
     def _record(self, record: Record) -> None:
-        if self.recorder is not None:
-            self.recorder.write(record)
+        if self._recorder is not None:
+            self._recorder.write(record)
 
-    def _cannot_read(self, frame: bytes, error: Exception, moment: Timestamp) -> None:
+    def _cannot_read(self, frame: bytes, error: VenueUnavailable, moment: Timestamp) -> None:
         """Withdraw the subscriptions that the frame names; if it names none, doubt them all."""
-        fault = self._blame("a message", error)
+        fault = self._scrub(fault_of(error))
         self.unreadable += 1
         if self.unreadable.bit_count() == 1:  # Ever more rarely, so that a flood cannot fill a log.
             shown = excerpt(self.secrets.scrub_bytes(frame))
@@ -284,7 +304,7 @@ class Session:
         named = [
             subscription
             for subscription in self.subscriptions.values()
-            if any(words >= _words(name.partition("?")[0]) for name in subscription.topics)
+            if any(words >= _words(name.partition("?")[0]) for name in subscription.venue_topics)
         ]
         for subscription in named:
             subscription.step("lose", fault, moment)
@@ -294,19 +314,20 @@ class Session:
             # With no ids, the next update would not show a loss below the checksum's reach.
             for book in list(self._routes[BookSubscription.data_type].values()):
                 book.step("lose", _MAYBE_LOST, moment)
-        self.on_doubt()
+        if self._listener is not None:
+            self._listener.doubt_books()
 
-    def _blame(self, what: str, error: Exception) -> Fault:
-        cause = excerpt(self.secrets.scrub(f"{type(error).__name__}: {error}"))
-        return Fault("unreadable", f"the {self.opened.venue} adapter cannot read {what} ({cause})")
+    def _scrub(self, fault: Fault) -> Fault:
+        return Fault(fault.reason, self.secrets.scrub(fault.detail))
 
-
-def _release(subscription: Subscription, moment: Timestamp) -> bool:
-    if isinstance(subscription, BookSubscription):
-        subscription.retire()
-    return subscription.topic.release(subscription, moment)
+    def _release(self, subscription: Subscription, moment: Timestamp) -> bool:
+        if self.freshness:
+            self.freshness.remove(subscription)
+        if isinstance(subscription, BookSubscription):
+            subscription.retire()
+        return subscription.topic.release(subscription, moment)
 
 
 def _words(text: str) -> set[str]:
-    """All but speeds, since a recording may have been made at another."""
+    """The words in a text, but for speeds such as 100ms: a recording may have used another."""
     return {word for word in _WORD.findall(text.lower()) if not _SPEED.fullmatch(word)}

@@ -1,6 +1,6 @@
 """How long one subscription may be silent before it is probed."""
 
-import trio
+from collections.abc import Iterable
 
 from venuekit.session.book_subscription import BookSubscription
 from venuekit.session.subscription import Subscription
@@ -15,7 +15,9 @@ _FADE = 0.95
 
 
 class StalenessDetector:
-    """A book is suspect once it has missed what would be MISSED_MAX updates at its recent rate.
+    """The policy for probing one subscription.
+
+    A book is probed once it has missed what would be MISSED_MAX updates at its recent rate.
 
     Without a rate to go by, it gets FIRST_PROBE_S, doubled by each probe up to `quiet_s_max`.
     Other channels always get `quiet_s_max`: their probe can revive them, but proves nothing,
@@ -26,7 +28,7 @@ class StalenessDetector:
     and only a new snapshot would ever remove it.
     """
 
-    def __init__(self, subscription: Subscription, quiet_s_max: float) -> None:
+    def __init__(self, subscription: Subscription, quiet_s_max: float, now_s: float) -> None:
         self._subscription = subscription
         self._book = subscription if isinstance(subscription, BookSubscription) else None
         self._quiet_s_max = quiet_s_max
@@ -34,10 +36,12 @@ class StalenessDetector:
         if subscription.pace is not None:
             self._quiet_s_max = max(quiet_s_max, subscription.pace.every_s + PACE_SLACK_S)
             self._ceiling_s = subscription.pace.every_s + PACE_SLACK_S
-        # Not so low for a book as to pre-empt a venue's idle update.
-        self.strain_to_join = 0.95 if self._book or subscription.pace else 0.5
-        self._since_s = self._sampled_s = trio.current_time()
+        # From this ratio on, it joins a probe of its neighbours. For a book that is late enough
+        # for a venue's idle update to come first.
+        self.ratio_to_join = 0.95 if self._book or subscription.pace else 0.5
+        self._since_s = self._sampled_s = now_s
         self._sampled = self._probes = 0
+        self._is_probing = False
         self._recent = self._recent_s = 0.0
         self._doubted_s: float | None = None
         self._auction_since_s: float | None = None
@@ -47,43 +51,51 @@ class StalenessDetector:
         """Whether silence would be news: it has been busy, or is not yet known to be quiet."""
         return self._recent >= _EVIDENCE_MIN or (self._book is not None and self._probes < 2)
 
-    def restart(self) -> None:
-        self._since_s = trio.current_time()
+    @property
+    def is_probeable(self) -> bool:
+        return self._subscription.state.is_answered and not self._is_probing
 
-    def note_probe(self) -> None:
-        self.restart()
+    def restart(self, now_s: float) -> None:
+        self._since_s = now_s
+
+    def begin_probe(self) -> None:
+        self._is_probing = True
+
+    def end_probe(self, now_s: float) -> None:
+        self._is_probing = False
+        self.restart(now_s)
         self._probes += 1
         self._doubted_s = self._auction_since_s = None
         self._recent = self._recent_s = 0
         self._ceiling_s = min(2 * self._ceiling_s, self._quiet_s_max)
 
-    def doubt(self) -> None:
+    def doubt(self, now_s: float) -> None:
         """An update may have been lost, which only the next one or a probe can show."""
         if self._book is not None and self._doubted_s is None:
-            self._doubted_s = trio.current_time()
+            self._doubted_s = now_s
 
-    def strain(self, now: float) -> float:
+    def ratio(self, now_s: float) -> float:
         """The silence so far, as a share of what is allowed. Call it about once a second."""
         subscription = self._subscription
         if count := subscription.messages - self._sampled:
             self._recent = self._recent * _FADE + count
-            self._recent_s = self._recent_s * _FADE + now - self._sampled_s
-            self._sampled, self._sampled_s = subscription.messages, now
+            self._recent_s = self._recent_s * _FADE + now_s - self._sampled_s
+            self._sampled, self._sampled_s = subscription.messages, now_s
         if self._doubted_s is not None and subscription.heard_s > self._doubted_s:
             self._doubted_s = None
-        auction = self._auction_strain(now)
+        auction = self._auction_ratio(now_s)
         heard_s = subscription.confirmed_s
-        if now - heard_s < BUSY_S_MIN / 2:
+        if now_s - heard_s < BUSY_S_MIN / 2:
             return auction  # Spares most books, every second, the working out of their allowance.
-        return max(auction, (now - max(heard_s, self._since_s)) / self._allowed_s())
+        return max(auction, (now_s - max(heard_s, self._since_s)) / self._allowed_s())
 
-    def _auction_strain(self, now: float) -> float:
-        if self._book is None or self._book.trusted or not self._book.sync.in_auction:
+    def _auction_ratio(self, now_s: float) -> float:
+        if self._book is None or not self._book.sync.in_auction:
             self._auction_since_s = None
             return 0
         if self._auction_since_s is None:
-            self._auction_since_s = now
-        return (now - self._auction_since_s) / AUCTION_S_MAX
+            self._auction_since_s = now_s
+        return (now_s - self._auction_since_s) / AUCTION_S_MAX
 
     def _allowed_s(self) -> float:
         if self._book is None:
@@ -94,3 +106,16 @@ class StalenessDetector:
         if self._recent < _EVIDENCE_MIN:
             return self._ceiling_s
         return min(max(MISSED_MAX * self._recent_s / self._recent, BUSY_S_MIN), self._ceiling_s)
+
+
+def choose_probes(
+    detectors: Iterable[StalenessDetector], now_s: float, *, has_spare: bool
+) -> list[StalenessDetector]:
+    """Those of a connection that should be probed now. Call it about once a second.
+
+    Those that are nearly due go in the same request. Without spare requests, all wait longer.
+    """
+    ratios = [(r, each) for each in detectors if (r := each.ratio(now_s)) and each.is_probeable]
+    if max((ratio for ratio, _ in ratios), default=0) < (1 if has_spare else 4):
+        return []
+    return [each for ratio, each in ratios if ratio >= each.ratio_to_join]

@@ -13,43 +13,51 @@ from venuekit.capture.records import Checkpoint, Step
 from venuekit.model.events import BookUpdate, State, Trade
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.session.state import LIVE, SUBSCRIBING, TRANSITIONS, Trigger
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
 
 STANDBY_TRADES_MAX = 50_000
-# What the `stall` step of older recordings stands for.
-_STALLED: Fault = Fault("stalled", "a stream with overflow='block' has fallen behind")
-_SKIPPED_AHEAD: Fault = Fault(
-    "gap",
-    "the connection that was replaced had not delivered its last trades",
-)
+BLOCKED: Fault = Fault("stalled", "a stream with overflow='block' has fallen behind")
+_SKIPPED_AHEAD: Fault = Fault("gap", "the replaced connection had not delivered its last trades")
 
 
 class Subscription(FastPathTarget):
-    """`answered` is false from a request, or a loss, until the venue shows that it is sending.
+    """One topic's subscription on one connection.
 
-    `withheld` is why its data, although whole, is not current or not tradable just now.
-    `on_change` is called whenever the live connection may have something to do about it.
+    `fault` is why its data is not whole, and `withheld` why its data, whole or not, is not current
+    or not tradable. `on_change` is called whenever the live connection may have something to do.
     """
 
     data_type: ClassVar[type]
 
-    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
+    def __init__(
+        self,
+        topic: Topic,
+        interest: Interest,
+        venue_topics: tuple[str, ...],
+        *,
+        value_rules: ValueRules = ValueRules(),  # noqa: B008
+        pace: Pace | None = None,
+        on_change: Callable[["Subscription"], None] = lambda subscription: None,
+    ) -> None:
         self.topic = topic
         self.interest = interest
-        self.topics = topics
+        self.venue_topics = venue_topics
+        self.value_rules = value_rules
+        self.pace = pace
+        self.on_change = on_change
         self.market = topic.market
-        self.answered = False
-        self.trusted = False
+        self.state = SUBSCRIBING
         self.fault: Fault | None = None
-        self.messages = 0
-        self.heard_s = 0.0
         self.withheld: Fault | None = None
-        self.pace: Pace | None = None
-        self.value_rules = ValueRules()
+        self.messages, self.heard_s = 0, 0.0
         self.accepted_s = -math.inf
         self.timed_ns, self.timed_s = 0, None
-        self.on_change: Callable[[], None] = lambda: None
+
+    @property
+    def trusted(self) -> bool:
+        return self.state.is_whole and self.withheld is None
 
     @property
     def confirmed_s(self) -> float:
@@ -66,21 +74,23 @@ class Subscription(FastPathTarget):
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
         """Take what the live connection's timers and requests have found."""
         if step == "accept":
-            self.answered, self.trusted, self.fault = True, True, None
-            self.accepted_s = moment.clock_s
-        elif step == "lose":
-            self.answered, self.trusted, self.fault = False, False, fault
+            self._accept(moment)
         elif step == "probe":
-            self.answered = False
-        self._note_withholding(step, fault)
+            self._advance(Trigger.PROBED)
+        elif step == "lose":
+            self._lose(fault, Trigger.LOST)
+        elif step == "resume":
+            self.withheld = None
+        elif step in ("withhold", "stall"):
+            self.withheld = fault or BLOCKED
         self.report(moment)
 
     def suspend(self, fault: Fault, moment: Timestamp) -> None:
         """The venue has lost sync and will resume by itself, so asking again would not help."""
         self.messages += 1
         self.heard_s = moment.clock_s
-        self.step("lose", fault, moment)
-        self.answered = True
+        self._lose(fault, Trigger.INTERRUPTED)
+        self.report(moment)
 
     def resume(self, moment: Timestamp) -> None:
         """The venue says that it is in sync. For a book, only a snapshot can show that."""
@@ -89,13 +99,11 @@ class Subscription(FastPathTarget):
         self.step("accept", None, moment)
 
     def report(self, moment: Timestamp) -> None:
+        """Publish the status that follows from the state."""
         if self.topic.source is self:
-            # A loss is told even while withheld, since withholding alone loses no trade.
-            is_halted = self.withheld is not None and self.withheld.reason == "halted"
-            fault = self.withheld if is_halted else self.fault or self.withheld
-            state: State = "synchronized" if self.trusted and not fault else "synchronizing"
-            self.topic.set_status(state, fault, moment)
-        self.on_change()
+            state: State = "synchronized" if self.trusted else "synchronizing"
+            self.topic.set_status(state, self._shown_fault(), moment)
+        self.on_change(self)
 
     def take_over(self, old: "Subscription", moment: Timestamp) -> None:
         self.report(moment)
@@ -104,23 +112,34 @@ class Subscription(FastPathTarget):
         return None
 
     def save(self, into: Checkpoint) -> None:
-        into.trusted = self.trusted
+        into.trusted = self.state.is_whole
         into.reason, into.detail = self.fault or (None, None)
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         fault = Fault(saved.reason, saved.detail or "") if saved.reason else None
         self.step("accept" if saved.trusted else "lose", fault, moment)
 
-    def _note_withholding(self, step: Step, fault: Fault | None) -> None:
-        if step == "resume":
-            self.withheld = None
-        elif step in ("withhold", "stall"):
-            self.withheld = fault or _STALLED
+    def _advance(self, trigger: Trigger) -> None:
+        self.state = TRANSITIONS[self.state][trigger]
+
+    def _accept(self, moment: Timestamp) -> None:
+        self._advance(Trigger.SYNCHRONIZED)
+        self.fault, self.accepted_s = None, moment.clock_s
+
+    def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
+        self._advance(trigger)
+        self.fault = fault
+
+    def _shown_fault(self) -> Fault | None:
+        # A loss is told even while withheld, since withholding alone loses no trade.
+        is_halted = self.withheld is not None and self.withheld.reason == "halted"
+        return self.withheld if is_halted else self.fault or self.withheld
 
     def _hear(self, ns: int, clock_s: float) -> None:
+        """Count a message. Any data shows that a channel other than a book is flowing."""
         self.messages += 1
         self.heard_s = clock_s
-        if not (self.answered and self.trusted):
+        if self.state is not LIVE:
             self.step("accept", None, Timestamp(ns, clock_s))
 
 
@@ -129,8 +148,8 @@ class TradeSubscription(Subscription):
 
     data_type = TradeData
 
-    def __init__(self, topic: Topic, interest: Interest, topics: tuple[str, ...]) -> None:
-        super().__init__(topic, interest, topics)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self._ahead: deque[tuple[TradeData, int, float]] = deque(maxlen=STANDBY_TRADES_MAX)
 
     def is_news(self, data: TradeData) -> bool:

@@ -1,14 +1,12 @@
 """One channel of one market, as streams see it. It outlives connections. No I/O."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from venuekit.model.events import Channel, Event, Quote, Reason, State, Status, Ticker
+from venuekit.capture.records import Step
+from venuekit.model.events import BookUpdate, Channel, Event, Quote, Reason, State, Status, Ticker
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
-
-if TYPE_CHECKING:
-    from venuekit.session.subscription import Subscription
 
 TRADE_IDS_KEPT = 1024
 
@@ -28,9 +26,31 @@ class Sink(Protocol):
     def push(self, event: Event) -> None: ...
 
 
-class Topic:
-    """Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
+class TopicSource(Protocol):
+    """A subscription, as its topic sees it."""
 
+    messages: int
+    heard_s: float
+    timed_ns: int
+    withheld: Fault | None
+
+    @property
+    def trusted(self) -> bool: ...
+
+    @property
+    def confirmed_s(self) -> float: ...
+
+    def snapshot(self, depth: int | None) -> BookUpdate | None: ...
+
+    def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None: ...
+
+    def take_over(self, old: Any, moment: Timestamp, /) -> None: ...
+
+
+class Topic:
+    """One channel of one market. Its `status` is the one verdict that every reader is given.
+
+    Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
     `instrument` is None until the venue's list has been read. While `halt` is set, the market
     cannot be traded, and a live feed withholds the topic. `overdue` is why its messages were last
     found late or missing, which the next subscription inherits.
@@ -49,8 +69,8 @@ class Topic:
         self.instrument = instrument
         self.status = Status(market, channel, "connecting", None, None, *moment)
         self.sinks: tuple[Sink, ...] = ()
-        self.source: Subscription | None = None
-        self.standby: Subscription | None = None
+        self.source: TopicSource | None = None
+        self.standby: TopicSource | None = None
         self.latest: Quote | Ticker | None = None
         self.trade_number: int | None = None  # The highest since it became synchronized.
         self.messages = self.gaps = self.resyncs = 0
@@ -125,7 +145,7 @@ class Topic:
     def trade_ids(self) -> list[str]:
         return [*sorted(self._older_trade_ids), *sorted(self._trade_ids)]
 
-    def release(self, subscription: "Subscription", moment: Timestamp) -> bool:
+    def release(self, subscription: TopicSource, moment: Timestamp) -> bool:
         """Let a subscription go. True if that leaves the topic with none."""
         if subscription is self.standby:
             self.standby = None

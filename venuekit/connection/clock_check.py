@@ -1,13 +1,14 @@
 """Asking a venue for its time, to tell a shift of its clock from a stream that is behind."""
 
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 import trio
 
 from venuekit.adapter.venue import Timing
 from venuekit.connection.route import Route
-from venuekit.model.errors import VenueUnavailable, excerpt
+from venuekit.model.errors import VenueUnavailable
 from venuekit.model.log import log
 from venuekit.session.venue_clock import VenueClock
 
@@ -22,7 +23,19 @@ class _Reading(NamedTuple):
     most_s: float
 
 
-async def check_clock(route: Route, timing: Timing, clock: VenueClock) -> None:
+async def check_clock_when_asked(
+    route: Route, requests: trio.MemoryReceiveChannel[None], on_checked: Callable[[], None]
+) -> None:
+    clock, timing = route.context.clocks[route.venue], route.segment.timing
+    while timing is not None:
+        await requests.receive()
+        if clock.is_check_due(trio.current_time()):  # Another connection may have been asked too.
+            clock.begin_check(trio.current_time())
+            await _check(route, timing, clock)
+            on_checked()
+
+
+async def _check(route: Route, timing: Timing, clock: VenueClock) -> None:
     """Correct the clock's baseline by the server time, or tell it that there is none to be had."""
     try:
         reading = await _read(route, timing)
@@ -45,12 +58,9 @@ async def check_clock(route: Route, timing: Timing, clock: VenueClock) -> None:
 async def _read(route: Route, timing: Timing) -> _Reading:
     sent_s = trio.current_time()
     reply = await route.rest.fetch(timing.clock, priority="urgent")
-    try:
-        venue_ns = int(timing.decode_clock(reply.body))
-        venue_s = venue_ns / 1e9
-    except Exception as error:
-        raise VenueUnavailable("unreadable", excerpt(repr(error))) from error
-    if venue_ns <= 0 or reply.age_s:
+    venue_ns = timing.decode_clock(reply.body)
+    if not 0 < venue_ns < 2**64 or reply.age_s:
         raise VenueUnavailable("unreadable", "the reply has no time, or came from a cache")
+    venue_s = venue_ns / 1e9
     least_s = sent_s - venue_s - timing.clock_resolution_s
     return _Reading(venue_ns, least_s, trio.current_time() - venue_s)
