@@ -243,7 +243,7 @@ async def _busy(adapter: AdapterUnderTest) -> None:
         run.story += ", and a reconnect"
         run.sim.disconnect(adapter.venue.name)
         await trio.sleep(1)
-        await run.synchronize()
+        await run.until_none(run.unsynchronized)
 
 
 async def _replay(adapter: AdapterUnderTest) -> None:

@@ -122,10 +122,7 @@ class ConformanceRun:
             stream = self.feed.subscribe(*group, channels=channels, handler=self._take)
             self.streams.append(await self._stack.enter_async_context(stream))
             self._topics += [(market, channel) for market in group for channel in channels]
-        await self.synchronize()
-
-    async def synchronize(self) -> None:
-        await self.until_none(self._unsynchronized)
+        await self.until_none(self.unsynchronized)
 
     async def until_none(self, complaint: Callable[[str, Channel], str | None]) -> None:
         """Wait until there is no complaint about any channel of any market."""
@@ -145,7 +142,7 @@ class ConformanceRun:
             last = self.oracle.last(market, channel)
             if last is None or last.clock_s <= since_s:
                 silent = f"{market} {channel} delivers nothing, though the venue sends it"
-                return self._unsynchronized(market, channel) or silent
+                return self.unsynchronized(market, channel) or silent
             return None
 
         await self.until_none(stale)
@@ -160,7 +157,7 @@ class ConformanceRun:
                 "Compare its Heartbeat, greeting, Limits and request weights with the venue's."
             )
 
-    def _unsynchronized(self, market: str, channel: Channel) -> str | None:
+    def unsynchronized(self, market: str, channel: Channel) -> str | None:
         status = self.oracle.status(market, channel)
         assert status is not None
         healthy = status.state == "synchronized"
@@ -174,19 +171,16 @@ class ConformanceRun:
             raise AssertionError(f"{self.story}, {error}") from None
         if self.calm and isinstance(event, Status) and event.reason is not None:
             self.expect_no_violation()
+            is_trade_gap = (event.channel, event.reason) == ("trades", "gap")
+            advice = _ADVICE.get("trade gap" if is_trade_gap else event.reason, "")
             raise AssertionError(
                 f"{self.story}, {event.market} {event.channel} became {describe(event)}, though "
-                f"nothing was wrong.{_advice(event)}"
+                f"nothing was wrong.{advice}"
             )
 
 
-def _advice(status: Status) -> str:
-    if (status.channel, status.reason) == ("trades", "gap"):
-        return " Either trades were lost in `decode`, or their `number` has holes of its own."
-    return _ADVICE.get(status.reason or "", "")
-
-
 _ADVICE = {
+    "trade gap": " Either trades were lost in `decode`, or their `number` has holes of its own.",
     "gap": " The sequence rule, or the ids that `decode` gives it, are not the venue's.",
     "checksum": " Compare `Checksum.compute`, and `Books.trim`, with the venue's manual.",
     "silent": " Does the venue answer the Heartbeat, and does `decode` give Accepted for its acks?",

@@ -21,8 +21,7 @@ class _Pipe:
     def __init__(self) -> None:
         self.data = bytearray()
         self.closed = False
-        self.sender = trio.lowlevel.ParkingLot()
-        self.receiver = trio.lowlevel.ParkingLot()
+        self.waiting = trio.lowlevel.ParkingLot()  # The sender if full, or the receiver if empty.
 
 
 class MemoryStream(trio.abc.Stream):
@@ -47,13 +46,13 @@ class MemoryStream(trio.abc.Stream):
             pipe, sent = self._outgoing, 0
             while True:
                 while len(pipe.data) >= PIPE_BYTES_MAX and not pipe.closed:
-                    await pipe.sender.park()
+                    await pipe.waiting.park()
                 self._check(busy=False)
                 if pipe.closed:
                     raise trio.BrokenResourceError("the other end is closed")
                 room = PIPE_BYTES_MAX - len(pipe.data)
                 pipe.data += data[sent : sent + room]
-                pipe.receiver.unpark_all()
+                pipe.waiting.unpark_all()
                 if (sent := sent + room) >= len(data):
                     return
         finally:
@@ -72,11 +71,11 @@ class MemoryStream(trio.abc.Stream):
             if pipe.data or pipe.closed:
                 await trio.lowlevel.checkpoint()
             while not (pipe.data or pipe.closed):
-                await pipe.receiver.park()
+                await pipe.waiting.park()
             self._check(busy=False)
             data = bytes(pipe.data[:max_bytes])
             del pipe.data[:max_bytes]
-            pipe.sender.unpark_all()
+            pipe.waiting.unpark_all()
             return data
         finally:
             self._receiving = False
@@ -85,8 +84,7 @@ class MemoryStream(trio.abc.Stream):
         self._closed = True
         for pipe in (self._incoming, self._outgoing):
             pipe.closed = True
-            pipe.sender.unpark_all()
-            pipe.receiver.unpark_all()
+            pipe.waiting.unpark_all()
         await trio.lowlevel.checkpoint()
 
 

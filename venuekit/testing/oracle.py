@@ -1,6 +1,6 @@
 """Compares the events that one consumer receives with the simulator's true markets."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 from itertools import zip_longest
 
@@ -10,7 +10,6 @@ from venuekit.model.events import (
     BookUpdate,
     Channel,
     Event,
-    Level,
     Overrun,
     Quote,
     Status,
@@ -191,7 +190,8 @@ class _MarketView:
     def _differs(self, top: tuple[Levels, Levels], true: TrueBook) -> str | None:
         for name, ours, theirs in zip(("bid", "ask"), top, (true.bids, true.asks), strict=True):
             if tuple(ours) != (theirs[: len(ours) or 1] if self._may_be_short else theirs):
-                place, (one, other) = next(_mismatches(ours, theirs))
+                pairs = enumerate(zip_longest(ours, theirs), 1)
+                place, one, other = next((at, a, b) for at, (a, b) in pairs if a != b)
                 return f"{name} {place} is {_show(one)}, and the venue's is {_show(other)}"
         return None
 
@@ -234,13 +234,6 @@ class _MarketView:
             f"{_show(event.ask)}, which the venue's book never had"
             + ("" if sequence is None else f" at id {sequence}")
         )
-
-
-def _mismatches(
-    ours: Sequence[object], theirs: Sequence[Level]
-) -> Iterator[tuple[int, tuple[object, object]]]:
-    pairs = enumerate(zip_longest(ours, theirs), 1)
-    return ((place, pair) for place, pair in pairs if pair[0] != pair[1])
 
 
 def _show(value: object) -> str:

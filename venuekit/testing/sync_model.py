@@ -142,7 +142,9 @@ class SyncModel:
             updates += before is None or before != self._venue.states[-1].sequence
             self._catch_up()
         self.probe()
-        if updates == RECOVERY_UPDATES and not (self._sync.synchronized and self._is_current()):
+        chain, true_id = self._sync.chain, self._venue.states[-1].sequence
+        is_current = self._sync.synchronized and chain is not None and chain.sequence == true_id
+        if updates == RECOVERY_UPDATES and not is_current:
             self._fail(f"The book did not recover within {updates} updates of the last fault.")
 
     def note_verdict(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> None:
@@ -177,14 +179,12 @@ class SyncModel:
     def _catch_up(self) -> None:
         for _ in range(_RECOVERY_SNAPSHOTS):
             self.deliver(len(self.wire))
-            if self._sync.candidate and not self._is_of_this_era(self._sync.candidate):
+            candidate, states = self._sync.candidate, self._venue.states
+            if candidate and states[candidate.venue_ns or 0].era != states[-1].era:
                 # Live, a snapshot that the stream does not reach is replaced after a while.
-                self._offer(self._venue.states[-1])
+                self._offer(states[-1])
             self.answer()
         self.deliver(len(self.wire))
-
-    def _is_of_this_era(self, chain: Chain) -> bool:
-        return self._venue.states[chain.venue_ns or 0].era == self._venue.states[-1].era
 
     def _offer(self, state: BookState) -> None:
         self._wanted = False
@@ -265,11 +265,6 @@ class SyncModel:
         self._ran_low = low or (self._ran_low and not sync.is_settled)
         if not (sync.is_settled or self._ran_low):
             self._fail("A valid history with no fault made the book ask for another snapshot.")
-
-    def _is_current(self) -> bool:
-        return self._sync.chain is not None and (
-            self._sync.chain.sequence == self._venue.states[-1].sequence
-        )
 
     def _fail(self, what: str) -> NoReturn:
         raise AssertionError("\n  ".join([f"{what}\nWhat happened:", *self._story]))

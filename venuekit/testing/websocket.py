@@ -185,14 +185,16 @@ class ServerWebSocket:
 
     def close(self, code: int, reason: str) -> None:
         if self._open:
-            self._stop()
+            self._open = False
+            self.client.forget()
             self._post(events.CloseConnection(code, reason))
             sent_s = max(trio.current_time(), self._outbox[-1][0])
             self._nursery.cancel_scope.deadline = sent_s + _CLOSE_WITHIN_S
 
     def drop(self) -> None:
         """End the connection with no Close frame."""
-        self._stop()
+        self._open = False
+        self.client.forget()
         self._nursery.cancel_scope.cancel()
 
     def go_half_open(self) -> None:
@@ -200,7 +202,3 @@ class ServerWebSocket:
         if self._open:
             self._open, self._half_open = False, True
             self.client.cut_off()
-
-    def _stop(self) -> None:
-        self._open = False
-        self.client.forget()
