@@ -10,8 +10,9 @@ import venuekit
 from tests.faults.support import BACK, SEGMENTS, VENUES, on, watching
 from tests.feed.support import CHANNELS, replayed, states, venue_of
 from venuekit.feed import halts
-from venuekit.testing import Response
+from venuekit.testing import Response, open_simulator
 from venuekit.testing.running import installed
+from venues.bybit.simulator import SIMULATED as SIMULATED_BYBIT
 
 HALTED = ("synchronizing", "halted")
 OKX, DERIBIT, KRAKEN, BYBIT = (
@@ -251,3 +252,32 @@ async def test_a_halted_book_says_so_when_it_is_read(autojump_clock):
         await trio.sleep(1)
         with pytest.raises(venuekit.BookNotSynchronized, match="trading service is in maintenance"):
             scene.feed.book(OKX)
+
+
+async def test_a_launched_contract_is_not_held_by_an_old_copy_of_its_pre_launch_page(
+    autojump_clock,
+):
+    path, launched = "/v5/market/instruments-info", []
+
+    def listing(call):
+        is_early = call.params.get("status") == "PreLaunch"
+        if is_early and launched:
+            return Response({"retCode": 10001, "retMsg": "params error"})
+        call.params = {key: value for key, value in call.params.items() if key != "status"}
+        reply = SIMULATED_BYBIT.rest[path](call)
+        if not launched:
+            rows = reply.body["result"]["list"]
+            rows[:] = [row | {"status": "PreLaunch"} for row in rows if is_early]
+        return reply
+
+    venue = attrs.evolve(SIMULATED_BYBIT, rest={**SIMULATED_BYBIT.rest, path: listing})
+    async with (
+        open_simulator(venue, in_memory=True, updates_per_s=1) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe("bybit:ETH-USDT-PERP"),
+    ):
+        await trio.sleep(20)
+        assert feed.health().markets[0].reason == "halted"
+        launched.append(True)
+        await trio.sleep(100)
+        assert feed.health().synchronized

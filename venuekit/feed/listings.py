@@ -97,7 +97,8 @@ class Listing(Poller):
                 for count, row in enumerate(self._segment.decode_instruments(request, body)):
                     if isinstance(row, Request):
                         pages.append(row)
-                    else:
+                    # An optional page may be an old copy, so it overrides no other.
+                    elif not (request.optional and catalog.named(row.market)):
                         catalog.add(row)
                     if count % _ROWS_A_TURN == 0:
                         await trio.lowlevel.checkpoint()
@@ -120,7 +121,7 @@ class Listing(Poller):
 
 
 class Listings:
-    """`on_change` is called after each attempt to load a list, good or bad."""
+    """All of one venue's lists. `on_change` is called after each attempt to load one."""
 
     def __init__(
         self,

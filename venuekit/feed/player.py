@@ -57,7 +57,7 @@ def _try_checksum(session: Session, instrument: Instrument) -> None:
 
 
 class Player:
-    """`topic` finds or makes the topic of a market and a channel."""
+    """The sessions of a replay. `topic` finds or makes the topic of a market and a channel."""
 
     def __init__(self, adapters: Plugins[Venue], topic: Callable[[str, Channel], Topic]) -> None:
         self.catalog = Catalog()

@@ -57,7 +57,7 @@ class Poller:
             self._want(self._rechecks_until_s - _RECHECKS_AT_ONCE * RECHECK_S_MIN)
 
     async def run(self, network: Network, on_change: Callable[[Self], None]) -> None:
-        """`on_change` is called after each attempt, good or bad."""
+        """Poll until cancelled, and call `on_change` after each attempt, good or bad."""
         backoff = Backoff(network.rng, first_s=1)
         while not self.given_up:
             self._tried_s, self._wanted_s, self._is_asking = trio.current_time(), math.inf, True
