@@ -21,6 +21,7 @@ from tests.feed.support import (
 )
 from venuekit import BookUpdate, Status, UsageError
 from venuekit.adapter import Request
+from venuekit.feed.feed import view_of
 
 BTC, ETH = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
 
@@ -125,6 +126,49 @@ async def test_what_a_handler_raises_comes_out_of_its_block_and_harms_no_other_s
         events = drain(other)
         assert len(states(events)) == 4
         assert_true(sim, events)
+
+
+async def test_a_handlers_error_and_the_bodys_come_out_as_a_group(autojump_clock):
+    def handler(event):
+        if isinstance(event, BookUpdate):
+            raise KeyError("the handler's")
+
+    async def fail_in_cleanup(feed):
+        async with feed.subscribe(BTC, handler=handler):
+            try:
+                await trio.sleep_forever()
+            finally:
+                raise ValueError("the body's")
+
+    async with simulated(BTC) as (_, feed):
+        with pytest.raises(ExceptionGroup) as caught:
+            await fail_in_cleanup(feed)
+        assert [type(error) for error in caught.value.exceptions] == [KeyError, ValueError]
+        assert feed.health().streams == ()
+
+
+async def test_a_handlers_error_stays_alone_when_the_block_is_cancelled_too(autojump_clock):
+    def handler(event):
+        if isinstance(event, BookUpdate):
+            outer.cancel()
+            raise KeyError("the handler's")
+
+    async with simulated(BTC) as (_, feed):
+        with pytest.raises(KeyError), trio.CancelScope() as outer:
+            async with feed.subscribe(BTC, handler=handler):
+                await trio.sleep_forever()
+
+
+async def test_an_observer_gets_events_but_keeps_no_topic_subscribed(autojump_clock):
+    seen = []
+    observer = type("Observer", (), {"depth": None, "push": staticmethod(seen.append)})()
+    async with simulated(BTC) as (_, feed):
+        async with feed.subscribe(BTC, channels="trades"):
+            stop = view_of(feed).observe(BTC, "trades", observer)
+            await trio.sleep(5)
+        assert only(seen, venuekit.Trade)
+        assert feed.health().markets == ()
+        stop()
 
 
 async def test_the_bodys_error_comes_out_as_itself_and_no_task_is_left(autojump_clock):

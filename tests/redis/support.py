@@ -14,7 +14,7 @@ from venuekit import BookUpdate, Status
 from venuekit.redis.address import read_address
 from venuekit.redis.feed import open_redis_feed_at
 from venuekit.redis.link import Connector
-from venuekit.redis.publisher import Publisher
+from venuekit.redis.publisher import RedisPublisher
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -86,7 +86,7 @@ def open_reader(url, heartbeat_s=HEARTBEAT_S):
 @asynccontextmanager
 async def publishing(sim, url, *markets, channels=("book", "trades", "ticker"), **options):
     """Gives the publisher, whose `scope` stops it."""
-    publisher = Publisher(read_address(url), **{"heartbeat_s": HEARTBEAT_S} | options)
+    publisher = RedisPublisher(read_address(url), **{"heartbeat_s": HEARTBEAT_S} | options)
     publisher.scope = trio.CancelScope()
 
     async def run():
@@ -102,7 +102,7 @@ async def publishing(sim, url, *markets, channels=("book", "trades", "ticker"), 
 
 def die(publisher):
     """As if its process were killed: no goodbye, and the leases stay."""
-    publisher._outlets.clear()
+    publisher._senders.clear()
     publisher.scope.cancel()
 
 

@@ -146,7 +146,7 @@ async def test_with_faults_at_every_hop_a_clients_book_is_true_or_it_has_been_to
         await all_see("closed")
         await recover()
 
-        publisher._outlets[MARKET]["book"].sequence += 1
+        publisher._senders[MARKET]["book"].sequence += 1
         await all_see("gap")
         await recover()
 

@@ -1,4 +1,4 @@
-"""Publisher, a real Redis and a reader. The follower checks every update against the true book."""
+"""A publisher, a real Redis and a reader. Every update is checked against the true book."""
 
 import logging
 import sys
@@ -119,10 +119,10 @@ async def test_a_loss_upstream_is_passed_on(redis):
 
 async def test_losing_the_last_message_is_noticed(redis):
     async with open_hop(redis) as (sim, publisher, feed, follower):
-        outlet = publisher._outlets[MARKET]["book"]
+        sender = publisher._senders[MARKET]["book"]
         sim.pause()
         await until(lambda: feed.book(MARKET).sequence == sim.book(MARKET).sequence)
-        outlet.sequence += 1  # An event that took its number and never arrived.
+        sender.sequence += 1  # An event that took its number and never arrived.
         await follower.told("gap")
         await feed.wait_synchronized(MARKET)
 
@@ -139,11 +139,11 @@ async def test_a_full_outbox_loses_events_and_says_so(redis, monkeypatch):
 
 async def test_redis_fails_in_every_way_and_the_book_recovers(redis):
     async with open_hop(redis) as (_, publisher, feed, follower):
-        epoch = publisher._outlets[MARKET]["book"].epoch
+        epoch = publisher._senders[MARKET]["book"].epoch
         redis.restart()
         await follower.told("closed")
         await follower.moving()
-        assert publisher._outlets[MARKET]["book"].epoch > epoch
+        assert publisher._senders[MARKET]["book"].epoch > epoch
 
         await redis.call("CLIENT", "KILL", "TYPE", "pubsub")
         await follower.told("closed")
@@ -157,7 +157,7 @@ async def test_redis_fails_in_every_way_and_the_book_recovers(redis):
         await follower.told("silent")
         with pytest.raises(venuekit.BookNotSynchronized, match="silent"):
             feed.book(MARKET)
-        await until(lambda: not feed.health().connections[0].connected and not publisher._outlets)
+        await until(lambda: not feed.health().connections[0].connected and not publisher._senders)
         sequence = publisher.feed.book(MARKET).sequence
         await until(lambda: publisher.feed.book(MARKET).sequence > sequence + 40)
         redis.thaw()
@@ -187,7 +187,7 @@ async def test_a_second_publisher_is_refused_while_the_first_lives(redis):
 
 async def test_publishers_split_the_markets(redis):
     async with open_hop(redis) as (sim, _, feed, _), publishing(sim, redis.url, OTHER):
-        await until(lambda: OTHER in feed._source._directory.offers)
+        await until(lambda: OTHER in feed._source._directory.published)
         assert [each.market for each in await feed.instruments("bybit")] == [MARKET, OTHER]
         async with feed.subscribe(OTHER, handler=(follower := Follower(sim, OTHER))):
             await follower.moving()
@@ -215,7 +215,7 @@ async def test_a_standby_takes_over(redis):
     async with open_hop(redis) as (sim, first, _, follower):
         async with publishing(sim, redis.url, standby=True) as spare:
             await trio.sleep(1.2)  # Past the time at which it would be refused.
-            assert not spare._outlets
+            assert not spare._senders
             die(first)
             await follower.told("silent", "gap")
             await follower.moving()

@@ -8,12 +8,12 @@ import pytest
 
 import venuekit
 from tests.redis.support import MARKET, Follower, open_hop, publishing, until
-from tests.redis.test_inlet import BTC, GOOD, TRADE, Seen, book, message, prices, whole
+from tests.redis.test_receiver import BTC, GOOD, TRADE, Seen, book, message, prices, whole
 from venuekit import BookUpdate, Status, Ticker, Trade
 from venuekit.redis.clock import RedisClock
 from venuekit.redis.feed import open_redis_feed_at
-from venuekit.redis.inlet import Inlet
-from venuekit.redis.outbox import Outbox, Outlet
+from venuekit.redis.outbox import ChannelSender, Outbox
+from venuekit.redis.receiver import ChannelReceiver
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.testing import open_simulator
 
@@ -32,24 +32,24 @@ def clock_read_at(now_s):
 
 
 class Reader:
-    """An inlet that has joined at time 0."""
+    """A receiver that is in step at time 0."""
 
     def __init__(self, channel="book", lag_s_max=5):
         self.topic = Topic(BTC.market, channel, BTC, at(0), lambda: None)
         self.topic.sinks = (seen := Seen(),)
         self.clock, self.seen, self.sequence = clock_read_at(0), seen, 0
-        self.inlet = Inlet(self.topic, 0, clock=self.clock, lag_s_max=lag_s_max)
+        self.receiver = ChannelReceiver(self.topic, 0, clock=self.clock, lag_s_max=lag_s_max)
         self.get(0, 0, current=whole(1, 0) if channel == "book" else [GOOD])
         seen.clear()
 
     def get(self, sent_s, now_s, *events, **more):
         self.sequence += len(events)
         stamp = {} if sent_s is None else {"redis_ns": REDIS_NS + int(sent_s * 1e9)}
-        self.inlet.receive(message(1, self.sequence, events, **stamp, **more), at(now_s))
+        self.receiver.receive(message(1, self.sequence, events, **stamp, **more), at(now_s))
 
     def review(self, now_s, paused=False, slept_s=0):
-        self.inlet.judge(at(now_s), paused, slept_s)
-        self.inlet.publish(at(now_s))
+        self.receiver.judge(at(now_s), paused, slept_s)
+        self.receiver.publish(at(now_s))
 
     def told(self):
         return [e.reason if type(e) is Status else type(e) for e in self.seen]
@@ -61,11 +61,11 @@ def test_a_late_book_is_kept_up_in_silence_and_returns_with_a_snapshot():
     assert reader.topic.lag_s == 4
     for price, (sent_s, now_s) in enumerate([(2, 7.5), (4, 8), (8, 8.5), (9, 9.2)], 2):
         reader.get(sent_s, now_s, book(price))
-        assert prices(reader.inlet) is None
+        assert prices(reader.receiver) is None
     reader.get(10, 10, book(6))
     assert reader.told() == [BookUpdate, "lagging", None, BookUpdate]
     assert reader.seen[-1].snapshot
-    assert prices(reader.inlet) == [-1, 1, 2, 3, 4, 5, 6]
+    assert prices(reader.receiver) == [-1, 1, 2, 3, 4, 5, 6]
 
 
 @pytest.mark.parametrize(("lag_s_max", "reason"), [(5, "lagging"), (7, None), (None, None)])
@@ -88,7 +88,7 @@ def test_late_trades_are_delivered_and_a_late_ticker_waits():
 
 def test_a_snapshot_that_comes_late_restores_no_trust():
     reader = Reader()
-    reader.inlet.lose("disconnected", ("silent", None), at(3))
+    reader.receiver.lose("disconnected", ("silent", None), at(3))
     reader.get(1, 30, current=whole(1, 0))
     assert reader.told() == ["silent", "lagging"]
 
@@ -104,7 +104,7 @@ def test_the_backlog_of_a_paused_reader_is_not_shown(woke_s, slept_s, is_stamped
     reader.clock.note_request(woke_s)
     reader.clock.note_reply(REDIS_NS + 30 * 10**9, woke_s)
     reader.get(30 if is_stamped else None, woke_s)
-    assert prices(reader.inlet) == [-1, 1]
+    assert prices(reader.receiver) == [-1, 1]
 
 
 @pytest.mark.parametrize("step_s", [-3600, 3600])
@@ -118,14 +118,14 @@ def test_a_step_of_rediss_clock_is_no_lag(step_s):
 
 def test_a_trade_of_a_withheld_channel_travels_inside_its_status():
     reader, topic = Reader("trades"), Topic(BTC.market, "trades", BTC, at(0), lambda: None)
-    outbox, outlet = Outbox(1, clock_read_at(0)), Outlet(topic, b"", b"", 1)
+    outbox, sender = Outbox(1, clock_read_at(0)), ChannelSender(topic, b"", b"", 1)
     topic.set_status("synchronizing", ("halted", "why"), at(0))
     topic.lag_s = 0.25
-    outbox.put(outlet, Trade(BTC.market, "7", BTC.lot_size, BTC.lot_size, "buy", None, 0))
+    outbox.put(sender, Trade(BTC.market, "7", BTC.lot_size, BTC.lot_size, "buy", None, 0))
     ((_, data),) = outbox.take(1)
     # A reader that knows nothing of this sees only the status.
     assert [each["type"] for each in json.loads(data)["events"]] == ["status"]
-    reader.inlet.receive(data, at(1.5))
+    reader.receiver.receive(data, at(1.5))
     assert reader.told() == ["halted", Trade]
     assert (reader.topic.synchronized, reader.topic.lag_s) == (False, 0.75)
 

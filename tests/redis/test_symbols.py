@@ -46,7 +46,7 @@ async def test_a_new_market_is_listed_at_once(redis):
         peer = await world.connect()
         assert len((await peer.ask({"type": "get_symbols"}))["data"]["symbols"]) == 1
         async with publishing(world.sim, redis.url, "okx:ETH-USDT"):
-            await until(lambda: len(world.feed._source._directory.offers) == 2)
+            await until(lambda: len(world.feed._source._directory.published) == 2)
             assert len((await peer.ask({"type": "get_symbols"}))["data"]["symbols"]) == 2
 
 

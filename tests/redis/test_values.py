@@ -8,7 +8,7 @@ from tests.venues.support import level
 from tests.venues.test_values import WIDE, bybit_book
 from venuekit import BookUpdate
 from venuekit.redis.address import read_address
-from venuekit.redis.publisher import Publisher
+from venuekit.redis.publisher import RedisPublisher
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -22,7 +22,7 @@ async def test_an_unusual_level_arrives_exactly(redis, bid):
         open_reader(redis.url) as feed,
         open_boundary_nursery() as nursery,
     ):
-        publisher = Publisher(read_address(redis.url), heartbeat_s=HEARTBEAT_S)
+        publisher = RedisPublisher(read_address(redis.url), heartbeat_s=HEARTBEAT_S)
         nursery.start_soon(publisher.run, source, [MARKET], ["book"])
         await until(lambda: feed.venues)
         async with feed.subscribe(MARKET, handler=events.append):

@@ -15,7 +15,7 @@ from venuekit.feed.live import open_feed
 from venuekit.feed.tables import read_count
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.redis.address import PASSWORD_VARIABLE, read_address
-from venuekit.redis.publisher import PUBLISHED_CHANNELS, Publisher
+from venuekit.redis.publisher import PUBLISHED_CHANNELS, RedisPublisher
 
 # The greatest depth that a gateway's clients may ask for by default.
 BOOK_LEVELS = 100
@@ -64,7 +64,7 @@ def publish(
         config = config.override(channels=PUBLISHED_CHANNELS)
     options = config.feed_options
     options["book_levels"] = max(config.depth or 0, config.book_levels_or(BOOK_LEVELS))
-    publisher = Publisher(read_address(url), standby=standby)
+    publisher = RedisPublisher(read_address(url), standby=standby)
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**options) as feed:

@@ -1,4 +1,4 @@
-"""Where a venue is: the environment that the user chose, and any endpoint that overrides it."""
+"""Choosing the addresses at which a venue is contacted."""
 
 import attrs
 import httpx
@@ -12,8 +12,10 @@ from venuekit.wire.lines import is_line_address, parse_line_address
 
 @attrs.frozen
 class Addresses:
+    """The environment of one venue, and the endpoint that replaces its hosts, if any."""
+
     environment: str = PRODUCTION
-    endpoint: httpx.URL | str | None = None  # A str is the whole address of a stream of lines.
+    endpoint: httpx.URL | str | None = None  # A str is the full address of a JSON-lines socket.
 
     @classmethod
     def of(cls, venue: Venue, environment: str | None, endpoint: str | None) -> "Addresses":

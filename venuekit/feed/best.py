@@ -25,9 +25,10 @@ class Offer:
 
 @attrs.frozen(kw_only=True)
 class BestPrices:
-    """`left_out` names the markets whose books were not synchronized, and so had no say.
+    """The best bid and ask among several markets.
 
-    The bid can be above the ask, since they may be on different venues.
+    The bid can be above the ask, since they may be on different venues. `left_out` names the
+    markets that were skipped because their books were not synchronized.
     """
 
     bid: Offer | None

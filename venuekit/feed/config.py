@@ -21,7 +21,7 @@ import attrs
 from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.live import Settings
+from venuekit.feed.live import FeedSettings
 from venuekit.feed.options import choose
 from venuekit.feed.tables import (
     Readers,
@@ -61,7 +61,7 @@ class Config:
     def feed_options(self) -> dict[str, Any]:
         """For `open_feed(**config.feed_options)`. `book_levels` is raised to hold `depth`."""
         options = dict(self._feed)
-        if self.depth and self.depth > options.get("book_levels", Settings().book_levels):
+        if self.depth and self.depth > options.get("book_levels", FeedSettings().book_levels):
             options["book_levels"] = self.depth
         if options.get("lag_s_max") == math.inf:
             options["lag_s_max"] = None

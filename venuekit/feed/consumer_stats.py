@@ -1,4 +1,4 @@
-"""Measuring how far behind a consumer is, and telling it once."""
+"""Measuring how far behind a consumer is, and warning about it once."""
 
 import logging
 import math
@@ -20,10 +20,10 @@ _REMEDY = (
 
 
 class ConsumerStats:
-    """Ages are sampled, and each sample stands for the events consumed since the one before.
+    """The counts of one stream's events, and their ages when they were consumed.
 
-    With no `age_budget_s`, as in a replay, ages are not kept. `describe` names the stream.
-    `cached_until_s` is when the newest of the events that greeted the stream had been received.
+    Each sampled age stands for all events since the previous sample. A replay has no `age_budget_s`
+    and keeps no ages. `cached_until_s` dates the newest cached event sent on subscribing.
     """
 
     def __init__(self, age_budget_s: float | None, markets: Callable[[], Sequence[str]]) -> None:
@@ -44,7 +44,7 @@ class ConsumerStats:
 
     def sample(self, event: Event, now_s: float, count: int) -> None:
         self.consumed += count
-        # What greets a newcomer is as old as the market's last change, through no fault of its own.
+        # Statuses, snapshots and cached events can be old without the consumer being slow.
         if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
             return
         if event.clock_s <= self.cached_until_s and type(event) in (Quote, Ticker):
@@ -83,7 +83,7 @@ class ConsumerStats:
         return self.dropped / max(self.dropped + self.consumed + waiting, 1)
 
     def age_s(self, share: float) -> float | None:
-        """The age that this share of recent events did not exceed."""
+        """The quantile of recent ages, for a `share` from 0 to 1."""
         left = share * sum(count for _, count in self._samples)
         for age_s, count in sorted(self._samples):
             if (left := left - count) <= 0:

@@ -1,6 +1,6 @@
 """A stream's queue, and the three things that it can do when the consumer falls behind.
 
-Not a memory channel, because each policy has to reach into what is waiting. Books are applied
+It is not a memory channel, because each policy has to edit the queued events. Books are updated
 before anything is queued, so losing an event here never harms a book.
 """
 
@@ -30,13 +30,13 @@ from venuekit.wire.tasks import Signal
 
 Overflow: TypeAlias = Literal["latest", "drop_oldest", "block"]
 
-COURTESY_S_MAX = 0.05
+YIELD_S_MAX = 0.05
 MERGED_LEVELS_MAX = 20_000
 _MERGE_EVERY = 64
 
 
 class EventQueue(QueueCore):
-    """The `block` policy, and what all have in common. `snapshot` gives a market's book now."""
+    """The queue of the `block` policy, and the base of the others. `snapshot` gives a book."""
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class EventQueue(QueueCore):
         self._drained.notify()
 
     def close(self) -> None:
-        """No more will come. What is waiting can still be taken."""
+        """Mark the end of the events. Those already queued can still be taken."""
         self.closed = True
         self.arrived.notify()
         self._drained.notify()
@@ -105,7 +105,7 @@ class EventQueue(QueueCore):
         return self.closed or len(self._queue) < self.capacity
 
     def _overflow(self, newest: Event) -> None:
-        # The reader stops at the end of its batch. Statuses come whether it reads or not.
+        # A blocked reader adds no data, but statuses still come. Drop those that are superseded.
         if type(newest) is Status and len(self._queue) > 2 * self.capacity + 100_000:
             last = {(e.market, e.channel): e for e in self._queue if type(e) is Status}
             final = {e.market: n for n, e in enumerate(self._queue) if type(e) is not Status}
@@ -119,6 +119,8 @@ class EventQueue(QueueCore):
 
 
 class DropOldest(EventQueue):
+    """The queue that drops its oldest events, and reports each loss with an `Overrun`."""
+
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._crowded_from = max(self.capacity // 2, 1)
@@ -128,8 +130,8 @@ class DropOldest(EventQueue):
         return False
 
     async def make_room(self) -> None:
-        """In a burst the reader would outrun a consumer that keeps up, so lend it some turns."""
-        deadline_s, idle_turns = trio.current_time() + COURTESY_S_MAX, 0
+        """Yield to the consumer briefly, or a burst would overrun even one that keeps up."""
+        deadline_s, idle_turns = trio.current_time() + YIELD_S_MAX, 0
         while (
             len(self) >= self._crowded_from and idle_turns < 4 and trio.current_time() < deadline_s
         ):
@@ -148,7 +150,7 @@ class DropOldest(EventQueue):
 
     def _evict(self, oldest: Any, newest: Event) -> None:
         if type(oldest) is Status:
-            # Nothing else would tell of a hole in the trades, so the recovery must not replace it.
+            # Only this status reports the hole in the trades, so a later one must not replace it.
             is_break = oldest.channel == "trades" and oldest.reason is not None
             self._spare((Trade if is_break else Status, oldest.market, oldest.channel), oldest)
         else:
@@ -165,7 +167,7 @@ class DropOldest(EventQueue):
         self._spared[key] = Overrun(market, channel, count, newest.recv_ns, newest.clock_s)
 
     def _reset_books(self, newest: Event) -> None:
-        # All the books near the head go in one pass, or each would cost a pass of its own.
+        # Replace the updates of every book near the head with snapshots, all in one pass.
         head = itertools.islice(self._queue, len(self._queue) // 8 + 1)
         lost = {event.market: 0 for event in head if type(event) is BookUpdate}
         kept: deque[Any] = deque()
@@ -182,7 +184,7 @@ class DropOldest(EventQueue):
 
 
 class _Slot:
-    """The place in the queue of a market's newest book, quote or ticker. None if withdrawn."""
+    """A place in the queue for a market's newest book, quote or ticker, or None if withdrawn."""
 
     __slots__ = ("channel", "event", "market", "parts", "snapshot")
 
@@ -195,6 +197,8 @@ class _Slot:
 
 
 class Latest(DropOldest):
+    """The queue that conflates each market's books, quotes and tickers into one event each."""
+
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in CHANNEL_OF.values()}
@@ -202,7 +206,7 @@ class Latest(DropOldest):
 
     def push(self, event: Event) -> None:
         if type(event) is BookUpdate and (slot := self._books.get(event.market)):
-            self._fold(slot, event)
+            self._conflate(slot, event)
         elif type(event) is Trade:
             super().push(event)
         elif isinstance(event, Status):
@@ -222,12 +226,12 @@ class Latest(DropOldest):
             item: Any = super().pop()
             if type(item) is not _Slot:
                 return item  # type: ignore[no-any-return]
-            if (event := self._open(item)) is not None:
+            if (event := self._take_slot(item)) is not None:
                 return event
 
     def pop_all(self) -> list[Event]:
         items: list[Any] = super().pop_all()
-        opened = [self._open(item) if type(item) is _Slot else item for item in items]
+        opened = [self._take_slot(item) if type(item) is _Slot else item for item in items]
         return [event for event in opened if event is not None]
 
     def forget(self, markets: set[str]) -> None:
@@ -236,7 +240,7 @@ class Latest(DropOldest):
             for market in markets:
                 slots.pop(market, None)
 
-    def _fold(self, slot: _Slot, update: BookUpdate) -> None:
+    def _conflate(self, slot: _Slot, update: BookUpdate) -> None:
         if update.snapshot:
             slot.parts = []
         elif slot.parts:
@@ -250,7 +254,7 @@ class Latest(DropOldest):
             if not slot.snapshot and count_levels(slot.parts[0]) > MERGED_LEVELS_MAX:
                 slot.event, slot.parts = self._snapshot(slot.market), []
 
-    def _open(self, slot: _Slot) -> Event | None:
+    def _take_slot(self, slot: _Slot) -> Event | None:
         event: Event | None = slot.event
         if event is None:
             return None

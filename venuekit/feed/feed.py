@@ -11,7 +11,7 @@ from venuekit.feed.consumer_stats import AGE_BUDGET_S, ConsumerStats
 from venuekit.feed.event_queue import POLICIES, Overflow
 from venuekit.feed.health import Health
 from venuekit.feed.registry import Subscriber
-from venuekit.feed.source import FeedSource, FeedView
+from venuekit.feed.source import BookReader, FeedSource, FeedView
 from venuekit.feed.stream import HandlerSink, Stream
 from venuekit.model.assets import Assets
 from venuekit.model.errors import BookNotSynchronized, UsageError
@@ -20,13 +20,18 @@ from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
 
 # Kept outside `Feed`, because every plain member of a public class is a promise to users.
-_VIEWS: "WeakKeyDictionary[Feed, ref[FeedView]]" = WeakKeyDictionary()
+_VIEWS: "WeakKeyDictionary[BookReader, ref[FeedView]]" = WeakKeyDictionary()
+
+
+def find_view(reader: BookReader) -> FeedView | None:
+    """The view of a feed whose topics are in this process. A sharded feed has none."""
+    return _VIEWS[reader]() if reader in _VIEWS else None
 
 
 def view_of(feed: "Feed") -> FeedView:
-    """How the rest of venuekit reads a feed's state."""
-    view = _VIEWS[feed]()
-    assert view is not None  # The feed holds it.
+    """The read-only view through which the rest of venuekit reads a feed's state."""
+    view = find_view(feed)
+    assert view is not None
     return view
 
 

@@ -10,9 +10,10 @@ _RATE_SPAN_S_MIN = 1.0
 
 @attrs.frozen(kw_only=True)
 class MarketHealth:
-    """One channel of one market. `age_s` is the time since its last message, if it had one.
+    """The health of one channel of one market.
 
-    `lag_s` is how far behind the venue it is, or None while that is unknown.
+    `age_s` is the time since its last message, and `lag_s` is how far behind the venue it is. Each
+    is None while unknown.
     """
 
     market: str
@@ -30,9 +31,9 @@ class MarketHealth:
 
 @attrs.frozen(kw_only=True)
 class ConnectionHealth:
-    """`unreadable` counts frames since connecting.
+    """The health of one connection. `unreadable` counts the bad frames since it connected.
 
-    `round_trip_s` is that of the last heartbeat, and until there is one, of the first subscription.
+    `round_trip_s` is that of the last heartbeat or, before any, of the first subscription.
     """
 
     venue: str
@@ -48,7 +49,7 @@ class ConnectionHealth:
 
 @attrs.frozen(kw_only=True)
 class StreamHealth:
-    """`overrun_rate` is the share of all events that were `dropped`.
+    """The health of one stream. `overrun_rate` is the share of all events that were `dropped`.
 
     The ages are those of recent events when they were consumed, counted from their receipt.
     """
@@ -74,12 +75,12 @@ class Health:
 
     @property
     def synchronized(self) -> bool:
-        """Whether every channel of every market is. It is false once the feed has closed."""
+        """Whether every channel is synchronized. It is false once the feed has closed."""
         return not self.closed and all(market.state == "synchronized" for market in self.markets)
 
 
 class RateMeter:
-    """A count's rate since an earlier reading that is at least a second old."""
+    """A meter of how fast a count grows, measured over at least a second."""
 
     def __init__(self, now_s: float) -> None:
         self._older = self._newer = (now_s, 0)

@@ -14,7 +14,7 @@ from venuekit.capture.records import Begin, InstrumentRecord, Record
 from venuekit.connection.route import FeedContext, describe_status
 from venuekit.feed import options
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.feed import Feed, view_of
+from venuekit.feed.feed import Feed, find_view
 from venuekit.feed.health import ConnectionHealth
 from venuekit.feed.recording import Recording
 from venuekit.feed.registry import Subscriber
@@ -36,7 +36,7 @@ LOOKUP_S_MAX = 5
 
 
 @attrs.frozen(kw_only=True)
-class Settings:
+class FeedSettings:
     """The arguments of `open_feed`."""
 
     book_levels: int = 50
@@ -97,7 +97,7 @@ def open_feed(
 @asynccontextmanager
 async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["LiveFeed"]:
     """`open_feed`, on a network that may be simulated."""
-    source = LiveSource(network, Settings(**arguments))
+    source = LiveSource(network, FeedSettings(**arguments))
     async with source.running():
         yield LiveFeed(source)
     if failure := source.recording_error():
@@ -118,21 +118,20 @@ class LiveFeed(Feed):
         self._source.resync(self._registry.require(market, "book"))
 
 
-def live_source_of(feed: object) -> "LiveSource":
+def live_source_of(feed: Feed) -> "LiveSource":
     """The source whose venues an inventory shares. Raises UsageError for any other kind."""
-    source = view_of(feed) if isinstance(feed, Feed) else None
-    if not isinstance(source, LiveSource):
+    if not isinstance(source := find_view(feed), LiveSource):
         raise UsageError("`feed=` takes what `async with venuekit.open_feed()` gives.")
     return source
 
 
 class CheckedSettings:
-    """Settings that have been validated, with each venue's own found under its adapter's name.
+    """FeedSettings that have been validated, with each venue's own found under its adapter's name.
 
     Making one opens nothing. Raises UsageError.
     """
 
-    def __init__(self, network: Network, settings: Settings) -> None:
+    def __init__(self, network: Network, settings: FeedSettings) -> None:
         options.check_count("book_levels", settings.book_levels)
         options.check_count("message_bytes_max", settings.message_bytes_max)
         if settings.lag_s_max is not None:
@@ -156,12 +155,15 @@ class CheckedSettings:
 class LiveSource(FeedSource):
     """The source that connects to the venues. Each venue is started when it is first named."""
 
-    def __init__(self, network: Network, settings: Settings) -> None:
+    def __init__(self, network: Network, settings: FeedSettings) -> None:
         super().__init__()
         self._settings = CheckedSettings(network, settings)
         self.adapters = self._settings.adapters
         self.book_levels = settings.book_levels
-        self._recording = Recording.of(settings.record, settings.rotate_bytes, settings.rotate_s)
+        rotation = settings.rotate_bytes, settings.rotate_s
+        if settings.record is None and rotation != (None, None):
+            raise UsageError("There is no recording to rotate. Say where to record it.")
+        self._recording = None if settings.record is None else Recording(settings.record, *rotation)
         self.context = FeedContext(
             dialer=self._settings.dialer,
             book_levels=settings.book_levels,
@@ -170,7 +172,7 @@ class LiveSource(FeedSource):
             crowded=self.registry.crowded,
             lag_s_max=settings.lag_s_max,
         )
-        self.watchdog, self.time_ns = self.context.trust_timer, network.quick_time_ns
+        self.trust_timer, self.time_ns = self.context.trust_timer, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.
@@ -178,7 +180,7 @@ class LiveSource(FeedSource):
 
     async def start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
-        nursery.start_soon(self.watchdog.run)
+        nursery.start_soon(self.trust_timer.run)
         if self._recording is not None:
             nursery.start_soon(self._recording.rotate, self._opening_records)
 
@@ -229,17 +231,17 @@ class LiveSource(FeedSource):
         venues = {name: await self.venue(name) for name in dict.fromkeys(n.venue for n in names)}
         found: dict[TypedName, Instrument | None] = dict.fromkeys(names)
         deadline_s, before = trio.current_time() + LOOKUP_S_MAX, set(subscriber.topics)
-        with trio.move_on_after(HEAD_START_S) as patience:
+        with trio.move_on_after(HEAD_START_S) as head_start:
             await _look_up(found, venues)
         try:
-            if patience.cancelled_caught:
+            if head_start.cancelled_caught:
                 # A slow venue must not delay the others. Its markets say that they are waiting.
                 await self._subscribe_all(subscriber, found, venues, symbols_too=False)
                 with trio.move_on_at(deadline_s):
                     await _look_up(found, venues)
             await self._subscribe_all(subscriber, found, venues, symbols_too=True)
         except BaseException:
-            if patience.cancelled_caught:
+            if head_start.cancelled_caught:
                 ours = {*map(str, found), *(each.market for each in found.values() if each)}
                 for topic in [each for each in subscriber.topics if each not in before]:
                     if topic.market in ours:
@@ -254,7 +256,7 @@ class LiveSource(FeedSource):
         *,
         symbols_too: bool,
     ) -> None:
-        """`symbols_too` takes in a venue's own symbols whose canonical names are not yet known."""
+        """With `symbols_too`, include venue symbols whose canonical names are not yet known."""
         await trio.lowlevel.checkpoint()
         subscriber.check_open()
         # Everything that can raise comes first, so that a bad name leaves nothing behind.
@@ -355,7 +357,7 @@ class LiveSource(FeedSource):
 async def _look_up(
     found: dict[TypedName, Instrument | None], venues: Mapping[str, LiveVenue]
 ) -> None:
-    for name in found:  # Sets every list loading, so that they come side by side.
+    for name in found:  # Start loading every list first, so that they load in parallel.
         with suppress(VenueUnavailable):
             found[name] = found[name] or venues[name.venue].listings.find(name)
     for name in [name for name, instrument in found.items() if instrument is None]:

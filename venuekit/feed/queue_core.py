@@ -1,4 +1,4 @@
-"""The part of an inbox that runs for every event, apart so that it can be compiled."""
+"""The part of a stream's queue that runs for every event. It has a compiled equivalent."""
 
 from collections import deque
 from typing import TYPE_CHECKING, Any
@@ -8,13 +8,13 @@ from venuekit.model.events import Channel, Event
 
 
 class PlainQueueCore:
-    """A queue that calls on its subclass whenever more is due than to append or to take."""
+    """A plain queue that calls its subclass when a push or a pop needs extra work."""
 
     def __init__(self, depth: int | None, crowded_from: int) -> None:
         self.depth = depth
         self.awaited = False
         self._queue: deque[Any] = deque()
-        # What was at the head of a full queue and may not be lost. It is delivered first.
+        # Events evicted from a full queue that must not be lost. They are delivered first.
         self._spared: dict[tuple[type, str, Channel], Any] = {}
         self._crowded_from = crowded_from
         # How many readers are waiting for room.
@@ -34,7 +34,7 @@ class PlainQueueCore:
         raise NotImplementedError
 
     def _before_pop(self) -> Event | None:
-        """What goes before the queue, if anything."""
+        """Return the event to deliver ahead of the queue, if there is one."""
         raise NotImplementedError
 
 

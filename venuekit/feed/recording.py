@@ -1,4 +1,4 @@
-"""A live feed's recording, and when it moves on to a new part."""
+"""A live feed's recording, which can rotate to a new file by size or by age."""
 
 import math
 import os
@@ -9,33 +9,25 @@ import trio
 from venuekit.capture.records import Record
 from venuekit.capture.writer import Writer
 from venuekit.feed import options
-from venuekit.model.errors import RecordingError, UsageError
+from venuekit.model.errors import RecordingError
 from venuekit.wire.tasks import Signal
 
 CLOSE_S_MAX = 2
 
 
 class Recording:
-    def __init__(self, writer: Writer, part_bytes: float, part_s: float) -> None:
-        self._writer = writer
-        self._part_bytes = part_bytes
-        self._part_s = part_s
-        self._signal = Signal()
+    """The open file of a live feed's recording. Raises UsageError for a bad limit."""
 
-    @classmethod
-    def of(
-        cls, path: str | os.PathLike[str] | None, rotate_bytes: int | None, rotate_s: float | None
-    ) -> "Recording | None":
-        rotating = rotate_bytes is not None or rotate_s is not None
-        if path is None:
-            if rotating:
-                raise UsageError("There is no recording to rotate. Say where to record it.")
-            return None
+    def __init__(
+        self, path: str | os.PathLike[str], rotate_bytes: int | None, rotate_s: float | None
+    ) -> None:
         if rotate_bytes is not None:
             options.check_count("rotate_bytes", rotate_bytes)
         if rotate_s is not None:
             options.check_positive("rotate_s", rotate_s)
-        return cls(Writer(path, rotating=rotating), rotate_bytes or math.inf, rotate_s or math.inf)
+        self._writer = Writer(path, rotating=bool(rotate_bytes or rotate_s))
+        self._part_bytes, self._part_s = rotate_bytes or math.inf, rotate_s or math.inf
+        self._signal = Signal()
 
     @property
     def error(self) -> RecordingError | None:
@@ -47,12 +39,12 @@ class Recording:
             self._signal.notify()
 
     async def rotate(self, describe: Callable[[], Iterable[Record]]) -> None:
-        # A task of its own, so that a part never begins in the middle of a message's effects.
+        # This is a separate task, so that a part never begins halfway through a message.
         while True:
             with trio.move_on_after(self._part_s):
                 await self._signal.wait_for(lambda: self._writer.part_bytes >= self._part_bytes)
             self._writer.rotate(describe())
 
     def close(self) -> None:
-        # Blocks, for milliseconds unless the disk has hung: it must work when cancelled too.
+        # This is synchronous so that it works when cancelled. It normally takes milliseconds.
         self._writer.close(CLOSE_S_MAX)

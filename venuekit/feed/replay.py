@@ -82,7 +82,7 @@ class ReplaySource(FeedSource):
         self._not_yet_played: set[Topic] = set()
         self._scanned = Catalog()
         self._scan = self._instrument_records()
-        self.watchdog, self.time_ns = TrustTimer(self.now), int
+        self.trust_timer, self.time_ns = TrustTimer(self.now), int
 
     async def start(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self._play)
@@ -180,7 +180,7 @@ class ReplaySource(FeedSource):
                     raise reader.error(str(error)) from None
                 while crowded:
                     await crowded.popitem()[0].make_room()
-                # After a change of state too, so that `wait_synchronized` sees each one.
+                # Also yield after each change of state, so that `wait_synchronized` sees it.
                 if count % _RECORDS_A_TURN == 0 or changed.count != changes:
                     changes = changed.count
                     await trio.lowlevel.checkpoint()

@@ -16,11 +16,18 @@ from venuekit.feed.health import ConnectionHealth, Health, StreamHealth
 from venuekit.feed.registry import Subscriber, TopicRegistry
 from venuekit.model.catalog import Catalog
 from venuekit.model.errors import VenueUnavailable
-from venuekit.model.events import Channel, Event, Status
+from venuekit.model.events import Book, Channel, Event, Status
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import flush_log
 from venuekit.session.topic import Sink, Timestamp, Topic
 from venuekit.wire.tasks import open_boundary_nursery
+
+
+class BookReader(Protocol):
+    """What every `Feed` shares with a sharded feed, whose topics are in other processes."""
+
+    def book(self, market: str) -> Book: ...
+    def health(self) -> Health: ...
 
 
 class TopicView(Protocol):
@@ -175,11 +182,11 @@ class FeedView(ABC):
 class FeedSource(FeedView):
     """The producer behind a feed, which creates the topics and publishes to them.
 
-    For each event, a stream calls `review` only if `time_ns()` has reached `watchdog.alarm_ns`. A
-    finite source sets `finished` at its end, and `failure` if an error cut it short.
+    A stream calls `review` before an event only if `time_ns()` has reached `trust_timer.alarm_ns`.
+    A finite source sets `finished` at its end, and `failure` if an error cut it short.
     """
 
-    watchdog: TrustTimer
+    trust_timer: TrustTimer
     time_ns: Callable[[], int]
     finished = False
     failure: Exception | None = None
@@ -208,7 +215,7 @@ class FeedSource(FeedView):
 
     def review(self) -> None:
         if not self.closed:
-            self.watchdog.check()
+            self.trust_timer.check()
 
     def check_open(self) -> None:
         if self.closed:

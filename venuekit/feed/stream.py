@@ -1,4 +1,4 @@
-"""What `Feed.subscribe` gives: a channel of events, whose markets can change."""
+"""`Stream`, the channel of events that `Feed.subscribe` gives, and the sink for a handler."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ from venuekit.model.events import Event
 # everything else that is done to it.
 _TURN_S_MAX = 0.001
 _TURN_EVENTS_MAX = 1024
-# The clock is read, and an age sampled, at least this often.
+# The most events between two readings of the clock, at each of which an age is sampled.
 _STRIDE_MAX = 16
 
 
@@ -33,12 +33,12 @@ class HandlerSink:
     ) -> None:
         options.check_handler(handler)
         self.depth = depth
-        self._time_ns, self._watchdog, self._source = source.time_ns, source.watchdog, source
+        self._time_ns, self._trust_timer, self._source = source.time_ns, source.trust_timer, source
         self._error: Exception | None = None
         self._scope = trio.CancelScope()
         self._call = handler
         self._stats = stats
-        self._free = self._stride = 1
+        self._until_sample = self._stride = 1
 
     @contextmanager
     def raising_errors(self) -> Iterator[None]:
@@ -58,20 +58,22 @@ class HandlerSink:
 
     def push(self, event: Event) -> None:
         time_ns = self._time_ns
-        if time_ns() >= self._watchdog.alarm_ns:
+        if time_ns() >= self._trust_timer.alarm_ns:
             self._source.review()
             if self._source.registry.is_withdrawn(event):
                 return
-        self._free -= 1
-        now_s = 0.0 if self._free else trio.current_time()
+        self._until_sample -= 1
+        now_s = 0.0 if self._until_sample else trio.current_time()
         try:
             self._call(event)
         except Exception as error:
             self._error, self._call = error, id
             self._scope.cancel()
-        if not self._free:  # After the call, which should not wait for our bookkeeping.
+        if (
+            not self._until_sample
+        ):  # Sample after the call, so that the handler does not wait for it.
             self._stats.sample(event, now_s, self._stride)
-            self._free = self._stride = min(self._stride + 1, _STRIDE_MAX)
+            self._until_sample = self._stride = min(self._stride + 1, _STRIDE_MAX)
 
 
 class Stream(trio.abc.ReceiveChannel[Event]):
@@ -81,23 +83,23 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     """
 
     def __init__(self, source: FeedSource, subscriber: Subscriber) -> None:
-        self._time_ns, self._watchdog, self._source = source.time_ns, source.watchdog, source
+        self._time_ns, self._trust_timer, self._source = source.time_ns, source.trust_timer, source
         self._subscriber = subscriber
         self._queue = subscriber.queue
         self._stats = subscriber.queue.stats
         self._now = trio.lowlevel.current_clock().current_time
         self._turn_ends_s = 0.0
         self._turn_left = 0
-        self._free = self._stride = 0
+        self._until_sample = self._stride = 0
         self._pop = subscriber.queue.pop
 
     @property
     def markets(self) -> tuple[str, ...]:
-        """Their canonical names, in the order in which they were added."""
+        """The canonical names of its markets, in the order in which they were added."""
         return self._subscriber.markets
 
     async def add(self, *markets: str) -> None:
-        """Add all of the markets or, if one raises as it would in `subscribe`, none."""
+        """Add markets. If one raises an error, as it would in `subscribe`, none is added."""
         self._subscriber.check_open()
         await self._source.add(self._subscriber, markets)
 
@@ -113,7 +115,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._queue.forget(names)
 
     def receive_nowait(self) -> Event:
-        """Raises trio.WouldBlock if nothing is waiting."""
+        """Take the next event. Raises trio.WouldBlock if none is waiting."""
         self._subscriber.check_open()
         self._source.review()
         if (event := self._pop()) is not None:
@@ -131,18 +133,18 @@ class Stream(trio.abc.ReceiveChannel[Event]):
 
     async def __anext__(self) -> Event:
         time_ns = self._time_ns
-        if time_ns() >= self._watchdog.alarm_ns:
+        if time_ns() >= self._trust_timer.alarm_ns:
             self._source.review()
-        if self._free and (event := self._pop()) is not None:
-            self._free -= 1
+        if self._until_sample and (event := self._pop()) is not None:
+            self._until_sample -= 1
             return event
         # The stride grows only while the consumer is quick, so a slow one yields after each event.
-        taken, now_s = self._stride - self._free, self._now()
-        self._free = self._stride = 0
+        taken, now_s = self._stride - self._until_sample, self._now()
+        self._until_sample = self._stride = 0
         self._turn_left -= taken + 1
         if self._turn_left > 0 and now_s < self._turn_ends_s and (event := self._pop()) is not None:
             self._stats.sample(event, now_s, taken + 1)
-            self._free = self._stride = min(2 * taken + 1, _STRIDE_MAX)
+            self._until_sample = self._stride = min(2 * taken + 1, _STRIDE_MAX)
             return event
         self._stats.consumed += taken
         try:
@@ -153,7 +155,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         return event
 
     def batches(self) -> AsyncIterator[list[Event]]:
-        """All that is waiting, in one list at a time. No list is empty."""
+        """Iterate over lists of all the events that are waiting. No list is empty."""
         return _Batches(self._next_batch)
 
     async def aclose(self) -> None:

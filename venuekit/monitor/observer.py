@@ -12,9 +12,9 @@ from typing import NamedTuple, NoReturn
 import attrs
 import trio
 
-from venuekit.feed.feed import Feed, view_of
+from venuekit.feed.feed import find_view
 from venuekit.feed.health import MarketHealth
-from venuekit.feed.source import FeedView, StreamView
+from venuekit.feed.source import BookReader, FeedView, StreamView
 from venuekit.gateway import Gateway
 from venuekit.inventory import Drift, Fill, Inventory
 from venuekit.model.errors import BookNotSynchronized
@@ -22,7 +22,6 @@ from venuekit.model.events import BookUpdate, Level
 from venuekit.monitor.recent_trades import RecentTrades
 from venuekit.monitor.snapshot import InventorySnapshot, Snapshot, by_market
 from venuekit.monitor.timeline import ENTRIES_KEPT, Timeline, TimelineEntry, entry_for
-from venuekit.shard.reader import ShardReader
 
 SAMPLE_S = 0.4
 HISTORY_STEP_S = 1
@@ -50,7 +49,7 @@ class Observer:
 
     def __init__(
         self,
-        feed: Feed | ShardReader | None,
+        feed: BookReader | None,
         inventory: Inventory | None = None,
         gateway: Gateway | None = None,
         pending: Callable[[], Iterable[MarketHealth]] = tuple,
@@ -58,7 +57,7 @@ class Observer:
     ) -> None:
         self.feed, self.inventory = feed, inventory
         # A sharded feed keeps its topics in other processes, so it has no view and is polled.
-        self._view = view_of(feed) if isinstance(feed, Feed) else None
+        self._view = find_view(feed) if feed else None
         self.recent_trades = RecentTrades(self._view)
         self.timeline = Timeline()
         # Fills are kept apart, so that a busy account cannot push out a drift or a halt.

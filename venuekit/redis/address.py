@@ -16,7 +16,7 @@ _HOST = re.compile(r"(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?|[\da-f]*:[\da-f:.]+(?:%\w+
 
 @attrs.frozen(kw_only=True)
 class Address:
-    """Either `host` or `path` is set. Neither `str` nor `repr` shows the login."""
+    """A Redis server's `host` or socket `path`. Neither `str` nor `repr` shows the login."""
 
     host: str = ""
     port: int = 6379
@@ -33,7 +33,7 @@ class Address:
         return f"redis{'s' * self.secure}://{host}:{self.port}" + (f"/{self.db}" if self.db else "")
 
     def name(self, *parts: str) -> bytes:
-        """A key or a channel. It holds the database's number, since channels ignore databases."""
+        """Name a key or channel. It includes the database, since channels ignore databases."""
         return ":".join(("venuekit", str(self.db), *parts)).encode()
 
 

@@ -1,4 +1,4 @@
-"""Redis's clock, by which both ends of a hop tell how long a message took. No I/O.
+"""Redis's clock, by which publishers and readers measure a message's delay. No I/O.
 
 Neither machine's own clock matters. Each end reads Redis's once a heartbeat, and the reading was
 taken at some time between the request and the reply. The publisher assumes the latest such time and
@@ -36,7 +36,7 @@ class RedisClock:
         return max(self._answered_s - self._asked_s, waited_s)
 
     def stamp_ns(self, clock_s: float) -> int | None:
-        """The least that Redis's clock can have shown at that time on our monotonic one."""
+        """The earliest time that Redis's clock can have shown at this monotonic time."""
         if self._redis_ns is None:
             return None
         return self._redis_ns + round((clock_s - self._answered_s) * 1e9)
@@ -45,5 +45,5 @@ class RedisClock:
         """When a message that has just come was written, on our monotonic clock."""
         if stamp_ns is not None and self._redis_ns is not None:
             return min(self._asked_s + (stamp_ns - self._redis_ns) / 1e9, now_s)
-        # Replies wait in line with messages, so ours show at least how far behind Redis we are.
+        # Replies queue behind messages, so our own round trip is a lower bound on the delay.
         return min(now_s - (self._answered_s - self._asked_s), self._asked_s + heartbeat_s)

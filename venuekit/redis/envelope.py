@@ -1,4 +1,4 @@
-"""What travels through Redis, in version 1. Fields may be added, and none may change. No I/O."""
+"""Version 1 of the messages sent through Redis. Fields may be added, but not changed. No I/O."""
 
 from decimal import Decimal
 from typing import Annotated, Any, TypeAlias, get_args
@@ -29,7 +29,7 @@ from venuekit.model.numbers import check_finite
 
 VERSION = 1
 HEARTBEAT_S = 1.0
-# After this many heartbeats a silent channel is given up, as is a reply, and a lease runs out.
+# After this many heartbeats, a silent channel or a missing reply times out, and a lease expires.
 BEATS_MISSED_MAX = 3
 
 encode = msgspec.json.Encoder().encode
@@ -50,7 +50,7 @@ class _Priced(_Entry):
 
 
 class BookEntry(_Entry, tag="book"):
-    """The levels stay raw, for the ladder to read."""
+    """A book snapshot or update. The levels stay as raw JSON, which the ladder parses."""
 
     bids: msgspec.Raw
     asks: msgspec.Raw
@@ -90,9 +90,9 @@ class TickerEntry(_Priced, tag="ticker"):
 
 
 class StatusEntry(_Entry, tag="status"):
-    """`trade` is one that came while its channel was not synchronized.
+    """A channel's status, with any `trade` that arrived while the channel was not synchronized.
 
-    As an entry of its own, it would tell a reader that the channel is synchronized again.
+    Sent as a separate entry, that trade would tell a reader that the channel is synchronized again.
     """
 
     state: State
@@ -101,7 +101,7 @@ class StatusEntry(_Entry, tag="status"):
     trade: TradeEntry | None = None
 
     @property
-    def why(self) -> Fault[Reason | None]:
+    def fault(self) -> Fault[Reason | None]:
         """A reason that only a later release knows is left out, and its detail is kept."""
         return Fault(_REASONS.get(self.reason), excerpt(self.detail or "", 500))
 
@@ -110,11 +110,10 @@ Entry: TypeAlias = BookEntry | TradeEntry | QuoteEntry | TickerEntry | StatusEnt
 
 
 class Envelope(msgspec.Struct, gc=False):
-    """`sequence` counts the channel's events in this `epoch`, up to the last of `events`.
+    """One message on a market's Redis channel. With no events, it is a heartbeat.
 
-    With no events it is a heartbeat. `current` is all that a newcomer needs, as of `sequence`.
-    `redis_ns` is when it was written, on Redis's clock, and `lag_s` how far behind the venue the
-    publisher then was.
+    `sequence` counts the channel's events in this `epoch`, and `current` is its whole state as of
+    that count. `redis_ns` is when it was written, and `lag_s` is the publisher's lag at the time.
     """
 
     version: int
@@ -140,7 +139,7 @@ _decode = msgspec.json.Decoder(Envelope).decode
 
 
 def write_event(event: Event, status: Status | None = None) -> bytes:
-    """`status` is that of the event's channel."""
+    """Encode an event. `status` is the current status of its channel."""
     if type(event) is BookUpdate:
         changes = event.changes
         bids, asks = msgspec.Raw(encode(changes.bids)), msgspec.Raw(encode(changes.asks))
@@ -197,7 +196,7 @@ def _check_version(data: bytes) -> None:
 
 
 @attrs.frozen
-class Offer:
+class PublishedMarket:
     """One market, as a publisher lists it."""
 
     instrument: Instrument
@@ -215,19 +214,19 @@ class _Listing(msgspec.Struct):
 def write_listing(
     instruments: list[Instrument], channels: tuple[Channel, ...], book_levels: int
 ) -> bytes:
-    # `extra` is the adapter's own, and need not be fit for JSON.
+    # `extra` belongs to the adapter, and may not be serializable.
     records = [InstrumentRecord.of(attrs.evolve(each, extra={})) for each in instruments]
     return encode(_Listing(VERSION, [*channels], book_levels, msgspec.to_builtins(records)))
 
 
-def read_listing(data: bytes) -> list[Offer]:
+def read_listing(data: bytes) -> list[PublishedMarket]:
     """Raises ValueError."""
     _check_version(data)
     try:
         listing = msgspec.json.decode(data, type=_Listing)
         channels = tuple(channel for channel in CHANNELS if channel in listing.channels)
         return [
-            Offer(_read_instrument(fields), channels, listing.book_levels)
+            PublishedMarket(_read_instrument(fields), channels, listing.book_levels)
             for fields in listing.instruments
         ]
     except (ValueError, OverflowError, RecursionError) as error:

@@ -1,8 +1,8 @@
 """One connection to Redis, and the loop that keeps one open.
 
 This uses coredis's connection and not its client, whose subscriber reconnects without saying so
-and queues without bound. Here a loss must be seen, and a backlog must stay in the socket, where
-it delays the reply that we time.
+and queues without bound. We must see every disconnection, and a backlog must stay in the socket,
+where it shows up in the round trips that we measure.
 """
 
 import logging
@@ -28,22 +28,22 @@ if TYPE_CHECKING:
     from coredis.connection import BaseConnection
 
 Word: TypeAlias = bytes | str | int
-Work: TypeAlias = Callable[["Link"], Awaitable[None]]
+Work: TypeAlias = Callable[["RedisLink"], Awaitable[None]]
 
 _ours = ContextVar("venuekit_redis_link", default=False)
 
 
 def _is_not_ours(_: logging.LogRecord) -> bool:
-    """coredis logs a traceback for each failed attempt. We say it once, in a line."""
+    """Filter out the traceback that coredis logs for each failed attempt. We log one line."""
     return not _ours.get()
 
 
-class Link:
-    """Only one task may send, and it waits for `replies` before it sends much more."""
+class RedisLink:
+    """A pipelined connection. Only one task may send, and it must await `replies` regularly."""
 
-    def __init__(self, connection: "BaseConnection", patience_s: float, clock: RedisClock) -> None:
+    def __init__(self, connection: "BaseConnection", timeout_s: float, clock: RedisClock) -> None:
         self._connection = connection
-        self._patience_s = patience_s
+        self._timeout_s = timeout_s
         self._clock = clock
         self._time_request: Awaitable[Any] | None = None
         self._time_command = b"TIME"
@@ -60,9 +60,9 @@ class Link:
         self._time_request = self._connection.create_request(self._time_command)
 
     async def replies(self) -> list[Any]:
-        """Those to all that was sent since the last call."""
+        """Wait for the replies to all commands sent since the last call."""
         requests, self._requests, began_s = self._requests, [], trio.current_time()
-        with trio.move_on_after(self._patience_s):
+        with trio.move_on_after(self._timeout_s):
             await trio.lowlevel.checkpoint()
             if self._time_request is not None:
                 await self._read_time(self._time_request)
@@ -70,8 +70,8 @@ class Link:
             if requests:
                 self.round_trip_s = trio.current_time() - began_s
             return replies
-        if trio.current_time() - self._heard_s < self._patience_s / 2:
-            late = f"Redis's replies and messages come over {self._patience_s:g} s late"
+        if trio.current_time() - self._heard_s < self._timeout_s / 2:
+            late = f"Redis's replies and messages come over {self._timeout_s:g} s late"
             raise VenueUnavailable("lagging", late)
         raise trio.TooSlowError
 
@@ -98,9 +98,9 @@ class Link:
                 self.send(b"PING")
 
     async def messages(self) -> list[tuple[bytes, bytes]]:
-        """All that has come, as channel and payload."""
-        # The public `push_messages` gives one a checkpoint, and so falls behind its own reader.
-        buffer = self._connection._push_message_buffer_out
+        """Wait for messages, and return all that have arrived as (channel, payload)."""
+        # coredis's public `push_messages` has a checkpoint for each message, and falls behind.
+        buffer = self._connection._push_message_buffer_out  # noqa: SLF001
         pushed: list[Any] = [await buffer.receive()]
         pushed += [buffer.receive_nowait() for _ in range(buffer.statistics().current_buffer_used)]
         self._heard_s = trio.current_time()
@@ -108,7 +108,7 @@ class Link:
 
 
 class Connector:
-    """Raises UsageError without the `redis` extra."""
+    """The maker of connections to one server. Raises UsageError without the `redis` extra."""
 
     def __init__(self, address: Address, heartbeat_s: float) -> None:
         try:
@@ -120,8 +120,8 @@ class Connector:
         logging.getLogger("coredis").addFilter(_is_not_ours)
         self.address = address
         self.heartbeat_s = heartbeat_s
-        self.patience_s = BEATS_MISSED_MAX * heartbeat_s
-        self.link: Link | None = None
+        self.timeout_s = BEATS_MISSED_MAX * heartbeat_s
+        self.link: RedisLink | None = None
         self.clock = RedisClock()
         self.connects = 0
         self._ssl_context = Dialer(Network()).ssl_context if address.secure else None
@@ -131,18 +131,18 @@ class Connector:
 
         Raises UsageError if Redis refuses us from the very start.
         """
-        said, said_at_s, is_first = None, 0.0, True
+        logged, logged_at_s, is_first = None, 0.0, True
         while True:
             began_s = trio.current_time()
             try:
                 await self.once(work)
             except VenueUnavailable as error:
-                is_early = is_first and trio.current_time() < began_s + self.patience_s
+                is_early = is_first and trio.current_time() < began_s + self.timeout_s
                 if is_early and error.reason == "refused":
                     raise UsageError(f"{error.detail}.") from None
-                if error.detail != said or began_s > said_at_s + 60:
+                if error.detail != logged or began_s > logged_at_s + 60:
                     log(logging.WARNING, "%s. Trying again.", error.detail)
-                    said, said_at_s = error.detail, began_s
+                    logged, logged_at_s = error.detail, began_s
                 on_loss(error)
             is_first = False
             await trio.sleep(random.uniform(0.25, 1) * self.heartbeat_s)
@@ -160,14 +160,14 @@ class Connector:
 
         expected = (RedisError, VenueUnavailable, trio.TooSlowError)
         closed = (anyio.EndOfStream, anyio.ClosedResourceError, anyio.BrokenResourceError, OSError)
-        opening, failure = trio.move_on_after(self.patience_s), None
+        opening, failure = trio.move_on_after(self.timeout_s), None
         try:
-            async with trio.open_nursery(strict_exception_groups=True) as nursery:
+            async with trio.open_nursery() as nursery:
                 with opening:
                     await nursery.start(run)
                 if opening.cancelled_caught:
                     raise trio.TooSlowError
-                self.link = Link(connection, self.patience_s, self.clock)
+                self.link = RedisLink(connection, self.timeout_s, self.clock)
                 self.connects += 1
                 log(logging.INFO, "Connected to Redis at %s", self.address)
                 await work(self.link)
@@ -201,7 +201,7 @@ class Connector:
         if isinstance(error, VenueUnavailable):
             return error
         if isinstance(error, trio.TooSlowError):
-            reason, what = "silent", f"has not answered for {self.patience_s:g} s"
+            reason, what = "silent", f"has not answered for {self.timeout_s:g} s"
         elif isinstance(error, kinds.AuthenticationError):
             what = f"refuses the login. Give the password in the address or in {PASSWORD_VARIABLE}"
         elif isinstance(error, kinds.UnknownCommandError):  # Its text repeats the login.
@@ -227,7 +227,7 @@ class Connector:
 
 
 def _close_buffers(connection: "BaseConnection") -> None:
-    """coredis leaves them open if it cannot connect, and each then gives a ResourceWarning."""
+    """Close the streams that coredis leaves open, with a ResourceWarning, if it cannot connect."""
     from anyio.streams.memory import MemoryObjectReceiveStream, MemoryObjectSendStream
 
     for part in vars(connection).values():

@@ -1,10 +1,10 @@
-"""What a publisher runs inside Redis, where checking a lease and acting on it are one step."""
+"""The Lua scripts with which a publisher checks a lease and acts on it atomically."""
 
 # An epoch is above the last that Redis gave, the last that the publisher had, and Redis's own
 # clock in microseconds. So it rises after Redis restarts empty, and no publisher's clock matters.
 #
 # KEYS: the epoch, then the leases. ARGV: the publisher, a lease's milliseconds, its last epoch.
-# Gives the epoch, then for each lease KEPT, TAKEN or the publisher that holds it.
+# Returns the epoch, then for each lease KEPT, TAKEN or the publisher that holds it.
 CLAIM = b"""
 local now = redis.call('TIME')
 local last = tonumber(redis.call('GET', KEYS[1])) or 0
@@ -24,7 +24,7 @@ return found
 KEPT, TAKEN = 1, 2
 
 # KEYS: a lease for each message. ARGV: the publisher, then a channel and a payload for each.
-# Gives how many were refused. A publisher that wakes after losing a lease can thus say nothing.
+# Returns how many were refused. So a publisher that has lost its lease can publish nothing.
 PUBLISH = b"""
 local refused = 0
 for at, lease in ipairs(KEYS) do
@@ -37,7 +37,7 @@ end
 return refused
 """
 
-# KEYS: the set of listings, then ours. ARGV: its milliseconds. Gives 1 if ours is still there.
+# KEYS: the set of listings, then ours. ARGV: its milliseconds. Returns 1 if ours exists.
 KEEP_LISTED = b"""
 for _, listing in ipairs(redis.call('SMEMBERS', KEYS[1])) do
   if redis.call('EXISTS', listing) == 0 then redis.call('SREM', KEYS[1], listing) end

@@ -11,7 +11,7 @@ from time import monotonic
 import trio
 
 from venuekit.feed import options
-from venuekit.feed.live import CheckedSettings, Settings
+from venuekit.feed.live import CheckedSettings, FeedSettings
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
@@ -105,7 +105,7 @@ async def open_sharded_feed(
         "lag_s_max": lag_s_max,
     }
     # Checked here, so that a mistake is found before any process is started.
-    CheckedSettings(Network(), Settings(**settings))  # type: ignore[arg-type]
+    CheckedSettings(Network(), FeedSettings(**settings))  # type: ignore[arg-type]
     options.check_depth(depth, book_levels)
     options.check_count("depth", depth)
     if depth > DEPTH_MAX:

@@ -1,13 +1,13 @@
-"""One channel of one market, as it comes out of Redis. No I/O.
+"""Turning the envelopes of one Redis channel back into a topic's events. No I/O.
 
 Invariants:
 
-- Events count only while `joined`: since a `current`, in one epoch, with no number missing.
-- A book is synchronized only through a snapshot, never on the word of a status.
-- What is dropped as old is not `heard`. So if we hold a false epoch or number, the channel falls
-  silent, both are forgotten, and the true publisher is heard again.
-- An envelope vouches for the channel as of when it was written, less the publisher's own lag. Once
-  that is too long ago the channel is withheld, as on a live connection.
+- Events are applied only while `in_step`: after a `current`, in one epoch, with no number missing.
+- Only a snapshot can make a book synchronized. A status cannot.
+- An envelope that is dropped as old does not count as heard. So if our epoch or number is wrong,
+  the channel times out, both are forgotten, and the real publisher is accepted again.
+- An envelope shows that the channel was current when it was written, less the publisher's own lag.
+  Once that is too long ago, the channel is withheld, as on a live connection.
 """
 
 import math
@@ -46,10 +46,10 @@ class _RelayedBook(BookSubscription):
         self.sync = BookSync(Checks(rule=None))
 
 
-class Inlet:
-    """`heard_s` is when the publisher was last heard, or when we began to listen.
+class ChannelReceiver:
+    """The receiver of one channel of one market. Without a `clock`, transit takes no time.
 
-    With no `clock`, a message is taken to have spent no time on its way.
+    `heard_s` is when the publisher was last heard, or else when we began to listen.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Inlet:
     ) -> None:
         self.topic = topic
         self.levels_needed = levels_needed
-        self.joined = False
+        self.in_step = False
         self.heard_s = now_s
         self.asked_s = -math.inf
         self.unreadable = 0
@@ -93,18 +93,18 @@ class Inlet:
         if is_same and missed < 0:
             events, missed = events[-missed:], 0
         self._epoch, self._sequence = epoch, sequence
-        if self.joined and (missed or not is_same):
+        if self.in_step and (missed or not is_same):
             lost = f"{missed} events were lost in Redis" if is_same else "the publisher began anew"
-            self._break(Fault("gap", lost), moment)
-        lag_s = self._weigh(envelope, moment)
+            self._lose_step(Fault("gap", lost), moment)
+        lag_s = self._check_lag(envelope, moment)
         for entry in events:
-            # A trade stands alone, so none is thrown away for want of those before it.
-            if self.joined or type(entry) is TradeEntry or getattr(entry, "trade", None):
+            # A trade does not depend on earlier events, so it is delivered even after a gap.
+            if self.in_step or type(entry) is TradeEntry or getattr(entry, "trade", None):
                 self._apply(entry, moment)
-        if envelope.current and not self.joined:
-            self.joined, self._levels = True, envelope.book_levels
+        if envelope.current and not self.in_step:
+            self.in_step, self._levels = True, envelope.book_levels
             for entry in envelope.current:
-                if self.joined:
+                if self.in_step:
                     self._apply(entry, moment)
         is_known = self.topic.source is not None or envelope.lag_s is not None
         self.topic.lag_s = lag_s if is_known else None
@@ -139,16 +139,16 @@ class Inlet:
         source, fault = self.topic.source, self._withheld
         if source is not None and source.withheld != fault:
             source.step("withhold" if fault else "resume", fault, now)
-            self._show_latest()
+            self._publish_latest()
 
-    def lose(self, state: State, why: Fault[Reason | None] | None, moment: Timestamp) -> None:
-        """The publisher is out of reach. Whoever speaks next is believed, whatever its epoch."""
-        self.joined, self.asked_s = False, -math.inf
+    def lose(self, state: State, fault: Fault[Reason | None] | None, moment: Timestamp) -> None:
+        """Note that the publisher is unreachable. The next envelope is accepted in any epoch."""
+        self.in_step, self.asked_s = False, -math.inf
         self._epoch = self._sequence = 0
         self.topic.lag_s = None
-        self._announce(state, why, moment)
+        self._announce(state, fault, moment)
 
-    def _weigh(self, envelope: Envelope, moment: Timestamp) -> float:
+    def _check_lag(self, envelope: Envelope, moment: Timestamp) -> float:
         """Withhold the channel before a late envelope is applied. Returns how late it is."""
         now_s = sent_s = moment.clock_s
         if self._clock is not None:
@@ -156,14 +156,14 @@ class Inlet:
         as_of_s = sent_s - (envelope.lag_s or 0)
         # The newest evidence counts, so a step of Redis's clock has passed before it could matter.
         self._as_of_s = max(self._as_of_s, as_of_s)
-        lag_s, reason = now_s - self._as_of_s, self._withheld and self._withheld[0]
-        if self.topic.source is None:  # There is nothing to keep from flapping.
+        lag_s, reason = now_s - self._as_of_s, self._withheld and self._withheld.reason
+        if self.topic.source is None:  # No hysteresis is needed before the first sync.
             self._filter.late, reason = False, None
         self._filter.observe(lag_s, now_s, SETTLE_S if reason == "lagging" else 0)
         if not self._filter.late:
             self._withheld = None
             return lag_s
-        # After our own pause, lateness is put down to that unless the publisher is behind too.
+        # After our own pause, the reason stays `stalled` unless the publisher is behind too.
         is_backlog = reason == "stalled" and (envelope.lag_s or 0) <= self._lag_s_max / 2
         if reason != "lagging" and not is_backlog:
             self._withheld = _lagging(lag_s)
@@ -171,20 +171,22 @@ class Inlet:
         self.publish(moment)
         return lag_s
 
-    def _break(self, why: Fault[Reason | None], moment: Timestamp) -> None:
-        self.joined = False
-        self._announce("synchronizing", why, moment)
+    def _lose_step(self, fault: Fault[Reason | None], moment: Timestamp) -> None:
+        self.in_step = False
+        self._announce("synchronizing", fault, moment)
 
     def _cannot_read(self, cause: str, moment: Timestamp) -> None:
         self.unreadable += 1
-        self._break(Fault("unreadable", f"a message in Redis cannot be read: {cause}"), moment)
+        self._lose_step(Fault("unreadable", f"a message in Redis cannot be read: {cause}"), moment)
 
-    def _announce(self, state: State, why: Fault[Reason | None] | None, moment: Timestamp) -> None:
+    def _announce(
+        self, state: State, fault: Fault[Reason | None] | None, moment: Timestamp
+    ) -> None:
         topic, self._latest = self.topic, None
         if topic.source is not None:
             topic.release(topic.source, moment)
         if topic.status.state != "ended":
-            topic.set_status(state, why, moment)
+            topic.set_status(state, fault, moment)
 
     def _apply(self, entry: Entry, moment: Timestamp) -> None:
         topic, channel = self.topic, self.topic.channel
@@ -194,24 +196,25 @@ class Inlet:
             self._apply_book(entry, moment)
         elif isinstance(entry, StatusEntry):
             if entry.state != "synchronized":
-                self._announce(entry.state, entry.why, moment)
+                self._announce(entry.state, entry.fault, moment)
             elif channel != "book":
                 self._trust(moment)
             if entry.trade is not None and channel == "trades":
-                topic.messages, topic.heard_s = topic.messages + 1, moment.clock_s
-                self._pass_trade(entry.trade, moment)
+                self._publish_trade(entry.trade, moment)
         elif isinstance(entry, TradeEntry) and channel == "trades":
-            self._trust(moment)._hear(*moment)
-            self._pass_trade(entry, moment)
+            self._trust(moment)
+            self._publish_trade(entry, moment)
         elif isinstance(entry, TickerEntry) and channel == "ticker":
-            self._replace(Ticker, entry, moment)
+            self._apply_latest(Ticker, entry, moment)
         elif isinstance(entry, QuoteEntry) and channel == "quotes":
-            self._replace(Quote, entry, moment)
+            self._apply_latest(Quote, entry, moment)
         else:
             self._cannot_read(f"it does not belong on the {channel} channel", moment)
 
-    def _pass_trade(self, entry: TradeEntry, moment: Timestamp) -> None:
-        if not (topic := self.topic).has_traded(entry.id):  # A successor may repeat what we have.
+    def _publish_trade(self, entry: TradeEntry, moment: Timestamp) -> None:
+        topic = self.topic
+        topic.messages, topic.heard_s = topic.messages + 1, moment.clock_s
+        if not topic.has_traded(entry.id):  # A successor may repeat what we have.
             topic.note_trade(entry.id)
             fields = entry.id, entry.price, entry.size, entry.side, entry.venue_ns or None
             topic.publish(Trade(topic.market, *fields, *moment))
@@ -222,11 +225,11 @@ class Inlet:
             # Checked here and not only on subscribing, since a successor may keep fewer.
             needed = max([self.levels_needed, *(sink.depth or 0 for sink in topic.sinks)])
             if self._levels is not None and self._levels < needed:
-                why = f"its publisher keeps {self._levels} levels; run it with --depth {needed}"
-                self._announce("disconnected", Fault("refused", why), moment)
+                detail = f"its publisher keeps {self._levels} levels; run it with --depth {needed}"
+                self._announce("disconnected", Fault("refused", detail), moment)
                 return
             if not entry.snapshot:
-                self._break(Fault("gap", "an update came before its snapshot"), moment)
+                self._lose_step(Fault("gap", "an update came before its snapshot"), moment)
                 return
             topic.source = _RelayedBook(topic, self._interest())
             topic.source.withheld = self._withheld
@@ -235,25 +238,25 @@ class Inlet:
         data = BookData("", entry.bids, entry.asks, entry.sequence, venue_ns, entry.snapshot)
         book.receive(data, *moment)
         if not book.sync.synchronized:
-            self._break(book.sync.fault or Fault(None, ""), moment)
+            self._lose_step(book.sync.fault or Fault(None, ""), moment)
 
-    def _replace(self, kind: type[Ticker | Quote], entry: Entry, moment: Timestamp) -> None:
-        self._trust(moment)._hear(*moment)
+    def _apply_latest(self, kind: type[Ticker | Quote], entry: Entry, moment: Timestamp) -> None:
+        self._trust(moment)
+        self.topic.messages, self.topic.heard_s = self.topic.messages + 1, moment.clock_s
         fields = msgspec.structs.asdict(entry)
         fields["venue_ns"] = fields["venue_ns"] or None
         self._latest = kind(self.topic.market, **fields, recv_ns=moment.ns, clock_s=moment.clock_s)
-        self._show_latest()
+        self._publish_latest()
 
-    def _show_latest(self) -> None:
+    def _publish_latest(self) -> None:
         if self._latest is not None and self.topic.synchronized:
             self.topic.publish_latest(self._latest)
 
-    def _trust(self, moment: Timestamp) -> Subscription:
-        if (source := self.topic.source) is None:
+    def _trust(self, moment: Timestamp) -> None:
+        if self.topic.source is None:
             source = self.topic.source = Subscription(self.topic, self._interest(), ())
             source.withheld = self._withheld
             source.step("accept", None, moment)
-        return source
 
     def _interest(self) -> Interest:
         assert self.topic.instrument is not None

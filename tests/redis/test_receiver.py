@@ -1,4 +1,4 @@
-"""The outbox and the inlet, with the test as the wire between them."""
+"""The outbox and the receiver, with the test as the wire between them."""
 
 import json
 
@@ -10,8 +10,8 @@ from venuekit import BookUpdate, Instrument, Trade, UsageError
 from venuekit.model.numbers import EXACT
 from venuekit.redis.address import read_address
 from venuekit.redis.envelope import read_listing, write_listing
-from venuekit.redis.inlet import Inlet
-from venuekit.redis.outbox import BATCH_MESSAGES_MAX, Outbox, Outlet
+from venuekit.redis.outbox import BATCH_MESSAGES_MAX, ChannelSender, Outbox
+from venuekit.redis.receiver import ChannelReceiver
 from venuekit.session.topic import Timestamp, Topic
 
 ONE = EXACT.create_decimal(1)
@@ -30,7 +30,7 @@ class Seen(list):
 def make(channel="book"):
     topic = Topic(BTC.market, channel, BTC, NOW, lambda: None)
     topic.sinks = (seen := Seen(),)
-    return Inlet(topic, 0), seen
+    return ChannelReceiver(topic, 0), seen
 
 
 def message(epoch, sequence, events=(), current=(), **more):
@@ -48,8 +48,8 @@ def whole(epoch, sequence):
     return [GOOD, book(-epoch, *range(1, sequence + 1), snapshot=True)]
 
 
-def prices(inlet):
-    now = inlet.topic.current(None)
+def prices(receiver):
+    now = receiver.topic.current(None)
     return now and sorted(int(level.price) for level in now.changes.bids)
 
 
@@ -58,26 +58,26 @@ SENT = st.tuples(st.integers(1, 3), st.integers(0, 6), st.integers(0, 3), st.boo
 
 @given(st.lists(SENT | st.none(), max_size=30))
 def test_whatever_is_lost_repeated_or_late_a_book_is_the_newest_or_says_that_it_is_not(arrivals):
-    inlet, _ = make()
+    receiver, _ = make()
     newest = (0, 0)
     for arrival in arrivals:
         if arrival is None:
-            inlet.lose("disconnected", ("silent", None), NOW)
+            receiver.lose("disconnected", ("silent", None), NOW)
             newest = (0, 0)
             continue
         epoch, sequence, count, shows = arrival
         events = [book(n + 1) for n in range(max(sequence - count, 0), sequence)]
-        inlet.receive(message(epoch, sequence, events, whole(epoch, sequence) * shows), NOW)
+        receiver.receive(message(epoch, sequence, events, whole(epoch, sequence) * shows), NOW)
         newest = max(newest, (epoch, sequence))
-        if inlet.topic.synchronized or (shows and newest == (epoch, sequence)):
-            assert prices(inlet) == [-newest[0], *range(1, newest[1] + 1)]
+        if receiver.topic.synchronized or (shows and newest == (epoch, sequence)):
+            assert prices(receiver) == [-newest[0], *range(1, newest[1] + 1)]
 
 
 def test_a_lower_epoch_is_dropped_and_does_not_count_as_life():
-    inlet, _ = make()
-    inlet.receive(message(5, 1, current=whole(5, 1)), NOW)
-    inlet.receive(message(4, 2, [book(2)], whole(4, 2)), Timestamp(9, 9.0))
-    assert (prices(inlet), inlet.heard_s) == ([-5, 1], NOW.clock_s)
+    receiver, _ = make()
+    receiver.receive(message(5, 1, current=whole(5, 1)), NOW)
+    receiver.receive(message(4, 2, [book(2)], whole(4, 2)), Timestamp(9, 9.0))
+    assert (prices(receiver), receiver.heard_s) == ([-5, 1], NOW.clock_s)
 
 
 TRADE = {"type": "trade", "id": "1", "price": "1", "size": "1", "side": "buy"}
@@ -102,17 +102,17 @@ TRADE = {"type": "trade", "id": "1", "price": "1", "size": "1", "side": "buy"}
     ids=lambda value: value[:40] if isinstance(value, str) else "",
 )
 def test_a_malformed_message_costs_a_resync(channel, data, word):
-    inlet, seen = make(channel)
+    receiver, seen = make(channel)
     current = whole(1, 0) if channel == "book" else [GOOD]
-    inlet.receive(message(1, 0, current=current), NOW)
+    receiver.receive(message(1, 0, current=current), NOW)
     seen.clear()
-    inlet.receive(data, NOW)
+    receiver.receive(data, NOW)
     (status,) = seen
     assert status.state == "synchronizing"
     assert word in status.detail
     assert status.detail.isprintable()
-    inlet.receive(message(1, 1, current=current), NOW)
-    assert inlet.topic.synchronized
+    receiver.receive(message(1, 1, current=current), NOW)
+    assert receiver.topic.synchronized
 
 
 JSON = st.recursive(
@@ -131,28 +131,28 @@ FIELDS = ("bids", "sequence", "venue_ns", "snapshot", "price", "id", "reason", "
 )
 def test_no_value_in_any_field_prevents_recovery(sample, field, value):
     channel, entry = sample
-    inlet, _ = make(channel)
+    receiver, _ = make(channel)
     current = whole(1, 0) if channel == "book" else [GOOD]
-    inlet.receive(message(1, 0, current=current), NOW)
-    inlet.receive(message(1, 1, [entry | {field: value}]), NOW)
-    inlet.receive(message(2, 0, current=current), NOW)
-    assert inlet.topic.synchronized
+    receiver.receive(message(1, 0, current=current), NOW)
+    receiver.receive(message(1, 1, [entry | {field: value}]), NOW)
+    receiver.receive(message(2, 0, current=current), NOW)
+    assert receiver.topic.synchronized
 
 
 def test_a_status_alone_never_makes_a_book_synchronized():
-    inlet, seen = make()
-    inlet.receive(message(1, 0, current=[GOOD]), NOW)
-    inlet.receive(message(1, 1, [book(1)]), NOW)
-    assert not inlet.topic.synchronized
-    assert not inlet.joined
+    receiver, seen = make()
+    receiver.receive(message(1, 0, current=[GOOD]), NOW)
+    receiver.receive(message(1, 1, [book(1)]), NOW)
+    assert not receiver.topic.synchronized
+    assert not receiver.in_step
     assert BookUpdate not in map(type, seen)
 
 
 def test_fields_and_reasons_of_a_later_release_are_passed_over():
-    inlet, _ = make()
+    receiver, _ = make()
     later = {"type": "status", "state": "connecting", "reason": "new", "detail": "why", "x": 1}
-    inlet.receive(message(1, 0, current=[GOOD | {"state": "connected"}, later], x=1), NOW)
-    status = inlet.topic.status
+    receiver.receive(message(1, 0, current=[GOOD | {"state": "connected"}, later], x=1), NOW)
+    status = receiver.topic.status
     assert (status.state, status.reason, status.detail) == ("connecting", None, "why")
     listing = json.loads(write_listing([BTC], ("book",), 5))
     listing["instruments"][0]["x"] = listing["x"] = 1
@@ -160,23 +160,23 @@ def test_fields_and_reasons_of_a_later_release_are_passed_over():
 
 
 def test_lost_trades_are_announced_and_the_rest_delivered_once():
-    inlet, seen = make("trades")
-    inlet.receive(message(1, 1, [TRADE], [GOOD]), NOW)
-    inlet.receive(message(1, 4, [TRADE, TRADE | {"id": "4"}]), NOW)
+    receiver, seen = make("trades")
+    receiver.receive(message(1, 1, [TRADE], [GOOD]), NOW)
+    receiver.receive(message(1, 4, [TRADE, TRADE | {"id": "4"}]), NOW)
     told = [event.id if isinstance(event, Trade) else event.reason for event in seen]
     assert told == [None, "1", "gap", None, "4"]
 
 
 def test_snapshots_are_paced_and_batches_bounded():
     outbox, topic = Outbox(pause_s=1), make()[0].topic
-    outlet, shown_s = Outlet(topic, b"", b"", 1), []
+    sender, shown_s = ChannelSender(topic, b"", b"", 1), []
     for tenths in range(25):
-        outbox.ask(outlet)
+        outbox.request_current(sender)
         shown_s += [tenths / 10 for _, data in outbox.take(tenths / 10) if b"current" in data]
     assert shown_s == [0, 1, 2]
     assert len(outbox.take(3)) == 1  # The last to ask is not forgotten.
     for _ in range(BATCH_MESSAGES_MAX + 1):
-        outbox.beat(Outlet(topic, b"", b"", 1))
+        outbox.send_heartbeat(ChannelSender(topic, b"", b"", 1))
     assert [len(outbox.take(9)) for _ in range(3)] == [BATCH_MESSAGES_MAX, 1, 0]
 
 
