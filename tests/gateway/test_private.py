@@ -11,6 +11,7 @@ import venuekit
 from tests.gateway.support import World
 from venuekit.gateway import inventory_mirror
 from venuekit.gateway.config import read_gateway
+from venuekit.inventory.inventory import runtime_of
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -248,7 +249,7 @@ async def test_missed_events_and_a_closed_inventory_are_told(autojump_clock, mon
         assert "missed" in [x["data"]["reason"] for x in seen if x["type"] == "orders_status"]
         assert rows(seen, "positions")[-1]["size"] == "50"
         assert seen[-1]["data"]["certain"]
-        world.inventory._close()
+        runtime_of(world.inventory).close()
         await trio.sleep(0.1)
         late = await member(world, MINE, "balances")
         for last in (peer.drain()[-1], *late.drain()):

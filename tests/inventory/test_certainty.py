@@ -15,9 +15,9 @@ from venuekit.adapter.accounts import (
     PositionData,
     RowsOnly,
 )
-from venuekit.inventory.ledger import Ledger, Read
-from venuekit.inventory.stake import Stake
-from venuekit.inventory.tally import Span
+from venuekit.inventory.estimate import SnapshotWindow
+from venuekit.inventory.ledger import AccountSnapshot, Ledger
+from venuekit.inventory.reconciler import PositionReconciler
 
 S = 10**9
 MARKETS = {"X": instrument("bybit"), "PAIR": instrument("bybit", "spot")}
@@ -51,20 +51,24 @@ class Books:
         self.read(1000, *rows)
 
     def read(self, at_s, *rows):
-        self.ledger.reconcile(Read(Span((at_s - 1) * S, at_s * S), rows), at_s * S)
+        self.ledger.reconcile(
+            AccountSnapshot(SnapshotWindow((at_s - 1) * S, at_s * S), rows), at_s * S
+        )
 
     def push(self, at_s, *messages):
         self.ledger.receive(messages, at_s * S)
 
     @property
-    def stake(self):
-        (stake,) = self.ledger.stakes.values()
-        return stake
+    def position(self):
+        (position,) = self.ledger.positions.values()
+        return position
 
     @property
     def trusted(self):
         """The size, unless another read is called for."""
-        return None if self.ledger.unconfirmed or self.ledger.disagreeing else self.stake.live.size
+        return (
+            None if self.ledger.unconfirmed or self.ledger.disagreeing else self.position.live.size
+        )
 
 
 @pytest.mark.parametrize("second", [2, -1])
@@ -74,7 +78,7 @@ def test_a_read_between_two_fills_of_one_millisecond(second, read_first):
     books.push(1010, one, row(1, 1010), *([] if read_first else [two]))
     books.read(1010, row(1, 1010), one)
     books.push(1010, two)
-    low, high, _ = books.stake.bounds(pessimistic=False)
+    low, high, _ = books.position.bounds(pessimistic=False)
     assert (books.trusted, low <= 1 + second <= high) == (None, True)
     for at_s in (1015, 1017):
         books.read(at_s, *([row(1 + second, 1010)] if 1 + second else []), one, two)
@@ -85,7 +89,7 @@ def test_a_read_just_after_a_fill_needs_no_other():
     books = Books(ByTime(), row(5, 900))
     books.push(1010, fill(1, 1, 1010), row(6, 1010))
     books.read(1010, row(6, 1010), fill(1, 1, 1010))
-    assert (books.trusted, books.stake.is_confirmed) == (6, True)
+    assert (books.trusted, books.position.is_confirmed) == (6, True)
 
 
 @pytest.mark.parametrize(
@@ -116,7 +120,7 @@ def test_nor_does_a_fill_whose_leg_was_a_guess():
     books, opening = Books(BySequence()), fill(1, 3, 1010, sequence=7, legs=("net", "long"))
     books.push(1010, opening, row(3, 1010, leg="long", sequence=7))
     books.read(1020, opening)
-    assert (books.trusted, books.stake.live.size) == (None, 3)
+    assert (books.trusted, books.position.live.size) == (None, 3)
     books.read(1022, opening, row(3, 1010, leg="long", sequence=7))
     assert books.trusted == 3
 
@@ -125,12 +129,12 @@ def test_only_a_later_change_restarts_the_time_of_a_mismatch(monkeypatch):
     books = Books(BySequence(), row(1, 900, sequence=1))
     books.push(1010, row(2, 1010, sequence=2))
     # The last defence, against a read that is taken and yet leaves the two counts apart.
-    monkeypatch.setattr(Stake, "read", lambda *arguments, **options: True)
+    monkeypatch.setattr(PositionReconciler, "take_snapshot", lambda *arguments, **options: True)
     books.read(1020)
-    assert books.ledger.disagreeing == {books.stake: 1010 * S}
+    assert books.ledger.disagreeing == {books.position: 1010 * S}
     books.push(1030, row(3, 1030, sequence=3))
     books.read(1031)
-    assert books.ledger.disagreeing == {books.stake: 1031 * S}
+    assert books.ledger.disagreeing == {books.position: 1031 * S}
 
 
 def test_a_balance_that_only_rest_shows_to_be_new_is_taken_at_once():

@@ -24,8 +24,8 @@ from venuekit.adapter.accounts import (
     PositionData,
     RowsOnly,
 )
-from venuekit.inventory.ledger import Ledger, Read
-from venuekit.inventory.tally import Lot, Span, trade
+from venuekit.inventory.estimate import Lot, SnapshotWindow, trade
+from venuekit.inventory.ledger import AccountSnapshot, Ledger
 
 MARKET = instrument("bybit")
 MS = 10**6
@@ -41,9 +41,13 @@ class Account(RuleBasedStateMachine):
         self.rule = fill_rule
         self.now_ns, self.fills, self.flying, self.reads = 10**15, [], [], []
         self.ledger = Ledger("a", "bybit", None, fill_rule, lambda *name: MARKET, lambda _: False)
+        self.events = []
         self.ask(0)
         self.answer()
         self.now_ns += MS
+
+    def receive(self, messages, now_ns):
+        self.events += self.ledger.receive(messages, now_ns).events
 
     def row(self, fills, *, pushed):
         size = sum(fill.size if fill.side == "buy" else -fill.size for fill in fills)
@@ -71,7 +75,7 @@ class Account(RuleBasedStateMachine):
             "venue_ns": self.now_ns,
         }
         order = OrderData(state="open", filled=Decimal(0), **shared)
-        self.ledger.receive([order], self.now_ns)
+        self.receive([order], self.now_ns)
         self.fills.append(FillData(order_id=order.id, price=Decimal(9), sequence=number, **shared))
         done = attrs.evolve(order, state="filled", filled=order.size)
         self.flying += [self.fills[-1], self.row(self.fills, pushed=True), done]
@@ -82,7 +86,7 @@ class Account(RuleBasedStateMachine):
         at %= len(self.flying)
         message = self.flying[at] if fate == "again" else self.flying.pop(at)
         if fate != "lost":
-            self.ledger.receive([message], self.now_ns)
+            self.receive([message], self.now_ns)
 
     @rule(ms=st.sampled_from([1, 500, 3000]))
     def wait(self, ms):
@@ -94,26 +98,26 @@ class Account(RuleBasedStateMachine):
         self.now_ns += MS
         held = [fill for fill in self.fills if fill.venue_ns < self.now_ns - behind_ms * MS]
         rows = [self.row(held, pushed=False)] if held else []
-        span = Span(self.now_ns - LAG_NS, self.now_ns)
-        self.reads.append(Read(span, [*(row for row in rows if row.size), *held]))
+        window = SnapshotWindow(self.now_ns - LAG_NS, self.now_ns)
+        self.reads.append(AccountSnapshot(window, [*(row for row in rows if row.size), *held]))
 
     @precondition(lambda self: self.reads)
     @rule()
     def answer(self):
-        self.ledger.reconcile(self.reads.pop(), self.now_ns)
+        self.events += self.ledger.reconcile(self.reads.pop(), self.now_ns).events
 
     @invariant()
     def the_gates_bounds_hold_the_truth(self):
-        stake = self.ledger.stakes.get(MARKET.market)
-        low, high, _ = stake.bounds(pessimistic=False) if stake else (0, 0, 0)
+        position = self.ledger.positions.get(MARKET.market)
+        low, high, _ = position.bounds(pessimistic=False) if position else (0, 0, 0)
         room = {"buy": 0, "sell": 0}
         for order in self.ledger.orders.live.values():
-            room[order.side] += order.most - order.counted
+            room[order.side] += order.fillable - order.counted
         assert low - room["sell"] <= self.truth <= high + room["buy"]
 
     @invariant()
     def no_fill_is_told_twice(self):
-        told = [each.id for each in self.ledger.news if isinstance(each, Fill)]
+        told = [each.id for each in self.events if isinstance(each, Fill)]
         assert len(told) == len(set(told))
 
     def teardown(self):
@@ -123,12 +127,12 @@ class Account(RuleBasedStateMachine):
             self.wait(3000)
             self.ask(0)
             self.answer()
-        self.ledger.receive([x for x in self.flying if isinstance(x, FillData)], self.now_ns)
+        self.receive([x for x in self.flying if isinstance(x, FillData)], self.now_ns)
         if self.fills:
-            stake = self.ledger.stakes[MARKET.market]
-            assert stake.bounds(pessimistic=True) == (self.truth, self.truth, abs(self.truth))
+            position = self.ledger.positions[MARKET.market]
+            assert position.bounds(pessimistic=True) == (self.truth, self.truth, abs(self.truth))
         assert [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self.ledger.orders.live] == []
-        assert sum(isinstance(each, Fill) for each in self.ledger.news) == len(self.fills)
+        assert sum(isinstance(each, Fill) for each in self.events) == len(self.fills)
 
 
 @pytest.mark.parametrize("fill_rule", RULES, ids=repr)

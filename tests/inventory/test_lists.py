@@ -93,7 +93,7 @@ async def test_a_limit_on_a_market_that_is_not_listed_is_reported(caplog, autoju
     async with open_desk("binance") as desk, desk.watching({"BTC": {"markets": markets}}):
         pass
     flush_log()
-    (warning,) = [each for each in caplog.messages if "holds nothing" in each]
+    (warning,) = [each for each in caplog.messages if "is not enforced" in each]
     assert "binance:BTC-USTD-PERP" in warning
 
 

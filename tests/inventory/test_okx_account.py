@@ -12,8 +12,8 @@ from tests.inventory.support import Desk, instrument, open_desk, watched
 from venuekit import AccountStatus, Drift, Fill, PositionUncertain
 from venuekit.adapter import Closing, Refused, Request
 from venuekit.adapter.accounts import Doubt, FillData, History, OrderData, Query, Signer
-from venuekit.inventory.ledger import Ledger, Read
-from venuekit.inventory.tally import Span
+from venuekit.inventory.estimate import SnapshotWindow
+from venuekit.inventory.ledger import AccountSnapshot, Ledger
 from venues.okx import instruments
 from venues.okx.account import ACCOUNTS
 
@@ -253,7 +253,7 @@ class Modes:
         market = instrument("okx")
         self.ledger = Ledger("a", "okx", None, SEGMENT.rule, lambda *_: market, lambda _: False)
         self.read(10, [self.CROSS, *([self.isolated(isolated, 99, 1)] if isolated else [])])
-        self.stake = self.ledger.stakes[market.market]
+        self.position = self.ledger.positions[market.market]
 
     def isolated(self, size, trade_id, at_s):
         marks = {"tradeId": str(trade_id), "uTime": f"{at_s}000"}
@@ -267,12 +267,14 @@ class Modes:
             for x, n, s in trades
         ]
         rows = [*answered(SEGMENT.positions[0], *positions), *history(*records)]
-        self.ledger.reconcile(Read(Span((at_s - 1) * S, at_s * S), rows), at_s * S)
+        self.ledger.reconcile(
+            AccountSnapshot(SnapshotWindow((at_s - 1) * S, at_s * S), rows), at_s * S
+        )
 
     def assert_settled(self, legs):
-        assert {leg: lot.size for leg, lot in self.stake.lots(False).items()} == legs
-        assert self.stake.bounds(True)[:2] == (sum(legs.values()),) * 2
-        assert [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self.stake.disputed] == []
+        assert {leg: lot.size for leg, lot in self.position.lots(False).items()} == legs
+        assert self.position.bounds(True)[:2] == (sum(legs.values()),) * 2
+        assert [*self.ledger.unconfirmed, *self.ledger.disagreeing, *self.position.disputed] == []
 
 
 def test_an_unheard_trade_goes_to_the_leg_whose_row_names_it():
@@ -304,7 +306,7 @@ def test_a_trade_that_fits_neither_leg_is_disputed_for_a_while():
     modes = Modes(0)
     for at_s in (30, 33):
         modes.read(at_s, [modes.CROSS], (4, 101, 20))
-        assert modes.stake.disputed
+        assert modes.position.disputed
     for at_s in (90, 93):
         modes.read(at_s, [modes.CROSS], (4, 101, 20))
     modes.assert_settled({"net": 3})
@@ -321,7 +323,9 @@ def test_a_liquidation_that_two_reads_show_counts_once():
     modes, closed = Modes(0), record(subType="104", side="sell", fillSz="3", fillTime="20001")
     modes.ledger.receive(pushed("positions", position(pos="0", uTime="20000")), 20 * S)
     for at_s in (21, 24):
-        modes.ledger.reconcile(Read(Span((at_s - 1) * S, at_s * S), history(closed)), at_s * S)
+        modes.ledger.reconcile(
+            AccountSnapshot(SnapshotWindow((at_s - 1) * S, at_s * S), history(closed)), at_s * S
+        )
     modes.assert_settled({})
 
 

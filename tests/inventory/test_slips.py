@@ -12,7 +12,8 @@ from tests.inventory.support import every_venue, instrument, open_desk, watched
 from venuekit import Fill, OrderRefused, PositionUncertain, UsageError
 from venuekit.inventory.exposures import Exposures
 from venuekit.inventory.gate import Gate
-from venuekit.inventory.limits import Limit, Scope
+from venuekit.inventory.limits import Limit, PositionFigures, Scope
+from venuekit.inventory.reservations import ReservationBook
 from venuekit.model.assets import Assets
 from venuekit.model.log import flush_log
 from venuekit.testing import Call, Response
@@ -101,14 +102,15 @@ async def test_a_held_one_stays_uncertain_and_says_why(refused, caplog, autojump
 
 
 async def test_old_reservations_are_not_visited_while_idle(monkeypatch, autojump_clock):
+    visited, find = [], ReservationBook.find_unseen
+    monkeypatch.setattr(
+        ReservationBook, "find_unseen", lambda *given: visited.append(find(*given)) or visited[-1]
+    )
     async with watched("bybit") as desk:
         for number in range(50):
             desk.reserve(Decimal("0.1"), f"c{number}")
         await trio.sleep(30)
-        visited, awaited = [], Gate._awaited
-        monkeypatch.setattr(
-            Gate, "_awaited", lambda *given: visited.append(awaited(*given)) or visited[-1]
-        )
+        visited.clear()
         await trio.sleep(10)
         assert {len(each) for each in visited} == {0}
         assert desk.refusal(6) == "max_net"
@@ -139,11 +141,8 @@ def test_approved_orders_never_take_the_net_past_its_limit(steps, hedged):
         {Scope("BTC"): Limit(max_net=Decimal(LIMIT))}, Assets(), lambda: 0, lambda: 0
     )
     resolve = {each.market: (each.market, each) for each in markets}.__getitem__
-    gate, legs, orders = (
-        Gate(exposures, {"a": resolve}, print),
-        [{1: 0, -1: 0} for _ in markets],
-        [],
-    )
+    book = ReservationBook(exposures, {"a": resolve})
+    gate, legs, orders = Gate(exposures, book, print), [{1: 0, -1: 0} for _ in markets], []
     for number, (kind, at, sign, size) in enumerate(steps):
         if kind in ("order", "reduce"):
             order = {"market": markets[at].market, "side": "buy" if sign > 0 else "sell"}
@@ -165,15 +164,13 @@ def test_approved_orders_never_take_the_net_past_its_limit(steps, hedged):
                 own[sign] + size - closed,
                 left - size,
             )
-            slot, net = exposures.slot_for("a", markets[at]), Decimal(own[1] - own[-1])
-            slot.count(-1)
-            slot.held, slot.held_gross = (net, -net), Decimal(own[1] + own[-1])
-            slot.one_way = not hedged[at]
-            slot.count(1)
-            gate._resize(room, Decimal(order[3]))
+            net, gross = Decimal(own[1] - own[-1]), Decimal(own[1] + own[-1])
+            figures = PositionFigures(size_max=(net, -net), gross_max=gross, one_way=not hedged[at])
+            exposures.for_order("a", markets[at]).set_position(figures)
+            book.resize(book.by_id["a", room.client_order_id], Decimal(order[3]))
         for side in (1, -1):
             worst = sum(each[side] - each[-side] for each in legs)
             worst += sum(x[3] for x in orders if x[2] == side and not x[4])
             for at, own in enumerate(legs):
                 worst += min(own[-side], sum(x[3] for x in orders if x[1:3] == [at, side] and x[4]))
-            assert exposures.find(Scope("BTC")).reach[side < 0] == worst <= LIMIT
+            assert exposures.bucket(Scope("BTC")).worst_net[side < 0] == worst <= LIMIT

@@ -11,7 +11,7 @@ import trio
 from tests.inventory.support import declared, every_venue, instrument, open_desk, watched
 from venuekit import AccountStatus, Drift, Exposure, Position, PositionUncertain
 from venuekit.inventory import opening
-from venuekit.inventory.clock import VenueClock
+from venuekit.inventory.clock import VenueTimeEstimator
 from venuekit.inventory.trust import STALLED, AccountEvidence
 from venuekit.model.log import flush_log
 from venuekit.testing import Call
@@ -24,8 +24,8 @@ def net(desk):
     inventory = desk.inventory
     try:
         found = inventory.net("BTC")
-    except PositionUncertain as doubt:
-        found = doubt.reason
+    except PositionUncertain as fault_at:
+        found = fault_at.reason
     for values in (inventory.accounts(), inventory.exposures(), inventory.positions()):
         assert not values or all(x.certain for x in values) == isinstance(found, Decimal), values
     return found
@@ -261,8 +261,8 @@ async def test_an_adapter_that_declares_no_times_keeps_working(venue, monkeypatc
 
 
 def test_the_grounds_for_trust():
-    evidence = AccountEvidence(polled_s=5, confirmed_s=660)
-    assert evidence.lapse(None).doubt(0)[0] == "starting"
+    evidence = AccountEvidence(polled_s=5, confirmed_s=660, latency_s_max=5)
+    assert evidence.lapse(None).fault_at(0)[0] == "starting"
     evidence.note_open(None, 10, seamless=False)
     assert (evidence.lapse(9).at_s, evidence.lapse(10).at_s) == (14, 670)
     evidence.note_miss()
@@ -270,17 +270,17 @@ def test_the_grounds_for_trust():
     assert evidence.lapse(30).at_s == 35
     evidence.note_delivery(30, 40)
     assert (evidence.lapse(39).at_s, evidence.lapse(40).at_s) == (44, 700)
-    evidence.require_read(STALLED, 50)
-    assert (evidence.lapse(49).doubt(50), evidence.lapse(50).doubt(51)) == (STALLED, None)
+    evidence.require_snapshot(STALLED, 50)
+    assert (evidence.lapse(49).fault_at(50), evidence.lapse(50).fault_at(51)) == (STALLED, None)
     evidence.note_closed(("closed", ""), 50, 60)
-    assert (evidence.lapse(59).doubt(60), evidence.lapse(60).at_s) == (("closed", ""), 65)
+    assert (evidence.lapse(59).fault_at(60), evidence.lapse(60).at_s) == (("closed", ""), 65)
     evidence.note_open(None, 62, seamless=False)
     evidence.note_delivery(61, 63)
-    assert evidence.lapse(61).doubt(63)[0] == "reconnected"
+    assert evidence.lapse(61).fault_at(63)[0] == "reconnected"
 
 
 def test_the_venues_clock_moves_back_only_on_two_replies_that_agree():
-    clock = VenueClock(0, 0)
+    clock = VenueTimeEstimator(0, 0)
     assert clock.observe(1000 * S, 0, 0.1)
     assert clock.observe(1010 * S, 10, 18)  # Slow.
     assert not clock.observe(1010 * S, 20, 20.1)  # Repeated.

@@ -21,9 +21,9 @@ from venuekit.inventory.events import (
     Order,
     Position,
 )
-from venuekit.inventory.inventory import Inventory
+from venuekit.inventory.inventory import Inventory, runtime_of
 from venuekit.inventory.ledger import holding_name
-from venuekit.inventory.outlet import InventoryStream
+from venuekit.inventory.event_stream import InventoryStream
 from venuekit.model.catalog import look_up
 from venuekit.model.errors import UnknownMarket, excerpt
 from venuekit.model.instruments import Instrument
@@ -79,14 +79,15 @@ class InventoryMirror:
 
     def fault_of(self, position: Position) -> tuple[str, str] | None:
         """Return why this position is uncertain, apart from any fault of its account."""
-        return self._inventory._exposures.slots[position.account, position.market].uncertainty
+        exposures = runtime_of(self._inventory).exposures
+        return exposures.markets[position.account, position.market].fault
 
     async def find(
         self, symbol: str, accounts: Collection[str], default_venue: str | None
     ) -> Instrument:
         """Find a symbol at these accounts' venues, once their lists load. Raises UsageError."""
-        watchers = (self._inventory._watchers[account][0] for account in sorted(accounts))
-        lists = {watcher.account.venue: watcher.listed for watcher in watchers}
+        syncs = (runtime_of(self._inventory).accounts[account][0] for account in sorted(accounts))
+        lists = {sync.account.venue: sync.instruments for sync in syncs}
         prefix, colon, _ = symbol.partition(":")
         spellings = [symbol] if colon and "/" not in prefix else [f"{v}:{symbol}" for v in lists]
         names = [name for name in map(parse_name, spellings) if name.venue in lists]

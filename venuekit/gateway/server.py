@@ -28,7 +28,7 @@ from venuekit.gateway.symbols import SymbolResolver
 from venuekit.gateway.tokens import Authenticator
 from venuekit.gateway.transport import SendNow, ServerTls
 from venuekit.gateway.upstream import Upstream
-from venuekit.inventory.inventory import Inventory
+from venuekit.inventory.inventory import Inventory, runtime_of
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
@@ -82,7 +82,9 @@ async def serve_gateway(
     forwarding = Forwarding(view.relay, _words(forward))
     if (tokens or inventory is not None) and not isinstance(inventory, Inventory):
         raise UsageError("Private channels need `inventory=`, as `open_inventory` gives it.")
-    authenticator = Authenticator(tokens or {}, list(inventory._watchers) if inventory else ())
+    authenticator = Authenticator(
+        tokens or {}, list(runtime_of(inventory).accounts) if inventory else ()
+    )
     holdings = InventoryMirror(inventory) if inventory and authenticator else None
     if view.relay is not None:
         view.relay.expect(markets, checked.depth_max)

@@ -1,5 +1,6 @@
 """Positions across venues, reconciled, behind a risk gate. `venuekit` exports these names."""
 
+from venuekit.inventory.event_stream import InventoryStream
 from venuekit.inventory.events import (
     AccountStatus,
     Balance,
@@ -19,7 +20,6 @@ from venuekit.inventory.events import (
 from venuekit.inventory.gate import Gate, Reservation
 from venuekit.inventory.inventory import Inventory
 from venuekit.inventory.opening import open_inventory
-from venuekit.inventory.outlet import InventoryStream
 
 __all__ = [
     "AccountStatus",

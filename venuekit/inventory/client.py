@@ -11,17 +11,17 @@ from venuekit.adapter.account_data import AccountData, Denial
 from venuekit.adapter.accounts import AccountSegment, Query, Signer
 from venuekit.adapter.venue import Rejection, Request, Signed
 from venuekit.connection.route import Route
-from venuekit.inventory.clock import VenueClock
+from venuekit.inventory.clock import VenueTimeEstimator
 from venuekit.model.errors import VenueUnavailable, excerpt
+from venuekit.model.fault import Fault
 from venuekit.model.log import log
 from venuekit.session.recorder import Secrets
 from venuekit.wire.pacing import Budget
 from venuekit.wire.rest import RestReply, Signing
-from venuekit.wire.tasks import open_boundary_nursery
 
 PAGES_MAX = 2_000
 SKEW_WARNING_S = 1
-# Venues lock out an address that keeps offering a bad key, and only a person can mend one.
+# Venues lock out an address that keeps offering a bad key, and only a person can fix one.
 DENIED_RETRY_S = {"key": 300, "permission": 300, "clock": 30}
 _TOKENS_MAX = 32
 _WAY_OUT = ". If you do not use this part, leave it out of `segments`"
@@ -37,6 +37,8 @@ _REMEDIES = {
 
 
 class Denied(VenueUnavailable):
+    """The venue refuses the account's key, its permissions or the time on its requests."""
+
     def __init__(self, venue: str, denial: Denial, way_out: str) -> None:
         detail = f"{venue} {_REMEDIES[denial.cause].format(excerpt(denial.detail))}"
         detail += way_out if denial.cause == "permission" else ""
@@ -45,7 +47,10 @@ class Denied(VenueUnavailable):
 
 
 class Client:
-    """Every failure is VenueUnavailable. Pass its text through `scrub` before showing it."""
+    """The signed REST client of one segment of an account.
+
+    Every failure is VenueUnavailable. Pass its text through `scrub` before showing it.
+    """
 
     def __init__(
         self, name: str, credentials: dict[str, str], segment: AccountSegment, route: Route
@@ -53,14 +58,14 @@ class Client:
         self.route = route
         self.offset_s: float | None = None
         # Kept against the monotonic clock, so that a step of the wall clock changes nothing.
-        self.clock = VenueClock(*route.context.now())
-        # Whether the last reply about the time was an old one that did not say so.
+        self.clock = VenueTimeEstimator(*route.context.now())
+        # Whether the last reply about the time was old, although it had no Age header.
         self._is_clock_stale = False
         # The last sentence of a message about a fault that other segments may not share.
         self.way_out = _WAY_OUT if segment.name else ""
-        self._name = name
+        self.name = name
         self._credentials = credentials
-        self._segment = segment
+        self.segment = segment
         self._budget = Budget(segment.rate)
         self._tokens: list[str] = []
         self._secrets = Secrets(credentials.values())
@@ -79,6 +84,10 @@ class Client:
     def scrub(self, text: str) -> str:
         return excerpt(self._secrets.scrub(text), 500)
 
+    def explain(self, failure: VenueUnavailable) -> Fault[str]:
+        reason = failure.cause if isinstance(failure, Denied) else failure.reason
+        return Fault(reason, self.scrub(failure.detail))
+
     @contextmanager
     def blaming(self, what: str) -> Iterator[None]:
         """Whatever a plugin raises costs only this account."""
@@ -92,6 +101,7 @@ class Client:
             raise VenueUnavailable("unreadable", detail) from None
 
     async def set_clock(self) -> None:
+        """Ask for the venue's time, and warn if this machine's clock is far from it."""
         sent_s = trio.current_time()
 
         def stamp(request: Request) -> Signed:
@@ -100,9 +110,9 @@ class Client:
             return Signed(query="&".join(f"{k}={v}" for k, v in request.params.items()))
 
         signing = Signing(stamp, self.route.diagnose or (lambda status, body: None))
-        reply = await self.route.rest.fetch(self._segment.clock, priority="urgent", signing=signing)
+        reply = await self.route.rest.fetch(self.segment.clock, priority="urgent", signing=signing)
         with self.blaming("read the venue's time"):
-            venue_ns = int(self._segment.decode_clock(reply.body))
+            venue_ns = int(self.segment.decode_clock(reply.body))
         self._is_clock_stale = not self.clock.observe(
             venue_ns, sent_s, trio.current_time(), reply.age_s
         )
@@ -112,11 +122,11 @@ class Client:
                 logging.WARNING,
                 "%s: this machine's clock is %.1f s %s the venue's. Requests are corrected for "
                 "that, but synchronize it",
-                *(self._name, abs(self.offset_s), "ahead of" if self.offset_s > 0 else "behind"),
+                *(self.name, abs(self.offset_s), "ahead of" if self.offset_s > 0 else "behind"),
             )
 
     async def fetch(self, request: Request) -> bytes:
-        """The body of the reply, which is refused if a cache or the venue says that it is old."""
+        """Send a signed request and return the body. A reply that is out of date is an error."""
         await self._budget.spend()
         sent_ns = 0
 
@@ -124,7 +134,7 @@ class Client:
             nonlocal sent_ns
             sent_ns = self.now_ns()
             with self.blaming("sign a request"):
-                return self._segment.sign(self.signer(), request)
+                return self.segment.sign(self.signer(), request)
 
         signing = Signing(sign, self._diagnose)
         reply = await self.route.rest.fetch(request, priority="urgent", signing=signing)
@@ -132,7 +142,7 @@ class Client:
         return reply.body
 
     async def ask(self, queries: Iterable[Query]) -> list[AccountData]:
-        """Every row of every page, or none."""
+        """Return every row of every page. If any page fails, raise instead."""
         rows: list[AccountData] = []
         pages, failures = 0, []
 
@@ -154,7 +164,7 @@ class Client:
                 else:
                     rows.append(row)
 
-        async with open_boundary_nursery() as nursery:
+        async with trio.open_nursery() as nursery:
             for query in queries:
                 nursery.start_soon(follow, query)
         if failures:
@@ -162,24 +172,24 @@ class Client:
         return rows
 
     def _check_age(self, request: Request, reply: RestReply, sent_ns: int) -> None:
-        decode, age_s = self._segment.decode_reply_time, reply.age_s
+        decode, age_s = self.segment.decode_reply_time, reply.age_s
         with self.blaming(f"read the time of {request.path}"):
             made_ns = decode(reply.body) if decode else None
         if made_ns:
             age_s = max(age_s, (sent_ns - made_ns) / 1e9)
-        if age_s >= max(self._segment.lag_s, 1):
+        if age_s >= max(self.segment.lag_s, 1):
             raise VenueUnavailable("lagging", f"REST gives old replies to {request.path}{_CACHED}")
         if self._is_clock_stale and not made_ns:
             raise VenueUnavailable("lagging", f"REST gives an old time{_CACHED}")
 
     def _diagnose(self, status: int, body: bytes) -> Rejection | None:
         with self.blaming("judge a reply"):
-            denial = self._segment.deny(status, body)
+            denial = self.segment.deny(status, body)
         if denial is not None:
             if denial.cause == "clock":
                 self.clock.forget()
             raise Denied(self.route.venue, denial, self.way_out)
-        # The pause that a rejection starts shows its words to the market data too.
+        # A rejection pauses the market data's REST too, whose statuses then quote the body.
         body = self._secrets.scrub_bytes(body) if len(body) < 65_536 else body
         rejection = self.route.diagnose(status, body) if self.route.diagnose else None
         if rejection is None and status in (418, 429):

@@ -23,11 +23,11 @@ class _Range(NamedTuple):
         return _Range(self.low_ns - drift_ns, self.high_ns + drift_ns, now_s)
 
 
-class VenueClock:
-    """Each reply to a request for the time narrows the range that the venue's time is in.
+class VenueTimeEstimator:
+    """The range in which a venue's time must lie. Each reply about the time narrows it.
 
-    So a slow reply leaves a better estimate as it was. A reply from the past moves nothing, unless
-    the next one shows that the venue's clock has been set back and is running on from there.
+    A slow reply therefore never spoils a better estimate. A reply from the past changes nothing,
+    unless the next one shows that the venue's clock was set back and is running on from there.
     """
 
     def __init__(self, wall_ns: int, now_s: float) -> None:
@@ -62,7 +62,7 @@ class VenueClock:
         self._is_set = False
 
     def observe(self, venue_ns: int, sent_s: float, received_s: float, age_s: float = 0) -> bool:
-        """Take a reply, with the `Age` that a cache gave it. False if it is older than it says."""
+        """Take a reply, with the `Age` that a cache gave it. Return False if it is stale."""
         has_advanced, self._last_ns = venue_ns > self._last_ns, venue_ns
         # An age is in whole seconds, which may have been rounded either way.
         least_ns, most_ns = (_ns(age_s - 1), _ns(age_s + 1)) if age_s else (0, 0)

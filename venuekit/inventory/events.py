@@ -1,4 +1,4 @@
-"""What an inventory tells, and what it raises.
+"""The events and the errors of an inventory.
 
 `size` is in the venue's own unit. `quantity`, `net` and `gross` are in the asset.
 """
@@ -18,13 +18,11 @@ Measure: TypeAlias = Literal["max_net", "max_gross"]
 Rule: TypeAlias = (
     Measure | Literal["invalid", "uncertain", "no_price", "no_limit", "not_covered", "halted"]
 )
-# A reason, which is one word, and a sentence.
-Why: TypeAlias = tuple[str, str]
 
 
 @attrs.frozen(kw_only=True)
 class Fill:
-    """One of the account's trades, told once. `source` is "rest" if the stream missed it."""
+    """One of the account's trades, sent once. `source` is "rest" if the stream missed it."""
 
     account: str
     market: str
@@ -132,7 +130,7 @@ class Drift:
 
 @attrs.frozen(kw_only=True)
 class Breach:
-    """A position has gone past a limit. `account` or `market` is set if the limit is theirs."""
+    """A position has gone past a limit. A narrower limit sets `account` or `market`."""
 
     asset: str
     account: str | None
@@ -194,7 +192,7 @@ class PositionUncertain(VenuekitError):
 
 
 class OrderRefused(VenuekitError):
-    """The gate says no. For a limit, `worst` is what the order could lead to."""
+    """The gate has refused an order. For a limit, `worst` is what the order could lead to."""
 
     def __init__(
         self, rule: Rule, detail: str, worst: Decimal | None = None, limit: Decimal | None = None

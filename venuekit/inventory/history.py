@@ -6,22 +6,20 @@ from collections.abc import Container, Sequence
 import attrs
 
 from venuekit.adapter.account_data import AccountData
-from venuekit.adapter.accounts import AccountSegment, History, Query
+from venuekit.adapter.accounts import History, Query
 from venuekit.inventory.client import Client, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 
-# A refusal may pass, and a fill that is skipped is never told. So it must come in this many reads.
+# A market is left out only after this many refusals in a row, since a skipped fill is never sent.
 REFUSALS_MAX = 3
 
 
 class FillHistory:
     """Asks for one segment's fills. It leaves out a flat market whose history stays refused."""
 
-    def __init__(self, name: str, segment: AccountSegment, client: Client) -> None:
-        self._name = name
-        self._segment = segment
+    def __init__(self, client: Client) -> None:
         self._client = client
         self._refusals: dict[str, int] = {}
 
@@ -54,7 +52,7 @@ class FillHistory:
                         logging.WARNING,
                         "%s: the fills of %s cannot be listed (%s). It is flat, so it is left "
                         "out, and a fill in it that the stream missed will give no event",
-                        *(self._name, market, self._client.scrub(error.detail)),
+                        *(self._client.name, market, self._client.scrub(error.detail)),
                     )
         if failure is not None:
             raise failure
@@ -62,7 +60,9 @@ class FillHistory:
 
     def _queries(self, history: History, instruments: Sequence[Instrument]) -> list[Query]:
         with self._client.blaming("ask for fills"):
-            return list(self._segment.fills(attrs.evolve(history, instruments=tuple(instruments))))
+            return list(
+                self._client.segment.fills(attrs.evolve(history, instruments=tuple(instruments)))
+            )
 
 
 def _is_refusal(error: VenueUnavailable) -> bool:

@@ -1,10 +1,10 @@
-"""The books of one segment of one account: messages and reads go in, and changes come out. No I/O.
+"""The ledger of one account segment: messages and snapshots go in, and a delta comes out. No I/O.
 
-- A fill is told and counted once, however often and by whichever way it comes.
-- A row never replaces a newer one, and a read is taken whole or not at all.
-- What cannot be placed is never guessed: it widens the gate's bounds until a read settles it.
+- A fill is reported and counted once, however often and by whichever route it arrives.
+- A row never replaces a newer one, and a snapshot is taken whole or not at all.
+- Whatever is ambiguous is never guessed. It widens the gate's bounds until a snapshot settles it.
 
-All times are nanoseconds on the venue's clock.
+`reconciler.py` explains how one position is kept. Times in ns are on the venue's clock.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -22,45 +22,56 @@ from venuekit.adapter.account_data import (
     PositionData,
 )
 from venuekit.adapter.ordering import FillRule, RowsOnly
-from venuekit.inventory.events import Balance, Fill, Order, Source, Why
-from venuekit.inventory.orders import Orders
-from venuekit.inventory.stake import Stake
-from venuekit.inventory.tally import ZERO, FillKey, Span, key_of, signed
+from venuekit.inventory.estimate import ZERO, FillKey, SnapshotWindow, key_of, signed
+from venuekit.inventory.events import Balance, Fill, Order, Source
+from venuekit.inventory.orders import OrderTracker, TrackedOrder
+from venuekit.inventory.reconciler import PositionReconciler
 from venuekit.model.errors import excerpt
 from venuekit.model.events import Side
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, plain
 
-# History is asked for from this long before the last read, since a venue may record a fill late.
+# Fills are asked for from this long before the last snapshot, since a venue may record one late.
 OVERLAP_NS = 60 * 10**9
 MEMORY_NS = 10 * OVERLAP_NS
-# Past this many fills that no read has confirmed, one is called for.
-UNCONFIRMED_MAX = 50_000
 
-Placed: TypeAlias = FillData | PositionData | OrderData
+MarketRow: TypeAlias = FillData | PositionData | OrderData
 
 
 @attrs.frozen
-class Read:
-    """Every open order, position and balance, and the recent fills."""
+class AccountSnapshot:
+    """Every open order, position and balance that REST lists, and the recent fills."""
 
-    span: Span
+    window: SnapshotWindow
     rows: Sequence[AccountData]
 
 
 @attrs.frozen
 class Correction:
-    stake: Stake
+    """A snapshot changed the size of a position. `hint` names a fill that equals the change."""
+
+    market: str
     believed: Decimal
     actual: Decimal
     hint: str | None
 
 
-News: TypeAlias = Fill | Order | Balance | Correction
+@attrs.frozen
+class LedgerDelta:
+    """What one call changed: the positions and orders to look at again, and the events to send.
+
+    `mark_prices` has a market, its price, and the monotonic time of the snapshot that gave it.
+    """
+
+    positions: tuple[PositionReconciler, ...] = ()
+    orders: tuple[TrackedOrder, ...] = ()
+    events: tuple[Fill | Order | Balance | Correction, ...] = ()
+    mark_prices: tuple[tuple[str, Decimal, float], ...] = ()
 
 
 class Ledger:
-    """`news`, `changed` and `orders.changed` gather what has happened, for the caller to clear.
+    """The positions, orders and balances of one segment of an account.
 
     `find` gives an instrument by segment and symbol. `holds` says whether a balance is a position.
     """
@@ -74,18 +85,18 @@ class Ledger:
         find: Callable[[str | None, str], Instrument | None],
         holds: Callable[[str], bool],
     ) -> None:
-        self.stakes: dict[str, Stake] = {}
-        self.orders = Orders()
+        self.positions: dict[str, PositionReconciler] = {}
+        self.orders = OrderTracker()
         self.balances: dict[str, Balance] = {}
-        self.news: list[News] = []
-        self.changed: dict[Stake, None] = {}
-        self.span: Span | None = None
-        # What puts the whole segment in doubt, and the time that a read must be after.
-        self.doubt: tuple[Why, int] | None = None
-        # Since when a stake's counts have differed, and the last read that confirmed it.
-        self.disagreeing: dict[Stake, int] = {}
-        self.unconfirmed: dict[Stake, Span | None] = {}
-        self.fills_since_read = 0
+        # The window of the last snapshot.
+        self.window: SnapshotWindow | None = None
+        # What puts the whole segment in doubt, until a snapshot that starts after `_fault_ns`.
+        self.fault: Fault[str] | None = None
+        # Positions whose two estimates differ, and since when.
+        self.disagreeing: dict[PositionReconciler, int] = {}
+        # Positions that the last snapshot did not confirm, and the last window that did.
+        self.unconfirmed: dict[PositionReconciler, SnapshotWindow | None] = {}
+        self.fills_since_snapshot = 0
         self._account = account
         self._venue = venue
         self._segment = segment
@@ -95,33 +106,43 @@ class Ledger:
         self._seen: dict[FillKey, int] = {}
         self._balance_ns: dict[str, int] = {}
         self._began_ns: int | None = None
-        self._forgotten_ns = 0
+        self._forgotten_ns = self._fault_ns = 0
+        # These become the delta of the call in progress.
+        self._events: list[Fill | Order | Balance | Correction] = []
+        self._changed: dict[PositionReconciler, None] = {}
 
-    def cast_doubt(self, why: Why, at_ns: int) -> None:
-        self.doubt = why, max(at_ns, self.doubt[1] if self.doubt else 0)
+    @property
+    def snapshot_s(self) -> float | None:
+        """The monotonic time up to which the last snapshot included everything."""
+        return self.window.start_s if self.window else None
 
-    def redefine(self) -> None:
+    def cast_doubt(self, fault: Fault[str], at_ns: int) -> None:
+        self.fault, self._fault_ns = fault, max(at_ns, self._fault_ns)
+
+    def redefine(self) -> LedgerDelta:
         """Take the latest definitions. A venue that resizes a contract restates its positions."""
-        for stake in self.stakes.values():
-            if (old := stake.instrument) is None:
+        resized = []
+        for position in self.positions.values():
+            if (old := position.instrument) is None:
                 continue
-            stake.instrument = new = self._find(old.segment, old.native) or old
+            position.instrument = new = self._find(old.segment, old.native) or old
             if new.unit_size != old.unit_size:
-                self.changed[stake] = None
-                if stake.live.gross and self.span is not None:
-                    why = "unconfirmed", f"the contract size of {stake.market} has changed"
-                    self.cast_doubt(why, self.span.ceiling_ns)
+                resized.append(position)
+                if position.live.gross and self.window is not None:
+                    detail = f"the contract size of {position.market} has changed"
+                    self.cast_doubt(Fault("unconfirmed", detail), self.window.end_ns)
+        return LedgerDelta(tuple(resized))
 
-    def receive(self, messages: Iterable[AccountData], now_ns: int) -> None:
+    def receive(self, messages: Iterable[AccountData], now_ns: int) -> LedgerDelta:
         """Take what the stream has sent."""
         with localcontext(EXACT):
             for data in messages:
                 if isinstance(data, Doubt):
-                    self.cast_doubt(("not_understood", data.detail), data.venue_ns or now_ns)
+                    self.cast_doubt(Fault("not_understood", data.detail), data.venue_ns or now_ns)
                 elif isinstance(data, BalanceData):
                     self._balance(data, data.venue_ns or now_ns)
-                    if stake := self._holding(data.asset):
-                        stake.push(_as_row(data), now_ns)
+                    if holding := self._holding(data.asset):
+                        self._touch(holding).take_row(_as_row(data), now_ns)
                 elif (instrument := self._find(data.segment, data.symbol)) is None:
                     if _matters(data):
                         self.cast_doubt(_unlisted(data), now_ns)
@@ -130,56 +151,63 @@ class Ledger:
                 elif isinstance(data, OrderData):
                     self._order(instrument, data)
                 else:
-                    self._stake(instrument).push(data, now_ns)
-            self._review(now_ns)
+                    self._touch(self._position(instrument)).take_row(data, now_ns)
+            return self._finish(now_ns)
 
-    def differs(self, read: Read) -> bool:
-        """Whether a read would change a position or add a fill, as when it outruns the stream."""
+    def differs(self, snapshot: AccountSnapshot) -> bool:
+        """Whether a snapshot would change a position or add a fill, as when the stream is late."""
         with localcontext(EXACT):
-            rows = self._rows(read)
+            rows = self._group_rows(snapshot)
             return any(
-                isinstance(data, FillData) and key_of(data) not in self._seen for data in read.rows
+                isinstance(row, FillData) and key_of(row) not in self._seen for row in snapshot.rows
             ) or any(
-                {leg: row.size for leg, row in rows.get(stake, {}).items() if row.size}
-                != {leg: lot.size for leg, lot in stake.lots(pessimistic=False).items()}
-                for stake in self.stakes.values()
+                {leg: row.size for leg, row in rows.get(position, {}).items() if row.size}
+                != {leg: lot.size for leg, lot in position.lots(pessimistic=False).items()}
+                for position in self.positions.values()
             )
 
-    def reconcile(self, read: Read, now_ns: int) -> None:
+    def reconcile(self, snapshot: AccountSnapshot, now_ns: int) -> LedgerDelta:
+        """Take a snapshot from REST."""
         with localcontext(EXACT):
-            span, before, rows = read.span, self.span, self._rows(read)
+            window, before, rows = snapshot.window, self.window, self._group_rows(snapshot)
             if self._began_ns is None:
-                self._began_ns = span.floor_ns
-            if self.doubt and self.doubt[1] < span.floor_ns:
-                self.doubt = None
-            believed = {each: (each.live.size, each.live.gross) for each in self.stakes.values()}
-            listed = self._read_records(read)
-            for stake in self.stakes.values():
-                self.changed[stake] = None
-                confirmed = self.unconfirmed.get(stake) or before
-                if stake.read(rows.get(stake, {}), span, first=before is None):
-                    self.unconfirmed.pop(stake, None)
-                    # Only what came after the read can excuse counts that still differ.
-                    if stake.has_moved(span.floor_ns):
-                        self.disagreeing.pop(stake, None)
+                self._began_ns = window.start_ns
+            if self._fault_ns < window.start_ns:
+                self.fault, self._fault_ns = None, 0
+            believed = {x: (x.live.size, x.live.gross) for x in self.positions.values()}
+            open_orders = self._take_orders_and_fills(snapshot)
+            for position in self.positions.values():
+                self._touch(position)
+                confirmed = self.unconfirmed.get(position) or before
+                if position.take_snapshot(rows.get(position, {}), window, first=before is None):
+                    self.unconfirmed.pop(position, None)
+                    # Only activity since the snapshot can excuse estimates that still differ.
+                    if position.has_moved(window.start_ns):
+                        self.disagreeing.pop(position, None)
                 else:
-                    self.unconfirmed.setdefault(stake, before)
-                size, gross = believed.get(stake, (ZERO, ZERO))
-                if before and (size, gross) != (stake.live.size, stake.live.gross):
-                    hint = _hint(stake, size, (confirmed or before).floor_ns)
-                    self.news.append(Correction(stake, size, stake.live.size, hint))
-            self._read_balances(read)
-            for order in self.orders.read(listed, span, self._is_confirmed):
+                    self.unconfirmed.setdefault(position, before)
+                size, gross = believed.get(position, (ZERO, ZERO))
+                if before and (size, gross) != (position.live.size, position.live.gross):
+                    hint = _hint(position, size, (confirmed or before).start_ns)
+                    self._events.append(Correction(position.market, size, position.live.size, hint))
+            self._take_balances(snapshot)
+            for order in self.orders.take_snapshot(open_orders, window, self._is_confirmed):
                 assert order.row is not None
-                self.news.append(self.describe(order.instrument, order.row))
-            self.span, self.fills_since_read = span, 0
-            self._forget(self.history_ns(span.floor_ns) - MEMORY_NS)
-            self._review(now_ns)
+                self._events.append(self.describe(order.instrument, order.row))
+            self.window, self.fills_since_snapshot = window, 0
+            self._forget(self.history_ns(window.start_ns) - MEMORY_NS)
+            prices = {
+                found.market: (found.market, row.mark_price, window.start_s)
+                for row in snapshot.rows
+                if isinstance(row, PositionData) and row.mark_price
+                if (found := self._find(row.segment, row.symbol))
+            }
+            return attrs.evolve(self._finish(now_ns), mark_prices=tuple(prices.values()))
 
     def history_ns(self, now_ns: int) -> int:
-        """From when the next read must list fills."""
-        spans = [span for span in (self.span, *self.unconfirmed.values()) if span]
-        return min((span.floor_ns for span in spans), default=now_ns) - OVERLAP_NS
+        """The time from which the next snapshot must list fills."""
+        windows = [window for window in (self.window, *self.unconfirmed.values()) if window]
+        return min((window.start_ns for window in windows), default=now_ns) - OVERLAP_NS
 
     def describe(self, instrument: Instrument, row: OrderData) -> Order:
         return Order(
@@ -188,74 +216,78 @@ class Ledger:
             **{name: getattr(row, name) for name in _ORDER_FIELDS},
         )
 
-    def _rows(self, read: Read) -> dict[Stake, dict[str, PositionData]]:
-        rows: dict[Stake, dict[str, PositionData]] = {}
-        for data in read.rows:
-            if isinstance(data, BalanceData) and (stake := self._holding(data.asset)):
-                rows[stake] = {(row := _as_row(data)).leg: row}
+    def _group_rows(
+        self, snapshot: AccountSnapshot
+    ) -> dict[PositionReconciler, dict[str, PositionData]]:
+        rows: dict[PositionReconciler, dict[str, PositionData]] = {}
+        for data in snapshot.rows:
+            if isinstance(data, BalanceData) and (position := self._holding(data.asset)):
+                rows[position] = {(row := _as_row(data)).leg: row}
             elif isinstance(data, PositionData):
-                found = self._find(*_name(data))
-                if found and (data.size or found.market in self.stakes):
-                    rows.setdefault(self._stake(found), {})[data.leg] = data
+                found = self._find(data.segment, data.symbol)
+                if found and (data.size or found.market in self.positions):
+                    rows.setdefault(self._position(found), {})[data.leg] = data
         return rows
 
-    def _read_records(self, read: Read) -> list[tuple[str, str]]:
-        """Take all but the positions and balances, and give the open orders."""
-        span, listed, fills = read.span, [], []
-        for data in read.rows:
+    def _take_orders_and_fills(self, snapshot: AccountSnapshot) -> list[tuple[str, str]]:
+        """Return the keys of the orders that the snapshot lists as open."""
+        window, open_orders, fills = snapshot.window, [], []
+        for data in snapshot.rows:
             if isinstance(data, Doubt):
-                if (data.venue_ns or span.ceiling_ns) >= span.floor_ns:
-                    at_ns = data.venue_ns or span.ceiling_ns
-                    self.cast_doubt(("not_understood", data.detail), at_ns)
+                if (data.venue_ns or window.end_ns) >= window.start_ns:
+                    at_ns = data.venue_ns or window.end_ns
+                    self.cast_doubt(Fault("not_understood", data.detail), at_ns)
             elif isinstance(data, BalanceData):
                 continue
-            elif (instrument := self._find(*_name(data))) is None:
+            elif (instrument := self._find(data.segment, data.symbol)) is None:
                 if _matters(data):
-                    at_ns = data.venue_ns if isinstance(data, FillData) else span.ceiling_ns
-                    if at_ns >= span.floor_ns:
+                    at_ns = data.venue_ns if isinstance(data, FillData) else window.end_ns
+                    if at_ns >= window.start_ns:
                         self.cast_doubt(_unlisted(data), at_ns)
             elif isinstance(data, FillData):
                 fills.append((instrument, data))
             elif isinstance(data, OrderData):
                 self._order(instrument, data)
-                listed += [(instrument.market, data.id)] if data.state == "open" else []
+                open_orders += [(instrument.market, data.id)] if data.state == "open" else []
         for instrument, fill in sorted(fills, key=lambda x: (x[1].venue_ns, x[1].sequence or 0)):
             self._fill(instrument, fill, "rest")
-        return listed
+        return open_orders
 
-    def _read_balances(self, read: Read) -> None:
+    def _take_balances(self, snapshot: AccountSnapshot) -> None:
         found = {asset: BalanceData(asset=asset, total=ZERO) for asset in self.balances}
-        found |= {data.asset: data for data in read.rows if isinstance(data, BalanceData)}
+        found |= {data.asset: data for data in snapshot.rows if isinstance(data, BalanceData)}
         for asset, data in found.items():
-            if self.stakes.get(holding_name(self._venue, asset)) not in self.unconfirmed:
-                self._balance(data, max(data.venue_ns or 0, read.span.floor_ns))
+            if self.positions.get(holding_name(self._venue, asset)) not in self.unconfirmed:
+                self._balance(data, max(data.venue_ns or 0, snapshot.window.start_ns))
 
     def _fill(self, instrument: Instrument, fill: FillData, source: Source) -> None:
         if key_of(fill) in self._seen or fill.venue_ns < self._forgotten_ns:
             return
         self._seen[key_of(fill)] = fill.venue_ns
-        self.fills_since_read += 1
-        # What was over before the start is in the first read, and is no news to hedge from.
+        self.fills_since_snapshot += 1
+        # A fill from before the start is in the first snapshot, and must not be hedged again.
         is_history = source == "rest" and fill.venue_ns < (self._began_ns or 0)
         if not is_history:
-            self.orders.fill(instrument, fill)
+            self.orders.take_fill(instrument, fill)
             fields = {name: getattr(fill, name) for name in _FILL_FIELDS}
-            self.news.append(
+            self._events.append(
                 Fill(account=self._account, market=instrument.market, source=source, **fields)
             )
         if instrument.kind != "spot":
-            self._stake(instrument).fill(fill, source)
+            self._touch(self._position(instrument)).take_fill(fill, source)
             return
         bought, paid = signed(fill) * instrument.unit_size, signed(fill) * fill.price
         for asset, change in ((instrument.base, bought), (instrument.quote, -paid)):
             change -= (fill.fee or 0) if fill.fee_asset == asset else 0
-            if change and (stake := self._holding(asset)):
+            if change and (position := self._holding(asset)):
                 side: Side = "buy" if change > 0 else "sell"
-                stake.fill(attrs.evolve(fill, side=side, size=abs(change)), source)
+                self._touch(position).take_fill(
+                    attrs.evolve(fill, side=side, size=abs(change)), source
+                )
 
     def _order(self, instrument: Instrument, row: OrderData) -> None:
-        if self.orders.update(instrument, row):
-            self.news.append(self.describe(instrument, row))
+        if self.orders.take_row(instrument, row):
+            self._events.append(self.describe(instrument, row))
 
     def _balance(self, data: BalanceData, at_ns: int) -> None:
         balance = Balance(
@@ -269,33 +301,39 @@ class Ledger:
             self._balance_ns[data.asset] = at_ns
             if balance != self.balances.get(data.asset):
                 self.balances[data.asset] = balance
-                self.news.append(balance)
+                self._events.append(balance)
 
-    def _stake(self, instrument: Instrument) -> Stake:
+    def _position(self, instrument: Instrument) -> PositionReconciler:
         return self._open(instrument.market, instrument, self._rule)
 
-    def _holding(self, asset: str) -> Stake | None:
+    def _holding(self, asset: str) -> PositionReconciler | None:
         if not self._holds(asset):
             return None
         return self._open(holding_name(self._venue, asset), None, RowsOnly())
 
-    def _open(self, market: str, instrument: Instrument | None, rule: FillRule) -> Stake:
-        if (stake := self.stakes.get(market)) is None:
-            stake = self.stakes[market] = Stake(market, instrument, rule, self.span)
-        self.changed[stake] = None
-        return stake
+    def _open(self, name: str, instrument: Instrument | None, rule: FillRule) -> PositionReconciler:
+        if name not in self.positions:
+            self.positions[name] = PositionReconciler(name, instrument, rule, self.window)
+        return self.positions[name]
+
+    def _touch(self, position: PositionReconciler) -> PositionReconciler:
+        self._changed[position] = None
+        return position
 
     def _is_confirmed(self, instrument: Instrument) -> bool:
         spot = instrument.kind == "spot"
         market = holding_name(self._venue, instrument.base) if spot else instrument.market
-        return self.stakes.get(market) not in self.unconfirmed
+        return self.positions.get(market) not in self.unconfirmed
 
-    def _review(self, now_ns: int) -> None:
-        for stake in self.changed:
-            if stake.agrees:
-                self.disagreeing.pop(stake, None)
+    def _finish(self, now_ns: int) -> LedgerDelta:
+        delta = LedgerDelta(tuple(self._changed), self.orders.pop_changed(), tuple(self._events))
+        self._changed, self._events = {}, []
+        for position in delta.positions:
+            if position.agrees:
+                self.disagreeing.pop(position, None)
             else:
-                self.disagreeing.setdefault(stake, now_ns)
+                self.disagreeing.setdefault(position, now_ns)
+        return delta
 
     def _forget(self, before_ns: int) -> None:
         self._forgotten_ns = max(self._forgotten_ns, before_ns)
@@ -311,27 +349,25 @@ def holding_name(venue: str, asset: str) -> str:
     return f"{venue}:{asset}"
 
 
-def _name(data: Placed) -> tuple[str | None, str]:
-    return data.segment, data.symbol
-
-
 def _as_row(data: BalanceData) -> PositionData:
     return PositionData(symbol=data.asset, size=data.total, venue_ns=data.venue_ns)
 
 
-def _matters(data: Placed) -> bool:
+def _matters(data: MarketRow) -> bool:
     return data.state == "open" if isinstance(data, OrderData) else bool(data.size)
 
 
-def _unlisted(data: Placed) -> Why:
-    symbol = excerpt(data.symbol, 60)
-    return "unlisted", f"it trades {symbol!r}, which is in none of the venue's instrument lists"
+def _unlisted(data: MarketRow) -> Fault[str]:
+    name = excerpt(data.symbol, 60)
+    return Fault(
+        "unlisted", f"it trades {name!r}, which is in none of the venue's instrument lists"
+    )
 
 
-def _hint(stake: Stake, believed: Decimal, confirmed_ns: int) -> str | None:
-    """A fill from before `confirmed_ns` was in an earlier read, and so was not missed."""
-    difference = stake.live.size - believed
-    for fill in reversed(stake.recent_fills):
+def _hint(position: PositionReconciler, believed: Decimal, confirmed_ns: int) -> str | None:
+    """Name a fill that equals a correction. One from before `confirmed_ns` was not missed."""
+    difference = position.live.size - believed
+    for fill in reversed(position.recent_fills):
         missed = signed(fill) == difference and fill.venue_ns >= confirmed_ns
         if missed or signed(fill) == -difference:
             how = "was missed" if missed else "may have been undone"

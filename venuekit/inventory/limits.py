@@ -1,20 +1,24 @@
-"""Limits, and the running sums that are held against them. No I/O.
+"""Limits, and the running sums that the gate compares with them. No I/O.
 
-A slot is one account's stake in one market, with its orders. It adds its figures to a few pools:
-its asset's, and those of its account and its market. A change to a slot moves only those, which
-is why a check costs the same however many positions there are.
+Each `MarketExposure` adds its figures to a few `LimitBucket`s: those of its asset, its account and
+its market. Nothing else writes to a bucket. A change touches only those few sums, so a check costs
+the same however many positions there are.
+
+A pair of figures is indexed by side: 0 is long, and 1 is short with its sign reversed.
 """
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple
 
 import attrs
 
-from venuekit.inventory.events import Why
-from venuekit.inventory.tally import ZERO
+from venuekit.inventory.estimate import ZERO
+from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, QUOTIENT
 
+SIDES = {"buy": 0, "sell": 1}
 UNLIMITED = Decimal("Infinity")
 ONE = Decimal(1)
 _HALF = Decimal("0.5")
@@ -47,131 +51,185 @@ class Limit:
         return UNLIMITED if limit is None else multiply(limit, subtract(ONE, self.buffer))
 
 
-class Pool:
-    """`reach` is how far long (0) and how far short (1) its slots could go, in the asset."""
-
-    __slots__ = (
-        *("allowed_gross", "allowed_net", "doubts", "gross", "gross_reach"),
-        *("limit", "net", "reach", "scope"),
-    )
+class LimitBucket:
+    """The sums of one scope, in the asset. A worst case supposes that the open orders fill."""
 
     def __init__(self, scope: Scope, limit: Limit) -> None:
         self.scope = scope
         self.limit = limit
+        self.has_limit = limit.max_net is not None or limit.max_gross is not None
         self.allowed_net = limit.allowed(limit.max_net)
         self.allowed_gross = limit.allowed(limit.max_gross)
-        self.net = self.gross = self.gross_reach = ZERO
-        self.reach = [ZERO, ZERO]
-        self.doubts: dict[Slot, Why] = {}
+        self.net = self.gross = self.worst_gross = ZERO
+        self.worst_net = [ZERO, ZERO]
+        # The uncertain exposures of which this is the first bucket.
+        self.faults: dict[MarketExposure, Fault[str]] = {}
+
+
+class PositionFigures(NamedTuple):
+    """A position in the venue's unit: its published size and gross, and the most they could be."""
+
+    size: Decimal = ZERO
+    gross: Decimal = ZERO
+    size_max: tuple[Decimal, Decimal] = (ZERO, ZERO)
+    gross_max: Decimal = ZERO
+    one_way: bool = False
+    fault: Fault[str] | None = None
 
 
 @attrs.define(eq=False)
-class Slot:
-    """Sizes are in the venue's unit, and `scale` is one unit in the asset, or 0 if unknown.
-
-    Of each pair, the first is the long side and the second the short, whose sign is turned.
-    """
+class MarketExposure:
+    """One account's position and orders in one market, and the only writer of its buckets."""
 
     account: str
     market: str
     asset: str
     instrument: Instrument | None
-    # How many of the asset one of the instrument's base is: 1000 for 1000PEPE.
+    # How many of the asset make one of the instrument's base: 1000 for 1000PEPE.
     bundle: Decimal
-    pools: tuple[Pool, ...]
-    # The pools that hold a check: its asset's, and any other with a limit.
-    guards: tuple[Pool, ...]
-    limited: bool
-    gross_limited: bool
-    # The doubts of all its account's slots.
-    account_doubts: "dict[Slot, Why]"
-    scale: Decimal = ZERO
+    buckets: tuple[LimitBucket, ...]
+    # The buckets that the gate checks: the first, and any other that has a limit.
+    checked: tuple[LimitBucket, ...]
+    has_limit: bool
+    has_gross_limit: bool
+    # The uncertain positions of the whole account, shared by all its exposures.
+    account_faults: "dict[MarketExposure, Fault[str]]"
+    position: PositionFigures
     price: Decimal | None = None
-    one_way: bool = False
-    size: Decimal = ZERO
-    gross: Decimal = ZERO
-    held: tuple[Decimal, Decimal] = (ZERO, ZERO)
-    held_gross: Decimal = ZERO
+    # The venue's unit in the asset, or 0 for an inverse contract that has no price.
+    scale: Decimal = ZERO
     ordered: list[Decimal] = attrs.field(factory=lambda: [ZERO, ZERO])
-    # Of what is ordered, the part that is reduce-only.
+    # The part of `ordered` that is reduce-only.
     reducing: list[Decimal] = attrs.field(factory=lambda: [ZERO, ZERO])
-    doubt: Why | None = None
 
     @property
-    def uncertainty(self) -> Why | None:
-        """Why its figures cannot be trusted, although its account's can."""
-        return self.account_doubts.get(self)
+    def is_option(self) -> bool:
+        return self.instrument is not None and self.instrument.kind == "option"
+
+    @property
+    def is_inverse(self) -> bool:
+        return self.instrument is not None and self.instrument.inverse
+
+    @property
+    def fault(self) -> Fault[str] | None:
+        """Why this position cannot be trusted, even if its account can."""
+        return self.account_faults.get(self)
+
+    @property
+    def price_fault(self) -> Fault[str] | None:
+        if self.scale:
+            return None
+        return Fault(
+            "no_price", f"{self.market} is an inverse contract, and has no fresh mark price"
+        )
 
     def quantity(self, size: Decimal) -> Decimal:
-        """A size in the asset: exact, but for the division of an inverse contract."""
+        """Convert a size to the asset. Only an inverse contract's division is inexact."""
         if self.instrument is not None and self.instrument.inverse and self.price:
             face = multiply(multiply(size, self.instrument.unit_size), self.bundle)
             return QUOTIENT.divide(face, self.price)
         return multiply(size, self.scale)
 
-    def reach(self, side: int, more_reducing: Decimal = ZERO) -> Decimal:
-        """How far it could go on a side, with `more_reducing` ordered there as reduce-only.
+    def worst_size(self, side: int, more_reducing: Decimal = ZERO) -> Decimal:
+        """How far the size could go on a side, with `more_reducing` ordered there as reduce-only.
 
         Reduce-only orders can together close only what is open on the other side. At worst they
         fill first and leave the legs of this side, to which the other orders then add.
         """
-        held, reducing = self.held[side], self.reducing[side]
+        position, reducing = self.position, self.reducing[side]
+        held = position.size_max[side]
         if not (reducing or more_reducing):
             return add(held, self.ordered[side])
-        own_legs = max(held, ZERO) if self.one_way else multiply(add(self.held_gross, held), _HALF)
-        reduced = min(add(held, add(reducing, more_reducing)), max(own_legs, held))
+        legs = (
+            max(held, ZERO) if position.one_way else multiply(add(position.gross_max, held), _HALF)
+        )
+        reduced = min(add(held, add(reducing, more_reducing)), max(legs, held))
         return add(reduced, subtract(self.ordered[side], reducing))
 
-    def gross_reach(self, side: int = 0, more: Decimal = ZERO) -> Decimal:
-        """The most that its gross could be, with `more` ordered on a side."""
-        if not self.one_way:  # Any order that is not reduce-only could open a leg of its own.
+    def worst_gross(self, side: int = 0, more: Decimal = ZERO) -> Decimal:
+        """The most that the gross could be in the asset, with `more` ordered on a side."""
+        if self.position.one_way:
+            gross = max(add(self.worst_size(side), more), self.worst_size(1 - side))
+        else:  # Any order that is not reduce-only could open a leg of its own.
             opening = subtract(add(*self.ordered), add(*self.reducing))
-            return multiply(add(add(self.held_gross, opening), more), self.scale)
-        return multiply(max(add(self.reach(side), more), self.reach(1 - side)), self.scale)
+            gross = add(add(self.position.gross_max, opening), more)
+        return multiply(gross, self.scale)
 
-    def order(self, side: int, size: Decimal, reduce_only: bool) -> None:
+    def added_net(self, side: int, size: Decimal, reduce_only: bool) -> Decimal:
+        """What an order adds to the worst net on its side, in the asset."""
+        if reduce_only:
+            size = subtract(self.worst_size(side, size), self.worst_size(side))
+        return multiply(size, self.scale)
+
+    def add_order(self, side: int, size: Decimal, reduce_only: bool) -> None:
         """Add to what is ordered, or with a negative size take from it."""
-        before = self.gross_reach() if self.gross_limited else ZERO
-        further = subtract(self.reach(side, size), self.reach(side)) if reduce_only else size
+        gross = self.worst_gross() if self.has_gross_limit else ZERO
+        quantity = self.added_net(side, size, reduce_only)
         self.ordered[side] = add(self.ordered[side], size)
         if reduce_only:
             self.reducing[side] = add(self.reducing[side], size)
-        quantity = multiply(further, self.scale)
-        for pool in self.guards:
-            pool.reach[side] = add(pool.reach[side], quantity)
-        if self.gross_limited:
-            change = subtract(self.gross_reach(), before)
-            for pool in self.guards:
-                pool.gross_reach = add(pool.gross_reach, change)
+        for bucket in self.checked:
+            bucket.worst_net[side] = add(bucket.worst_net[side], quantity)
+        if self.has_gross_limit:
+            change = subtract(self.worst_gross(), gross)
+            for bucket in self.checked:
+                bucket.worst_gross = add(bucket.worst_gross, change)
+        if not self.scale:  # A missing price is a fault only while something is held or ordered.
+            self._post_fault()
 
-    def count(self, sign: int) -> None:
-        """Put its figures into its pools, or with -1 take them out before they change."""
-        apply = add if sign > 0 else subtract
-        net, gross = self.quantity(self.size), self.quantity(self.gross)
-        for pool in self.pools:
-            pool.net, pool.gross = apply(pool.net, net), apply(pool.gross, gross)
-        unpriced = not self.scale and (self.gross or any(self.held) or any(self.ordered))
-        doubt = self.doubt or (self.lack_of_price() if unpriced else None)
-        for pool in self.guards:
-            for side in (0, 1):
-                reach = multiply(self.reach(side), self.scale)
-                pool.reach[side] = apply(pool.reach[side], reach)
-            if self.gross_limited:
-                pool.gross_reach = apply(pool.gross_reach, self.gross_reach())
-            pool.doubts.pop(self, None)
-            if doubt and sign > 0:
-                pool.doubts[self] = doubt
-        self.account_doubts.pop(self, None)
-        # An option is not netted, so its position needs no price.
-        doubt = self.doubt if self.instrument and self.instrument.kind == "option" else doubt
-        if doubt and sign > 0:
-            self.account_doubts[self] = doubt
+    def add_order_quickly(self, side: int, size: Decimal) -> bool:
+        """Check and add an order in the usual case: it has one limit, on the net, and fits it.
+
+        In any other case, return False and change nothing.
+        """
+        if self.has_gross_limit or len(self.checked) > 1:
+            return False
+        bucket = self.checked[0]
+        worst = add(bucket.worst_net[side], multiply(size, self.scale))
+        if worst > bucket.allowed_net:
+            return False
+        bucket.worst_net[side], self.ordered[side] = worst, add(self.ordered[side], size)
+        return True
+
+    def set_position(self, position: PositionFigures) -> None:
+        self._restate(position, self.instrument, self.price)
+
+    def set_instrument(self, instrument: Instrument) -> None:
+        self._restate(self.position, instrument, self.price)
 
     def set_price(self, price: Decimal | None) -> None:
-        self.price, instrument = price, self.instrument
-        self.scale = multiply(self.bundle, instrument.unit_size) if instrument else self.bundle
-        if instrument is not None and instrument.inverse:
-            self.scale = QUOTIENT.divide(self.scale, price) if price else ZERO
+        self._restate(self.position, self.instrument, price)
 
-    def lack_of_price(self) -> Why:
-        return "no_price", f"{self.market} is an inverse contract, and has no fresh mark price"
+    def _restate(
+        self, position: PositionFigures, instrument: Instrument | None, price: Decimal | None
+    ) -> None:
+        """Replace this market's share of each sum."""
+        self._post_sums(subtract)
+        self.position, self.instrument, self.price = position, instrument, price
+        self.scale = multiply(self.bundle, instrument.unit_size) if instrument else self.bundle
+        if self.is_inverse:
+            self.scale = QUOTIENT.divide(self.scale, price) if price else ZERO
+        self._post_sums(add)
+        self._post_fault()
+
+    def _post_sums(self, apply: Callable[[Decimal, Decimal], Decimal]) -> None:
+        net, gross = self.quantity(self.position.size), self.quantity(self.position.gross)
+        for bucket in self.buckets:
+            bucket.net, bucket.gross = apply(bucket.net, net), apply(bucket.gross, gross)
+        for bucket in self.checked:
+            for side in (0, 1):
+                worst = multiply(self.worst_size(side), self.scale)
+                bucket.worst_net[side] = apply(bucket.worst_net[side], worst)
+            if self.has_gross_limit:
+                bucket.worst_gross = apply(bucket.worst_gross, self.worst_gross())
+
+    def _post_fault(self) -> None:
+        position = self.position
+        is_used = position.gross or any(position.size_max) or any(self.ordered)
+        self.checked[0].faults.pop(self, None)
+        self.account_faults.pop(self, None)
+        if fault := position.fault or (self.price_fault if is_used else None):
+            self.checked[0].faults[self] = fault
+            # An option is not netted, so only the gate needs its price.
+            if position.fault or not self.is_option:
+                self.account_faults[self] = fault

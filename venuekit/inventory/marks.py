@@ -15,18 +15,18 @@ from venuekit.model.log import log
 from venuekit.wire.tasks import Signal
 
 
-class Marks:
-    """A price stands for `age_s_max` from the last message or read that bore it out.
+class MarkPrices:
+    """The mark prices in use. Each is valid for `age_s_max` from the message or snapshot with it.
 
-    `tell` is called with each new price from a ticker, and with None for one that has lapsed.
+    `on_price` is called with each new price from a ticker, and with None for one that has expired.
     """
 
     def __init__(
-        self, feed: LiveFeed, age_s_max: float, tell: Callable[[str, Decimal | None], None]
+        self, feed: LiveFeed, age_s_max: float, on_price: Callable[[str, Decimal | None], None]
     ) -> None:
         self._feed, self._view = feed, view_of(feed)
         self._age_s_max = age_s_max
-        self._tell = tell
+        self._on_price = on_price
         self._signal = Signal()
         self._wanted: set[str] = set()
         self._waiting: list[str] = []
@@ -56,7 +56,7 @@ class Marks:
             self._prices = {x: (price, at_s - slept_s) for x, (price, at_s) in self._prices.items()}
         for market in [x for x in self._prices if self.expires_s(x) < trio.current_time()]:
             del self._prices[market]
-            self._tell(market, None)
+            self._on_price(market, None)
 
     async def run(self) -> None:
         async with self._feed.subscribe(channels=["ticker"], handler=self._take) as stream:
@@ -71,8 +71,8 @@ class Marks:
     def _take(self, event: Event) -> None:
         if not (isinstance(event, Ticker) and event.mark_price):
             return
-        # A ticker that is merged from several streams repeats its mark price after that has died.
+        # A ticker that is merged from several streams repeats a mark price whose stream has died.
         confirmed_s = self._view.confirmed_s(event.market, "ticker")
         as_of_s = event.clock_s if confirmed_s is None else min(event.clock_s, confirmed_s)
         if self.offer(event.market, event.mark_price, as_of_s):
-            self._tell(event.market, event.mark_price)
+            self._on_price(event.market, event.mark_price)

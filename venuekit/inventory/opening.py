@@ -15,9 +15,10 @@ from venuekit.feed.live import LiveFeed, LiveSource, live_source_of, open_feed_o
 from venuekit.feed.options import choose
 from venuekit.feed.tables import within
 from venuekit.inventory.credentials import find_credentials
+from venuekit.inventory.instruments import InstrumentCache
 from venuekit.inventory.inventory import Inventory
-from venuekit.inventory.listed import Listed
 from venuekit.inventory.polling import check_bound, check_budget
+from venuekit.inventory.runtime import InventoryRuntime
 from venuekit.inventory.settings import Account, Settings, read_settings
 from venuekit.model.errors import AdapterError, UsageError, excerpt
 from venuekit.wire.network import Network
@@ -68,7 +69,7 @@ async def open_inventory_on(
         config = load_config(config)
     options = config.feed_options if isinstance(config, Config) else {}
     adapters = shared.adapters if shared else find_venues(options.get("venues", ()))
-    settings = _settle(config, {"accounts": accounts, "limits": limits}, adapters)
+    settings = _read_configuration(config, {"accounts": accounts, "limits": limits}, adapters)
     given = {adapters.get(name).name: url for name, url in (endpoints or {}).items()}
     options["endpoints"] = options.get("endpoints", {}) | given
     options["environments"] = _environments(settings, options.get("environments", {}), adapters)
@@ -78,8 +79,8 @@ async def open_inventory_on(
             feed = await stack.enter_async_context(open_feed_on(network, **options))
         else:
             _check_feed(live_source_of(feed), settings, options)
-        inventory, source = Inventory(settings, feed), live_source_of(feed)
-        lists: dict[tuple[str, str | None], Listed] = {}
+        runtime, source = InventoryRuntime(settings, feed), live_source_of(feed)
+        caches: dict[tuple[str, str | None], InstrumentCache] = {}
         polled: dict[str, list[AccountSegment]] = {}
         readers: dict[tuple[str, str, str | None], str] = {}
         for account in settings.accounts:
@@ -99,20 +100,24 @@ async def open_inventory_on(
                     route = venue.route_to(
                         segment.markets[0], segment.stream.addresses[environment]
                     )
-                    listed = lists.setdefault((account.venue, segment.name), Listed(venue, segment))
-                    inventory._watch(account, segment, credentials, route, listed)
+                    cache = caches.setdefault(
+                        (account.venue, segment.name), InstrumentCache(venue, segment)
+                    )
+                    runtime.add_segment(account, segment, credentials, route, cache)
         for name, segments in polled.items():
             check_budget(adapters.get(name), segments)
         async with open_boundary_nursery() as nursery:
-            inventory._start(nursery)
+            runtime.start(nursery)
             try:
-                yield inventory
+                yield Inventory(runtime)
             finally:
-                inventory._close()
+                runtime.close()
                 nursery.cancel_scope.cancel()
 
 
-def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue]) -> Settings:
+def _read_configuration(
+    config: object, given: Mapping[str, object], adapters: Plugins[Venue]
+) -> Settings:
     given = {name: table for name, table in given.items() if table is not None}
     if isinstance(config, Config):
         file = ConfigFile.of(config)
@@ -128,7 +133,7 @@ def _settle(config: object, given: Mapping[str, object], adapters: Plugins[Venue
 def _environments(
     settings: Settings, of_feed: Mapping[str, str], adapters: Plugins[Venue]
 ) -> dict[str, str]:
-    """One for each venue, since its accounts share their instruments and prices."""
+    """Choose one environment for each venue, since its accounts share instruments and prices."""
     chosen: dict[str, str] = {}
     for account in settings.accounts:
         with within(f"[accounts.{account.name}]"):

@@ -1,7 +1,7 @@
-"""An account's orders, and how much of each may yet reach the ledger. No I/O.
+"""An account's orders, and how much of each may still fill. No I/O.
 
-An order holds room until it has ended and all that it filled is in the ledger. Its updates and
-its fills come in either order, twice, or not at all.
+An order counts against the limits until it has ended and all its fills are in the ledger. Its
+updates and its fills can come in either order, twice, or not at all.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,7 +11,7 @@ from typing import TypeAlias
 import attrs
 
 from venuekit.adapter.account_data import FillData, OrderData
-from venuekit.inventory.tally import ZERO, Span
+from venuekit.inventory.estimate import ZERO, SnapshotWindow
 from venuekit.model.events import Side
 from venuekit.model.instruments import Instrument
 
@@ -19,18 +19,18 @@ OrderKey: TypeAlias = tuple[str, str]
 
 
 @attrs.define(eq=False)
-class Tracked:
-    """`counted` is what the ledger has of it, which takes in every fill before `counted_ns`."""
+class TrackedOrder:
+    """An order. The ledger has `counted` of its size, with every fill before `counted_ns`."""
 
     instrument: Instrument
     id: str
     side: Side
     client_order_id: str
-    heard_ns: int
+    updated_ns: int
     row: OrderData | None = None
     counted: Decimal = ZERO
     counted_ns: int = 0
-    # The ceiling of the first read that did not list it as open.
+    # The end of the first snapshot that did not list it as open.
     missing_ns: int | None = None
     done: bool = False
     # Whether the gate has been shown its client order id, which a later order may use again.
@@ -41,30 +41,30 @@ class Tracked:
         return self.row is not None and self.row.state != "open"
 
     @property
-    def most(self) -> Decimal | None:
+    def fillable(self) -> Decimal | None:
         """The most that it can fill in all, if that is known."""
         if self.row is None:
             return None
         return self.row.filled if self.ended else self.row.size
 
 
-class Orders:
-    """`changed` gathers the orders whose room may have changed."""
+class OrderTracker:
+    """The orders that still count against the limits (`live`), and those that lately did."""
 
     def __init__(self) -> None:
-        self.live: dict[OrderKey, Tracked] = {}
-        self.changed: dict[Tracked, None] = {}
-        self._done: dict[OrderKey, Tracked] = {}
+        self.live: dict[OrderKey, TrackedOrder] = {}
+        self._changed: dict[TrackedOrder, None] = {}
+        self._done: dict[OrderKey, TrackedOrder] = {}
 
-    def fill(self, instrument: Instrument, fill: FillData) -> None:
+    def take_fill(self, instrument: Instrument, fill: FillData) -> None:
         if fill.order_id:
             order = self._track(instrument, fill.order_id, fill)
             if fill.venue_ns >= order.counted_ns:
                 order.counted += fill.size
             self._review(order)
 
-    def update(self, instrument: Instrument, row: OrderData) -> bool:
-        """True if the row is news."""
+    def take_row(self, instrument: Instrument, row: OrderData) -> bool:
+        """Take an order update. Return whether it says anything new."""
         order = self._track(instrument, row.id, row)
         old = order.row
         if old is not None:
@@ -80,23 +80,30 @@ class Orders:
         self._review(order)
         return old is None or row != attrs.evolve(old, venue_ns=row.venue_ns)
 
-    def read(
-        self, listed: Iterable[OrderKey], span: Span, is_confirmed: Callable[[Instrument], bool]
-    ) -> list[Tracked]:
-        """Take a whole list of open orders, and give those that are found to have vanished."""
+    def take_snapshot(
+        self,
+        listed: Iterable[OrderKey],
+        window: SnapshotWindow,
+        is_confirmed: Callable[[Instrument], bool],
+    ) -> list[TrackedOrder]:
+        """Take the complete list of open orders. Return those that ended without an update."""
         listed, vanished = set(listed), []
         for key, order in list(self.live.items()):
             if key in listed:
                 order.missing_ns = None
             elif order.missing_ns is None:
-                order.missing_ns = span.ceiling_ns
+                order.missing_ns = window.end_ns
             if not is_confirmed(order.instrument):
                 continue
-            if order.row and order.heard_ns < span.floor_ns and order.counted < order.row.filled:
-                order.counted, order.counted_ns = order.row.filled, span.floor_ns
+            if (
+                order.row
+                and order.updated_ns < window.start_ns
+                and order.counted < order.row.filled
+            ):
+                order.counted, order.counted_ns = order.row.filled, window.start_ns
                 self._review(order)
-            # Its last fill came before the read that missed it, and so is in this later one.
-            gone = order.missing_ns and max(order.missing_ns, order.heard_ns) < span.floor_ns
+            # Its last fill came before the snapshot that omitted it, so this later one has it.
+            gone = order.missing_ns and max(order.missing_ns, order.updated_ns) < window.start_ns
             if gone and not order.done:
                 if order.row is not None and not order.ended:
                     filled = max(order.row.filled, order.counted)
@@ -106,33 +113,41 @@ class Orders:
         return vanished
 
     def is_waiting(self, since_ns: int) -> bool:
-        """Whether an order last heard of before that time needs a read to free its room."""
+        """Whether an order that was last updated before that time needs a snapshot to end it."""
         return any(
-            order.missing_ns or (order.heard_ns < since_ns and (order.ended or not order.row))
+            order.missing_ns or (order.updated_ns < since_ns and (order.ended or not order.row))
             for order in self.live.values()
         )
 
     def instruments(self, since_ns: int) -> list[Instrument]:
-        lately = (each for each in self._done.values() if each.heard_ns >= since_ns)
+        lately = (each for each in self._done.values() if each.updated_ns >= since_ns)
         return [each.instrument for each in (*self.live.values(), *lately)]
 
-    def forget(self, before_ns: int) -> None:
-        self._done = {key: each for key, each in self._done.items() if each.heard_ns >= before_ns}
+    def pop_changed(self) -> tuple[TrackedOrder, ...]:
+        changed, self._changed = tuple(self._changed), {}
+        return changed
 
-    def _track(self, instrument: Instrument, order_id: str, data: FillData | OrderData) -> Tracked:
+    def forget(self, before_ns: int) -> None:
+        self._done = {key: each for key, each in self._done.items() if each.updated_ns >= before_ns}
+
+    def _track(
+        self, instrument: Instrument, order_id: str, data: FillData | OrderData
+    ) -> TrackedOrder:
         key = instrument.market, order_id
         if (order := self.live.get(key) or self._done.get(key)) is None:
-            order = self.live[key] = Tracked(instrument, order_id, data.side, "", data.venue_ns)
+            order = self.live[key] = TrackedOrder(
+                instrument, order_id, data.side, "", data.venue_ns
+            )
         order.client_order_id = order.client_order_id or data.client_order_id
-        order.heard_ns = max(order.heard_ns, data.venue_ns)
+        order.updated_ns = max(order.updated_ns, data.venue_ns)
         return order
 
-    def _review(self, order: Tracked) -> None:
-        self.changed[order] = None
-        if order.ended and order.counted >= (order.most or 0) and not order.done:
+    def _review(self, order: TrackedOrder) -> None:
+        self._changed[order] = None
+        if order.ended and order.counted >= (order.fillable or 0) and not order.done:
             self._finish(order)
 
-    def _finish(self, order: Tracked) -> None:
+    def _finish(self, order: TrackedOrder) -> None:
         key = order.instrument.market, order.id
         order.done, self._done[key] = True, self.live.pop(key)
-        self.changed[order] = None
+        self._changed[order] = None

@@ -25,7 +25,7 @@ def check_bound(account: Account, segments: Iterable[AccountSegment]) -> None:
 
 
 def check_budget(venue: Venue, segments: Iterable[AccountSegment]) -> None:
-    """`segments` are those of all the venue's accounts, which one outage can leave to polls."""
+    """Warn if polling all of a venue's accounts, as in an outage, would exceed its rate limit."""
     own = {each.name: each.limits.rest for each in venue.segments}
     loads = defaultdict[tuple[str | None, Rate], float](float)
     for segment in segments:

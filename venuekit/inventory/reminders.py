@@ -12,8 +12,8 @@ _NETWORK = "Check the network and the venue's status page"
 _REPORT = "Compare it with the venue's own page, upgrade the adapter, and report it if it goes on"
 _REMEDIES = {
     "unset": "Set it, and start again",
-    "key": "Mend the key. It is offered again every 5 minutes",
-    "permission": "Mend the key. It is offered again every 5 minutes",
+    "key": "Fix the key. It is offered again every 5 minutes",
+    "permission": "Fix the key. It is offered again every 5 minutes",
     "clock": "Synchronize this machine's clock",
     "blocked": "Choose the environment for your region, or leave that part out of `segments`",
     "rate_limited": "Make fewer requests from this address, or name fewer `segments`",

@@ -4,7 +4,7 @@ from venuekit.model.assets import Assets
 from venuekit.model.instruments import Instrument
 
 
-class Symbols:
+class SymbolIndex:
     """The symbols and the assets of the instruments seen so far. It can be read from any thread."""
 
     def __init__(self, assets: Assets) -> None:

@@ -1,4 +1,4 @@
-"""One market's position as rows, plus the fills that those rows do not hold. No I/O.
+"""One market's position, as the venue's rows plus the fills that came after them. No I/O.
 
 Like the rest of the ledger, this computes in the caller's decimal context, which must be EXACT.
 """
@@ -17,15 +17,16 @@ ZERO = Decimal(0)
 FillKey: TypeAlias = tuple[str | None, str, str, str]
 
 
-class Span(NamedTuple):
-    """A read, on the venue's clock: it holds all before `floor_ns` and none after `ceiling_ns`.
+class SnapshotWindow(NamedTuple):
+    """The interval in which a REST snapshot was taken, on the venue's clock.
 
-    `floor_s` is the floor on the monotonic clock.
+    The snapshot includes everything before `start_ns` and nothing after `end_ns`. `start_s` is the
+    start on our monotonic clock.
     """
 
-    floor_ns: int
-    ceiling_ns: int
-    floor_s: float = 0
+    start_ns: int
+    end_ns: int
+    start_s: float = 0
 
 
 class Lot(NamedTuple):
@@ -34,11 +35,11 @@ class Lot(NamedTuple):
 
 
 @attrs.frozen
-class Held:
-    """A row. It has a `span` if it came from a read with no mark, or was missing from one."""
+class PositionReport:
+    """The row of one leg. If it has no ordering key, a snapshot's `window` dates it instead."""
 
     row: PositionData
-    span: Span | None = None
+    window: SnapshotWindow | None = None
 
 
 def key_of(fill: FillData) -> FillKey:
@@ -59,7 +60,7 @@ def profit(size: Decimal, entry: Decimal | None, price: Decimal, inverse: bool) 
 
 
 def trade(lot: Lot, change: Decimal, price: Decimal, inverse: bool) -> tuple[Lot, Decimal]:
-    """The lot after a fill, and the profit that the fill realises."""
+    """Return the lot after a fill, and the profit that the fill realises."""
     size, entry = lot.size + change, lot.entry_price
     if not lot.size:
         return Lot(size, price), ZERO
@@ -76,23 +77,25 @@ def trade(lot: Lot, change: Decimal, price: Decimal, inverse: bool) -> tuple[Lot
     return Lot(size, average), ZERO
 
 
-class Tally:
-    """`lots` are the rows plus the fills known to follow them.
+class PositionEstimate:
+    """The latest report of each leg, plus the fills that certainly came after it, as `lots`.
 
-    A fill that may or may not be in its row is in no lot. It widens `low` or `high` instead.
+    A fill that may or may not be in its leg's report is in no lot. It widens `low` or `high`.
     """
 
-    def __init__(self, rule: FillRule, *, adds: bool, inverse: bool, span: Span | None) -> None:
-        self.rows: dict[str, Held] = {}
+    def __init__(
+        self, rule: FillRule, *, adds: bool, inverse: bool, window: SnapshotWindow | None
+    ) -> None:
+        self.reports: dict[str, PositionReport] = {}
         self.lots: dict[str, Lot] = {}
-        # Each fill that no row is known to hold, and whether it surely follows its row.
+        # Each fill that no row is known to include, and whether it certainly came after its row.
         self.pending: dict[FillKey, tuple[FillData, bool]] = {}
-        # The read that showed every leg without a row to be flat.
-        self.span = span
+        # The window of the snapshot that showed every leg without a report to be flat.
+        self.window = window
         self._rule = rule
         self._adds = adds
         self._inverse = inverse
-        self._maybe = {"buy": ZERO, "sell": ZERO}
+        self._ambiguous = {"buy": ZERO, "sell": ZERO}
 
     @property
     def size(self) -> Decimal:
@@ -104,66 +107,63 @@ class Tally:
 
     @property
     def low(self) -> Decimal:
-        return self.size - self._maybe["sell"]
+        return self.size - self._ambiguous["sell"]
 
     @property
     def high(self) -> Decimal:
-        return self.size + self._maybe["buy"]
+        return self.size + self._ambiguous["buy"]
 
     def size_of(self, leg: str) -> Decimal:
         return self.lots.get(leg, Lot()).size
 
     def leg_of(self, fill: FillData) -> str:
-        """Of a fill's possible legs, the one most in use. The net is the same whichever it is."""
+        """Guess a fill's leg from those in use. A wrong guess does not change the net."""
 
         def use(leg: str) -> tuple[bool, bool]:
-            held = self.rows.get(leg)
-            return bool(self.size_of(leg)), held is not None and held.span is None
+            report = self.reports.get(leg)
+            return bool(self.size_of(leg)), report is not None and report.window is None
 
         return max(fill.legs, key=use)
 
     def add(self, fill: FillData) -> None:
         """Take a fill that has not been seen before."""
-        if not (held := self._holds(fill)):
-            self._keep(fill, follows=held is not None)
+        if not (included := self._is_included(fill)):
+            self._keep(fill, follows=included is not None)
 
-    def put(self, held: Held, settled: Iterable[FillKey] | None = None) -> None:
-        """Replace a leg's row.
-
-        `settled` are fills that it is known to hold, and then the leg's others follow it.
-        """
-        leg = held.row.leg
+    def put(self, report: PositionReport, included: Iterable[FillKey] | None = None) -> None:
+        """Replace a leg's report. If its `included` fills are given, all others came after it."""
+        leg = report.row.leg
         known = set()
-        if settled is not None:
-            for key in settled:
+        if included is not None:
+            for key in included:
                 self.pending.pop(key, None)
             known = {key for key, (fill, _) in self.pending.items() if self.leg_of(fill) == leg}
-        self.rows[leg] = held
+        self.reports[leg] = report
         self._recount(leg, known)
 
     def move(self, fills: Iterable[FillData], leg: str) -> None:
-        """Count fills that could have been of several legs as this one's."""
+        """Reassign fills whose leg was guessed to this leg."""
         moved = [fill for fill in fills if self.pending.pop(key_of(fill), None)]
         self._recount(None, set())
         for fill in moved:
             self.add(attrs.evolve(fill, legs=(leg,)))
 
-    def settle(self, span: Span) -> None:
-        """A read has confirmed every leg, so what was in doubt before it is in the rows."""
-        self.span = span
+    def settle(self, window: SnapshotWindow) -> None:
+        """Drop the ambiguous fills from before a snapshot that has confirmed every leg."""
+        self.window = window
         for key, (fill, follows) in list(self.pending.items()):
-            if not follows and fill.venue_ns < span.floor_ns:
-                self._maybe[fill.side] -= fill.size
+            if not follows and fill.venue_ns < window.start_ns:
+                self._ambiguous[fill.side] -= fill.size
                 del self.pending[key]
 
     def _recount(self, leg: str | None, known: set[FillKey]) -> None:
-        """Only the fills that may be of `leg` are judged afresh. Those `known` follow its row."""
+        """Rebuild the lots, judging the fills of `leg` again. The `known` ones follow its row."""
         self.lots = {
             name: Lot(each.row.size, each.row.entry_price if each.row.size else None)
-            for name, each in self.rows.items()
+            for name, each in self.reports.items()
         }
         waiting, self.pending = self.pending, {}
-        self._maybe = {"buy": ZERO, "sell": ZERO}
+        self._ambiguous = {"buy": ZERO, "sell": ZERO}
         for key, (fill, follows) in waiting.items():
             if key in known or leg not in fill.legs:
                 self._keep(fill, follows=follows or key in known)
@@ -174,22 +174,23 @@ class Tally:
         follows = follows and self._adds
         self.pending[key_of(fill)] = fill, follows
         if not follows:
-            self._maybe[fill.side] += fill.size
+            self._ambiguous[fill.side] += fill.size
             return
         leg = self.leg_of(fill)
         self.lots[leg], _ = trade(
             self.lots.get(leg, Lot()), signed(fill), fill.price, self._inverse
         )
 
-    def _holds(self, fill: FillData) -> bool | None:
-        rows = (self.rows[leg].row for leg in fill.legs if leg in self.rows)
+    def _is_included(self, fill: FillData) -> bool | None:
+        """Whether the reports include a fill, or None if neither keys nor windows can tell."""
+        rows = (self.reports[leg].row for leg in fill.legs if leg in self.reports)
         if any(self._rule.holds(row, fill) for row in rows):
             return True
-        held = self.rows.get(self.leg_of(fill))
-        if held and held.span is None and self._rule.holds(held.row, fill) is False:
+        report = self.reports.get(self.leg_of(fill))
+        if report and report.window is None and self._rule.holds(report.row, fill) is False:
             return False
-        span = held.span if held and held.span else self.span
-        if span is not None and fill.venue_ns < span.floor_ns:
+        window = report.window if report and report.window else self.window
+        if window is not None and fill.venue_ns < window.start_ns:
             return True
-        by_span = held is None or held.span is not None
-        return False if by_span and span is not None and fill.venue_ns > span.ceiling_ns else None
+        by_window = report is None or report.window is not None
+        return False if by_window and window is not None and fill.venue_ns > window.end_ns else None

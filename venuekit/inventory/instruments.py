@@ -1,6 +1,6 @@
-"""One account segment's instruments, where the ledger and the gate can find them without waiting.
+"""One account segment's instruments, which the ledger and the gate can look up without waiting.
 
-It asks for no list of another segment, which may be down or closed to this address.
+The lists of other segments are never requested, since they may be down or closed to this address.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,8 +14,8 @@ from venuekit.model.instruments import Instrument
 from venuekit.model.names import MarketName, TypedName, parse_name
 
 
-class Listed:
-    """Nothing is ever forgotten, since a position can outlive its market's place in the list.
+class InstrumentCache:
+    """The instruments of one segment. None is dropped, since a position can outlive its listing.
 
     `revision` rises whenever a known instrument gets a new definition.
     """
@@ -25,14 +25,14 @@ class Listed:
         self.revision = 0
         self.catalog = Catalog()
         self._venue = venue
-        self._segment = segment
+        self.segment = segment
         self._by_symbol: dict[tuple[str | None, str], Instrument] = {}
         self._coins: set[str] = set()
         venue.listings.follow(self._redefine)
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
-        for instrument in await self._venue.listings.everything(self._segment.markets):
+        for instrument in await self._venue.listings.everything(self.segment.markets):
             self._add(instrument)
         self.loaded = True
 
@@ -41,7 +41,7 @@ class Listed:
 
     def recheck(self) -> None:
         """Read the lists again, since a contract's size may have changed."""
-        self._venue.listings.recheck_contract_sizes(self._segment.markets)
+        self._venue.listings.recheck_contract_sizes(self.segment.markets)
 
     def find(self, market: str | None, symbol: str) -> Instrument | None:
         if (market, symbol) not in self._by_symbol:
@@ -58,17 +58,17 @@ class Listed:
         await self.load()
 
     async def seek_name(self, name: TypedName) -> Instrument:
-        self._add(found := await self._venue.listings.wait_for(name, self._segment.markets))
+        self._add(found := await self._venue.listings.wait_for(name, self.segment.markets))
         return found
 
     def is_foreign(self, name: TypedName) -> bool:
-        """Whether the name is that of a market in another segment. For any thread."""
+        """Whether the name is that of a market in another segment. Safe from any thread."""
         homes = self._venue.listings.homes(name.parts) if name.parts else set()
-        return bool(homes) and homes.isdisjoint(self._segment.markets)
+        return bool(homes) and homes.isdisjoint(self.segment.markets)
 
     def is_coin(self, asset: str) -> bool:
         """Whether a balance is of a coin, and not a receipt for a deposit in another product."""
-        may_be_receipt = self._segment.may_be_receipt
+        may_be_receipt = self.segment.may_be_receipt
         return may_be_receipt is None or asset in self._coins or not may_be_receipt(asset)
 
     def _add(self, instrument: Instrument) -> None:
@@ -88,24 +88,24 @@ class Listed:
     def _identify(self, market: str | None, symbol: str) -> Instrument | MarketName | None:
         # A symbol that the plugin trips over stays unlisted, and its position uncertain.
         with suppress(Exception):
-            return self._segment.identify(market, symbol) if self._segment.identify else None
+            return self.segment.identify(market, symbol) if self.segment.identify else None
         return None
 
 
-async def seek_among(lists: Iterable[Listed], name: TypedName) -> Sequence[Instrument]:
-    """What a name means in each of the lists. Raises UsageError or VenueUnavailable if nothing."""
+async def seek_among(caches: Iterable[InstrumentCache], name: TypedName) -> Sequence[Instrument]:
+    """Find a name's instrument in each cache. Raises UsageError or VenueUnavailable if in none."""
     found: list[Instrument] = []
     errors: list[Exception] = []
-    # The others come after, since a venue's own symbol can look like another segment's name.
-    for listed in (lists := sorted(lists, key=lambda each: each.is_foreign(name))):
-        if found and listed.is_foreign(name):
+    # Unlikely segments are tried last, since a venue's symbol can look like another segment's name.
+    for cache in (caches := sorted(caches, key=lambda each: each.is_foreign(name))):
+        if found and cache.is_foreign(name):
             break
         try:
-            found.append(await listed.seek_name(name))
+            found.append(await cache.seek_name(name))
         except (UnknownMarket, VenueUnavailable) as error:
             errors.append(error)
     if found:
         return found
-    if lists[0].is_foreign(name):
+    if caches[0].is_foreign(name):
         raise UsageError(f"No account reads the segment of {str(name)!r}. Check `segments`.")
     raise errors[0]
