@@ -12,6 +12,7 @@ from typing import TypeAlias
 import trio
 
 from venuekit.gateway.messages import Data
+from venuekit.inventory.event_stream import InventoryStream
 from venuekit.inventory.events import (
     AccountStatus,
     Balance,
@@ -23,7 +24,6 @@ from venuekit.inventory.events import (
 )
 from venuekit.inventory.inventory import Inventory, runtime_of
 from venuekit.inventory.ledger import holding_name
-from venuekit.inventory.event_stream import InventoryStream
 from venuekit.model.catalog import look_up
 from venuekit.model.errors import UnknownMarket, excerpt
 from venuekit.model.instruments import Instrument

@@ -10,7 +10,7 @@ import trio
 from venuekit.adapter.account_data import AccountData
 from venuekit.adapter.accounts import AccountSegment
 from venuekit.connection.route import Route
-from venuekit.inventory.client import Client
+from venuekit.inventory.client import AccountClient
 from venuekit.inventory.events import Fill
 from venuekit.inventory.instruments import InstrumentCache
 from venuekit.inventory.ledger import AccountSnapshot, Correction, Ledger, LedgerDelta
@@ -71,7 +71,7 @@ class AccountSync:
             rest_fault=Fault("unset", credentials) if isinstance(credentials, str) else None,
         )
         given = {} if isinstance(credentials, str) else credentials
-        self.client = Client(self.name, given, segment, route)
+        self.client = AccountClient(self.name, given, segment, route)
         self._stream = PrivateStream(segment.stream, self.client, self, windows.heard_within_s)
         unseen = partial(reservations.find_unseen, account.name, instruments.catalog)
         self._reader = SnapshotReader(self.client, self.ledger, instruments, unseen)

@@ -2,13 +2,14 @@
 
 import logging
 import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from functools import partial
 
 import trio
 
 from venuekit.adapter.account_data import AccountData, Denial
 from venuekit.adapter.accounts import AccountSegment, Query, Signer
+from venuekit.adapter.guard import blaming
 from venuekit.adapter.venue import Rejection, Request, Signed
 from venuekit.connection.route import Route
 from venuekit.inventory.clock import VenueTimeEstimator
@@ -46,7 +47,7 @@ class Denied(VenueUnavailable):
         self.cause = denial.cause
 
 
-class Client:
+class AccountClient:
     """The signed REST client of one segment of an account.
 
     Every failure is VenueUnavailable. Pass its text through `scrub` before showing it.
@@ -69,6 +70,8 @@ class Client:
         self._budget = Budget(segment.rate)
         self._tokens: list[str] = []
         self._secrets = Secrets(credentials.values())
+        # Guards a block of the adapter's code, so that its errors cost only this account.
+        self.blaming = partial(blaming, route.venue, scrub=self.scrub)
 
     def now_ns(self) -> int:
         """The time on the venue's clock."""
@@ -87,18 +90,6 @@ class Client:
     def explain(self, failure: VenueUnavailable) -> Fault[str]:
         reason = failure.cause if isinstance(failure, Denied) else failure.reason
         return Fault(reason, self.scrub(failure.detail))
-
-    @contextmanager
-    def blaming(self, what: str) -> Iterator[None]:
-        """Whatever a plugin raises costs only this account."""
-        try:
-            yield
-        except VenueUnavailable:
-            raise
-        except Exception as error:
-            cause = self.scrub(f"{type(error).__name__}: {error}")
-            detail = f"the {self.route.venue} adapter cannot {what} ({cause})"
-            raise VenueUnavailable("unreadable", detail) from None
 
     async def set_clock(self) -> None:
         """Ask for the venue's time, and warn if this machine's clock is far from it."""

@@ -7,7 +7,7 @@ import attrs
 
 from venuekit.adapter.account_data import AccountData
 from venuekit.adapter.accounts import History, Query
-from venuekit.inventory.client import Client, Denied
+from venuekit.inventory.client import AccountClient, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
@@ -19,7 +19,7 @@ REFUSALS_MAX = 3
 class FillHistory:
     """Asks for one segment's fills. It leaves out a flat market whose history stays refused."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: AccountClient) -> None:
         self._client = client
         self._refusals: dict[str, int] = {}
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 from venuekit.adapter.accounts import AccountSegment
+from venuekit.adapter.guard import blaming
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.catalog import Catalog
 from venuekit.model.errors import UnknownMarket, UsageError, VenueUnavailable
@@ -86,8 +87,8 @@ class InstrumentCache:
                 self.revision += 1
 
     def _identify(self, market: str | None, symbol: str) -> Instrument | MarketName | None:
-        # A symbol that the plugin trips over stays unlisted, and its position uncertain.
-        with suppress(Exception):
+        # A symbol for which the adapter raises stays unlisted, so its position is uncertain.
+        with suppress(VenueUnavailable), blaming(self._venue.name, "identify a symbol"):
             return self.segment.identify(market, symbol) if self.segment.identify else None
         return None
 

@@ -7,7 +7,7 @@ import trio
 
 from venuekit.adapter.account_data import AccountData, OrderData, PositionData
 from venuekit.adapter.accounts import History
-from venuekit.inventory.client import Client
+from venuekit.inventory.client import AccountClient
 from venuekit.inventory.estimate import SnapshotWindow
 from venuekit.inventory.history import FillHistory
 from venuekit.inventory.instruments import InstrumentCache
@@ -24,7 +24,11 @@ class SnapshotReader:
     """Makes the requests of one snapshot. It uses the ledger only to know what to ask for."""
 
     def __init__(
-        self, client: Client, ledger: Ledger, instruments: InstrumentCache, find_unseen: FindUnseen
+        self,
+        client: AccountClient,
+        ledger: Ledger,
+        instruments: InstrumentCache,
+        find_unseen: FindUnseen,
     ) -> None:
         self._client = client
         self._ledger = ledger

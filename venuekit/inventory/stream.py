@@ -24,7 +24,7 @@ from venuekit.connection.pinger import Pinger
 from venuekit.connection.reconnect import OVERLAP_S, Attempt, ReconnectLoop
 from venuekit.connection.sender import Sender
 from venuekit.connection.trust_timer import WATCH_EVERY_S
-from venuekit.inventory.client import Client, Denied
+from venuekit.inventory.client import AccountClient, Denied
 from venuekit.model.errors import VenueUnavailable
 from venuekit.session.evidence import GRACE_S, LinkEvidence
 from venuekit.wire.links import Link
@@ -57,7 +57,7 @@ class PrivateStream:
     def __init__(
         self,
         declared: AccountStream,
-        client: Client,
+        client: AccountClient,
         listener: StreamListener,
         silence_s_max: float,
     ) -> None:
@@ -157,7 +157,7 @@ class _Connection:
     def __init__(
         self,
         declared: AccountStream,
-        client: Client,
+        client: AccountClient,
         listener: StreamListener,
         link: Link,
         lag_s_max: float,
