@@ -59,12 +59,9 @@ class Connection:
         self.freshness = Freshness(
             segment, evidence, clock, context.lag_s_max, lambda *step: self.session.step(*step)
         )
+        conn, url = next(context.connection_ids), secrets.scrub(admission.url or route.url)
         opened = Open(
-            ns=context.now().ns,
-            conn=next(context.connection_ids),
-            venue=route.venue,
-            segment=segment.name,
-            url=secrets.scrub(admission.url or route.url),
+            ns=context.now().ns, conn=conn, venue=route.venue, segment=segment.name, url=url
         )
         self.session: Session = Session(
             opened,

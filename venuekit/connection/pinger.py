@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 
+import attrs
 import trio
 
 from venuekit.adapter.venue import Heartbeat
@@ -16,6 +17,7 @@ from venuekit.wire.links import Link
 PONG_S_MAX = 60
 
 
+@attrs.define(eq=False)
 class Pinger:
     """The task that sends the venue's heartbeat, and the further pings that `evidence` asks for.
 
@@ -23,23 +25,14 @@ class Pinger:
     `on_pong` is called after each pong that comes as a WebSocket frame.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        backpressure: Backpressure,
-        heartbeat: Heartbeat,
-        sender: Sender,
-        evidence: LinkEvidence,
-        on_pong: Callable[[], None],
-    ) -> None:
-        self._evidence = evidence
-        self._link = link
-        self._backpressure = backpressure
-        self._heartbeat = heartbeat
-        self._sender = sender
-        self._on_pong = on_pong
-        self._wait = trio.CancelScope()
-        self._unheard_since_s: float | None = None
+    _link: Link
+    _backpressure: Backpressure
+    _heartbeat: Heartbeat
+    _sender: Sender
+    _evidence: LinkEvidence
+    _on_pong: Callable[[], None]
+    _wait: trio.CancelScope = attrs.Factory(trio.CancelScope)
+    _unheard_since_s: float | None = None
 
     def hurry(self) -> None:
         """Look again at when the evidence needs a ping, since that may now be sooner."""

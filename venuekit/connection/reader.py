@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import attrs
 import trio
 
 from venuekit.connection.backpressure import Backpressure
@@ -11,23 +12,16 @@ from venuekit.session.session import Session
 from venuekit.wire.links import Link
 
 
+@attrs.define(eq=False)
 class FrameReader:
     """The reader of one connection. `review` is called when a batch may have restored trust."""
 
-    def __init__(
-        self,
-        link: Link,
-        session: Session,
-        backpressure: Backpressure,
-        context: FeedContext,
-        review: Callable[[], None],
-    ) -> None:
-        self._link = link
-        self._session = session
-        self._backpressure = backpressure
-        self._context = context
-        self._review = review
-        self._released: trio.Event | None = None
+    _link: Link
+    _session: Session
+    _backpressure: Backpressure
+    _context: FeedContext
+    _review: Callable[[], None]
+    _released: trio.Event | None = None
 
     @contextmanager
     def hold(self) -> Iterator[None]:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from contextlib import suppress
 
+import attrs
 import trio
 
 from venuekit.connection.backpressure import Backpressure
@@ -15,6 +16,7 @@ from venuekit.session.topic import Timestamp
 from venuekit.wire.links import Link
 
 
+@attrs.define(eq=False)
 class Watchdog:
     """The watchdog of one connection.
 
@@ -22,23 +24,13 @@ class Watchdog:
     `publish`, which withdraw trust much sooner, and without waiting for this task's turn.
     """
 
-    def __init__(
-        self,
-        link: Link,
-        freshness: Freshness,
-        backpressure: Backpressure,
-        pinger: Pinger,
-        requester: Requester,
-        resyncers: Collection[Resyncer],
-        clock_checks: trio.MemorySendChannel[None],
-    ) -> None:
-        self._link = link
-        self._freshness = freshness
-        self._backpressure = backpressure
-        self._pinger = pinger
-        self._requester = requester
-        self._resyncers = resyncers
-        self._clock_checks = clock_checks
+    _link: Link
+    _freshness: Freshness
+    _backpressure: Backpressure
+    _pinger: Pinger
+    _requester: Requester
+    _resyncers: Collection[Resyncer]
+    _clock_checks: trio.MemorySendChannel[None]
 
     async def run(self) -> None:
         while True:
