@@ -5,6 +5,7 @@ or it stays behind) is *retired*. Its successor opens first, and both are read u
 that the successor can take over. A connection that fails is tried again after a growing delay.
 """
 
+import copy
 import logging
 import math
 import random
@@ -86,9 +87,9 @@ class Attempt(Generic[_C]):
         detail = self.secrets.scrub(error.detail)
         if self.retiring and error.reason == "closed":
             detail += f" ({self.retiring})"  # The venue's notice may be all that says why.
-        if detail == error.detail:
-            return error
-        return VenueUnavailable(error.reason, detail, error.retry_after_s)
+        explained = copy.copy(error)  # It keeps its type, which the owner may go by.
+        explained.detail, explained.args = detail, (f"{error.reason}: {detail}",)
+        return explained
 
 
 class ConnectionOwner(Protocol[_C]):
