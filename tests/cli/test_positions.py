@@ -116,6 +116,7 @@ async def test_the_demos_accounts_breach_resume_and_end_on_the_truth(autojump_cl
         assert simulator.violations == []
 
 
+@pytest.mark.realtime
 def test_the_example_bids_until_the_gate_refuses(capsys):
     runpy.run_path(str(ROOT / "docs/examples/desk.py"), run_name="__main__")
     printed = capsys.readouterr().out
