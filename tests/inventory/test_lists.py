@@ -6,7 +6,8 @@ import trio
 from tests.inventory.support import instrument, open_desk, watched
 from venuekit import PositionUncertain, UsageError
 from venuekit.model.log import flush_log
-from venuekit.testing import Call, Response
+from venuekit.testing import Response
+from venuekit.testing.server import VenueServer
 
 SPOT, COINM = "/api/v3/exchangeInfo", "/dapi/v1/exchangeInfo"
 
@@ -14,14 +15,14 @@ SPOT, COINM = "/api/v3/exchangeInfo", "/dapi/v1/exchangeInfo"
 @pytest.fixture
 def failing(monkeypatch):
     """A path that is put here is answered with its status."""
-    statuses, answer = {}, Call.answer
+    statuses, answer = {}, VenueServer.answer
 
-    async def answer_or_fail(call):
+    async def answer_or_fail(server, call):
         if call.path in statuses:
             return Response("", status=statuses[call.path])
-        return await answer(call)
+        return await answer(server, call)
 
-    monkeypatch.setattr(Call, "answer", answer_or_fail)
+    monkeypatch.setattr(VenueServer, "answer", answer_or_fail)
     return statuses
 
 
@@ -101,10 +102,10 @@ async def test_a_limit_on_a_market_that_is_not_listed_is_reported(caplog, autoju
 async def test_a_new_contract_size_reaches_positions_and_the_gate(
     autojump_clock, monkeypatch, noticed_by
 ):
-    answer = Call.answer
+    answer = VenueServer.answer
 
-    async def resized(call):
-        response = await answer(call)
+    async def resized(server, call):
+        response = await answer(server, call)
         if call.path == "/api/v5/public/instruments" and response.status == 200:
             for row in response.body["data"]:
                 row["ctVal"] = "0.02" if row["instId"] == "BTC-USDT-SWAP" else row["ctVal"]
@@ -113,7 +114,7 @@ async def test_a_new_contract_size_reaches_positions_and_the_gate(
     async with watched("okx", holding=3) as desk:
         await trio.sleep(70)
         assert (desk.inventory.net("BTC"), desk.refusal(3)) == (3, None)
-        monkeypatch.setattr(Call, "answer", resized)
+        monkeypatch.setattr(VenueServer, "answer", resized)
         if noticed_by == "reconnect":
             desk.account.disconnect()
         await trio.sleep(900 if noticed_by == "refresh" else 45)

@@ -16,7 +16,8 @@ from venuekit.inventory.limits import Limit, PositionFigures, Scope
 from venuekit.inventory.reservations import ReservationBook
 from venuekit.model.assets import Assets
 from venuekit.model.log import flush_log
-from venuekit.testing import Call, Response
+from venuekit.testing import Response
+from venuekit.testing.server import VenueServer
 
 
 @every_venue
@@ -59,14 +60,14 @@ async def test_unless_its_segments_are_split(autojump_clock):
 @pytest.fixture
 def refused(monkeypatch):
     """The symbols whose history Binance refuses."""
-    symbols, answer = set(), Call.answer
+    symbols, answer = set(), VenueServer.answer
 
-    async def answer_or_refuse(call):
+    async def answer_or_refuse(server, call):
         if call.path.endswith("userTrades") and call.params["symbol"] in symbols:
             return Response({"code": -1121, "msg": "Invalid symbol."}, status=400)
-        return await answer(call)
+        return await answer(server, call)
 
-    monkeypatch.setattr(Call, "answer", answer_or_refuse)
+    monkeypatch.setattr(VenueServer, "answer", answer_or_refuse)
     return symbols
 
 

@@ -14,7 +14,7 @@ from venuekit.inventory import opening
 from venuekit.inventory.clock import VenueTimeEstimator
 from venuekit.inventory.trust import STALLED, AccountEvidence
 from venuekit.model.log import flush_log
-from venuekit.testing import Call
+from venuekit.testing.server import VenueServer
 
 S = 10**9
 
@@ -42,13 +42,13 @@ async def nets(desk, for_s):
 @pytest.fixture
 def replies(monkeypatch):
     """Paths, each with a function that is given the usual reply and gives the one to send."""
-    changes, answer = {}, Call.answer
+    changes, answer = {}, VenueServer.answer
 
-    async def changed_answer(call):
-        usual = await answer(call)
+    async def changed_answer(server, call):
+        usual = await answer(server, call)
         return await changes[call.path](usual) if call.path in changes else usual
 
-    monkeypatch.setattr(Call, "answer", changed_answer)
+    monkeypatch.setattr(VenueServer, "answer", changed_answer)
     return changes
 
 
