@@ -24,8 +24,8 @@ def net(desk):
     inventory = desk.inventory
     try:
         found = inventory.net("BTC")
-    except PositionUncertain as fault_at:
-        found = fault_at.reason
+    except PositionUncertain as doubt:
+        found = doubt.reason
     for values in (inventory.accounts(), inventory.exposures(), inventory.positions()):
         assert not values or all(x.certain for x in values) == isinstance(found, Decimal), values
     return found

@@ -161,9 +161,10 @@ class Gate:
         if refusal and not reduce_only:
             raise refusal
         if exposure is not None:
+            added = exposure.measure(side, size, reduce_only)
             if not refusal:
-                self._check_limits(exposure, side, size, reduce_only)
-            exposure.add_order(side, size, reduce_only)
+                self._check_limits(exposure, side, size, added, reduce_only)
+            exposure.add_order(side, size, reduce_only, added)
 
     def _why_cannot_judge(
         self, account: str, market: str, exposure: MarketExposure | None
@@ -194,20 +195,23 @@ class Gate:
         )
 
     def _check_limits(
-        self, exposure: MarketExposure, side: int, size: Decimal, reduce_only: bool
+        self,
+        exposure: MarketExposure,
+        side: int,
+        size: Decimal,
+        added: tuple[Decimal, Decimal],
+        reduce_only: bool,
     ) -> None:
-        quantity = exposure.added_net(side, size, reduce_only)
+        quantity, gross = added
         for bucket in exposure.checked:
             if (worst := add(bucket.worst_net[side], quantity)) > bucket.allowed_net:
                 raise _over_net(bucket, side, quantity, worst)
         if reduce_only:
             return
-        if exposure.has_gross_limit:
-            more = subtract(exposure.worst_gross(side, size), exposure.worst_gross())
-            for bucket in exposure.checked:
-                if more > 0 and (worst := add(bucket.worst_gross, more)) > bucket.allowed_gross:
-                    raise _over_gross(bucket, more, worst)
-        if self.halted and not self._is_exit(exposure, side, size, quantity):
+        for bucket in exposure.checked if gross > 0 else ():
+            if (worst := add(bucket.worst_gross, gross)) > bucket.allowed_gross:
+                raise _over_gross(bucket, gross, worst)
+        if self._exposures.halt_reason and not self._is_exit(exposure, side, size, quantity):
             raise OrderRefused(
                 "halted", f"Only exits pass until gate.resume() is called: {self.halted}"
             )

@@ -155,25 +155,32 @@ class MarketExposure:
             gross = add(add(self.position.gross_max, opening), more)
         return multiply(gross, self.scale)
 
-    def added_net(self, side: int, size: Decimal, reduce_only: bool) -> Decimal:
-        """What an order adds to the worst net on its side, in the asset."""
+    def measure(self, side: int, size: Decimal, reduce_only: bool) -> tuple[Decimal, Decimal]:
+        """What an order adds to the worst net on its side and, if that is limited, to the gross."""
         if reduce_only:
             size = subtract(self.worst_size(side, size), self.worst_size(side))
-        return multiply(size, self.scale)
+        gross = ZERO
+        # A reduce-only order opens no hedge leg.
+        if self.has_gross_limit and (self.position.one_way or not reduce_only):
+            gross = subtract(self.worst_gross(side, size), self.worst_gross())
+        return multiply(size, self.scale), gross
 
-    def add_order(self, side: int, size: Decimal, reduce_only: bool) -> None:
-        """Add to what is ordered, or with a negative size take from it."""
-        gross = self.worst_gross() if self.has_gross_limit else ZERO
-        quantity = self.added_net(side, size, reduce_only)
+    def add_order(
+        self,
+        side: int,
+        size: Decimal,
+        reduce_only: bool,
+        added: tuple[Decimal, Decimal] | None = None,
+    ) -> None:
+        """Add to what is ordered, or take from it. `added` saves calling `measure` again."""
+        net, gross = added or self.measure(side, size, reduce_only)
         self.ordered[side] = add(self.ordered[side], size)
         if reduce_only:
             self.reducing[side] = add(self.reducing[side], size)
         for bucket in self.checked:
-            bucket.worst_net[side] = add(bucket.worst_net[side], quantity)
-        if self.has_gross_limit:
-            change = subtract(self.worst_gross(), gross)
-            for bucket in self.checked:
-                bucket.worst_gross = add(bucket.worst_gross, change)
+            bucket.worst_net[side] = add(bucket.worst_net[side], net)
+            if gross:
+                bucket.worst_gross = add(bucket.worst_gross, gross)
         if not self.scale:  # A missing price is a fault only while something is held or ordered.
             self._post_fault()
 
