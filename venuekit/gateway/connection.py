@@ -31,6 +31,7 @@ _REFUSED_S_MAX = 1
 _GOING_AWAY, _POLICY = 1001, 1008
 # With this many requests waiting, or with `request_bytes_max` of them, no more are read.
 _WAITING_MAX = 256
+_PROTOCOLS = {None: channel_protocol, "channel": channel_protocol, "stream": stream_protocol}
 
 
 class _PendingRequest(NamedTuple):
@@ -190,10 +191,9 @@ class ClientConnection:
             if id_of(request) is not request.get("id"):
                 raise Refusal("INVALID_REQUEST", "`id` must be a string or a number.")
             deadline_s = max(waiting.heard_s + ANSWER_S_MAX, trio.current_time() + _ANSWER_S_MIN)
-            protocol = stream_protocol if self._protocol == "stream" else channel_protocol
-            await protocol.handle(self._session, request, deadline_s)
+            await _PROTOCOLS[self._protocol].handle(self._session, request, deadline_s)
         except Refusal as refusal:
-            self._refuse(request, refusal)
+            _PROTOCOLS[self._protocol].refuse(self._session, request, refusal)
         if self._session.wrong_tokens >= WRONG_TOKENS_MAX:
             self._dismiss("AUTH_LIMIT", f"It gave {WRONG_TOKENS_MAX} wrong tokens.")
 
@@ -215,10 +215,6 @@ class ClientConnection:
                 f"This connection speaks the {self._protocol} protocol: a request needs a `{key}`.",
             )
 
-    def _refuse(self, request: Request, refusal: Refusal) -> None:
-        protocol = stream_protocol if self._protocol == "stream" else channel_protocol
-        protocol.refuse(self._session, request, refusal)
-
     def _overflow(self) -> None:
         if not self._session.drop_backlog():
             most = self._limits.queue_bytes_max
@@ -227,7 +223,7 @@ class ClientConnection:
     def _dismiss(self, code: str, reason: str) -> None:
         log(logging.INFO, "gateway client %s is closed: %s", self._session.peer, reason)
         self._session.context.dismissals += self._refusal is None
-        self._refuse({}, Refusal(code, reason))
+        _PROTOCOLS[self._protocol].refuse(self._session, {}, Refusal(code, reason))
         self._end(self._reader.close(_POLICY, reason))
 
     def _end(self, final_bytes: bytes) -> None:

@@ -32,10 +32,7 @@ _FELL_BEHIND: Data = {
 
 @attrs.define(eq=False)
 class ClientSubscription:
-    """One client's place in a group.
-
-    `sequence` is its last number, kept only while it is behind.
-    """
+    """One client's place in a group. `sequence` is its last number, kept only while behind."""
 
     group: "FanoutGroup"
     transport: ClientTransport

@@ -10,6 +10,7 @@ from enum import Enum
 from http import HTTPStatus
 from typing import TypeAlias
 
+import attrs
 from wsproto import ConnectionType, events
 from wsproto.connection import Connection
 from wsproto.handshake import H11Handshake
@@ -61,13 +62,13 @@ def http_refusal(status: int, text: str, *headers: str) -> Hangup:
     return Hangup("\r\n".join([*head, "", ""]).encode() + body)
 
 
+@attrs.define(eq=False, repr=False)
 class _RequestReader:
     """Collects the bytes of one request at a time, up to a limit."""
 
-    def __init__(self, bytes_max: int) -> None:
-        self._bytes_max = bytes_max
-        self._buffer = bytearray()
-        self._skipping = False
+    _bytes_max: int
+    _buffer: bytearray = attrs.field(factory=bytearray, init=False)
+    _skipping: bool = attrs.field(default=False, init=False)
 
     def close(self, code: int, reason: str) -> bytes:
         """Return the bytes that tell the client why it is being closed, if there are any."""
@@ -106,6 +107,7 @@ class LineReader(_RequestReader):
             yield self._collect(rest, last=False)
 
 
+@attrs.define(eq=False, repr=False)
 class WebSocketReader(_RequestReader):
     """Reads a WebSocket handshake, and then one request from each message.
 
@@ -114,20 +116,12 @@ class WebSocketReader(_RequestReader):
 
     frame = staticmethod(text_frame)
 
-    def __init__(
-        self,
-        bytes_max: int,
-        send: Callable[[bytes], None],
-        origins: Collection[str],
-        refusal: str | None,
-    ) -> None:
-        super().__init__(bytes_max)
-        self.is_open = False
-        self._send = send
-        self._origins = origins
-        self._refusal = refusal
-        self._connection = Connection(ConnectionType.SERVER)
-        self._head = b""
+    _send: Callable[[bytes], None]
+    _origins: Collection[str]
+    _refusal: str | None
+    is_open: bool = False
+    _connection: Connection = attrs.Factory(lambda: Connection(ConnectionType.SERVER))
+    _head: bytes = b""
 
     def feed(self, data: bytes) -> Iterator[ReadResult]:
         """Yield what these bytes complete. Raises Hangup when the connection must end."""
@@ -183,12 +177,9 @@ class WebSocketReader(_RequestReader):
         # Some libraries send the server's own address as the origin. A web page could do the same
         # by pointing its domain here, so only an IP address or localhost is accepted.
         name = re.sub(r":\d+$", "", host.lower()).strip("[]")
-        return origin.partition("://")[2] == host.lower() and (name == "localhost" or _is_ip(name))
-
-
-def _is_ip(name: str) -> bool:
-    try:
-        ipaddress.ip_address(name)
-    except ValueError:
-        return False
-    return True
+        try:
+            ipaddress.ip_address(name)
+        except ValueError:
+            if name != "localhost":
+                return False
+        return origin.partition("://")[2] == host.lower()

@@ -12,10 +12,7 @@ from venuekit.model.errors import UsageError, suggest
 
 @attrs.frozen(kw_only=True)
 class GatewayLimits:
-    """The limits in docs/gateway.md.
-
-    Each is an argument of `serve_gateway` and a key of the file.
-    """
+    """The limits in docs/gateway.md. Each is an argument of `serve_gateway` and a file's key."""
 
     connections_max: int = 10_000
     subscriptions_max: int = 50

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+from collections.abc import Iterator
 
 import attrs
 import trio
@@ -40,22 +41,20 @@ class GatewayContext:
     dismissals: int = 0
 
 
+@attrs.define(eq=False, repr=False)
 class ClientSession:
     """A client's subscriptions, and the `accounts` that its token lets it see."""
 
-    def __init__(
-        self, context: GatewayContext, transport: ClientTransport, frame: Framer, peer: str
-    ) -> None:
-        self.context = context
-        self.transport = transport
-        self.peer = peer
-        self.subscriptions: dict[SubscriptionName, ClientSubscription] = {}
-        self.behind: dict[ClientSubscription, None] = {}
-        self.accounts: frozenset[str] = frozenset()
-        self.wrong_tokens = 0
-        self._frame = frame
-        self._start_permits = trio.Semaphore(STARTS_PER_CLIENT_MAX)
-        self._ids = itertools.count(1)
+    context: GatewayContext
+    transport: ClientTransport
+    _frame: Framer
+    peer: str
+    subscriptions: dict[SubscriptionName, ClientSubscription] = attrs.Factory(dict)
+    behind: dict[ClientSubscription, None] = attrs.Factory(dict)
+    accounts: frozenset[str] = frozenset()
+    wrong_tokens: int = 0
+    _start_permits: trio.Semaphore = attrs.Factory(lambda: trio.Semaphore(STARTS_PER_CLIENT_MAX))
+    _ids: Iterator[int] = attrs.Factory(lambda: itertools.count(1))
 
     def send(self, message: Data) -> None:
         self.transport.put(self._frame(encode(message)))

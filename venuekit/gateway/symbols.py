@@ -4,7 +4,6 @@ An unknown name is expensive for the feed, which may reload the venue's lists an
 near matches. So only a few are passed to the feed, and the rest are answered from a cache.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
@@ -48,20 +47,16 @@ class _CachedMarkets:
     rows: list[msgspec.Raw] | None = None
 
 
+@attrs.define(eq=False, repr=False)
 class SymbolResolver:
     """Looks symbols up among the venues that `venues` says are served now."""
 
-    def __init__(
-        self, view: FeedView, venues: Callable[[], Iterable[str]], default_venue: str | None
-    ) -> None:
-        self._view = view
-        self._venues = venues
-        self.default_venue = default_venue
-        self._cache: dict[str, _CachedMarkets] = {}
-        self._published: Catalog | None = None
-        self._misses: defaultdict[str, TokenBucket] = defaultdict(
-            lambda: TokenBucket(_MISSES_PER_S, _MISSES_BURST)
-        )
+    _view: FeedView
+    _venues: Callable[[], Iterable[str]]
+    default_venue: str | None
+    _cache: dict[str, _CachedMarkets] = attrs.Factory(dict)
+    _published: Catalog | None = None
+    _misses: dict[str, TokenBucket] = attrs.Factory(dict)
 
     async def resolve(self, symbol: str, deadline_s: float) -> str:
         """Return the market's canonical name. Raises Refusal."""
@@ -123,8 +118,8 @@ class SymbolResolver:
 
     async def _find(self, spelling: str) -> Instrument:
         name = parse_name(spelling)
-        misses, parts = self._misses[name.venue], name.parts
-        ask = not misses.delay_s()
+        misses = self._misses.setdefault(name.venue, TokenBucket(_MISSES_PER_S, _MISSES_BURST))
+        ask, parts = not misses.delay_s(), name.parts
         if parts is not None and parts.kind == "option":
             # Some venues have a list for each family of options, and the feed would keep asking for
             # that of a family that a client made up. A real family has a market with an expiry.

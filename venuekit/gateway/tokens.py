@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Mapping
 import attrs
 import trio
 
+from venuekit.feed.tables import within
 from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.model.errors import UsageError
 
@@ -35,13 +36,11 @@ class Authenticator:
         self._grants: dict[bytes, frozenset[str]] = {}
         self._throttles: defaultdict[int, _Throttle] = defaultdict(_Throttle)
         for place, (token, names) in enumerate(given.items(), 1):
-            try:
+            with within(f"Token {place} of `tokens`"):
                 digest = _digest(check_token(token))
                 if digest in self._grants:
                     raise UsageError("It is the same as an earlier one. Give each its own.")
                 self._grants[digest] = check_accounts(names, accounts)
-            except UsageError as error:
-                raise UsageError(f"Token {place} of `tokens`: {error}") from None
 
     def __bool__(self) -> bool:
         return bool(self._grants)

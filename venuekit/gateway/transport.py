@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
+import attrs
 import trio
 
 from venuekit.gateway.limits import GatewayLimits
@@ -68,6 +69,7 @@ class ServerTls:
         return self.outgoing.read()
 
 
+@attrs.define(eq=False, repr=False)
 class ClientTransport:
     """A client's stream and outbox. `schedule` asks for `flush` to be called soon.
 
@@ -76,31 +78,21 @@ class ClientTransport:
     are limited by `wait_for_room`. `on_empty` may refill the outbox of a client that has caught up.
     """
 
-    def __init__(
-        self,
-        stream: trio.abc.Stream,
-        send_now: SendNow | None,
-        tls: ServerTls | None,
-        limits: GatewayLimits,
-        nursery: trio.Nursery,
-        schedule: Callable[["ClientTransport"], None],
-        on_overflow: Callable[[], None],
-        on_empty: Callable[[], None],
-    ) -> None:
-        self.outbox: deque[FrameBatch] = deque()
-        self.shared_bytes = self.own_bytes = 0
-        self.blocked_since_s = math.inf
-        self.sealed = False  # Once set, `put` queues nothing more.
-        self._stream = stream
-        self._send_now = send_now
-        self._tls = tls
-        self._limits = limits
-        self._nursery = nursery
-        self._schedule = schedule
-        self._on_overflow = on_overflow
-        self._on_empty = on_empty
-        self._writing = False
-        self._progress = Signal()
+    _stream: trio.abc.Stream
+    _send_now: SendNow | None
+    _tls: ServerTls | None
+    _limits: GatewayLimits
+    _nursery: trio.Nursery
+    _schedule: Callable[["ClientTransport"], None]
+    _on_overflow: Callable[[], None]
+    _on_empty: Callable[[], None]
+    outbox: deque[FrameBatch] = attrs.Factory(deque)
+    shared_bytes: int = 0
+    own_bytes: int = 0
+    blocked_since_s: float = math.inf
+    sealed: bool = False  # Once set, `put` queues nothing more.
+    _writing: bool = False
+    _progress: Signal = attrs.Factory(Signal)
 
     async def receive(self) -> bytes:
         """Return the next bytes, or none at the end of the stream. Raises one of BROKEN."""
@@ -149,9 +141,7 @@ class ClientTransport:
         if self._send_now is not None:
             try:  # noqa: SIM105 - `suppress` is too slow for this path.
                 sent = self._send_now(data)
-            except (
-                OSError
-            ):  # The socket is full or broken, and the writing task will find out which.
+            except OSError:  # It is full or broken, and the writing task will find out which.
                 pass
         if sent < len(data):
             self._writing = True

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
 from typing import TypeAlias
 
+import attrs
 import trio
 
 from venuekit.feed.feed import Feed, view_of
@@ -103,31 +104,24 @@ class MarketMirror:
         self.trusted, self.failure = True, None
 
 
+@attrs.define(eq=False, slots=False)
 class Upstream:
     """The mirrors of all subscribed markets. `pinned` gives the markets that are never dropped."""
 
-    def __init__(
-        self,
-        feed: Feed,
-        nursery: trio.Nursery,
-        limits: GatewayLimits,
-        pinned: Callable[[], Iterable[str]],
-        holdings: InventoryMirror | None,
-    ) -> None:
-        self.holdings = holdings
+    _feed: Feed
+    _nursery: trio.Nursery
+    _limits: GatewayLimits
+    pinned: Callable[[], Iterable[str]]
+    holdings: InventoryMirror | None
+
+    def __attrs_post_init__(self) -> None:
         self.mirrors: dict[tuple[str, Channel], MarketMirror] = {}
         self.ticker_consumers: Consumers = {}
-        self.pinned = pinned
-        self.view = view_of(feed)
-        self._feed = feed
-        self._nursery = nursery
-        self._limits = limits
-        self._start_permits: defaultdict[str, trio.Semaphore] = defaultdict(
+        self.view = view_of(self._feed)
+        self._start_permits = defaultdict[str, trio.Semaphore](
             lambda: trio.Semaphore(STARTS_PER_VENUE_MAX)
         )
-        self._drops: defaultdict[str, TokenBucket] = defaultdict(
-            lambda: TokenBucket(_DROPS_PER_S, _DROPS_BURST)
-        )
+        self._drops = defaultdict[str, TokenBucket](lambda: TokenBucket(_DROPS_PER_S, _DROPS_BURST))
 
     def lag_s(self, mirror: MarketMirror) -> float | None:
         """Return how far the mirror is behind its venue, if that is known."""
@@ -137,23 +131,16 @@ class Upstream:
             return None
 
     def watch(
-        self, market: str, channel: Channel, consumer: MarketConsumer, start_permits: trio.Semaphore
+        self, market: str, channel: Channel, consumer: MarketConsumer, permits: trio.Semaphore
     ) -> MarketMirror:
         """Add a consumer, and subscribe with its client's permits if needed. Raises Refusal."""
         if (mirror := self.mirrors.get((market, channel))) is None:
-            is_full = len(self.mirrors) >= self._limits.upstream_max
-            if is_full and market not in self.pinned() and not self._evict_unused():
-                raise Refusal(
-                    "UPSTREAM_LIMIT",
-                    f"The gateway follows its limit of {self._limits.upstream_max:,} channels "
-                    "(upstream_max). Try again later.",
-                )
+            if len(self.mirrors) >= self._limits.upstream_max and market not in self.pinned():
+                self._evict_unused()
             passive = self.ticker_consumers if channel == "ticker" else {}
             mirror = MarketMirror(market, channel, self._limits.depth_max, passive)
             self.mirrors[market, channel] = mirror
-            self._nursery.start_soon(
-                self._follow, mirror, start_permits, name=f"{market} {channel}"
-            )
+            self._nursery.start_soon(self._follow, mirror, permits, name=f"{market} {channel}")
         mirror.consumers[consumer] = None
         mirror.changed.notify()
         return mirror
@@ -165,12 +152,15 @@ class Upstream:
             if mirror.is_queued:
                 self._drop(mirror)
 
-    def _evict_unused(self) -> bool:
-        """Drop one subscription that has no consumer, and return whether there was one."""
+    def _evict_unused(self) -> None:
         unused = next((each for each in self.mirrors.values() if not each.consumers), None)
-        if unused is not None:
-            self._drop(unused)
-        return unused is not None
+        if unused is None:
+            raise Refusal(
+                "UPSTREAM_LIMIT",
+                f"The gateway follows its limit of {self._limits.upstream_max:,} channels "
+                "(upstream_max). Try again later.",
+            )
+        self._drop(unused)
 
     def _drop(self, mirror: MarketMirror) -> None:
         del self.mirrors[mirror.market, mirror.channel]

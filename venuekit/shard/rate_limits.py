@@ -11,6 +11,7 @@ import sys
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
+import attrs
 import msgspec
 import trio
 
@@ -19,7 +20,7 @@ from venuekit.model.errors import VenueUnavailable
 from venuekit.model.events import Reason
 from venuekit.shard.seqlock import SeqlockSlot, slot_bytes
 from venuekit.shard.shared_books import encode
-from venuekit.wire.pacing import Allowances, Budget, Pause, SpendLog
+from venuekit.wire.pacing import Allowances, Budget, Pause
 
 if sys.platform != "win32":
     import fcntl
@@ -51,7 +52,7 @@ class SharedRateLimits(Allowances):
         self.own = _read(self._own_slot)
 
     def budget(self, name: str, rate: Rate) -> Budget:
-        return Budget(rate, _SharedSpendLog(self, name))
+        return _SharedBudget(rate, self, name)
 
     def pause(self, venue: str) -> Pause:
         return _SharedPause(self, venue)
@@ -86,34 +87,34 @@ def _read(slot: SeqlockSlot) -> _WorkerUsage:
     return msgspec.json.decode(found[1], type=_WorkerUsage) if found else _WorkerUsage()
 
 
-class _SharedSpendLog(SpendLog):
-    def __init__(self, limits: SharedRateLimits, name: str) -> None:
-        super().__init__()
+class _SharedBudget(Budget):
+    def __init__(self, rate: Rate, limits: SharedRateLimits, name: str) -> None:
+        super().__init__(rate)
         self._limits = limits
         self._name = name
 
-    def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
+    def _current(self) -> tuple[int, Iterable[tuple[float, int]]]:
         now_s = trio.current_time()
         parts = (usage.spent.get(self._name, {}) for usage in self._limits.usages())
         entries = sorted(entry for part in parts for entry in part.items() if entry[0] > now_s)
         return sum(spent for _, spent in entries), entries
 
-    def enter(self, weight: int, window_s: float) -> None:
-        now_s, step_s, own = trio.current_time(), window_s / _EXPIRY_STEPS, self._limits.own.spent
+    def _enter(self, weight: int) -> None:
+        now_s, own = trio.current_time(), self._limits.own.spent
+        step_s = self._window_s / _EXPIRY_STEPS
         spent = {at_s: each for at_s, each in own.get(self._name, {}).items() if at_s > now_s}
-        expires_s = math.ceil((now_s + window_s) / step_s) * step_s
+        expires_s = math.ceil((now_s + self._window_s) / step_s) * step_s
         own[self._name] = spent | {expires_s: spent.get(expires_s, 0) + weight}
         self._limits.save()
 
-    def locked(self) -> AbstractAsyncContextManager[None]:
+    def _locked(self) -> AbstractAsyncContextManager[None]:
         return self._limits.locked()
 
 
+@attrs.define(eq=False)
 class _SharedPause(Pause):
-    def __init__(self, limits: SharedRateLimits, venue: str) -> None:
-        super().__init__()
-        self._limits = limits
-        self._venue = venue
+    _limits: SharedRateLimits
+    _venue: str
 
     def begin(self, cause: VenueUnavailable) -> None:
         pause = (trio.current_time() + cause.retry_after_s, cause.reason, cause.detail)

@@ -1,6 +1,7 @@
 """Reads a sharded feed's books. A read takes no lock and normally makes no system call."""
 
 import math
+import operator
 import os
 import time
 from collections.abc import Sequence
@@ -294,9 +295,7 @@ class ShardReader:
             if all(state == "ended" for _, state, _ in workers):
                 self._unsynchronized(())
             return ()
-        worker_changed = [
-            now != seen for now, seen in zip(workers, self._seen_workers, strict=True)
-        ]
+        worker_changed = [*map(operator.ne, workers, self._seen_workers)]
         indexes = [
             index
             for index, seen in enumerate(self._seen_versions)

@@ -165,10 +165,8 @@ class SharedBooks:
         text = encode(plan)
         reserve(fd, _layout(plan, len(text))[-1].stop)
         shared = cls(fd, plan, len(text), mmap.ACCESS_WRITE)
-        for heartbeat in shared.heartbeats:
-            heartbeat.write(
-                encode(WorkerHeartbeat(0, "connecting", now_s, "its worker is starting"))
-            )
+        for slot in shared.heartbeats:
+            slot.write(encode(WorkerHeartbeat(0, "connecting", now_s, "its worker is starting")))
         for market, record in zip(plan.markets, shared.records, strict=True):
             record.write(encode(BookRecord(0, market, "connecting", None, None, (), ())))
         # The header goes last, so that a file with one is complete.

@@ -12,7 +12,7 @@ from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable,
 from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
 from venuekit.wire.frames import describe_oversize
 from venuekit.wire.tls import READ_BYTES
-from venuekit.wire.websocket import SEND_S_MAX
+from venuekit.wire.websocket import SEND_S_MAX, describe_break
 
 _UNIX = "unix://"
 
@@ -54,9 +54,7 @@ class LineLink:
             try:
                 data = bytes(await self._stream.receive_some(READ_BYTES))
             except trio.BrokenResourceError as error:
-                raise VenueUnavailable(
-                    "closed", f"the connection broke: {root_cause(error)}"
-                ) from None
+                raise describe_break(error) from None
             if not data:
                 raise VenueUnavailable("closed", "the connection ended")
             self.heard_s = trio.current_time()

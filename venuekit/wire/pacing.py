@@ -15,42 +15,23 @@ from venuekit.model.errors import VenueUnavailable
 _JITTER_MARGIN_S = 0.25
 
 
-class SpendLog:
-    """The weight spent recently. To share it between processes, override all three methods."""
-
-    def __init__(self) -> None:
-        self._spent: deque[tuple[float, int]] = deque()
-        self._total = 0
-
-    def current(self) -> tuple[int, Iterable[tuple[float, int]]]:
-        """Return the unexpired total, and its (expiry, weight) entries with the soonest first."""
-        now = trio.current_time()
-        while self._spent and self._spent[0][0] <= now:
-            self._total -= self._spent.popleft()[1]
-        return self._total, self._spent
-
-    def enter(self, weight: int, window_s: float) -> None:
-        self._spent.append((trio.current_time() + window_s, weight))
-        self._total += weight
-
-    def locked(self) -> AbstractAsyncContextManager[None]:
-        """Keeps other spenders out between `current` and `enter`. The block must not await."""
-        return nullcontext()
-
-
 class Budget:
-    """A sliding-window rate limiter. It also satisfies a venue that counts in fixed windows."""
+    """A sliding-window rate limiter. It also satisfies a venue that counts in fixed windows.
 
-    def __init__(self, rate: Rate, log: SpendLog | None = None) -> None:
+    To share it between processes, override `_current`, `_enter` and `_locked`.
+    """
+
+    def __init__(self, rate: Rate) -> None:
         self._count = rate.count
         self._window_s = rate.per_s + _JITTER_MARGIN_S
-        self._log = log or SpendLog()
+        self._spent: deque[tuple[float, int]] = deque()
+        self._total = 0
         self._turns: dict[float, trio.StrictFIFOLock] = {}
 
     def delay_s(self, weight: int = 1, share: float = 1) -> float:
         """How long until `weight` can be spent without using more than `share` of the window."""
         now = trio.current_time()
-        total, entries = self._log.current()
+        total, entries = self._current()
         excess, free_at = total + weight - max(self._count * share, weight), now
         for expires_s, spent in entries:
             if excess <= 0:
@@ -62,11 +43,26 @@ class Budget:
         """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
         async with self._turns.setdefault(share, trio.StrictFIFOLock()):
             while True:
-                async with self._log.locked():
+                async with self._locked():
                     if (delay_s := self.delay_s(weight, share)) <= 0:
-                        self._log.enter(weight, self._window_s)
+                        self._enter(weight)
                         return
                 await trio.sleep(delay_s + 1e-6)
+
+    def _current(self) -> tuple[int, Iterable[tuple[float, int]]]:
+        """Return the unexpired total, and its (expiry, weight) entries with the soonest first."""
+        now = trio.current_time()
+        while self._spent and self._spent[0][0] <= now:
+            self._total -= self._spent.popleft()[1]
+        return self._total, self._spent
+
+    def _enter(self, weight: int) -> None:
+        self._spent.append((trio.current_time() + self._window_s, weight))
+        self._total += weight
+
+    def _locked(self) -> AbstractAsyncContextManager[None]:
+        """Keep other spenders out between `_current` and `_enter`. The block must not await."""
+        return nullcontext()
 
 
 class Pause:

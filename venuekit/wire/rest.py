@@ -81,10 +81,7 @@ class RestClient:
             sent["user-agent"] = dialer.user_agent
         self._transport = dialer.network.http or DialedTransport(dialer, url)
         self._client = httpx.AsyncClient(
-            transport=self._transport,
-            headers=sent,
-            timeout=_SILENCE_S_MAX,
-            trust_env=False,
+            transport=self._transport, headers=sent, timeout=_SILENCE_S_MAX, trust_env=False
         )
 
     async def fetch(

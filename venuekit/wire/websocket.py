@@ -6,10 +6,11 @@ failure: the reader alone reports those, after the data that came before them.
 """
 
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, cast
 
+import attrs
 import h11
 import httpx
 import trio
@@ -35,6 +36,10 @@ CLOSE_S_MAX = 0.5
 CONTROL_FRAMES_MAX = 16
 _NORMAL_CLOSURE, _PROTOCOL_ERROR, _NO_CODE = 1000, 1002, 1005
 _HANDSHAKE_ERRORS = (wsproto.utilities.ProtocolError, h11.ProtocolError, UnicodeError)
+
+
+def describe_break(error: trio.BrokenResourceError) -> VenueUnavailable:
+    return VenueUnavailable("closed", f"the connection broke: {root_cause(error)}")
 
 
 class _ControlStream:
@@ -79,29 +84,22 @@ class _ControlStream:
         await trio.lowlevel.checkpoint()
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class WebSocketLink:
     """An open WebSocket. Every failure is VenueUnavailable.
 
     `heard_s` is when bytes last arrived. `backlog` is true if that read probably left more unread.
     """
 
-    def __init__(
-        self,
-        stream: trio.abc.Stream,
-        control: _ControlStream,
-        socket: trio_websocket.WebSocketConnection,
-        tap: FrameTap,
-        early: bytes,
-    ) -> None:
-        self._stream = stream
-        self._control = control
-        self._socket = socket
-        self._tap = tap
-        self._early = early
-        self._read_bytes = None if isinstance(stream, TlsStream) else READ_BYTES
-        self._now = trio.lowlevel.current_clock().current_time
-        self.heard_s = self._now()
-        self.backlog = False
+    _stream: trio.abc.Stream
+    _control: _ControlStream
+    _socket: trio_websocket.WebSocketConnection
+    _tap: FrameTap
+    _early: bytes
+    _read_bytes: int | None
+    _now: Callable[[], float] = attrs.Factory(lambda: trio.lowlevel.current_clock().current_time)
+    heard_s: float = attrs.Factory(trio.current_time)
+    backlog: bool = False
 
     async def receive(self) -> list[bytes]:
         """Return the next complete messages. A failure is raised only after those before it."""
@@ -114,9 +112,7 @@ class WebSocketLink:
                 try:
                     data = bytes(await self._stream.receive_some(self._read_bytes))
                 except trio.BrokenResourceError as error:
-                    raise VenueUnavailable(
-                        "closed", f"the connection broke: {root_cause(error)}"
-                    ) from None
+                    raise describe_break(error) from None
                 if not data:
                     raise VenueUnavailable("closed", "the connection ended without a close frame")
             self.heard_s = self._now()
@@ -182,7 +178,8 @@ async def open_link(
                     extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
                 )
                 tap = FrameTap(message_bytes_max)
-                link = WebSocketLink(stream, control, socket, tap, bytes(early))
+                read_bytes = None if isinstance(stream, TlsStream) else READ_BYTES
+                link = WebSocketLink(stream, control, socket, tap, bytes(early), read_bytes)
             if link is None:
                 raise VenueUnavailable(
                     "unreachable", f"{url.host} opened no WebSocket within {CONNECT_S_MAX} s"
