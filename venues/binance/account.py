@@ -6,7 +6,6 @@ Futures streams are opened with a listen key. Spot has none, and subscribes on t
 import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import TypeVar
 from urllib.parse import quote, urlencode
 
 import attrs
@@ -31,13 +30,12 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import NS_PER_MS, DenialCause, ms_to_ns, read_error, read_lenient
+from venues._adapters import NS_PER_MS, DenialCause, T, ms_to_ns, read_error, read_lenient
 from venues.binance import account_rows as rows
 from venues.binance.instruments import REST_ROOTS, SegmentName
 from venues.binance.market import BINANCE
 
-Row = TypeVar("Row")
-Reader = Callable[[SegmentName, Row], Iterable[AccountData]]
+Reader = Callable[[SegmentName, T], Iterable[AccountData]]
 
 _DAY_S = 86_400
 _TRADES_MAX = 1000
@@ -217,13 +215,11 @@ _SPOT_STREAM = AccountStream(
 # REST
 
 
-def _one(segment: SegmentName, request: Request, shape: type[Row], read: Reader[Row]) -> Query:
+def _one(segment: SegmentName, request: Request, shape: type[T], read: Reader[T]) -> Query:
     return Query(request, lambda request, body: read(segment, read_lenient(body, shape)))
 
 
-def _list(
-    segment: SegmentName, path: str, weight: int, shape: type[Row], read: Reader[Row]
-) -> Query:
+def _list(segment: SegmentName, path: str, weight: int, shape: type[T], read: Reader[T]) -> Query:
     """A list that comes whole, with no pages."""
 
     def decode(request: Request, body: bytes) -> Iterator[AccountData]:

@@ -331,9 +331,8 @@ def _list_positions(segment: str, account: SimulatedAccount, call: Call) -> Resp
 
 def _show_account(segment: str, account: SimulatedAccount, call: Call) -> Response:
     if segment == "coinm":
-        return Response(
-            {"assets": [], "positions": [*map(_position, _legs(segment, account, call))]}
-        )
+        positions = [*map(_position, _legs(segment, account, call))]
+        return Response({"assets": [], "positions": positions})
     balances = [
         {"asset": each.asset, "free": plain(each.total), "locked": "0"}
         for each in account.read_balances(call)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Generic, TypeVar
+from typing import Generic
 
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType, field
@@ -41,16 +41,9 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
-from venues._adapters import NS_PER_MS, level_or_none, ms_to_ns, read_error
-from venues.binance.instruments import (
-    REST_ROOTS,
-    SegmentName,
-    decode_instruments,
-    listings,
-)
+from venues._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error
+from venues.binance.instruments import REST_ROOTS, SegmentName, decode_instruments, listings
 from venues.binance.notices import FUTURES_NOTICES
-
-Data = TypeVar("Data")
 
 # REST
 
@@ -92,10 +85,8 @@ def _snapshot_request(segment: SegmentName, instrument: Instrument, limit: int) 
     weights = _SPOT_WEIGHTS if segment == "spot" else _FUTURES_WEIGHTS
     tier = min((most for most in weights if most >= limit), default=max(weights))
     # Spot takes any limit, and futures only those listed.
-    params: dict[str, str | int] = {
-        "symbol": instrument.native,
-        "limit": min(limit, tier) if segment == "spot" else tier,
-    }
+    limit = min(limit, tier) if segment == "spot" else tier
+    params: dict[str, str | int] = {"symbol": instrument.native, "limit": limit}
     return Request(f"{REST_ROOTS[segment]}/depth", params, weight=weights[tier])
 
 
@@ -144,9 +135,9 @@ def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
     return msgspec.json.encode({"method": method, "params": topics, "id": request_id}).decode()
 
 
-class _Wrapped(Struct, Generic[Data], gc=False):
+class _Wrapped(Struct, Generic[T], gc=False):
     stream: str
-    data: Data
+    data: T
 
 
 class _Event(Struct, gc=False):
@@ -298,10 +289,8 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
 
 
 def _quote(quote: _Quote) -> QuoteData:
-    bid, ask = (
-        level_or_none(quote.bid_price, quote.bid_size),
-        level_or_none(quote.ask_price, quote.ask_size),
-    )
+    bid = level_or_none(quote.bid_price, quote.bid_size)
+    ask = level_or_none(quote.ask_price, quote.ask_size)
     return QuoteData(quote.symbol, bid, ask, quote.sequence, ms_to_ns(quote.time_ms))
 
 

@@ -151,17 +151,10 @@ def _trade(market: SimulatedMarket, event: str, trades: Sequence[TrueTrade]) -> 
         names = {"s": instrument.native, "a": number}
         names = names if spot else {"a": number, "s": instrument.native}
         return {**head, **names, **fill, "f": number, "l": number, "T": time_ms, **tail}
+    names = {"s": instrument.native, "t": number}
     if spot:
-        return {**head, "s": instrument.native, "t": number, **fill, "T": time_ms, **tail}
-    return {
-        **head,
-        "T": time_ms,
-        "s": instrument.native,
-        "t": number,
-        **fill,
-        "X": "MARKET",
-        **tail,
-    }
+        return {**head, **names, **fill, "T": time_ms, **tail}
+    return {**head, "T": time_ms, **names, **fill, "X": "MARKET", **tail}
 
 
 def _ticker(instrument: Instrument, now: Summary) -> dict[str, object]:
@@ -188,14 +181,17 @@ def _mark_price(instrument: Instrument, now: Summary) -> dict[str, object]:
     }
 
 
-def _topic(name: str, market: SimulatedMarket, combined: bool) -> Topic | None:
+def _wrap(client: Client, name: str, data: dict[str, object]) -> Frame:
+    """A combined stream puts each message under its stream's name."""
+    return {"stream": name, "data": data} if client.path.endswith("/stream") else data
+
+
+def _topic(client: Client, name: str, market: SimulatedMarket) -> Topic | None:
     instrument, kind = market.instrument, name.partition("@")[2]
     spot = instrument.segment == "spot"
 
     def wrapped(write: Callable[..., dict[str, object]], *given: object) -> Callable[..., Frame]:
-        if combined:
-            return lambda *news: {"stream": name, "data": write(*given, *news)}
-        return partial(write, *given)
+        return lambda *news: _wrap(client, name, write(*given, *news))
 
     def stamp(event: str, now: Summary, figures: dict[str, object], _: object) -> dict[str, object]:
         return {"e": event, "E": now.time_ms, **figures, **_market_type(instrument)}
@@ -236,7 +232,7 @@ def _find(client: Client, name: str) -> SimulatedMarket | None:
 
 
 def _subscribe(client: Client, names: Sequence[str]) -> bool:
-    streams = client.state["streams"] | dict.fromkeys(names)
+    streams = client.state.get("streams", {}) | dict.fromkeys(names)
     if len(streams) > _STREAMS_MAX:
         client.breach(f"more than {_STREAMS_MAX} streams on one connection")
         client.close(1008, "Too many subscriptions")
@@ -245,7 +241,7 @@ def _subscribe(client: Client, names: Sequence[str]) -> bool:
     for name in names:
         # A name that is unknown, or on the wrong path, is accepted and never delivers.
         market = _find(client, name)
-        if market and (topic := _topic(name, market, client.path.endswith("/stream"))):
+        if market and (topic := _topic(client, name, market)):
             client.subscribe(topic)
             if market.instrument.segment == "coinm":
                 # COIN-M has spot's path, so only its symbols show whose rules apply.
@@ -254,23 +250,15 @@ def _subscribe(client: Client, names: Sequence[str]) -> bool:
 
 
 def _greet(client: Client) -> None:
-    client.state["streams"] = {}
     names = client.params.get("streams") or client.path.partition("/ws/")[2]
     _subscribe(client, names.split("/") if names else [])
     if client.path.startswith("/ws/"):  # There, COIN-M takes a listen key as a stream's name.
         account_simulator.greet_futures("coinm", client)
 
 
-def _greet_private(client: Client) -> None:
-    client.state["streams"] = {}
-    account_simulator.greet_futures("usdm", client)
-
-
 def _warn(client: Client) -> None:
     if client.rules is _SPOT_RULES:
-        notice = {"e": "serverShutdown", "E": client.time_ms}
-        combined = client.path.endswith("/stream")
-        client.send({"stream": "!serverShutdown", "data": notice} if combined else notice)
+        client.send(_wrap(client, "!serverShutdown", {"e": "serverShutdown", "E": client.time_ms}))
 
 
 def _announce_market(client: Client, instrument: Instrument) -> None:
@@ -281,8 +269,7 @@ def _announce_market(client: Client, instrument: Instrument) -> None:
         row = _row(instrument)
         names = {**_names(instrument), "ct": row["contractType"], "dt": row["deliveryDate"]}
         data = {"e": "contractInfo", "E": client.time_ms, **names, "cs": _status(instrument)}
-        combined = client.path.endswith("/stream")
-        client.send({"stream": "!contractInfo", "data": data} if combined else data)
+        client.send(_wrap(client, "!contractInfo", data))
 
 
 class _Command(msgspec.Struct):
@@ -295,22 +282,22 @@ def _receive(client: Client, text: str) -> None:
     command = read_json(text, _Command)
     if command is None:
         return client.send({"code": 3, "msg": "Invalid JSON"})
-    result = None
+    result, streams = None, client.state.get("streams", {})
     if command.method == "SUBSCRIBE":
         _subscribe(client, command.params)
     elif command.method == "UNSUBSCRIBE":
         for name in command.params:
-            client.state["streams"].pop(name, None)
+            streams.pop(name, None)
             client.unsubscribe(name)
     elif command.method == "LIST_SUBSCRIPTIONS":
-        result = [*client.state["streams"]]
+        result = [*streams]
     else:
         error = {"code": 2, "msg": "Invalid request: unknown method"}
         return client.send({"error": error, "id": command.id})
     return client.send({"result": result, "id": command.id})
 
 
-def _weighed(call: Call, segment: str, weight: int, answer: Callable[[], Response]) -> Response:
+def _weighed(segment: str, weight: int, answer: Callable[[Call], Response], call: Call) -> Response:
     if overdraft := call.spend(_WEIGHTS[segment], weight):
         why = "IP banned" if overdraft.banned else "Too much request weight used"
         response = Response(
@@ -319,7 +306,7 @@ def _weighed(call: Call, segment: str, weight: int, answer: Callable[[], Respons
             headers={"Retry-After": str(overdraft.wait_s)},
         )
     else:
-        response = answer()
+        response = answer(call)
     used = {"X-MBX-USED-WEIGHT-1M": str(call.used(_WEIGHTS[segment]))}
     return attrs.evolve(response, headers={**response.headers, **used})
 
@@ -335,7 +322,7 @@ def _depth(segment: str, call: Call) -> Response:
     else:
         weight = _FUTURES_DEPTH_WEIGHTS.get(limit, 0)
 
-    def answer() -> Response:
+    def answer(call: Call) -> Response:
         market = call.market(call.params.get("symbol", ""), segment)
         if market is None:
             return _INVALID_SYMBOL
@@ -344,7 +331,7 @@ def _depth(segment: str, call: Call) -> Response:
         book = call.snapshot(market, limit, mid_update=True)
         return Response(_depth_snapshot(market.instrument, book))
 
-    return _weighed(call, segment, weight or 1, answer)
+    return _weighed(segment, weight or 1, answer, call)
 
 
 def _status(instrument: Instrument) -> str:
@@ -355,7 +342,6 @@ def _status(instrument: Instrument) -> str:
 def _row(instrument: Instrument) -> dict[str, Any]:
     tick, lot = _number(instrument, instrument.tick_size), _number(instrument, instrument.lot_size)
     row: dict[str, Any] = {"symbol": instrument.native}
-    status = _status(instrument)
     if instrument.segment != "spot":
         dated = instrument.kind == "future"
         row["pair"] = instrument.base + instrument.quote
@@ -363,9 +349,9 @@ def _row(instrument: Instrument) -> dict[str, Any]:
         row["deliveryDate"] = (instrument.expiry_ns or 0) // 10**6 or _NEVER_MS
         row["marginAsset"] = instrument.settle
     if instrument.inverse:
-        row |= {"contractStatus": status, "contractSize": int(instrument.unit_size)}
+        row |= {"contractStatus": _status(instrument), "contractSize": int(instrument.unit_size)}
     else:
-        row["status"] = status
+        row["status"] = _status(instrument)
     filters = [
         {"filterType": "PRICE_FILTER", "minPrice": tick, "maxPrice": "1000000", "tickSize": tick},
         {"filterType": "LOT_SIZE", "minQty": lot, "maxQty": "92141578000000", "stepSize": lot},
@@ -374,34 +360,36 @@ def _row(instrument: Instrument) -> dict[str, Any]:
 
 
 def _exchange_info(segment: str, call: Call) -> Response:
-    def answer() -> Response:
-        instruments = call.instruments(segment)
-        if segment == "spot" and call.params.keys() & {"symbol", "symbols"}:
-            listed = read_json(call.params.get("symbols", ""), set[str])
-            wanted = listed or {call.params.get("symbol", "")}
-            instruments = [each for each in instruments if each.native in wanted]
-            if len(instruments) < len(wanted):
-                return _INVALID_SYMBOL
-        limit = {"interval": "MINUTE", "intervalNum": 1, "limit": _WEIGHTS[segment].count}
-        return Response(
-            {
-                "timezone": "UTC",
-                "serverTime": call.time_ms,
-                "rateLimits": [{"rateLimitType": "REQUEST_WEIGHT", **limit}],
-                "exchangeFilters": [],
-                "symbols": [*map(_row, instruments)],
-            }
-        )
-
-    return _weighed(call, segment, 20 if segment == "spot" else 1, answer)
+    instruments = call.instruments(segment)
+    if segment == "spot" and call.params.keys() & {"symbol", "symbols"}:
+        listed = read_json(call.params.get("symbols", ""), set[str])
+        wanted = listed or {call.params.get("symbol", "")}
+        instruments = [each for each in instruments if each.native in wanted]
+        if len(instruments) < len(wanted):
+            return _INVALID_SYMBOL
+    limit = {"interval": "MINUTE", "intervalNum": 1, "limit": _WEIGHTS[segment].count}
+    info = {
+        "timezone": "UTC",
+        "serverTime": call.time_ms,
+        "rateLimits": [{"rateLimitType": "REQUEST_WEIGHT", **limit}],
+        "exchangeFilters": [],
+        "symbols": [*map(_row, instruments)],
+    }
+    return Response(info)
 
 
-def _time(segment: str, call: Call) -> Response:
-    return _weighed(call, segment, 1, lambda: Response({"serverTime": call.time_ms}))
+def _time(call: Call) -> Response:
+    return Response({"serverTime": call.time_ms})
 
 
-def _private(segment: str, weight: int, answer: Callable[[Call], Response], call: Call) -> Response:
-    return _weighed(call, segment, weight, partial(answer, call))
+def _routes() -> Iterator[tuple[str, Callable[[Call], Response]]]:
+    for segment, root in {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}.items():
+        info, info_weight = partial(_exchange_info, segment), 20 if segment == "spot" else 1
+        yield f"{root}/depth", partial(_depth, segment)
+        yield f"{root}/exchangeInfo", partial(_weighed, segment, info_weight, info)
+        yield f"{root}/time", partial(_weighed, segment, 1, _time)
+    for path, segment, weight, answer in account_simulator.routes():
+        yield path, partial(_weighed, segment, weight, answer)
 
 
 SIMULATED = SimulatedVenue(
@@ -418,19 +406,7 @@ SIMULATED = SimulatedVenue(
         _listing("coinm", "BTC", "70000", "0.1", "50", "1", dated=True),
     ),
     extra_listings=_extra_listings,
-    rest={
-        f"{prefix}/{name}": partial(handler, segment)
-        for segment, prefix in {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}.items()
-        for name, handler in {
-            "depth": _depth,
-            "exchangeInfo": _exchange_info,
-            "time": _time,
-        }.items()
-    }
-    | {
-        path: partial(_private, segment, weight, answer)
-        for path, segment, weight, answer in account_simulator.routes()
-    },
+    rest=dict(_routes()),
     sockets={
         route + form: Socket(
             receive=_receive,
@@ -443,7 +419,11 @@ SIMULATED = SimulatedVenue(
         for form in ("/stream", "/ws", "/ws/*")
     }
     | {
-        "/private/ws": Socket(receive=_receive, greet=_greet_private, rules=_FUTURES_RULES),
+        "/private/ws": Socket(
+            receive=_receive,
+            greet=partial(account_simulator.greet_futures, "usdm"),
+            rules=_FUTURES_RULES,
+        ),
         "/ws-api/v3": Socket(
             receive=account_simulator.receive_spot,
             warn=account_simulator.warn_spot,

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 from urllib.parse import quote
 
 import msgspec
@@ -40,6 +40,7 @@ from venues._adapters import (
     NS_PER_MS,
     DenialCause,
     FillCause,
+    T,
     convert_rows,
     decimal_or_none,
     ms_to_ns,
@@ -49,8 +50,6 @@ from venues._adapters import (
 )
 from venues.bybit.market import BYBIT
 from venues.bybit.replies import PagedReply, RestOutcome
-
-Row = TypeVar("Row")
 
 _WINDOW_MS = "5000"
 _HISTORY_SPAN_MS = 7 * 86_400_000
@@ -181,11 +180,7 @@ _CAUSES: dict[str, FillCause] = {
     "AdlTrade": "adl",
     "Delivery": "delivery",
 }
-_STATES: dict[str, Literal["open", "filled", "cancelled", "rejected"]] = {
-    "New": "open",
-    "PartiallyFilled": "open",
-    "Untriggered": "open",
-    "Triggered": "open",
+_ENDINGS: dict[str, Literal["filled", "cancelled", "rejected"]] = {
     "Filled": "filled",
     "Cancelled": "cancelled",
     "Deactivated": "cancelled",
@@ -251,8 +246,8 @@ def _order(category: str, row: _Order) -> Iterator[AccountData]:
         id=row.order_id,
         client_order_id=row.order_link_id,
         side=_SIDES[row.side],
-        # A status that we do not know keeps its reservation until REST no longer lists the order.
-        state=_STATES.get(row.order_status, "open"),
+        # Any other status keeps its reservation until REST no longer lists the order.
+        state=_ENDINGS.get(row.order_status, "open"),
         size=None if in_quote else row.qty,
         filled=_number(row.cum_exec_qty),
         price=_number(row.price) or None,
@@ -323,9 +318,8 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
         case "order":
             return convert_rows(head.data, list[_Order], partial(_order, ""))
         case "wallet":
-            return convert_rows(
-                head.data, list[_Wallet], partial(_balances, ms_to_ns(head.time_ms))
-            )
+            venue_ns = ms_to_ns(head.time_ms)
+            return convert_rows(head.data, list[_Wallet], partial(_balances, venue_ns))
         case "ping" | "pong":
             echo = str(head.req_id)
             return [Pong(int(echo) if echo.isdecimal() else None)]
@@ -344,29 +338,24 @@ def _decode(frame: bytes) -> Iterable[AccountMessage]:
 # REST
 
 
-def _decode_page(
-    shape: Any,
-    convert: Callable[[str, Any], Iterable[AccountData]],
-    request: Request,
-    body: bytes,
-) -> Iterator[AccountData | Query]:
-    page = read_lenient(body, PagedReply[shape]).result
-    for row in page.rows:
-        yield from convert(str(request.params.get("category")), row)
-    if page.next_page_cursor and page.rows:
-        following = Request(request.path, {**request.params, "cursor": page.next_page_cursor})
-        yield Query(following, partial(_decode_page, shape, convert))
-
-
 def _query(
-    path: str, shape: type[Row], convert: Callable[[str, Row], Iterable[AccountData]], **params: Any
+    path: str, shape: type[T], convert: Callable[[str, T], Iterable[AccountData]], **params: Any
 ) -> Query:
-    return Query(Request(path, params), partial(_decode_page, shape, convert))
+    def decode(request: Request, body: bytes) -> Iterator[AccountData | Query]:
+        page = read_lenient(body, PagedReply[shape]).result  # type: ignore[valid-type]
+        for row in page.rows:
+            yield from convert(str(request.params.get("category")), row)
+        if page.next_page_cursor and page.rows:
+            params = {**request.params, "cursor": page.next_page_cursor}
+            yield Query(Request(request.path, params), decode)
+
+    return Query(Request(path, params), decode)
 
 
 _orders = partial(_query, "/v5/order/realtime", _Order, _order, limit=50)
 _positions = partial(_query, "/v5/position/list", _Position, _position, limit=200)
 _executions = partial(_query, "/v5/execution/list", _Execution, _fill, limit=100)
+_wallets = partial(_query, "/v5/account/wallet-balance", _Wallet, lambda _, x: _balances(None, x))
 
 # Documented: linear lists must name a settlement coin.
 _DERIVATIVES = (
@@ -422,14 +411,7 @@ ACCOUNTS = Accounts(
             rule=BySequence(),
             orders=[_orders(**scope) for scope in (*_DERIVATIVES, {"category": "spot"})],
             positions=[_positions(**scope) for scope in _DERIVATIVES],
-            balances=[
-                _query(
-                    "/v5/account/wallet-balance",
-                    _Wallet,
-                    lambda category, wallet: _balances(None, wallet),
-                    accountType="UNIFIED",
-                )
-            ],
+            balances=[_wallets(accountType="UNIFIED")],
             fills=_fills,
             find_order=_find_order,
             identify=_identify,

@@ -84,11 +84,7 @@ _KINDS: dict[tuple[Category, str], Kind] = {
     ("inverse", "InversePerpetual"): "perpetual",
     ("inverse", "InverseFutures"): "future",
 }
-_STATES: dict[str, MarketState] = {
-    "Trading": "trading",
-    "Delivering": "ended",
-    "Closed": "ended",
-}
+_STATES: dict[str, MarketState] = {"Trading": "trading", "Delivering": "ended", "Closed": "ended"}
 
 
 def _listings(category: Category, name: MarketName | None) -> tuple[Request, ...]:

@@ -263,12 +263,11 @@ def _status(instrument: Instrument) -> str:
 
 def _row(instrument: Instrument) -> dict[str, object]:
     lot, most = f"{instrument.lot_size:f}", "90000000000000"
+    status = _status(instrument)
     row: dict[str, object] = {
         "symbol": instrument.native,
         # Bybit documents no status for a halt, so this one stands for any that is unknown.
-        "status": "Settling"
-        if _status(instrument) == "Trading" and instrument.state == "halted"
-        else _status(instrument),
+        "status": "Settling" if status == "Trading" and instrument.state == "halted" else status,
         "baseCoin": instrument.base,
         "quoteCoin": instrument.quote,
         "priceFilter": {"tickSize": f"{instrument.tick_size:f}"},

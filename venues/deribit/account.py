@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Literal
 from urllib.parse import quote, urlencode
 
 import attrs
@@ -35,11 +35,9 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import NS_PER_MS, read_error, read_result
+from venues._adapters import NS_PER_MS, T, read_error, read_result
 from venues.deribit.market import DERIBIT, RpcError, RpcOutcome, rpc_call
 from venues.deribit.notices import PushParams
-
-Result = TypeVar("Result")
 
 # A ping's id is its number plus the last of these.
 _LOGIN_ID, _SUBSCRIBE_ID, _TEST_ID = 1, 2, 3
@@ -326,10 +324,7 @@ def _request(method: str, **params: str | int) -> Request:
 
 
 def _query(
-    method: str,
-    shape: type[Result],
-    convert: Callable[[Result], Iterable[AccountData]],
-    **params: str,
+    method: str, shape: type[T], convert: Callable[[T], Iterable[AccountData]], **params: str
 ) -> Query:
     return Query(_request(method, **params), lambda _, body: convert(read_result(body, shape)))
 

@@ -112,11 +112,8 @@ def _position(account: SimulatedAccount, leg: TruePosition) -> Row:
 
 
 def _summary(balance: TrueBalance) -> Row:
-    total = balance.total
-    return {
-        "currency": balance.asset,
-        **numbers(balance=total, equity=total, available_funds=total),
-    }
+    figures = numbers(balance=balance.total, equity=balance.total, available_funds=balance.total)
+    return {"currency": balance.asset, **figures}
 
 
 # The stream
@@ -238,9 +235,8 @@ def _page(call: Call, fills: list[TrueFill], start: str) -> object:
 
 def _trades_by_currency(account: SimulatedAccount, call: Call) -> object:
     currency = _wanted(call)
-    return _page(
-        call, [x for x in account.fills if _currency(x.instrument) == currency], "start_id"
-    )
+    fills = [x for x in account.fills if _currency(x.instrument) == currency]
+    return _page(call, fills, "start_id")
 
 
 def _trades_by_instrument(account: SimulatedAccount, call: Call) -> object:

@@ -7,7 +7,7 @@ Prices and amounts are JSON numbers, some with exponents. They go from their tex
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal
 
 import msgspec
 from msgspec import Raw, Struct
@@ -39,11 +39,8 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
-from venues._adapters import NS_PER_MS, Kind, level_or_none, ms_to_ns, read_error, read_result
+from venues._adapters import NS_PER_MS, Kind, T, level_or_none, ms_to_ns, read_error, read_result
 from venues.deribit.notices import NOTICES, SYSTEM_STATUS
-
-Data = TypeVar("Data")
-
 
 _TOO_MANY_REQUESTS = (10028, 10066)
 _SERVER_TROUBLE = (10040, 10041, 11051, 11094, 13028, 13888, -32603)
@@ -206,13 +203,13 @@ class _Book(_Data):
     prev_change_id: int | None = None
 
 
-class _Params(Struct, Generic[Data], gc=False):
+class _Params(Struct, Generic[T], gc=False):
     channel: str
-    data: Data
+    data: T
 
 
-class _Push(Struct, Generic[Data], gc=False):
-    params: _Params[Data]
+class _Push(Struct, Generic[T], gc=False):
+    params: _Params[T]
 
 
 class _Subject(Struct, gc=False):

@@ -1,7 +1,7 @@
 """A simulated Deribit: JSON-RPC over WebSocket and HTTP."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -72,10 +72,6 @@ def _listing(native: str, price: str, tick: str, size: str, lot: str) -> Listing
     )
 
 
-def _extra_listings(base: str) -> Iterator[Listing]:
-    yield _listing(f"{base}_USDC-PERPETUAL", "100", "0.01", "20", "0.1")
-
-
 def _book(instrument: Instrument, name: str, book: BookMessage) -> Frame:
     def action(price: Decimal, size: Decimal) -> str:
         new = book.previous is None or price in book.added
@@ -138,7 +134,8 @@ def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> 
     return notice(name, rows)
 
 
-def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
+def _figures(market: SimulatedMarket, now: Summary) -> dict[str, object]:
+    instrument = market.instrument
     stats = numbers(high=now.high, low=now.low, price_change=now.change * 100)
     figures = {
         "state": _STATES[instrument.state],
@@ -180,13 +177,7 @@ def _topic(client: Client, name: str) -> Topic | None:
         case ("trades",) if not instrument.extra.get("is_cbe_routed"):
             return TradeTopic(name, market, partial(_trades, market, name), interval_s=every_s)
         case ("ticker",):
-            return TickerTopic(
-                name,
-                market,
-                lambda now: _figures(market.instrument, now),
-                ticker,
-                interval_s=every_s,
-            )
+            return TickerTopic(name, market, partial(_figures, market), ticker, interval_s=every_s)
     return None
 
 
@@ -243,9 +234,7 @@ def _order_book(caller: Call | Client, params: Mapping[str, Any]) -> object:
     if not re.fullmatch(r"1|5|10|20|50|100|1000|10000", depth := str(params.get("depth", 20))):
         raise bad_param("depth")
     take = partial(caller.snapshot, market) if isinstance(caller, Call) else market.snapshot
-    return _whole(market.instrument, take(int(depth))) | _figures(
-        market.instrument, market.summary()
-    )
+    return _whole(market.instrument, take(int(depth))) | _figures(market, market.summary())
 
 
 def _platform_status(caller: Call | Client, params: Mapping[str, Any]) -> object:
@@ -342,9 +331,8 @@ def _perform(
             raise bad_param("interval")
         reply(result="ok")
         client.state["tested"] = False
-        client.set_timer(
-            "heartbeat", interval_s, partial(_beat, client, interval_s, "test_request")
-        )
+        beat = partial(_beat, client, interval_s, "test_request")
+        client.set_timer("heartbeat", interval_s, beat)
     elif method == "public/disable_heartbeat":
         client.cancel_timer("heartbeat")
         reply(result="ok")
@@ -397,7 +385,7 @@ SIMULATED = SimulatedVenue(
         _listing("BTC-28DEC35-70000-P", "0.25", "0.0005", "10", "0.1"),
         _listing("BTC_USDC-PERPETUAL", "65000", "0.5", "0.2", "0.0001"),
     ),
-    extra_listings=_extra_listings,
+    extra_listings=lambda base: [_listing(f"{base}_USDC-PERPETUAL", "100", "0.01", "20", "0.1")],
     has_system_status=True,
     rest={
         f"/api/v2/{method}": partial(_rest, method)

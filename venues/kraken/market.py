@@ -63,10 +63,7 @@ class _Pair(Struct):
 
 # Reported: REST still has these codes, and v2 refuses them.
 _CODES = {"XBT": "BTC", "XDG": "DOGE"}
-_STATES: dict[str, MarketState] = {
-    **dict.fromkeys(TAKING_ORDERS, "trading"),
-    "delisted": "ended",
-}
+_STATES: dict[str, MarketState] = {**dict.fromkeys(TAKING_ORDERS, "trading"), "delisted": "ended"}
 
 
 def _listings(name: MarketName | None) -> tuple[Request, ...]:
@@ -282,13 +279,9 @@ def _decode(frame: bytes) -> Sequence[Message]:
 def _book(kind: str | None, book: _Book) -> BookData:
     if kind not in ("snapshot", "update"):
         raise ValueError(f"a book message cannot be of type {kind!r}")
+    venue_ns, whole = _ns(book.timestamp), kind == "snapshot"
     return BookData(
-        book.symbol,
-        book.bids,
-        book.asks,
-        venue_ns=_ns(book.timestamp),
-        snapshot=kind == "snapshot",
-        checksum=book.checksum,
+        book.symbol, book.bids, book.asks, None, venue_ns, whole, checksum=book.checksum
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from email.utils import format_datetime
@@ -34,6 +34,7 @@ from venuekit.testing import (
     plain,
     read_json,
 )
+from venues._simulators import define_instrument
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _OLD_CODES = {"BTC": "XBT", "DOGE": "XDG"}
@@ -45,22 +46,10 @@ _RULES = Rules(connects=Quota("connection attempts", 150, 600, ban_s=600), idle_
 
 def _listing(symbol: str, price: str, size: str, price_decimals: int, qty_decimals: int) -> Listing:
     base, quote = symbol.split("/")
-    extra: Any = {"price_precision": price_decimals, "qty_precision": qty_decimals}
-    instrument = Instrument(
-        venue="kraken",
-        native=symbol,
-        kind="spot",
-        base=base,
-        quote=quote,
-        tick_size=Decimal(f"1e-{price_decimals}"),
-        lot_size=Decimal(f"1e-{qty_decimals}"),
-        extra=extra,
-    )
+    tick, lot = f"1e-{price_decimals}", f"1e-{qty_decimals}"
+    extra = {"price_precision": price_decimals, "qty_precision": qty_decimals}
+    instrument = define_instrument("kraken", symbol, "spot", base, quote, tick, lot, extra=extra)
     return Listing(instrument, price=price, size=size, levels=150)
-
-
-def _extra_listings(base: str) -> Iterator[Listing]:
-    yield _listing(f"{base}/USD", "100", "20", 2, 8)
 
 
 def _moment(time_ms: int) -> datetime:
@@ -128,7 +117,7 @@ def _trades(symbol: str, kind: str, trades: Sequence[TrueTrade]) -> Frame:
     return {"channel": "trade", "type": kind, "data": data}
 
 
-def _ticker(symbol: str, now: Summary, kind: str) -> Frame:
+def _ticker(symbol: str, now: Summary, _: object, known: dict[str, object]) -> Frame:
     data = {
         "symbol": symbol,
         **_numbers(bid=now.bid.price, bid_qty=now.bid.size, ask=now.ask.price),
@@ -137,7 +126,7 @@ def _ticker(symbol: str, now: Summary, kind: str) -> Frame:
         **_numbers(change=now.last.price - now.open, change_pct=now.change * 100),
         "timestamp": _stamp(now.time_ms),
     }
-    return {"channel": "ticker", "type": kind, "data": [data]}
+    return {"channel": "ticker", "type": "update" if known else "snapshot", "data": [data]}
 
 
 class _Params(msgspec.Struct, forbid_unknown_fields=True):
@@ -177,10 +166,7 @@ def _topic(name: str, market: SimulatedMarket, params: _Params) -> Topic:
         bbo = params.event_trigger == "bbo"
         return {"bid": now.bid, "ask": now.ask} if bbo else {"volume": now.volume}
 
-    def write_ticker(now: Summary, _: object, known: dict[str, object]) -> Frame:
-        return _ticker(symbol, now, "update" if known else "snapshot")
-
-    return TickerTopic(name, market, trigger, write_ticker, snapshot=snapshot)
+    return TickerTopic(name, market, trigger, partial(_ticker, symbol), snapshot=snapshot)
 
 
 def _receive(client: Client, text: str) -> None:
@@ -244,12 +230,9 @@ def _system(caller: Call | Client) -> str:
 
 
 def _send_status(client: Client) -> None:
-    status = {
-        "api_version": "v2",
-        "connection_id": 2**63 + client.number,
-        "system": _system(client),
-    }
-    client.send({"channel": "status", "type": "update", "data": [status | {"version": "2.0.10"}]})
+    status = {"api_version": "v2", "connection_id": 2**63 + client.number}
+    status |= {"system": _system(client), "version": "2.0.10"}
+    client.send({"channel": "status", "type": "update", "data": [status]})
 
 
 def _public(handler: Callable[[Call], object], call: Call) -> Response:
@@ -314,7 +297,7 @@ SIMULATED = SimulatedVenue(
         _listing("DOGE/USD", "0.1", "20000", 7, 8),
         _listing("MOG/USD", "0.0000004", "20000000000", 10, 5),
     ),
-    extra_listings=_extra_listings,
+    extra_listings=lambda base: [_listing(f"{base}/USD", "100", "20", 2, 8)],
     has_system_status=True,
     rest={
         "/0/public/AssetPairs": partial(_public, _asset_pairs),

@@ -164,8 +164,8 @@ class _Command(msgspec.Struct):
     args: list[dict[str, str]]
 
 
-def _reply(client: Client, event: str, **fields: object) -> None:
-    client.send({"event": event, **fields, "connId": f"{client.number:08x}"})
+def reply(client: Client, **fields: object) -> None:
+    client.send({**fields, "connId": f"{client.number:08x}"})
 
 
 def _log_in(client: Client, arg: dict[str, str]) -> tuple[str, str]:
@@ -186,16 +186,16 @@ def _log_in(client: Client, arg: dict[str, str]) -> tuple[str, str]:
 
 def _subscribe(client: Client, arg: dict[str, str]) -> None:
     if (account := client.state.get("account")) is None:
-        return _reply(client, "error", code="60011", msg="Please log in")
+        return reply(client, event="error", code="60011", msg="Please log in")
     channel = arg.get("channel", "")
     if channel not in _CHANNELS or (channel != "account" and arg.get("instType") != "ANY"):
-        return _reply(client, "error", code="60018", msg="Wrong URL or channel doesn't exist.")
+        return reply(client, event="error", code="60018", msg="Wrong URL or channel doesn't exist.")
     if "args" not in client.state:
         account.listen(client, partial(_push, account, client.state.setdefault("args", {})))
     echo = {name: arg[name] for name in ("channel", "instType") if name in arg}
     client.state["args"][channel] = echo | {"uid": "1"}
-    _reply(client, "subscribe", arg=echo)
-    _reply(client, "channel-conn-count", channel=channel, connCount="1")
+    reply(client, event="subscribe", arg=echo)
+    reply(client, event="channel-conn-count", channel=channel, connCount="1")
     if channel != "orders":
         rows = [_pushed_position(account, leg, client.time_ms) for leg in account.positions]
         if channel == "account":
@@ -209,13 +209,13 @@ def receive(client: Client, text: str) -> None:
     if text == "ping":
         return client.send("pong")
     if (command := read_json(text, _Command)) is None or not command.args:
-        return _reply(client, "error", code="60012", msg=f"Illegal request: {text[:200]}")
+        return reply(client, event="error", code="60012", msg=f"Illegal request: {text[:200]}")
     for arg in command.args:
         if command.op == "subscribe":
             _subscribe(client, arg)
         else:
             code, why = _log_in(client, arg)
-            _reply(client, "login" if code == "0" else "error", code=code, msg=why)
+            reply(client, event="login" if code == "0" else "error", code=code, msg=why)
     return None
 
 

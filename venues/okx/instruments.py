@@ -26,11 +26,7 @@ KINDS: dict[str, Kind] = {
     "OPTION": "option",
 }
 _RIGHTS: dict[str, Literal["call", "put"]] = {"C": "call", "P": "put"}
-_STATES: dict[str, MarketState] = {
-    "live": "trading",
-    "post_only": "trading",
-    "expired": "ended",
-}
+_STATES: dict[str, MarketState] = {"live": "trading", "post_only": "trading", "expired": "ended"}
 
 
 class _Row(Struct, rename="camel"):

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Any, Generic, Literal
 
 import msgspec
 from msgspec import Meta, Raw, Struct
@@ -37,11 +37,9 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
-from venues._adapters import NS_PER_MS, decimal_or_none, read_error, text_ms_to_ns
+from venues._adapters import NS_PER_MS, T, decimal_or_none, read_error, text_ms_to_ns
 from venues.okx.instruments import decode_instruments, listings
 from venues.okx.notices import NOTICES, SYSTEM_STATUS
-
-Data = TypeVar("Data")
 
 _TOO_FREQUENT = ("50011", "50040", "60014")
 _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
@@ -142,15 +140,12 @@ class _Frame(Struct, gc=False):
     msg: str = ""
 
 
-class _Push(Struct, Generic[Data], gc=False):
-    data: list[Data]
+class _Push(Struct, Generic[T], gc=False):
+    data: list[T]
 
 
 class _Row(Struct, rename="camel", gc=False, kw_only=True):
     inst_id: str | None = None
-
-
-Row = TypeVar("Row", bound=_Row)
 
 
 class _Trade(_Row):
@@ -200,13 +195,7 @@ class _Funding(_Row):
 
 _read_book = msgspec.json.Decoder(_BookFrame).decode
 _read_frame = msgspec.json.Decoder(_Frame).decode
-_read_trades = msgspec.json.Decoder(_Push[_Trade]).decode
-_read_quotes = msgspec.json.Decoder(_Push[_Quote]).decode
-_read_tickers = msgspec.json.Decoder(_Push[_Ticker]).decode
-_read_marks = msgspec.json.Decoder(_Push[_Mark]).decode
-_read_fundings = msgspec.json.Decoder(_Push[_Funding]).decode
 
-_OUR_CHANNELS = ("books", "bbo-tbt", "trades", "tickers", "mark-price", "funding-rate")
 # Reported: an error has no `arg`, and only its text names what was refused.
 _CULPRIT = re.compile(r"channel:\s*([\w-]+),\s*instId:\s*([\w-]+(?:\.[\w-]+)*)")
 
@@ -237,30 +226,11 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
         return _control(envelope)
     if envelope.arg is None and envelope.data:
         raise ValueError("data without a channel")
-    if envelope.arg is None or envelope.arg.channel not in _OUR_CHANNELS:
+    if envelope.arg is None or envelope.arg.channel not in _READERS:
         return ()
-    symbol = _symbol(envelope.arg)
-    match envelope.arg.channel:
-        case "bbo-tbt":
-            return _convert(symbol, _read_quotes(frame), _quote)
-        case "trades":
-            return _convert(symbol, _read_trades(frame), _trade)
-        case "tickers":
-            return _convert(symbol, _read_tickers(frame), _ticker)
-        case "mark-price":
-            return _convert(symbol, _read_marks(frame), _mark)
-        case "funding-rate":
-            return _convert(symbol, _read_fundings(frame), _funding)
-        case "books":
-            _read_book(frame)  # Raises, and says what this book message lacks.
-    return ()
-
-
-def _convert(
-    symbol: str, push: _Push[Row], convert: Callable[[str, Row], Message]
-) -> tuple[Message, ...]:
-    messages = []
-    for row in push.data:
+    read, convert = _READERS[envelope.arg.channel]
+    symbol, messages = _symbol(envelope.arg), []
+    for row in read(frame).data:
         if row.inst_id != symbol and row.inst_id is not None:
             raise ValueError(f"a channel of {symbol} sent data of {row.inst_id}")
         messages.append(convert(symbol, row))
@@ -341,6 +311,18 @@ def _funding(symbol: str, funding: _Funding) -> TickerData:
         funding_rate=decimal_or_none(funding.funding_rate),
         next_funding_ns=text_ms_to_ns(funding.funding_time),
     )
+
+
+# Each channel's decoder, and what converts one of its rows.
+_READERS: dict[str, tuple[Callable[[bytes], Any], Any]] = {
+    # A book gets here only if it is malformed, so its decoder raises and says what it lacks.
+    "books": (_read_book, None),
+    "bbo-tbt": (msgspec.json.Decoder(_Push[_Quote]).decode, _quote),
+    "trades": (msgspec.json.Decoder(_Push[_Trade]).decode, _trade),
+    "tickers": (msgspec.json.Decoder(_Push[_Ticker]).decode, _ticker),
+    "mark-price": (msgspec.json.Decoder(_Push[_Mark]).decode, _mark),
+    "funding-rate": (msgspec.json.Decoder(_Push[_Funding]).decode, _funding),
+}
 
 
 # The declaration

@@ -1,7 +1,7 @@
 """A simulated OKX: spot, swaps, futures and options."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Literal
@@ -55,10 +55,6 @@ def _listing(native: str, price: str, tick: str, size: str, lot: str, unit: str 
     return Listing(instrument, price=price, size=size, levels=levels, sequence_steps=range(2, 200))
 
 
-def _extra_listings(base: str) -> Iterator[Listing]:
-    yield _listing(f"{base}-USDT", "100", "0.01", "20", "0.0001")
-
-
 def _family(instrument: Instrument) -> str:
     return f"{instrument.base}-{instrument.quote}"
 
@@ -67,20 +63,13 @@ def _levels(levels: Levels) -> list[tuple[str, str, str, str]]:
     return [(plain(price), plain(size), "0", "1" if size else "0") for price, size in levels]
 
 
-def _whole(book: BookMessage) -> dict[str, object]:
+def _whole(book: BookMessage, **checksum: int) -> dict[str, object]:
     sides = {"asks": _levels(book.asks), "bids": _levels(book.bids)}
-    return {**sides, "ts": str(book.time_ms), "seqId": book.sequence}
+    return {**sides, "ts": str(book.time_ms), **checksum, "seqId": book.sequence}
 
 
 def _book(arg: dict[str, str], book: BookMessage) -> Frame:
-    data = {
-        "asks": _levels(book.asks),
-        "bids": _levels(book.bids),
-        "ts": str(book.time_ms),
-        "checksum": 0,
-        "seqId": book.sequence,
-        "prevSeqId": -1 if book.previous is None else book.previous,
-    }
+    data = _whole(book, checksum=0) | {"prevSeqId": -1 if book.previous is None else book.previous}
     return {"arg": arg, "action": "snapshot" if book.previous is None else "update", "data": [data]}
 
 
@@ -170,11 +159,8 @@ def _receive(client: Client, text: str) -> None:
     if text == "ping":
         return client.send("pong")
     command = read_json(text, _Command)
-
-    def reply(**fields: object) -> None:
-        echo = {} if command is None or command.id is None else {"id": command.id}
-        client.send({**echo, **fields, "connId": f"{client.number:08x}"})
-
+    echo = {} if command is None or command.id is None else {"id": command.id}
+    reply = partial(account_simulator.reply, client, **echo)
     if command is None or not re.fullmatch(r"[A-Za-z0-9]{0,32}", command.id or ""):
         return reply(event="error", msg=f"Illegal request: {text[:200]}", code="60012")
     if client.spend(_OPERATIONS):
@@ -237,7 +223,7 @@ def _system_status(call: Call) -> Response:
 
 def _warn(client: Client) -> None:
     text = "This connection will be closed for an upgrade."
-    client.send({"event": "notice", "code": "64008", "msg": text, "connId": f"{client.number:08x}"})
+    account_simulator.reply(client, event="notice", code="64008", msg=text)
 
 
 _UNKNOWN_INSTRUMENT = error("51001", "Instrument ID doesn't exist.")
@@ -330,7 +316,7 @@ SIMULATED = SimulatedVenue(
         _listing("BTC-USD-351228-70000-C", "0.35", "0.0005", "200", "1", unit="0.01"),
         _listing("BTC-USD-351228-70000-P", "0.25", "0.0005", "200", "1", unit="0.01"),
     ),
-    extra_listings=_extra_listings,
+    extra_listings=lambda base: [_listing(f"{base}-USDT", "100", "0.01", "20", "0.0001")],
     has_system_status=True,
     rest={
         "/api/v5/public/instruments": partial(_limited, 20, _instruments),
