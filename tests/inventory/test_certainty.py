@@ -18,6 +18,7 @@ from venuekit.adapter.accounts import (
 from venuekit.inventory.estimate import SnapshotWindow
 from venuekit.inventory.ledger import AccountSnapshot, Ledger
 from venuekit.inventory.reconciler import PositionReconciler
+from venuekit.inventory.trust import AccountEvidence, judge_position
 
 S = 10**9
 MARKETS = {"X": instrument("bybit"), "PAIR": instrument("bybit", "spot")}
@@ -123,6 +124,24 @@ def test_nor_does_a_fill_whose_leg_was_a_guess():
     assert (books.trusted, books.position.live.size) == (None, 3)
     books.read(1022, opening, row(3, 1010, leg="long", sequence=7))
     assert books.trusted == 3
+
+
+def test_a_lost_fill_widens_the_bounds_and_ends_trust_until_a_snapshot():
+    """The worked example of the manual."""
+    books = Books(BySequence(), row(5, 900, sequence=10))
+    ledger, position = books.ledger, books.position
+    evidence = AccountEvidence(polled_s=5, confirmed_s=660, latency_s_max=5)
+    delta = ledger.receive([fill(11, 2, 1010, sequence=11)], 1010 * S)
+    assert (delta.positions, [each.id for each in delta.events]) == ((position,), ["11"])
+    assert ledger.receive([row(7, 1010, sequence=11)], 1010 * S).events == ()
+    assert judge_position(evidence, ledger, position, 10, 1010 * S) is None
+    books.push(1020, row(4, 1020, sequence=12))
+    assert position.bounds(pessimistic=False)[:2] == (4, 7)
+    lapse = judge_position(evidence, ledger, position, 21, 1021 * S)
+    assert (lapse.at_s, lapse.fault.reason) == (25, "mismatch")
+    books.read(1030, row(4, 1020, sequence=12), fill(12, -3, 1020, sequence=12))
+    assert position.bounds(pessimistic=False)[:2] == (4, 4)
+    assert judge_position(evidence, ledger, position, 30, 1030 * S) is None
 
 
 def test_only_a_later_change_restarts_the_time_of_a_mismatch(monkeypatch):

@@ -65,6 +65,9 @@ async def test_a_stream_that_falls_behind_is_uncertain_in_time(venue, autojump_c
         desk.sim.lag(venue, 0, over_s=20)
         with trio.fail_after(120):
             await desk.inventory.wait_certain()
+            # A spot segment that is not counted can recover later than the others.
+            while not all(each.certain for each in desk.inventory.accounts()):
+                await trio.sleep(0.25)
         assert net(desk) == 9
 
 
@@ -75,7 +78,7 @@ async def test_a_stream_that_stays_behind_is_replaced(caplog, autojump_clock):
         await trio.sleep(35)
         assert net(desk) == "lagging"
     flush_log()
-    assert "replacing a connection: the connection is up to" in caplog.text
+    assert "replacing a connection: it stays behind the venue" in caplog.text
 
 
 @every_venue

@@ -121,7 +121,7 @@ def blaming(venue: str, what: str, scrub: Callable[[str], str] = str) -> Iterato
     try:
         yield
     except VenueUnavailable as error:
-        if (detail := excerpt(error.detail, 500)) == error.detail:
+        if (detail := excerpt(scrub(error.detail), 500)) == error.detail:
             raise
         raise VenueUnavailable(error.reason, detail, error.retry_after_s) from None
     except Exception as error:

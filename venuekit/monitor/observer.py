@@ -17,6 +17,7 @@ from venuekit.feed.health import MarketHealth
 from venuekit.feed.source import BookReader, FeedView, StreamView
 from venuekit.gateway import Gateway
 from venuekit.inventory import Drift, Fill, Inventory
+from venuekit.inventory.inventory import runtime_of
 from venuekit.model.errors import BookNotSynchronized
 from venuekit.model.events import BookUpdate, Level
 from venuekit.monitor.recent_trades import RecentTrades
@@ -128,8 +129,9 @@ class Observer:
             self.recent_trades.close_idle(math.inf)
 
     def _read_inventory(self, inventory: Inventory) -> InventorySnapshot:
-        with inventory._lock:
-            breaches = [*inventory._exposures.breached.values()]
+        exposures = runtime_of(inventory).exposures
+        with exposures.lock:
+            breaches = [*exposures.breached.values()]
         return InventorySnapshot(
             exposures=inventory.exposures(),
             accounts=inventory.accounts(),
