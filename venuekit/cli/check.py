@@ -118,7 +118,8 @@ async def _try_all(
     output: Output,
     take: Callable[[Finding], None],
 ) -> None:
-    options = config.feed_options | {"record": recording, "rotate_bytes": None, "rotate_s": None}
+    options: dict[str, Any] = {**config.feed_options, "record": recording}
+    options |= {"rotate_bytes": None, "rotate_s": None}
     has_accounts = config.file.tables.get("accounts")
     adapters, probes = find_venues(), []
     wanted = _markets_by_venue(targets) or {name: [] for name in _default_venues(adapters, options)}
