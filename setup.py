@@ -1,8 +1,22 @@
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
+
+
+class BuildVenuesInside(build_py):
+    """Builds `venues/` as `venuekit.venues`, and its `__init__.py` as the alias `venues.py`."""
+
+    def get_module_outfile(self, build_dir, package, module):
+        if [*package, module] == ["venues", "__init__"]:
+            package, module = [], "venues"
+        elif package and package[0] == "venues":
+            package = ["venuekit", *package]
+        return super().get_module_outfile(build_dir, package, module)
+
 
 setup(
+    cmdclass={"build_py": BuildVenuesInside},
     ext_modules=[
         Extension(
             ".".join(source.with_suffix("").parts),
@@ -13,5 +27,5 @@ setup(
             optional=True,
         )
         for source in sorted(Path("venuekit").glob("*/*.pyx"))
-    ]
+    ],
 )

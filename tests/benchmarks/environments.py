@@ -53,7 +53,10 @@ def find_python(chosen):
 
 
 def source_files():
-    files = [ROOT / name for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE")]
+    files = [
+        ROOT / name
+        for name in ("pyproject.toml", "setup.py", "pytest_venuekit.py", "README.md", "LICENSE")
+    ]
     files += sorted([*ROOT.glob("venuekit/**/*"), *ROOT.glob("venues/**/*")])
     return [file for file in files if file.is_file() and file.suffix not in BUILD_PRODUCTS]
 

@@ -29,7 +29,7 @@ def build():
     built = shutil.ignore_patterns("*.so", "*.c", "__pycache__")
     for name in ("venuekit", "venues", "tests"):
         shutil.copytree(ROOT / name, SOURCE / name, ignore=built)
-    for name in ("pyproject.toml", "setup.py", "README.md"):
+    for name in ("pyproject.toml", "setup.py", "pytest_venuekit.py", "README.md"):
         shutil.copy(ROOT / name, SOURCE)
     if not PYTHON.exists():
         venv.create(HOME / "venv", with_pip=True)

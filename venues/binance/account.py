@@ -30,10 +30,11 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import NS_PER_MS, DenialCause, T, ms_to_ns, read_error, read_lenient
-from venues.binance import account_rows as rows
-from venues.binance.instruments import REST_ROOTS, SegmentName
-from venues.binance.market import BINANCE
+
+from .._adapters import NS_PER_MS, DenialCause, T, ms_to_ns, read_error, read_lenient
+from . import account_rows as rows
+from .instruments import REST_ROOTS, SegmentName
+from .market import BINANCE
 
 Reader = Callable[[SegmentName, T], Iterable[AccountData]]
 

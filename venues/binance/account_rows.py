@@ -20,8 +20,9 @@ from venuekit.adapter.accounts import (
     OrderData,
     PositionData,
 )
-from venues._adapters import EXACT, NS_PER_MS, FillCause
-from venues.binance.instruments import SegmentName
+
+from .._adapters import EXACT, NS_PER_MS, FillCause
+from .instruments import SegmentName
 
 _Side = Literal["BUY", "SELL"]
 _Leg = Literal["BOTH", "LONG", "SHORT"]

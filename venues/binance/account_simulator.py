@@ -20,7 +20,8 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
-from venues._simulators import order_of, whole_number
+
+from .._simulators import order_of, whole_number
 
 Row = dict[str, object]
 Answer = Callable[[str, SimulatedAccount, Call], Response]

@@ -11,7 +11,8 @@ from msgspec import Raw, Struct
 
 from venuekit import Instrument
 from venuekit.adapter import MarketName, Request, read_rows
-from venues._adapters import NS_PER_MS, Kind, MarketState
+
+from .._adapters import NS_PER_MS, Kind, MarketState
 
 SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
 

@@ -41,9 +41,10 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
-from venues._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error
-from venues.binance.instruments import REST_ROOTS, SegmentName, decode_instruments, listings
-from venues.binance.notices import FUTURES_NOTICES
+
+from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error
+from .instruments import REST_ROOTS, SegmentName, decode_instruments, listings
+from .notices import FUTURES_NOTICES
 
 # REST
 
@@ -441,5 +442,5 @@ BINANCE = Venue(
     segments=(_segment("spot"), _segment("usdm"), _segment("coinm")),
     # Binance is merging its two futures segments, so to be safe they share one budget.
     rest_limit=Rate(2400, 60),
-    accounts="venues.binance.account:ACCOUNTS",
+    accounts=f"{__package__}.account:ACCOUNTS",
 )

@@ -4,7 +4,8 @@ import msgspec
 from msgspec import Struct
 
 from venuekit.adapter import Interest, Notice, Notices
-from venues.binance.instruments import read_state
+
+from .instruments import read_state
 
 _STREAM = "!contractInfo"
 

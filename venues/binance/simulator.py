@@ -32,8 +32,9 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
-from venues._simulators import define_instrument, whole_number
-from venues.binance import account_simulator
+
+from .._simulators import define_instrument, whole_number
+from . import account_simulator
 
 _NEVER_MS = 4_133_404_800_000
 _STREAMS_MAX = 1024

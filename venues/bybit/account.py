@@ -35,7 +35,8 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import (
+
+from .._adapters import (
     EXACT,
     NS_PER_MS,
     DenialCause,
@@ -48,8 +49,8 @@ from venues._adapters import (
     read_lenient,
     text_ms_to_ns,
 )
-from venues.bybit.market import BYBIT
-from venues.bybit.replies import PagedReply, RestOutcome
+from .market import BYBIT
+from .replies import PagedReply, RestOutcome
 
 _WINDOW_MS = "5000"
 _HISTORY_SPAN_MS = 7 * 86_400_000

@@ -16,7 +16,8 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
-from venues._simulators import whole_number
+
+from .._simulators import whole_number
 
 Rows = list[dict[str, object]]
 

@@ -38,9 +38,10 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
-from venues._adapters import EXACT, NS_PER_MS, Kind, MarketState, decimal_or_none, read_error
-from venues.bybit.notices import system_status
-from venues.bybit.replies import PagedReply, RestOutcome
+
+from .._adapters import EXACT, NS_PER_MS, Kind, MarketState, decimal_or_none, read_error
+from .notices import system_status
+from .replies import PagedReply, RestOutcome
 
 Category: TypeAlias = Literal["spot", "linear", "inverse"]
 
@@ -453,5 +454,5 @@ BYBIT = Venue(
     name="bybit",
     segments=(_segment("spot"), _segment("linear"), _segment("inverse")),
     rest_limit=Rate(600, 5),
-    accounts="venues.bybit.account:ACCOUNTS",
+    accounts=f"{__package__}.account:ACCOUNTS",
 )

@@ -10,7 +10,8 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit.adapter import Notice, Request, SystemStatus, read_rows
-from venues.bybit.replies import PagedReply
+
+from .replies import PagedReply
 
 # The other codes are the private stream, and REST or WebSocket order entry alone.
 _SERVICES = {1: "trading", 5: "market data"}

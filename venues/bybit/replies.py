@@ -4,7 +4,7 @@ from typing import Generic, Literal
 
 from msgspec import Struct, field
 
-from venues._adapters import T
+from .._adapters import T
 
 
 class RestOutcome(Struct, rename="camel"):

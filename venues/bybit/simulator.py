@@ -30,8 +30,9 @@ from venuekit.testing import (
     plain,
     read_json,
 )
-from venues._simulators import define_instrument, whole_number
-from venues.bybit import account_simulator
+
+from .._simulators import define_instrument, whole_number
+from . import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")
 _SPOT_ARGS_MAX = 10

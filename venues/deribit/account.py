@@ -35,9 +35,10 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import NS_PER_MS, T, read_error, read_result
-from venues.deribit.market import DERIBIT, RpcError, RpcOutcome, rpc_call
-from venues.deribit.notices import PushParams
+
+from .._adapters import NS_PER_MS, T, read_error, read_result
+from .market import DERIBIT, RpcError, RpcOutcome, rpc_call
+from .notices import PushParams
 
 # A ping's id is its number plus the last of these.
 _LOGIN_ID, _SUBSCRIBE_ID, _TEST_ID = 1, 2, 3

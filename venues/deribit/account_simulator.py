@@ -18,7 +18,8 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
-from venues.deribit.simulator_rpc import CURRENCIES, RpcFailure, bad_param, notice, numbers
+
+from .simulator_rpc import CURRENCIES, RpcFailure, bad_param, notice, numbers
 
 Row = dict[str, object]
 

@@ -39,8 +39,9 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
-from venues._adapters import NS_PER_MS, Kind, T, level_or_none, ms_to_ns, read_error, read_result
-from venues.deribit.notices import NOTICES, SYSTEM_STATUS
+
+from .._adapters import NS_PER_MS, Kind, T, level_or_none, ms_to_ns, read_error, read_result
+from .notices import NOTICES, SYSTEM_STATUS
 
 _TOO_MANY_REQUESTS = (10028, 10066)
 _SERVER_TROUBLE = (10040, 10041, 11051, 11094, 13028, 13888, -32603)
@@ -426,5 +427,5 @@ DERIBIT = Venue(
             ),
         ),
     ),
-    accounts="venues.deribit.account:ACCOUNTS",
+    accounts=f"{__package__}.account:ACCOUNTS",
 )

@@ -7,7 +7,8 @@ import msgspec
 from msgspec import Struct
 
 from venuekit.adapter import Interest, Notice, Notices, Request, SystemStatus
-from venues._adapters import read_result
+
+from .._adapters import read_result
 
 
 class _Data(Struct, gc=False):

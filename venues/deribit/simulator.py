@@ -31,9 +31,10 @@ from venuekit.testing import (
     TrueTrade,
     read_json,
 )
-from venues._simulators import define_instrument
-from venues.deribit import account_simulator
-from venues.deribit.simulator_rpc import (
+
+from .._simulators import define_instrument
+from . import account_simulator
+from .simulator_rpc import (
     CURRENCIES,
     RpcFailure,
     bad_param,

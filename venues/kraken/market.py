@@ -41,8 +41,9 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
-from venues._adapters import MarketState, read_error, read_result
-from venues.kraken.notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
+
+from .._adapters import MarketState, read_error, read_result
+from .notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 

@@ -4,7 +4,8 @@ import msgspec
 from msgspec import Struct
 
 from venuekit.adapter import Notice, Notices, Request, SystemStatus
-from venues._adapters import read_result
+
+from .._adapters import read_result
 
 # The states, of a pair or of the whole venue, in which some kind of new order is taken.
 TAKING_ORDERS = ("online", "post_only", "limit_only", "reduce_only")

@@ -34,7 +34,8 @@ from venuekit.testing import (
     plain,
     read_json,
 )
-from venues._simulators import define_instrument
+
+from .._simulators import define_instrument
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _OLD_CODES = {"BTC": "XBT", "DOGE": "XDG"}

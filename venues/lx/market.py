@@ -36,7 +36,8 @@ from venuekit.adapter import (
     Venue,
     read_rows,
 )
-from venues._adapters import Kind, MarketState, ms_to_ns
+
+from .._adapters import Kind, MarketState, ms_to_ns
 
 ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000

@@ -19,7 +19,8 @@ from venuekit.adapter.accounts import (
     OrderData,
     PositionData,
 )
-from venues._adapters import NS_PER_MS, FillCause, decimal_or_none, text_ms_to_ns
+
+from .._adapters import NS_PER_MS, FillCause, decimal_or_none, text_ms_to_ns
 
 PositionSide = Literal["net", "long", "short", ""]
 

@@ -15,7 +15,8 @@ from msgspec import Raw, Struct
 
 from venuekit import Instrument
 from venuekit.adapter import MarketName, Request, read_rows
-from venues._adapters import EXACT, NS_PER_MS, Kind, MarketState, T, decimal_or_none
+
+from .._adapters import EXACT, NS_PER_MS, Kind, MarketState, T, decimal_or_none
 
 _INSTRUMENTS = "/api/v5/public/instruments"
 _UNDERLYINGS = "/api/v5/public/underlying"

@@ -37,9 +37,10 @@ from venuekit.adapter import (
     TradeData,
     Venue,
 )
-from venues._adapters import NS_PER_MS, T, decimal_or_none, read_error, text_ms_to_ns
-from venues.okx.instruments import decode_instruments, listings
-from venues.okx.notices import NOTICES, SYSTEM_STATUS
+
+from .._adapters import NS_PER_MS, T, decimal_or_none, read_error, text_ms_to_ns
+from .instruments import decode_instruments, listings
+from .notices import NOTICES, SYSTEM_STATUS
 
 _TOO_FREQUENT = ("50011", "50040", "60014")
 _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
@@ -336,7 +337,7 @@ def _hosts(rest: str, stream: str, *, demo: bool = False) -> Hosts:
 OKX = Venue(
     name="okx",
     rest_limit=Rate(20, 2),
-    accounts="venues.okx.account:ACCOUNTS",
+    accounts=f"{__package__}.account:ACCOUNTS",
     segments=(
         Segment(
             environments={

@@ -6,7 +6,8 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit.adapter import Interest, Notice, Notices, Rate, Request, SystemStatus, read_rows
-from venues.okx.instruments import KINDS, DataReply, read_state
+
+from .instruments import KINDS, DataReply, read_state
 
 # Documented: 0 is the WebSocket service and 5 is trading. The others are services that we do not
 # use, or rolling upgrades that do not say which accounts or products they have reached.

@@ -32,9 +32,10 @@ from venuekit.testing import (
     plain,
     read_json,
 )
-from venues._simulators import define_instrument
-from venues.okx import account_simulator
-from venues.okx.account_simulator import TYPES, error, success
+
+from .._simulators import define_instrument
+from . import account_simulator
+from .account_simulator import TYPES, error, success
 
 _OPERATIONS = Quota("subscribe and unsubscribe requests", 480, 3600)
 _RULES = Rules(
