@@ -8,15 +8,20 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import ClassVar, TypeVar
 
+import attrs
 import trio
 
 from venuekit.gateway.fanout import FanoutGroup
 from venuekit.gateway.inventory_mirror import Record
 from venuekit.gateway.messages import Data, MessageKind, milliseconds
-from venuekit.inventory.events import Balance, Fill, Order, Position
+from venuekit.inventory.events import Balance, Fill, Leg, Order, Position
 from venuekit.model.numbers import plain_or_none
 
 _R = TypeVar("_R", bound=Record)
+_RENAMED = {"market": "symbol", "state": "status", "venue_ns": "venue_time"}
+# These are sent as strings, so that they keep every digit.
+_DECIMALS = {"size", "filled", "quantity", "total", "available"}
+_DECIMALS |= {"price", "entry_price", "mark_price", "fee", "realised", "unrealised"}
 
 
 class PrivateGroup(FanoutGroup):
@@ -97,14 +102,14 @@ class OrdersGroup(PrivateGroup):
         fills.sort(key=lambda fill: fill.venue_ns)
         # These are not under `fills`, or a client that acts on each fill would act on them twice.
         return {
-            "orders": [*map(_order_data, self._visible(holdings.orders.values()))],
-            "recent_fills": [*map(_fill_data, fills)],
+            "orders": [*map(_record_data, self._visible(holdings.orders.values()))],
+            "recent_fills": [*map(_record_data, fills)],
         }
 
     def _update_data(self, records: list[Record]) -> Data:
         return {
-            "orders": [_order_data(each) for each in records if isinstance(each, Order)],
-            "fills": [_fill_data(each) for each in records if isinstance(each, Fill)],
+            "orders": [_record_data(each) for each in records if isinstance(each, Order)],
+            "fills": [_record_data(each) for each in records if isinstance(each, Fill)],
         }
 
 
@@ -116,7 +121,7 @@ class PositionsGroup(PrivateGroup):
         return self._update_data([x for x in held if x.legs or x.realised or not x.certain])
 
     def _update_data(self, records: list[Record]) -> Data:
-        return {"positions": [_position_data(x) for x in records if isinstance(x, Position)]}
+        return {"positions": [*map(_record_data, records)]}
 
     def _find_doubts(self) -> Iterator[Data]:
         yield from super()._find_doubts()
@@ -132,7 +137,7 @@ class BalancesGroup(PrivateGroup):
         return self._update_data([*self._visible(self._holdings.balances.values())])
 
     def _update_data(self, records: list[Record]) -> Data:
-        return {"balances": [_balance_data(x) for x in records if isinstance(x, Balance)]}
+        return {"balances": [*map(_record_data, records)]}
 
 
 def _doubt(
@@ -142,70 +147,15 @@ def _doubt(
     return where | {"reason": reason, "detail": detail}
 
 
-def _order_data(order: Order) -> Data:
-    return {
-        "account": order.account,
-        "symbol": order.market,
-        "id": order.id,
-        "client_order_id": order.client_order_id,
-        "side": order.side,
-        "status": order.state,
-        "size": plain_or_none(order.size),
-        "filled": plain_or_none(order.filled),
-        "price": plain_or_none(order.price),
-        "reduce_only": order.reduce_only,
-        "venue_time": milliseconds(order.venue_ns),
-    }
-
-
-def _fill_data(fill: Fill) -> Data:
-    return {
-        "account": fill.account,
-        "symbol": fill.market,
-        "id": fill.id,
-        "order_id": fill.order_id,
-        "client_order_id": fill.client_order_id,
-        "side": fill.side,
-        "size": plain_or_none(fill.size),
-        "price": plain_or_none(fill.price),
-        "fee": plain_or_none(fill.fee),
-        "fee_asset": fill.fee_asset,
-        "cause": fill.cause,
-        "source": fill.source,
-        "venue_time": milliseconds(fill.venue_ns),
-    }
-
-
-def _position_data(position: Position) -> Data:
-    return {
-        "account": position.account,
-        "symbol": position.market,
-        "asset": position.asset,
-        "size": plain_or_none(position.size),
-        "quantity": plain_or_none(position.quantity),
-        "legs": [
-            {
-                "name": leg.name,
-                "size": plain_or_none(leg.size),
-                "entry_price": plain_or_none(leg.entry_price),
-            }
-            for leg in position.legs
-        ],
-        "mark_price": plain_or_none(position.mark_price),
-        "realised": plain_or_none(position.realised),
-        "unrealised": plain_or_none(position.unrealised),
-        "netted": position.netted,
-        "certain": position.certain,
-        "source": position.source,
-        "venue_time": milliseconds(position.venue_ns),
-    }
-
-
-def _balance_data(balance: Balance) -> Data:
-    return {
-        "account": balance.account,
-        "segment": balance.segment,
-        "asset": balance.asset,
-        "total": plain_or_none(balance.total),
-        "available": plain_or_none(balance.available),
-    }
+def _record_data(record: Record | Leg) -> Data:
+    """Return every field of a record, under the protocol's name for it."""
+    data: Data = {}
+    for name, value in attrs.asdict(record, recurse=False).items():
+        if name in _DECIMALS:
+            value = plain_or_none(value)
+        elif name == "venue_ns":
+            value = milliseconds(value)
+        elif name == "legs":
+            value = [*map(_record_data, value)]
+        data[_RENAMED.get(name, name)] = value
+    return data
