@@ -66,11 +66,8 @@ class Reader:
     def bytes_read(self) -> int:
         if self._file is None:
             return 0
-        return (
-            self._file.tell()
-            if not self._file.closed and self._file.seekable()
-            else self.bytes_total
-        )
+        can_tell = not self._file.closed and self._file.seekable()
+        return self._file.tell() if can_tell else self.bytes_total
 
     def error(self, problem: str) -> RecordingError:
         return RecordingError(f"{excerpt(self.path)}, line {self.line_number}: {problem}")

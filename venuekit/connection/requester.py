@@ -40,23 +40,19 @@ class PendingRequest:
     unanswered: set[str] = attrs.field(factory=set)
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class Requester:
     """The task that sends one connection's subscribe and unsubscribe requests."""
 
-    def __init__(
-        self,
-        route: Route,
-        session: Session,
-        sender: Sender,
-        retire: Callable[[str], None],
-    ) -> None:
+    _route: Route
+    _session: Session
+    _sender: Sender
+    _retire: Callable[[str], None]
+
+    def __attrs_post_init__(self) -> None:
         self.first_round_trip_s: float | None = None
         self._first_sent_s: float | None = None
-        self._route = route
-        self._limits = route.segment.limits
-        self._session = session
-        self._sender = sender
-        self._retire = retire
+        self._limits = self._route.segment.limits
         self._budget = Budget(self._limits.requests)
         self._ids = itertools.count(1)
         self._submit, self._submitted = trio.open_memory_channel[PendingRequest | None](QUEUED_MAX)

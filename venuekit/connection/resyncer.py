@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import attrs
 import trio
 
 from venuekit.capture.records import Step
@@ -42,6 +43,7 @@ class _Retries:
         return 0
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class Resyncer:
     """The task that adds one subscription to the session, and keeps it alive.
 
@@ -49,28 +51,22 @@ class Resyncer:
     `probes`, which takes a request only while the subscription is answered and not being probed.
     """
 
-    def __init__(
-        self,
-        topic: Topic,
-        spec: SubscriptionSpec,
-        route: Route,
-        session: Session,
-        requester: Requester,
-        backpressure: Backpressure,
-        end_topic: Callable[[Topic, Fault], None],
-    ) -> None:
+    _topic: Topic
+    _spec: SubscriptionSpec
+    _route: Route
+    _session: Session
+    _requester: Requester
+    _backpressure: Backpressure
+    _end_topic: Callable[[Topic, Fault], None]
+
+    def __attrs_post_init__(self) -> None:
         self.probes, self._probes = trio.open_memory_channel[None](0)
         self._changed = Signal()
         self._absent_since_s: float | None = None
-        self._route = route
-        self._session = session
-        self._requester = requester
-        self._backpressure = backpressure
-        self._end_topic = end_topic
         self._scope = trio.CancelScope()
-        levels, now = route.context.book_levels, route.context.now()
-        self.subscription = session.add(
-            topic,
+        spec, levels, now = self._spec, self._route.context.book_levels, self._route.context.now()
+        self.subscription = self._session.add(
+            self._topic,
             spec.interest,
             spec.venue_topics,
             levels,
@@ -78,7 +74,7 @@ class Resyncer:
             pace=spec.pace,
             on_change=self._note_change,
         )
-        quiet_s_max = route.segment.books.quiet_s_max
+        quiet_s_max = self._route.segment.books.quiet_s_max
         self.staleness = StalenessDetector(self.subscription, quiet_s_max, now.clock_s)
         self._request = PendingRequest(self.subscription)
 
@@ -118,7 +114,7 @@ class Resyncer:
 
     async def _back_off(self, delay_s: float) -> None:
         """Wait before asking again, but not beyond the end of a halt."""
-        subscription, topic = self.subscription, self.subscription.topic
+        subscription, topic = self.subscription, self._topic
         was_halted = topic.halt is not None
         with trio.move_on_after(delay_s):
             await self._changed.wait_for(
@@ -150,13 +146,11 @@ class Resyncer:
             return
         if request.refusal is None:
             if not settled():
-                self._lose(
-                    Fault("silent", f"the venue sent nothing within {wait_s} s of a subscription")
-                )
+                detail = f"the venue sent nothing within {wait_s} s of a subscription"
+                self._lose(Fault("silent", detail))
             return
-        fault: Fault = Fault(
-            "refused", excerpt(self._session.secrets.scrub(request.refusal.detail))
-        )
+        detail = excerpt(self._session.secrets.scrub(request.refusal.detail))
+        fault: Fault = Fault("refused", detail)
         halt = subscription.topic.halt
         halted = halt is not None and halt.reason == "halted"
         # What worked before may be refused during maintenance: the venue's list will tell.
@@ -206,9 +200,7 @@ class Resyncer:
         chain, heard = book.sync.chain or book.sync.candidate, book.messages
         if chain is None:
             return
-        fault: Fault = Fault(
-            "silent", "no update came, and the venue would not say if there was one"
-        )
+        detail = "no update came, and the venue would not say if there was one"
         with trio.move_on_after(REST_PROBE_S_MAX):
             while book.messages == heard:
                 try:
@@ -220,16 +212,13 @@ class Resyncer:
                     if chain is book.sync.candidate:
                         self._step("confirm")
                     return
-                fault = Fault(
-                    "silent",
-                    f"the venue is at {sequence}, and our stream at {chain.sequence}",
-                )
+                detail = f"the venue is at {sequence}, and our stream at {chain.sequence}"
                 break
         await self._backpressure.wait(
             self._changed, lambda: book.messages != heard, _STREAM_LAG_S_MAX
         )
         if book.messages == heard:
-            self._lose(fault)
+            self._lose(Fault("silent", detail))
 
     async def _fetch_id(self, book: BookSubscription) -> int | None:
         snapshots, instrument = self._route.segment.books.snapshots, book.interest.instrument

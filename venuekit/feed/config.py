@@ -207,5 +207,4 @@ def _read_environment(venue: Venue, value: object) -> str:
 
 
 def _read_endpoint(venue: Venue, value: object) -> str:
-    text = read_text(value)
-    return str(Addresses.of(venue, None, text).endpoint)
+    return str(Addresses.of(venue, None, read_text(value)).endpoint)

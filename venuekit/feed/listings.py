@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 
+import attrs
 import trio
 
 from venuekit.adapter.guard import blaming
@@ -28,6 +29,7 @@ _ROWS_A_TURN = 100
 Among = Collection[str | None] | None
 
 
+@attrs.define(eq=False, repr=False)
 class Listing(Poller):
     """One list, with all its pages. `catalog` is None until it has been read once.
 
@@ -35,26 +37,18 @@ class Listing(Poller):
     not exist.
     """
 
-    def __init__(
-        self,
-        venue: str,
-        segment: Segment,
-        request: Request,
-        rest: RestClient,
-        network: Network,
-        *,
-        optional: bool,
-    ) -> None:
+    _venue: str
+    _segment: Segment
+    _request: Request
+    _rest: RestClient
+    _network: Network
+    _optional: bool = attrs.field(kw_only=True)
+    catalog: Catalog | None = None
+    _omissions: Omissions = attrs.Factory(Omissions)
+    _optional_pages: dict[Request, bytes] = attrs.Factory(dict)
+
+    def __attrs_pre_init__(self) -> None:
         super().__init__(REFRESH_EVERY_S)
-        self.catalog: Catalog | None = None
-        self._optional = optional
-        self._venue = venue
-        self._segment = segment
-        self._request = request
-        self._rest = rest
-        self._network = network
-        self._omissions = Omissions()
-        self._optional_pages: dict[Request, bytes] = {}
 
     @property
     def refused(self) -> bool:
@@ -120,26 +114,19 @@ class Listing(Poller):
         return body
 
 
+@attrs.define(eq=False, repr=False)
 class Listings:
     """All of one venue's lists. `on_change` is called after each attempt to load one."""
 
-    def __init__(
-        self,
-        venue: Venue,
-        rests: Mapping[str | None, RestClient],
-        network: Network,
-        nursery: trio.Nursery,
-        on_change: Callable[[Listing], None],
-    ) -> None:
-        self._venue = venue
-        self._rests = rests
-        self._network = network
-        self._nursery = nursery
-        self._on_change = on_change
-        self._signal = Signal()
-        self._followers: list[Callable[[Catalog], None]] = []
-        self._lists: dict[tuple[str | None, Request], Listing] = {}
-        self._logged: dict[Listing, str] = {}
+    _venue: Venue
+    _rests: Mapping[str | None, RestClient]
+    _network: Network
+    _nursery: trio.Nursery
+    _on_change: Callable[[Listing], None]
+    _signal: Signal = attrs.Factory(Signal)
+    _followers: list[Callable[[Catalog], None]] = attrs.Factory(list)
+    _lists: dict[tuple[str | None, Request], Listing] = attrs.Factory(dict)
+    _logged: dict[Listing, str] = attrs.Factory(dict)
 
     def find(self, name: TypedName, among: Among = None) -> Instrument | None:
         """None while a list that could hold the name is on its way.
@@ -204,26 +191,21 @@ class Listings:
 
     def holder(self, market: str) -> Listing | None:
         """The list that a market came from."""
-        held = (
-            each for each in self._lists.values() if each.catalog and each.catalog.named(market)
-        )
-        return next(held, None)
+        lists = self._lists.values()
+        return next((each for each in lists if each.catalog and each.catalog.named(market)), None)
 
     def homes(self, name: MarketName) -> set[str | None]:
         """The segments that could list a name. It loads nothing, and is for any thread."""
-        return {each.name for each in self._venue.segments if self._requests(each, name)}
+        return {each.name for each in self._venue.segments if list(each.listings(name))}
 
     def _lists_for(self, name: MarketName | None, among: Among = None) -> list[Listing]:
         found = []
         for segment in self._venue.segments:
             if segment.name in self._rests and (among is None or segment.name in among):
-                requests = self._requests(segment, name)
-                general = self._requests(segment, None) if name else requests
+                requests = list(segment.listings(name))
+                general = list(segment.listings(None)) if name else requests
                 found += [self._list(segment, each, each not in general) for each in requests]
         return found
-
-    def _requests(self, segment: Segment, name: MarketName | None) -> list[Request]:
-        return list(segment.listings(name))
 
     def _list(self, segment: Segment, request: Request, optional: bool) -> Listing:
         if (listing := self._lists.get((segment.name, request))) is None:

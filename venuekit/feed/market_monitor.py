@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
+import attrs
 import trio
 
 from venuekit.adapter.messages import Notice
@@ -30,29 +31,25 @@ LONG_ABSENCE_S = 15
 QUIET_RECHECK_S = 300
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class MarketMonitor:
     """Withholds the topics of halted markets, ends delisted ones, and keeps definitions current.
 
     `supervisors` is the venue's own list, which changes. `statuses` are by segment.
     """
 
-    def __init__(
-        self,
-        context: FeedContext,
-        supervisors: list[Supervisor],
-        statuses: Mapping[str | None, StatusPoller],
-        nursery: trio.Nursery,
-    ) -> None:
-        self._context = context
-        self._supervisors = supervisors
-        self._statuses = statuses
-        self._nursery = nursery
+    _context: FeedContext
+    _supervisors: list[Supervisor]
+    _statuses: Mapping[str | None, StatusPoller]
+    _nursery: trio.Nursery
+
+    def __attrs_post_init__(self) -> None:
         self._polled: set[str | None] = set()
         self._markets: dict[str, MarketState] = {}
         self._by_symbol: dict[tuple[str | None, str], MarketState] = {}
         self._lists: dict[MarketState, Listing] = {}
         self._halts: dict[str | None, AnnouncedHalts] = defaultdict(AnnouncedHalts)
-        self._halts.update({segment: status.halts for segment, status in statuses.items()})
+        self._halts.update({segment: status.halts for segment, status in self._statuses.items()})
         self._unsettled: dict[MarketState, None] = {}
         self._signal = Signal()
 

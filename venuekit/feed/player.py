@@ -182,19 +182,17 @@ class Player:
             book = self._subscription(conn, record.market, "book")
             if not (isinstance(book, BookSubscription) and book.by_rest):
                 continue
+            session = self._sessions[conn]
             if record.status == 200:
-                book.sync.expect(self._limit_of(book, conn, record.url))
-                self._sessions[conn].receive_snapshot(
-                    book, record.url, record.text.encode(), self.now
-                )
+                book.sync.expect(self._limit_of(book, session, record.url))
+                session.receive_snapshot(book, record.url, record.text.encode(), self.now)
             else:
-                book.step(
-                    "no_snapshot", Fault("refused", f"no snapshot: HTTP {record.status}"), self.now
-                )
+                detail = f"no snapshot: HTTP {record.status}"
+                book.step("no_snapshot", Fault("refused", detail), self.now)
 
-    def _limit_of(self, book: BookSubscription, conn: int, url: str) -> int:
+    def _limit_of(self, book: BookSubscription, session: Session, url: str) -> int:
         """How many levels were asked for, which decides whether a side is complete."""
-        snapshots = self._sessions[conn].segment.books.snapshots
+        snapshots = session.segment.books.snapshots
         assert snapshots is not None
         # The parameter that holds the limit is the one that changes with it.
         one, two = (snapshots.request(book.interest.instrument, n).params for n in (1, 2))
@@ -216,10 +214,8 @@ class Player:
 
     def _step(self, record: records.StepRecord) -> None:
         if found := self._subscription(record.conn, record.market, record.channel):
-            fault: Fault | None = (
-                Fault(record.reason, record.detail or "") if record.reason else None
-            )
-            found.step(record.step, fault, self.now)
+            detail = record.detail or ""
+            found.step(record.step, record.reason and Fault(record.reason, detail), self.now)
 
     def _checkpoint(self, record: records.Checkpoint) -> None:
         if found := self._subscription(record.conn, record.market, record.channel):

@@ -24,28 +24,23 @@ from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import RestClient
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class LiveVenue:
     """One venue in a live feed. `on_listing` is called after each attempt to read a list."""
 
-    listings: Listings
-    _markets: MarketMonitor
+    _venue: Venue
+    _addresses: Addresses
+    _interval_ms: int
+    _context: FeedContext
+    _on_listing: Callable[[], None]
+    listings: Listings = attrs.field(init=False)
+    _markets: MarketMonitor = attrs.field(init=False)
 
-    def __init__(
-        self,
-        venue: Venue,
-        addresses: Addresses,
-        interval_ms: int,
-        context: FeedContext,
-        on_listing: Callable[[], None],
-    ) -> None:
-        venue = guard(venue)
+    def __attrs_post_init__(self) -> None:
+        venue = self._venue = guard(self._venue)
+        addresses, context = self._addresses, self._context
         self.name = venue.name
         self.supervisors: list[Supervisor] = []
-        self._venue = venue
-        self._addresses = addresses
-        self._interval_ms = interval_ms
-        self._context = context
-        self._on_listing = on_listing
         self._segments = {segment.name: segment for segment in venue.segments}
         allowances = context.dialer.network.allowances or Allowances()
         self._connects = {
@@ -76,8 +71,7 @@ class LiveVenue:
                 own = allowances.budget(f"{venue.name} status", status.limit)
                 own = status_budgets.setdefault(status.limit, own)
                 rest = open_client(pause=Pause(), venue_pause=pause)
-                poller = StatusPoller(status, rest, own, pause)
-                self._statuses[segment.name] = poller
+                self._statuses[segment.name] = StatusPoller(status, rest, own, pause)
 
     async def run(self, task_status: trio.TaskStatus[None]) -> None:
         try:
@@ -149,12 +143,10 @@ class LiveVenue:
             supervisor.remove(topic)
 
     def resync(self, topic: Topic) -> None:
-        supervisor = self._supervisor_of(topic)
+        supervisor, now = self._supervisor_of(topic), self._context.now
         for session in (each.session for each in supervisor.loop.connections) if supervisor else ():
             if book := session.subscriptions.get(topic):
-                session.step(
-                    book, "lose", Fault("requested", "by feed.resync"), self._context.now()
-                )
+                session.step(book, "lose", Fault("requested", "by feed.resync"), now())
 
     def route_to(self, segment: str | None, address: str) -> Route:
         """Another stream, such as an account's, that shares a segment's REST client and budgets."""

@@ -128,7 +128,7 @@ async def serve_gateway(
             while True:
                 # One timer serves every client. A timer each would be most of an idle one's cost.
                 await trio.sleep(min(checked.ping_every_s / 4, checked.ping_timeout_s / 4, 1))
-                server.check_liveness()
+                server.check_liveness(trio.current_time())
     raise AssertionError("a gateway ends only by an exception")
 
 
@@ -221,8 +221,7 @@ class _Server:
 
         self._context.nursery.start_soon(serve, name=f"client {peer}")
 
-    def check_liveness(self) -> None:
-        now_s = trio.current_time()
+    def check_liveness(self, now_s: float) -> None:
         for client in self._clients:
             client.check_liveness(now_s)
 

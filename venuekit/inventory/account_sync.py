@@ -12,6 +12,7 @@ from venuekit.adapter.accounts import AccountSegment
 from venuekit.connection.route import Route
 from venuekit.inventory.client import AccountClient
 from venuekit.inventory.events import Fill
+from venuekit.inventory.history import FillHistory
 from venuekit.inventory.instruments import InstrumentCache
 from venuekit.inventory.ledger import AccountSnapshot, Correction, Ledger, LedgerDelta
 from venuekit.inventory.reconciler import PositionReconciler
@@ -74,7 +75,8 @@ class AccountSync:
         self.client = AccountClient(self.name, given, segment, route)
         self._stream = PrivateStream(segment.stream, self.client, self, windows.heard_within_s)
         unseen = partial(reservations.find_unseen, account.name, instruments.catalog)
-        self._reader = SnapshotReader(self.client, self.ledger, instruments, unseen)
+        history = FillHistory(self.client)
+        self._reader = SnapshotReader(self.client, history, self.ledger, instruments, unseen)
         self._schedule = SnapshotSchedule(
             self.ledger, self.evidence, unseen, windows.reconcile_s, segment.lag_s
         )

@@ -84,10 +84,8 @@ async def open_inventory_on(
         polled: dict[str, list[AccountSegment]] = {}
         readers: dict[tuple[str, str, str | None], str] = {}
         for account in settings.accounts:
-            venue, declared = (
-                await source.venue(account.venue),
-                _declared(adapters.get(account.venue)),
-            )
+            venue = await source.venue(account.venue)
+            declared = _declared(adapters.get(account.venue))
             environment = source.addresses(account.venue).environment
             with within(f"[accounts.{account.name}]"):
                 _check_passphrase(account, declared)
@@ -97,12 +95,10 @@ async def open_inventory_on(
                     _claim_segments(account, credentials["key"], segments, readers)
                 polled.setdefault(account.venue, []).extend(segments)
                 for segment in segments:
-                    route = venue.route_to(
-                        segment.markets[0], segment.stream.addresses[environment]
-                    )
-                    cache = caches.setdefault(
-                        (account.venue, segment.name), InstrumentCache(venue, segment)
-                    )
+                    address = segment.stream.addresses[environment]
+                    route = venue.route_to(segment.markets[0], address)
+                    key = account.venue, segment.name
+                    cache = caches.setdefault(key, InstrumentCache(venue, segment))
                     runtime.add_segment(account, segment, credentials, route, cache)
         for name, segments in polled.items():
             check_budget(adapters.get(name), segments)
@@ -205,9 +201,8 @@ def _segments(account: Account, declared: Accounts, environment: str) -> list[Ac
         named = {each.name: each for each in segments if each.name}
         if segments and not named:
             raise UsageError(f"An account of {account.venue} is read whole. Leave out `segments`.")
-        segments = [
-            *{(n := choose("segment", x, named)): named[n] for x in account.segments}.values()
-        ]
+        chosen = dict.fromkeys(choose("segment", each, named) for each in account.segments)
+        segments = [named[name] for name in chosen]
     if not segments:
         raise UsageError(
             f"{account.venue} has no such accounts in its {environment!r} environment."

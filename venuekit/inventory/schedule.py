@@ -2,6 +2,8 @@
 
 import math
 
+import attrs
+
 from venuekit.inventory.ledger import Ledger, LedgerDelta
 from venuekit.inventory.reconciler import PositionReconciler
 from venuekit.inventory.reservations import FindUnseen
@@ -13,29 +15,21 @@ EXPIRED_POLL_S = 30
 UNCONFIRMED_FILLS_MAX = 50_000
 
 
+@attrs.define(eq=False, repr=False)
 class SnapshotSchedule:
     """Decides when a snapshot is due, and watches the expiries of the contracts that are held."""
 
-    def __init__(
-        self,
-        ledger: Ledger,
-        evidence: AccountEvidence,
-        find_unseen: FindUnseen,
-        reconcile_s: float,
-        lag_s: float,
-    ) -> None:
-        self._ledger = ledger
-        self._evidence = evidence
-        self._find_unseen = find_unseen
-        self._reconcile_s = reconcile_s
-        self._lag_s = lag_s
-        self._expiries: dict[PositionReconciler, int] = {}
-        self._expired: set[PositionReconciler] = set()
-        self._next_expiry_ns: float = math.inf
-        # Reservations from before this time have already had a snapshot for being overdue.
-        self._checked_s = -math.inf
-        # The markets for which the last snapshot gave a mark price.
-        self._priced: set[str] = set()
+    _ledger: Ledger
+    _evidence: AccountEvidence
+    _find_unseen: FindUnseen
+    _reconcile_s: float
+    _lag_s: float
+    _expiries: dict[PositionReconciler, int] = attrs.Factory(dict)
+    _expired: set[PositionReconciler] = attrs.Factory(set)
+    # Reservations from before this time have already had a snapshot for being overdue.
+    _checked_s: float = -math.inf
+    # The markets for which the last snapshot gave a mark price.
+    _priced: set[str] = attrs.Factory(set)
 
     def note_changes(self, delta: LedgerDelta) -> None:
         for position in delta.positions:
@@ -45,7 +39,6 @@ class SnapshotSchedule:
                 self._expired.discard(position)
             elif position not in self._expired:
                 self._expiries[position] = expiry_ns
-                self._next_expiry_ns = min(self._next_expiry_ns, expiry_ns)
 
     def note_snapshot(self, delta: LedgerDelta) -> None:
         self.note_changes(delta)
@@ -53,12 +46,10 @@ class SnapshotSchedule:
 
     def expire(self, now_ns: int) -> None:
         """Put the ledger in doubt when a held contract expires, since a venue may not say so."""
-        if now_ns >= self._next_expiry_ns:
-            for position in [each for each, at_ns in self._expiries.items() if at_ns <= now_ns]:
-                fault = Fault("expired", f"{position.market} has expired")
-                self._ledger.cast_doubt(fault, self._expiries.pop(position))
-                self._expired.add(position)
-            self._next_expiry_ns = min(self._expiries.values(), default=math.inf)
+        for position in [each for each, at_ns in self._expiries.items() if at_ns <= now_ns]:
+            fault = Fault("expired", f"{position.market} has expired")
+            self._ledger.cast_doubt(fault, self._expiries.pop(position))
+            self._expired.add(position)
 
     def has_mark_before(self, market: str, at_s: float) -> bool:
         """Whether the last snapshot gave this market's mark price, and is from before `at_s`."""

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 
+import attrs
 import trio
 
 from venuekit.adapter.account_data import AccountData, OrderData, PositionData
@@ -20,21 +21,15 @@ from venuekit.model.instruments import Instrument
 LOOKUPS_MAX = 20
 
 
+@attrs.define(eq=False, repr=False)
 class SnapshotReader:
     """Makes the requests of one snapshot. It uses the ledger only to know what to ask for."""
 
-    def __init__(
-        self,
-        client: AccountClient,
-        ledger: Ledger,
-        instruments: InstrumentCache,
-        find_unseen: FindUnseen,
-    ) -> None:
-        self._client = client
-        self._ledger = ledger
-        self._instruments = instruments
-        self._find_unseen = find_unseen
-        self._history = FillHistory(client)
+    _client: AccountClient
+    _history: FillHistory
+    _ledger: Ledger
+    _instruments: InstrumentCache
+    _find_unseen: FindUnseen
 
     async def read(self) -> AccountSnapshot:
         """Raises VenueUnavailable if any part cannot be read."""

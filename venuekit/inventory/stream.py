@@ -151,28 +151,23 @@ class PrivateStream:
         await trio.sleep(delay_s)
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class _Connection:
     """One open private stream. `evidence` is None unless the adapter promises a pong for a ping."""
 
-    def __init__(
-        self,
-        declared: AccountStream,
-        client: AccountClient,
-        listener: StreamListener,
-        link: Link,
-        lag_s_max: float,
-        retire: Callable[[str], None],
-    ) -> None:
-        heartbeat = declared.heartbeat
+    _declared: AccountStream
+    _client: AccountClient
+    _listener: StreamListener
+    _link: Link
+    _lag_s_max: float
+    _retire: Callable[[str], None]
+
+    def __attrs_post_init__(self) -> None:
+        link, heartbeat, lag_s_max = self._link, self._declared.heartbeat, self._lag_s_max
         counts_pongs = heartbeat.every_s_min is not None
         self._pings = LinkEvidence(heartbeat, lag_s_max if counts_pongs else None, link.heard_s)
         self.evidence = self._pings if counts_pongs else None
         self.behind_since_s: float | None = None
-        self._declared = declared
-        self._client = client
-        self._listener = listener
-        self._link = link
-        self._retire = retire
         self._sender = Sender(link)
         self._backpressure = Backpressure(link, lambda stalled: None)
         self._pinger = Pinger(

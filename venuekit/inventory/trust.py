@@ -38,7 +38,7 @@ _BACKLOG_S = 1
 
 
 class Lapse(NamedTuple):
-    """Trust ends after `at_s` unless more evidence comes, and `why` is then the reason."""
+    """Trust ends after `at_s` unless more evidence comes, and `fault` is then the reason."""
 
     at_s: float
     fault: Fault[str]
@@ -59,7 +59,7 @@ class AccountEvidence:
     latency_s_max: float
     pessimistic: bool = False
     rest_fault: Fault[str] | None = None
-    # Fault[str] the stream cannot be relied on, although it may be open.
+    # Why the stream cannot be relied on, although it may be open.
     stream_fault: Fault[str] | None = None
     # When the stream opened, or None while it is down.
     live_s: float | None = None

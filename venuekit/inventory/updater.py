@@ -30,24 +30,22 @@ from venuekit.model.log import log
 from venuekit.model.numbers import EXACT, plain
 
 
+@attrs.define(eq=False, repr=False)
 class RiskUpdater:
     """Applies ledger deltas and trust verdicts to the exposures, and adds events to `outbox`.
 
     Hold the exposures' lock for every call.
     """
 
-    def __init__(
-        self, exposures: Exposures, reservations: ReservationBook, outbox: list[InventoryEvent]
-    ) -> None:
-        self.sources: dict[MarketExposure, tuple[AccountSync, PositionReconciler]] = {}
-        self._exposures = exposures
-        self._reservations = reservations
-        self._outbox = outbox
-        self._lapses: dict[AccountSync, Lapse] = {}
-        # What the last event said of each segment, position and asset.
-        self._sent_statuses: dict[AccountSync, tuple[object, ...]] = {}
-        self._sent_positions: dict[MarketExposure, tuple[object, ...]] = {}
-        self._sent_assets: dict[str, Exposure] = {}
+    _exposures: Exposures
+    _reservations: ReservationBook
+    _outbox: list[InventoryEvent]
+    sources: dict[MarketExposure, tuple[AccountSync, PositionReconciler]] = attrs.Factory(dict)
+    _lapses: dict[AccountSync, Lapse] = attrs.Factory(dict)
+    # What the last event said of each segment, position and asset.
+    _sent_statuses: dict[AccountSync, tuple[object, ...]] = attrs.Factory(dict)
+    _sent_positions: dict[MarketExposure, tuple[object, ...]] = attrs.Factory(dict)
+    _sent_assets: dict[str, Exposure] = attrs.Factory(dict)
 
     def apply(
         self, sync: AccountSync, delta: LedgerDelta, revalued: Iterable[MarketExposure]
@@ -125,7 +123,7 @@ class RiskUpdater:
     def position(self, exposure: MarketExposure) -> Position:
         (sync, position), instrument = self.sources[exposure], exposure.instrument
         lots, price = position.lots(sync.evidence.pessimistic), exposure.price
-        unrealised = None
+        size, unrealised = exposure.position.size, None
         with localcontext(EXACT):
             if instrument is not None and (price or not lots):
                 gains = [profit(*lot, price or ZERO, instrument.inverse) for lot in lots.values()]
@@ -135,10 +133,8 @@ class RiskUpdater:
             account=exposure.account,
             market=exposure.market,
             asset=exposure.asset,
-            size=tidy(exposure.position.size),
-            quantity=tidy(exposure.quantity(exposure.position.size))
-            if exposure.scale or not lots
-            else None,
+            size=tidy(size),
+            quantity=tidy(exposure.quantity(size)) if exposure.scale or not lots else None,
             legs=tuple(
                 Leg(name=name, size=lot.size, entry_price=lot.entry_price if instrument else None)
                 for name, lot in sorted(lots.items())

@@ -130,11 +130,7 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-_ENTRIES: dict[type, type[_Entry]] = {
-    Trade: TradeEntry,
-    Quote: QuoteEntry,
-    Ticker: TickerEntry,
-}
+_ENTRIES: dict[type, type[_Entry]] = {Trade: TradeEntry, Quote: QuoteEntry, Ticker: TickerEntry}
 _decode = msgspec.json.Decoder(Envelope).decode
 
 

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, contextmanager
+from itertools import chain
 
 import trio
 
@@ -24,7 +25,7 @@ from venuekit.model.errors import (
     suggest,
 )
 from venuekit.model.events import Channel, Reason
-from venuekit.model.fault import Fault
+from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.model.names import TypedName, parse_name
@@ -173,9 +174,7 @@ class RedisSource(FeedSource):
 
     def _tell_listeners(self, failure: VenueUnavailable | None) -> None:
         self._subscribed.notify()
-        for listener in [
-            listener for listeners in self._listeners.values() for listener in listeners
-        ]:
+        for listener in list(chain.from_iterable(self._listeners.values())):
             listener.take_failure(failure)
 
     def now(self) -> Timestamp:
@@ -292,7 +291,7 @@ class RedisSource(FeedSource):
             heartbeat_s=self._connector.heartbeat_s,
         )
         if self._failure is not None:
-            receiver.lose("disconnected", Fault(self._failure.reason, self._failure.detail), now)
+            receiver.lose("disconnected", fault_of(self._failure), now)
         elif fault := self._why_unpublished(topic):
             receiver.lose("disconnected", fault, now)
         self._wakeup.notify()
@@ -322,7 +321,7 @@ class RedisSource(FeedSource):
         self._listening = set()
         self._tell_listeners(failure)
         for receiver in list(self._receivers.values()):
-            receiver.lose("disconnected", Fault(failure.reason, failure.detail), now)
+            receiver.lose("disconnected", fault_of(failure), now)
         self._refreshed.notify()
 
     async def _work(self, link: RedisLink) -> None:
@@ -338,8 +337,7 @@ class RedisSource(FeedSource):
         receivers, listeners, listings = self._receivers, self._listeners, self._name("listings")
         while True:
             await self._make_room()
-            messages = await link.messages()
-            for name, data in messages:
+            for name, data in await link.messages():
                 # Check before each message, since a handler may have blocked on the last one.
                 self.trust_timer.check(now := self.now())
                 if (receiver := receivers.get(name)) is None:
@@ -369,11 +367,8 @@ class RedisSource(FeedSource):
             now = self.now()
             for receiver in list(self._receivers.values()):
                 if now.clock_s - receiver.heard_s >= timeout_s:
-                    fault = (
-                        None
-                        if receiver.topic.synchronized
-                        else self._why_unpublished(receiver.topic)
-                    )
+                    topic = receiver.topic
+                    fault = None if topic.synchronized else self._why_unpublished(topic)
                     receiver.lose("disconnected", fault or silent, now)
                     receiver.heard_s = now.clock_s
             oldest_s = min((each.heard_s for each in self._receivers.values()), default=now.clock_s)

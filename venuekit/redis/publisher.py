@@ -21,12 +21,7 @@ from venuekit.feed.options import choose_channels
 from venuekit.feed.source import TopicView
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
-from venuekit.model.events import (
-    CHANNEL_OF,
-    Channel,
-    Event,
-    Status,
-)
+from venuekit.model.events import CHANNEL_OF, Channel, Event, Status
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.redis import scripts

@@ -122,13 +122,11 @@ class ChannelReceiver:
         topic.lag_s = age_s
         if self._withheld is None:
             if paused:
-                self._withheld = Fault(
-                    "stalled", f"this process was paused, and is {age_s:.1f} s behind"
-                )
+                detail = f"this process was paused, and is {age_s:.1f} s behind"
+                self._withheld = Fault("stalled", detail)
             elif now.clock_s - self.heard_s > self._heartbeat_s + GRACE_S / 2:
-                self._withheld = Fault(
-                    "silent", f"nothing has come from the publisher for {age_s:.1f} s"
-                )
+                detail = f"nothing has come from the publisher for {age_s:.1f} s"
+                self._withheld = Fault("silent", detail)
             else:
                 self._withheld = _lagging(age_s)
         topic.change_status("synchronizing", self._withheld, now)
