@@ -168,7 +168,7 @@ cdef class FastPath:
 
     def run(self, frames, Py_ssize_t at, moment):
         # Indexing is unchecked here, and a sink may do anything.
-        while 0 <= at < len(frames) and self.ride(frames[at], moment):
+        while 0 <= at < len(frames) and self.take_frame(frames[at], moment):
             at += 1
         return at
 
@@ -194,7 +194,7 @@ cdef class FastPath:
             return False
         return self.publish(target, chain, sequence, message.venue_ns, moment)
 
-    cdef int ride(self, frame, moment) except -1:
+    cdef int take_frame(self, frame, moment) except -1:
         cdef Match match
         cdef Template template
         cdef Py_ssize_t index

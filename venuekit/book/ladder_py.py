@@ -224,7 +224,7 @@ class FastPathTarget:
 
 
 class FastPath:
-    """A shortcut for the next update of a steady book. Only the compiled version takes it.
+    """A shortcut for the next update of a steady book. It is in _fast_path.pxi; this one declines.
 
     `targets` are the books by native symbol. A frame received more than `offset_s_max` after its
     venue time may be lagging, and is left for the ordinary path to judge.
@@ -243,7 +243,7 @@ class FastPath:
         pass
 
     def run(self, frames: Sequence[bytes], at: int, moment: tuple[int, float]) -> int:
-        """Take the frames from `at` that fit a template, and return the first that is left."""
+        """Take the frames from `at` that fit a template, and return the index of the next."""
         return at
 
     def take(self, message: object, moment: tuple[int, float]) -> bool:

@@ -92,7 +92,7 @@ class BookSync:
         chain, changes = self.chain, None
         if chain is not None:
             try:
-                changes = chain.advance(data, True)
+                changes = chain.advance(data, trusted=True)
             except ChainBroken as error:
                 self._drop_chain(error.fault)
             else:
@@ -228,7 +228,7 @@ class BookSync:
         while self._waiting:
             update = self._waiting[0]
             try:
-                applied = candidate.advance(update, met) is not None
+                applied = candidate.advance(update, trusted=met) is not None
             except ChainBroken as error:
                 # The update stays buffered for the next snapshot.
                 self.candidate = None

@@ -49,5 +49,5 @@ class FrameReader:
             session.receive(frames, *now)
             if session.freshness and session.freshness.may_recover:
                 self._review()
-            if crowded:
+            if crowded:  # The queues that this batch has nearly filled.
                 await backpressure.give_way(list(crowded))

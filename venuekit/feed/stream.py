@@ -13,11 +13,11 @@ from venuekit.feed.source import FeedSource
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Event
 
-# How long `async for` may go on without a checkpoint. One for each event would cost more than
-# everything else that is done to it.
+# A turn is a run of events that `async for` takes without a checkpoint. A checkpoint for each event
+# would cost more than everything else that is done to it.
 _TURN_S_MAX = 0.001
 _TURN_EVENTS_MAX = 1024
-# The most events between two readings of the clock, at each of which an age is sampled.
+# A stride is a run of events between two readings of the clock. Each reading samples an age.
 _STRIDE_MAX = 16
 
 
@@ -67,11 +67,9 @@ class HandlerSink:
         try:
             self._call(event)
         except Exception as error:
-            self._error, self._call = error, id
+            self._error, self._call = error, lambda event: None
             self._scope.cancel()
-        if (
-            not self._until_sample
-        ):  # Sample after the call, so that the handler does not wait for it.
+        if not self._until_sample:  # After the call, so that the handler does not wait for it.
             self._stats.sample(event, now_s, self._stride)
             self._until_sample = self._stride = min(self._stride + 1, _STRIDE_MAX)
 

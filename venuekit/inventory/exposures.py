@@ -170,7 +170,7 @@ class Exposures:
         return None
 
     def segment_fault(self, account: str, segment: str | None) -> Fault[str] | None:
-        """Fault[str] no position of one segment can be trusted."""
+        """Why no position of one segment can be trusted."""
         lapse = self._lapses.get(key := (account, segment))
         return (
             self.stall_fault()

@@ -1,4 +1,4 @@
-"""The check that an order router calls before it sends an order. No I/O.
+"""The check of an order, before it is sent, against the sums in `limits.py`. No I/O.
 
 An order passes if the position, every open order and reservation on its side, and the order
 itself stay within every limit on that side. The reduce-only orders of a market count only as far
@@ -25,10 +25,10 @@ _SIZE_MIN, _SIZE_MAX = Decimal(f"1e-{EXPONENT_MAX}"), Decimal(f"1e{EXPONENT_MAX}
 class Reservation:
     """One order's share of the limits. It is freed once the order has ended and its fills count."""
 
-    __slots__ = ("_book", "_order")
+    __slots__ = ("_order", "_reservations")
 
-    def __init__(self, book: ReservationBook, order: ReservedOrder) -> None:
-        self._book = book
+    def __init__(self, reservations: ReservationBook, order: ReservedOrder) -> None:
+        self._reservations = reservations
         self._order = order
 
     @property
@@ -44,7 +44,7 @@ class Reservation:
 
         This does nothing a second time, nor once the venue has reported the order.
         """
-        self._book.release(self._order)
+        self._reservations.release(self._order)
 
     def __repr__(self) -> str:
         order = self._order
@@ -57,11 +57,11 @@ class Gate:
     """An inventory's pre-trade risk check. Every method is synchronous and safe from any thread."""
 
     def __init__(
-        self, exposures: Exposures, book: ReservationBook, emit: Callable[[Halt], None]
+        self, exposures: Exposures, reservations: ReservationBook, emit: Callable[[Halt], None]
     ) -> None:
         self._exposures = exposures
         self._lock = exposures.lock
-        self._book = book
+        self._reservations = reservations
         self._emit = emit
         self._halted_by_hand = False
 
@@ -92,22 +92,22 @@ class Gate:
             )
         if type(reduce_only) is not bool:
             raise _invalid("reduce_only must be True or False", reduce_only)
-        exposures, book, exposure = self._exposures, self._book, None
+        exposures, reservations, exposure = self._exposures, self._reservations, None
         with self._lock:
             try:
-                index, (name, exposure) = SIDES[side], book.markets[account, market]
+                index, (name, exposure) = SIDES[side], reservations.markets[account, market]
             except (KeyError, TypeError):
-                index, (name, exposure) = _read_side(side), book.locate(account, market)
+                index, (name, exposure) = _read_side(side), reservations.locate(account, market)
             key, now_s = (account, client_order_id), exposures.clock()
-            if key in book.by_id:
+            if key in reservations.by_id:
                 raise _invalid("client_order_id must not be that of a live order", client_order_id)
-            if len(book.unseen) >= RESERVATIONS_MAX:
+            if len(reservations.unseen) >= RESERVATIONS_MAX:
                 raise OrderRefused(
                     "invalid",
                     f"{RESERVATIONS_MAX:,} reservations have met no order. Release unsent ones.",
                 )
-            # This is a shortcut. If it fails, `_admit` looks for what is wrong.
-            all_is_well = bool(
+            # A quick test that nothing is uncertain. If it fails, `_admit` looks for the cause.
+            can_judge = bool(
                 exposure is not None
                 and exposure.scale
                 and exposure.has_limit
@@ -116,17 +116,17 @@ class Gate:
             )
             if (
                 exposure is None
-                or not all_is_well
+                or not can_judge
                 or reduce_only
                 or exposures.halt_reason
                 or not exposure.add_order_quickly(index, size)
             ):
-                self._admit(account, name, exposure, index, size, reduce_only, all_is_well)
+                self._admit(account, name, exposure, index, size, reduce_only, can_judge)
             order = ReservedOrder(
                 account, client_order_id, name, exposure, index, size, size, reduce_only
             )
-            book.by_id[key], book.unseen[order] = order, now_s
-            return Reservation(book, order)
+            reservations.by_id[key], reservations.unseen[order] = order, now_s
+            return Reservation(reservations, order)
 
     def halt(self, reason: str = "halted by hand") -> None:
         """Refuse all but exits until `resume`."""
@@ -152,12 +152,12 @@ class Gate:
         side: int,
         size: Decimal,
         reduce_only: bool,
-        all_is_well: bool,
+        can_judge: bool,
     ) -> None:
         """Count the order in its exposure, or raise OrderRefused and change nothing."""
         if reduce_only and (exposure.instrument is None if exposure else market.count("-") == 1):
             raise OrderRefused("invalid", f"No venue enforces reduce_only on spot {market}.")
-        refusal = None if all_is_well else self._why_cannot_judge(account, market, exposure)
+        refusal = None if can_judge else self._why_cannot_judge(account, market, exposure)
         if refusal and not reduce_only:
             raise refusal
         if exposure is not None:

@@ -73,7 +73,7 @@ class LedgerDelta:
 class Ledger:
     """The positions, orders and balances of one segment of an account.
 
-    `find` gives an instrument by segment and symbol. `holds` says whether a balance is a position.
+    `find` looks up a segment's symbol. `is_position` says whether an asset's balance counts as one.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class Ledger:
         segment: str | None,
         rule: FillRule,
         find: Callable[[str | None, str], Instrument | None],
-        holds: Callable[[str], bool],
+        is_position: Callable[[str], bool],
     ) -> None:
         self.positions: dict[str, PositionReconciler] = {}
         self.orders = OrderTracker()
@@ -102,7 +102,7 @@ class Ledger:
         self._segment = segment
         self._rule = rule
         self._find = find
-        self._holds = holds
+        self._is_position = is_position
         self._seen: dict[FillKey, int] = {}
         self._balance_ns: dict[str, int] = {}
         self._began_ns: int | None = None
@@ -140,19 +140,19 @@ class Ledger:
                 if isinstance(data, Doubt):
                     self.cast_doubt(Fault("not_understood", data.detail), data.venue_ns or now_ns)
                 elif isinstance(data, BalanceData):
-                    self._balance(data, data.venue_ns or now_ns)
+                    self._take_balance(data, data.venue_ns or now_ns)
                     if holding := self._holding(data.asset):
-                        self._touch(holding).take_row(_as_row(data), now_ns)
+                        self._note_change(holding).take_row(_as_row(data), now_ns)
                 elif (instrument := self._find(data.segment, data.symbol)) is None:
                     if _matters(data):
                         self.cast_doubt(_unlisted(data), now_ns)
                 elif isinstance(data, FillData):
-                    self._fill(instrument, data, "stream")
+                    self._take_fill(instrument, data, "stream")
                 elif isinstance(data, OrderData):
-                    self._order(instrument, data)
+                    self._take_order(instrument, data)
                 else:
-                    self._touch(self._position(instrument)).take_row(data, now_ns)
-            return self._finish(now_ns)
+                    self._note_change(self._position(instrument)).take_row(data, now_ns)
+            return self._pop_delta(now_ns)
 
     def differs(self, snapshot: AccountSnapshot) -> bool:
         """Whether a snapshot would change a position or add a fill, as when the stream is late."""
@@ -177,7 +177,7 @@ class Ledger:
             believed = {x: (x.live.size, x.live.gross) for x in self.positions.values()}
             open_orders = self._take_orders_and_fills(snapshot)
             for position in self.positions.values():
-                self._touch(position)
+                self._note_change(position)
                 confirmed = self.unconfirmed.get(position) or before
                 if position.take_snapshot(rows.get(position, {}), window, first=before is None):
                     self.unconfirmed.pop(position, None)
@@ -202,7 +202,7 @@ class Ledger:
                 if isinstance(row, PositionData) and row.mark_price
                 if (found := self._find(row.segment, row.symbol))
             }
-            return attrs.evolve(self._finish(now_ns), mark_prices=tuple(prices.values()))
+            return attrs.evolve(self._pop_delta(now_ns), mark_prices=tuple(prices.values()))
 
     def history_ns(self, now_ns: int) -> int:
         """The time from which the next snapshot must list fills."""
@@ -247,10 +247,10 @@ class Ledger:
             elif isinstance(data, FillData):
                 fills.append((instrument, data))
             elif isinstance(data, OrderData):
-                self._order(instrument, data)
+                self._take_order(instrument, data)
                 open_orders += [(instrument.market, data.id)] if data.state == "open" else []
         for instrument, fill in sorted(fills, key=lambda x: (x[1].venue_ns, x[1].sequence or 0)):
-            self._fill(instrument, fill, "rest")
+            self._take_fill(instrument, fill, "rest")
         return open_orders
 
     def _take_balances(self, snapshot: AccountSnapshot) -> None:
@@ -258,9 +258,9 @@ class Ledger:
         found |= {data.asset: data for data in snapshot.rows if isinstance(data, BalanceData)}
         for asset, data in found.items():
             if self.positions.get(holding_name(self._venue, asset)) not in self.unconfirmed:
-                self._balance(data, max(data.venue_ns or 0, snapshot.window.start_ns))
+                self._take_balance(data, max(data.venue_ns or 0, snapshot.window.start_ns))
 
-    def _fill(self, instrument: Instrument, fill: FillData, source: Source) -> None:
+    def _take_fill(self, instrument: Instrument, fill: FillData, source: Source) -> None:
         if key_of(fill) in self._seen or fill.venue_ns < self._forgotten_ns:
             return
         self._seen[key_of(fill)] = fill.venue_ns
@@ -274,22 +274,22 @@ class Ledger:
                 Fill(account=self._account, market=instrument.market, source=source, **fields)
             )
         if instrument.kind != "spot":
-            self._touch(self._position(instrument)).take_fill(fill, source)
+            self._note_change(self._position(instrument)).take_fill(fill, source)
             return
         bought, paid = signed(fill) * instrument.unit_size, signed(fill) * fill.price
         for asset, change in ((instrument.base, bought), (instrument.quote, -paid)):
             change -= (fill.fee or 0) if fill.fee_asset == asset else 0
             if change and (position := self._holding(asset)):
                 side: Side = "buy" if change > 0 else "sell"
-                self._touch(position).take_fill(
+                self._note_change(position).take_fill(
                     attrs.evolve(fill, side=side, size=abs(change)), source
                 )
 
-    def _order(self, instrument: Instrument, row: OrderData) -> None:
+    def _take_order(self, instrument: Instrument, row: OrderData) -> None:
         if self.orders.take_row(instrument, row):
             self._events.append(self.describe(instrument, row))
 
-    def _balance(self, data: BalanceData, at_ns: int) -> None:
+    def _take_balance(self, data: BalanceData, at_ns: int) -> None:
         balance = Balance(
             account=self._account,
             segment=self._segment,
@@ -307,7 +307,7 @@ class Ledger:
         return self._open(instrument.market, instrument, self._rule)
 
     def _holding(self, asset: str) -> PositionReconciler | None:
-        if not self._holds(asset):
+        if not self._is_position(asset):
             return None
         return self._open(holding_name(self._venue, asset), None, RowsOnly())
 
@@ -316,7 +316,7 @@ class Ledger:
             self.positions[name] = PositionReconciler(name, instrument, rule, self.window)
         return self.positions[name]
 
-    def _touch(self, position: PositionReconciler) -> PositionReconciler:
+    def _note_change(self, position: PositionReconciler) -> PositionReconciler:
         self._changed[position] = None
         return position
 
@@ -325,7 +325,7 @@ class Ledger:
         market = holding_name(self._venue, instrument.base) if spot else instrument.market
         return self.positions.get(market) not in self.unconfirmed
 
-    def _finish(self, now_ns: int) -> LedgerDelta:
+    def _pop_delta(self, now_ns: int) -> LedgerDelta:
         delta = LedgerDelta(tuple(self._changed), self.orders.pop_changed(), tuple(self._events))
         self._changed, self._events = {}, []
         for position in delta.positions:

@@ -62,7 +62,7 @@ class LimitBucket:
         self.allowed_gross = limit.allowed(limit.max_gross)
         self.net = self.gross = self.worst_gross = ZERO
         self.worst_net = [ZERO, ZERO]
-        # The uncertain exposures of which this is the first bucket.
+        # The uncertain exposures. Only an asset's bucket has them, or an option's market's.
         self.faults: dict[MarketExposure, Fault[str]] = {}
 
 
@@ -88,7 +88,7 @@ class MarketExposure:
     # How many of the asset make one of the instrument's base: 1000 for 1000PEPE.
     bundle: Decimal
     buckets: tuple[LimitBucket, ...]
-    # The buckets that the gate checks: the first, and any other that has a limit.
+    # What the gate checks: the asset's bucket (an option's market's), and others with a limit.
     checked: tuple[LimitBucket, ...]
     has_limit: bool
     has_gross_limit: bool
@@ -182,7 +182,7 @@ class MarketExposure:
             if gross:
                 bucket.worst_gross = add(bucket.worst_gross, gross)
         if not self.scale:  # A missing price is a fault only while something is held or ordered.
-            self._post_fault()
+            self._update_fault()
 
     def add_order_quickly(self, side: int, size: Decimal) -> bool:
         """Check and add an order in the usual case: it has one limit, on the net, and fits it.
@@ -211,15 +211,15 @@ class MarketExposure:
         self, position: PositionFigures, instrument: Instrument | None, price: Decimal | None
     ) -> None:
         """Replace this market's share of each sum."""
-        self._post_sums(subtract)
+        self._change_sums(subtract)
         self.position, self.instrument, self.price = position, instrument, price
         self.scale = multiply(self.bundle, instrument.unit_size) if instrument else self.bundle
         if self.is_inverse:
             self.scale = QUOTIENT.divide(self.scale, price) if price else ZERO
-        self._post_sums(add)
-        self._post_fault()
+        self._change_sums(add)
+        self._update_fault()
 
-    def _post_sums(self, apply: Callable[[Decimal, Decimal], Decimal]) -> None:
+    def _change_sums(self, apply: Callable[[Decimal, Decimal], Decimal]) -> None:
         net, gross = self.quantity(self.position.size), self.quantity(self.position.gross)
         for bucket in self.buckets:
             bucket.net, bucket.gross = apply(bucket.net, net), apply(bucket.gross, gross)
@@ -230,7 +230,7 @@ class MarketExposure:
             if self.has_gross_limit:
                 bucket.worst_gross = apply(bucket.worst_gross, self.worst_gross())
 
-    def _post_fault(self) -> None:
+    def _update_fault(self) -> None:
         position = self.position
         is_used = position.gross or any(position.size_max) or any(self.ordered)
         self.checked[0].faults.pop(self, None)

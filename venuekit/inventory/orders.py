@@ -20,7 +20,7 @@ OrderKey: TypeAlias = tuple[str, str]
 
 @attrs.define(eq=False)
 class TrackedOrder:
-    """An order. The ledger has `counted` of its size, with every fill before `counted_ns`."""
+    """An order, of which `counted` has filled. That includes every fill before `counted_ns`."""
 
     instrument: Instrument
     id: str

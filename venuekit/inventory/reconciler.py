@@ -16,14 +16,7 @@ Invariants:
    only if it is the first, the fills or pushed rows lead to it, or the next snapshot repeats it.
 5. With nothing lost or in flight the two estimates agree, so a lasting difference means a loss.
 
-Example, on a venue that numbers its fills:
-
-    What arrives                       live  confirmed
-    snapshot: long 5, as of fill 10    5     5
-    fill 11: bought 2                  7     7   The fill is newer than both rows.
-    row: long 7, as of fill 11         7     7   The row includes fill 11, so `live` drops it.
-    row: long 4, as of fill 12         4     7   Fill 12 was lost. The gate assumes 4 to 7.
-    snapshot: long 4, as of fill 12    4     4   Its list of fills supplies the sale of 3.
+docs/positions.md works through an example, under "How the ledger decides".
 """
 
 from collections import defaultdict, deque

@@ -1,8 +1,8 @@
 """The running parts of an inventory, and how they are wired together.
 
 A fill goes from the private stream to its segment's `AccountSync`, which gives it to the `Ledger`.
-The ledger returns a delta. `RiskUpdater` applies that to the `Exposures`, which the `Gate` reads,
-and the resulting events go to each consumer's queue.
+The ledger returns a delta, which comes to `_publish` here. `RiskUpdater` applies that to the
+`Exposures`, which the `Gate` reads, and the resulting events go to each consumer's queue.
 """
 
 import math

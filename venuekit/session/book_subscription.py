@@ -7,7 +7,7 @@ from typing import Any
 from venuekit.adapter.venue import Books, Interest
 from venuekit.book.chain import Chain, Checks
 from venuekit.book.data import BookData
-from venuekit.book.sync import BookSync
+from venuekit.book.sync import LOOK_AGAIN, BookSync
 from venuekit.capture.records import Checkpoint, Step
 from venuekit.model.events import BookUpdate, Level
 from venuekit.model.fault import Fault
@@ -46,7 +46,7 @@ def checks_for(
 class BookSubscription(Subscription):
     """A subscription to a book. Its state follows `sync`, which checks each message.
 
-    While `steady` is set, the fast path applies most updates without calling `receive`.
+    While `steady` is set, most updates skip `receive`: book/_fast_path.pxi applies and pushes them.
     """
 
     data_type = BookData
@@ -92,7 +92,7 @@ class BookSubscription(Subscription):
         if changes is None:
             return
         self.applied = ns, clock_s
-        if changes is True:
+        if changes is LOOK_AGAIN:
             if data.snapshot or not sync.synchronized:
                 self._follow_sync()
             self.report(Timestamp(ns, clock_s))

@@ -90,14 +90,14 @@ class Session:
         self._recorder = SessionRecorder(write, opened.conn, self.secrets) if write else None
         self._message_bytes_max = message_bytes_max
         # The subscriptions, by the type of message that they take and by the venue's symbol.
-        self._routes: dict[type, dict[str, Subscription]] = {
+        self._by_type: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
         }
         books, positive = segment.books, segment.positive_prices
         self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
         rule = books.sequence.declared if isinstance(books.sequence, GuardedRule) else None
         self._fast_path = FastPath(
-            self._routes[BookData], rule, books.levels, books.templates, positive
+            self._by_type[BookData], rule, books.levels, books.templates, positive
         )
         self._record(opened)
 
@@ -120,7 +120,7 @@ class Session:
         else:
             topic.standby = new
         self.subscriptions[topic] = new
-        self._routes[new.data_type][interest.instrument.native] = new
+        self._by_type[new.data_type][interest.instrument.native] = new
         self._record(self._describe(new, moment))
         new.report(moment)
         if self.freshness:
@@ -129,13 +129,13 @@ class Session:
 
     def find(self, instrument: Instrument, channel: str) -> Subscription | None:
         kind = _KINDS.get(channel)
-        found = self._routes[kind.data_type].get(instrument.native) if kind else None
+        found = self._by_type[kind.data_type].get(instrument.native) if kind else None
         return found if found and found.market == instrument.market else None
 
     def remove(self, topic: Topic, moment: Timestamp) -> bool:
         """True if that leaves the topic with no subscription."""
         old = self.subscriptions.pop(topic)
-        self._routes[old.data_type].pop(old.interest.instrument.native, None)
+        self._by_type[old.data_type].pop(old.interest.instrument.native, None)
         self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
         return self._release(old, moment)
 
@@ -147,8 +147,8 @@ class Session:
         for topic, subscription in subscriptions.items():
             if self._release(subscription, moment):
                 topic.set_status("disconnected", fault, moment)
-        for route in self._routes.values():
-            route.clear()
+        for by_symbol in self._by_type.values():
+            by_symbol.clear()
 
     def record_sent(self, text: str, moment: Timestamp) -> None:
         if self._recorder is not None:
@@ -160,7 +160,7 @@ class Session:
         if self.freshness is not None:
             self._fast_path.offset_s_max = self.freshness.offset_s_max
         while True:
-            if self._recorder is None:
+            if self._recorder is None:  # The fast path would not record its frames.
                 at = self._fast_path.run(frames, at, moment)
             if at == len(frames):
                 return
@@ -181,11 +181,11 @@ class Session:
         if may_be_notice and self._listener is not None:
             self._listener.read_notices(text)
         for at, message in enumerate(messages):
-            if (route := self._routes.get(type(message))) is None:
+            if (by_symbol := self._by_type.get(type(message))) is None:
                 continue
             if message.venue_ns == 0:  # A placeholder for a time that the venue does not know.
                 messages[at] = replace(message, venue_ns=None)
-            if self.freshness is not None and (subscription := route.get(message.symbol)):
+            if self.freshness is not None and (subscription := by_symbol.get(message.symbol)):
                 self.freshness.inspect(subscription, message, moment)
         if self._recorder is not None:
             self._recorder.received(frame, text, moment[0])
@@ -194,8 +194,8 @@ class Session:
         for message in messages:
             if self._fast_path.take(message, moment):
                 continue
-            if (route := self._routes.get(type(message))) is not None:
-                if (subscription := route.get(message.symbol)) is not None:
+            if (by_symbol := self._by_type.get(type(message))) is not None:
+                if (subscription := by_symbol.get(message.symbol)) is not None:
                     subscription.receive(message, *moment)
             elif type(message) is StatusData:
                 self._take_status(message, Timestamp(*moment))
@@ -204,7 +204,7 @@ class Session:
 
     def _take_status(self, status: StatusData, moment: Timestamp) -> None:
         kind = _KINDS.get(status.channel)
-        if kind is None or (found := self._routes[kind.data_type].get(status.symbol)) is None:
+        if kind is None or (found := self._by_type[kind.data_type].get(status.symbol)) is None:
             return
         if status.state == "synchronized":
             found.resume(moment)
@@ -312,7 +312,7 @@ class Session:
             return
         if self.segment.books.sequence is None:
             # With no ids, the next update would not show a loss below the checksum's reach.
-            for book in list(self._routes[BookSubscription.data_type].values()):
+            for book in list(self._by_type[BookSubscription.data_type].values()):
                 book.step("lose", _MAYBE_LOST, moment)
         if self._listener is not None:
             self._listener.doubt_books()

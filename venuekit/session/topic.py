@@ -19,7 +19,7 @@ class Timestamp(NamedTuple):
 
 
 class Sink(Protocol):
-    """Where a stream takes its events."""
+    """What a topic's events are pushed to: a stream's queue, or the user's handler."""
 
     depth: int | None
 

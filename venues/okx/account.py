@@ -109,6 +109,7 @@ class _Frame(_Outcome):
     data: Raw = Raw()
 
 
+# Fills come on `orders`, as part of an order's update.
 # A pushed snapshot is taken row by row, since only REST can close a position by omitting it.
 _CHANNELS: dict[str, tuple[Any, Callable[[Any], Iterable[AccountData]]]] = {
     "orders": (list[rows.PushedOrder], rows.read_pushed_order),
