@@ -22,6 +22,7 @@ from venuekit import AdapterError, BookUpdate, Changes, Status
 from venuekit.adapter import BookData, Books, Consecutive
 from venuekit.adapter.discovery import find_venues
 from venuekit.book.ladder import IMPLEMENTATION, FastPath
+from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
 
 NEXT = SNAPSHOT_ID + 2
@@ -185,7 +186,7 @@ def test_a_standby_is_silent_until_it_takes_over():
     def act(rig):
         standby = Rig(BYBIT, topic=rig.topic)
         standby.receive(update(BYBIT, NEXT, [(99, 5)]))
-        rig.session.close(("closed", "as planned"), NOW)
+        rig.session.close(Fault("closed", "as planned"), NOW)
         rig.receive(update(BYBIT, NEXT))
         standby.receive(update(BYBIT, NEXT + 1))
 
@@ -216,9 +217,11 @@ def interrupted(interrupt):
 
 
 def test_a_handler_may_do_anything_in_the_middle_of_a_batch():
-    assert interrupted(lambda rig: rig.book.step("lose", ("requested", ""), NOW)) == ["requested"]
+    assert interrupted(lambda rig: rig.book.step("lose", Fault("requested", ""), NOW)) == [
+        "requested"
+    ]
     assert interrupted(lambda rig: rig.book.step("stall", None, NOW)) == ["stalled"]
-    assert interrupted(lambda rig: rig.session.close(("closed", ""), NOW)) == ["closed"]
+    assert interrupted(lambda rig: rig.session.close(Fault("closed", ""), NOW)) == ["closed"]
     assert interrupted(lambda rig: rig.session.remove(rig.topic, NOW)) == []
     assert interrupted(lambda rig: 1 / 0) == [NEXT + 1]
 

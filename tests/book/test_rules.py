@@ -142,7 +142,7 @@ def test_a_broken_rule_is_caught(name):
 )
 def test_a_book_that_freezes_is_caught(monkeypatch, follow, complaint):
     # The book's own doubt of skips would rescue it.
-    monkeypatch.setattr("venuekit.book.chain.Chain._doubt_skip", lambda *_: None)
+    monkeypatch.setattr("venuekit.book.chain.Chain._check_skip", lambda *_: None)
     with pytest.raises(AssertionError, match=complaint):
         check(Rule(follow), UP_AND_DOWN)
 
