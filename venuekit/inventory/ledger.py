@@ -70,46 +70,39 @@ class LedgerDelta:
     mark_prices: tuple[tuple[str, Decimal, float], ...] = ()
 
 
+@attrs.define(eq=False, repr=False)
 class Ledger:
     """The positions, orders and balances of one segment of an account.
 
     `find` looks up a segment's symbol. `is_position` says whether an asset's balance counts as one.
     """
 
-    def __init__(
-        self,
-        account: str,
-        venue: str,
-        segment: str | None,
-        rule: FillRule,
-        find: Callable[[str | None, str], Instrument | None],
-        is_position: Callable[[str], bool],
-    ) -> None:
-        self.positions: dict[str, PositionReconciler] = {}
-        self.orders = OrderTracker()
-        self.balances: dict[str, Balance] = {}
-        # The window of the last snapshot.
-        self.window: SnapshotWindow | None = None
-        # What puts the whole segment in doubt, until a snapshot that starts after `_fault_ns`.
-        self.fault: Fault[str] | None = None
-        # Positions whose two estimates differ, and since when.
-        self.disagreeing: dict[PositionReconciler, int] = {}
-        # Positions that the last snapshot did not confirm, and the last window that did.
-        self.unconfirmed: dict[PositionReconciler, SnapshotWindow | None] = {}
-        self.fills_since_snapshot = 0
-        self._account = account
-        self._venue = venue
-        self._segment = segment
-        self._rule = rule
-        self._find = find
-        self._is_position = is_position
-        self._seen: dict[FillKey, int] = {}
-        self._balance_ns: dict[str, int] = {}
-        self._began_ns: int | None = None
-        self._forgotten_ns = self._fault_ns = 0
-        # These become the delta of the call in progress.
-        self._events: list[Fill | Order | Balance | Correction] = []
-        self._changed: dict[PositionReconciler, None] = {}
+    _account: str
+    _venue: str
+    _segment: str | None
+    _rule: FillRule
+    _find: Callable[[str | None, str], Instrument | None]
+    _is_position: Callable[[str], bool]
+    positions: dict[str, PositionReconciler] = attrs.Factory(dict)
+    orders: OrderTracker = attrs.Factory(OrderTracker)
+    balances: dict[str, Balance] = attrs.Factory(dict)
+    # The window of the last snapshot.
+    window: SnapshotWindow | None = None
+    # What puts the whole segment in doubt, until a snapshot that starts after `_fault_ns`.
+    fault: Fault[str] | None = None
+    # Positions whose two estimates differ, and since when.
+    disagreeing: dict[PositionReconciler, int] = attrs.Factory(dict)
+    # Positions that the last snapshot did not confirm, and the last window that did.
+    unconfirmed: dict[PositionReconciler, SnapshotWindow | None] = attrs.Factory(dict)
+    fills_since_snapshot: int = 0
+    _seen: dict[FillKey, int] = attrs.Factory(dict)
+    _balance_ns: dict[str, int] = attrs.Factory(dict)
+    _began_ns: int | None = None
+    _forgotten_ns: int = 0
+    _fault_ns: int = 0
+    # These become the delta of the call in progress.
+    _events: list[Fill | Order | Balance | Correction] = attrs.Factory(list)
+    _changed: dict[PositionReconciler, None] = attrs.Factory(dict)
 
     @property
     def snapshot_s(self) -> float | None:
