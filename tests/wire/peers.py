@@ -1,9 +1,10 @@
 """The other end of the wire, built on wsproto and trio.SSLStream, and what the tests share."""
 
+import ipaddress
 import ssl
 import struct
 import tracemalloc
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from functools import cache
 
 import trio
@@ -86,6 +87,64 @@ class Peer:
         while event := await self.hear():
             events.append(event)
         return events
+
+
+async def relay(one, other):
+    """Copy both ways until either stream ends."""
+
+    async def pump(source, sink):
+        with suppress(trio.BrokenResourceError):
+            async for data in source:
+                await sink.send_all(data)
+        nursery.cancel_scope.cancel()
+
+    async with background() as nursery:
+        nursery.start_soon(pump, other, one)
+        await pump(one, other)
+
+
+class SocksProxy:
+    """A SOCKS5 server that replies a byte at a time. `connect(port)` makes the onward stream."""
+
+    def __init__(self, connect, login):
+        self.connect, self.login = connect, login
+        self.bound = b"\1" + bytes(4)
+        self.targets = []
+
+    async def serve(self, stream):
+        async def take(count):
+            data = b""
+            while len(data) < count:
+                if not (more := await stream.receive_some(count - len(data))):
+                    raise trio.BrokenResourceError
+                data += more
+            return data
+
+        async def take_field():
+            return await take((await take(1))[0])
+
+        async def reply(data):
+            for byte in data:
+                await stream.send_all(bytes([byte]))
+
+        with suppress(trio.BrokenResourceError):
+            method = 2 if self.login else 0
+            assert await take(1) == b"\5"
+            assert method in await take_field()
+            await reply([5, method])
+            if self.login:
+                assert await take(1) == b"\1"
+                assert ((await take_field()).decode(), (await take_field()).decode()) == self.login
+                await reply([1, 0])
+            assert await take(3) == b"\5\1\0"
+            if (kind := (await take(1))[0]) == 3:
+                host = (await take_field()).decode()
+            else:
+                host = ipaddress.ip_address(await take({1: 4, 4: 16}[kind]))
+            self.targets.append((host, port := int.from_bytes(await take(2))))
+            async with await self.connect(port) as onward:
+                await reply(b"\5\0\0" + self.bound + bytes(2))
+                await relay(stream, onward)
 
 
 def rest_client(dialer, address=f"https://{HOST}", *, rate=Rate(1000, 1), **options):  # noqa: B008

@@ -2,8 +2,11 @@
 
 import base64
 import errno
+import ipaddress
 import logging
+import threading
 import traceback
+import urllib.request
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 
@@ -17,9 +20,11 @@ from tests.wire.peers import (
     HOST,
     TEXT,
     Peer,
+    SocksProxy,
     background,
     frame,
     read_head,
+    relay,
     rest_client,
     secured,
 )
@@ -33,6 +38,7 @@ PASSWORD = "hunter2:@é"
 LOGIN = "me:hunter2%3A%40%C3%A9"
 BASIC = base64.b64encode(f"me:{PASSWORD}".encode())
 PROXY = f"http://{LOGIN}@proxy.test:3128"
+SOCKS = f"socks5://{LOGIN}@proxy.test"
 
 
 async def over_websocket(dialer, secure=True, host=HOST):
@@ -52,13 +58,14 @@ each_way = pytest.mark.parametrize("ask", [over_websocket, over_rest])
 
 
 class World:
-    """A venue on ports 80 and 443, and a proxy on 3128 and, with TLS, on 3129."""
+    """A venue on ports 80 and 443, an HTTP proxy on 3128 and (TLS) 3129, and SOCKS5 on 1080."""
 
     def __init__(self):
         self.dialed, self.tunnels, self.heads, self.closes = [], [], [], []
         self.hung_up = trio.Event()
         self.ports = {}
         self.proxy_heads = []
+        self.socks = SocksProxy(self._connect, ("me", PASSWORD))
 
     def dialer(self, proxy=None, user_agent=None):
         async def open_stream(host, port):
@@ -80,11 +87,6 @@ class World:
             await stream.send_all(b"HTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nhello")
 
     async def proxy(self, stream):
-        async def pump(source, sink):
-            async for data in source:
-                await sink.send_all(data)
-            nursery.cancel_scope.cancel()
-
         self.proxy_heads.append(head := await read_head(stream))
         method, target, _ = head.decode().split(None, 2)
         if b"Proxy-Authorization: Basic " + BASIC + b"\r\n" not in head:
@@ -92,9 +94,7 @@ class World:
         self.tunnels.append(f"{method} {target}")
         async with await self._connect(int(target.rpartition(":")[2])) as onward:
             await stream.send_all(b"HTTP/1.0 200 Connection established\r\n\r\n")
-            async with background() as nursery:
-                nursery.start_soon(pump, onward, stream)
-                return await pump(stream, onward)
+            return await relay(stream, onward)
 
 
 @asynccontextmanager
@@ -112,6 +112,7 @@ async def open_world():
             (443, world.venue),
             (3128, world.proxy),
             (3129, world.proxy),
+            (1080, world.socks.serve),
         ]:
             handler = partial(handle, serve, port in (443, 3129))
             [listener] = await nursery.start(partial(trio.serve_tcp, handler, 0, host="127.0.0.1"))
@@ -136,7 +137,7 @@ async def test_an_authority_is_trusted_only_if_ssl_cert_file_names_it(ask, monke
 
 
 @each_way
-@pytest.mark.parametrize("proxy", [None, PROXY], ids=["direct", "proxied"])
+@pytest.mark.parametrize("proxy", [None, PROXY, SOCKS], ids=["direct", "http", "socks"])
 async def test_a_certificate_for_another_host_is_refused(ask, proxy):
     async with open_world() as world:
         with pytest.raises(VenueUnavailable, match="Hostname mismatch"):
@@ -191,6 +192,119 @@ async def test_the_environment_applies_to_both_alike(
     assert world.dialed == ["proxy.test:3128" if proxied else f"{HOST}:443"]
 
 
+@each_way
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("scheme", ["socks5", " SOCKS5H"])
+async def test_a_socks_proxy_carries_everything_and_resolves_the_name(ask, secure, scheme):
+    async with open_world() as world:
+        assert await ask(world.dialer(SOCKS.replace("socks5", scheme)), secure) == b"hello"
+    assert world.dialed == ["proxy.test:1080"]
+    assert world.socks.targets == [(HOST, 443 if secure else 80)]
+
+
+@pytest.mark.parametrize("host", ["192.0.2.1", "[2001:db8::1]"])
+@pytest.mark.parametrize("bound", [b"\1" + bytes(4), b"\3\5proxy", b"\4" + bytes(16)])
+async def test_socks_takes_each_kind_of_address_and_needs_no_login(host, bound, monkeypatch):
+    monkeypatch.setenv("ALL_PROXY", "socks://proxy.test:1080/")
+    async with open_world() as world:
+        world.socks.login, world.socks.bound = None, bound
+        assert await over_rest(world.dialer(), False, host) == b"hello"
+    assert world.socks.targets == [(ipaddress.ip_address(host.strip("[]")), 80)]
+
+
+@each_way
+@pytest.mark.parametrize(
+    ("proxy", "replies", "cause"),
+    [
+        ("socks5://proxy.test", b"\5\xff", "wants a login; give it as socks5://user"),
+        (SOCKS, b"\5\xff", "wants a kind of login other than a password"),
+        (SOCKS, b"\5\2\1\1", "refused the login"),
+        (SOCKS, b"\5\2\1\0\5\2", "its rules do not allow"),
+        (SOCKS, b"\5\0\5\x63", "error 99"),
+        (SOCKS, b"\5\0\5\0\0\7", "not SOCKS5"),
+        (SOCKS, b"\5\0\5\0\0\1\0", "ended without a whole SOCKS5 reply"),
+        (SOCKS, b"HTTP/1.1 400 Bad Request\r\n\r\n", "not SOCKS5.*starts with http://"),
+    ],
+)
+async def test_a_socks_failure_is_explained_without_the_password(
+    ask, proxy, replies, cause, caplog, autojump_clock
+):
+    async def open_stream(host, port):
+        ours, theirs = trio.testing.memory_stream_pair()
+        await theirs.send_all(replies)
+        await theirs.send_eof()
+        return ours
+
+    caplog.set_level(logging.DEBUG)
+    with pytest.raises(VenueUnavailable, match=f"the proxy proxy.test:1080: .*{cause}") as caught:
+        await ask(dialer := Dialer(Network(open_stream=open_stream), proxy))
+    assert (
+        "hunter2" not in f"{caplog.text} {vars(dialer)} {traceback.format_exception(caught.value)}"
+    )
+
+
+def test_a_login_that_socks_cannot_carry_is_refused_at_once():
+    Dialer(Network(), f"socks5://me:{'x' * 255}@proxy.test")
+    with pytest.raises(UsageError, match="up to 255 bytes"):
+        Dialer(Network(), f"socks5://me:{'é' * 128}@proxy.test")
+
+
+@pytest.mark.parametrize(
+    ("no_proxy", "inside", "outside"),
+    [
+        ("10.0.0.0/8", "10.200.0.1", "11.0.0.1"),
+        ("a.test, 192.168.1.7/24 b.test", "192.168.1.255:9000", "192.168.2.1"),
+        ("172.16.0.0/255.240.0.0", "172.31.0.1", "172.32.0.1"),
+        ("FD00::/8", "[fd12::1]", "[fe80::1]"),
+        ("[fd00::]/8,0.0.0.0/1", "[fd12::1]", "[::2]"),
+        ("fd00:0::1", "[fd00::1]", "[fd00::2]"),
+        ("[fd00::1]:9000", "[fd00::1]:9000", "[fd00::1]:9001"),
+        ("10.0.0.1:443", "10.0.0.1", "10.0.0.1:9000"),
+        ("10.0.0.0/33,,/,10.0.0.2", "10.0.0.2", "10.0.0.1"),
+        ("0.0.0.0/0", "192.0.2.1", HOST),
+        ("*.Venue.test", f"api.{HOST}", f"my{HOST}"),
+    ],
+)
+def test_no_proxy_takes_ranges_addresses_and_domains(no_proxy, inside, outside, monkeypatch):
+    monkeypatch.setenv("ALL_PROXY", PROXY)
+    monkeypatch.setenv("NO_PROXY", no_proxy)
+    assert Dialer(Network()).proxy_for(httpx.URL(f"wss://{inside}")) is None
+    assert Dialer(Network()).proxy_for(httpx.URL(f"wss://{outside}")) == PROXY
+
+
+@each_way
+@pytest.mark.parametrize(
+    ("system", "environment", "exceptions", "dialed"),
+    [
+        ({"https": PROXY, "socks": "http://proxy.test:1080"}, {}, [], "proxy.test:3128"),
+        ({"https": PROXY}, {}, [HOST], f"{HOST}:443"),
+        ({"https": PROXY}, {"ALL_PROXY": SOCKS}, [HOST], "proxy.test:1080"),
+        ({"http": PROXY}, {}, [], f"{HOST}:443"),
+        # A SOCKS proxy alone, as Python reports it on macOS and then on Windows.
+        ({"socks": f"http://{LOGIN}@proxy.test:1080"}, {}, [], "proxy.test:1080"),
+        (
+            {"socks": f"socks://{LOGIN}@proxy.test:1080", "https": "socks4://proxy.test:1080"},
+            *({}, [], "proxy.test:1080"),
+        ),
+    ],
+)
+async def test_the_systems_settings_apply_unless_a_variable_is_set(
+    ask, system, environment, exceptions, dialed, monkeypatch
+):
+    def is_exception(host):
+        assert threading.current_thread() is not threading.main_thread(), "It may resolve a name."
+        return host in exceptions
+
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    proxies = urllib.request.getproxies_environment() or system
+    monkeypatch.setattr(urllib.request, "getproxies", lambda: proxies)
+    monkeypatch.setattr(urllib.request, "proxy_bypass", is_exception)
+    async with open_world() as world:
+        assert await ask(world.dialer()) == b"hello"
+    assert world.dialed == [dialed]
+
+
 @pytest.mark.parametrize("host", ["localhost", "127.0.0.1", "[::1]"])
 def test_the_environments_proxy_is_not_used_for_loopback(host, monkeypatch):
     monkeypatch.setenv("ALL_PROXY", PROXY)
@@ -214,7 +328,7 @@ async def test_a_refusing_proxy_is_named_and_no_password_shows(ask, caplog):
 
 @pytest.mark.parametrize(
     "proxy",
-    ["socks5://me:hunter2@a.test", "http://me:hunter2/@a.test", "http://me:hunter2@a.test:0", "?"],
+    ["socks4://me:hunter2@a.test", "http://me:hunter2/@a.test", "http://me:hunter2@a.test:0", "?"],
 )
 def test_a_bad_proxy_address_is_explained_but_not_repeated(proxy, monkeypatch):
     monkeypatch.setenv("HTTPS_PROXY", proxy)
@@ -225,7 +339,7 @@ def test_a_bad_proxy_address_is_explained_but_not_repeated(proxy, monkeypatch):
 
 
 @each_way
-@pytest.mark.parametrize("proxy", [None, PROXY], ids=["direct", "proxied"])
+@pytest.mark.parametrize("proxy", [None, PROXY, SOCKS], ids=["direct", "http", "socks"])
 async def test_a_mute_host_is_given_up(ask, proxy, autojump_clock):
     async def open_stream(host, port):
         return trio.testing.memory_stream_pair()[0]

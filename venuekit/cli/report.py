@@ -137,8 +137,8 @@ def _versions() -> dict[str, Any]:
 
 def _find_secrets(options: Mapping[str, Any]) -> Secrets:
     """Collect the parts of the user's proxies and endpoints. Even a host name can hold a token."""
-    proxies = urllib.request.getproxies_environment()
-    addresses = [proxies.get(scheme) for scheme in ("http", "https", "all")]
+    proxies = urllib.request.getproxies()
+    addresses = [proxies.get(scheme) for scheme in ("http", "https", "all", "socks")]
     addresses += [options.get("proxy"), *options.get("endpoints", {}).values()]
     parts = []
     for address in filter(None, addresses):

@@ -16,7 +16,7 @@ from typing import Any, TypeAlias
 from venuekit.feed.options import choose_channels
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.events import Channel
-from venuekit.wire.dial import parse_address
+from venuekit.wire.dial import parse_proxy
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
@@ -126,7 +126,7 @@ def read_lag_bound(value: object) -> float:
 
 def read_proxy(value: object) -> str:
     if text := read_text(value):
-        parse_address(text, "The proxy", ("http", "https"))
+        parse_proxy(text)
     return text
 
 

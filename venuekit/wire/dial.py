@@ -1,11 +1,9 @@
 """Reaching an address: the proxy, TCP and TLS. WebSocket and REST share these settings."""
 
 import base64
-import ipaddress
 import os
 import re
 import ssl
-import urllib.request
 from functools import cached_property
 
 import h11
@@ -13,14 +11,17 @@ import httpx
 import trio
 
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
+from venuekit.wire import socks
 from venuekit.wire.network import Network
+from venuekit.wire.proxy_settings import find_proxy, has_system_proxy
 from venuekit.wire.tls import TlsStream
 
 CONNECT_S_MAX = 10
 HEAD_BYTES_MAX = 64 * 1024
 USER_AGENT = "venuekit"
 USER_AGENT_LENGTH_MAX = 512
-_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443}
+_SOCKS = ("socks5", "socks5h")
+_PORTS = {"http": 80, "ws": 80, "https": 443, "wss": 443} | dict.fromkeys(_SOCKS, 1080)
 
 
 def is_secure(url: httpx.URL) -> bool:
@@ -41,6 +42,18 @@ def parse_address(text: str, what: str, schemes: tuple[str, ...]) -> httpx.URL:
     )
 
 
+def parse_proxy(text: str, what: str = "The proxy") -> httpx.URL:
+    """Raises UsageError, which never repeats the text."""
+    url = parse_address(text, what, ("http", "https", *_SOCKS))
+    longest = max(len(url.username.encode()), len(url.password.encode()))
+    if url.scheme in _SOCKS and longest > socks.FIELD_BYTES_MAX:
+        raise UsageError(
+            f"{what} has a user name or password that is too long: "
+            f"SOCKS5 takes up to {socks.FIELD_BYTES_MAX} bytes of each."
+        )
+    return url
+
+
 def parse_user_agent(text: object) -> str:
     """Raises UsageError for a value that would break the header."""
     value = text.strip() if isinstance(text, str) else ""
@@ -53,14 +66,14 @@ def parse_user_agent(text: object) -> str:
 
 
 class Dialer:
-    """With no `proxy`, the environment's is used (HTTPS_PROXY, ALL_PROXY, NO_PROXY and so on)."""
+    """Opens connections. With no `proxy`, that of the environment or the system is used."""
 
     def __init__(
         self, network: Network, proxy: str | None = None, user_agent: str | None = None
     ) -> None:
         self.network = network
         self.user_agent = USER_AGENT if user_agent is None else parse_user_agent(user_agent)
-        self._proxy = parse_address(proxy, "The proxy", ("http", "https")) if proxy else None
+        self._proxy = parse_proxy(proxy) if proxy else None
         self._from_environment = proxy is None and network.http is None
 
     @cached_property
@@ -77,18 +90,16 @@ class Dialer:
     def proxy_for(self, url: httpx.URL) -> httpx.URL | None:
         if not self._from_environment:
             return self._proxy
-        proxies = urllib.request.getproxies_environment()
-        text = proxies.get("https" if is_secure(url) else "http") or proxies.get("all")
-        if not text or _is_loopback(url.host) or urllib.request.proxy_bypass(_authority(url)):
-            return None
-        text = text if "://" in text else f"http://{text}"
-        return parse_address(text, "The proxy in the environment", ("http", "https"))
+        text = find_proxy(_host(url), _port(url), secure=is_secure(url))
+        where = "the system's settings" if has_system_proxy() else "the environment"
+        return parse_proxy(text, f"The proxy in {where}") if text else None
 
     async def connect(self, url: httpx.URL) -> trio.abc.Stream:
         """Raises VenueUnavailable, within CONNECT_S_MAX. Cancelling leaves nothing open."""
-        proxy = self.proxy_for(url)
+        proxy = None
         try:
             with trio.fail_after(CONNECT_S_MAX):
+                proxy = await self._find_proxy(url)
                 return await self._open(url, proxy)
         except trio.TooSlowError:
             cause = f"no answer within {CONNECT_S_MAX} s"
@@ -99,13 +110,25 @@ class Dialer:
         route = f" through the proxy {_authority(proxy)}" if proxy else ""
         raise VenueUnavailable("unreachable", f"cannot connect to {url.host}{route}: {cause}")
 
+    async def _find_proxy(self, url: httpx.URL) -> httpx.URL | None:
+        if not (self._from_environment and has_system_proxy()):
+            return self.proxy_for(url)
+        # A limiter of its own, since the program's threads may have used up Trio's.
+        return await trio.to_thread.run_sync(
+            self.proxy_for, url, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
+        )
+
     async def _open(self, url: httpx.URL, proxy: httpx.URL | None) -> trio.abc.Stream:
         first = proxy or url
         stream = await self.network.open_stream(_host(first), _port(first))
         try:
             stream = await self._secure(stream, first)
             if proxy is not None:
-                await _tunnel(stream, proxy, url, self.user_agent)
+                if proxy.scheme in _SOCKS:
+                    login = proxy.username, proxy.password
+                    await socks.open_tunnel(stream, _host(url), _port(url), *login)
+                else:
+                    await _open_http_tunnel(stream, proxy, url, self.user_agent)
                 stream = await self._secure(stream, url)
             # httpcore forgets to close a new connection whose request is already cancelled.
             await trio.lowlevel.checkpoint_if_cancelled()
@@ -157,7 +180,7 @@ def http_client() -> h11.Connection:
     return h11.Connection(h11.CLIENT, max_incomplete_event_size=2 * HEAD_BYTES_MAX)
 
 
-async def _tunnel(
+async def _open_http_tunnel(
     stream: trio.abc.Stream, proxy: httpx.URL, url: httpx.URL, user_agent: str
 ) -> None:
     target = _authority(url)
@@ -184,10 +207,3 @@ def _host(url: httpx.URL) -> str:
 
 def _port(url: httpx.URL) -> int:
     return url.port or _PORTS[url.scheme]
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
