@@ -10,6 +10,7 @@ import trio
 
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
+from venuekit.book.compiled import warn_once_if_not_compiled
 from venuekit.capture.records import Begin, InstrumentRecord, Record
 from venuekit.connection.route import FeedContext, describe_status
 from venuekit.feed import options
@@ -77,8 +78,8 @@ def open_feed(
         environments: A testnet or a region for a venue, by the names that its adapter declares.
         endpoints: A scheme, host and port to use in all of a venue's addresses.
         venues: Adapters that no entry point names.
-        proxy: An HTTP proxy for WebSocket and REST alike. None follows HTTPS_PROXY and its kin,
-            and "" connects directly.
+        proxy: An HTTP or SOCKS5 proxy for WebSocket and REST alike. None follows HTTPS_PROXY and
+            the related variables, or else the system's settings. "" connects directly.
         message_bytes_max: The largest WebSocket message to accept.
         record: A new file to record the traffic in, compressed if it ends in .gz.
         rotate_bytes: Start a new part of the recording after this much, before compression.
@@ -91,6 +92,7 @@ def open_feed(
         UsageError: On entering, if an argument is wrong.
         RecordingError: On leaving, if recording had to stop. The feed itself goes on meanwhile.
     """
+    warn_once_if_not_compiled()
     return open_feed_on(Network(), **locals())
 
 

@@ -10,6 +10,7 @@ from time import monotonic
 
 import trio
 
+from venuekit.book.compiled import warn_once_if_not_compiled
 from venuekit.feed import options
 from venuekit.feed.live import CheckedSettings, FeedSettings
 from venuekit.model.errors import UsageError, excerpt
@@ -112,6 +113,7 @@ async def open_sharded_feed(
         raise UsageError(f"depth={depth} is over the limit of {DEPTH_MAX}.")
     plan = ShardPlan(tuple(typed), min(workers, len(typed)), depth)
     pins = _choose_cpus(cpus, plan.workers)
+    warn_once_if_not_compiled()
     with ExitStack() as undo:
         undo.callback(flush_log)
         undo.callback(os.close, fd := await lockfile.claim(name))
