@@ -26,7 +26,9 @@ def run(job: Job, output: Output, duration_s: float | None = None) -> None:
 
 async def _supervise(job: Job, output: Output, duration_s: float) -> None:
     stop, draining = trio.move_on_at(trio.current_time() + duration_s), trio.CancelScope()
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+    # On Windows no program can send SIGTERM, and Ctrl-Break takes its place.
+    stopping = signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)
+    with trio.open_signal_receiver(*stopping) as signals:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_cancel_on, signals, stop, draining)
             try:

@@ -4,9 +4,11 @@ The thread writes straight to the descriptor. If it blocked inside `sys.stdout`,
 lock that the interpreter needs in order to exit.
 """
 
+import errno
 import os
 import queue
 import select
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -65,7 +67,7 @@ class ThreadedWriter:
         done, token = trio.Event(), trio.lowlevel.current_trio_token()
         self._waiting.put(lambda: token.run_sync_soon(done.set))
         await done.wait()
-        if isinstance(self._failure, BrokenPipeError | ConnectionResetError):
+        if _is_closed_pipe(self._failure):
             raise ReaderGone
         if isinstance(self._failure, OSError):
             raise VenuekitError(f"Cannot write the output: {self._failure.strerror}.")
@@ -98,6 +100,19 @@ class ThreadedWriter:
     def _send(self, chunk: bytearray) -> None:
         while chunk:
             try:
-                del chunk[: os.write(self._descriptor, chunk)]
+                del chunk[: self._write_some(chunk)]
             except BlockingIOError:  # Whoever shares the descriptor has made it non-blocking.
                 select.select([], [self._descriptor], [])
+
+    def _write_some(self, chunk: bytearray) -> int:
+        if sys.platform == "win32" and self.isatty():
+            # os.write would have the console read our UTF-8 in its own code page.
+            with open(self._descriptor, "wb", buffering=0, closefd=False) as console:
+                return console.write(chunk)
+        return os.write(self._descriptor, chunk)
+
+
+def _is_closed_pipe(error: Exception | None) -> bool:
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return True  # Windows reports a write to a closed pipe as an invalid argument.
+    return isinstance(error, BrokenPipeError | ConnectionResetError)

@@ -18,6 +18,7 @@ import trio
 
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
+from venuekit.wire.lines import require_unix_sockets
 
 _BACKLOG = 4096
 _ACCEPT_AGAIN_S = 0.1
@@ -31,6 +32,8 @@ _REMEDIES = {
     errno.EADDRNOTAVAIL: "Name an address of this machine.",
     errno.EACCES: "Choose one that this user may use, such as a port above 1023.",
 }
+# The numbers that Windows sockets have for those errors.
+_WINSOCK_ERRORS = {10048: errno.EADDRINUSE, 10049: errno.EADDRNOTAVAIL, 10013: errno.EACCES}
 
 
 @attrs.frozen
@@ -45,6 +48,7 @@ class ListenAddress:
     def parse(cls, given: object) -> Self:
         text = str(given).strip()
         if path := re.fullmatch(r"unix:(?://)?(.+)", text, re.IGNORECASE):
+            require_unix_sockets("tcp://HOST:PORT")
             return cls("unix", os.path.expanduser(path[1]))
         if (match := _ADDRESS.fullmatch(text)) is None or int(match["port"]) > 65_535:
             raise UsageError(
@@ -80,8 +84,11 @@ def listening(address: ListenAddress) -> Iterator[tuple[socket.socket, ListenAdd
                 address = attrs.evolve(address, port=listener.getsockname()[1])
         except (OSError, ValueError) as error:
             number = getattr(error, "errno", None) or 0
-            cause = os.strerror(number) if number > 0 else excerpt(error)
-            remedy = _REMEDIES.get(number, "Check the address.")
+            # The error's own text, since os.strerror knows neither Winsock's nor the resolver's
+            # numbers. `create_server` appends the address to it.
+            text = str(getattr(error, "strerror", None) or error)
+            cause = excerpt(text.partition(" (while attempting")[0])
+            remedy = _REMEDIES.get(_WINSOCK_ERRORS.get(number, number), "Check the address.")
             raise UsageError(f"Cannot listen on {excerpt(address)} ({cause}). {remedy}") from None
         listener.setblocking(False)
         yield listener, address
@@ -106,11 +113,13 @@ async def accept(listener: socket.socket) -> tuple[socket.socket, str]:
 
 def keep_alive(connection: socket.socket, idle_s: float, timeout_s: float) -> None:
     """Turn on TCP keepalive, since JSON lines have no ping to detect a peer that has vanished."""
-    with suppress(OSError, AttributeError, OverflowError):
+    with suppress(OSError, OverflowError):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, max(int(idle_s), 1))
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, max(int(timeout_s / 4), 1))
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPCNT, 4)
+        # macOS has another name for the first of these, and an old Windows lacks some.
+        idle = "TCP_KEEPIDLE" if hasattr(socket, "TCP_KEEPIDLE") else "TCP_KEEPALIVE"
+        for name, value in {idle: idle_s, "TCP_KEEPINTVL": timeout_s / 4, "TCP_KEEPCNT": 4}.items():
+            if hasattr(socket, name):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), max(int(value), 1))
 
 
 def _remove_if_stale(path: str) -> None:

@@ -7,6 +7,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import attrs
 
 from venuekit.model.errors import UsageError, excerpt
+from venuekit.wire.lines import require_unix_sockets
 
 PASSWORD_VARIABLE = "VENUEKIT_REDIS_PASSWORD"
 
@@ -42,6 +43,8 @@ def read_address(url: object) -> Address:
     try:
         if isinstance(url, str):
             return _parse(url.replace("\ufeff", "").strip())
+    except UsageError:
+        raise
     except ValueError:
         pass
     raise UsageError(
@@ -62,6 +65,8 @@ def _parse(text: str) -> Address:
         is_placed = bool(_HOST.fullmatch(host)) and parts.port != 0 and "@" not in parts.path
     if parts.scheme not in _SECURE or options or parts.fragment or not is_placed or int(db) < 0:
         raise ValueError
+    if is_local:
+        require_unix_sockets("redis://HOST:PORT")
     return Address(
         host=host,
         port=parts.port or 6379,

@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -21,9 +22,18 @@ def is_line_address(text: object) -> bool:
     return isinstance(text, str) and text.strip().lower().startswith(("tcp:", "unix:"))
 
 
+def require_unix_sockets(alternative: str) -> None:
+    """Raise UsageError where Python has none, as on Windows."""
+    if not hasattr(socket, "AF_UNIX"):
+        raise UsageError(
+            f"A unix:// address needs Unix sockets, which Python lacks here. Use {alternative}."
+        )
+
+
 def parse_line_address(text: str, what: str) -> str:
     """Return the address in the form that `open_lines` takes, or raise UsageError."""
     if path := re.fullmatch(r"unix:(?://)?+([^\0]+)", text.strip(), re.IGNORECASE):
+        require_unix_sockets("tcp://HOST:PORT")
         return _UNIX + os.path.expanduser(path[1])
     with suppress(UsageError):
         url = parse_address(text, what, ("tcp",))
@@ -115,6 +125,6 @@ async def _connect_unix(path: str) -> trio.abc.Stream:
     try:
         with trio.move_on_after(CONNECT_S_MAX):
             return await trio.open_unix_socket(path)
-    except (OSError, RuntimeError) as error:  # RuntimeError: the system has no Unix sockets.
+    except OSError as error:
         cause = root_cause(error)
     raise VenueUnavailable("unreachable", f"cannot connect to {excerpt(path)}: {cause}")
