@@ -209,10 +209,9 @@ class SimulatedAccount:
         """Close a position with no record and no message, as an option's expiry may."""
         name, time_ms = self._instrument(market).market, self._exchange.time_ms()
         self._remember(time_ms)
-        for key in [key for key in self._positions if key[0] == name]:
-            self._positions[key] = attrs.evolve(
-                self._positions[key], size=Decimal(0), time_ms=time_ms
-            )
+        for key, leg in self._positions.items():
+            if leg.instrument.market == name:
+                self._positions[key] = attrs.evolve(leg, size=Decimal(0), time_ms=time_ms)
 
     def deposit(self, asset: str, amount: Amount) -> None:
         balance = self._credit(asset, Decimal(amount))
@@ -360,9 +359,8 @@ class SimulatedAccount:
         if (order := change.order) is not None:
             self.orders[order.id] = order
             if len(self.orders) > _HISTORY_MAX:
-                self.orders.pop(
-                    next((k for k, x in self.orders.items() if x.state != "open"), 0), None
-                )
+                oldest_ended = next((x.id for x in self.orders.values() if x.state != "open"), 0)
+                self.orders.pop(oldest_ended, None)
         if change.position or change.balances:
             self._remember(change.time_ms)
         if (position := change.position) is not None:

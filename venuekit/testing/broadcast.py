@@ -37,7 +37,6 @@ class TopicGroup:
         self.faults: deque[UpdateFault] = deque()
         self.published_s = broadcaster.clock.now_s()
         self._broadcaster = broadcaster
-        self._market_name = topic.market.instrument.market
         # Delayed frames, each with its due time and its recipients.
         self._delayed: deque[tuple[float, Frame, list[Recipient]]] = deque()
         self._overtaken: Sequence[Frame] = ()
@@ -91,10 +90,10 @@ class TopicGroup:
         self._send(self.topic.opening())
 
     def _send(self, frames: Iterable[Frame], only: Recipient | None = None) -> None:
-        broadcaster = self._broadcaster
-        if self._market_name in broadcaster.muted:
+        broadcaster, market = self._broadcaster, self.topic.market.instrument.market
+        if market in broadcaster.muted:
             return
-        delay = broadcaster.delays.get(self._market_name)
+        delay = broadcaster.delays.get(market)
         for frame in map(encode, frames):
             # A copy, since a recipient that is too slow leaves while being sent to.
             recipients = [*self.recipients] if only is None else [only]

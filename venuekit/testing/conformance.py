@@ -183,15 +183,11 @@ async def _suffer(run: ConformanceRun, venue: str, markets: list[str], fault: _F
         fault.cause(run.sim, target)
     await trio.sleep(2)
     await run.recover()
-    statuses = [event for event in run.events[start:] if isinstance(event, Status)]
+    reported = {(x.market, x.channel) for x in run.events[start:] if isinstance(x, Status)}
     for market in markets:
         # A book with only a checksum need not report a fault that left its levels right.
-        must_report = fault.shows and (
-            fault.hits_venue or run.oracle.segment(market).books.sequence
-        )
-        if must_report and not any(
-            (each.market, each.channel) == (market, "book") for each in statuses
-        ):
+        must_report = fault.hits_venue or run.oracle.segment(market).books.sequence
+        if fault.shows and must_report and (market, "book") not in reported:
             raise AssertionError(f"{run.story}, {market} never said that it was not in sync.")
     run.expect_no_violation()
 
@@ -320,17 +316,13 @@ async def _book_events(adapter: AdapterUnderTest, segment: Segment) -> tuple[lis
 
 def _first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[str, str] | None:
     for one, other in zip_longest(ones, others):
-        if one != other:
-            if one is not None and type(one) is type(other):
-                name = next(
-                    n for n in one.__struct_fields__ if getattr(one, n) != getattr(other, n)
-                )
-                ours, theirs = (excerpt(repr(getattr(each, name))) for each in (one, other))
-                return (
-                    f"a {type(one).__name__} of {one.market} with {name}={ours}",
-                    f"{name}={theirs}",
-                )
+        if one == other:
+            continue
+        if one is None or type(one) is not type(other):
             return excerpt(repr(one), 400), excerpt(repr(other), 400)
+        name = next(n for n in one.__struct_fields__ if getattr(one, n) != getattr(other, n))
+        ours, theirs = (excerpt(repr(getattr(each, name))) for each in (one, other))
+        return f"a {type(one).__name__} of {one.market} with {name}={ours}", f"{name}={theirs}"
     return None
 
 

@@ -48,11 +48,6 @@ class AdapterUnderTest:
     simulated: SimulatedVenue
     seed: int
 
-    @property
-    def book_levels(self) -> int:
-        depths = (segment.books.depths for segment in self.venue.segments)
-        return min([_BOOK_LEVELS, *(max(each) for each in depths if each)])
-
     @asynccontextmanager
     async def start(
         self,
@@ -62,17 +57,17 @@ class AdapterUnderTest:
         lossless: bool = False,
         **feed_options: Any,
     ) -> AsyncIterator["ConformanceRun"]:
+        depths = (segment.books.depths for segment in self.venue.segments)
+        levels = min([_BOOK_LEVELS, *(max(each) for each in depths if each)])
         clock = WorldClock(EPOCH_NS)
         options = SimulatorOptions(clock, self.seed, updates_per_s, extra_markets, _HISTORY)
         world = World([self.simulated], options)
         async with (
             serve_world(world) as sim,
-            sim.open_feed(
-                venues=[self.venue], book_levels=self.book_levels, **feed_options
-            ) as feed,
+            sim.open_feed(venues=[self.venue], book_levels=levels, **feed_options) as feed,
             AsyncExitStack() as streams,
         ):
-            oracle = EventOracle(world, [self.venue], self.book_levels, lossless=lossless)
+            oracle = EventOracle(world, [self.venue], levels, lossless=lossless)
             run = ConformanceRun(sim, feed, oracle, streams)
             try:
                 yield run
@@ -81,6 +76,7 @@ class AdapterUnderTest:
                 run.expect_no_violation()
 
 
+@attrs.define(eq=False)
 class ConformanceRun:
     """A feed on a simulated venue. Its methods raise AssertionError when a check fails.
 
@@ -88,36 +84,26 @@ class ConformanceRun:
     channel may stop being synchronized.
     """
 
-    def __init__(
-        self,
-        sim: Simulator,
-        feed: LiveFeed,
-        oracle: EventOracle,
-        stack: AsyncExitStack,
-    ) -> None:
-        self.sim = sim
-        self.feed = feed
-        self.oracle = oracle
-        self.events: list[Event] = []
-        self.streams: list[Stream] = []
-        self.story = "On a healthy venue"
-        self.calm = True
-        self._stack = stack
-        self._topics: list[tuple[str, Channel]] = []
+    sim: Simulator
+    feed: LiveFeed
+    oracle: EventOracle
+    _stack: AsyncExitStack
+    events: list[Event] = attrs.Factory(list)
+    streams: list[Stream] = attrs.Factory(list)
+    story: str = "On a healthy venue"
+    calm: bool = True
+    _topics: list[tuple[str, Channel]] = attrs.Factory(list)
 
     def one_of_each_segment(self) -> list[str]:
-        return [
-            *{self.oracle.segment(name).name: name for name in reversed(self.sim.markets)}.values()
-        ]
+        first = {self.oracle.segment(name).name: name for name in reversed(self.sim.markets)}
+        return [*first.values()]
 
     async def subscribe(self, markets: Sequence[str], wanted: Sequence[Channel] = CHANNELS) -> None:
         """Subscribe to the `wanted` channels that each market has, and wait until they sync."""
         groups: dict[tuple[Channel, ...], list[str]] = {}
         for market in markets:
-            channels = tuple(
-                each for each in self.oracle.segment(market).channels if each in wanted
-            )
-            groups.setdefault(channels, []).append(market)
+            offered = self.oracle.segment(market).channels
+            groups.setdefault(tuple(each for each in offered if each in wanted), []).append(market)
         for channels, group in groups.items():
             stream = self.feed.subscribe(*group, channels=channels, handler=self._take)
             self.streams.append(await self._stack.enter_async_context(stream))

@@ -106,10 +106,9 @@ class TrueVenue:
             {price: size + 10**6 * (new.get(price) != size) for price, size in old.items()}
             for old, new in zip(before.sides, after.sides, strict=True)
         )
-        self._halfway.append(
-            BookState(self._rng.choice(choices), (bids, asks), after.era, position)
-        )
-        return self._halfway[-1]
+        state = BookState(self._rng.choice(choices), (bids, asks), after.era, position)
+        self._halfway.append(state)
+        return state
 
     def states_at(self, sequence: int | None) -> list[BookState]:
         return [state for state in self.states + self._halfway if state.sequence == sequence]

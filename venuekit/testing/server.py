@@ -125,8 +125,7 @@ class VenueServer:
         exchange = self.exchange
         number = self._connects = self._connects + 1
         exchange.log("connect", number, call.target, call.headers.get("user-agent"))
-        socket = _route(self.venue.sockets, call.path)
-        if socket is None:
+        if (socket := _route(self.venue.sockets, call.path)) is None:
             return await _respond(stream, http, _not_found(self.venue.sockets))
         if refusal := self._refuse_handshake(socket, call):
             return await _respond(stream, http, refusal)

@@ -1,7 +1,7 @@
 """Delivers a true history to the real BookSync, with faults, and checks each result."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from random import Random
 from typing import NoReturn
 
@@ -30,7 +30,7 @@ class SyncModel:
     def __init__(self, checks: Checks, history: Sequence[Ids], rng: Random) -> None:
         self._checks = checks
         if checks.rule is not None:
-            self._checks = attrs.evolve(checks, rule=_ObservedRule(checks.rule, self))
+            self._checks = attrs.evolve(checks, rule=_ObservedRule(checks.rule, self._note))
         self._by_rest = bool(checks.snapshot_limit)
         self._story: list[str] = []
         self._verdicts: list[str] = []
@@ -147,12 +147,13 @@ class SyncModel:
         if updates == RECOVERY_UPDATES and not is_current:
             self._fail(f"The book did not recover within {updates} updates of the last fault.")
 
-    def note_verdict(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> None:
+    def _note(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> Verdict:
+        if verdict not in ("apply", "skip", "gap"):
+            raise AssertionError(f"{method}() gave {verdict!r}, not 'apply', 'skip' or 'gap'.")
         self._verdicts.append(f"{method}({last_id}, update {update.sequence}) = {verdict}")
-        if verdict == "apply" and not self._clean:
-            self._chained_by_chance = self._chained_by_chance or self._venue.chains_by_chance(
-                last_id, update
-            )
+        if verdict == "apply" and not (self._clean or self._chained_by_chance):
+            self._chained_by_chance = self._venue.chains_by_chance(last_id, update)
+        return verdict
 
     def _checksum(self, bids: Sequence[Level], asks: Sequence[Level]) -> int:
         assert self._checks.checksum is not None
@@ -275,19 +276,13 @@ class _ObservedRule:
     """The rule under test, with each verdict noted."""
 
     rule: SequenceRule
-    model: SyncModel
+    note: Callable[[str, int, BookData, Verdict], Verdict]
 
     def join(self, snapshot_id: int, update: BookData) -> Verdict:
-        return self._note("join", snapshot_id, update, self.rule.join(snapshot_id, update))
+        return self.note("join", snapshot_id, update, self.rule.join(snapshot_id, update))
 
     def follow(self, last_id: int, update: BookData) -> Verdict:
-        return self._note("follow", last_id, update, self.rule.follow(last_id, update))
-
-    def _note(self, method: str, last_id: int, update: BookData, verdict: Verdict) -> Verdict:
-        if verdict not in ("apply", "skip", "gap"):
-            raise AssertionError(f"{method}() gave {verdict!r}, not 'apply', 'skip' or 'gap'.")
-        self.model.note_verdict(method, last_id, update, verdict)
-        return verdict
+        return self.note("follow", last_id, update, self.rule.follow(last_id, update))
 
 
 def _describe(message: BookData) -> str:

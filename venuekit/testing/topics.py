@@ -9,11 +9,14 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
+import attrs
+
 from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
 from venuekit.testing.market import BookSide, SimulatedMarket
 from venuekit.testing.messages import Frame
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class Topic:
     """The base class of topics.
 
@@ -21,13 +24,10 @@ class Topic:
     also publishes after that long without a change.
     """
 
-    def __init__(
-        self, name: str, market: SimulatedMarket, interval_s: float, idle_s: float
-    ) -> None:
-        self.name = name
-        self.market = market
-        self.interval_s = interval_s
-        self.idle_s = idle_s
+    name: str
+    market: SimulatedMarket
+    interval_s: float
+    idle_s: float
 
     def opening(self) -> Iterable[Frame]:
         """Return the first frames for a new subscriber."""
@@ -40,6 +40,7 @@ class Topic:
         return ()
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class BookTopic(Topic):
     """The changes to the best `depth` levels a side, or to the whole book.
 
@@ -50,27 +51,17 @@ class BookTopic(Topic):
     follows id 0. With `ids_fall` they get an ordinary update, whose id is below its `previous`.
     """
 
-    def __init__(
-        self,
-        name: str,
-        market: SimulatedMarket,
-        write: Callable[[BookMessage], Frame],
-        *,
-        depth: int | None = None,
-        snapshot: bool = True,
-        deletes: bool = True,
-        ids_fall: bool = False,
-        interval_s: float = 0,
-        idle_s: float = math.inf,
-    ) -> None:
-        super().__init__(name, market, interval_s, idle_s)
-        self.snapshot = snapshot
-        self._write = write
-        self._depth = depth
-        self._deletes = deletes
-        self._ids_fall = ids_fall
-        self._published = market.latest
-        self._edges = {side: self._edge(side) for side in (market.bids, market.asks)}
+    _write: Callable[[BookMessage], Frame]
+    _depth: int | None = attrs.field(default=None, kw_only=True)
+    snapshot: bool = attrs.field(default=True, kw_only=True)
+    _deletes: bool = attrs.field(default=True, kw_only=True)
+    _ids_fall: bool = attrs.field(default=False, kw_only=True)
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._published = self.market.latest
+        self._edges = {side: self._edge(side) for side in (self.market.bids, self.market.asks)}
 
     def opening(self) -> Iterable[Frame]:
         return [self._write(self.market.snapshot(self._depth))] if self.snapshot else ()
@@ -133,28 +124,21 @@ class BookTopic(Topic):
         return levels
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class BestTopic(Topic):
     """The best `depth` levels a side, in full, whenever they change and again when idle.
 
     With `snapshot`, a subscriber gets them at once. Nothing is sent while a side is empty.
     """
 
-    def __init__(
-        self,
-        name: str,
-        market: SimulatedMarket,
-        write: Callable[[BookMessage], Frame],
-        *,
-        depth: int = 1,
-        snapshot: bool = True,
-        interval_s: float = 0,
-        idle_s: float = math.inf,
-    ) -> None:
-        super().__init__(name, market, interval_s, idle_s)
-        self._write = write
-        self._depth = depth
-        self._snapshot = snapshot
-        self._published = market.snapshot(depth)
+    _write: Callable[[BookMessage], Frame]
+    _depth: int = attrs.field(default=1, kw_only=True)
+    _snapshot: bool = attrs.field(default=True, kw_only=True)
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._published = self.market.snapshot(self._depth)
 
     def opening(self) -> Iterable[Frame]:
         return self.idling() if self._snapshot else ()
@@ -163,9 +147,8 @@ class BestTopic(Topic):
         last = self._published
         if not (last.bids and last.asks):
             return ()
-        return [
-            self._write(BookMessage(last.sequence, self.market.time_ms(), last.bids, last.asks))
-        ]
+        again = BookMessage(last.sequence, self.market.time_ms(), last.bids, last.asks)
+        return [self._write(again)]
 
     def news(self) -> Sequence[Frame]:
         best = self.market.snapshot(self._depth)
@@ -176,33 +159,28 @@ class BestTopic(Topic):
         return [self._write(best)]
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class TradeTopic(Topic):
     """Trades, oldest first, at most `batch_max` a message.
 
     A subscriber first gets up to `replay` earlier ones, through `write_replay` if there is one.
     """
 
-    def __init__(
-        self,
-        name: str,
-        market: SimulatedMarket,
-        write: Callable[[Sequence[TrueTrade]], Frame],
-        *,
-        batch_max: int = 1000,
-        replay: int = 0,
-        write_replay: Callable[[Sequence[TrueTrade]], Frame] | None = None,
-        interval_s: float = 0,
-    ) -> None:
-        super().__init__(name, market, interval_s, math.inf)
-        self._write = write
-        self._batch_max = batch_max
-        self._replay = replay
-        self._write_replay = write_replay or write
-        self._published = market.trade_number
+    _write: Callable[[Sequence[TrueTrade]], Frame]
+    _batch_max: int = attrs.field(default=1000, kw_only=True)
+    _replay: int = attrs.field(default=0, kw_only=True)
+    _write_replay: Callable[[Sequence[TrueTrade]], Frame] | None = attrs.field(
+        default=None, kw_only=True
+    )
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self._published = self.market.trade_number
 
     def opening(self) -> Iterable[Frame]:
         trades = self.market.trades_after(self._published - self._replay)
-        return [self._write_replay(trades)] if trades else ()
+        return [(self._write_replay or self._write)(trades)] if trades else ()
 
     def news(self) -> Sequence[Frame]:
         if self._published == self.market.trade_number:
@@ -212,6 +190,7 @@ class TradeTopic(Topic):
         return [self._write(trades[at : at + count]) for at in range(0, len(trades), count)]
 
 
+@attrs.define(eq=False, repr=False, slots=False)
 class TickerTopic(Topic):
     """Figures that `pick` takes from the market's summary, whenever any of them changes.
 
@@ -219,22 +198,14 @@ class TickerTopic(Topic):
     it has just subscribed or the topic is idling. With `snapshot`, a subscriber gets them at once.
     """
 
-    def __init__(
-        self,
-        name: str,
-        market: SimulatedMarket,
-        pick: Callable[[Summary], dict[str, object]],
-        write: Callable[[Summary, dict[str, object], dict[str, object]], Frame],
-        *,
-        snapshot: bool = True,
-        interval_s: float = 0,
-        idle_s: float = math.inf,
-    ) -> None:
-        super().__init__(name, market, interval_s, idle_s)
-        self._pick = pick
-        self._write = write
-        self._snapshot = snapshot
-        self._published = pick(market.summary())
+    _pick: Callable[[Summary], dict[str, object]]
+    _write: Callable[[Summary, dict[str, object], dict[str, object]], Frame]
+    _snapshot: bool = attrs.field(default=True, kw_only=True)
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        self._published = self._pick(self.market.summary())
 
     def opening(self) -> Iterable[Frame]:
         return self.idling() if self._snapshot else ()
