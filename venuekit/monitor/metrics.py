@@ -101,16 +101,13 @@ def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
 
 
 def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:
-    each = _labelled(
-        ["stream"], [([str(n)], x) for n, x in zip(numbers, health.streams, strict=True)]
-    )
+    rows = [([str(number)], x) for number, x in zip(numbers, health.streams, strict=True)]
+    each, age = _labelled(["stream"], rows), "Of recent events, when consumed."
     yield each("stream_queued_events", "Events that wait for its consumer.", lambda x: x.queued)
     yield each("stream_capacity_events", "How many may wait.", lambda x: x.capacity)
     yield each("stream_dropped_events_total", "Events lost to overruns.", lambda x: x.dropped)
-    yield each(
-        "stream_age_median_seconds", "Of recent events, when consumed.", lambda x: x.age_median_s
-    )
-    yield each("stream_age_p99_seconds", "Of recent events, when consumed.", lambda x: x.age_p99_s)
+    yield each("stream_age_median_seconds", age, lambda x: x.age_median_s)
+    yield each("stream_age_p99_seconds", age, lambda x: x.age_p99_s)
 
 
 def _positions(inventory: InventorySnapshot) -> Iterator[Metric]:
@@ -161,13 +158,10 @@ def _accounts(inventory: InventorySnapshot) -> Iterator[Metric]:
 
 def _gateway(health: GatewayHealth) -> Iterator[Metric]:
     clients = health.clients
+    behind, queued_bytes = sum(x.behind > 0 for x in clients), sum(x.queued_bytes for x in clients)
     yield _single("gateway_clients", "Clients connected.", len(clients))
-    yield _single(
-        "gateway_clients_behind", "Those owed a snapshot.", sum(x.behind > 0 for x in clients)
-    )
-    yield _single(
-        "gateway_queued_bytes", "Waiting for clients.", sum(x.queued_bytes for x in clients)
-    )
+    yield _single("gateway_clients_behind", "Those owed a snapshot.", behind)
+    yield _single("gateway_queued_bytes", "Waiting for clients.", queued_bytes)
     yield _single("gateway_upstream", "Channels held for clients.", health.upstream)
     yield _family(
         "gateway_subscribers",

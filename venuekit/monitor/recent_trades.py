@@ -19,6 +19,7 @@ class _TradeBuffer:
     trades: deque[Trade] = attrs.field(factory=lambda: deque(maxlen=TRADES_KEPT))
     asked_s: float = 0
     depth: int | None = None
+    stop: Callable[[], None] = attrs.field(init=False)
 
     def push(self, event: Event) -> None:
         if type(event) is Trade:
@@ -29,7 +30,6 @@ class RecentTrades:
     def __init__(self, view: FeedView | None) -> None:
         self._view = view
         self._buffers: dict[TopicView, _TradeBuffer] = {}
-        self._stops: dict[TopicView, Callable[[], None]] = {}
 
     def trades(self, market: str) -> Sequence[Trade] | None:
         """Return the trades since the first call, oldest first, or None if not subscribed."""
@@ -37,9 +37,10 @@ class RecentTrades:
             return None
         if (buffer := self._buffers.get(topic)) is None:
             if len(self._buffers) >= MARKETS_MAX:
-                self._close(min(self._buffers, key=lambda each: self._buffers[each].asked_s))
+                oldest = min(self._buffers, key=lambda each: self._buffers[each].asked_s)
+                self._buffers.pop(oldest).stop()
             buffer = self._buffers[topic] = _TradeBuffer()
-            self._stops[topic] = self._view.observe(market, "trades", buffer)
+            buffer.stop = self._view.observe(market, "trades", buffer)
         buffer.asked_s = trio.current_time()
         return buffer.trades
 
@@ -47,8 +48,4 @@ class RecentTrades:
         """Stop listening where no page is open."""
         for topic, buffer in list(self._buffers.items()):
             if now_s - buffer.asked_s > IDLE_S_MAX:
-                self._close(topic)
-
-    def _close(self, topic: TopicView) -> None:
-        del self._buffers[topic]
-        self._stops.pop(topic)()
+                self._buffers.pop(topic).stop()

@@ -61,9 +61,8 @@ def entry_for(event: InventoryEvent) -> TimelineEntry | None:
             why = join_reason(event.reason, event.detail)
             return TimelineEntry(account_name(event), "uncertain", "warn", why)
         case Missed():
-            return TimelineEntry(
-                "inventory", "missed", "warn", f"{event.count:,} events are not shown"
-            )
+            detail = f"{event.count:,} events are not shown"
+            return TimelineEntry("inventory", "missed", "warn", detail)
     return None
 
 
@@ -116,11 +115,8 @@ class Timeline:
         # Skip the steps of connecting, and a reason that the market's book already shows.
         why = "ended" if status.state == "ended" else status.reason
         book = self._book_of(key)
-        if (
-            why
-            and why != self._last_reasons.get(key)
-            and not (book and book.reason == status.reason)
-        ):
+        shown_by_book = book is not None and book.reason == status.reason
+        if why and why != self._last_reasons.get(key) and not shown_by_book:
             self._last_reasons[key] = why
             self._add(status, join_reason(status.reason, status.detail))
 

@@ -30,21 +30,17 @@ Row = TypeVar("Row")
 
 def sample(observer: Observer, query: Query) -> Data:
     snapshot = observer.sample()
-    offered = {
-        "markets": snapshot.health,
-        "market": snapshot.health,
-        "positions": snapshot.inventory,
-        "backpressure": snapshot.health,
-        "gateway": snapshot.gateway,
-    }
-    names = [name for name, source in offered.items() if source is not None]
-    name = asked if (asked := query.get("view", "")) in names else names[0]
-    return {
-        "views": names,
-        "view": name,
-        "summary": _summary(snapshot),
-        "data": _VIEWS[name](observer, snapshot, query),
-    }
+    views = (
+        ("markets", _markets, snapshot.health),
+        ("market", _market, snapshot.health),
+        ("positions", _positions, snapshot.inventory),
+        ("backpressure", _backpressure, snapshot.health),
+        ("gateway", _gateway, snapshot.gateway),
+    )
+    offered = {name: view for name, view, source in views if source is not None}
+    name = asked if (asked := query.get("view", "")) in offered else next(iter(offered))
+    data = offered[name](observer, snapshot, query)
+    return {"views": [*offered], "view": name, "summary": _summary(snapshot), "data": data}
 
 
 def _summary(snapshot: Snapshot) -> Data:
@@ -78,22 +74,17 @@ def _markets(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     # Like the table, the totals count one channel per market, so a disconnect is one resync.
     channels = [market[0] for market in markets.values()]
     connections = snapshot.health.connections if snapshot.health else ()
+    lags_s = (x.lag_s for each in markets.values() for x in each if x.lag_s is not None)
+    entries = reversed(observer.timeline.entries)
     return _page(names, query, lambda name: _market_row(observer, markets[name])) | {
         "rate_per_s": sum(each.rate_per_s for each in channels),
         "gaps": sum(each.gaps for each in channels),
         "resyncs": sum(each.resyncs for each in channels),
-        "lag_s_worst": max(
-            (x.lag_s for each in markets.values() for x in each if x.lag_s is not None),
-            default=None,
-        ),
+        "lag_s_worst": max(lags_s, default=None),
         "lagging": sum(any(x.reason == "lagging" for x in each) for each in markets.values()),
         "connections": len(connections),
         "connected": sum(each.connected for each in connections),
-        "timeline": _grouped(
-            x
-            for x in reversed(observer.timeline.entries)
-            if not words or _matches(words, x.subject, x.text)
-        ),
+        "timeline": _grouped(x for x in entries if not words or _matches(words, x.subject, x.text)),
     }
 
 
@@ -104,6 +95,10 @@ def _market(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     row = _market_row(observer, channels)
     levels = observer.levels(name, LEVELS) if row["state"] == "synchronized" else None
     trades, pair = observer.recent_trades.trades(name), _pair(name)
+    recent = [
+        [(x.venue_ns or x.recv_ns) // 10**6, x.side, plain(x.price), plain(x.size)]
+        for x in reversed(trades or ())
+    ]
     same = sorted(each for each in snapshot.markets if _pair(each) == pair)
     return {
         "market": name,
@@ -111,12 +106,7 @@ def _market(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
         "channels": [attrs.asdict(each) for each in channels],
         "bids": levels and [*map(_level, levels[0])],
         "asks": levels and [*map(_level, levels[1])],
-        "trades": None
-        if trades is None
-        else [
-            [(x.venue_ns or x.recv_ns) // 10**6, x.side, plain(x.price), plain(x.size)]
-            for x in reversed(trades)
-        ],
+        "trades": None if trades is None else recent,
         "peers": [_market_row(observer, snapshot.markets[each]) for each in same[:ROWS]],
         "timeline": _newest(observer.timeline.entries, lambda each: each.subject == name),
     }
@@ -164,10 +154,9 @@ def _positions(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
             "positions": [*map(_position_row, held.get(each.asset, [])[:ROWS])],
         }
 
+    accounts = sorted(snapshot.inventory.accounts, key=lambda each: each.certain)
     return _page(exposures, query, row) | {
-        "accounts": [
-            *map(attrs.asdict, sorted(snapshot.inventory.accounts, key=lambda x: x.certain))
-        ],
+        "accounts": [*map(attrs.asdict, accounts)],
         "alerts": _newest(observer.alerts),
         "fills": _newest(observer.fills),
     }
@@ -181,15 +170,13 @@ def _gateway(_: Observer, snapshot: Snapshot, query: Query) -> Data:
     clients.sort(key=lambda each: (-each.behind, -each.queued_bytes))
     wanted = [x for x in health.subscriptions if _matches(words, x.channel, x.market or "")]
     wanted.sort(key=lambda each: (-each.clients, each.market or "", each.channel))
-    return (
-        attrs.asdict(health, recurse=False)
-        | _page(clients, query, attrs.asdict)
-        | {
-            "clients": len(health.clients),
-            "subscriptions": [*map(attrs.asdict, wanted[:ROWS])],
-            "subscriptions_total": len(wanted),
-        }
-    )
+    return {
+        **attrs.asdict(health, recurse=False),
+        **_page(clients, query, attrs.asdict),
+        "clients": len(health.clients),
+        "subscriptions": [*map(attrs.asdict, wanted[:ROWS])],
+        "subscriptions_total": len(wanted),
+    }
 
 
 def _market_row(observer: Observer, channels: Sequence[MarketHealth]) -> Data:
@@ -281,12 +268,3 @@ def _level(level: Level) -> tuple[str, str]:
 
 def _number(value: Decimal | None) -> str | None:
     return plain(value) if value is not None and value.is_finite() else None
-
-
-_VIEWS: Mapping[str, Callable[[Observer, Snapshot, Query], Data]] = {
-    "markets": _markets,
-    "market": _market,
-    "positions": _positions,
-    "backpressure": _backpressure,
-    "gateway": _gateway,
-}
