@@ -22,6 +22,7 @@ from venuekit.cli import (
 from venuekit.cli.output import Output, open_output
 from venuekit.cli.writer import ReaderGone
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
+from venuekit.wire.tasks import real_errors
 
 TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
 
@@ -65,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _report(error: BaseException, output: Output) -> int:
-    errors = [each for each in _leaves(error) if not isinstance(each, ReaderGone)]
+    errors = [each for each in real_errors(error) if not isinstance(each, ReaderGone)]
     if errors and os.environ.get(TRACEBACK_VARIABLE, "") not in ("", "0"):
         output.err.write("".join(traceback.format_exception(error)))
     status = 0
@@ -73,12 +74,6 @@ def _report(error: BaseException, output: Output) -> int:
         output.tell(f"venuekit: {_describe(each)}")
         status = 2 if status != 1 and isinstance(each, UsageError | click.UsageError) else 1
     return status
-
-
-def _leaves(error: BaseException) -> list[BaseException]:
-    if isinstance(error, BaseExceptionGroup):
-        return [leaf for each in error.exceptions for leaf in _leaves(each)]
-    return [error]
 
 
 def _describe(error: BaseException) -> str:

@@ -66,12 +66,10 @@ class _SegmentCheck:
     def judge(self, last: AccountStatus) -> AccountFinding:
         read, stream = last.confirmed_age_s is not None, last.streaming and not self._has_dropped
         passed = read and stream and last.certain
-        described = [
-            f"{reason}: {detail}"
-            if reason in _EXPLAINED
-            else with_remedy(f"{reason}: {detail}", reason)
-            for reason, detail in self._troubles.items()
-        ]
+        described = []
+        for reason, detail in self._troubles.items():
+            text = f"{reason}: {detail}"
+            described.append(text if reason in _EXPLAINED else with_remedy(text, reason))
         reasons = [] if passed else [*self._troubles]
         problems = [] if passed else described
         if not (passed or problems):

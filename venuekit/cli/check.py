@@ -14,7 +14,6 @@ from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import PRODUCTION, Venue
 from venuekit.cli import flags
 from venuekit.cli.account_check import check_accounts
-from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.report import Finding, open_report
 from venuekit.cli.running import run
@@ -77,12 +76,9 @@ def check(
     findings: list[Finding] = []
 
     def show(finding: Finding) -> None:
-        if output.as_json:
-            kind = "check" if isinstance(finding, MarketFinding) else "account_check"
-            fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
-            output.out.put([line(fields)])
-        else:
-            output.out.put([_describe(finding).encode(output.out.encoding, "backslashreplace")])
+        kind = "check" if isinstance(finding, MarketFinding) else "account_check"
+        fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
+        output.result(fields, _describe(finding))
 
     def take(finding: Finding) -> None:
         findings.append(finding)
@@ -130,9 +126,8 @@ async def _try_all(
             take(MarketFinding(venue=name, problems=[str(error)]))
 
     async def try_venue(feed: LiveFeed, probe: DecoderProbe) -> None:
-        for finding in await check_venue(
-            feed, probe, wanted[probe.venue.name], watch_s, subscriptions
-        ):
+        markets = wanted[probe.venue.name]
+        for finding in await check_venue(feed, probe, markets, watch_s, subscriptions):
             take(finding)
 
     async def try_accounts(inventory: Inventory) -> None:
@@ -208,7 +203,7 @@ def _describe(finding: Finding) -> str:
     verdict = "FAIL" if finding.problems else "ok"
     lines = [f"{verdict:<4}  {excerpt(name):<24}  {', '.join(facts)}".rstrip()]
     lines += [f"      {excerpt(x, 800)}" for x in (*details, *finding.problems, *finding.notes)]
-    return "".join(f"{each}\n" for each in lines)
+    return "\n".join(lines)
 
 
 def _describe_paths(channels: Sequence[ChannelFinding]) -> list[str]:

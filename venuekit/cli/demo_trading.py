@@ -102,12 +102,9 @@ async def open_demo_trader(simulator: Simulator) -> AsyncIterator[DemoTrader]:
             markets += [AccountMarket(account, chosen[base]) for base in sorted(chosen)]
     for place, each in enumerate(markets):
         each.trade(LIMITS[each.instrument.base] * Decimal("-0.1" if place % 3 == 2 else "0.2"))
-    tables = {
-        "limits": {
-            each.instrument.base: {"max_net": LIMITS[each.instrument.base]} for each in markets
-        },
-        "inventory": {"reconcile_s": 5},
-    }
+    assets = (each.instrument.base for each in markets)
+    limits = {asset: {"max_net": LIMITS[asset]} for asset in assets}
+    tables = {"limits": limits, "inventory": {"reconcile_s": 5}}
     accounts = {each.account.name: each.account.settings for each in markets}
     # The inventory gets its own feed, to keep mark prices out of the table and the recording.
     config = LoadedConfig(feed={"proxy": ""}, file=ConfigFile(tables=tables))

@@ -1,13 +1,15 @@
 """Showing a stream: as JSON lines, as a live table, or as plain lines and a final table."""
 
 from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from functools import partial
 
+import attrs
 import trio
 from rich.text import Text
 
 from venuekit.cli.json_lines import event_line
+from venuekit.cli.market_table import MarketTable
 from venuekit.cli.market_view import MarketView, describe
 from venuekit.cli.output import Output
 from venuekit.cli.running import take_waiting
@@ -25,66 +27,55 @@ REMEDY = (
 )
 
 
+@attrs.define(eq=False, slots=False)
 class Display:
     """Shows a feed's events in the form that the output calls for.
 
     `narrate` lists changes of state under the live table, after the lines from `footer`.
     """
 
-    def __init__(
-        self,
-        feed: Feed,
-        output: Output,
-        *,
-        narrate: bool = False,
-        footer: Callable[[], list[Text]] = list,
-    ) -> None:
-        self._feed, self._output = feed, output
-        self._replaying = not view_of(feed).is_live
-        self._narrates = narrate if output.is_live else not self._replaying
-        self.view = MarketView(
-            feed, totals=self._replaying, on_status=self._announce, footer=footer
-        )
+    _feed: Feed
+    _output: Output
+    _narrate: bool = False
+    _footer: Callable[[], list[Text]] = list
 
-    @asynccontextmanager
-    async def subscribe(
+    def __attrs_post_init__(self) -> None:
+        self._replaying = not view_of(self._feed).is_live
+        table = MarketTable(totals=self._replaying)
+        self.view = MarketView(self._feed, table, self._announce, self._footer)
+
+    def subscribe(
         self, channels: Iterable[Channel], depth: int | None
-    ) -> AsyncIterator[Stream]:
+    ) -> AbstractAsyncContextManager[Stream]:
         """Open a stream and show it. It starts with no markets, or in a replay with all."""
-        self.view.channels = channels = tuple(channels)
-        subscribe = partial(self._feed.subscribe, channels=channels, depth=depth)
-        if self._output.as_json:
-            # A replay waits for its reader, so it needs no long queue.
-            capacity = 0 if self._replaying else LEVELS_WAITING_MAX // (depth or 1)
-            async with (
-                subscribe(
-                    overflow="block" if self._replaying else "drop_oldest",
-                    capacity=min(max(capacity, EVENTS_WAITING_MIN), EVENTS_WAITING_MAX),
-                ) as stream,
-                self._writing_lines(stream),
-            ):
-                view_of(self._feed).advise(REMEDY)
-                yield stream
-        else:
-            async with subscribe(handler=self.view.take) as stream, self._drawing():
-                view_of(self._feed).advise(REMEDY)
-                yield stream
+        self.view.channels = tuple(channels)
+        return self._as_lines(depth) if self._output.as_json else self._as_table(depth)
 
     def _announce(self, status: Status) -> None:
         # The few lines under a live table have no room for the steps of connecting.
         notable = status.state == "synchronized" or (status.reason and status.state != "connecting")
-        if self._narrates and (notable or not self._output.is_live):
+        wanted = (self._narrate and notable) if self._output.is_live else not self._replaying
+        if wanted:
             self._output.announce(describe(status), "yellow" if status.reason else "green")
 
     @asynccontextmanager
-    async def _writing_lines(self, stream: Stream) -> AsyncIterator[None]:
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._write_lines, stream)
-                yield
-                nursery.cancel_scope.cancel()
-        finally:
-            self._output.out.put(map(event_line, take_waiting(stream.receive_nowait)))
+    async def _as_lines(self, depth: int | None) -> AsyncIterator[Stream]:
+        # A replay waits for its reader, so it needs no long queue.
+        capacity = 0 if self._replaying else LEVELS_WAITING_MAX // (depth or 1)
+        async with self._feed.subscribe(
+            channels=self.view.channels,
+            depth=depth,
+            overflow="block" if self._replaying else "drop_oldest",
+            capacity=min(max(capacity, EVENTS_WAITING_MIN), EVENTS_WAITING_MAX),
+        ) as stream:
+            view_of(self._feed).advise(REMEDY)
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._write_lines, stream)
+                    yield stream
+                    nursery.cancel_scope.cancel()
+            finally:
+                self._output.out.put(map(event_line, take_waiting(stream.receive_nowait)))
 
     async def _write_lines(self, stream: Stream) -> None:
         with suppress(RecordingError):  # `Replay.wait_finished` raises it too.
@@ -93,12 +84,14 @@ class Display:
                 await self._output.out.drain()
 
     @asynccontextmanager
-    async def _drawing(self) -> AsyncIterator[None]:
-        output = self._output
-        async with trio.open_nursery() as nursery:
-            frame = partial(self.view.frame, output.console, output.announcements)
-            nursery.start_soon(output.keep_drawing, frame)
-            yield
-            nursery.cancel_scope.cancel()
-        if summary := self.view.summary(output.console):
-            output.console.print(summary)
+    async def _as_table(self, depth: int | None) -> AsyncIterator[Stream]:
+        feed, output, view = self._feed, self._output, self.view
+        async with feed.subscribe(channels=view.channels, depth=depth, handler=view.take) as stream:
+            view_of(feed).advise(REMEDY)
+            async with trio.open_nursery() as nursery:
+                frame = partial(view.frame, output.console, output.announcements)
+                nursery.start_soon(output.keep_drawing, frame)
+                yield stream
+                nursery.cancel_scope.cancel()
+            if summary := view.summary(output.console):
+                output.console.print(summary)

@@ -58,14 +58,14 @@ async def inject(
 ) -> None:
     """Cause a fault on a demo market every `every_s`, the first after half that time."""
 
-    async def cause(fault: InjectedFault, market: str) -> None:
+    async def cause(kind: FaultKind, target: str, market: str) -> None:
         began_s = trio.current_time()
-        report(fault)
-        for at_s, delay_s in fault.kind.snapshot_delays_s.items():
+        report(InjectedFault(kind, target))
+        for at_s, delay_s in kind.snapshot_delays_s.items():
             await trio.sleep_until(began_s + at_s)
             simulator.slow_snapshot(market, delay_s)
             if at_s == 0:
-                fault.kind.cause(simulator, fault.target)
+                kind.cause(simulator, target)
 
     rng, markets = Random(seed), demo_markets(simulator)
     shown = [*dict.fromkeys(market.partition(":")[0] for market in markets)]
@@ -77,7 +77,5 @@ async def inject(
             for turn, venue in enumerate(venues, first):
                 kind = _KINDS[turn % len(_KINDS)]
                 market = rng.choice([each for each in markets if each.startswith(f"{venue}:")])
-                nursery.start_soon(
-                    cause, InjectedFault(kind, venue if kind.hits_venue else market), market
-                )
+                nursery.start_soon(cause, kind, venue if kind.hits_venue else market, market)
                 await trio.sleep(every_s)

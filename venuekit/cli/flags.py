@@ -96,7 +96,7 @@ with_output = _together(
         "--json",
         is_flag=True,
         expose_value=False,
-        callback=lambda context, _, wanted: context.obj.use_json(wanted),
+        callback=lambda context, _, wanted: setattr(context.obj, "as_json", wanted),
         help="Print JSON, one object per line.",
     ),
     option(

@@ -10,7 +10,6 @@ import trio
 from venuekit.adapter.discovery import find_venues
 from venuekit.cli import dashboard, flags
 from venuekit.cli.following import delete_recording_on_usage_error
-from venuekit.cli.json_lines import line
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
 from venuekit.feed.config import LoadedConfig
@@ -18,7 +17,7 @@ from venuekit.feed.feed import Feed
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.options import choose
 from venuekit.feed.tables import read_words
-from venuekit.gateway import Gateway, serve_gateway
+from venuekit.gateway import serve_gateway
 from venuekit.gateway.config import load_certificate, read_gateway, read_listen, read_origins
 from venuekit.gateway.limits import GatewayLimits
 from venuekit.gateway.listeners import ListenAddress
@@ -104,16 +103,19 @@ def gateway(
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))
     settings |= {"markets": config.markets, "channels": config.channels, "ssl_context": context}
     unused = () if settings.get("tokens") else _VENUE_FLAGS  # Accounts still connect to venues.
+    feed_options = config.feed_options
     if (redis := settings.pop("redis", None)) is None:
         _check_venues(config, settings)
-        feed_options = _feed_options(config, settings)
+        # The feed keeps as many levels as a client may ask for, unless the file says otherwise.
+        levels = settings.get("depth_max") or config.book_levels_or(GatewayLimits().depth_max)
+        feed_options["book_levels"] = max(feed_options.get("book_levels", 0), levels)
     elif any(given[name] is not None for name in _RECORDING_FLAGS + unused):
         raise click.UsageError(
             "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy, "
             "--user-agent and --record to `venuekit publish`."
         )
     else:
-        feed_options = {k: v for k, v in config.feed_options.items() if k == "lag_s_max"}
+        feed_options = {k: v for k, v in feed_options.items() if k == "lag_s_max"}
     if dashboard_at and settings.get("tokens") and not dashboard.token():
         raise click.UsageError(
             "This gateway keeps its accounts behind tokens, and its dashboard shows them all. "
@@ -135,7 +137,8 @@ def gateway(
                     async with dashboard.serving(
                         dashboard_at, output, feed, inventory=inventory, gateway=running
                     ):
-                        _introduce(running, output)
+                        text = "\n".join(f"Listening on {each}" for each in running.addresses)
+                        output.result({"type": "gateway", "addresses": running.addresses}, text)
                         await trio.sleep_forever()
 
     with delete_recording_on_usage_error(feed_options.get("record")):
@@ -160,13 +163,6 @@ def _check_venues(config: LoadedConfig, settings: dict[str, Any]) -> None:
     settings["venues"] = [choose("venue", name, known) for name in named]
 
 
-def _feed_options(config: LoadedConfig, settings: dict[str, Any]) -> dict[str, Any]:
-    """The feed keeps as many levels as a client may ask for, unless the file says otherwise."""
-    options = config.feed_options
-    depth_max = settings.get("depth_max") or config.book_levels_or(GatewayLimits().depth_max)
-    return options | {"book_levels": max(options.get("book_levels", 0), depth_max)}
-
-
 def _allow_more_files() -> None:
     """Raise the limit on open files, which usually allows only 1,024 clients."""
     with suppress(ImportError, ValueError, OSError):
@@ -174,10 +170,3 @@ def _allow_more_files() -> None:
 
         hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-
-
-def _introduce(running: Gateway, output: Output) -> None:
-    if output.as_json:
-        output.out.put([line({"type": "gateway", "addresses": running.addresses})])
-    else:
-        output.out.write("".join(f"Listening on {each}\n" for each in running.addresses))

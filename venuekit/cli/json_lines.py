@@ -2,7 +2,7 @@
 
 import msgspec
 
-from venuekit.model.events import BookUpdate, Event, Level, Overrun, Quote, Status, Trade
+from venuekit.model.events import BookUpdate, Event, Level, Overrun, Quote, Status, Ticker, Trade
 from venuekit.model.numbers import plain, plain_or_none
 
 _encode = msgspec.json.Encoder().encode
@@ -13,7 +13,8 @@ def line(fields: dict[str, object]) -> bytes:
 
 
 def event_line(event: Event) -> bytes:
-    fields = _fields(event)
+    kind, details = _details(event)
+    fields = {"type": kind, "market": event.market, **details}
     if not isinstance(event, Status | Overrun):
         fields["venue_ns"] = event.venue_ns
     fields["recv_ns"] = event.recv_ns
@@ -24,59 +25,27 @@ def _level(level: Level | None) -> tuple[str, str] | None:
     return None if level is None else (plain(level.price), plain(level.size))
 
 
-def _fields(event: Event) -> dict[str, object]:
+def _details(event: Event) -> tuple[str, dict[str, object]]:
+    """Return the line's type, and the fields that are particular to that type."""
     if isinstance(event, BookUpdate):
-        fields: dict[str, object] = {
-            "type": "book",
-            "market": event.market,
-            "sequence": event.sequence,
-            "snapshot": event.snapshot,
-            "bid": _level(event.bid),
-            "ask": _level(event.ask),
-        }
+        fields = {"sequence": event.sequence, "snapshot": event.snapshot, **_best(event)}
         if event.bids is not None and event.asks is not None:
             fields["bids"] = [*map(_level, event.bids)]
             fields["asks"] = [*map(_level, event.asks)]
-        return fields
+        return "book", fields
     if isinstance(event, Trade):
-        return {
-            "type": "trade",
-            "market": event.market,
-            "id": event.id,
-            "price": plain(event.price),
-            "size": plain(event.size),
-            "side": event.side,
-        }
+        price, size = plain(event.price), plain(event.size)
+        return "trade", {"id": event.id, "price": price, "size": size, "side": event.side}
     if isinstance(event, Quote):
-        return {
-            "type": "quote",
-            "market": event.market,
-            "sequence": event.sequence,
-            "bid": _level(event.bid),
-            "ask": _level(event.ask),
-        }
+        return "quote", {"sequence": event.sequence, **_best(event)}
     if isinstance(event, Status):
-        return {
-            "type": "status",
-            "market": event.market,
-            "channel": event.channel,
-            "state": event.state,
-            "reason": event.reason,
-            "detail": event.detail,
-        }
+        why = {"reason": event.reason, "detail": event.detail}
+        return "status", {"channel": event.channel, "state": event.state, **why}
     if isinstance(event, Overrun):
-        return {
-            "type": "overrun",
-            "market": event.market,
-            "channel": event.channel,
-            "dropped": event.dropped,
-        }
-    return {
-        "type": "ticker",
-        "market": event.market,
+        return "overrun", {"channel": event.channel, "dropped": event.dropped}
+    return "ticker", {
         "last_price": plain_or_none(event.last_price),
-        "bid": _level(event.bid),
-        "ask": _level(event.ask),
+        **_best(event),
         "mark_price": plain_or_none(event.mark_price),
         "index_price": plain_or_none(event.index_price),
         "funding_rate": plain_or_none(event.funding_rate),
@@ -86,3 +55,7 @@ def _fields(event: Event) -> dict[str, object]:
         "low_24h": plain_or_none(event.low_24h),
         "volume_24h": plain_or_none(event.volume_24h),
     }
+
+
+def _best(event: BookUpdate | Quote | Ticker) -> dict[str, object]:
+    return {"bid": _level(event.bid), "ask": _level(event.ask)}

@@ -6,6 +6,7 @@ from itertools import zip_longest
 
 import attrs
 from rich.cells import cell_len
+from rich.console import JustifyMethod
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -72,23 +73,15 @@ class MarketTable:
         )
         for line in lines:
             style = _COLOURS.get(line.get("state", ""), "yellow")
-            table.add_row(
-                *(
-                    Text(line.get(name, ""), style if name in ("state", "reason") else "")
-                    for name in names
-                )
-            )
+            styles = {"state": style, "reason": style}
+            table.add_row(*(Text(line.get(name, ""), styles.get(name, "")) for name in names))
         return table
 
     def _column(self, name: str) -> Column:
         if name == "market":
             return Column(name, overflow="fold")
-        return Column(
-            name,
-            justify="left" if name in _TEXT_COLUMNS else "right",
-            width=self._widths[name],
-            no_wrap=True,
-        )
+        justify: JustifyMethod = "left" if name in _TEXT_COLUMNS else "right"
+        return Column(name, justify=justify, width=self._widths[name], no_wrap=True)
 
     def _fit(self, lines: list[dict[str, str]], width: int) -> tuple[list[str], int]:
         widths = self._widths

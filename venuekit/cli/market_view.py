@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 
+import attrs
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
@@ -9,51 +10,48 @@ from venuekit.cli.market_table import MarketTable, Row
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import MarketHealth
 from venuekit.model.errors import excerpt
-from venuekit.model.events import CHANNELS, BookUpdate, Channel, Event, Quote, Status, Ticker, Trade
+from venuekit.model.events import (
+    CHANNEL_OF,
+    CHANNELS,
+    Channel,
+    Event,
+    Status,
+)
 from venuekit.monitor.timeline import join_reason
 
 # Rich takes about a millisecond per line, and Ctrl-C has to wait for it.
 SUMMARY_LINES_MAX = 500
 
-_EVENT_OF = {"book": BookUpdate, "trades": Trade, "quotes": Quote, "ticker": Ticker}
 _TROUBLES_LIVE_MAX = 4
 
 
+@attrs.define(eq=False)
 class MarketView:
     """The latest event of each channel, and the table that shows them.
 
     Use `take` as the stream's handler, so that prices and states belong to the same instant.
     """
 
-    def __init__(
-        self,
-        feed: Feed,
-        *,
-        totals: bool = False,
-        on_status: Callable[[Status], None] = lambda _: None,
-        footer: Callable[[], list[Text]] = list,
-    ) -> None:
-        self.title = ""
-        # Markets, as the user typed them, that wait for their venue's instrument list.
-        self.pending: list[tuple[str, Channel]] = []
-        self.channels: Collection[Channel] = CHANNELS
-        self._on_status, self._footer = on_status, footer
-        self._feed = feed
-        self._table = MarketTable(totals=totals)
-        self._newest: dict[tuple[str, type], Event] = {}
+    _feed: Feed
+    _table: MarketTable = attrs.Factory(MarketTable)
+    _on_status: Callable[[Status], None] = lambda _: None
+    _footer: Callable[[], list[Text]] = list
+    title: str = ""
+    # Markets, as the user typed them, that wait for their venue's instrument list.
+    pending: list[tuple[str, Channel]] = attrs.Factory(list)
+    channels: Collection[Channel] = CHANNELS
+    _newest: dict[tuple[str, Channel], Event] = attrs.Factory(dict)
 
     def take(self, event: Event) -> None:
-        self._newest[event.market, type(event)] = event
-        if type(event) is Status:
-            self._newest.pop((event.market, _EVENT_OF[event.channel]), None)
+        if channel := CHANNEL_OF.get(type(event)):
+            self._newest[event.market, channel] = event
+        elif type(event) is Status:
+            self._newest.pop((event.market, event.channel), None)
             self._on_status(event)
 
     def rows(self) -> list[Row]:
-        rows = [
-            Row(each, self._newest.get((each.market, _EVENT_OF[each.channel])))
-            for each in self._feed.health().markets
-            if each.channel in self.channels
-        ]
+        shown = (each for each in self._feed.health().markets if each.channel in self.channels)
+        rows = [Row(each, self._newest.get((each.market, each.channel))) for each in shown]
         rows += map(Row, self.pending_rows())
         # Venues answer in any order. The sort is stable, so each keeps the user's order.
         return sorted(rows, key=lambda row: row.health.market.partition(":")[0])

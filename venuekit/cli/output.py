@@ -14,6 +14,7 @@ from rich.console import Console, RenderableType
 from rich.live import Live
 from rich.text import Text
 
+from venuekit.cli.json_lines import line
 from venuekit.cli.writer import ThreadedWriter
 from venuekit.model.errors import excerpt
 from venuekit.model.log import flush_log
@@ -47,20 +48,22 @@ class Output:
         self.announcements: deque[Text] = deque(maxlen=_ANNOUNCEMENTS_KEPT)
         self._is_drawing = False
 
-    def use_json(self, wanted: bool) -> None:
-        self.as_json = wanted
-
     @property
     def is_live(self) -> bool:
         return self.console.is_terminal and not self.console.is_dumb_terminal and not self.as_json
 
     def tell(self, message: str) -> None:
         """Write a line to standard error, or above the live table. Any thread may call it."""
-        line = excerpt(_LOGIN.sub("***@", message), _MESSAGE_LENGTH_MAX)
+        text = excerpt(_LOGIN.sub("***@", message), _MESSAGE_LENGTH_MAX)
         if self._is_drawing and self.err.isatty():
-            self.console.print(line, soft_wrap=True)
+            self.console.print(text, soft_wrap=True)
         else:
-            self.err.write(line + "\n")
+            self.err.write(text + "\n")
+
+    def result(self, fields: dict[str, object], text: str) -> None:
+        """Write one result: the fields as a JSON line, or else the text."""
+        plain_line = f"{text}\n".encode(self.out.encoding, "backslashreplace")
+        self.out.put([line(fields) if self.as_json else plain_line])
 
     def announce(self, text: str, style: str = "") -> None:
         """Show a timestamped line: under the live table, or wherever it keeps out of the JSON."""

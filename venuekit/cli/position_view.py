@@ -51,15 +51,9 @@ def _partial_exposures(inventory: Inventory, written: dict[str, bytes]) -> list[
 
 
 def _position_line(exposure: Exposure) -> bytes:
-    return line(
-        {
-            "type": "position",
-            "asset": exposure.asset,
-            "net": plain(exposure.net),
-            "certain": exposure.certain,
-            "accounts": {name: plain(net) for name, net in sorted(exposure.accounts.items())},
-        }
-    )
+    accounts = {name: plain(net) for name, net in sorted(exposure.accounts.items())}
+    total = {"asset": exposure.asset, "net": plain(exposure.net), "certain": exposure.certain}
+    return line({"type": "position", **total, "accounts": accounts})
 
 
 async def announce_events(

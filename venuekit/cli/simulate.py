@@ -59,11 +59,8 @@ def simulate(
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_simulator(host=host.strip(), port=port, seed=seed) as simulator:
-            if output.as_json:
-                served = {"endpoints": simulator.endpoints, "markets": simulator.markets}
-                output.out.put([line({"type": "simulator", **served})])
-            else:
-                output.out.write("\n".join(_introduce(simulator)) + "\n")
+            served = {"endpoints": simulator.endpoints, "markets": simulator.markets}
+            output.result({"type": "simulator", **served}, "\n".join(_introduce(simulator)))
             with stop:
                 if fault_every_s is not None:
                     await inject(simulator, fault_every_s, seed, report)

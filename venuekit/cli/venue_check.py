@@ -275,29 +275,21 @@ class _MarketCheck:
             finding.problems.append(f"{count} message(s) could not be read; the log shows them")
         for each in (x for x in health.markets if x.market == finding.market):
             path = re.split("[?#]", paths if isinstance(paths, str) else paths[each.channel])[0]
-            finding.channels.append(
-                ChannelFinding(
-                    each.channel, path or "/", each.state, each.reason, each.messages, each.lag_s
-                )
-            )
+            outcome = each.state, each.reason, each.messages, each.lag_s
+            finding.channels.append(ChannelFinding(each.channel, path or "/", *outcome))
 
     def _judge_channels(self, finding: MarketFinding) -> None:
         statuses = (each for each in self._events if isinstance(each, Status) and each.reason)
-        # One cause that by_cause several channels, such as a lost connection, is one problem.
+        # One cause that affects several channels, such as a lost connection, is one problem.
         by_cause: dict[tuple[State, Reason | None], dict[Channel, Status]] = {}
-        for status in statuses:
-            by_cause.setdefault((status.state, status.reason), {}).setdefault(
-                status.channel, status
-            )
+        for each in statuses:
+            by_cause.setdefault((each.state, each.reason), {}).setdefault(each.channel, each)
         reported = set()
         for (state, reason), channels in by_cause.items():
-            if fresh := [
-                each for each in channels.values() if (each.channel, reason) not in reported
-            ]:
-                reported |= {(each.channel, reason) for each in fresh}
-                names = ", ".join(each.channel for each in fresh)
-                what = f"{names} {'were' if fresh[1:] else 'was'} {state}"
-                why = join_reason(reason, fresh[0].detail)
+            if fresh := [channel for channel in channels if (channel, reason) not in reported]:
+                reported |= {(channel, reason) for channel in fresh}
+                what = f"{', '.join(fresh)} {'were' if fresh[1:] else 'was'} {state}"
+                why = join_reason(reason, channels[fresh[0]].detail)
                 finding.problems.append(with_remedy(f"{what} ({why})", reason))
         for channel in self._undecided():
             if pace := self._unheard.get(channel):

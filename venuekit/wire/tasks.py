@@ -13,20 +13,21 @@ def first_error(error: BaseException) -> BaseException:
     return error
 
 
-def _real_errors(error: BaseException) -> list[BaseException]:
+def real_errors(error: BaseException) -> list[BaseException]:
+    """List the errors in a group, at any depth, leaving out cancellations."""
     if isinstance(error, BaseExceptionGroup):
-        return [real for inner in error.exceptions for real in _real_errors(inner)]
+        return [real for inner in error.exceptions for real in real_errors(inner)]
     return [] if isinstance(error, trio.Cancelled) else [error]
 
 
 def _lone_error(group: BaseException, from_body: BaseException | None) -> BaseException | None:
     """What can stand for the whole group, if anything: picking among several would hide one."""
-    real = _real_errors(group)
+    real = real_errors(group)
     # Trio copies the groups that pass through it, so the body's is known by what it holds.
     if (
         isinstance(from_body, BaseExceptionGroup)
         and from_body.subgroup(trio.Cancelled) is None
-        and len(_real_errors(from_body)) == len(real)
+        and len(real_errors(from_body)) == len(real)
     ):
         return from_body
     if real:
