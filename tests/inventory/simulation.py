@@ -107,8 +107,8 @@ class Subject(Desk):
         if harm:
             account.spoil_change(harm, self.dice.uniform(0.1, DELAY_S_MAX))
         act(*arguments)
-        if account._harms:  # Nothing was filled.
-            account._harms.clear()
+        if account._change_faults:  # Nothing was filled.
+            account._change_faults.clear()
         if (state := self.truth()) == self.history[-1][1]:
             return
         self.history.append((now_s + (self.window_s if harm else self.bound_s), state))
@@ -117,7 +117,7 @@ class Subject(Desk):
             self.unrecorded_s = now_s
         if harm == "lost" or (harm == "fill_lost" and kind in ALONE.get(self.venue, ())):
             self.unseen_s = now_s
-        if self.deaf and not account._listeners and self.unheard_s is None:
+        if self.deaf and not account._streams and self.unheard_s is None:
             self.unheard_s = now_s
 
     def expire(self):

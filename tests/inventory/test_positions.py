@@ -242,7 +242,7 @@ async def test_uncertain_when_rest_has_not_confirmed_for_too_long(venue, autojum
         await trio.sleep(45)
         assert desk.inventory.net("BTC") == 2
         await trio.sleep(10)
-        with pytest.raises(PositionUncertain, match="no read for over 50 s"):
+        with pytest.raises(PositionUncertain, match="no REST snapshot for over 50 s"):
             desk.inventory.net("BTC")
         await desk.inventory.wait_certain()
 

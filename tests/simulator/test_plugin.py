@@ -81,4 +81,4 @@ def test_a_market_that_cannot_move_is_refused(acme, change):
 
 def test_the_page_covers_every_public_name():
     names = [*testing.__all__, *(name for name in vars(testing.Simulator) if name[0] != "_")]
-    assert [name for name in names if not re.search(rf"`{name}\b", PAGE)] == []
+    assert [name for name in names if not re.search(rf"`(sim\.)?{name}\b", PAGE)] == []

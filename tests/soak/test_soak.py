@@ -94,7 +94,7 @@ def test_a_call_that_skips_the_review_after_a_pause_is_found(monkeypatch):
 def test_a_book_that_never_recovers_is_found(monkeypatch):
     monkeypatch.setattr(world, "PATIENCE_S", 200)
     monkeypatch.setattr(timeliness, "PROBE_S", math.inf)
-    monkeypatch.setattr(Resyncer, "probe", lambda _: None)
+    monkeypatch.setattr(Resyncer, "_wait_for_probe", staticmethod(trio.sleep_forever))
     assert "s after the last fault" in first_failure().failure
 
 

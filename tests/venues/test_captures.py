@@ -274,7 +274,8 @@ def test_krakens_list_says_what_a_plain_reading_says():
         # The checksum writes prices at this precision, so a tick must be a whole number of it.
         assert each.tick_size * 10 ** each.extra["price_precision"] % 1 == 0
         assert each.extra["qty_precision"] == row["lot_decimals"]
-        assert each.state == ("trading" if row["status"] == "online" else "halted")
+        takes_orders = row["status"] in ("online", "post_only", "limit_only", "reduce_only")
+        assert each.state == ("trading" if takes_orders else "halted")
 
 
 @pytest.mark.parametrize(

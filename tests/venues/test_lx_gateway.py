@@ -212,7 +212,8 @@ async def test_a_full_gateway_says_so_and_is_not_hammered(scheme, autojump_clock
             async with feed.subscribe(f"lx:{BYBIT}", handler=events.append):
                 await trio.sleep(60)
                 assert any("connections" in (each.detail or "") for each in events), listed
-                assert world.gateway.health().refusals - before < 20
+                # The stream and the list each back off, with jitter, from 1 s to 30 s.
+                assert world.gateway.health().refusals - before < 30
                 await other.stream.aclose()
                 await feed.wait_synchronized(f"lx:{BYBIT}")
             await trio.sleep(1)

@@ -10,6 +10,7 @@ import venuekit
 from tests.gateway.support import World, served
 from tests.venues.test_lx_gateway import BYBIT, OKX, reading
 from venuekit import Status, Trade
+from venuekit.gateway.symbols import SymbolResolver
 from venuekit.testing import open_simulator
 
 MARKET = f"lx:{BYBIT}"
@@ -83,17 +84,16 @@ async def test_a_reason_and_a_figure_cross_two_gateways(autojump_clock):
         world.nursery.cancel_scope.cancel()
 
 
-async def test_a_slow_subscribe_makes_no_book_look_late(autojump_clock):
-    async with relayed(lag_s_max=1) as (world, feed, events):
+async def test_a_slow_subscribe_makes_no_book_look_late(autojump_clock, monkeypatch):
+    async with relayed(lag_s_max=1) as (_, feed, events):
         await feed.instrument(f"lx:{OKX}")
-        symbols = world.gateway._server._context.symbols
-        resolve = symbols.resolve
+        resolve = SymbolResolver.resolve
 
         async def slowly(*arguments):
             await trio.sleep(8)
             return await resolve(*arguments)
 
-        symbols.resolve = slowly
+        monkeypatch.setattr(SymbolResolver, "resolve", slowly)
         async with feed.subscribe(f"lx:{OKX}", handler=id):
             await feed.wait_synchronized()
         assert [each for each in events if type(each) is Status] == []
