@@ -4,6 +4,7 @@ import importlib
 import ipaddress
 import re
 import sys
+from functools import partial
 from typing import NoReturn
 
 import trio
@@ -16,6 +17,7 @@ from venuekit.model.errors import UsageError, excerpt
 from venuekit.monitor.observer import Observer
 from venuekit.shard import AttachedFeed, ShardedFeed
 from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.threads import run_in_thread
 
 TOKEN_VARIABLE = "VENUEKIT_DASHBOARD_TOKEN"
 
@@ -114,7 +116,7 @@ async def _import_extra() -> None:
     try:
         for module in (f"{__package__}.connections", f"{__package__}.web"):
             if module not in sys.modules:
-                await trio.to_thread.run_sync(importlib.import_module, module)
+                await run_in_thread("import", partial(importlib.import_module, module))
     except ImportError as error:
         raise UsageError(
             f"The dashboard needs its extra ({excerpt(error)}). In venuekit's folder, run "

@@ -5,6 +5,7 @@ import ipaddress
 import re
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from importlib import resources
 from pathlib import PurePath
 
@@ -20,6 +21,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from venuekit.monitor import metrics, views
 from venuekit.monitor.observer import Observer
+from venuekit.wire.threads import run_in_thread
 
 REASONS_MAX = 100
 
@@ -82,7 +84,7 @@ def make_app(observer: Observer, host: str, token: str | None) -> ASGIApp:
     async def scrape(_: Request) -> Response:
         # A thousand markets take tens of milliseconds, which would delay the feed.
         async with rendering:
-            text = await trio.to_thread.run_sync(metrics.render, observer.read())
+            text = await run_in_thread("render", partial(metrics.render, observer.read()))
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     async def ready(_: Request) -> Response:

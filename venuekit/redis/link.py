@@ -23,8 +23,10 @@ from venuekit.redis.envelope import BEATS_MISSED_MAX
 from venuekit.wire.dial import Dialer
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import first_error
+from venuekit.wire.tcp import connect_first
 
 if TYPE_CHECKING:
+    from anyio.abc import ByteStream
     from coredis.connection import BaseConnection
 
 Word: TypeAlias = bytes | str | int
@@ -184,6 +186,8 @@ class Connector:
             raise failure
 
     def _make(self) -> "BaseConnection":
+        from anyio import aclose_forcefully, connect_tcp
+        from anyio.streams.tls import TLSStream
         from coredis import connection as kinds
 
         where = self.address
@@ -191,8 +195,28 @@ class Connector:
         if where.path:
             location = kinds.UnixDomainSocketLocation(where.path)
             return kinds.UnixDomainSocketConnection(location, db=where.db, **options)
+        ssl_context = self._ssl_context
+
+        class OwnLookupConnection(kinds.TCPConnection):
+            """coredis would look the name up behind the host's thread limiter."""
+
+            async def _connect(self) -> "ByteStream":
+                stream = await connect_first(where.host, where.port, connect_tcp)
+                if ssl_context is None:
+                    return stream
+                try:
+                    return await TLSStream.wrap(
+                        stream,
+                        hostname=where.host,
+                        ssl_context=ssl_context,
+                        standard_compatible=False,
+                    )
+                except BaseException:
+                    await aclose_forcefully(stream)
+                    raise
+
         host = kinds.TCPLocation(where.host, where.port)
-        return kinds.TCPConnection(host, db=where.db, ssl_context=self._ssl_context, **options)
+        return OwnLookupConnection(host, db=where.db, ssl_context=ssl_context, **options)
 
     def _describe(self, error: BaseException) -> VenueUnavailable:
         from coredis import exceptions as kinds

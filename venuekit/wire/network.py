@@ -9,10 +9,11 @@ import httpx
 import trio
 
 from venuekit.wire.pacing import Allowances
+from venuekit.wire.tcp import connect_first
 
 
 async def _open_tcp(host: str, port: int) -> trio.abc.Stream:
-    return await trio.open_tcp_stream(host, port)
+    return await connect_first(host, port, trio.open_tcp_stream)
 
 
 def _time_ns() -> int:
