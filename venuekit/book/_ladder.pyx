@@ -18,6 +18,7 @@ cdef extern from "Python.h":
     object PyType_GenericAlloc(PyTypeObject* kind, Py_ssize_t items)
     void PyObject_GC_UnTrack(void* object)
 
+import dataclasses
 import decimal
 
 from venuekit.book import data, ladder_py, rules

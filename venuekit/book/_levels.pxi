@@ -249,6 +249,11 @@ cdef class LazyChanges:
     cdef tuple _bids
     cdef tuple _asks
 
+    # msgspec reads an attrs class from its slots, but a dataclass by attribute, as these must be.
+    __dataclass_fields__ = dataclasses.make_dataclass("Sides", ["bids", "asks"]).__dataclass_fields__
+    __attrs_attrs__ = Changes.__attrs_attrs__
+    __match_args__ = Changes.__match_args__
+
     def __dealloc__(self):
         PyMem_Free(self.sides[0].items)
         PyMem_Free(self.sides[1].items)

@@ -49,12 +49,17 @@ class Level(NamedTuple):
 
 
 # An ABC so that the compiled ladder can register a version that makes its Decimals when read.
-@attrs.frozen
+# It has no slots, which msgspec would encode in alphabetical order, unlike that version.
+@attrs.frozen(slots=False)
 class Changes(metaclass=ABCMeta):  # noqa: B024
     """Levels to set, in order. Size 0 deletes."""
 
     bids: tuple[Level, ...] = ()
     asks: tuple[Level, ...] = ()
+
+    def __reduce__(self) -> tuple[type["Changes"], tuple[object, ...]]:
+        # The same form as the compiled version's.
+        return Changes, (self.bids, self.asks)
 
 
 class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
