@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from collections import defaultdict
 from importlib.util import resolve_name
 from pathlib import Path
@@ -66,6 +67,18 @@ def test_the_files_of_a_folder_have_no_import_cycle(source):
     paths = (path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("venuekit/**/*.pyx"))
     cycles = import_cycles(source, compiled=[".".join(path.parts) for path in paths])
     assert not cycles, "\n".join(cycles)
+
+
+def test_no_file_imports_venues_by_the_name_that_a_user_may_have(source):
+    """The files of `venues/` import each other relatively, and name `accounts` by `__package__`."""
+    wrong = [
+        f"{path}.py:{node.lineno}"
+        for path, tree in source.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Import | ast.ImportFrom | ast.keyword)
+        and re.match(r"(from |import |accounts=')venues\b", ast.unparse(node))
+    ]
+    assert wrong == []
 
 
 def test_few_class_names_are_defined_twice(source):

@@ -28,10 +28,11 @@ from venuekit.adapter.accounts import (
     Signed,
     Signer,
 )
-from venues._adapters import NS_PER_MS, DenialCause, convert_rows, read_error, read_lenient
-from venues.okx import account_rows as rows
-from venues.okx.instruments import DataReply
-from venues.okx.market import OKX, UPGRADE_COMING
+
+from .._adapters import NS_PER_MS, DenialCause, convert_rows, read_error, read_lenient
+from . import account_rows as rows
+from .instruments import DataReply
+from .market import OKX, UPGRADE_COMING
 
 _PAGE_ROWS = 100
 # Documented: `fills` reaches back three days. An hour is kept in hand.
