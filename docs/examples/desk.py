@@ -12,12 +12,13 @@ import trio
 
 import venuekit
 from venuekit.testing import open_simulator
+from venuekit.testing.accounts import SimulatedAccount
 
 MARKET = "bybit:BTC-USDT-PERP"
 SIZE = Decimal(3)
 
 
-async def report(inventory, task_status):
+async def report(inventory: venuekit.Inventory, task_status: trio.TaskStatus[None]) -> None:
     async with inventory.events() as events:
         task_status.started()
         async for event in events:
@@ -28,10 +29,12 @@ async def report(inventory, task_status):
                     print(f"{event.asset} is uncertain: {event.detail}")
 
 
-async def bid_until_refused(feed, inventory, account):
+async def bid_until_refused(
+    feed: venuekit.Feed, inventory: venuekit.Inventory, account: SimulatedAccount
+) -> None:
     for number in count(1):
         await feed.wait_synchronized(MARKET)
-        price, order_id = feed.book(MARKET).bid.price, f"bid{number}"
+        price, order_id = feed.book(MARKET).bids[0].price, f"bid{number}"
         try:
             room = inventory.gate.reserve(
                 account="main", market=MARKET, side="buy", size=SIZE, client_order_id=order_id
@@ -49,13 +52,13 @@ async def bid_until_refused(feed, inventory, account):
         await trio.sleep(0.3)
 
 
-async def main():
+async def main() -> None:
     async with open_simulator("bybit") as simulator:
         account = simulator.add_account("bybit", "main")
-        config = {"accounts": {"main": account.settings}, "limits": {"BTC": {"max_net": 10}}}
+        accounts, limits = {"main": account.settings}, {"BTC": {"max_net": 10}}
         async with (
             venuekit.open_feed(endpoints=simulator.endpoints, proxy="") as feed,
-            venuekit.open_inventory(config, feed=feed) as inventory,
+            venuekit.open_inventory(accounts=accounts, limits=limits, feed=feed) as inventory,
             feed.subscribe(MARKET),
             trio.open_nursery() as nursery,
         ):

@@ -14,7 +14,7 @@ from venuekit.model.events import Side
 from venuekit.model.numbers import check_finite
 
 OrderState: TypeAlias = Literal["open", "filled", "cancelled", "rejected", "ended"]
-Cause: TypeAlias = Literal["trade", "liquidation", "adl", "delivery"]
+FillCause: TypeAlias = Literal["trade", "liquidation", "adl", "delivery"]
 DenialCause: TypeAlias = Literal["key", "permission", "clock"]
 
 NET = "net"
@@ -49,7 +49,7 @@ class FillData:
     legs: tuple[str, ...] = (NET,)
     fee: Decimal | None = None
     fee_asset: str | None = None
-    cause: Cause = "trade"
+    cause: FillCause = "trade"
 
     def __attrs_post_init__(self) -> None:
         _check(self)

@@ -18,10 +18,10 @@ class SequenceRule(Protocol):
     A rule holds no state. It is asked only when both the book and the update have an id.
     """
 
-    def join(self, snapshot_id: int, update: BookData) -> Verdict:
+    def join(self, snapshot_id: int, update: BookData, /) -> Verdict:
         """Judge an update that comes after a snapshot, until one has been applied."""
 
-    def follow(self, last_id: int, update: BookData) -> Verdict:
+    def follow(self, last_id: int, update: BookData, /) -> Verdict:
         """Judge each later update against the id of the last one applied."""
 
 

@@ -9,14 +9,14 @@ from typing import Literal, TypeAlias
 
 import attrs
 
-from venuekit.adapter.account_data import Cause, OrderState
+from venuekit.adapter.account_data import FillCause, OrderState
 from venuekit.model.errors import VenuekitError
 from venuekit.model.events import Side
 
-Source: TypeAlias = Literal["stream", "rest"]
-Measure: TypeAlias = Literal["max_net", "max_gross"]
+DataSource: TypeAlias = Literal["stream", "rest"]
+LimitRule: TypeAlias = Literal["max_net", "max_gross"]
 Rule: TypeAlias = (
-    Measure | Literal["invalid", "uncertain", "no_price", "no_limit", "not_covered", "halted"]
+    LimitRule | Literal["invalid", "uncertain", "no_price", "no_limit", "not_covered", "halted"]
 )
 
 
@@ -34,8 +34,8 @@ class Fill:
     price: Decimal
     fee: Decimal | None
     fee_asset: str | None
-    cause: Cause
-    source: Source
+    cause: FillCause
+    source: DataSource
     venue_ns: int
 
 
@@ -84,7 +84,7 @@ class Position:
     unrealised: Decimal | None
     netted: bool
     certain: bool
-    source: Source
+    source: DataSource
     venue_ns: int | None
 
 
@@ -135,7 +135,7 @@ class Breach:
     asset: str
     account: str | None
     market: str | None
-    rule: Measure
+    rule: LimitRule
     value: Decimal
     limit: Decimal
 

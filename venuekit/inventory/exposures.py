@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 
-from venuekit.inventory.events import Breach, Exposure, Measure
+from venuekit.inventory.events import Breach, Exposure, LimitRule
 from venuekit.inventory.ledger import holding_name
 from venuekit.inventory.limits import Limit, LimitBucket, MarketExposure, PositionFigures, Scope
 from venuekit.inventory.trust import STALLED, Lapse
@@ -50,7 +50,7 @@ class Exposures:
         self.markets: dict[tuple[str, str], MarketExposure] = {}
         self._by_market: dict[str, list[MarketExposure]] = {}
         self.prices: dict[str, Decimal] = {}
-        self.breached: dict[tuple[LimitBucket, Measure], Breach] = {}
+        self.breached: dict[tuple[LimitBucket, LimitRule], Breach] = {}
         self._assets = assets
         self._limits = limits
         self._buckets: dict[Scope, LimitBucket] = {}
@@ -203,7 +203,7 @@ class Exposures:
             scope = bucket.scope
             if self.fault(scope.asset, scope.account):
                 continue  # With half of a hedge unknown, as at start-up, it could be a false alarm.
-            measures: tuple[tuple[Measure, Decimal, Decimal | None], ...] = (
+            measures: tuple[tuple[LimitRule, Decimal, Decimal | None], ...] = (
                 ("max_net", bucket.net, bucket.limit.max_net),
                 ("max_gross", bucket.gross, bucket.limit.max_gross),
             )

@@ -23,7 +23,7 @@ from venuekit.adapter.account_data import (
 )
 from venuekit.adapter.ordering import FillRule, RowsOnly
 from venuekit.inventory.estimate import ZERO, FillKey, SnapshotWindow, key_of, signed
-from venuekit.inventory.events import Balance, Fill, Order, Source
+from venuekit.inventory.events import Balance, DataSource, Fill, Order
 from venuekit.inventory.orders import OrderTracker, TrackedOrder
 from venuekit.inventory.reconciler import PositionReconciler
 from venuekit.model.errors import excerpt
@@ -253,7 +253,7 @@ class Ledger:
             if self.positions.get(holding_name(self._venue, asset)) not in self.unconfirmed:
                 self._take_balance(data, max(data.venue_ns or 0, snapshot.window.start_ns))
 
-    def _take_fill(self, instrument: Instrument, fill: FillData, source: Source) -> None:
+    def _take_fill(self, instrument: Instrument, fill: FillData, source: DataSource) -> None:
         if key_of(fill) in self._seen or fill.venue_ns < self._forgotten_ns:
             return
         self._seen[key_of(fill)] = fill.venue_ns

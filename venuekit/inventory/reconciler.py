@@ -38,7 +38,7 @@ from venuekit.inventory.estimate import (
     signed,
     trade,
 )
-from venuekit.inventory.events import Source
+from venuekit.inventory.events import DataSource
 from venuekit.model.instruments import Instrument
 
 RECENT_MAX = 256
@@ -65,7 +65,7 @@ class PositionReconciler:
         self.live = PositionEstimate(rule, adds=rule.adds, inverse=inverse, window=window)
         self.confirmed = PositionEstimate(rule, adds=True, inverse=inverse, window=window)
         self.realised = ZERO
-        self.source: Source = "rest"
+        self.source: DataSource = "rest"
         self.venue_ns: int | None = None
         self.recent_fills: deque[FillData] = deque(maxlen=RECENT_MAX)
         # The size of each leg that only one snapshot supports. A second snapshot must repeat it.
@@ -116,7 +116,7 @@ class PositionReconciler:
         lows, highs, grosses = zip(*cases, strict=True)
         return min(lows), max(highs), max(grosses)
 
-    def take_fill(self, fill: FillData, source: Source) -> None:
+    def take_fill(self, fill: FillData, source: DataSource) -> None:
         self.live.add(fill)
         self.confirmed.add(fill)
         if self.instrument and self._cost is not None and key_of(fill) in self.confirmed.pending:
@@ -317,7 +317,7 @@ class PositionReconciler:
         return attrs.evolve(row, sequence=newest - 1) if newest and is_new else row
 
     def _put_live(
-        self, report: PositionReport, source: Source, included: list[FillKey] | None = None
+        self, report: PositionReport, source: DataSource, included: list[FillKey] | None = None
     ) -> None:
         before = self.live.size
         self.live.put(report, included)

@@ -13,6 +13,26 @@ from venuekit.model.numbers import EXACT, QUOTIENT, check_finite
 InstrumentState: TypeAlias = Literal["trading", "halted", "ended"]
 
 
+def _canonical_name(instrument: "Instrument") -> str:
+    dated, expiry_ns = instrument.kind in ("future", "option"), instrument.expiry_ns
+    if dated and expiry_ns is None:
+        raise ValueError(f"{instrument.native} is a {instrument.kind} and needs expiry_ns")
+    if instrument.kind == "option" and (instrument.strike is None or instrument.right is None):
+        raise ValueError(f"{instrument.native} is an option and needs strike and right")
+    if instrument.strike is not None:
+        check_finite(instrument.strike)
+    name = MarketName(
+        venue=instrument.venue,
+        kind=instrument.kind,
+        base=instrument.base,
+        quote=instrument.quote,
+        expiry=expiry_date(expiry_ns) if dated and expiry_ns is not None else None,
+        strike=instrument.strike,
+        right=instrument.right,
+    )
+    return str(name)
+
+
 @attrs.frozen(kw_only=True)
 class Instrument:
     """One market of one venue. One unit of size is `unit_size` of `unit_asset`.
@@ -31,7 +51,8 @@ class Instrument:
     tick_size: Decimal
     lot_size: Decimal
     unit_size: Decimal = Decimal(1)
-    unit_asset: str = attrs.field()
+    # Pyright takes a field with a `default` decorator for a required one.
+    unit_asset: str = attrs.Factory(lambda instrument: instrument.base, takes_self=True)
     min_size: Decimal | None = None
     max_size: Decimal | None = None
     expiry_ns: int | None = None
@@ -39,31 +60,7 @@ class Instrument:
     right: Right | None = None
     state: InstrumentState = "trading"
     extra: Mapping[str, Any] = attrs.field(factory=dict, converter=dict, hash=False)
-    market: str = attrs.field()
-
-    @unit_asset.default
-    def _base_asset(self) -> str:
-        return self.base
-
-    @market.default
-    def _canonical_name(self) -> str:
-        dated = self.kind in ("future", "option")
-        if dated and self.expiry_ns is None:
-            raise ValueError(f"{self.native} is a {self.kind} and needs expiry_ns")
-        if self.kind == "option" and (self.strike is None or self.right is None):
-            raise ValueError(f"{self.native} is an option and needs strike and right")
-        if self.strike is not None:
-            check_finite(self.strike)
-        name = MarketName(
-            venue=self.venue,
-            kind=self.kind,
-            base=self.base,
-            quote=self.quote,
-            expiry=expiry_date(self.expiry_ns) if dated and self.expiry_ns is not None else None,
-            strike=self.strike,
-            right=self.right,
-        )
-        return str(name)
+    market: str = attrs.Factory(_canonical_name, takes_self=True)
 
     def __attrs_post_init__(self) -> None:
         if not (self.native and self.base and self.quote):
