@@ -4,7 +4,7 @@ It is private to this package. An adapter of your own needs none of it.
 """
 
 from collections.abc import Callable, Iterable
-from decimal import Context, Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal, DivisionByZero, InvalidOperation, Overflow
 from typing import Generic, Literal, TypeAlias, TypeVar
 
 import msgspec
@@ -20,8 +20,15 @@ FillCause: TypeAlias = Literal["trade", "liquidation", "adl", "delivery"]
 DenialCause: TypeAlias = Literal["key", "permission", "clock"]
 
 NS_PER_MS = 1_000_000
-# The thread's own context belongs to the user, who may have lowered its precision.
-EXACT = Context(prec=60)
+# The current context is the user's, and so is the `DefaultContext` that fills in missing fields.
+EXACT = Context(
+    prec=60,
+    rounding=ROUND_HALF_EVEN,
+    Emin=-999_999,
+    Emax=999_999,
+    clamp=0,
+    traps=[InvalidOperation, DivisionByZero, Overflow],
+)
 
 _ERROR_BYTES_MAX = 4096
 

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 from venuekit.feed.options import choose_channels
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.events import Channel
+from venuekit.model.numbers import EXACT
 from venuekit.wire.dial import parse_proxy
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
@@ -148,8 +149,8 @@ def read_text(value: object) -> str:
 def _read_amount(value: object, units: Mapping[str, int], what: str, *, whole: bool) -> Decimal:
     match = _AMOUNT.fullmatch(str(value).strip().lower())
     if match and match[2] in units:
-        amount = Decimal(match[1]) * units[match[2]]
-        if 0 < amount < 2**53 and not (whole and amount % 1):
+        amount = EXACT.multiply(Decimal(match[1]), units[match[2]])
+        if 0 < amount < 2**53 and not (whole and amount != int(amount)):
             return amount
     raise expected(what, value)
 

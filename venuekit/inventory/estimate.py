@@ -1,17 +1,19 @@
 """One market's position, as the venue's rows plus the fills that came after them. No I/O.
 
 Like the rest of the ledger, this computes in the caller's decimal context, which must be EXACT.
+Only `size` and `gross` may be read under any context.
 """
 
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
 import attrs
 
 from venuekit.adapter.account_data import FillData, PositionData
 from venuekit.adapter.ordering import FillRule
-from venuekit.model.numbers import QUOTIENT
+from venuekit.model.numbers import EXACT, QUOTIENT
 
 ZERO = Decimal(0)
 FillKey: TypeAlias = tuple[str | None, str, str, str]
@@ -99,11 +101,11 @@ class PositionEstimate:
 
     @property
     def size(self) -> Decimal:
-        return sum((lot.size for lot in self.lots.values()), ZERO)
+        return reduce(EXACT.add, (lot.size for lot in self.lots.values()), ZERO)
 
     @property
     def gross(self) -> Decimal:
-        return sum((abs(lot.size) for lot in self.lots.values()), ZERO)
+        return reduce(EXACT.add, (lot.size.copy_abs() for lot in self.lots.values()), ZERO)
 
     @property
     def low(self) -> Decimal:

@@ -3,6 +3,7 @@
 Handlers and their filters see the context variables of the task that logged.
 """
 
+import decimal
 import logging
 import queue
 import threading
@@ -33,7 +34,7 @@ def log(level: int, message: str, *args: object) -> None:
     path, line, function, _ = _logger.findCaller(stacklevel=2)
     record = _logger.makeRecord(_logger.name, level, path, line, message, args, None, function)
     try:
-        _backlog.put_nowait(partial(copy_context().run, _logger.handle, record))
+        _backlog.put_nowait(partial(copy_context().run, _handle, record))
         _dropped = 0
     except queue.Full:
         _dropped += 1
@@ -45,6 +46,13 @@ def flush_log(wait_s_max: float = 0.5) -> None:
         reached = threading.Event()
         _backlog.put(reached.set)
         reached.wait(wait_s_max)
+
+
+def _handle(record: logging.LogRecord) -> None:
+    # The ledger logs from under EXACT, where a handler's division would exhaust memory.
+    if decimal.getcontext().prec == decimal.MAX_PREC:
+        decimal.setcontext(decimal.Context())
+    _logger.handle(record)
 
 
 def _run_handlers() -> None:

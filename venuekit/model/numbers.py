@@ -1,13 +1,33 @@
-"""The numbers that venuekit holds, and how it writes them."""
+"""The numbers that venuekit holds, how it computes with them, and how it writes them.
 
-from decimal import MAX_EMAX, MAX_PREC, MIN_EMIN, Context, Decimal
+The current decimal context is the user's, and may round early or trap anything. So a Decimal
+operator, `abs`, `sum` or a rounding format is used only under one of the contexts below.
+"""
+
+import decimal
+from decimal import Context, Decimal
 
 DIGITS_MAX = 34
 EXPONENT_MAX = 99
 
-# The thread's own context belongs to the user, who may have lowered its precision.
-EXACT = Context(prec=MAX_PREC, Emin=MIN_EMIN, Emax=MAX_EMAX)
-QUOTIENT = Context(prec=34)
+
+def _context(digits: int) -> Context:
+    """Every field is given, since one left out is copied from the user's `DefaultContext`."""
+    return Context(
+        prec=digits,
+        rounding=decimal.ROUND_HALF_EVEN,
+        Emin=decimal.MIN_EMIN,
+        Emax=decimal.MAX_EMAX,
+        capitals=1,
+        clamp=0,
+        flags=[],
+        traps=[decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow],
+    )
+
+
+EXACT = _context(decimal.MAX_PREC)
+# For code that divides, which EXACT cannot do.
+QUOTIENT = _context(DIGITS_MAX)
 
 
 def plain(value: Decimal) -> str:

@@ -10,6 +10,7 @@ import msgspec
 from venuekit.model.errors import AdapterError
 from venuekit.model.events import Level, Side
 from venuekit.model.instruments import Instrument
+from venuekit.model.numbers import EXACT
 
 # Plain pairs, because creating a `Level` would cost more than encoding and sending it.
 Levels: TypeAlias = Sequence[tuple[Decimal, Decimal]]
@@ -32,7 +33,8 @@ class Listing:
 
     def __attrs_post_init__(self) -> None:
         market = self.instrument.market
-        if self.levels < 3 or self.price < 4 * self.levels * self.instrument.tick_size:
+        price_min = EXACT.multiply(4 * self.levels, self.instrument.tick_size)
+        if self.levels < 3 or self.price < price_min:
             raise AdapterError(
                 f"{market} needs at least 3 levels, and a price of at least 4 ticks for each."
             )

@@ -7,6 +7,7 @@ from random import Random
 import httpx
 import trio
 
+from venuekit.testing.arithmetic import venue_arithmetic
 from venuekit.testing.callers import Call
 from venuekit.testing.server import VenueServer, render
 from venuekit.wire.network import Network
@@ -103,7 +104,8 @@ def memory_network(
         if host not in hosts or nursery.cancel_scope.cancel_called:
             raise OSError(errno.ECONNREFUSED, f"nothing is simulated at {host}:{port}")
         ours, theirs = stream_pair()
-        nursery.start_soon(hosts[host].serve, ours)
+        with venue_arithmetic():
+            nursery.start_soon(hosts[host].serve, ours)
         return theirs
 
     async def answer(request: httpx.Request) -> httpx.Response:
@@ -115,7 +117,8 @@ def memory_network(
         call = Call(hosts[url.host].exchange, request.method, target, headers, request.content)
         # A mock transport leaves timeouts to its handler.
         timeout_s = request.extensions.get("timeout", {}).get("read")
-        with trio.move_on_after(float("inf") if timeout_s is None else timeout_s):
+        timeout = trio.move_on_after(float("inf") if timeout_s is None else timeout_s)
+        with timeout, venue_arithmetic():
             response = await hosts[url.host].answer(call)
             fields, body = render(response)
             return httpx.Response(response.status, headers=fields, stream=httpx.ByteStream(body))

@@ -11,6 +11,7 @@ import trio
 
 from venuekit.adapter.discovery import Plugins
 from venuekit.model.errors import UsageError, excerpt
+from venuekit.testing.arithmetic import venue_arithmetic
 from venuekit.testing.clock import WorldClock
 from venuekit.testing.exchange import BACKLOG_BYTES_MAX, SimulatorOptions
 from venuekit.testing.memory import memory_network
@@ -20,6 +21,7 @@ from venuekit.testing.venue import SimulatedVenue
 from venuekit.testing.world import World
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.tcp import look_up
 
 # 2030-01-01, when every in-memory run begins.
 EPOCH_NS = 1_893_456_000 * 10**9
@@ -79,9 +81,10 @@ async def serve_world(
     servers, clock = world.servers, world.options.clock
     with ExitStack() as sockets:
         async with open_boundary_nursery() as nursery:
-            for server in servers.values():
-                nursery.start_soon(server.exchange.broadcaster.run)
-                nursery.start_soon(server.end_maintenance_on_time)
+            with venue_arithmetic():
+                for server in servers.values():
+                    nursery.start_soon(server.exchange.broadcaster.run)
+                    nursery.start_soon(server.end_maintenance_on_time)
             if address is None:
                 # These names never resolve, so a client that does not use `network` fails.
                 endpoints = {name: f"http://{name}.invalid" for name in servers}
@@ -106,22 +109,25 @@ async def _listen(
     nursery: trio.Nursery,
     sockets: ExitStack,
 ) -> str:
+    listeners: list[trio.SocketListener] = []
     try:
-        listeners = await trio.open_tcp_listeners(port, host=host)
+        for address in await look_up(host, port):
+            for listener in await trio.open_tcp_listeners(port, host=address):
+                sockets.callback(listener.socket.close)
+                listeners.append(listener)
     except (OSError, UnicodeError) as error:
         raise UsageError(
             f"The simulated {server.venue.name} cannot listen on {excerpt(host, 60)}, port "
             f"{port} ({error}). Choose another host or port; port 0 takes a free one."
         ) from error
-    for listener in listeners:
-        sockets.callback(listener.socket.close)
 
     async def handle(stream: trio.abc.Stream) -> None:
         if ssl_context is not None:
             stream = trio.SSLStream(stream, ssl_context, server_side=True, https_compatible=True)
         await server.serve(stream)
 
-    nursery.start_soon(trio.serve_listeners, handle, listeners)
+    with venue_arithmetic():
+        nursery.start_soon(trio.serve_listeners, handle, listeners)
     address, port = listeners[0].socket.getsockname()[:2]
     # With port 0, each address of a name such as localhost has a port of its own.
     host = host if len(listeners) == 1 else address

@@ -15,6 +15,7 @@ from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import Side
 from venuekit.model.instruments import InstrumentState
 from venuekit.testing.accounts import SimulatedAccount
+from venuekit.testing.arithmetic import with_venue_arithmetic
 from venuekit.testing.broadcast import UpdateFault
 from venuekit.testing.clock import Ramp
 from venuekit.testing.exchange import LoggedRequest
@@ -30,6 +31,7 @@ _PAUSE_S_MAX = 86_400
 _DURATION_S_MAX = 10**9
 
 
+@with_venue_arithmetic
 class Simulator:
     """Running simulated venues. Made by `open_simulator`.
 

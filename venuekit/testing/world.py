@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from venuekit.model.errors import UnknownMarket, UnknownVenue, excerpt, suggest
 from venuekit.model.names import parse_name
+from venuekit.testing.arithmetic import venue_arithmetic
 from venuekit.testing.exchange import Exchange, SimulatorOptions
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.server import VenueServer
@@ -16,7 +17,8 @@ class World:
 
     def __init__(self, venues: Iterable[SimulatedVenue], options: SimulatorOptions) -> None:
         self.options = options
-        self.servers = {venue.name: VenueServer(venue, options) for venue in venues}
+        with venue_arithmetic():
+            self.servers = {venue.name: VenueServer(venue, options) for venue in venues}
         self.exchanges = [server.exchange for server in self.servers.values()]
 
     def server(self, venue: str) -> VenueServer:
