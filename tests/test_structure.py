@@ -52,6 +52,8 @@ def import_cycles(trees, compiled=()):
 def repeated_class_names(trees):
     files = defaultdict(list)
     for path, tree in trees.items():
+        if path.name in ("aio", "blocking"):  # Each names its classes after those it stands for.
+            continue
         for node in ast.walk(tree):
             if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 files[node.name].append(str(path))

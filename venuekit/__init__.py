@@ -1,6 +1,7 @@
 """Order books and positions from crypto venues that are right, or say that they are not.
 
-The names listed here are public, and so are those that `venuekit.adapter`,
+The names listed here are public, and so are those that `venuekit.aio` (for asyncio programs),
+`venuekit.blocking` (for plain code and threads), `venuekit.adapter`,
 `venuekit.adapter.accounts`, `venuekit.testing`, `venuekit.testing.accounts`,
 `venuekit.testing.strategies` and `venuekit.testing.conformance` list. No others are.
 """
@@ -43,6 +44,8 @@ from venuekit.model.events import (
 from venuekit.model.instruments import Instrument
 
 if TYPE_CHECKING:
+    from venuekit import aio as aio
+    from venuekit import blocking as blocking
     from venuekit.gateway import Gateway, serve_gateway
     from venuekit.inventory import (
         AccountStatus,
@@ -78,6 +81,8 @@ else:
     }
 
     def __getattr__(name):
+        if name in ("aio", "blocking"):
+            return _import_module(f"venuekit.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'venuekit' has no attribute {name!r}")
         folder = next((each for each, names in _LATER.items() if name in names), "inventory")

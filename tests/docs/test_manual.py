@@ -15,7 +15,7 @@ from venuekit.model.events import Reason, State
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
-    *("", ".adapter", ".adapter.accounts"),
+    *("", ".aio", ".blocking", ".adapter", ".adapter.accounts"),
     *(".testing", ".testing.accounts", ".testing.strategies", ".testing.conformance"),
 ]
 

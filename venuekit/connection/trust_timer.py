@@ -41,7 +41,7 @@ class TrustTimer:
         self._now = now
         self._sleep = SleepDetector(now())
         self._watched: dict[Watched, None] = {}
-        self._reviewing = self._again = False
+        self.reviewing = self._again = False
         self._signal = Signal()
 
     def add(self, watched: Watched) -> None:
@@ -63,17 +63,17 @@ class TrustTimer:
 
     def review(self, only: Watched | None = None) -> None:
         """Judge all the connections, or just one that has new evidence."""
-        if self._reviewing:  # A handler has called the feed, or changed what is to be judged.
+        if self.reviewing:  # A handler has called the feed, or changed what is to be judged.
             self._again = self._again or only is not None
             return
-        self._reviewing = self._again = True
+        self.reviewing = self._again = True
         try:
             while self._again:
                 self._again = False
                 self._review(only)
                 only = None
         finally:
-            self._reviewing = False
+            self.reviewing = False
 
     async def run(self) -> None:
         while True:

@@ -13,6 +13,7 @@ OVERRUN_RATE_MAX = 0.001
 SAMPLES_KEPT = 1024
 _WINDOW_S_MIN, _WINDOW_S_MAX = 1, 10
 _LATE_EVENTS_MIN = 10
+_BATCH_SAMPLES = 16
 _REMEDY = (
     "Do less for each event, conflate with overflow='latest', take a slower channel with "
     "book_intervals_ms, or split the markets with open_sharded_feed."
@@ -69,6 +70,11 @@ class ConsumerStats:
                     *(self._describe(), self._age_words, self._remedy),
                 )
 
+    def sample_batch(self, events: Sequence[Event], now_s: float) -> None:
+        stride = len(events) // _BATCH_SAMPLES + 1
+        for at in range(0, len(events), stride):
+            self.sample(events[at], now_s, min(stride, len(events) - at))
+
     def count_loss(self, count: int, waiting: int) -> None:
         self.dropped += count
         if not self._warned_of_loss and self.overrun_rate(waiting) > OVERRUN_RATE_MAX:
@@ -84,8 +90,9 @@ class ConsumerStats:
 
     def age_s(self, share: float) -> float | None:
         """The quantile of recent ages, for a `share` from 0 to 1."""
-        left = share * sum(count for _, count in self._samples)
-        for age_s, count in sorted(self._samples):
+        samples = sorted(self._samples.copy())  # The consumer may be on another thread.
+        left = share * sum(count for _, count in samples)
+        for age_s, count in samples:
             if (left := left - count) <= 0:
                 return age_s
         return None

@@ -5,6 +5,7 @@ before anything is queued, so losing an event here never harms a book.
 """
 
 import itertools
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
@@ -33,10 +34,14 @@ Overflow: TypeAlias = Literal["latest", "drop_oldest", "block"]
 YIELD_S_MAX = 0.05
 MERGED_LEVELS_MAX = 20_000
 _MERGE_EVERY = 64
+_THREAD_TURN_S = 0.001
 
 
 class EventQueue(QueueCore):
-    """The queue of the `block` policy, and the base of the others. `snapshot` gives a book."""
+    """The queue of the `block` policy, and the base of the others. `snapshot` gives a book.
+
+    After `share`, whoever calls `push` or `pop` must hold `lock`. The other methods take it.
+    """
 
     def __init__(
         self,
@@ -55,6 +60,9 @@ class EventQueue(QueueCore):
         self._crowded = crowded
         self._snapshot = snapshot
         self._drained = Signal()
+        self.lock = threading.RLock()
+        self._note_taken: Callable[[], None] = self._drained.notify
+        self._is_shared = False
 
     def __len__(self) -> int:
         return len(self._queue) + len(self._spared)
@@ -63,16 +71,26 @@ class EventQueue(QueueCore):
     def blocks(self) -> bool:
         return not self._has_room()
 
+    def share(self, arrived: Signal, relay: Callable[[Signal], Callable[[], None]]) -> None:
+        """Let another thread take the events. `relay` gives it a way to notify a signal."""
+        self.arrived, self._note_taken, self._is_shared = arrived, relay(self._drained), True
+
+    def recover(self) -> None:
+        """Put things in order after a `pop` that Ctrl-C may have cut short."""
+
     def pop_all(self) -> list[Event]:
-        events = [*self._spared.values(), *self._queue]
-        self._spared.clear()
-        self._queue.clear()
-        self._drained.notify()
-        return events
+        with self.lock:
+            events = [*self._spared.values(), *self._queue]
+            self._spared.clear()
+            self._queue.clear()
+            if self._holding:
+                self._note_taken()
+            return events
 
     def forget(self, markets: set[str]) -> None:
-        self._queue = deque(item for item in self._queue if item.market not in markets)
-        self._spared = {key: item for key, item in self._spared.items() if key[1] not in markets}
+        with self.lock:
+            self._queue = deque(item for item in self._queue if item.market not in markets)
+            self._spared = {k: item for k, item in self._spared.items() if k[1] not in markets}
         self._drained.notify()
 
     def close(self) -> None:
@@ -98,11 +116,12 @@ class EventQueue(QueueCore):
 
     def _before_pop(self) -> Event | None:
         if self._holding:
-            self._drained.notify()
+            self._note_taken()
         return self._spared.pop(next(iter(self._spared))) if self._spared else None
 
     def _has_room(self) -> bool:
-        return self.closed or len(self._queue) < self.capacity
+        with self.lock:  # Another thread announces a `pop` just before it makes it.
+            return self.closed or len(self._queue) < self.capacity
 
     def _overflow(self, newest: Event) -> None:
         # A blocked reader adds no data, but statuses still come. Drop those that are superseded.
@@ -124,6 +143,7 @@ class DropOldest(EventQueue):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self._crowded_from = max(self.capacity // 2, 1)
+        self._consumed_when_idle = -1
 
     @property
     def blocks(self) -> bool:
@@ -136,8 +156,12 @@ class DropOldest(EventQueue):
             len(self) >= self._crowded_from and idle_turns < 4 and trio.current_time() < deadline_s
         ):
             waiting = len(self)
-            await trio.lowlevel.checkpoint()
+            # Another thread needs time to wake, but one that has stopped taking is given none.
+            is_awake = self._is_shared and self.stats.consumed != self._consumed_when_idle
+            await trio.sleep(_THREAD_TURN_S if is_awake else 0)
             idle_turns = 0 if len(self) < waiting else idle_turns + 1
+        if len(self) >= self._crowded_from:
+            self._consumed_when_idle = self.stats.consumed
 
     def _overflow(self, newest: Event) -> None:
         # Every book must have room for the snapshot that replaces what it loses.
@@ -230,15 +254,24 @@ class Latest(DropOldest):
                 return event
 
     def pop_all(self) -> list[Event]:
-        items: list[Any] = super().pop_all()
-        opened = [self._take_slot(item) if type(item) is _Slot else item for item in items]
+        with self.lock:
+            items: list[Any] = super().pop_all()
+            opened = [self._take_slot(item) if type(item) is _Slot else item for item in items]
         return [event for event in opened if event is not None]
 
     def forget(self, markets: set[str]) -> None:
-        super().forget(markets)
-        for slots in self._slots.values():
-            for market in markets:
-                slots.pop(market, None)
+        with self.lock:
+            super().forget(markets)
+            for slots in self._slots.values():
+                for market in markets:
+                    slots.pop(market, None)
+
+    def recover(self) -> None:
+        # A slot that is out of the queue and still in use would swallow its market's events.
+        with self.lock:
+            queued = {id(item) for item in (*self._queue, *self._spared.values())}
+            for slots in self._slots.values():
+                self._queue.extend(slot for slot in slots.values() if id(slot) not in queued)
 
     def _conflate(self, slot: _Slot, update: BookUpdate) -> None:
         if update.snapshot:

@@ -103,6 +103,11 @@ class TopicRegistry:
         if self._observers.issuperset(topic.sinks):
             self._release(topic)
 
+    def replace_sink(self, subscriber: Subscriber, sink: Sink) -> None:
+        for topic in subscriber.topics:
+            topic.sinks = tuple(sink if each is subscriber.sink else each for each in topic.sinks)
+        subscriber.sink = sink
+
     def close(self, subscriber: Subscriber) -> None:
         subscriber.closed = True
         for topic in list(subscriber.topics):

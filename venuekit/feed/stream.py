@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
+from weakref import WeakKeyDictionary, ref
 
 import trio
 
@@ -19,6 +20,16 @@ _TURN_S_MAX = 0.001
 _TURN_EVENTS_MAX = 1024
 # A stride is a run of events between two readings of the clock. Each reading samples an age.
 _STRIDE_MAX = 16
+
+_PARTS: "WeakKeyDictionary[Stream, tuple[ref[FeedSource], ref[Subscriber]]]" = WeakKeyDictionary()
+
+
+def parts_of(stream: "Stream") -> tuple[FeedSource, Subscriber]:
+    """What is behind a stream, for a consumer on another thread."""
+    source, subscriber = _PARTS[stream][0](), _PARTS[stream][1]()
+    assert source is not None
+    assert subscriber is not None
+    return source, subscriber
 
 
 class HandlerSink:
@@ -90,6 +101,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         self._turn_left = 0
         self._until_sample = self._stride = 0
         self._pop = subscriber.queue.pop
+        _PARTS[self] = ref(source), ref(subscriber)
 
     @property
     def markets(self) -> tuple[str, ...]:
@@ -164,9 +176,7 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         while True:
             await self._wait()
             if events := self._queue.pop_all():
-                now_s, stride = self._now(), len(events) // _STRIDE_MAX + 1
-                for at in range(0, len(events), stride):
-                    self._stats.sample(events[at], now_s, min(stride, len(events) - at))
+                self._stats.sample_batch(events, self._now())
                 return events
 
     async def _wait(self) -> None:

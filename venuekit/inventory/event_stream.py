@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
+from weakref import WeakKeyDictionary
 
 import attrs
 import trio
@@ -40,6 +41,14 @@ class ConsumerQueue:
         self.signal.notify()
 
 
+_QUEUES: "WeakKeyDictionary[InventoryStream, ConsumerQueue]" = WeakKeyDictionary()
+
+
+def queue_of(stream: "InventoryStream") -> ConsumerQueue:
+    """What is behind a stream, for a consumer on another thread."""
+    return _QUEUES[stream]
+
+
 class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
     """An inventory's events, in order. Past its capacity, a `Missed` replaces the new ones.
 
@@ -47,7 +56,7 @@ class InventoryStream(trio.abc.ReceiveChannel[InventoryEvent]):
     """
 
     def __init__(self, queue: ConsumerQueue, review: Callable[[], None]) -> None:
-        self._queue = queue
+        self._queue = _QUEUES[self] = queue
         self._review = review
 
     def receive_nowait(self) -> InventoryEvent:

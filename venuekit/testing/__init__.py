@@ -10,6 +10,7 @@ from venuekit.testing.messages import Frame, Response, read_json
 from venuekit.testing.running import open_simulator
 from venuekit.testing.scenario import Scenario
 from venuekit.testing.simulator import Simulator
+from venuekit.testing.threaded import serve_simulator
 from venuekit.testing.topics import BestTopic, BookTopic, TickerTopic, Topic, TradeTopic
 from venuekit.testing.venue import SimulatedVenue, Socket
 
@@ -41,4 +42,5 @@ __all__ = [
     "open_simulator",
     "plain",
     "read_json",
+    "serve_simulator",
 ]
