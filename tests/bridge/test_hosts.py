@@ -1,0 +1,286 @@
+"""What belongs to one host: cancellation, Ctrl-C, threads, exit, and using the wrong module."""
+
+import asyncio
+import importlib.util
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import trio
+
+import venuekit
+import venuekit.testing
+from tests.bridge.support import MARKET, drain, feed_threads
+from tests.support import require
+from venuekit import BookUpdate, Status, Trade, UsageError, aio, blocking
+from venuekit.connection.trust_timer import TrustTimer
+from venuekit.feed.event_queue import Latest
+from venuekit.feed.live import LiveSource
+
+pytestmark = pytest.mark.realtime
+
+
+def until(condition):
+    deadline_s = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline_s
+        time.sleep(0.005)
+
+
+@pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
+def test_books_go_on_while_the_loop_is_blocked(options, loop):
+    require(importlib.util.find_spec(loop), f"needs {loop}")
+
+    async def main():
+        async with aio.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
+            await feed.wait_synchronized()
+            drain(stream)
+            await stream.receive()
+            first = feed.book(MARKET).sequence
+            until(lambda: feed.book(MARKET).sequence > first + 20)
+            return (await anext(stream)).sequence - first
+
+    assert importlib.import_module(loop).run(main()) > 20
+
+
+def test_a_long_queue_does_not_starve_other_tasks(served, options):
+    async def main():
+        async with aio.open_feed(**options) as feed:
+            async with feed.subscribe(MARKET, channels="trades") as stream:
+                await feed.wait_synchronized()
+                served.burst(MARKET, trades=100)
+                until(lambda: feed.health().streams[0].queued >= 100)
+                await anext(stream)
+                other = asyncio.create_task(asyncio.sleep(0))
+                for _ in range(20):
+                    await anext(stream)
+                    time.sleep(0.001)  # noqa: ASYNC251
+                assert other.done()
+
+    asyncio.run(main())
+
+
+@pytest.mark.parametrize("turns", [0, 1, 3, 1000])
+def test_cancelling_at_any_point_leaves_no_thread(options, turns):
+    async def follow():
+        async with aio.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
+            async for _ in stream:
+                pass
+
+    async def main():
+        task = asyncio.create_task(follow())
+        for _ in range(turns + 1):
+            await asyncio.sleep(0)
+        while not task.done():  # Again and again, so that the clean-up is cancelled too.
+            task.cancel()
+            await asyncio.sleep(0)
+        assert task.cancelled()
+        assert feed_threads() == before
+
+    before = feed_threads()
+    asyncio.run(main())
+
+
+def test_a_handlers_error_interrupts_whatever_the_block_awaits(options):
+    async def main():
+        async with asyncio.timeout(30), aio.open_feed(**options) as feed:
+            with pytest.raises(ZeroDivisionError):
+                async with feed.subscribe(MARKET, handler=lambda e: type(e) is Status or 1 / 0):
+                    await asyncio.Event().wait()
+            assert asyncio.current_task().cancelling() == 0
+            await feed.instrument(MARKET)
+
+    asyncio.run(main())
+
+
+def test_two_errors_at_once_are_a_group(options):
+    with blocking.open_feed(**options) as feed, pytest.raises(ExceptionGroup) as raised:
+        with feed.subscribe(MARKET, handler=lambda e: type(e) is Status or 1 / 0):
+            until(lambda: not feed.health().streams)
+            raise KeyError
+    assert [type(each) for each in raised.value.exceptions] == [ZeroDivisionError, KeyError]
+
+
+def test_a_handler_that_waits_is_told_so(options):
+    def handle(event):
+        feed.wait_synchronized()
+
+    with blocking.open_feed(**options) as feed, pytest.raises(UsageError, match="cannot wait"):
+        with feed.subscribe(MARKET, handler=handle) as stream:
+            stream.receive()
+
+
+def test_threads_share_a_stream_and_closing_it_ends_their_waits(served, options):
+    taken = []
+
+    def consume():
+        with pytest.raises(blocking.ClosedResourceError):
+            for event in stream:
+                assert feed.book(MARKET).spread > 0
+                taken.extend([event.id] if isinstance(event, Trade) else [])
+
+    with ThreadPoolExecutor() as pool, blocking.open_feed(**options) as feed:
+        with feed.subscribe(MARKET), feed.subscribe(MARKET, channels="trades") as stream:
+            feed.wait_synchronized()
+            served.pause()
+            consumers = [pool.submit(consume) for _ in range(3)]
+            served.burst(MARKET, trades=500)
+            until(lambda: len(set(taken)) >= 500)
+            stream.close()
+            assert [each.result(30) for each in consumers] == [None] * 3
+    assert len(set(taken)) == len(taken)
+
+
+def test_trust_that_has_lapsed_is_withdrawn_before_an_event_is_taken(served, options, monkeypatch):
+    """No timer has run yet, as just after a pause."""
+    monkeypatch.setattr(TrustTimer, "run", lambda _: trio.sleep_forever())
+    with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
+        feed.wait_synchronized()
+        served.pause()
+        served.burst(MARKET, moves=1)
+        until(lambda: feed.book(MARKET).sequence == served.book(MARKET).sequence)
+        served.silence("bybit")
+        timer = stream._inbox._trust_timer
+        now, slept_ns = timer._now, 600 * 10**9
+        timer._now = lambda: now()._replace(ns=now().ns + slept_ns)
+        stream._inbox._time_ns = lambda: time.time_ns() + slept_ns
+        events = drain(stream)
+    assert BookUpdate not in map(type, events)
+    assert events[-1].reason == "stalled"
+
+
+def test_ctrl_c_inside_the_queue_does_not_freeze_a_market(options, monkeypatch):
+    def interrupt(queue, slot):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Latest, "_take_slot", interrupt)
+    with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
+        with pytest.raises(KeyboardInterrupt):
+            list(stream)
+        assert stream.receive(timeout_s=30).snapshot
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs signals")
+@pytest.mark.parametrize("step", ["start", "clean_up"])
+def test_ctrl_c_while_opening_or_closing(options, monkeypatch, step):
+    original = getattr(LiveSource, step)
+
+    def interrupted(*args):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.2)
+        return original(*args)
+
+    before = feed_threads()
+    monkeypatch.setattr(LiveSource, step, interrupted)
+    with pytest.raises(KeyboardInterrupt), blocking.open_feed(**options):
+        assert step == "clean_up"
+    until(lambda: feed_threads() == before)
+
+
+PROGRAMS = {
+    "blocking": """
+with venuekit.blocking.open_feed(**options) as feed, feed.subscribe(market) as stream:
+    feed.wait_synchronized()
+    print(flush=True)
+    list(stream)
+""",
+    "asyncio": """
+async def main():
+    async with venuekit.aio.open_feed(**options) as feed, feed.subscribe(market) as stream:
+        await feed.wait_synchronized()
+        print(flush=True)
+        [event async for event in stream]
+asyncio.run(main())
+""",
+    "never closed": """
+feed = venuekit.blocking.open_feed(**options).open()
+feed.subscribe(market).open()
+feed.wait_synchronized()
+print(flush=True)
+time.sleep(60)
+""",
+}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs signals")
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_ctrl_c_ends_a_program_with_its_recording_complete(options, tmp_path, caplog, program):
+    options["record"] = str(tmp_path / "run.jsonl.gz")
+    start = f"import asyncio, time, venuekit\noptions, market = {options!r}, {MARKET!r}"
+    command = [sys.executable, "-c", start + PROGRAMS[program]]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        errors = process.communicate(timeout=30)[1].decode()
+    assert (process.returncode, errors.split()[-1]) == (-signal.SIGINT, "KeyboardInterrupt")
+    with blocking.open_replay(options["record"]) as replay, replay.subscribe() as stream:
+        assert BookUpdate in map(type, list(stream))
+    assert caplog.messages == []  # A recording that was cut short would be warned of.
+
+
+@pytest.mark.parametrize("timeout_s", [-1, "1", float("nan")])
+def test_a_bad_timeout_is_named_and_zero_only_looks(timeout_s):
+    with blocking.open_feed() as feed, feed.subscribe() as stream:
+        with pytest.raises(UsageError, match="timeout_s"):
+            stream.receive(timeout_s=timeout_s)
+        batches = stream.batches(timeout_s=0)
+        for _ in range(2):
+            with pytest.raises(TimeoutError):
+                next(batches)
+        feed.wait_synchronized(timeout_s=0)
+
+
+@pytest.mark.parametrize(
+    ("opener", "arguments", "remedy"),
+    [
+        (venuekit.open_feed, [], "aio.open_feed.*blocking.open_feed"),
+        (venuekit.open_replay, ["file"], "aio.open_replay.*blocking.open_replay"),
+        (venuekit.open_redis_feed, ["url"], "aio.open_redis_feed.*blocking.open_redis_feed"),
+        (venuekit.open_inventory, [], "aio.open_inventory.*blocking.open_inventory"),
+        (venuekit.open_sharded_feed, [MARKET], "attach_feed"),
+        (venuekit.testing.open_simulator, [], "serve_simulator"),
+    ],
+)
+def test_the_trio_api_says_what_to_use_elsewhere(opener, arguments, remedy):
+    async def main():
+        async with opener(*arguments):
+            pass
+
+    with pytest.raises(UsageError, match=remedy):
+        asyncio.run(main())
+    with pytest.raises(UsageError, match=remedy), opener(*arguments):
+        pass
+
+
+@pytest.mark.parametrize("serve", ["serve_dashboard", "serve_gateway"])
+def test_the_servers_say_that_they_need_trio_and_its_feed(serve):
+    serve = getattr(venuekit, serve)
+    with blocking.open_feed() as feed:
+        with pytest.raises(UsageError, match="process of its own"):
+            asyncio.run(serve(feed))
+        with pytest.raises(UsageError, match="process of its own"):
+            trio.run(serve, feed)
+
+
+def test_each_module_names_the_other():
+    async def enter(module):
+        async with module.open_feed():
+            pass
+
+    with pytest.raises(UsageError, match=r"venuekit\.aio"):
+        asyncio.run(enter(blocking))
+    with pytest.raises(UsageError, match="itself under Trio"):
+        trio.run(enter, aio)
+    with pytest.raises(UsageError, match=r"venuekit\.blocking"), aio.open_feed():
+        pass
+
+
+def test_importing_venuekit_loads_no_bridge():
+    check = "import sys, venuekit; sys.exit('venuekit.bridge' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
