@@ -32,6 +32,13 @@ CLIENTS = {
         "the same, called inside the reader.",
         variables={"BENCH_HANDLER": "1"},
     ),
+    "aio": Client(
+        "venuekit.aio",
+        "venuekit",
+        "run_venuekit.py",
+        "`async for` on asyncio's own loop, with the feed on its thread. Both threads count.",
+        variables={"BENCH_ASYNCIO": "1"},
+    ),
     "dashboard": Client(
         "venuekit, dashboard open",
         "venuekit",
