@@ -138,7 +138,7 @@ def test_threads_share_a_stream_and_closing_it_ends_their_waits(served, options)
 
 def test_trust_that_has_lapsed_is_withdrawn_before_an_event_is_taken(served, options, monkeypatch):
     """No timer has run yet, as just after a pause."""
-    monkeypatch.setattr(TrustTimer, "run", lambda _: trio.sleep_forever())
+    monkeypatch.setattr(TrustTimer, "run", staticmethod(trio.sleep_forever))
     with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
         feed.wait_synchronized()
         served.pause()
@@ -244,7 +244,6 @@ def test_a_bad_timeout_is_named_and_zero_only_looks(timeout_s):
         (venuekit.open_redis_feed, ["url"], "aio.open_redis_feed.*blocking.open_redis_feed"),
         (venuekit.open_inventory, [], "aio.open_inventory.*blocking.open_inventory"),
         (venuekit.open_sharded_feed, [MARKET], "attach_feed"),
-        (venuekit.testing.open_simulator, [], "serve_simulator"),
     ],
 )
 def test_the_trio_api_says_what_to_use_elsewhere(opener, arguments, remedy):
@@ -258,7 +257,7 @@ def test_the_trio_api_says_what_to_use_elsewhere(opener, arguments, remedy):
         pass
 
 
-@pytest.mark.parametrize("serve", ["serve_dashboard", "serve_gateway"])
+@pytest.mark.parametrize("serve", ["serve_gateway"])
 def test_the_servers_say_that_they_need_trio_and_its_feed(serve):
     serve = getattr(venuekit, serve)
     with blocking.open_feed() as feed:

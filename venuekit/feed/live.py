@@ -31,6 +31,7 @@ from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.dial import Dialer
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
+from venuekit.wire.trio_only import trio_only
 
 HEAD_START_S = 1
 LOOKUP_S_MAX = 5
@@ -96,6 +97,7 @@ def open_feed(
     return open_feed_on(Network(), **locals())
 
 
+@trio_only("open_feed")
 @asynccontextmanager
 async def open_feed_on(network: Network, **arguments: Any) -> AsyncIterator["LiveFeed"]:
     """`open_feed`, on a network that may be simulated."""

@@ -23,10 +23,12 @@ from venuekit.model.events import Channel
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
 from venuekit.session.topic import Timestamp, Topic
+from venuekit.wire.trio_only import trio_only
 
 _RECORDS_A_TURN = 256
 
 
+@trio_only("open_replay")
 @asynccontextmanager
 async def open_replay(
     *files: str | os.PathLike[str], speed: float | None = None, venues: Iterable[Venue] = ()

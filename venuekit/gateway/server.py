@@ -33,6 +33,7 @@ from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import log
 from venuekit.model.names import parse_name
 from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.trio_only import require_trio_server
 
 # How many connections over the limit can be waiting for their error. Any more are just closed.
 _REFUSING_MAX = 64
@@ -73,6 +74,7 @@ async def serve_gateway(
     Raises:
         UsageError: If an argument is wrong, or an address cannot be listened on.
     """
+    require_trio_server("gateway", feed, inventory)
     view = view_of(feed)
     checked = _fit_limits(limits, view.book_levels)
     addresses = [_apply_tls(ListenAddress.parse(each), ssl_context) for each in listen or ["0"]]

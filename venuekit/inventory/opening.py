@@ -23,6 +23,7 @@ from venuekit.inventory.settings import Account, Settings, read_settings
 from venuekit.model.errors import AdapterError, UsageError, excerpt
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.trio_only import trio_only
 
 Tables = Mapping[str, Mapping[str, Any]]
 # The inventory's own feed carries only mark prices, which nobody has asked to record.
@@ -53,6 +54,7 @@ def open_inventory(
     )
 
 
+@trio_only("open_inventory")
 @asynccontextmanager
 async def open_inventory_on(
     network: Network,

@@ -38,6 +38,7 @@ from venuekit.session.evidence import GRACE_S
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.tasks import Signal
+from venuekit.wire.trio_only import trio_only
 
 _REMEDY = "`venuekit publish` adds markets."
 
@@ -64,6 +65,7 @@ def open_redis_feed(
     return open_redis_feed_at(url, HEARTBEAT_S, lag_s_max)
 
 
+@trio_only("open_redis_feed")
 @asynccontextmanager
 async def open_redis_feed_at(
     url: str, heartbeat_s: float, lag_s_max: float | None = LAG_S_MAX

@@ -26,6 +26,7 @@ from venuekit.shard.supervisor import WorkerSupervisor
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
+from venuekit.wire.trio_only import trio_only
 
 WORKERS_MAX = 256
 DEPTH_MAX = 5000
@@ -58,6 +59,7 @@ class ShardedFeed(ShardReader):
         return changed
 
 
+@trio_only("open_sharded_feed", "Run it in a process of its own, and read it with `attach_feed`.")
 @asynccontextmanager
 async def open_sharded_feed(
     *markets: str,

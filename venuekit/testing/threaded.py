@@ -28,9 +28,7 @@ def serve_simulator(
     from venuekit.bridge.block import Block
 
     if options.get("in_memory"):
-        raise UsageError(
-            "Another thread reaches a simulator only by its ports. Drop `in_memory`."
-        )
+        raise UsageError("Another thread reaches a simulator only by its ports. Drop `in_memory`.")
     wrap: Callable[[Block[Any], Simulator], Any] = _Proxy
     return Opener(Block(partial(open_simulator, *venues, **options), wrap))
 

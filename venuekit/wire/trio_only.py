@@ -18,11 +18,22 @@ _BRIDGED = (
 )
 
 
-def require_trio(name: str, remedy: str) -> None:
+def _require_trio(name: str, remedy: str) -> None:
     try:
         trio.lowlevel.current_task()
     except RuntimeError:
         raise UsageError(f"`{name}` runs only under Trio. {remedy}") from None
+
+
+def require_trio_server(command: str, *served: object) -> None:
+    """Check that `serve_<command>` runs under Trio, and is given nothing from another thread."""
+    remedy = f"From another kind of program, run `venuekit {command}` as a process of its own."
+    _require_trio(f"serve_{command}", remedy)
+    if {type(each).__module__ for each in served} & {"venuekit.aio", "venuekit.blocking"}:
+        raise UsageError(
+            f"`serve_{command}` cannot serve what `venuekit.aio` or `venuekit.blocking` has "
+            f"opened. Under Trio, open it with `venuekit` itself. {remedy}"
+        )
 
 
 def trio_only(
@@ -51,7 +62,7 @@ class _Guarded(Generic[T]):
         self._manager, self._name, self._remedy = manager, name, remedy
 
     async def __aenter__(self) -> T:
-        require_trio(self._name, self._remedy)
+        _require_trio(self._name, self._remedy)
         return await self._manager.__aenter__()
 
     async def __aexit__(self, *details: Any) -> bool | None:
