@@ -237,7 +237,11 @@ def test_replay_loses_nothing_and_shows_progress(cli, monkeypatch):
 @pytest.fixture
 def recorded(cli, tmp_path):
     file = tmp_path / "demo.jsonl"
-    assert cli("demo", "--duration=1", "--record", file).status == 0
+    for seconds in (1, 2, 3):  # On a busy machine, the books take longer to come up.
+        file.unlink(missing_ok=True)
+        assert cli("demo", f"--duration={seconds}", "--record", file).status == 0
+        if re.search(r"okx:BTC-USDT +synchronized", cli("replay", file).out):
+            break
     return file
 
 

@@ -65,12 +65,12 @@ class AdapterUnderTest:
         async with (
             serve_world(world) as sim,
             sim.open_feed(venues=[self.venue], book_levels=levels, **feed_options) as feed,
-            AsyncExitStack() as streams,
         ):
             oracle = EventOracle(world, [self.venue], levels, lossless=lossless)
-            run = ConformanceRun(sim, feed, oracle, streams)
+            run = ConformanceRun(sim, feed, oracle, streams := AsyncExitStack())
             try:
-                yield run
+                async with streams:
+                    yield run
             finally:
                 # A broken rule is the likely cause of whatever else went wrong.
                 run.expect_no_violation()
