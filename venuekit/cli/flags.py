@@ -139,7 +139,7 @@ connecting = _together(
         "--proxy",
         read=tables.read_proxy,
         metavar="URL",
-        help="An HTTP proxy, or '' for none. By default, HTTPS_PROXY and the like apply.",
+        help="An HTTP or SOCKS5 proxy, or '' for none. By default, the machine's settings apply.",
     ),
     option(
         "--user-agent",

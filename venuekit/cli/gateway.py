@@ -37,6 +37,7 @@ _OWN_FLAGS = (
     "redis",
     "forward",
 )
+_FILE_LIMITS = (245_760, 122_880, 61_440, 24_576, 10_240, 4096)
 _VENUE_FLAGS = ("endpoints", "environments", "proxy", "user_agent")
 _RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
 
@@ -165,8 +166,14 @@ def _check_venues(config: LoadedConfig, settings: dict[str, Any]) -> None:
 
 def _allow_more_files() -> None:
     """Raise the limit on open files, which usually allows only 1,024 clients."""
-    with suppress(ImportError, ValueError, OSError):
+    try:
         import resource
-
-        hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    except ImportError:  # Windows has no such limit on sockets.
+        return
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS says that the hard limit is infinite, but refuses more than a number of its own.
+    for files in (hard, *_FILE_LIMITS):
+        if files == hard or 0 <= soft < files:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (files, hard))
+                return

@@ -35,9 +35,11 @@ class Output:
 
     def __init__(self) -> None:
         self.out, self.err = ThreadedWriter(sys.stdout), ThreadedWriter(sys.stderr)
+        # An old Windows console would show escape sequences as text.
+        takes_escapes = self.out.isatty() and not Console().legacy_windows
         self.console = Console(
             file=cast(TextIO, self.out),
-            force_terminal=self.out.isatty(),
+            force_terminal=takes_escapes,
             # Nothing is folded or left out to fit a file or a pipe.
             width=None if self.out.isatty() else 1_000,
             markup=False,
