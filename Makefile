@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+LOWEST := .venv-lowest
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard venuekit/*/*.pyx venuekit/*/*.pxi venuekit/*/*.h)
 PARALLEL := -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo quick test soak soak-feed soak-inventory soak-hypothesis lint bench fuzz clean
+.PHONY: demo quick test test-python test-lowest soak soak-feed soak-inventory soak-hypothesis lint bench fuzz clean
 
 # Port 0 is a free one. On a terminal there is time to look around, and Ctrl-C to stop.
 demo: $(READY)
@@ -21,6 +23,14 @@ ifdef ARGS
 else
 	$(BIN)/pytest $(PARALLEL) -m 'not realtime'; first=$$?; $(BIN)/pytest -m realtime && exit $$first
 endif
+
+# `make test` in an environment of that Python's own: make test-python PYTHON=python3.14
+test-python:
+	tag=$$($(PYTHON) -c 'import sys; print(sys.implementation.cache_tag)') && $(MAKE) test VENV=.venv-$$tag
+
+# The oldest pytest that users may have does not know every setting in pyproject.toml.
+test-lowest: $(LOWEST)/.lowest
+	$(LOWEST)/bin/pytest -W ignore::pytest.PytestConfigWarning $(ARGS)
 
 soak: soak-feed soak-inventory soak-hypothesis
 
@@ -46,13 +56,23 @@ fuzz:
 	$(PYTHON) -m tests.fuzz $(ARGS)
 
 clean:
-	rm -rf $(VENV) .bench .fuzz build dist *.egg-info
+	rm -rf $(VENV) .venv-* .bench .fuzz build dist *.egg-info
 	find venuekit \( -name '*.so' -o -name '*.c' \) -delete
 
 # An editable install, made again whenever the compiled code or the dependencies change.
-$(READY): pyproject.toml setup.py $(wildcard venuekit/*/*.pyx venuekit/*/*.pxi venuekit/*/*.h)
+$(READY): $(BUILD_INPUTS)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "venuekit needs Python 3.11 or later: make PYTHON=python3.13")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet 'pip>=25.1'
 	$(BIN)/python -m pip install --quiet --editable '.[all]' --group dev
+	touch $@
+
+# Every dependency and extra at the lowest version that pyproject.toml allows. The tools that only
+# our tests use are current.
+$(LOWEST)/.lowest: $(BUILD_INPUTS) | $(READY)
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra all \
+		--output-file $(LOWEST)/versions.txt pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --requirement $(LOWEST)/versions.txt \
+		--editable . playwright pytest-xdist trustme websockets
 	touch $@
