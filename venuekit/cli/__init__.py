@@ -3,6 +3,7 @@
 import os
 import traceback
 from collections.abc import Sequence
+from decimal import localcontext
 
 import click
 
@@ -22,6 +23,7 @@ from venuekit.cli import (
 from venuekit.cli.output import Output, open_output
 from venuekit.cli.writer import ReaderGone
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
+from venuekit.model.numbers import QUOTIENT
 from venuekit.wire.tasks import real_errors
 
 TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
@@ -54,7 +56,7 @@ def _commands() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. Return 0 on success, 2 for a usage error, and 1 for any other failure."""
-    with open_output() as output:
+    with localcontext(QUOTIENT), open_output() as output:
         try:
             _startup.finish()
             return _commands.main(arguments, "venuekit", standalone_mode=False, obj=output) or 0

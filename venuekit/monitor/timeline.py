@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Iterable
+from decimal import localcontext
 from typing import Literal, NamedTuple, TypeAlias
 
 import attrs
@@ -10,7 +11,7 @@ import attrs
 from venuekit.feed.health import MarketHealth
 from venuekit.inventory import AccountStatus, Breach, Drift, Fill, Halt, InventoryEvent, Missed
 from venuekit.model.events import Status
-from venuekit.model.numbers import plain
+from venuekit.model.numbers import EXACT, plain
 
 ENTRIES_KEPT = 2_000
 
@@ -72,7 +73,8 @@ def account_name(status: AccountStatus) -> str:
 
 def describe_breach(breach: Breach) -> str:
     where = f" in {place}" if (place := breach.account or breach.market) else ""
-    return f"{breach.value:.12g}{where} is past its {breach.rule} of {plain(breach.limit)}"
+    with localcontext(EXACT):  # A format rounds as the context says.
+        return f"{breach.value:.12g}{where} is past its {breach.rule} of {plain(breach.limit)}"
 
 
 class _Sample(NamedTuple):

@@ -26,6 +26,7 @@ from venuekit.testing.account_values import (
     TrueOrder,
     TruePosition,
 )
+from venuekit.testing.arithmetic import with_venue_arithmetic
 from venuekit.testing.callers import Call, Client
 from venuekit.testing.exchange import Exchange
 from venuekit.testing.messages import Frame
@@ -77,6 +78,7 @@ class _PrivateStream:
             self.client.set_timer(f"account {id(self)}", delay_s, self.flush)
 
 
+@with_venue_arithmetic
 class SimulatedAccount:
     """An account made by `Simulator.add_account`. `latency_s` delays all that its stream sends."""
 
