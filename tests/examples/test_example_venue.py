@@ -168,7 +168,7 @@ async def test_a_token_in_an_unreadable_grant_goes_no_further(tern, caplog, auto
         events = drain(stream)
     flush_log()
     assert ("disconnected", "unreadable") in states(events)
-    assert "cannot read the reply to /token" in caplog.text
+    assert "cannot read the reply that comes before connecting" in caplog.text
     assert TOKEN not in repr(events) + caplog.text
 
 

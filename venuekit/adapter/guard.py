@@ -79,7 +79,9 @@ _CALLS: dict[str, Any] = {
     "decode": _READ_MESSAGE,
     "unwrap": attrs.evolve(_READ_MESSAGE, shape=None),
     "diagnose": _Call("diagnose a reply", _UNREADABLE, is_secret=True),
-    "before_connect": {"decode": _Call("read its admission", _UNREADABLE, is_secret=True)},
+    "before_connect": {
+        "decode": _Call("read the reply that comes before connecting", _UNREADABLE, is_secret=True)
+    },
     "heartbeat": {"numbered": _Call("write a ping", _UNREADABLE)},
     "timing": {"decode_clock": _Call("read the venue's time", _UNREADABLE, int)},
     "system_status": {"decode": _Call("read the system status", _UNREADABLE, list)},
