@@ -10,10 +10,10 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from venuekit import _startup  # noqa: F401  First, since the others are slow.
-from venuekit.feed.best import BestPrices
+from venuekit.feed.best import BestPrices, Offer
 from venuekit.feed.config import Config, load_config
 from venuekit.feed.feed import Feed
-from venuekit.feed.health import Health
+from venuekit.feed.health import ConnectionHealth, Health, MarketHealth, StreamHealth
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.replay import Replay, open_replay
 from venuekit.feed.stream import Stream
@@ -36,48 +36,82 @@ from venuekit.model.events import (
     Level,
     Overrun,
     Quote,
+    Reason,
     Side,
+    State,
     Status,
     Ticker,
     Trade,
 )
-from venuekit.model.instruments import Instrument
+from venuekit.model.instruments import Instrument, InstrumentState
+from venuekit.model.names import Kind, Right
 
 if TYPE_CHECKING:
     from venuekit import aio as aio
     from venuekit import blocking as blocking
-    from venuekit.gateway import Gateway, serve_gateway
+    from venuekit.gateway import (
+        ClientHealth,
+        Gateway,
+        GatewayHealth,
+        SubscriptionHealth,
+        serve_gateway,
+    )
     from venuekit.inventory import (
         AccountStatus,
         Balance,
         Breach,
+        DataSource,
         Drift,
         Exposure,
         Fill,
+        FillCause,
         Gate,
         Halt,
         Inventory,
         InventoryEvent,
         InventoryStream,
         Leg,
+        LimitRule,
         Missed,
         Order,
         OrderRefused,
+        OrderState,
         Position,
         PositionUncertain,
+        RefusalRule,
         Reservation,
         open_inventory,
     )
     from venuekit.monitor import serve_dashboard
     from venuekit.redis import RedisFeed, open_redis_feed
-    from venuekit.shard import AttachedFeed, ShardedFeed, attach_feed, open_sharded_feed
+    from venuekit.shard import (
+        AttachedFeed,
+        ShardedFeed,
+        ShardedHealth,
+        WorkerHealth,
+        attach_feed,
+        open_sharded_feed,
+    )
 else:
     # Imported when first used, so that a program that only reads books does not pay for them.
     _LATER = {
         "redis": ("RedisFeed", "open_redis_feed"),
-        "gateway": ("Gateway", "serve_gateway"),
+        "gateway": (
+            "ClientHealth",
+            "Gateway",
+            "GatewayHealth",
+            "SubscriptionHealth",
+            "serve_gateway",
+        ),
         "monitor": ("serve_dashboard",),
-        "shard": ("AttachedFeed", "ShardedFeed", "attach_feed", "open_sharded_feed"),
+        "shard": (
+            "AttachedFeed",
+            "ShardedFeed",
+            "ShardedHealth",
+            "WorkerHealth",
+            "attach_feed",
+            "open_sharded_feed",
+        ),
     }
 
     def __getattr__(name):
@@ -105,38 +139,56 @@ __all__ = [
     "Breach",
     "Changes",
     "Channel",
+    "ClientHealth",
     "Config",
+    "ConnectionHealth",
+    "DataSource",
     "Drift",
     "Event",
     "Exposure",
     "Feed",
     "Fill",
+    "FillCause",
     "Gate",
     "Gateway",
+    "GatewayHealth",
     "Halt",
     "Health",
     "Instrument",
+    "InstrumentState",
     "Inventory",
     "InventoryEvent",
     "InventoryStream",
+    "Kind",
     "Leg",
     "Level",
+    "LimitRule",
     "LiveFeed",
+    "MarketHealth",
     "Missed",
+    "Offer",
     "Order",
     "OrderRefused",
+    "OrderState",
     "Overrun",
     "Position",
     "PositionUncertain",
     "Quote",
+    "Reason",
     "RecordingError",
     "RedisFeed",
+    "RefusalRule",
     "Replay",
     "Reservation",
+    "Right",
     "ShardedFeed",
+    "ShardedHealth",
     "Side",
+    "State",
     "Status",
     "Stream",
+    "StreamHealth",
+    "SubscriptionHealth",
     "Ticker",
     "Trade",
     "UnknownMarket",
@@ -144,6 +196,7 @@ __all__ = [
     "UsageError",
     "VenueUnavailable",
     "VenuekitError",
+    "WorkerHealth",
     "attach_feed",
     "load_config",
     "open_feed",

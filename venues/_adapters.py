@@ -5,7 +5,7 @@ It is private to this package. An adapter of your own needs none of it.
 
 from collections.abc import Callable, Iterable
 from decimal import ROUND_HALF_EVEN, Context, Decimal, DivisionByZero, InvalidOperation, Overflow
-from typing import Generic, Literal, TypeAlias, TypeVar
+from typing import Generic, TypeVar
 
 import msgspec
 
@@ -13,11 +13,6 @@ from venuekit import Level
 
 T = TypeVar("T")
 U = TypeVar("U")
-
-Kind: TypeAlias = Literal["spot", "perpetual", "future", "option"]
-MarketState: TypeAlias = Literal["trading", "halted", "ended"]
-FillCause: TypeAlias = Literal["trade", "liquidation", "adl", "delivery"]
-DenialCause: TypeAlias = Literal["key", "permission", "clock"]
 
 NS_PER_MS = 1_000_000
 # The current context is the user's, and so is the `DefaultContext` that fills in missing fields.

@@ -34,7 +34,7 @@ from venuekit.adapter.venue import (
     Timing,
     Venue,
 )
-from venuekit.book.data import BookData, LevelFormat
+from venuekit.book.data import BookData, LevelFormat, RawLevels
 from venuekit.book.rules import (
     Checksum,
     Consecutive,
@@ -69,6 +69,7 @@ __all__ = [
     "Pong",
     "QuoteData",
     "Rate",
+    "RawLevels",
     "Refused",
     "Rejection",
     "Reply",

@@ -15,7 +15,7 @@ from venuekit.model.events import Side
 
 DataSource: TypeAlias = Literal["stream", "rest"]
 LimitRule: TypeAlias = Literal["max_net", "max_gross"]
-Rule: TypeAlias = (
+RefusalRule: TypeAlias = (
     LimitRule | Literal["invalid", "uncertain", "no_price", "no_limit", "not_covered", "halted"]
 )
 
@@ -195,7 +195,11 @@ class OrderRefused(VenuekitError):
     """The gate has refused an order. For a limit, `worst` is what the order could lead to."""
 
     def __init__(
-        self, rule: Rule, detail: str, worst: Decimal | None = None, limit: Decimal | None = None
+        self,
+        rule: RefusalRule,
+        detail: str,
+        worst: Decimal | None = None,
+        limit: Decimal | None = None,
     ) -> None:
         super().__init__(f"{rule}: {detail}")
         self.rule = rule

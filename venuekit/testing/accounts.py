@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Change",
+    "FillKind",
     "SimulatedAccount",
     "TrueBalance",
     "TrueFill",

@@ -22,6 +22,7 @@ from venuekit.adapter.accounts import (
     AccountStream,
     ByTime,
     Denial,
+    DenialCause,
     Expired,
     History,
     ListenKey,
@@ -31,7 +32,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import NS_PER_MS, DenialCause, T, ms_to_ns, read_error, read_lenient
+from .._adapters import NS_PER_MS, T, ms_to_ns, read_error, read_lenient
 from . import account_rows as rows
 from .instruments import REST_ROOTS, SegmentName
 from .market import BINANCE

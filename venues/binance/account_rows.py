@@ -11,7 +11,7 @@ from typing import Literal
 from attrs import evolve
 from msgspec import Struct, field
 
-from venuekit import Side
+from venuekit import FillCause, Side
 from venuekit.adapter.accounts import (
     AccountData,
     BalanceData,
@@ -21,7 +21,7 @@ from venuekit.adapter.accounts import (
     PositionData,
 )
 
-from .._adapters import EXACT, NS_PER_MS, FillCause
+from .._adapters import EXACT, NS_PER_MS
 from .instruments import SegmentName
 
 _Side = Literal["BUY", "SELL"]

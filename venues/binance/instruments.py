@@ -9,10 +9,10 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Instrument
+from venuekit import Instrument, InstrumentState, Kind
 from venuekit.adapter import MarketName, Request, read_rows
 
-from .._adapters import NS_PER_MS, Kind, MarketState
+from .._adapters import NS_PER_MS
 
 SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
 
@@ -20,7 +20,7 @@ REST_ROOTS = {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}
 
 # A spot pair is in BREAK both when paused and when delisted, so it never counts as ended.
 # A contract that is about to be delivered or settled still takes orders that reduce a position.
-_STATES: dict[str, MarketState] = {
+_STATES: dict[str, InstrumentState] = {
     "TRADING": "trading",
     "PRE_DELIVERING": "trading",
     "PRE_SETTLE": "trading",
@@ -56,7 +56,7 @@ class _Listing(Struct):
     symbols: list[Raw]
 
 
-def read_state(status: str) -> MarketState:
+def read_state(status: str) -> InstrumentState:
     """A status that we do not know is a halt. No status at all says nothing against trading."""
     return _STATES.get(status or "TRADING", "halted")
 

@@ -14,7 +14,7 @@ from urllib.parse import quote
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Instrument, Side
+from venuekit import FillCause, Instrument, Side
 from venuekit.adapter import Accepted, Pong, Rate, Refused, Request
 from venuekit.adapter.accounts import (
     AccountData,
@@ -25,6 +25,7 @@ from venuekit.adapter.accounts import (
     BalanceData,
     BySequence,
     Denial,
+    DenialCause,
     Doubt,
     FillData,
     History,
@@ -39,8 +40,6 @@ from venuekit.adapter.accounts import (
 from .._adapters import (
     EXACT,
     NS_PER_MS,
-    DenialCause,
-    FillCause,
     T,
     convert_rows,
     decimal_or_none,

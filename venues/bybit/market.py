@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
-from venuekit import Instrument, Level, Side
+from venuekit import Instrument, InstrumentState, Kind, Level, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -39,7 +39,7 @@ from venuekit.adapter import (
     read_rows,
 )
 
-from .._adapters import EXACT, NS_PER_MS, Kind, MarketState, decimal_or_none, read_error
+from .._adapters import EXACT, NS_PER_MS, decimal_or_none, read_error
 from .notices import system_status
 from .replies import PagedReply, RestOutcome
 
@@ -85,7 +85,11 @@ _KINDS: dict[tuple[Category, str], Kind] = {
     ("inverse", "InversePerpetual"): "perpetual",
     ("inverse", "InverseFutures"): "future",
 }
-_STATES: dict[str, MarketState] = {"Trading": "trading", "Delivering": "ended", "Closed": "ended"}
+_STATES: dict[str, InstrumentState] = {
+    "Trading": "trading",
+    "Delivering": "ended",
+    "Closed": "ended",
+}
 
 
 def _listings(category: Category, name: MarketName | None) -> tuple[Request, ...]:
@@ -117,7 +121,7 @@ def _decode_instruments(
         yield Request(request.path, params, optional=True)
 
 
-def _state(row: _Row) -> MarketState:
+def _state(row: _Row) -> InstrumentState:
     phase = row.pre_listing_info and row.pre_listing_info.cur_auction_phase
     if row.status == "PreLaunch" and phase == "ContinuousTrading":
         return "trading"

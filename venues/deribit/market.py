@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Instrument, Side
+from venuekit import Instrument, Kind, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -40,7 +40,7 @@ from venuekit.adapter import (
     read_rows,
 )
 
-from .._adapters import NS_PER_MS, Kind, T, level_or_none, ms_to_ns, read_error, read_result
+from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error, read_result
 from .notices import NOTICES, SYSTEM_STATUS
 
 _TOO_MANY_REQUESTS = (10028, 10066)

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from venuekit import Instrument, Level, Side
+from venuekit import Instrument, InstrumentState, Level, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -42,7 +42,7 @@ from venuekit.adapter import (
     read_rows,
 )
 
-from .._adapters import MarketState, read_error, read_result
+from .._adapters import read_error, read_result
 from .notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
 _DEPTHS = (10, 25, 100, 500, 1000)
@@ -64,7 +64,10 @@ class _Pair(Struct):
 
 # Reported: REST still has these codes, and v2 refuses them.
 _CODES = {"XBT": "BTC", "XDG": "DOGE"}
-_STATES: dict[str, MarketState] = {**dict.fromkeys(TAKING_ORDERS, "trading"), "delisted": "ended"}
+_STATES: dict[str, InstrumentState] = {
+    **dict.fromkeys(TAKING_ORDERS, "trading"),
+    "delisted": "ended",
+}
 
 
 def _listings(name: MarketName | None) -> tuple[Request, ...]:

@@ -12,7 +12,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Channel, Instrument, Side, VenueUnavailable
+from venuekit import Channel, Instrument, InstrumentState, Kind, Side, VenueUnavailable
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -37,13 +37,13 @@ from venuekit.adapter import (
     read_rows,
 )
 
-from .._adapters import Kind, MarketState, ms_to_ns
+from .._adapters import ms_to_ns
 
 ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000
 
 CHANNELS: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
-STATES: dict[str, MarketState] = {"trading": "trading", "ended": "ended"}
+STATES: dict[str, InstrumentState] = {"trading": "trading", "ended": "ended"}
 # The codes that say that a request is wrong in itself. Any other may pass.
 BAD_REQUEST_CODES = {
     "AUTH_REQUIRED",

@@ -22,6 +22,7 @@ from venuekit.adapter.accounts import (
     AccountStream,
     BySequence,
     Denial,
+    DenialCause,
     History,
     LoggedIn,
     Query,
@@ -29,7 +30,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import NS_PER_MS, DenialCause, convert_rows, read_error, read_lenient
+from .._adapters import NS_PER_MS, convert_rows, read_error, read_lenient
 from . import account_rows as rows
 from .instruments import DataReply
 from .market import OKX, UPGRADE_COMING

@@ -10,7 +10,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from venuekit import Side
+from venuekit import FillCause, Side
 from venuekit.adapter.accounts import (
     AccountData,
     BalanceData,
@@ -20,7 +20,7 @@ from venuekit.adapter.accounts import (
     PositionData,
 )
 
-from .._adapters import NS_PER_MS, FillCause, decimal_or_none, text_ms_to_ns
+from .._adapters import NS_PER_MS, decimal_or_none, text_ms_to_ns
 
 PositionSide = Literal["net", "long", "short", ""]
 

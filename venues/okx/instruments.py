@@ -13,10 +13,10 @@ import attrs
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Instrument
+from venuekit import Instrument, InstrumentState, Kind
 from venuekit.adapter import MarketName, Request, read_rows
 
-from .._adapters import EXACT, NS_PER_MS, Kind, MarketState, T, decimal_or_none
+from .._adapters import EXACT, NS_PER_MS, T, decimal_or_none
 
 _INSTRUMENTS = "/api/v5/public/instruments"
 _UNDERLYINGS = "/api/v5/public/underlying"
@@ -27,7 +27,11 @@ KINDS: dict[str, Kind] = {
     "OPTION": "option",
 }
 _RIGHTS: dict[str, Literal["call", "put"]] = {"C": "call", "P": "put"}
-_STATES: dict[str, MarketState] = {"live": "trading", "post_only": "trading", "expired": "ended"}
+_STATES: dict[str, InstrumentState] = {
+    "live": "trading",
+    "post_only": "trading",
+    "expired": "ended",
+}
 
 
 class _Row(Struct, rename="camel"):
@@ -56,7 +60,7 @@ class DataReply(Struct, Generic[T]):
     data: list[T]
 
 
-def read_state(state: str) -> MarketState:
+def read_state(state: str) -> InstrumentState:
     """A state that we do not know is a halt. Raises ValueError for a blank one."""
     if not state:
         raise ValueError("no state")
