@@ -21,6 +21,8 @@ from tests.feed.support import (
     write_records,
 )
 from venuekit import BookUpdate, RecordingError
+from venuekit.book.ladder import IMPLEMENTATION
+from venuekit.session.session import Session
 
 BTC = "bybit:BTC-USDT-PERP"
 
@@ -281,3 +283,38 @@ async def test_a_recording_that_fails_says_so_and_the_feed_goes_on(
             async with feed.subscribe(BTC):
                 await feed.wait_synchronized()
                 assert "stopped" in feed.health().recording_error
+
+
+@pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="only compiled code has a fast path")
+async def test_recording_keeps_the_fast_path_and_the_order_of_a_handlers_steps(
+    autojump_clock, tmp_path, monkeypatch
+):
+    live, decoded, decode = [], [], Session._decode
+    monkeypatch.setattr(Session, "_decode", lambda *call: (decoded.append(call), decode(*call)))
+
+    def handle(event):
+        live.append(event)
+        if len(live) == resync_at:
+            feed.resync(BTC)
+
+    resync_at, other = None, "bybit:ETH-USDT-PERP"
+    async with (
+        simulated(BTC, record=tmp_path / "r.jsonl.gz") as (sim, feed),
+        feed.subscribe(BTC, other, handler=handle),
+    ):
+        await trio.sleep(10)
+        decoded.clear()
+        before, resync_at = len(live), len(live) + 20
+        for _ in range(50):
+            sim.burst(other, moves=1)
+            sim.burst(BTC, moves=1)
+        await trio.sleep(10)
+    assert len(decoded) < (len(live) - before) / 3
+    # A resync came between two updates of one batch.
+    runs = zip(live, live[1:], live[2:], strict=False)
+    assert any(
+        list(map(type, run)) == [BookUpdate, venuekit.Status, BookUpdate]
+        and run[0].recv_ns == run[2].recv_ns
+        for run in runs
+    )
+    assert await replayed(tmp_path / "r.jsonl.gz") == live

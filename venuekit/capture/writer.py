@@ -1,18 +1,16 @@
 """Writing a recording. Compression, flushing and opening the next part happen on a thread."""
 
-import gzip
-import io
 import logging
+import math
 import os
 import secrets
 import threading
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-import msgspec
-
+from venuekit.capture.lines import MEMBER_BYTES_MAX, encode_frames, encode_record, pack
 from venuekit.capture.parts import part_path
 from venuekit.capture.records import FORMAT, VERSION, Header, Record, Unsubscribe
 from venuekit.model.errors import RecordingError, UsageError, excerpt
@@ -21,19 +19,31 @@ from venuekit.model.log import log
 FLUSH_EVERY_S = 0.2
 BACKLOG_BYTES_MAX = 512 * 2**20
 
-_encode = msgspec.json.Encoder().encode
-
 
 class Writer:
     """A writer of one recording. Only `close` blocks. A failure sets `error` and stops it.
 
-    With `rotating`, the parts of `day.jsonl.gz` are `day.000001.jsonl.gz` and so on. A file that
-    has something in it is never overwritten.
+    With `rotating`, the parts of `day.jsonl.gz` are `day.000001.jsonl.gz` and so on, and
+    `on_full` is called once a part has `part_bytes_max`. A file that has something in it is never
+    overwritten.
+
+    Between `begin_batch` and `end_batch`, a text frame is recorded by appending it to `frames`.
+    A record that is written meanwhile, for any connection, comes after the frames so far.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, rotating: bool = False) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        rotating: bool = False,
+        part_bytes_max: float = math.inf,
+        on_full: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._part_bytes_max, self._on_full = part_bytes_max, on_full
         self.error: RecordingError | None = None
         self.part_bytes = 0
+        self.frames: list[bytes] = []
+        self._batch_ns = self._batch_conn = 0
         self._path = Path(path).expanduser()
         self._recording = secrets.token_hex(8) if rotating else None
         self._part = 1
@@ -51,7 +61,18 @@ class Writer:
         self._thread = threading.Thread(target=self._run, name="venuekit-record", daemon=True)
         self._thread.start()
 
+    def begin_batch(self, ns: int, conn: int) -> None:
+        self._batch_ns, self._batch_conn = ns, conn
+
+    def end_batch(self) -> None:
+        if self.frames:
+            if self._held:
+                self._release()
+            self._queue(encode_frames(self._batch_ns, self._batch_conn, self.frames))
+            self.frames.clear()
+
     def write(self, record: Record) -> None:
+        self.end_batch()
         # An Unsubscribe is held until another record follows, so that a program's shutdown does
         # not end its recording by unsubscribing from every market.
         if type(record) is Unsubscribe:
@@ -59,7 +80,7 @@ class Writer:
             return
         if self._held:
             self._release()
-        self._queue(_encode(record))
+        self._queue(encode_record(record))
 
     def rotate(self, state: Iterable[Record]) -> None:
         """Begin the next part, with the records that let it replay alone."""
@@ -80,23 +101,25 @@ class Writer:
 
     def _release(self) -> None:
         for record in self._held:
-            self._queue(_encode(record))
+            self._queue(encode_record(record))
         self._held.clear()
 
-    def _queue(self, line: bytes) -> None:
+    def _queue(self, lines: bytes) -> None:
         if self._bytes_queued - self._bytes_written > BACKLOG_BYTES_MAX:
             self._fail(
                 f"Recording to {excerpt(self._path)} stopped: the disk fell "
                 f"{BACKLOG_BYTES_MAX:,} bytes behind. Record fewer markets, or to a faster disk."
             )
         if self.error is None:
-            self._bytes_queued += len(line) + 1
-            self.part_bytes += len(line) + 1
-            self._backlog.append(line)
+            self._bytes_queued += len(lines)
+            self.part_bytes += len(lines)
+            self._backlog.append(lines)
+            if self.part_bytes >= self._part_bytes_max:
+                self._on_full()
 
     def _write_header(self) -> None:
         part = self._part if self._recording else None
-        self._queue(_encode(Header(FORMAT, VERSION, self._recording, part)))
+        self._queue(encode_record(Header(FORMAT, VERSION, self._recording, part)))
 
     def _part_path(self) -> Path:
         return self._path if self._recording is None else part_path(self._path, self._part)
@@ -106,10 +129,7 @@ class Writer:
         self._current = path
         if path.is_file() and path.stat().st_size:
             raise FileExistsError("it already exists, and a recording is never overwritten")
-        self._file: io.BufferedIOBase = self._files.enter_context(path.open("ab"))
-        if path.suffix.lower() == ".gz":
-            compressed = gzip.GzipFile("", "wb", compresslevel=3, fileobj=self._file)
-            self._file = self._files.enter_context(compressed)
+        self._file = self._files.enter_context(path.open("ab"))
 
     def _run(self) -> None:
         try:
@@ -122,22 +142,22 @@ class Writer:
             self._backlog.clear()
 
     def _drain(self) -> None:
-        lines: list[bytes] = []
+        lines = bytearray()
         for _ in range(len(self._backlog)):
-            if isinstance(item := self._backlog.popleft(), Path):
+            item = self._backlog.popleft()
+            if isinstance(item, Path) or len(lines) + len(item) > MEMBER_BYTES_MAX:
                 self._put(lines)
+                lines = bytearray()
+            if isinstance(item, Path):
                 self._open(item)
             else:
-                lines.append(item)
+                lines += item
         self._put(lines)
 
-    def _put(self, lines: list[bytes]) -> None:
-        if lines:
-            data = b"\n".join([*lines, b""])
-            lines.clear()
-            self._file.write(data)
-            self._file.flush()  # For gzip a sync flush: all of it can be read after a kill.
-            self._bytes_written += len(data)
+    def _put(self, lines: bytearray) -> None:
+        self._file.writelines(pack(lines) if self._current.suffix.lower() == ".gz" else [lines])
+        self._file.flush()
+        self._bytes_written += len(lines)
 
     def _describe(self, error: Exception) -> str:
         cause = getattr(error, "strerror", None) or error

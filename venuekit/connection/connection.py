@@ -68,7 +68,7 @@ class Connection:
             segment,
             listener=self,
             freshness=self.freshness,
-            write=context.write,
+            writer=context.writer,
             secrets=secrets,
             message_bytes_max=context.message_bytes_max,
         )

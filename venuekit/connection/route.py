@@ -11,7 +11,8 @@ import trio
 
 from venuekit.adapter.messages import Notice
 from venuekit.adapter.venue import Interest, Pace, Segment
-from venuekit.capture.records import Record, StatusRecord
+from venuekit.capture.records import StatusRecord
+from venuekit.capture.writer import Writer
 from venuekit.connection.trust_timer import TrustTimer
 from venuekit.model.events import Reason, State
 from venuekit.model.fault import Fault
@@ -59,7 +60,7 @@ class FeedContext:
     dialer: Dialer
     book_levels: int
     message_bytes_max: int
-    write: Callable[[Record], None] | None
+    writer: Writer | None
     crowded: dict[Crowded, None]
     connection_ids: Iterator[int] = attrs.field(factory=lambda: itertools.count(1))
     lag_s_max: float | None
@@ -81,8 +82,8 @@ class FeedContext:
             self.record_status(topic)
 
     def record_status(self, topic: Topic) -> None:
-        if self.write is not None:
-            self.write(describe_status(topic))
+        if self.writer is not None:
+            self.writer.write(describe_status(topic))
 
 
 def describe_status(topic: Topic) -> StatusRecord:

@@ -172,7 +172,7 @@ class LiveSource(FeedSource):
             dialer=self._settings.dialer,
             book_levels=settings.book_levels,
             message_bytes_max=settings.message_bytes_max,
-            write=self._recording.write if self._recording else None,
+            writer=self._recording.writer if self._recording else None,
             crowded=self.registry.crowded,
             lag_s_max=settings.lag_s_max,
         )

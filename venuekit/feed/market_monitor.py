@@ -69,8 +69,8 @@ class MarketMonitor:
 
     def define(self, topic: Topic, instrument: Instrument) -> None:
         topic.instrument = instrument
-        if self._context.write is not None:
-            self._context.write(InstrumentRecord.of(instrument))
+        if self._context.writer is not None:
+            self._context.writer.write(InstrumentRecord.of(instrument))
 
     def add(self, topic: Topic, instrument: Instrument, listing: Listing) -> None:
         """Follow a topic, before it is put on a connection."""

@@ -25,26 +25,26 @@ class Recording:
             options.check_count("rotate_bytes", rotate_bytes)
         if rotate_s is not None:
             options.check_positive("rotate_s", rotate_s)
-        self._writer = Writer(path, rotating=bool(rotate_bytes or rotate_s))
         self._part_bytes, self._part_s = rotate_bytes or math.inf, rotate_s or math.inf
         self._signal = Signal()
+        self.writer = Writer(
+            path,
+            rotating=bool(rotate_bytes or rotate_s),
+            part_bytes_max=self._part_bytes,
+            on_full=self._signal.notify,
+        )
 
     @property
     def error(self) -> RecordingError | None:
-        return self._writer.error
-
-    def write(self, record: Record) -> None:
-        self._writer.write(record)
-        if self._writer.part_bytes >= self._part_bytes:
-            self._signal.notify()
+        return self.writer.error
 
     async def rotate(self, describe: Callable[[], Iterable[Record]]) -> None:
         # This is a separate task, so that a part never begins halfway through a message.
         while True:
             with trio.move_on_after(self._part_s):
-                await self._signal.wait_for(lambda: self._writer.part_bytes >= self._part_bytes)
-            self._writer.rotate(describe())
+                await self._signal.wait_for(lambda: self.writer.part_bytes >= self._part_bytes)
+            self.writer.rotate(describe())
 
     def close(self) -> None:
         # This is synchronous so that it works when cancelled. It normally takes milliseconds.
-        self._writer.close(CLOSE_S_MAX)
+        self.writer.close(CLOSE_S_MAX)

@@ -1,10 +1,12 @@
 """One connection's share of a recording, with its secrets blanked out. No I/O of its own."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from urllib.parse import quote, quote_plus
 
-from venuekit.capture.records import Record, Recv, Send
+from venuekit.book.ladder import FastPath
+from venuekit.capture.records import Recv, Send
+from venuekit.capture.writer import Writer
 from venuekit.wire.frames import Binary
 
 BLANK = "[secret]"
@@ -44,24 +46,49 @@ class Secrets:
 
 
 class SessionRecorder:
-    def __init__(self, write: Callable[[Record], None], conn: int, secrets: Secrets) -> None:
-        self.write = write
+    """Records a session's frames, each before the steps that its events make a handler take."""
+
+    def __init__(self, writer: Writer, conn: int, secrets: Secrets) -> None:
+        self.write = writer.write
+        self._writer = writer
         self._conn = conn
         self._secrets = secrets
+        self._has_secrets = bool(secrets)
 
     def sent(self, text: str, ns: int) -> None:
         self.write(Send(ns, self._conn, self._secrets.scrub(text)))
 
-    def received(self, frame: bytes, unwrapped: bytes, ns: int) -> None:
-        binary = type(frame) is Binary
-        if self._secrets and not unwrapped:
-            frame = b""  # It could not be unwrapped, so it cannot be searched for a secret.
-        if self._secrets and (scrubbed := self._secrets.scrub_bytes(unwrapped)) != unwrapped:
+    def receive(
+        self,
+        frames: Sequence[bytes],
+        moment: tuple[int, float],
+        fast_path: FastPath,
+        decode: Callable[[bytes, tuple[int, float]], None],
+    ) -> None:
+        """Offer each frame to the fast path, or else to `decode`, which must call `decoded`."""
+        writer, has_secrets, run = self._writer, self._has_secrets, fast_path.run
+        recorded = writer.frames
+        writer.begin_batch(moment[0], self._conn)
+        try:
+            for frame in frames:
+                if not has_secrets or self._secrets.scrub_bytes(frame) == frame:
+                    recorded.append(frame)
+                    if run((frame,), 0, moment):
+                        continue
+                    # Nothing has seen it, and a step that finds it late must be recorded first.
+                    recorded.pop()
+                decode(frame, moment)
+        finally:
+            writer.end_batch()
+
+    def decoded(self, frame: bytes, unwrapped: bytes, ns: int) -> None:
+        if self._has_secrets and (scrubbed := self._secrets.scrub_bytes(unwrapped)) != unwrapped:
             # Recorded unwrapped, as text, since a secret cannot be cut out of a compressed frame.
             self.write(Recv(ns, self._conn, scrubbed.decode(errors="replace")))
-            return
-        try:
-            text = None if binary else frame.decode()
-        except UnicodeDecodeError:
-            text = None
-        self.write(Recv(ns, self._conn, text, bytes(frame) if text is None else None))
+        elif type(frame) is not Binary:
+            self._writer.frames.append(frame)
+        elif self._has_secrets and not unwrapped:
+            # It could not be unwrapped, so it cannot be searched for a secret.
+            self.write(Recv(ns, self._conn, base64=b""))
+        else:
+            self.write(Recv(ns, self._conn, base64=bytes(frame)))

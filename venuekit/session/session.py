@@ -18,6 +18,7 @@ from venuekit.book.data import BookData
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
+from venuekit.capture.writer import Writer
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.events import Reason
 from venuekit.model.fault import Fault, fault_of
@@ -76,7 +77,7 @@ class Session:
         *,
         listener: SessionListener | None = None,
         freshness: Freshness | None = None,
-        write: Callable[[Record], None] | None = None,
+        writer: Writer | None = None,
         secrets: Secrets | None = None,
         message_bytes_max: int = MESSAGE_BYTES_MAX,
     ) -> None:
@@ -87,7 +88,7 @@ class Session:
         self.subscriptions: dict[Topic, Subscription] = {}
         self.unreadable = 0
         self._listener = listener
-        self._recorder = SessionRecorder(write, opened.conn, self.secrets) if write else None
+        self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
         self._message_bytes_max = message_bytes_max
         # The subscriptions, by the type of message that they take and by the venue's symbol.
         self._by_type: dict[type, dict[str, Subscription]] = {
@@ -159,9 +160,11 @@ class Session:
         at, moment = 0, (ns, clock_s)
         if self.freshness is not None:
             self._fast_path.offset_s_max = self.freshness.offset_s_max
+        if self._recorder is not None:
+            self._recorder.receive(frames, moment, self._fast_path, self._decode)
+            return
         while True:
-            if self._recorder is None:  # The fast path would not record its frames.
-                at = self._fast_path.run(frames, at, moment)
+            at = self._fast_path.run(frames, at, moment)
             if at == len(frames):
                 return
             self._decode(frames[at], moment)
@@ -188,7 +191,7 @@ class Session:
             if self.freshness is not None and (subscription := by_symbol.get(message.symbol)):
                 self.freshness.inspect(subscription, message, moment)
         if self._recorder is not None:
-            self._recorder.received(frame, text, moment[0])
+            self._recorder.decoded(frame, text, moment[0])
         if failure is not None:
             self._cannot_read(text, failure, Timestamp(*moment))
         for message in messages:
