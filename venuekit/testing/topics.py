@@ -16,6 +16,7 @@ from venuekit.testing.market import BookSide, SimulatedMarket
 from venuekit.testing.messages import Frame
 
 
+# Private fields spell out their `alias`, since pyright does not drop the underscore as attrs does.
 @attrs.define(eq=False, repr=False, slots=False)
 class Topic:
     """The base class of topics.
@@ -51,11 +52,11 @@ class BookTopic(Topic):
     follows id 0. With `ids_fall` they get an ordinary update, whose id is below its `previous`.
     """
 
-    _write: Callable[[BookMessage], Frame]
-    _depth: int | None = attrs.field(default=None, kw_only=True)
+    _write: Callable[[BookMessage], Frame] = attrs.field(alias="write")
+    _depth: int | None = attrs.field(default=None, kw_only=True, alias="depth")
     snapshot: bool = attrs.field(default=True, kw_only=True)
-    _deletes: bool = attrs.field(default=True, kw_only=True)
-    _ids_fall: bool = attrs.field(default=False, kw_only=True)
+    _deletes: bool = attrs.field(default=True, kw_only=True, alias="deletes")
+    _ids_fall: bool = attrs.field(default=False, kw_only=True, alias="ids_fall")
     interval_s: float = attrs.field(default=0, kw_only=True)
     idle_s: float = attrs.field(default=math.inf, kw_only=True)
 
@@ -131,9 +132,9 @@ class BestTopic(Topic):
     With `snapshot`, a subscriber gets them at once. Nothing is sent while a side is empty.
     """
 
-    _write: Callable[[BookMessage], Frame]
-    _depth: int = attrs.field(default=1, kw_only=True)
-    _snapshot: bool = attrs.field(default=True, kw_only=True)
+    _write: Callable[[BookMessage], Frame] = attrs.field(alias="write")
+    _depth: int = attrs.field(default=1, kw_only=True, alias="depth")
+    _snapshot: bool = attrs.field(default=True, kw_only=True, alias="snapshot")
     interval_s: float = attrs.field(default=0, kw_only=True)
     idle_s: float = attrs.field(default=math.inf, kw_only=True)
 
@@ -166,11 +167,11 @@ class TradeTopic(Topic):
     A subscriber first gets up to `replay` earlier ones, through `write_replay` if there is one.
     """
 
-    _write: Callable[[Sequence[TrueTrade]], Frame]
-    _batch_max: int = attrs.field(default=1000, kw_only=True)
-    _replay: int = attrs.field(default=0, kw_only=True)
+    _write: Callable[[Sequence[TrueTrade]], Frame] = attrs.field(alias="write")
+    _batch_max: int = attrs.field(default=1000, kw_only=True, alias="batch_max")
+    _replay: int = attrs.field(default=0, kw_only=True, alias="replay")
     _write_replay: Callable[[Sequence[TrueTrade]], Frame] | None = attrs.field(
-        default=None, kw_only=True
+        default=None, kw_only=True, alias="write_replay"
     )
     interval_s: float = attrs.field(default=0, kw_only=True)
     idle_s: float = attrs.field(default=math.inf, init=False)
@@ -198,9 +199,11 @@ class TickerTopic(Topic):
     it has just subscribed or the topic is idling. With `snapshot`, a subscriber gets them at once.
     """
 
-    _pick: Callable[[Summary], dict[str, object]]
-    _write: Callable[[Summary, dict[str, object], dict[str, object]], Frame]
-    _snapshot: bool = attrs.field(default=True, kw_only=True)
+    _pick: Callable[[Summary], dict[str, object]] = attrs.field(alias="pick")
+    _write: Callable[[Summary, dict[str, object], dict[str, object]], Frame] = attrs.field(
+        alias="write"
+    )
+    _snapshot: bool = attrs.field(default=True, kw_only=True, alias="snapshot")
     interval_s: float = attrs.field(default=0, kw_only=True)
     idle_s: float = attrs.field(default=math.inf, kw_only=True)
 
