@@ -7,7 +7,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping
 from concurrent.futures import Future
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import suppress
 from functools import partial, wraps
 from time import perf_counter
 from types import TracebackType
@@ -132,7 +132,8 @@ class Opener(Generic[_T]):
         traceback: TracebackType | None,
     ) -> None:
         task, self._task = self._task, None
-        if task is not None and task.get_loop().is_closed():  # The task is being collected.
+        if isinstance(error, GeneratorExit) and task and task.get_loop().is_closed():
+            # The task was abandoned and is being collected, so it cannot wait.
             self._block.leave(cancel=True)
             return
         try:
@@ -167,28 +168,6 @@ def _awaited(
         finally:
             block.thread.cancel(job)
         return block.outcome(job)
-
-    return call
-
-
-def _inner_block(
-    method: Callable[Concatenate[Any, _P], AbstractAsyncContextManager[Any]],
-    wrap: Callable[[Block[Any], Any], _T],
-) -> Callable[Concatenate[Any, _P], Opener[_T]]:
-    @wraps(method)
-    def call(face: faces.Face, /, *args: _P.args, **kwargs: _P.kwargs) -> Opener[_T]:
-        block, function = faces.bind(face, method, *args, **kwargs)
-        return Opener(Block(function, wrap, block))
-
-    return call
-
-
-def _outer_block(
-    function: Callable[_P, AbstractAsyncContextManager[Any]], wrap: Callable[[Block[Any], Any], _T]
-) -> Callable[_P, Opener[_T]]:
-    @wraps(function)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> Opener[_T]:
-        return Opener(Block(partial(function, *args, **kwargs), wrap))
 
     return call
 
@@ -278,7 +257,7 @@ class InventoryStream(_Channel[inventory.InventoryEvent], faces.InventoryStreamF
 class Feed(_Closable, faces.FeedFace):
     """Market data from one source. Its plain calls can be made from any thread."""
 
-    subscribe = _inner_block(feed.Feed.subscribe, Stream)
+    subscribe = faces.inner_block(feed.Feed.subscribe, Stream, Opener[Stream])
     wait_synchronized = _awaited(feed.Feed.wait_synchronized)
     instrument = _awaited(feed.Feed.instrument)
 
@@ -304,14 +283,14 @@ class RedisFeed(Feed, faces.RedisFeedFace):
 class Inventory(_Closable, faces.InventoryFace):
     """The positions of several accounts. Its plain calls can be made from any thread."""
 
-    events = _inner_block(inventory.Inventory.events, InventoryStream)
+    events = faces.inner_block(inventory.Inventory.events, InventoryStream, Opener[InventoryStream])
     wait_certain = _awaited(inventory.Inventory.wait_certain)
     prepare = _awaited(inventory.Inventory.prepare)
 
 
-open_feed = _outer_block(live.open_feed, LiveFeed)
-open_replay = _outer_block(replay.open_replay, Replay)
-open_redis_feed = _outer_block(redis.open_redis_feed, RedisFeed)
+open_feed = faces.outer_block(live.open_feed, LiveFeed, Opener[LiveFeed])
+open_replay = faces.outer_block(replay.open_replay, Replay, Opener[Replay])
+open_redis_feed = faces.outer_block(redis.open_redis_feed, RedisFeed, Opener[RedisFeed])
 
 
 def open_inventory(

@@ -8,10 +8,9 @@ import math
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from contextlib import AbstractAsyncContextManager
-from functools import partial, wraps
+from functools import partial
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from trio import ClosedResourceError, EndOfChannel, WouldBlock
 
@@ -45,7 +44,6 @@ __all__ = [
     "open_replay",
 ]
 
-_P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 # The least time that the Trio thread gets to answer, so that `timeout_s=0` can succeed.
@@ -53,11 +51,9 @@ _ANSWER_S = 0.02
 
 
 def _deadline_s(timeout_s: float | None) -> float:
-    if timeout_s is None:
-        return math.inf
-    if timeout_s != 0:
+    if timeout_s:
         options.check_positive("timeout_s", timeout_s)
-    return time.monotonic() + timeout_s
+    return time.monotonic() + (math.inf if timeout_s is None else timeout_s)
 
 
 def _leave(block: Block[Any], error: BaseException | None) -> None:
@@ -107,28 +103,6 @@ class Opener(Generic[_T]):
             raise UsageError("Write a plain `with` here, or use `venuekit.aio` under asyncio.")
 
         __aexit__ = __aenter__
-
-
-def _inner_block(
-    method: Callable[Concatenate[Any, _P], AbstractAsyncContextManager[Any]],
-    wrap: Callable[[Block[Any], Any], _T],
-) -> Callable[Concatenate[Any, _P], Opener[_T]]:
-    @wraps(method)
-    def call(face: faces.Face, /, *args: _P.args, **kwargs: _P.kwargs) -> Opener[_T]:
-        block, function = faces.bind(face, method, *args, **kwargs)
-        return Opener(Block(function, wrap, block))
-
-    return call
-
-
-def _outer_block(
-    function: Callable[_P, AbstractAsyncContextManager[Any]], wrap: Callable[[Block[Any], Any], _T]
-) -> Callable[_P, Opener[_T]]:
-    @wraps(function)
-    def call(*args: _P.args, **kwargs: _P.kwargs) -> Opener[_T]:
-        return Opener(Block(partial(function, *args, **kwargs), wrap))
-
-    return call
 
 
 def _receive(inbox: Inbox[Any], take: Callable[[], _T | None], timeout_s: float | None) -> _T:
@@ -218,7 +192,7 @@ class InventoryStream(_Channel[inventory.InventoryEvent], faces.InventoryStreamF
 class Feed(_Closable, faces.FeedFace):
     """Market data from one source. It can be used from any thread."""
 
-    subscribe = _inner_block(feed.Feed.subscribe, Stream)
+    subscribe = faces.inner_block(feed.Feed.subscribe, Stream, Opener[Stream])
 
     def wait_synchronized(self, *markets: str, timeout_s: float | None = None) -> None:
         """Wait until the markets' books, or all of the feed's, are synchronized at the same time.
@@ -259,7 +233,7 @@ class RedisFeed(Feed, faces.RedisFeedFace):
 class Inventory(_Closable, faces.InventoryFace):
     """The positions of several accounts. It can be used from any thread."""
 
-    events = _inner_block(inventory.Inventory.events, InventoryStream)
+    events = faces.inner_block(inventory.Inventory.events, InventoryStream, Opener[InventoryStream])
 
     def wait_certain(self, *assets: str, timeout_s: float | None = None) -> None:
         """Wait until the assets, or all, are certain at the same time.
@@ -273,9 +247,9 @@ class Inventory(_Closable, faces.InventoryFace):
         self._wait(timeout_s, self._target.prepare, market)
 
 
-open_feed = _outer_block(live.open_feed, LiveFeed)
-open_replay = _outer_block(replay.open_replay, Replay)
-open_redis_feed = _outer_block(redis.open_redis_feed, RedisFeed)
+open_feed = faces.outer_block(live.open_feed, LiveFeed, Opener[LiveFeed])
+open_replay = faces.outer_block(replay.open_replay, Replay, Opener[Replay])
+open_redis_feed = faces.outer_block(redis.open_redis_feed, RedisFeed, Opener[RedisFeed])
 
 
 def open_inventory(

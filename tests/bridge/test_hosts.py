@@ -98,12 +98,23 @@ def test_a_handlers_error_interrupts_whatever_the_block_awaits(options):
     asyncio.run(main())
 
 
-def test_two_errors_at_once_are_a_group(options):
+def test_two_errors_at_once_are_a_group(options, caplog):
     with blocking.open_feed(**options) as feed, pytest.raises(ExceptionGroup) as raised:
         with feed.subscribe(MARKET, handler=lambda e: type(e) is Status or 1 / 0):
             until(lambda: not feed.health().streams)
             raise KeyError
     assert [type(each) for each in raised.value.exceptions] == [ZeroDivisionError, KeyError]
+    assert "has failed with ZeroDivisionError" in caplog.text
+
+
+def test_no_thread_of_any_kind_is_left(served):
+    before = set(threading.enumerate())
+    with blocking.open_feed(endpoints=served.endpoints, proxy="") as feed:
+        with feed.subscribe(MARKET) as stream:
+            feed.wait_synchronized()
+            served.disconnect("bybit")  # This is logged, which starts the log's thread.
+            next(event for event in stream if getattr(event, "reason", None))
+    assert set(threading.enumerate()) <= before
 
 
 def test_a_handler_that_waits_is_told_so(options):
@@ -244,6 +255,7 @@ def test_a_bad_timeout_is_named_and_zero_only_looks(timeout_s):
         (venuekit.open_redis_feed, ["url"], "aio.open_redis_feed.*blocking.open_redis_feed"),
         (venuekit.open_inventory, [], "aio.open_inventory.*blocking.open_inventory"),
         (venuekit.open_sharded_feed, [MARKET], "attach_feed"),
+        (venuekit.testing.open_simulator, [], "serve_simulator"),
     ],
 )
 def test_the_trio_api_says_what_to_use_elsewhere(opener, arguments, remedy):
@@ -257,7 +269,7 @@ def test_the_trio_api_says_what_to_use_elsewhere(opener, arguments, remedy):
         pass
 
 
-@pytest.mark.parametrize("serve", ["serve_gateway"])
+@pytest.mark.parametrize("serve", ["serve_dashboard", "serve_gateway"])
 def test_the_servers_say_that_they_need_trio_and_its_feed(serve):
     serve = getattr(venuekit, serve)
     with blocking.open_feed() as feed:

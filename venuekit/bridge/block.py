@@ -1,5 +1,6 @@
 """An `async with` block of the Trio API, held open by a task while the host uses what it gave."""
 
+import logging
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager
@@ -9,6 +10,7 @@ import trio
 
 from venuekit.bridge.thread import Job, TrioThread, wait_done
 from venuekit.model.errors import UsageError
+from venuekit.model.log import flush_log, log
 
 T = TypeVar("T")
 Wrapped = TypeVar("Wrapped")
@@ -38,7 +40,7 @@ class Block(Generic[Wrapped]):
         self.thread: TrioThread = parent.thread if parent else TrioThread(self._job)
         self.entered: Future[Wrapped] = Future()
         self.ended: Future[None] = self._job.done if parent else self.thread.ended
-        self.ended.add_done_callback(lambda _: self.entered.cancel())
+        self.ended.add_done_callback(self._on_end)
 
     def enter(self) -> None:
         """Begin to enter the block, without waiting."""
@@ -119,6 +121,14 @@ class Block(Generic[Wrapped]):
         if job.done.cancelled():
             raise trio.ClosedResourceError(_CLOSED)
         return job.done.result()
+
+    def _on_end(self, _: object) -> None:
+        # The host may be asleep, or have no block, and would then not know why all is quiet.
+        if not self.entered.cancel() and self.failure and not self.is_leaving:
+            message = "A stream, feed or inventory has failed with %s. Closing it raises the error."
+            log(logging.ERROR, message, type(self.failure).__name__)
+            if self._parent is None:
+                flush_log()
 
     def _join(self) -> None:
         if self._parent is None:

@@ -5,8 +5,10 @@ method, add one line here. A method that waits needs a line in `aio.py` and a fe
 """
 
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from functools import partial, wraps
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary, ref
 
 import trio
 
@@ -24,22 +26,32 @@ from venuekit.redis import RedisFeed
 P = ParamSpec("P")
 T = TypeVar("T")
 Item = TypeVar("Item")
+HostOpener = TypeVar("HostOpener")
 
-# A face adds no public member to the class that it stands for, so its helpers are functions.
-# ruff: noqa: SLF001
+# Kept outside `Face`, which must have no public member that the class it stands for lacks.
+_PARTS: "WeakKeyDictionary[Face, tuple[ref[Block[Any]], ref[Any]]]" = WeakKeyDictionary()
 
 
 class Face:
     def __init__(self, block: Block[Any], target: Any) -> None:
-        self._block = block
-        self._target = target
+        self._block, self._target = block, target
+        _PARTS[self] = ref(block), ref(target)
+
+
+def _parts_of(face: Face) -> tuple[Block[Any], Any]:
+    """A face's block, and the object that it stands for."""
+    block_ref, target_ref = _PARTS[face]
+    block = block_ref()
+    assert block is not None
+    return block, target_ref()
 
 
 def bind(
     face: Face, method: Callable[..., T], *args: Any, **kwargs: Any
 ) -> tuple[Block[Any], Callable[[], T]]:
     """A face's block, and a call of the method on the object that the face stands for."""
-    return face._block, partial(method, face._target, *args, **kwargs)
+    block, target = _parts_of(face)
+    return block, partial(method, target, *args, **kwargs)
 
 
 def plain(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any, P], T]:
@@ -58,8 +70,38 @@ def direct(method: Callable[Concatenate[Any, P], T]) -> Callable[Concatenate[Any
 
     @wraps(method)
     def call(face: Face, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        face._block.check()
-        return method(face._target, *args, **kwargs)
+        block, target = _parts_of(face)
+        block.check()
+        return method(target, *args, **kwargs)
+
+    return call
+
+
+def outer_block(
+    function: Callable[P, AbstractAsyncContextManager[Any]],
+    face: Callable[[Block[Any], Any], T],
+    opener: Callable[[Block[T]], HostOpener],
+) -> Callable[P, HostOpener]:
+    """A host's version of an `open_*` function. Its block has a thread of its own."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> HostOpener:
+        return opener(Block(partial(function, *args, **kwargs), face))
+
+    return call
+
+
+def inner_block(
+    method: Callable[Concatenate[Any, P], AbstractAsyncContextManager[Any]],
+    face: Callable[[Block[Any], Any], T],
+    opener: Callable[[Block[T]], HostOpener],
+) -> Callable[Concatenate[Any, P], HostOpener]:
+    """A host's version of a method such as `subscribe`. Its block runs inside that of its owner."""
+
+    @wraps(method)
+    def call(owner: Face, /, *args: P.args, **kwargs: P.kwargs) -> HostOpener:
+        block, function = bind(owner, method, *args, **kwargs)
+        return opener(Block(function, face, block))
 
     return call
 
@@ -161,4 +203,5 @@ def inventory_block(
             "`feed=` takes what `venuekit.aio.open_feed()` or `venuekit.blocking.open_feed()` "
             "gives when its block is entered."
         )
-    return Block(partial(open_inventory, **arguments, feed=feed._target), wrap, feed._block)
+    parent, target = _parts_of(feed)
+    return Block(partial(open_inventory, **arguments, feed=target), wrap, parent)

@@ -14,7 +14,7 @@ from functools import partial
 BACKLOG_MAX = 10_000
 
 _logger = logging.getLogger("venuekit")
-_backlog: queue.Queue[Callable[[], None]] = queue.Queue(BACKLOG_MAX)
+_backlog: queue.Queue[Callable[[], None] | threading.Event] = queue.Queue(BACKLOG_MAX)
 _starting = threading.Lock()
 _thread: threading.Thread | None = None
 _dropped = 0
@@ -25,27 +25,31 @@ def log(level: int, message: str, *args: object) -> None:
     global _thread, _dropped
     if not _logger.isEnabledFor(level):
         return
-    with _starting:
-        if _thread is None or not _thread.is_alive():
-            _thread = threading.Thread(target=_run_handlers, name="venuekit-log", daemon=True)
-            _thread.start()
     if _dropped:
         message += f" ({_dropped} earlier records were dropped: a log handler is too slow)"
     path, line, function, _ = _logger.findCaller(stacklevel=2)
     record = _logger.makeRecord(_logger.name, level, path, line, message, args, None, function)
-    try:
-        _backlog.put_nowait(partial(copy_context().run, _handle, record))
-        _dropped = 0
-    except queue.Full:
-        _dropped += 1
+    job = partial(copy_context().run, _handle, record)
+    with _starting:
+        if _thread is None or not _thread.is_alive():
+            _thread = threading.Thread(target=_run_handlers, name="venuekit-log", daemon=True)
+            _thread.start()
+        try:
+            _backlog.put_nowait(job)
+            _dropped = 0
+        except queue.Full:
+            _dropped += 1
 
 
 def flush_log(wait_s_max: float = 0.5) -> None:
-    """Block until the handlers have seen what was logged so far."""
-    if _backlog.unfinished_tasks and not _backlog.full():
-        reached = threading.Event()
-        _backlog.put(reached.set)
-        reached.wait(wait_s_max)
+    """Block until the handlers have seen what was logged so far, and end their thread if idle."""
+    reached = threading.Event()
+    with _starting:
+        if (thread := _thread) is None or not thread.is_alive() or _backlog.full():
+            return
+        _backlog.put_nowait(reached)
+    if reached.wait(wait_s_max) and _thread is not thread:
+        thread.join()
 
 
 def _handle(record: logging.LogRecord) -> None:
@@ -56,9 +60,12 @@ def _handle(record: logging.LogRecord) -> None:
 
 
 def _run_handlers() -> None:
-    while True:
-        job = _backlog.get()
-        try:
+    global _thread
+    while _thread is threading.current_thread():
+        if isinstance(job := _backlog.get(), threading.Event):
+            with _starting:
+                if _backlog.empty():
+                    _thread = None
+            job.set()
+        else:
             job()
-        finally:
-            _backlog.task_done()

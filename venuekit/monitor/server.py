@@ -18,6 +18,7 @@ from venuekit.monitor.observer import Observer
 from venuekit.shard import AttachedFeed, ShardedFeed
 from venuekit.wire.tasks import open_boundary_nursery
 from venuekit.wire.threads import run_in_thread
+from venuekit.wire.trio_only import require_trio_server
 
 TOKEN_VARIABLE = "VENUEKIT_DASHBOARD_TOKEN"
 
@@ -50,6 +51,7 @@ async def serve_dashboard(
     Raises:
         UsageError: If an argument is wrong, the port is taken, or the extra is not installed.
     """
+    require_trio_server("dashboard", feed, inventory)
     for name, value, kind, maker in (
         ("feed", feed, Feed | ShardedFeed | AttachedFeed, "async with open_feed()"),
         ("inventory", inventory, Inventory, "async with open_inventory()"),

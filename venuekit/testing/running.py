@@ -22,11 +22,13 @@ from venuekit.testing.world import World
 from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
 from venuekit.wire.tcp import look_up
+from venuekit.wire.trio_only import trio_only
 
 # 2030-01-01, when every in-memory run begins.
 EPOCH_NS = 1_893_456_000 * 10**9
 
 
+@trio_only("open_simulator", "Elsewhere, use `with venuekit.testing.serve_simulator(...)`.")
 @asynccontextmanager
 async def open_simulator(
     *venues: str | SimulatedVenue,
