@@ -48,6 +48,7 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+	$(BIN)/python -m tests.docs.check_types
 
 bench: $(READY)
 	$(BIN)/python -m tests.benchmarks $(ARGS)
