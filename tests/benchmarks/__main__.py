@@ -1,23 +1,29 @@
-"""Compare venuekit with its peers on real book traffic, and print the results as Markdown.
+"""Compare venuekit with its peers on real traffic, and print the results as Markdown.
 
 Every client reads the same messages from a server on loopback, in a process and a Python 3.13
-environment of its own, and its consumer reads the best bid and ask after every update. Rounds are
-interleaved, so that a change in the machine's load falls on all alike. The exit status is 1 if
-any client fails, loses updates that it should deliver, or ends on a wrong book.
+environment of its own. Its consumer reads the best bid and ask of every book update and quote,
+and the price and size of every trade. Rounds are interleaved, so that a change in the machine's
+load falls on all alike. The exit status is 1 if any client fails, loses an event or reads a wrong
+number. A missed target is only reported.
 
-`streams.py` says what is sent, `server.py` how, and `trial.py` what is measured.
+By default it runs just what the rows of the summary need. `rows.py` lists those, `streams.py`
+says what is sent, `server.py` how, and `trial.py` what is measured.
 """
 
 import argparse
+import collections
 import os
 import sys
+import time
 
-from tests.benchmarks.environments import SetupError, prepare
+from tests.benchmarks.environments import PEERS, SetupError, prepare
 from tests.benchmarks.report import render
-from tests.benchmarks.streams import STREAMS
-from tests.benchmarks.trial import STEADY_RATE_HZ, Client, TrialError, run_trial
+from tests.benchmarks.rows import OPTIONAL_STREAMS, ROWS, STREAMS
+from tests.benchmarks.script import TrialError
+from tests.benchmarks.trial import STEADY_RATE_HZ, Client, run_trial
 from tests.support import CAPTURES
 
+MEASURES = ("latency", "burst")
 CLIENTS = {
     "venuekit": Client(
         "venuekit",
@@ -31,6 +37,21 @@ CLIENTS = {
         "run_venuekit.py",
         "the same, called inside the reader.",
         variables={"BENCH_HANDLER": "1"},
+    ),
+    "busy-poll": Client(
+        "venuekit busy_poll=True",
+        "venuekit",
+        "run_venuekit.py",
+        "`handler=`, with a reader that spins and so takes a whole core.",
+        variables={"BENCH_HANDLER": "1", "BENCH_BUSY_POLL": "1"},
+    ),
+    "recording": Client(
+        "venuekit, recording",
+        "venuekit",
+        "run_venuekit.py",
+        "`async for` with `record=` to a `.gz` file, which must hold every message. Its CPU "
+        "includes closing the feed. The peers record nothing.",
+        records=True,
     ),
     "aio": Client(
         "venuekit.aio",
@@ -63,10 +84,10 @@ CLIENTS = {
         "ccxt pro",
         "ccxt",
         "run_ccxt.py",
-        "floats, on uvloop with orjson. Applies every update, but its consumer skips those that "
-        "arrive together, and these have no latency counted. Checks no sequence on Bybit, and "
-        "takes Binance's messages without their wrapper.",
-        skips_updates=True,
+        "floats, on uvloop with orjson. The consumer is called for each update inside its reader, "
+        "since `watch_*` skips those that arrive together. Checks no sequence on Bybit or "
+        "Coinbase, and takes Binance's messages without their wrapper.",
+        exact=False,
     ),
     "nautilus": Client(
         "nautilus_trader",
@@ -103,23 +124,26 @@ def parse_arguments():
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    lists = {"--streams": STREAMS, "--clients": CLIENTS, "--measures": ["burst", "latency"]}
-    for flag, names in lists.items():
-        parser.add_argument(
-            flag,
-            nargs="+",
-            choices=names,
-            default=list(names),
-            metavar="NAME",
-            help=f"any of {', '.join(names)} (default: all)",
-        )
+    for flag, names, default in [
+        ("--streams", STREAMS, f"all but {' and '.join(sorted(OPTIONAL_STREAMS))}"),
+        ("--clients", CLIENTS, "those that the summary needs"),
+        ("--measures", MEASURES, "those that the summary needs, or both with --clients"),
+    ]:
+        text = f"any of {', '.join(names)} (default: {default})"
+        parser.add_argument(flag, nargs="+", choices=names, metavar="NAME", help=text)
     for flag, least, default, meaning in [
         ("--messages", 1_000, 20_000, "messages in a burst"),
-        ("--steady-messages", 1_000, 5_000, "messages over which latency is measured"),
+        ("--steady-messages", 100, 2_000, "messages over which latency is measured"),
         ("--rounds", 1, 3, "runs of each client on each stream"),
     ]:
         text = f"{meaning} (default: {default})"
         parser.add_argument(flag, type=at_least(least), default=default, metavar="N", help=text)
+    parser.add_argument(
+        "--seconds",
+        type=at_least(1),
+        metavar="N",
+        help="start no further round that would end after this long, not counting installation",
+    )
     parser.add_argument(
         "--python",
         default=os.environ.get("BENCH_PYTHON"),
@@ -128,36 +152,70 @@ def parse_arguments():
     return parser.parse_args()
 
 
+def can_run(client, stream, measure):
+    # Latency is that of book updates, and the floor cannot tell one kind of message from another.
+    if not client.keeps_books:
+        return stream.channels == ("book",)
+    return measure == "burst" or "book" in stream.channels
+
+
+def plan_trials(streams, clients, measures):
+    """The measures to take, for each pair of a stream's name and a client."""
+    peers = [name for name, client in CLIENTS.items() if client.library in PEERS]
+    plan = collections.defaultdict(set)
+    for name, stream in streams.items():
+        if clients:
+            wanted = [(client, measure) for client in clients for measure in MEASURES]
+        else:
+            rows = [row for row in ROWS if row.stream == name]
+            wanted = [(client, row.measure) for row in rows for client in (row.client, *peers)]
+        for client, measure in wanted:
+            if measure in (measures or MEASURES) and can_run(CLIENTS[client], stream, measure):
+                plan[name, CLIENTS[client]].add(measure)
+    return dict(plan)
+
+
 def main():
     arguments = parse_arguments()
     if not CAPTURES.is_dir():
         sys.exit("The benchmark needs the real traffic in ../shared/captures.")
-    clients = [client for name, client in CLIENTS.items() if name in arguments.clients]
+    names = arguments.streams or [name for name in STREAMS if name not in OPTIONAL_STREAMS]
+    streams = {name: STREAMS[name]() for name in names}
+    if not (plan := plan_trials(streams, arguments.clients, arguments.measures)):
+        sys.exit("Those streams, clients and measures leave nothing to run. See --help.")
     try:
-        pythons = {client: prepare(client.library, arguments.python) for client in clients}
+        libraries = dict.fromkeys(client.library for _, client in plan)
+        pythons = {library: prepare(library, arguments.python) for library in libraries}
     except SetupError as error:
         sys.exit(str(error))
     counts = {"latency": arguments.steady_messages, "burst": arguments.messages}
-    measured = {name: count for name, count in counts.items() if name in arguments.measures}
 
-    results, failures = {}, []
-    for name in dict.fromkeys(arguments.streams):
-        stream = STREAMS[name]()
-        rounds = {client: [] for client in clients}
-        for number in range(1, arguments.rounds + 1):
-            for client in list(rounds):
-                print(f"{name}, round {number}: {client.name}", file=sys.stderr)
-                try:
-                    rounds[client].append(run_trial(client, pythons[client], stream, measured))
-                except TrialError as error:
-                    failures.append(f"FAILED: {client.name} on {name}: {error}")
-                    del rounds[client]
-        if rounds:
-            results[name] = rounds
-    if results:
-        print(render(results, measured, arguments.rounds, STEADY_RATE_HZ))
+    results, failures, began_s = {}, [], time.monotonic()
+    for number in range(1, arguments.rounds + 1):
+        round_began_s = time.monotonic()
+        for (name, client), measures in list(plan.items()):
+            elapsed_s = time.monotonic() - began_s
+            print(f"{elapsed_s:4.0f} s, round {number}, {name}: {client.name}", file=sys.stderr)
+            measured = {measure: counts[measure] for measure in MEASURES if measure in measures}
+            try:
+                figures = run_trial(client, pythons[client.library], streams[name], measured)
+            except TrialError as error:
+                failures.append(f"FAILED: {client.name} on {name}: {error}")
+                del plan[name, client]
+                results.get(name, {}).pop(client, None)
+            else:
+                results.setdefault(name, {}).setdefault(client, []).append(figures)
+        next_ends_s = 2 * time.monotonic() - round_began_s
+        if arguments.seconds and next_ends_s - began_s > arguments.seconds:
+            break
+    # Before the results, so that the summary is the last thing on the screen.
+    for failure in failures:
+        print(failure, end="\n\n", file=sys.stderr)
+    if results := {name: rounds for name, rounds in results.items() if rounds}:
+        rows = {row: CLIENTS[row.client] for row in ROWS}
+        print(render(results, counts, number, STEADY_RATE_HZ, rows))
     if failures:
-        sys.exit("\n\n".join(failures))
+        sys.exit(f"{len(failures)} trial(s) failed, and are left out of the results. See above.")
 
 
 if __name__ == "__main__":

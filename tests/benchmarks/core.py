@@ -16,7 +16,8 @@ import attrs
 import trio
 
 import venuekit
-from tests.benchmarks.streams import STREAMS, compact
+from tests.benchmarks.server import Link
+from tests.benchmarks.streams import Binance, Bybit, compact
 from tests.support import capture, records
 from venuekit.adapter import Interest
 from venuekit.adapter.discovery import find_venues
@@ -40,7 +41,7 @@ class Keeper:
 
 
 def open_session(stream, *, templates):
-    venue, _, segment_name = stream.name.partition("-")
+    venue, _, segment_name = stream.source.partition("-")
     segments = {segment.name: segment for segment in find_venues().get(venue).segments}
     segment, keeper = segments[segment_name or "linear"], Keeper()
     if not templates:
@@ -88,9 +89,10 @@ def time_json(batches):
 def against_json():
     print("| Stream | `json.loads` µs | By template µs | Ratio | By `decode` µs | Ratio |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
-    for make in STREAMS.values():
-        stream = make()
-        texts = map(str.encode, stream.texts(MESSAGES, "/stream", ["btcusdt@depth@100ms"]))
+    link, topic = Link(None, "/stream", []), "btcusdt@depth@100ms"
+    for stream in Bybit(), Binance("spot"), Binance("usdm"):
+        messages = itertools.islice(stream.messages(), MESSAGES)
+        texts = iter([stream.dress(compact(each), link, topic, 0).encode() for each in messages])
         batches = list(iter(lambda: list(itertools.islice(texts, BATCH)), []))  # noqa: B023
         books = dict(stream.replay(MESSAGES))
         rounds = [
@@ -103,7 +105,7 @@ def against_json():
         ]
         loads, *ours = (min(column) / MESSAGES * 1e6 for column in zip(*rounds, strict=True))
         cells = " | ".join(f"{each:.2f} | {each / loads:.2f}" for each in ours)
-        print(f"| {stream.name} | {loads:.2f} | {cells} |")
+        print(f"| {stream.source} | {loads:.2f} | {cells} |")
 
 
 def time_ladder(depth):

@@ -1,5 +1,6 @@
-"""One Python 3.13 environment for each library, under `.bench/`, made when first needed.
+"""One Python 3.13 environment for each library, made when first needed.
 
+They are kept in `.bench/`, or in the folder that BENCH_ENVS names, which checkouts can share.
 The peers' pins conflict, and none of them may become a dependency of ours. venuekit is built
 from the checkout as a user's install would be, and again whenever its source has changed.
 """
@@ -79,7 +80,7 @@ def install_checkout(python):
 
 def prepare(library, base_python=None):
     """The interpreter of an up-to-date environment that holds `library`."""
-    folder = ROOT / ".bench" / library
+    folder = Path(os.environ.get("BENCH_ENVS") or ROOT / ".bench", library).absolute()
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     if library in PEERS:
         wanted = " ".join(PEERS[library])
@@ -89,7 +90,7 @@ def prepare(library, base_python=None):
     if python.exists() and installed.exists() and installed.read_text() == wanted:
         return python
 
-    print(f"Installing {library} in .bench/{library}", file=sys.stderr)
+    print(f"Installing {library} in {folder}", file=sys.stderr)
     if not python.exists():
         run(find_python(base_python), "-m", "venv", "--clear", folder)
     if library in PEERS:

@@ -36,13 +36,16 @@ class Results:
         self._rounds = rounds
 
     def values(self, client, figure):
-        return [figures[figure] for figures in self._rounds[client]]
+        return [figures[figure] for figures in self._rounds.get(client, ()) if figure in figures]
 
     def median(self, client, figure):
         return statistics.median(self.values(client, figure))
 
+    def having(self, figure):
+        return [client for client in self._rounds if self.values(client, figure)]
+
     def least(self, figure, among):
-        return min((self.median(c, figure) for c in self._rounds if among(c)), default=None)
+        return min((self.median(c, figure) for c in self.having(figure) if among(c)), default=None)
 
     def label(self, client):
         return client.name if all(self.values(client, "tls")) else f"{client.name} (no TLS)"
@@ -62,13 +65,12 @@ class Results:
             "Busy": f"{self.median(client, 'busy_percent'):.0f}%",
             "Peak MB": f"{peak_mb:.0f}",
             "This ÷ cryptofeed": ratio(peak_mb, cryptofeed_mb),
-            "Updates seen": f"{self.median(client, 'burst_seen'):,.0f}",
         }
 
     def dashboard_cost(self):
         """A line, if venuekit ran both with and without an open page."""
-        named = {client.name: client for client in self._rounds}
-        for client in (each for each in self._rounds if each.has_page and "venuekit" in named):
+        named = {client.name: client for client in self.having("cpu_us")}
+        for client in (each for each in named.values() if each.has_page and "venuekit" in named):
             if (samples := min(self.values(client, "samples"))) < SAMPLES_MIN:
                 yield "The burst was too short to meet the dashboard. Use --messages 800000."
             else:
@@ -77,38 +79,65 @@ class Results:
 
     def latency_row(self, client):
         row = {"Client": self.label(client)}
-        for figure, name in ("median_us", "Median"), ("p99_us", "p99"):
-            best_us = self.least(figure, lambda c: c.library in PEERS and self.values(c, "tls")[0])
+        for figure, name in ("median_us", "Median"), ("p99_us", "p99"), ("steady_cpu_us", "CPU"):
+            best_us = self.least(figure, lambda c: c.library in PEERS)
             row[f"{name} µs"] = f"{self.median(client, figure):,.0f}"
-            row[f"{name} ÷ best peer over TLS"] = ratio(self.median(client, figure), best_us)
-        return row | {"Updates seen": f"{self.median(client, 'latency_seen'):,.0f}"}
+            row[f"{name} ÷ best peer"] = ratio(self.median(client, figure), best_us)
+        return row
+
+    def summary_row(self, row, client):
+        """None unless the client and a peer both have the row's figure."""
+        peers = [each for each in self.having(row.figure) if each.library in PEERS]
+        if not peers or not self.values(client, row.figure):
+            return None
+        peer = min(peers, key=lambda each: self.median(each, row.figure))
+        ours_us, peer_us = self.median(client, row.figure), self.median(peer, row.figure)
+        if row.measure == "burst":
+            shown, goal = f"{peer_us / ours_us:.2f} times less", f"at least {row.target}"
+            is_met = row.target and peer_us / ours_us >= row.target
+        else:
+            shown, goal = f"{ours_us / peer_us:.2f} of the peer's", f"at most {row.target}"
+            is_met = row.target and ours_us / peer_us <= row.target
+        absent = len(PEERS) - len(peers)
+        return {
+            "Row": row.title,
+            "µs": f"{ours_us:,.1f}",
+            "Fastest peer": f"{peer.library} {peer_us:,.1f}" + f" ({absent} absent)" * bool(absent),
+            "Ratio": shown,
+            "To reach": f"{goal}: {'met' if is_met else 'MISSED'}" if row.target else "",
+        }
 
 
-def render(rounds_by_stream, measured, round_count, rate_hz):
+def render(rounds_by_stream, counts, round_count, rate_hz, rows):
+    """`rows` takes each row of the summary to the client that it is about."""
     parts = [f"On {processor()}, {platform.system()}. Medians of {round_count} round(s)."]
     versions = {}
     for stream, rounds in rounds_by_stream.items():
         results = Results(rounds)
         size = max(results.median(client, "message_bytes") for client in rounds)
-        parts.append(f"### {stream}, {size:,.0f} bytes a frame")
-        if "burst" in measured:
-            parts.append(f"A burst of {measured['burst']:,} messages:")
-            parts.append(table([results.burst_row(client) for client in rounds]))
+        parts.append(f"### {stream}, {size:,.0f} bytes a message")
+        if clients := results.having("cpu_us"):
+            seen = results.values(clients[0], "seen")[0]
+            events = ", ".join(f"{name}: {count:,}" for name, count in seen.items() if count)
+            parts.append(f"A burst of {counts['burst']:,} messages ({events}):")
+            parts.append(table([results.burst_row(client) for client in clients]))
             parts += results.dashboard_cost()
-        if "latency" in measured:
-            parts.append(f"Socket to consumer, {measured['latency']:,} at {rate_hz:,} a second:")
-            parts.append(table([results.latency_row(client) for client in rounds]))
+        if clients := results.having("median_us"):
+            parts.append(f"Socket to consumer, {counts['latency']:,} at {rate_hz:,} a second:")
+            parts.append(table([results.latency_row(client) for client in clients]))
         versions |= {client: results.values(client, "versions")[0] for client in rounds}
     parts.append("### Terms")
     parts.append("\n".join(f"- **{c.name}** ({text}): {c.terms}" for c, text in versions.items()))
-    if "burst" in measured:
-        parts.append(
-            "Busy is CPU time over elapsed time. Well under 100% means that the client was kept "
-            "waiting, by the server or by other work on the machine."
-        )
-    if "latency" in measured:
-        parts.append(
-            f"A client that needs over {1e6 / rate_hz:.0f} µs a message cannot keep up with the "
-            "steady rate. Its latency is a backlog, which grows with the length of the run."
-        )
+    parts.append(
+        "Busy is CPU time over elapsed time. Well under 100% means that the client was kept "
+        "waiting, by the server or by other work on the machine."
+    )
+    summary = [
+        Results(rounds_by_stream.get(row.stream, {})).summary_row(row, client)
+        for row, client in rows.items()
+    ]
+    if any(summary):
+        parts.append("### Against the fastest peer in this run")
+        parts.append(f"Steady is Bybit's books at {rate_hz:,} messages a second.")
+        parts.append(table(list(filter(None, summary))))
     return "\n\n".join(parts)

@@ -7,14 +7,15 @@ so a pong waits until those made before it have gone.
 """
 
 import contextlib
+import itertools
 import json
 import socket
 import socketserver
 import ssl
 import threading
-import time
 from urllib.parse import parse_qsl, urlsplit
 
+import attrs
 import h11
 import wsproto
 from wsproto import events
@@ -63,21 +64,19 @@ class Wire:
         with self.lock:
             self.socket.sendall(self.seal(data))
 
-    def send_steadily(self, records, rate_hz):
-        """Send on a fixed schedule, and return the monotonic time just before each write."""
-        sent_ns = []
-        start_s = time.monotonic()
-        for index, record in enumerate(records):
-            # Sleep, since spinning would take a core from a client with several threads.
-            if (wait_s := start_s + index / rate_hz - time.monotonic()) > 0:
-                time.sleep(wait_s)
-            sent_ns.append(time.monotonic_ns())
-            self.socket.sendall(record)
-        return sent_ns
+
+@attrs.define(eq=False)
+class Link:
+    """One of the client's WebSockets."""
+
+    wire: Wire
+    path: str
+    topics: list
+    replies: int = 0
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """Once `subscribed` is set, `wire`, `path` and `topics` describe the client's WebSocket."""
+    """Once `subscribed` is set, `routes` has the link and topic of each channel and symbol."""
 
     daemon_threads = True
 
@@ -85,9 +84,10 @@ class Server(socketserver.ThreadingTCPServer):
         super().__init__(("127.0.0.1", 0), None)
         self.port = self.server_address[1]
         self.subscribed = threading.Event()
-        self.wire = self.path = self.topics = None
+        self.routes = {}
         self.requests = []
         self._stream = stream
+        self._wanted = list(itertools.product(stream.channels, stream.symbols))
         self._context = context
 
     def __enter__(self):
@@ -126,7 +126,7 @@ class Server(socketserver.ThreadingTCPServer):
     def _serve_websocket(self, wire, request, path, query):
         websocket = wsproto.WSConnection(wsproto.ConnectionType.SERVER)
         websocket.initiate_upgrade_connection(list(request.headers), request.target)
-        topics = query["streams"].split("/") if "streams" in query else []
+        link = Link(wire, path, query["streams"].split("/") if "streams" in query else [])
         text = ""
         while True:
             for event in websocket.events():
@@ -138,12 +138,14 @@ class Server(socketserver.ThreadingTCPServer):
                     case events.TextMessage():
                         text += event.data
                         if event.message_finished:
-                            reply, added = self._stream.answer(json.loads(text))
+                            reply, added = self._stream.answer(json.loads(text), link)
                             wire.send(websocket.send(events.TextMessage(compact(reply))))
-                            topics, text = topics + added, ""
+                            link.topics += added
+                            link.replies += 1
+                            text = ""
                     case events.CloseConnection():
                         return
-            if len(topics) >= len(self._stream.symbols) and not self.subscribed.is_set():
-                self.wire, self.path, self.topics = wire, path, tuple(sorted(topics))
+            self.routes |= {self._stream.route(topic): (link, topic) for topic in link.topics}
+            if all(route in self.routes for route in self._wanted):
                 self.subscribed.set()
             websocket.receive_data(wire.receive())

@@ -66,28 +66,19 @@ class Traffic:
 class Switchboard(Server):
     """Serves several clients, and knows on which wire each market was asked for."""
 
-    def __init__(self, stream, context):
-        super().__init__(self, context)
-        self.symbols, self.rest, self._answer = stream.symbols, stream.rest, stream.answer
-        self.wires = {}
-        self._serving = threading.local()
-
-    def answer(self, request):
-        reply, topics = self._answer(request)
-        self.wires |= {market_of(topic.split(".")[-1]): self._serving.wire for topic in topics}
-        return reply, topics
-
-    def _serve_http(self, wire):
-        self._serving.wire = wire
-        super()._serve_http(wire)
+    @property
+    def wires(self):
+        routes = self.routes.copy().items()
+        return {market_of(symbol): link.wire for (channel, symbol), (link, _) in routes if channel}
 
     def play(self, messages, feed):
         """Seconds from the first write until the feed shows the last message of each market."""
-        sealed = threading.Barrier(len(wires := set(self.wires.values())) + 1)
+        by_market = self.wires
+        sealed = threading.Barrier(len(wires := set(by_market.values())) + 1)
 
         def send(wire):
             with wire.lock:
-                data = b"".join(wire.seal(f) for m, _, f in messages if self.wires[m] is wire)
+                data = b"".join(wire.seal(f) for m, _, f in messages if by_market[m] is wire)
                 sealed.wait()
                 wire.socket.sendall(data)
 

@@ -3,13 +3,19 @@
 import re
 
 from cryptofeed import FeedHandler
-from cryptofeed.defines import L2_BOOK
-from cryptofeed.exchanges import Binance, BinanceFutures, Bybit
-from tally import HOST, STREAM, SYMBOLS, Tally
+from cryptofeed.defines import L2_BOOK, TICKER, TRADES
+from cryptofeed.exchanges import Binance, BinanceFutures, Bybit, Coinbase
+from tally import CHANNELS, DEPTH, HOST, STREAM, SYMBOLS, Tally
 
-EXCHANGE = {"bybit": Bybit, "binance-spot": Binance, "binance-usdm": BinanceFutures}[STREAM]
+EXCHANGE = {
+    "bybit": Bybit,
+    "binance-spot": Binance,
+    "binance-usdm": BinanceFutures,
+    "coinbase": Coinbase,
+}[STREAM]
 SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
-NAMES = {symbol: symbol.removesuffix("USDT") + SUFFIX for symbol in SYMBOLS}
+NAMES = {symbol: symbol.replace("USDT", SUFFIX) for symbol in SYMBOLS}
+RANKS = range(DEPTH or 0)
 
 
 def read_book(symbol):
@@ -17,7 +23,8 @@ def read_book(symbol):
     return book.bids.to_list(), book.asks.to_list()
 
 
-see = Tally(per_ms=0.001, read_book=read_book, packages=["cryptofeed", "uvloop"]).see
+tally = Tally(per_ms=0.001, read_book=read_book, packages=["cryptofeed", "uvloop"])
+see, see_quote, see_trade = tally.see, tally.see_quote, tally.see_trade
 
 
 async def on_book(update, receipt_time):
@@ -25,9 +32,30 @@ async def on_book(update, receipt_time):
     see(book.bids.index(0)[0], book.asks.index(0)[0], update.timestamp or 0)
 
 
+async def on_depth(update, receipt_time):
+    book = update.book
+    bids, asks = list(map(book.bids.index, RANKS)), list(map(book.asks.index, RANKS))
+    see(bids, asks, update.timestamp or 0)
+
+
+async def on_quote(quote, receipt_time):
+    see_quote(quote.bid, quote.ask, quote.timestamp)
+
+
+async def on_trade(trade, receipt_time):
+    see_trade(trade.price, trade.amount)
+
+
+CALLBACKS = {
+    "book": (L2_BOOK, on_depth if DEPTH else on_book),
+    "quotes": (TICKER, on_quote),
+    "trades": (TRADES, on_trade),
+}
+
 for endpoint in EXCHANGE.websocket_endpoints + EXCHANGE.rest_endpoints:
     endpoint.address = re.sub("//[^/]+", f"//{HOST}", endpoint.address)
-feed = EXCHANGE(symbols=list(NAMES.values()), channels=[L2_BOOK], callbacks={L2_BOOK: on_book})
+callbacks = dict(CALLBACKS[channel] for channel in CHANNELS)
+feed = EXCHANGE(symbols=list(NAMES.values()), channels=list(callbacks), callbacks=callbacks)
 handler = FeedHandler()
 handler.add_feed(feed)
 handler.run()
