@@ -35,6 +35,7 @@ def test_the_documented_file_sets_every_option_of_open_feed(load, tmp_path):
         "rotate_s": 3600,
         "lag_s_max": 5,
         "user_agent": "mydesk/1.0",
+        "busy_poll": False,
         "environments": {"okx": "eea"},
         "endpoints": {"binance": "http://127.0.0.1:9000"},
     }
@@ -95,6 +96,7 @@ def test_an_empty_file_is_the_defaults(load):
         ("[feed]\nrotate_s = '1,5'", "feed.rotate_s: Expected a number of seconds"),
         ("[feed]\nlag_s_max = 0", "feed.lag_s_max: Expected a number of seconds above 0, or 'off'"),
         ('[feed]\nuser_agent = "a\\nb: c"', "feed.user_agent: The user agent must be one line"),
+        ("[feed]\nbusy_poll = 2", "feed.busy_poll: Expected true or false, not 2."),
         ("[feed]\nlag_s_max = true", "feed.lag_s_max: Expected a number of seconds"),
         ("[feed.environments]\nokx = 'eaa'", "feed.environments: okx: There is no okx environment"),
         ("[feed.endpoints]\nokx = 'localhost'", "feed.endpoints: okx: The endpoint of okx must"),

@@ -238,3 +238,24 @@ async def test_a_workers_lag_and_its_bound_reach_the_reader(name):
         await until(lambda: doubt(feed, market) == ("synchronizing", "lagging"))
         assert feed.lag_s(market) > 1
         assert not feed.health().synchronized
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize("busy_poll", [False, True])
+async def test_a_worker_that_busy_polls_does_not_sleep_between_updates(name, busy_poll):
+    def sleeps():
+        with open(f"/proc/{feed.health().workers[0].pid}/status") as status:
+            return int(re.search(r"^voluntary_ctxt_switches:\s*(\d+)", status.read(), re.M)[1])
+
+    async with (
+        simulated() as sim,
+        venuekit.open_sharded_feed(
+            BTC, name=name, cpus=(), endpoints=sim.endpoints, busy_poll=busy_poll
+        ) as feed,
+    ):
+        await feed.wait_synchronized()
+        before = sleeps()
+        for _ in range(20):
+            await feed.wait_changed()
+            assert_true(sim, feed.book(BTC))
+        assert (sleeps() - before < 10) == busy_poll

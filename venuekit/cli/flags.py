@@ -132,6 +132,11 @@ lag = option(
     help=f"Distrust a market that is more than this far behind its venue, or 'off'. By default, "
     f"{LAG_S_MAX} s.",
 )
+busy_poll = click.option(
+    "--busy-poll/--no-busy-poll",
+    default=None,
+    help="Spin on the sockets instead of sleeping, for the least latency. It takes a whole core.",
+)
 connecting = _together(
     _by_venue("endpoint", "URL", "Reach a venue at this scheme, host and port. Repeatable."),
     _by_venue("environment", "NAME", "Use a venue's testnet or region. Repeatable."),

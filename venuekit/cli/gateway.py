@@ -39,7 +39,7 @@ _OWN_FLAGS = (
 )
 _FILE_LIMITS = (245_760, 122_880, 61_440, 24_576, 10_240, 4096)
 _VENUE_FLAGS = ("endpoints", "environments", "proxy", "user_agent")
-_RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
+_FEED_FLAGS = ("record", "rotate_bytes", "rotate_s", "busy_poll")
 
 
 @click.command()
@@ -86,6 +86,7 @@ _RECORDING_FLAGS = ("record", "rotate_bytes", "rotate_s")
 @flags.channels
 @flags.recording
 @flags.duration
+@flags.busy_poll
 @flags.connecting
 @dashboard.flag
 @flags.with_output
@@ -110,10 +111,10 @@ def gateway(
         # The feed keeps as many levels as a client may ask for, unless the file says otherwise.
         levels = settings.get("depth_max") or config.book_levels_or(GatewayLimits().depth_max)
         feed_options["book_levels"] = max(feed_options.get("book_levels", 0), levels)
-    elif any(given[name] is not None for name in _RECORDING_FLAGS + unused):
+    elif any(given[name] is not None for name in _FEED_FLAGS + unused):
         raise click.UsageError(
             "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy, "
-            "--user-agent and --record to `venuekit publish`."
+            "--user-agent, --busy-poll and --record to `venuekit publish`."
         )
     else:
         feed_options = {k: v for k, v in feed_options.items() if k == "lag_s_max"}

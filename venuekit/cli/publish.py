@@ -42,6 +42,7 @@ BOOK_LEVELS = 100
 )
 @flags.recording
 @flags.duration
+@flags.busy_poll
 @flags.connecting
 @dashboard.flag
 @flags.with_output

@@ -20,6 +20,7 @@ from venuekit.gateway.listeners import ListenAddress
 @flags.depth
 @flags.recording
 @flags.duration
+@flags.busy_poll
 @flags.connecting
 @dashboard.flag
 @flags.with_output

@@ -36,17 +36,19 @@ class FrameReader:
     async def run(self) -> None:
         link, session, backpressure = self._link, self._session, self._backpressure
         crowded, trust_timer = self._context.crowded, self._context.trust_timer
-        time_ns = self._context.dialer.network.time_ns
+        time_ns = self._context.dialer.network.quick_time_ns
         while True:
             frames = await link.receive()
             if self._released is not None:
                 await self._released.wait()
-            backpressure.note_read()
             if crowded:
                 crowded.clear()
             # Evidence that lapsed during a pause must be withdrawn before the backlog is shown.
-            trust_timer.check(now := (time_ns(), link.heard_s))
-            session.receive(frames, *now)
+            ns, heard_s = time_ns(), link.heard_s
+            if ns >= trust_timer.alarm_ns or heard_s >= trust_timer.alarm_s:
+                trust_timer.review()
+            session.receive(frames, ns, heard_s)
+            backpressure.note_read()
             if session.freshness and session.freshness.may_recover:
                 self._review()
             if crowded:  # The queues that this batch has nearly filled.

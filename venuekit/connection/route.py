@@ -23,6 +23,7 @@ from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Budget
 from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import RestClient
+from venuekit.wire.spinner import Spinner
 
 
 class Crowded(Protocol):
@@ -64,6 +65,7 @@ class FeedContext:
     crowded: dict[Crowded, None]
     connection_ids: Iterator[int] = attrs.field(factory=lambda: itertools.count(1))
     lag_s_max: float | None
+    spinner: Spinner | None = None
     clocks: dict[str, VenueClock] = attrs.field(factory=lambda: defaultdict(VenueClock))
     trust_timer: TrustTimer = attrs.field(
         default=attrs.Factory(lambda self: TrustTimer(self.now), takes_self=True)
@@ -117,6 +119,7 @@ class Route:
             message_bytes_max=self.context.message_bytes_max,
             diagnose=self.diagnose,
             lines=self.segment.lines,
+            spinner=self.context.spinner,
         )
 
     def __str__(self) -> str:

@@ -31,12 +31,12 @@ class TrustTimer:
     """The feed's timer. It reviews every connection each second, and when evidence is due to lapse.
 
     After a pause, any task can run before the timer's own. So whatever hands out a price calls
-    `check` first. `alarm_ns` is the wall-clock time from which that has something to do.
+    `check` first. That has work from `alarm_ns` on the wall clock, or `alarm_s` on Trio's.
     """
 
     def __init__(self, now: Callable[[], Timestamp]) -> None:
         self.alarm_ns = NEVER_NS
-        self._alarm_s = math.inf
+        self.alarm_s = math.inf
         self._due_s = math.inf
         self._now = now
         self._sleep = SleepDetector(now())
@@ -58,7 +58,7 @@ class TrustTimer:
     def check(self, now: tuple[int, float] | None = None) -> None:
         """Review at once if some evidence may have lapsed. Otherwise this costs next to nothing."""
         ns, clock_s = now or self._now()
-        if ns >= self.alarm_ns or clock_s >= self._alarm_s:
+        if ns >= self.alarm_ns or clock_s >= self.alarm_s:
             self.review()
 
     def review(self, only: Watched | None = None) -> None:
@@ -78,23 +78,23 @@ class TrustTimer:
     async def run(self) -> None:
         while True:
             await self._signal.wait_for(lambda: self._watched)
-            await trio.sleep_until(min(self._due_s, self._alarm_s))
+            await trio.sleep_until(min(self._due_s, self.alarm_s))
             self.review()
 
     def _review(self, only: Watched | None) -> None:
         now = self._now()
         slept_s = self._sleep.slept_s(now)
         paused = bool(slept_s) or now.clock_s > self._due_s + _PAUSE_S
-        if only is None or paused or now.clock_s >= self._alarm_s:
+        if only is None or paused or now.clock_s >= self.alarm_s:
             watched = list(self._watched)
-            self._alarm_s, self._due_s = math.inf, next_watch_s(now.clock_s)
+            self.alarm_s, self._due_s = math.inf, next_watch_s(now.clock_s)
         else:
             watched = [only] if only in self._watched else []
         # Everything is judged before anyone is told, so that a handler that hears of one book
         # cannot read another that has lapsed at the same moment.
         for each in watched:
-            self._alarm_s = min(self._alarm_s, each.judge(now, paused, slept_s))
-        self.alarm_ns = now.ns + int(min((self._alarm_s - now.clock_s) * 1e9, NEVER_NS))
+            self.alarm_s = min(self.alarm_s, each.judge(now, paused, slept_s))
+        self.alarm_ns = now.ns + int(min((self.alarm_s - now.clock_s) * 1e9, NEVER_NS))
         for each in watched:
             each.publish(now)
 

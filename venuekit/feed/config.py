@@ -33,6 +33,7 @@ from venuekit.feed.tables import (
     read_proxy,
     read_seconds,
     read_section,
+    read_switch,
     read_table,
     read_text,
     read_words,
@@ -156,6 +157,7 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> dict[str, Readers]:
             "rotate_s": read_seconds,
             "lag_s_max": read_lag_bound,
             "user_agent": lambda value: parse_user_agent(read_text(value)),
+            "busy_poll": read_switch,
         },
     }
 

@@ -207,17 +207,14 @@ class DropOldest(EventQueue):
                 kept.append(snapshot)
 
 
-class _Slot:
+class _Slot(msgspec.Struct, eq=False):
     """A place in the queue for a market's newest book, quote or ticker, or None if withdrawn."""
 
-    __slots__ = ("channel", "event", "market", "parts", "snapshot")
-
-    def __init__(self, event: Any, channel: Channel) -> None:
-        self.market: str = event.market
-        self.channel = channel
-        self.event: Any = event
-        self.parts: list[Changes] = []
-        self.snapshot = False
+    market: str
+    channel: Channel
+    event: Any
+    parts: list[Changes] = msgspec.field(default_factory=list)
+    snapshot: bool = False
 
 
 class Latest(DropOldest):
@@ -242,7 +239,7 @@ class Latest(DropOldest):
             if slot := self._slots[channel].get(event.market):
                 slot.event = event
             else:
-                slot = self._slots[channel][event.market] = _Slot(event, channel)
+                slot = self._slots[channel][event.market] = _Slot(event.market, channel, event)
                 super().push(slot)  # type: ignore[arg-type]
 
     def pop(self) -> Event | None:

@@ -31,6 +31,7 @@ from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.dial import Dialer
 from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
+from venuekit.wire.spinner import make_spinner
 from venuekit.wire.trio_only import trio_only
 
 HEAD_START_S = 1
@@ -53,6 +54,7 @@ class FeedSettings:
     rotate_s: float | None = None
     lag_s_max: float | None = LAG_S_MAX
     user_agent: str | None = None
+    busy_poll: bool = False
 
 
 def open_feed(
@@ -69,6 +71,7 @@ def open_feed(
     rotate_s: float | None = None,
     lag_s_max: float | None = LAG_S_MAX,
     user_agent: str | None = None,
+    busy_poll: bool = False,
 ) -> AbstractAsyncContextManager["LiveFeed"]:
     """Open a feed. It owns every task, and leaving the block is the whole shutdown.
 
@@ -88,6 +91,8 @@ def open_feed(
         lag_s_max: How far behind the venue a channel may be and still count as synchronized. None
             turns the check off.
         user_agent: The User-Agent of REST requests and WebSocket handshakes. None sends "venuekit".
+        busy_poll: Spin on the sockets instead of sleeping, for the least latency. It takes a whole
+            core. Other tasks and threads still run.
 
     Raises:
         UsageError: On entering, if an argument is wrong.
@@ -138,6 +143,7 @@ class CheckedSettings:
     def __init__(self, network: Network, settings: FeedSettings) -> None:
         options.check_count("book_levels", settings.book_levels)
         options.check_count("message_bytes_max", settings.message_bytes_max)
+        options.check_switch("busy_poll", settings.busy_poll)
         if settings.lag_s_max is not None:
             options.check_positive("lag_s_max", settings.lag_s_max)
         self.adapters = adapters = find_venues(settings.venues)
@@ -175,6 +181,7 @@ class LiveSource(FeedSource):
             writer=self._recording.writer if self._recording else None,
             crowded=self.registry.crowded,
             lag_s_max=settings.lag_s_max,
+            spinner=make_spinner() if settings.busy_poll else None,
         )
         self.trust_timer, self.time_ns = self.context.trust_timer, network.quick_time_ns
         self._venues: dict[str, LiveVenue] = {}

@@ -37,6 +37,11 @@ def check_positive(name: str, value: object) -> None:
         raise UsageError(f"{name} must be a number above 0, not {excerpt(repr(value), 60)}.")
 
 
+def check_switch(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise UsageError(f"{name} must be True or False, not {excerpt(repr(value), 60)}.")
+
+
 def check_depth(depth: int | None, book_levels: int | None) -> None:
     if depth is None:
         return

@@ -157,11 +157,25 @@ class Stream(trio.abc.ReceiveChannel[Event]):
             self._until_sample = self._stride = min(2 * taken + 1, _STRIDE_MAX)
             return event
         self._stats.consumed += taken
-        try:
-            event = await self.receive()
-        except trio.EndOfChannel:
-            raise StopAsyncIteration from None
-        self._turn_ends_s, self._turn_left = self._now() + _TURN_S_MAX, _TURN_EVENTS_MAX
+        event, queue = None, self._queue
+        if not (len(queue) or queue.closed):
+            # The usual case at an ordinary rate. It is `receive`, less the calls that a plain
+            # wake-up does not need, and the wait is its only checkpoint.
+            self._source.note_waiting()
+            queue.awaited = True
+            await queue.arrived.wait()
+            now_s, trust_timer = self._now(), self._trust_timer
+            if time_ns() >= trust_timer.alarm_ns or now_s >= trust_timer.alarm_s:
+                self._source.review()
+            if not queue.closed and (event := self._pop()) is not None:
+                self._stats.sample(event, now_s, 1)
+        if event is None:
+            try:
+                event = await self.receive()
+            except trio.EndOfChannel:
+                raise StopAsyncIteration from None
+            now_s = self._now()
+        self._turn_ends_s, self._turn_left = now_s + _TURN_S_MAX, _TURN_EVENTS_MAX
         return event
 
     def batches(self) -> AsyncIterator[list[Event]]:

@@ -125,6 +125,13 @@ def read_lag_bound(value: object) -> float:
     return float(_read_amount(value, _SECONDS, what, whole=False))
 
 
+def read_switch(value: object) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "on", "yes", "false", "off", "no"):
+        raise expected("true or false", value)
+    return word in ("true", "on", "yes")
+
+
 def read_proxy(value: object) -> str:
     if text := read_text(value):
         parse_proxy(text)

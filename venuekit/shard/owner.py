@@ -75,6 +75,7 @@ async def open_sharded_feed(
     message_bytes_max: int = MESSAGE_BYTES_MAX,
     user_agent: str | None = None,
     lag_s_max: float | None = LAG_S_MAX,
+    busy_poll: bool = False,
 ) -> AsyncIterator[ShardedFeed]:
     """Keep the markets' books in worker processes, until the block ends.
 
@@ -84,6 +85,7 @@ async def open_sharded_feed(
             use, if there is one for each worker, and `()` pins none.
         depth: How many levels of each side are published.
         name: The name to give to `attach_feed`. The default is a random one.
+        busy_poll: Have each worker spin on its sockets, which takes the whole of its core.
 
     The other arguments are those of `open_feed`.
 
@@ -106,6 +108,7 @@ async def open_sharded_feed(
         "user_agent": user_agent,
         "message_bytes_max": message_bytes_max,
         "lag_s_max": lag_s_max,
+        "busy_poll": busy_poll,
     }
     # Checked here, so that a mistake is found before any process is started.
     CheckedSettings(Network(), FeedSettings(**settings))  # type: ignore[arg-type]

@@ -12,6 +12,8 @@ import trio
 from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable, excerpt
 from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
 from venuekit.wire.frames import describe_oversize
+from venuekit.wire.receiver import Receiver
+from venuekit.wire.spinner import Spinner
 from venuekit.wire.tls import READ_BYTES
 from venuekit.wire.websocket import SEND_S_MAX, describe_break
 
@@ -48,8 +50,11 @@ class LineLink:
     A line that is cut short by the end of the connection is never delivered.
     """
 
-    def __init__(self, stream: trio.abc.Stream, message_bytes_max: int) -> None:
+    def __init__(
+        self, stream: trio.abc.Stream, message_bytes_max: int, spinner: Spinner | None = None
+    ) -> None:
         self._stream = stream
+        self._receiver = Receiver(stream, spinner)
         self._bytes_max = message_bytes_max
         self._held = bytearray()
         self._oversize = False
@@ -62,7 +67,7 @@ class LineLink:
         """Return the next complete lines. A failure is raised only after the lines before it."""
         while not self._oversize:
             try:
-                data = bytes(await self._stream.receive_some(READ_BYTES))
+                data = await self._receiver.receive()
             except trio.BrokenResourceError as error:
                 raise describe_break(error) from None
             if not data:
@@ -107,7 +112,7 @@ class LineLink:
 
 @asynccontextmanager
 async def open_lines(
-    address: str, dialer: Dialer, message_bytes_max: int
+    address: str, dialer: Dialer, message_bytes_max: int, spinner: Spinner | None = None
 ) -> AsyncIterator[LineLink]:
     """Connect, or raise VenueUnavailable."""
     if address.startswith(_UNIX):
@@ -115,7 +120,7 @@ async def open_lines(
     else:
         stream = await dialer.connect(httpx.URL(address))
     try:
-        yield LineLink(stream, message_bytes_max)
+        yield LineLink(stream, message_bytes_max, spinner)
     finally:
         await trio.aclose_forcefully(stream)
 

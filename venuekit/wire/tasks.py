@@ -60,20 +60,39 @@ async def open_boundary_nursery() -> AsyncIterator[trio.Nursery]:
 
 
 class Signal:
-    """Lets tasks wait for a condition that synchronous code changes."""
+    """Lets tasks wait for a condition that synchronous code changes.
+
+    It wakes a consumer for every lone event, so it reschedules tasks itself. A `ParkingLot` takes
+    twice as many Python frames.
+    """
 
     def __init__(self) -> None:
-        self._lot = trio.lowlevel.ParkingLot()
+        self._waiting: dict[trio.lowlevel.Task, None] = {}
         self.count = 0
 
+    @trio.lowlevel.enable_ki_protection
     def notify(self) -> None:
         self.count += 1
-        if self._lot:
-            self._lot.unpark_all()
+        if waiting := self._waiting:
+            for task in waiting:
+                trio.lowlevel.reschedule(task)
+            waiting.clear()
+
+    @trio.lowlevel.enable_ki_protection
+    async def wait(self) -> None:
+        """Wait for the next `notify`."""
+        task = trio.lowlevel.current_task()
+        self._waiting[task] = None
+
+        def abort(_: object) -> trio.lowlevel.Abort:
+            del self._waiting[task]
+            return trio.lowlevel.Abort.SUCCEEDED
+
+        await trio.lowlevel.wait_task_rescheduled(abort)
 
     async def wait_for(self, condition: Callable[[], object]) -> None:
         """Always a checkpoint, and the condition holds on return."""
         if condition():
             await trio.lowlevel.checkpoint()
         while not condition():
-            await self._lot.park()
+            await self.wait()

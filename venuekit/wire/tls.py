@@ -36,10 +36,15 @@ _drain = prefer_compiled("venuekit.wire._cut", "drain", drain)
 
 
 class TlsStream(trio.abc.Stream):
-    """A TLS client stream. It fails with `trio.BrokenResourceError`, chained to any `SSLError`."""
+    """A TLS client stream. It fails with `trio.BrokenResourceError`, chained to any `SSLError`.
+
+    While `is_drained`, it has nothing to return, report or answer until more bytes arrive. The
+    one task that receives may then read the transport itself, and pass the bytes to `decrypt`.
+    """
 
     def __init__(self, transport: trio.abc.Stream, context: ssl.SSLContext, host: str) -> None:
         self.transport = transport
+        self.is_drained = False
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
         # `SSLObject.read` only passes the call on, at the cost of a Python frame per record.
@@ -71,33 +76,34 @@ class TlsStream(trio.abc.Stream):
             raise ValueError("max_bytes must be at least 1")
         if self._receiving:
             raise trio.BusyResourceError("another task is receiving from this stream")
-        self._receiving = True
+        self._receiving, self.is_drained = True, False
         try:
             if self._plain or self._incoming.pending or self._ended or self._closed:
                 await trio.lowlevel.checkpoint()
                 self._check_open()
-                self._decrypt()
+                self._plain += self.decrypt(b"")
             while not (self._plain or self._ended):
                 if self._outgoing.pending and not self._flushing.locked():
                     await self._flush()  # The peer asked for new keys.
                 data = await self.transport.receive_some(READ_BYTES)
                 # EOF without close_notify is common. WebSocket has its own closing handshake.
                 self._ended = not data
-                self._incoming.write(data)
-                self._decrypt()
+                self._plain = self.decrypt(data)
         finally:
             self._receiving = False
         plain = self._plain
         if not plain and self._error is not None:
             raise trio.BrokenResourceError(str(self._error)) from self._error
-        if max_bytes is None:
+        if max_bytes is None or len(plain) <= max_bytes:
             self._plain = b""
             return plain
-        self._plain = plain[max_bytes:]
+        self._plain, self.is_drained = plain[max_bytes:], False
         return plain[:max_bytes]
 
-    def _decrypt(self) -> None:
-        plain = bytearray(self._plain)
+    def decrypt(self, data: bytes | bytearray) -> bytes:
+        """Return the text of the records that `data` completes. `receive_some` raises errors."""
+        plain = bytearray()
+        self._incoming.write(data)
         try:
             self._ended = self._ended or not _drain(self._read, self._incoming, self._record, plain)
         except ssl.SSLWantReadError:
@@ -106,7 +112,8 @@ class TlsStream(trio.abc.Stream):
             self._ended = True
         except ssl.SSLError as error:
             self._ended, self._error = True, error  # Raised once the earlier data has been read.
-        self._plain = bytes(plain)
+        self.is_drained = not (self._ended or self._closed or self._outgoing.pending)
+        return bytes(plain)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         self._begin_send()
@@ -134,7 +141,7 @@ class TlsStream(trio.abc.Stream):
 
     async def aclose(self) -> None:
         polite = not (self._closed or self._torn or self._flushing.locked())
-        self._closed = True
+        self._closed, self.is_drained = True, False
         try:
             if polite:
                 # Send close_notify but expect none, so that a silent peer cannot delay a shutdown.

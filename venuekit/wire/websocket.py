@@ -27,9 +27,11 @@ from venuekit.wire.dial import (
     root_cause,
 )
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, FrameTap
+from venuekit.wire.receiver import Receiver
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
+from venuekit.wire.spinner import Spinner
 from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
-from venuekit.wire.tls import READ_BYTES, TlsStream
+from venuekit.wire.tls import READ_BYTES
 
 SEND_S_MAX = 10
 CLOSE_S_MAX = 0.5
@@ -91,12 +93,11 @@ class WebSocketLink:
     `heard_s` is when bytes last arrived. `backlog` is true if that read probably left more unread.
     """
 
-    _stream: trio.abc.Stream
+    _receiver: Receiver
     _control: _ControlStream
     _socket: trio_websocket.WebSocketConnection
     _tap: FrameTap
     _early: bytes
-    _read_bytes: int | None
     _now: Callable[[], float] = attrs.Factory(lambda: trio.lowlevel.current_clock().current_time)
     heard_s: float = attrs.Factory(trio.current_time)
     backlog: bool = False
@@ -110,7 +111,7 @@ class WebSocketLink:
                 data, self._early = self._early, b""
             else:
                 try:
-                    data = bytes(await self._stream.receive_some(self._read_bytes))
+                    data = await self._receiver.receive()
                 except trio.BrokenResourceError as error:
                     raise describe_break(error) from None
                 if not data:
@@ -155,6 +156,7 @@ async def open_link(
     *,
     message_bytes_max: int = MESSAGE_BYTES_MAX,
     diagnose: Diagnose | None = None,
+    spinner: Spinner | None = None,
 ) -> AsyncIterator[WebSocketLink]:
     """Connect, or raise VenueUnavailable. Leaving takes at most CLOSE_S_MAX, even if cancelled."""
     try:
@@ -178,8 +180,7 @@ async def open_link(
                     extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
                 )
                 tap = FrameTap(message_bytes_max)
-                read_bytes = None if isinstance(stream, TlsStream) else READ_BYTES
-                link = WebSocketLink(stream, control, socket, tap, bytes(early), read_bytes)
+                link = WebSocketLink(Receiver(stream, spinner), control, socket, tap, bytes(early))
             if link is None:
                 raise VenueUnavailable(
                     "unreachable", f"{url.host} opened no WebSocket within {CONNECT_S_MAX} s"
