@@ -29,7 +29,8 @@ CLIENTS = {
         "venuekit",
         "venuekit",
         "run_venuekit.py",
-        '`async for` with `overflow="block"`. Decimals, and every check on.',
+        '`async for` with `overflow="block"`. Decimals, and every check on, with `lag_s_max` '
+        "raised so that a burst does not count as lag.",
     ),
     "handler": Client(
         "venuekit handler=",

@@ -14,6 +14,9 @@ VENUE = STREAM.partition("-")[0]
 SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
 NAMES = {symbol: f"{VENUE}:{symbol.replace('USDT', SUFFIX)}" for symbol in SYMBOLS}
 OPTIONS = {"book_levels": 200, "endpoints": {VENUE: f"https://{HOST}"}, "record": JOB["record"]}
+# Lag is still checked. But a burst is a backlog, which the server's pongs wait behind, and at the
+# default limit a long one would rightly be withheld from the consumer.
+OPTIONS["lag_s_max"] = 3600
 if "BENCH_BUSY_POLL" in os.environ:
     OPTIONS["busy_poll"] = True
 WANTED = {
