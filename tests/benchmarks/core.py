@@ -40,12 +40,12 @@ class Keeper:
         self.push = self.events.append
 
 
-def open_session(stream, *, templates):
+def open_session(stream, *, layouts):
     venue, _, segment_name = stream.source.partition("-")
     segments = {segment.name: segment for segment in find_venues().get(venue).segments}
     segment, keeper = segments[segment_name or "linear"], Keeper()
-    if not templates:
-        segment = attrs.evolve(segment, books=attrs.evolve(segment.books, templates=()))
+    if not layouts:
+        segment = attrs.evolve(segment, layouts=())
     session = Session(Open(ns=0, conn=1, venue=venue), guard_segment(venue, segment))
     for symbol in stream.symbols:
         one = Decimal(1)
@@ -67,8 +67,8 @@ def open_session(stream, *, templates):
     return session
 
 
-def time_session(stream, batches, books, *, templates):
-    session = open_session(stream, templates=templates)
+def time_session(stream, batches, books, *, layouts):
+    session = open_session(stream, layouts=layouts)
     began = time.process_time()
     for batch in batches:
         session.receive(batch, *NOW)
@@ -87,7 +87,7 @@ def time_json(batches):
 
 
 def against_json():
-    print("| Stream | `json.loads` µs | By template µs | Ratio | By `decode` µs | Ratio |")
+    print("| Stream | `json.loads` µs | By layout µs | Ratio | By `decode` µs | Ratio |")
     print("| --- | ---: | ---: | ---: | ---: | ---: |")
     link, topic = Link(None, "/stream", []), "btcusdt@depth@100ms"
     for stream in Bybit(), Binance("spot"), Binance("usdm"):
@@ -98,8 +98,8 @@ def against_json():
         rounds = [
             (
                 time_json(batches),
-                time_session(stream, batches, books, templates=True),
-                time_session(stream, batches, books, templates=False),
+                time_session(stream, batches, books, layouts=True),
+                time_session(stream, batches, books, layouts=False),
             )
             for _ in range(ROUNDS)
         ]

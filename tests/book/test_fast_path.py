@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.book.replays import digest
-from tests.fuzz.rig import FORMS, NOW, SNAPSHOT_ID, Rig, Sink, bare, three_ways, update
+from tests.fuzz.rig import FORMS, NOW, SNAPSHOT_ID, Rig, Sink, bare, every_way, update
 from tests.support import ROOT, bytes_kept, capture, require
 from venuekit import AdapterError, BookUpdate, Changes, Status
 from venuekit.adapter import BookData, Books, Consecutive
@@ -26,15 +26,15 @@ from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
 
 NEXT = SNAPSHOT_ID + 2
-BYBIT, OKX = FORMS["bybit-spot-0"], next(v for k, v in FORMS.items() if k.startswith("okx"))
+BYBIT, OKX = FORMS["bybit"], FORMS["okx"]
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 CURRENT = [
     *("binance-spot-btc-2024", "binance-usdm-btc-2024", "binance-spot-2021", "binance-usdm-2021"),
     *("binance-coinm-2021", "bybit-2026", "bybit-spot-testnet-2026", "okx-swap-2026"),
-    *("okx-spot-2026", "deribit-option-testnet-2026"),
+    *("okx-spot-2026", "deribit-option-testnet-2026", "kraken-2023"),
 ]
-# An older order of keys, a snapshot alone, and a checksum: no template serves these.
-CAPTURES = [*CURRENT, "deribit-options-2021", "deribit-perpetual-2026", "kraken-2023"]
+# These are mostly snapshots.
+CAPTURES = [*CURRENT, "deribit-options-2021", "deribit-perpetual-2026"]
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -94,10 +94,17 @@ def test_a_capture_gives_the_same_events_every_way(name, python_digests, monkeyp
 @every_form
 def test_the_next_update_needs_no_decoder(form):
     frames = update(form, NEXT, [(99.5, 2)]), update(form, NEXT + 1, [(99.5, 0)], [(100.5, 3)])
-    rig = three_ways(form, lambda rig: rig.receive(*frames))
+    rig = every_way(form, lambda rig: rig.receive(*frames))
     last = rig.sinks[1].events[-1]
     assert (rig.decoded, last.sequence, last.venue_ns) == (0, NEXT + 1, 1_700_000_000_000 * 10**6)
     assert (last.bids, last.ask) == (((99, 1), (98, 1), (97, 1)), (Decimal("100.5"), 3))
+
+
+@every_form
+def test_a_released_plugins_template_needs_no_decoder_either(form):
+    rig = Rig(form, by="template")
+    rig.receive(update(form, NEXT, [(99.5, 2)]))
+    assert (rig.decoded, rig.sinks[0].events[-1].bid) == (0, (Decimal("99.5"), 2))
 
 
 @every_form
@@ -115,21 +122,21 @@ def test_the_next_update_needs_no_decoder(form):
 )
 def test_a_fault_is_reported_and_nothing_follows_it(form, reason, sequence, bids):
     frames = update(form, sequence, bids), update(form, sequence + 1, [(101, 0)])
-    *_, before, last = three_ways(form, lambda rig: rig.receive(*frames)).sinks[0].events
+    *_, before, last = every_way(form, lambda rig: rig.receive(*frames)).sinks[0].events
     assert (before.sequence, last.state, last.reason) == (NEXT - 1, "synchronizing", reason)
 
 
 @every_form
 def test_a_delete_of_price_zero_is_passed_over(form):
     frame = update(form, NEXT, [(0, 0), (99, 2)], [("0.00", 0)])
-    rig = three_ways(form, lambda rig: rig.receive(frame))
+    rig = every_way(form, lambda rig: rig.receive(frame))
     assert (rig.sinks[0].events[-1].changes, rig.decoded) == (Changes(((99, 2),)), 0)
 
 
 @every_form
 def test_the_widest_level_needs_no_decoder(form):
     level = Decimal(f"99.{1:032}"), Decimal("9" * 26 + "." + "9" * 8)
-    rig = three_ways(form, lambda rig: rig.receive(update(form, NEXT, [level])))
+    rig = every_way(form, lambda rig: rig.receive(update(form, NEXT, [level])))
     assert (rig.sinks[0].events[-1].bid, rig.decoded) == (level, 0)
 
 
@@ -141,7 +148,7 @@ def test_an_update_is_refused_if_either_mention_of_its_symbol_is_another(name, o
     for hole in (first, last):
         word = other.lower() if hole[1] else other
         wrong = segment, template[: hole.start()] + word + template[hole.end() :]
-        rig = three_ways(form, lambda rig, f=wrong: rig.receive(update(f, NEXT, [(99, 2)])))
+        rig = every_way(form, lambda rig, f=wrong: rig.receive(update(f, NEXT, [(99, 2)])))
         assert (rig.topic.status.reason, rig.decoded) == ("unreadable", 1)
 
 
@@ -156,17 +163,17 @@ def test_an_update_is_refused_if_either_mention_of_its_symbol_is_another(name, o
         '[\0["102","5"]]',
     ],
 )
-def test_a_template_takes_no_levels_that_are_not_json(asks):
-    rig = three_ways(OKX, lambda rig: rig.receive(update(OKX, NEXT, asks=asks)))
+def test_the_fast_path_takes_no_levels_that_are_not_json(asks):
+    rig = every_way(OKX, lambda rig: rig.receive(update(OKX, NEXT, asks=asks)))
     assert (rig.session.unreadable, rig.book.trusted) == (1, False)
 
 
 def test_a_book_near_its_edge_asks_for_a_snapshot_and_stops_beyond_it():
-    form = FORMS["binance-spot-0"]
+    form = FORMS["binance-spot"]
     frames = [update(form, NEXT + n, [(99 - n, 0), (80, 1)]) for n in range(8)]
-    near = three_ways(form, lambda rig: rig.receive(*frames[:7])).book
+    near = every_way(form, lambda rig: rig.receive(*frames[:7])).book
     assert (near.trusted, near.sync.wants_snapshot) == (True, True)
-    assert three_ways(form, lambda rig: rig.receive(*frames)).topic.status.reason == "out_of_range"
+    assert every_way(form, lambda rig: rig.receive(*frames)).topic.status.reason == "out_of_range"
 
 
 def test_a_stalled_book_delivers_nothing_until_it_resumes():
@@ -176,7 +183,7 @@ def test_a_stalled_book_delivers_nothing_until_it_resumes():
         rig.book.step("resume", None, NOW)
         rig.receive(update(BYBIT, NEXT + 1))
 
-    rig = three_ways(BYBIT, act)
+    rig = every_way(BYBIT, act)
     stalled, resumed, whole, last = rig.sinks[0].events[-4:]
     assert (stalled.reason, resumed.state, whole.snapshot) == ("stalled", "synchronized", True)
     assert (whole.bid, last.sequence, rig.decoded) == ((99, 5), NEXT + 1, 1)
@@ -190,7 +197,7 @@ def test_a_standby_is_silent_until_it_takes_over():
         rig.receive(update(BYBIT, NEXT))
         standby.receive(update(BYBIT, NEXT + 1))
 
-    events = three_ways(BYBIT, act).sinks[0].events
+    events = every_way(BYBIT, act).sinks[0].events
     seen = [(event.sequence, event.snapshot) for event in events[-3:]]
     assert seen == [(NEXT - 1, False), (NEXT, True), (NEXT + 1, False)]
 
@@ -212,7 +219,7 @@ def interrupted(interrupt):
         except ZeroDivisionError:
             rig.receive(update(BYBIT, NEXT + 1))
 
-    events = three_ways(BYBIT, act).sinks[0].events
+    events = every_way(BYBIT, act).sinks[0].events
     return [event.reason if type(event) is Status else event.sequence for event in events]
 
 
@@ -242,7 +249,7 @@ def test_prices_that_differ_only_in_their_last_digits_stay_apart(sign, last):
         update(BYBIT, NEXT + 4, [(asks[0], 1)]),
     ]
     signed = attrs.evolve(BYBIT[0], positive_prices=False), BYBIT[1]
-    rig = three_ways(signed, lambda rig: rig.receive(*frames))
+    rig = every_way(signed, lambda rig: rig.receive(*frames))
     *_, book, crossed = rig.sinks[1].events
     assert [level.price for level in book.bids] == [bids[-1], bids[-3], bids[-4]]
     assert [level.price for level in book.asks] == [asks[0], asks[2], asks[3]]
@@ -255,7 +262,7 @@ sides = st.lists(st.tuples(st.integers(90, 110), st.sampled_from([0, 1, 2.5])), 
 
 @settings(max_examples=400)
 @given(st.sampled_from(list(FORMS)), sides, sides, st.randoms(use_true_random=True))
-def test_a_mutated_frame_means_the_same_with_and_without_templates(name, bids, asks, dice):
+def test_a_mutated_frame_means_the_same_every_way(name, bids, asks, dice):
     form = FORMS[name]
     frame = bytearray(update(form, NEXT, [b for b in bids if b[0] < 102], asks))
     # Half of them in the levels, since a change to the fixed text only makes a template decline.
@@ -263,7 +270,7 @@ def test_a_mutated_frame_means_the_same_with_and_without_templates(name, bids, a
     for _ in range(dice.randint(1, 2)):
         at = dice.randrange(start, start + 40 if start else len(frame))
         frame[at : at + dice.randrange(2)] = dice.choice(PIECES)
-    three_ways(form, lambda rig: rig.receive(bytes(frame), update(form, NEXT + 1, [(99, 7)])))
+    every_way(form, lambda rig: rig.receive(bytes(frame), update(form, NEXT + 1, [(99, 7)])))
 
 
 @every_form
@@ -272,12 +279,13 @@ def test_odd_numbers_in_the_envelope_mean_the_same(form, hole):
     segment, template = form
     for odd in (0, 1, -1, f"0{NEXT}", f"{NEXT}.0", 10**13, 10**18 - 1, 2**64 + NEXT, ""):
         frame = update((segment, template.replace(f"<{hole}>", str(odd))), NEXT, [(99, 2)])
-        three_ways(form, lambda rig, frame=frame: rig.receive(frame, update(form, NEXT + 1)))
+        every_way(form, lambda rig, frame=frame: rig.receive(frame, update(form, NEXT + 1)))
 
 
-@pytest.mark.parametrize("templates", [True, False])
-def test_the_fast_path_frees_all_that_it_allocates(templates):
-    rig, books, count = Rig(OKX, templates=templates), OKX[0].books, 1000
+@pytest.mark.parametrize("by", ["layout", "template", "decode"])
+def test_the_fast_path_frees_all_that_it_allocates(by):
+    rig, books, count = Rig(OKX, by=by), OKX[0].books, 1000
+    targets, layouts = {"book": {"other": None}}, OKX[0].layouts[:1]
     frames = iter(
         [update(OKX, NEXT + n, [(99.5, n % 3)], [(101, n + 1)]) for n in range(4 * count)]
     )
@@ -286,10 +294,8 @@ def test_the_fast_path_frees_all_that_it_allocates(templates):
         for frame in itertools.islice(frames, count):
             rig.receive(frame)
             assert [sink.events.pop().changes.bids for sink in rig.sinks]
-            assert (
-                FastPath({}, books.sequence, books.levels, books.templates).run([frame], 0, NOW)
-                == 0
-            )
+            path = FastPath(targets, books.sequence, books.levels, OKX[1:], layouts=layouts)
+            assert (path.run([frame], 0, NOW), path.fits(frame)) == (0, True)
 
     # Even the smallest object, lost once a frame, would be more.
     assert bytes_kept(work) < count * 16

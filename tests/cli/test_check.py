@@ -172,13 +172,12 @@ async def test_one_segment_that_cannot_be_listed_hides_no_other(autojump_clock):
 
 
 @pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="needs the compiled ladder")
-async def test_a_template_that_no_longer_fits_shows_in_the_count(autojump_clock):
+async def test_a_layout_that_no_longer_fits_shows_in_the_count(autojump_clock):
     okx = find_venues().get("okx")
     [segment] = okx.segments
-    stale = tuple(each.replace('"action"', '"deed"') for each in segment.books.templates)
-    books = attrs.evolve(segment.books, templates=stale)
+    stale = (attrs.evolve(x, message={**x.message, "deed": "update"}) for x in segment.layouts)
     [fitting] = await checked(okx)
-    [slow] = await checked(attrs.evolve(okx, segments=(attrs.evolve(segment, books=books),)))
+    [slow] = await checked(attrs.evolve(okx, segments=(attrs.evolve(segment, layouts=(*stale,)),)))
     assert fitting.compiled >= fitting.updates - 1 > 10  # The first after a snapshot is decoded.
     assert (slow.compiled, slow.updates > 10, slow.problems) == (0, True, [])
 

@@ -309,8 +309,12 @@ async def test_a_ticker_whose_mark_price_alone_stops_is_silent(autojump_clock):
     def deaf(decode):
         return lambda frame: () if muted and b"markPrice" in frame else decode(frame)
 
+    def but_marks(layouts):
+        return tuple(each for each in layouts if "markPrice" not in each.message["stream"])
+
+    binance = altered("binance", decode=deaf, layouts=but_marks)
     async with (
-        simulated(market, venues=[altered("binance", decode=deaf)]) as (sim, feed),
+        simulated(market, venues=[binance]) as (sim, feed),
         feed.subscribe(market, channels="ticker", handler=(events := []).append),
     ):
         await settled(feed, events)

@@ -1,4 +1,4 @@
-"""The compiled parser, ladder and templates against the Python version.
+"""The compiled parser, ladder, layouts and templates against the Python version.
 
 An input is three bytes of settings and then parts, cut at `|`. They are a venue's frames if the
 first byte is odd, and otherwise the bids and the asks of one message after another.
@@ -7,7 +7,7 @@ first byte is odd, and otherwise the bids and the asks of one message after anot
 from array import array
 from random import Random
 
-from tests.fuzz.rig import FORMS, SNAPSHOT_ID, three_ways, update
+from tests.fuzz.rig import FORMS, SNAPSHOT_ID, every_way, update
 from venuekit.book import _ladder, ladder_py
 from venuekit.book.data import LEVELS_MAX, LevelFormat
 
@@ -64,7 +64,7 @@ def check(data):
         return
     parts = data[3:].split(b"|")
     if data[0] & 1:
-        three_ways([*FORMS.values()][data[1] % len(FORMS)], lambda rig: rig.receive(*parts))
+        every_way([*FORMS.values()][data[1] % len(FORMS)], lambda rig: rig.receive(*parts))
     else:
         case = [*FORMATS][data[1] % len(FORMATS)], data[2], parts
         assert observe(_ladder, *case) == observe(ladder_py, *case)

@@ -1,4 +1,4 @@
-"""One book on a session with no socket, and frames for it spelled from a venue's own templates."""
+"""One book on a session with no socket, and frames for it spelled from a template."""
 
 import json
 import re
@@ -23,20 +23,39 @@ from venues.okx.market import OKX
 
 SYMBOL, DEPTH, SNAPSHOT_ID = "AB", 8, 100
 NOW = Timestamp(1, 1.0)
-# Each template of each segment.
+_BINANCE = '{"stream":"<lower_symbol>@depth@<digits>ms","data":{"e":"depthUpdate","E":<ms>,%s}}'
+_DIFF = '"U":<first>,"u":<sequence>,%s"b":<bids>,"a":<asks>'
+_BYBIT = (
+    '{"topic":"orderbook.<depth>.<symbol>","type":"delta","ts":<ms>,"data":{"s":"<symbol>",'
+    '"b":<bids>,"a":<asks>,"u":<sequence>,"seq":<digits>},"cts":<digits>}'
+)
+_DERIBIT = (
+    '{"jsonrpc":"2.0","method":"subscription","params":{"channel":"book.<symbol>.100ms","data":{'
+    '"timestamp":<ms>,"type":"change","change_id":<sequence>,"instrument_name":"<symbol>",'
+    '"bids":<bids>,"asks":<asks>,"prev_change_id":<previous>}}}'
+)
+_OKX = (
+    '{"arg":{"channel":"books","instId":"<symbol>"},"action":"update","data":[{"asks":<asks>,'
+    '"bids":<bids>,"ts":"<ms>","checksum":0,"seqId":<sequence>,"prevSeqId":<previous>}]}'
+)
+# A segment, and its usual update as a template.
 FORMS = {
-    f"{venue.name}-{segment.name}-{number}": (segment, template)
-    for venue in (BINANCE, BYBIT, DERIBIT, OKX)
-    for segment in venue.segments
-    for number, template in enumerate(segment.books.templates)
+    "binance-spot": (BINANCE.segments[0], _BINANCE % ('"s":"<symbol>",' + _DIFF % "")),
+    "binance-usdm": (
+        BINANCE.segments[1],
+        _BINANCE % ('"s":"<symbol>","ps":"<text>",' + _DIFF % '"pu":<previous>,'),
+    ),
+    "bybit": (BYBIT.segments[0], _BYBIT),
+    "deribit": (DERIBIT.segments[0], _DERIBIT),
+    "okx": (OKX.segments[0], _OKX),
 }
 
 
 def levels(books, pairs):
-    """As the venue writes them. Only OKX's template has a checksum, and its levels two more."""
+    """As the venue writes them. Only OKX has auctions, and two more items in a level."""
     if books.levels.price == 1:
         return "[" + ",".join(f'["change",{price},{size}]' for price, size in pairs) + "]"
-    more = ["0", "1"] if "checksum" in "".join(books.templates) else []
+    more = ["0", "1"] if books.auctions else []
     return json.dumps([[str(p), str(s), *more] for p, s in pairs], separators=(",", ":"))
 
 
@@ -74,13 +93,9 @@ def opening(books, template):
     return snapshot, spell(books, template, SNAPSHOT_ID + 1, (), ())
 
 
-@cache
-def bare_books(books):
-    return attrs.evolve(books, templates=())
-
-
-def bare(segment):
-    return attrs.evolve(segment, books=bare_books(segment.books))
+def bare(segment, *templates):
+    """The segment with no layouts, and with only these templates."""
+    return attrs.evolve(segment, layouts=(), books=attrs.evolve(segment.books, templates=templates))
 
 
 @contextmanager
@@ -103,10 +118,11 @@ class Sink:
 class Rig:
     """A synchronized book at SNAPSHOT_ID + 1, with bids from 99 and asks from 101.
 
-    `decoded` counts the frames since then that no template took. Given a `topic`, it is a standby.
+    `decoded` counts the frames since then that the fast path left. `by` says how they are read.
+    Given a `topic`, it is a standby.
     """
 
-    def __init__(self, form, *, templates=True, topic=None):
+    def __init__(self, form, *, by="layout", topic=None):
         segment, one = form[0], Decimal(1)
 
         def decode(frame):
@@ -116,7 +132,8 @@ class Rig:
         instrument = Instrument(
             venue="v", native=SYMBOL, kind="spot", base="A", quote="B", tick_size=one, lot_size=one
         )
-        counted = attrs.evolve(segment if templates else bare(segment), decode=decode)
+        ways = {"layout": segment, "template": bare(*form), "decode": bare(segment)}
+        counted = attrs.evolve(ways[by], decode=decode)
         self.decoded = 0
         self.session = session.Session(Open(ns=0, conn=1, venue="v"), guard_segment("v", counted))
         self.topic = topic or Topic(instrument.market, "book", instrument, NOW, lambda: None)
@@ -149,14 +166,12 @@ class Rig:
         return events, book.snapshot(3), counts, book.sync.wants_snapshot
 
 
-def three_ways(form, act):
-    """Do `act` to a rig with templates, without, and on the Python version. Returns the first."""
-    fitted, decoded = Rig(form), Rig(form, templates=False)
-    act(fitted)
-    act(decoded)
+def every_way(form, act):
+    """Do `act` to a rig of each kind, and to one on the Python version. Returns the first."""
+    rigs = {by: Rig(form, by=by) for by in ("layout", "template", "decode")}
     with on_the_python_version():
         act(oracle := Rig(form))
-    expected = oracle.outcome()
-    assert decoded.outcome() == expected, "the compiled ladder differs from the Python version"
-    assert fitted.outcome() == expected, "a template differs from `decode`"
-    return fitted
+    for by, rig in rigs.items():
+        act(rig)
+        assert rig.outcome() == oracle.outcome(), f"by {by}, it differs from the Python version"
+    return rigs["layout"]

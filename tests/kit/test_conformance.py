@@ -1,6 +1,7 @@
 """Every built-in adapter conforms, and adapters that are broken on purpose do not."""
 
 import json
+from collections.abc import Hashable
 from itertools import count
 
 import attrs
@@ -8,6 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from tests.feed.support import altered
+from tests.fuzz.rig import FORMS
 from venuekit import UsageError
 from venuekit.adapter import (
     BookData,
@@ -18,6 +20,7 @@ from venuekit.adapter import (
     QuoteData,
     Rate,
     Reply,
+    Sides,
     TradeData,
 )
 from venuekit.adapter.discovery import find_venues
@@ -42,7 +45,7 @@ def with_books(venue, **fields):
     return altered(venue, books=with_fields(**fields))
 
 
-def misreading(venue, kind, change, *, templates=False):
+def misreading(venue, kind, change, *, layouts=False):
     """An adapter whose messages of one kind pass through `change(message, frame)`."""
 
     def decode(old):
@@ -52,15 +55,28 @@ def misreading(venue, kind, change, *, templates=False):
 
         return misread
 
-    books = with_fields() if templates else with_fields(templates=())
-    return altered(venue, decode=decode, books=books)
+    return altered(venue, decode=decode, layouts=lambda old: old if layouts else ())
 
 
-def with_templates(venue, old, new):
-    def edit(books):
-        return attrs.evolve(books, templates=tuple(t.replace(old, new) for t in books.templates))
+def with_layouts(venue, channel, swaps):
+    def edit(value):
+        if isinstance(value, dict):
+            return {edit(key): edit(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [*map(edit, value)]
+        return swaps.get(value, value) if isinstance(value, Hashable) else value
 
-    return altered(venue, books=edit)
+    def edit_all(layouts):
+        return tuple(
+            attrs.evolve(x, message=edit(x.message)) if x.channel == channel else x for x in layouts
+        )
+
+    return altered(venue, layouts=edit_all)
+
+
+def with_template(venue, old, new):
+    books = with_fields(templates=(FORMS[venue][1].replace(old, new),))
+    return altered(venue, books=books, layouts=lambda old: ())
 
 
 def with_instruments(venue, change):
@@ -174,29 +190,45 @@ BROKEN = {
         "replay",
         "depend on its frame alone",
     ),
-    "a wrong decode behind right templates": (
+    "a wrong decode behind right layouts": (
         misreading(
             "okx",
             BookData,
             lambda b, _: b if b.snapshot else replace(b, asks=b"[]"),
-            templates=True,
+            layouts=True,
         ),
         "templates",
-        "With no templates",
+        "With no layouts",
     ),
 }
+SIDES = Sides(buy="buy", sell="sell")
 BROKEN_TEMPLATES = {
     "another time than decode's": (
-        with_templates("deribit", "<ms>", "<digits>"),
+        with_template("deribit", "<ms>", "<digits>"),
         "templates",
         "venue_ns=.*must mean the same",
     ),
     "sides swapped": (
-        with_templates("okx", '<asks>,"bids":<bids>', '<bids>,"bids":<asks>'),
+        with_template("okx", '<asks>,"bids":<bids>', '<bids>,"bids":<asks>'),
         "templates",
-        "With its templates",
+        "With its layouts and templates",
     ),
-    "fitting nothing": (with_templates("okx", '"action"', '"verb"'), "templates", "untested"),
+    "fitting nothing": (with_template("okx", '"action"', '"verb"'), "templates", "untested"),
+    "a layout with another time than decode's": (
+        with_layouts("binance", "trades", {"<ms>": "<any>"}),
+        "templates",
+        "a Trade of .* venue_ns=.*must mean the same",
+    ),
+    "a layout with its sides swapped": (
+        with_layouts("kraken", "trades", {SIDES: Sides(buy="sell", sell="buy")}),
+        "templates",
+        "With its layouts",
+    ),
+    "a layout with a misspelt key": (
+        with_layouts("deribit", "quotes", {"best_ask_amount": "best_ask_size"}),
+        "templates",
+        "fits a quotes layout .* message.params.data.best_ask_size is missing",
+    ),
 }
 
 

@@ -35,6 +35,7 @@ from venuekit.adapter.venue import (
     Venue,
 )
 from venuekit.book.data import BookData, LevelFormat, RawLevels
+from venuekit.book.layout import Layout, Sides
 from venuekit.book.rules import (
     Checksum,
     Consecutive,
@@ -58,6 +59,7 @@ __all__ = [
     "Hosts",
     "IdRange",
     "Interest",
+    "Layout",
     "LevelFormat",
     "Limits",
     "MarketName",
@@ -77,6 +79,7 @@ __all__ = [
     "RestSnapshots",
     "Segment",
     "SequenceRule",
+    "Sides",
     "StatusData",
     "SystemStatus",
     "TickerData",

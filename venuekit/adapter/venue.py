@@ -8,6 +8,7 @@ import attrs
 
 from venuekit.adapter.messages import Message, Notice
 from venuekit.book.data import BookData, LevelFormat
+from venuekit.book.layout import Layout
 from venuekit.book.rules import Checksum, SequenceRule
 from venuekit.book.template import parse_template
 from venuekit.model.errors import AdapterError
@@ -174,9 +175,8 @@ class Books:
     `intervals_ms` are the speeds that the venue offers, fastest first, or the speed of each depth
     where one follows from the other.
 
-    `templates` are an optional shortcut: the usual update, byte for byte, with holes such as
-    `<bids>`. A frame that fits one is read without `decode`, and must mean what `decode` would
-    make of it. Any other frame goes to `decode`, so a stale template costs only speed.
+    `templates` are an older form of `Segment.layouts`: the usual update, byte for byte, with holes
+    such as `<bids>`. They stop fitting when the venue adds or moves a key.
 
     A subscription that is silent for `quiet_s_max` is probed, and a busy book much sooner.
     """
@@ -317,6 +317,7 @@ class Segment:
             Such a subscription ends as `refused`, and is never sent.
         notices: How its stream announces halts. Without it, they are found from its list.
         system_status: How to ask whether it is in maintenance.
+        layouts: Its usual messages, which are then read in compiled code and not by `decode`.
     """
 
     name: str | None = None
@@ -345,6 +346,7 @@ class Segment:
     why_unserved: Callable[[Interest], str | None] | None = None
     notices: Notices | None = None
     system_status: SystemStatus | None = None
+    layouts: tuple[Layout, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:

@@ -1,184 +1,83 @@
-# The fast path: the next update of a steady book, from frame to sink without Python.
+# The fast path: the usual message of a steady subscription, from frame to sink without Python.
 #
 # It handles that one case and judges nothing else. Whatever it is not sure of, it leaves for the
-# ordinary path, which then sees the message as if for the first time. That holds even after the
+# ordinary path, which then sees the message as if for the first time. That holds even after a book's
 # levels were applied, because sizes are absolute and the book's id has not moved.
 
-cdef enum Hole:
-    SYMBOL, BIDS, ASKS, SEQUENCE, PREVIOUS, FIRST, MS, DEPTH, DIGITS, TEXT, LOWER_SYMBOL, END
-
 cdef enum Rule:
-    OTHER_RULE, CONSECUTIVE, NAMES_PREVIOUS, ID_RANGE
-
-cdef struct Step:
-    const char* literal
-    Py_ssize_t length
-    Hole hole
-
-cdef struct Match:
-    const char* symbol
-    Py_ssize_t symbol_length
-    const char* lower_symbol  # NULL where the template has none.
-    Py_ssize_t lower_symbol_length
-    int64_t numbers[<int>END]  # By hole; -1 where the template has none.
-
-
-cdef inline const char* read_id(const char* at, const char* end, int64_t* out) noexcept:
-    cdef const char* start = at
-    cdef uint64_t value = 0, rest
-    cdef int length
-    if READS_WORDS and end - at >= 16 and read_eight(at, &value) == 8:
-        length = read_eight(at + 8, &rest)
-        value = value * <uint64_t>POWERS[length] + (rest if length else 0)
-        at += 8 + length
-    else:
-        value = 0
-    while is_digit(at, end):
-        value = value * 10 + <uint64_t>(at[0] - c'0')
-        at += 1
-    out[0] = <int64_t>value
-    # JSON has no leading zeros.
-    return at if 0 < at - start <= WORD_DIGITS and (start[0] != c'0' or at - start == 1) else NULL
-
-
-cdef inline const char* read_word(const char* at, const char* end, char stop) noexcept:
-    while at < end and at[0] != stop:
-        if at[0] == c'"' or at[0] == c'\\' or <signed char>at[0] < c' ':
-            return NULL  # Escapes, and all but ASCII, are for the decoder.
-        at += 1
-    return at
-
-
-cdef inline bint symbols_agree(const Match* match) noexcept:
-    cdef Py_ssize_t index
-    cdef char letter
-    if match.lower_symbol_length != match.symbol_length:
-        return False
-    for index in range(match.symbol_length):
-        letter = match.symbol[index]
-        if match.lower_symbol[index] != (letter | 32 if c'A' <= letter <= c'Z' else letter):
-            return False
-    return True
-
-
-@cython.final
-cdef class Template:
-    cdef list literals  # Keeps alive what `steps` points into.
-    cdef Step* steps
-
-    def __cinit__(self, list steps):
-        cdef bytes literal
-        self.literals = []
-        self.steps = <Step*>PyMem_Realloc(NULL, len(steps) * sizeof(Step))
-        if self.steps == NULL:
-            raise MemoryError()
-        for index, (literal, hole) in enumerate(steps):
-            self.literals.append(literal)
-            self.steps[<Py_ssize_t>index] = Step(literal, len(literal), hole)
-
-    def __dealloc__(self):
-        PyMem_Free(self.steps)
-
-    cdef int read(self, bytes frame, const Place* places, Match* match, ChangeList* sides) except -1:
-        """Whether the whole frame fits."""
-        cdef const char* at = frame
-        cdef const char* end = at + len(frame)
-        cdef const Step* step = self.steps
-        match.numbers[<int>PREVIOUS] = match.numbers[<int>FIRST] = -1
-        match.numbers[<int>MS] = match.numbers[<int>DEPTH] = -1
-        match.symbol = match.lower_symbol = NULL
-        sides[0].count = sides[1].count = 0
-        while at != NULL:
-            if end - at < step.length or memcmp(at, step.literal, step.length):
-                return False
-            at += step.length
-            if step.hole == END:
-                return at == end and (match.lower_symbol == NULL or symbols_agree(match))
-            if step.hole == BIDS:
-                at = scan_levels(at, end, places, 1, &sides[0], NULL)
-            elif step.hole == ASKS:
-                at = scan_levels(at, end, places, -1, &sides[1], NULL)
-            elif step.hole == TEXT:
-                at = read_word(at, end, step[1].literal[0])
-            elif step.hole == LOWER_SYMBOL:
-                match.lower_symbol = at
-                at = read_word(at, end, step[1].literal[0])
-                match.lower_symbol_length = 0 if at == NULL else at - match.lower_symbol
-            elif step.hole == SYMBOL and match.symbol != NULL:
-                if end - at < match.symbol_length or memcmp(at, match.symbol, match.symbol_length):
-                    return False
-                at += match.symbol_length
-            elif step.hole == SYMBOL:
-                match.symbol = at
-                at = read_word(at, end, step[1].literal[0])
-                match.symbol_length = 0 if at == NULL else at - match.symbol
-            else:
-                at = read_id(at, end, &match.numbers[<int>step.hole])
-            step += 1
-        return False
-
-
-cdef inline int64_t as_id(object number) noexcept:
-    """-1 for anything that is not a plain id."""
-    cdef int overflow = 0
-    if type(number) is not int:
-        return -1
-    return PyLong_AsLongLongAndOverflow(number, &overflow)
-
-
-cdef class BookHead:
-    cdef public object ladder, sequence, venue_ns
-
-
-cdef class FastPathTarget:
-    cdef public object market, topic, depth, heard_s, applied, timed_ns, timed_s
-    cdef public BookHead steady
-    cdef public int64_t messages
+    OTHER_RULE, NO_RULE, CONSECUTIVE, NAMES_PREVIOUS, ID_RANGE
 
 
 @cython.final
 cdef class FastPath:
     cdef public double offset_s_max
-    cdef dict targets
-    cdef list templates
-    cdef object follow
+    cdef readonly int64_t taken
+    cdef dict books
+    cdef list templates, matchers
+    cdef object follow, live
     cdef Rule rule
     cdef Ladder reader  # Only for its `places`.
-    cdef ChangeList sides[2]
+    cdef Match match
+    cdef bint is_busy  # While a sink runs, `match` may be in use.
+    cdef bint is_timed[4]  # By channel.
+    cdef double starting_s
 
     def __cinit__(
-        self, dict targets not None, rule, level_format, templates, bint positive_prices=False
+        self, targets, rule, level_format, templates, bint positive_prices=False,
+        *, layouts=(), live=None, timed=(), double starting_s=0,
     ):
-        self.targets = targets
+        self.books = targets["book"]
         self.offset_s_max = float("inf")
         self.reader = Ladder(level_format, positive_prices=positive_prices)
+        self.match.places = self.reader.places
         self.follow = None if rule is None else rule.follow
         self.rule = {
+            type(None): NO_RULE,
             rules.Consecutive: CONSECUTIVE,
             rules.NamesPrevious: NAMES_PREVIOUS,
             rules.IdRange: ID_RANGE,
         }.get(type(rule), OTHER_RULE)
         self.templates = [Template(parse_template(text)) for text in templates]
+        self.matchers = [Matcher(each, targets[each.channel]) for each in layouts]
         if self.rule == OTHER_RULE:
             self.templates = []
+        self.live, self.starting_s = live, starting_s
+        self.is_timed = [channel in timed for channel in events.CHANNELS[:4]]
 
     def __dealloc__(self):
-        PyMem_Free(self.sides[0].items)
-        PyMem_Free(self.sides[1].items)
+        PyMem_Free(self.match.sides[0].items)
+        PyMem_Free(self.match.sides[1].items)
+        PyMem_Free(self.match.rows)
 
     def run(self, frames, Py_ssize_t at, moment):
-        # Indexing is unchecked here, and a sink may do anything.
-        while 0 <= at < len(frames) and self.take_frame(frames[at], moment):
-            at += 1
+        if self.is_busy:
+            return at
+        self.is_busy = True
+        try:
+            # Indexing is unchecked here, and a sink may do anything.
+            while 0 <= at < len(frames) and self.take_frame(frames[at], moment):
+                at += 1
+                self.taken += 1
+        finally:
+            self.is_busy = False
         return at
+
+    def fits(self, bytes frame not None):
+        cdef Matcher matcher
+        for matcher in () if self.is_busy else self.matchers:
+            if matcher.read(frame, &self.match):
+                return True
+        return False
 
     def take(self, message, moment):
         if type(message) is not BookData or message.snapshot or self.follow is None:
             return False
-        cdef FastPathTarget target = self.targets.get(message.symbol)
+        cdef FastPathTarget target = self.books.get(message.symbol)
         cdef BookHead chain = None if target is None else target.steady
         sequence = message.sequence
         if chain is None or sequence is None or message.depth not in (None, target.depth):
+            return False
+        if chain.checksummed or self.is_busy:
             return False
         if not self.is_next(chain, as_id(sequence), as_id(message.previous), as_id(message.first)):
             try:
@@ -186,56 +85,76 @@ cdef class FastPath:
                     return False
             except Exception:  # The ordinary path asks the guarded rule, and reports its error.
                 return False
-        self.sides[0].count = self.sides[1].count = 0
+        self.match.sides[0].count = self.match.sides[1].count = 0
         try:
-            read_levels(message.bids, self.reader.places, 1, &self.sides[0])
-            read_levels(message.asks, self.reader.places, -1, &self.sides[1])
+            read_levels(message.bids, self.match.places, 1, &self.match.sides[0])
+            read_levels(message.asks, self.match.places, -1, &self.match.sides[1])
         except ValueError:
             return False
         return self.publish(target, chain, sequence, message.venue_ns, moment)
 
     cdef int take_frame(self, frame, moment) except -1:
-        cdef Match match
-        cdef Template template
+        cdef Matcher matcher
         cdef Py_ssize_t index
         if type(frame) is not bytes:
             return False
         for index in range(len(self.templates)):
-            template = <Template>self.templates[index]
-            if template.read(<bytes>frame, self.reader.places, &match, self.sides):
-                break
-        else:
+            if (<Template>self.templates[index]).read(<bytes>frame, &self.match):
+                move_to_front(self.templates, index)
+                return self.take_update(self.books.get(to_str(self.match.symbol)), moment)
+        for index in range(len(self.matchers)):
+            matcher = <Matcher>self.matchers[index]
+            if matcher.targets and matcher.read(<bytes>frame, &self.match):
+                move_to_front(self.matchers, index)
+                return self.take_match(matcher, moment)
+        return False
+
+    cdef int take_match(self, Matcher matcher, moment) except -1:
+        symbol = to_str(self.match.symbol)
+        cdef FastPathTarget target = matcher.targets.get(symbol)
+        if matcher.channel == BOOK:
+            return self.take_update(target, moment)
+        if target is None or not is_steady(target, self.live):
             return False
-        if index:  # The next frame will very likely fit the same one.
-            self.templates.insert(0, self.templates.pop(index))
-        symbol = PyUnicode_DecodeASCII(match.symbol, match.symbol_length, NULL)
-        cdef FastPathTarget target = self.targets.get(symbol)
+        cdef double clock_s = moment[1]
+        cdef Timing timing = Timing(self.is_timed[<int>matcher.channel], False, -INFINITY)
+        if timing.is_timed:
+            timing.has_started = clock_s - target.accepted_s > self.starting_s
+            timing.late_before_s = clock_s - self.offset_s_max
+        if matcher.channel == TRADES:
+            return take_trades(&self.match, matcher, symbol, target, self.live, timing, moment)
+        if is_late(timing, self.match.venue_ns) or target.older or not is_shown(target):
+            return False
+        if matcher.channel == QUOTES:
+            return take_quote(&self.match, target, timing, moment)
+        return take_ticker(&self.match, matcher, target, timing, moment)
+
+    cdef int take_update(self, FastPathTarget target, moment) except -1:
+        cdef const Match* match = &self.match
         cdef BookHead chain = None if target is None else target.steady
-        cdef int64_t sequence = match.numbers[<int>SEQUENCE]
-        cdef int64_t depth = match.numbers[<int>DEPTH]
-        cdef int64_t ms = match.numbers[<int>MS]
         if (
             chain is None
-            or (depth >= 0 and depth != as_id(target.depth))
-            or ms > INT64_MAX // 1_000_000
-            or not self.is_next(
-                chain, sequence, match.numbers[<int>PREVIOUS], match.numbers[<int>FIRST]
-            )
+            or (match.depth >= 0 and match.depth != as_id(target.depth))
+            or (chain.checksummed and not match.given & bit(CHECKSUM))
+            or not self.is_next(chain, match.sequence, match.previous, match.first)
         ):
             return False
-        if ms <= 0:
+        sequence = None if match.sequence < 0 else <object>match.sequence
+        if not match.venue_ns:
             return self.publish(target, chain, sequence, None, moment)
-        venue_ns, clock_s = ms * 1_000_000, moment[1]
-        if ms * 1_000_000 != as_id(target.timed_ns):
-            if <double>clock_s - ms / 1000.0 > self.offset_s_max:
+        venue_ns, clock_s = match.venue_ns, moment[1]
+        if match.venue_ns != as_id(target.timed_ns):
+            if self.is_timed[<int>BOOK] and <double>clock_s - match.venue_ns / 1e9 > self.offset_s_max:
                 return False
-            if self.sides[0].count or self.sides[1].count:
+            if match.sides[0].count or match.sides[1].count:
                 target.timed_ns, target.timed_s = venue_ns, clock_s
         return self.publish(target, chain, sequence, venue_ns, moment)
 
     cdef int is_next(self, BookHead chain, int64_t sequence, int64_t previous, int64_t first) noexcept:
         """The plainest case of each built-in rule's "apply". The rule itself judges the rest."""
         cdef int64_t last = as_id(chain.sequence)
+        if self.rule == NO_RULE:
+            return True
         if not 0 < last < sequence:
             return False
         if self.rule == CONSECUTIVE:
@@ -247,10 +166,12 @@ cdef class FastPath:
     cdef int publish(self, FastPathTarget target, BookHead chain, sequence, venue_ns, moment) except -1:
         cdef Ladder ladder = <Ladder?>chain.ladder
         cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
-        extend(&changes.sides[0], &self.sides[0])
-        extend(&changes.sides[1], &self.sides[1])
+        extend(&changes.sides[0], &self.match.sides[0])
+        extend(&changes.sides[1], &self.match.sides[1])
         ladder.commit(changes)
         if ladder.alarm or ladder.too_deep():
+            return False
+        if chain.checksummed and not chain.has_checksum(self.match.checksum):
             return False
         ns, clock_s = moment
         chain.sequence = sequence
@@ -260,7 +181,7 @@ cdef class FastPath:
         target.applied = moment
         market = target.market
         bid, ask = best_level(&ladder.sides[0]), best_level(&ladder.sides[1])
-        cdef tuple sinks = target.topic.sinks
+        cdef tuple sinks = (<TopicHead?>target.topic).sinks
         cdef Py_ssize_t index
         for index in range(len(sinks)):
             if index and target.steady is not chain:  # A handler asked for a resync.
@@ -277,3 +198,11 @@ cdef class FastPath:
                 )
             )
         return True
+
+
+cdef inline int move_to_front(list items, Py_ssize_t index) except -1:
+    """The next frame will very likely fit the same one."""
+    while index:
+        items[index - 1], items[index] = items[index], items[index - 1]
+        index -= 1
+    return 0

@@ -1,4 +1,4 @@
-# Skipping over JSON values. A frame read by a template meets no other decoder, so this one is strict:
+# Skipping over JSON values. A frame read by the fast path meets no other decoder, so this one is strict:
 # a lost quote or bracket could otherwise swallow the levels that follow it.
 #
 # Each routine returns where its piece ends, or NULL. Without `escapes`, a string that has one is

@@ -10,6 +10,7 @@ from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.tuple cimport PyTuple_SET_ITEM
 from cpython.unicode cimport PyUnicode_DecodeASCII
 from cpython.version cimport PY_VERSION_HEX
+from libc.math cimport INFINITY
 from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy, memmove
@@ -21,7 +22,7 @@ cdef extern from "Python.h":
 import dataclasses
 import decimal
 
-from venuekit.book import data, ladder_py, rules
+from venuekit.book import data, ladder_py, layout, rules
 from venuekit.book.template import parse_template
 from venuekit.model import events
 
@@ -167,4 +168,8 @@ cdef class Ladder:
         self.alarm = self.crossed or self.near_edge
 
 
+include "_scalars.pxi"
+include "_layout.pxi"
+include "_template.pxi"
+include "_channels.pxi"
 include "_fast_path.pxi"

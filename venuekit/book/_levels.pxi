@@ -159,7 +159,7 @@ cdef const char* scan_levels(
 ) except? NULL:
     """Append an array of levels, and return its end. On NULL, `reached` is at the bad level.
 
-    A template passes no `reached`, and gets NULL for any escape as well.
+    The fast path passes no `reached`, and gets NULL for any escape as well.
     """
     cdef bint pairs = places[0].index == 0 and places[1].index == 1
     cdef int64_t price_head_min = places[0].head_min

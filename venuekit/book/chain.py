@@ -67,6 +67,7 @@ class Chain(BookHead):
         self._judge: Callable[[int, BookData], Verdict] | None = None
         self._skips = 0
         self.joined = False
+        self.checksummed = checks.checksum is not None
         self.sequence = source.sequence
         self.venue_ns = source.venue_ns
         self.ladder = Ladder(
@@ -123,9 +124,18 @@ class Chain(BookHead):
 
     @property
     def is_plain(self) -> bool:
-        """Whether the next update needs only the rule's `follow` and the ladder."""
+        """Whether the next update needs only the rule's `follow`, the ladder and any checksum."""
+        # Near an edge the fast path gives up an update that it has applied, and the deletes that
+        # the window made of it could not be made again.
         checks = self._checks
-        return self.joined and not (self._skips or checks.checksum or checks.window)
+        return self.joined and not (self._skips or (checks.window and checks.snapshot_limit))
+
+    def has_checksum(self, checksum: int) -> bool:
+        """Whether the book as it stands gives the venue's checksum."""
+        try:
+            return self._compute_checksum() == checksum
+        except ChainBroken:  # A plugin's function has failed, which `advance` will report.
+            return False
 
     def can_place(self, update: BookData) -> bool:
         """Whether an update is the next one, or one that is already in the book."""
@@ -152,9 +162,12 @@ class Chain(BookHead):
         if (newer and update.sequence != self.sequence) or self._skips > SKIPS_MAX:
             raise ChainBroken("gap", f"ids went back from {self.sequence} to {update.sequence}")
 
-    def _verify(self, message: BookData) -> None:
+    def _compute_checksum(self) -> int:
         assert self._checks.checksum is not None
-        ours = self._checks.checksum(*self.ladder.top(self._checks.checksum_levels))
+        return self._checks.checksum(*self.ladder.top(self._checks.checksum_levels))
+
+    def _verify(self, message: BookData) -> None:
+        ours = self._compute_checksum()
         if ours != message.checksum:
             raise ChainBroken(
                 "checksum", f"the venue has {message.checksum}, our book gives {ours}"

@@ -13,5 +13,6 @@ BookHead = _version.BookHead
 FastPath = _version.FastPath
 FastPathTarget = _version.FastPathTarget
 Ladder = _version.Ladder
+TopicHead = _version.TopicHead
 count_levels = _version.count_levels
 merge = _version.merge

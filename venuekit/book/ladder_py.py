@@ -3,18 +3,21 @@
 import json
 import re
 from bisect import bisect_left, insort
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
 from itertools import chain
 from typing import Any
 
 from venuekit.book.data import LEVELS_MAX, LevelFormat, RawLevels, too_deep, unreadable
+from venuekit.book.layout import Layout
 from venuekit.book.rules import SequenceRule
 from venuekit.model.events import Changes, Level
 from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX, plain
 
 # How deep arrays and objects may nest in the ignored fields of a level.
 NESTING_MAX = 16
+# A topic remembers at least this many of its latest trades, and at most twice as many.
+TRADE_IDS_KEPT = 1024
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?0*\d{1,4})?", re.ASCII)
 _USUAL = re.compile(r"(\d{1,9})(?:\.(\d{0,8}[1-9])0*|\.0+)?", re.ASCII)
@@ -203,6 +206,15 @@ class BookHead:
     ladder: Ladder
     sequence: int | None
     venue_ns: int | None
+    checksummed: bool  # If so, the fast path asks the chain's `has_checksum` after each update.
+
+
+class TopicHead:
+    """What `FastPath` needs of a topic, besides `sinks`, `source`, `status` and `latest`."""
+
+    trade_number: int | None
+    recent_trade_ids: set[str]
+    older_trade_ids: set[str]
 
 
 class FastPathTarget:
@@ -211,6 +223,10 @@ class FastPathTarget:
     `steady` is its chain whenever an update only has to be applied and pushed to `topic.sinks`.
     The fast path then updates `messages`, `heard_s` and `applied`. If the update changes a level
     and has a new venue time, it puts that time in `timed_ns` and the time of receipt in `timed_s`.
+
+    Any other channel is steady while its `state` is live, it is not `withheld`, and it is its
+    topic's source. For quotes and tickers the fast path also keeps `latest`, `newest`, `fields` and
+    `paced_s`, and stands aside while `older` holds anything.
     """
 
     market: str
@@ -224,27 +240,39 @@ class FastPathTarget:
 
 
 class FastPath:
-    """A shortcut for the next update of a steady book. It is in _fast_path.pxi; this one declines.
+    """A shortcut for a steady subscription's usual message: see _fast_path.pxi. This one declines.
 
-    `targets` are the books by native symbol. A frame received more than `offset_s_max` after its
-    venue time may be lagging, and is left for the ordinary path to judge.
+    `targets` are the subscriptions by channel and native symbol, and `live` is the state of a
+    steady one. On the `timed` channels, a frame received more than `offset_s_max` after its venue
+    time may be lagging, and is left for the ordinary path to judge. For `starting_s` after it is
+    accepted, a channel's times do not count. `taken` counts the frames that `run` has taken.
     """
 
     offset_s_max: float
+    taken = 0
 
     def __init__(
         self,
-        targets: dict[str, Any],
+        targets: Mapping[str, dict[str, Any]],
         rule: SequenceRule | None,
         level_format: LevelFormat,
         templates: Sequence[str],
         positive_prices: bool = False,
+        *,
+        layouts: Sequence[Layout] = (),
+        live: object = None,
+        timed: Collection[str] = (),
+        starting_s: float = 0,
     ) -> None:
         pass
 
     def run(self, frames: Sequence[bytes], at: int, moment: tuple[int, float]) -> int:
-        """Take the frames from `at` that fit a template, and return the index of the next."""
+        """Take frames from `at` by layout or template, and return the index of the first left."""
         return at
+
+    def fits(self, frame: bytes) -> bool:
+        """Whether a frame fits a layout, whatever is subscribed to."""
+        return False
 
     def take(self, message: object, moment: tuple[int, float]) -> bool:
         """Take a decoded message, or return False and leave it."""

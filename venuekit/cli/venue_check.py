@@ -325,7 +325,9 @@ class _MarketCheck:
         if IMPLEMENTATION != "compiled":
             finding.compiled_path = "not_in_use"
         else:
-            finding.compiled_path = "available" if self._segment.books.templates else "no_template"
+            segment = self._segment
+            has_path = segment.books.templates or any(x.channel == "book" for x in segment.layouts)
+            finding.compiled_path = "available" if has_path else "no_template"
         examples = self._probe.passed_over[self._segment.name].values()
         finding.notes += [f"a message was passed over: {text}" for text in examples]
 

@@ -34,6 +34,8 @@ class ConnectionHealth:
     """The health of one connection. `unreadable` counts the bad frames since it connected.
 
     `round_trip_s` is that of the last heartbeat or, before any, of the first subscription.
+    `fast_path_miss_rate` is the share of its synchronized channels' messages, snapshots aside, that
+    were decoded in Python. It is None before the first, and a rise costs only CPU.
     """
 
     venue: str
@@ -45,6 +47,7 @@ class ConnectionHealth:
     round_trip_s: float | None
     unreadable: int
     lag_s: float | None = None
+    fast_path_miss_rate: float | None = None
 
 
 @attrs.frozen(kw_only=True)

@@ -98,6 +98,11 @@ def _connections(connections: Sequence[ConnectionHealth]) -> Iterator[Metric]:
     yield each("connection_round_trip_seconds", "The last heartbeat's.", lambda x: x.round_trip_s)
     yield each("connection_lag_seconds", "How far behind the venue it is.", lambda x: x.lag_s)
     yield each("connection_unreadable_total", "Frames that made no sense.", lambda x: x.unreadable)
+    yield each(
+        "connection_fast_path_miss_ratio",
+        "The share of its messages that were decoded in Python.",
+        lambda x: x.fast_path_miss_rate,
+    )
 
 
 def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:

@@ -83,7 +83,6 @@ class Freshness:
         # Since when the link, or a run of some market's messages, has been lagging.
         self.behind_since_s: float | None = None
         self.expires_s = math.inf
-        self.offset_s_max = math.inf  # A book update whose offset is over this may be late.
         self._step = step
         self.clock = clock
         self._lag_s_max = math.inf if lag_s_max is None else lag_s_max
@@ -95,6 +94,12 @@ class Freshness:
         self._on_time_s = -math.inf
         self._spread: Fault | None = None
         self._changed: list[Subscription] = []
+
+    @property
+    def offset_s_max(self) -> float:
+        """A message that is received more than this after its venue time is late."""
+        baseline_s = self.clock.baseline_s
+        return math.inf if baseline_s is None else baseline_s + self._lag_s_max
 
     def add(self, subscription: Subscription, now: Timestamp) -> None:
         """Begin to judge a subscription. A venue's lag is not cured by connecting again."""
@@ -241,8 +246,6 @@ class Freshness:
         # A baseline that is only a guess may hide lag, so until it is confirmed only pongs count.
         if newest is not None and clock.is_confirmed:
             self.link.note_message(*newest, now.clock_s)
-        if clock.baseline_s is not None and "book" in self._timed:
-            self.offset_s_max = clock.baseline_s + self._lag_s_max
 
     def _observe(
         self, subscription: Subscription, market: _MarketLag, lag_s: float, now: Timestamp

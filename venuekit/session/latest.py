@@ -3,6 +3,8 @@
 An older message never replaces a newer one. But a venue's ids or its clock can start again, and
 dropping all that follows would freeze the channel. So once older messages have gone on advancing
 among themselves for a while, a Status tells of it and they are believed.
+
+Most messages skip `receive`: book/_channels.pxi does the same for them in compiled code.
 """
 
 import logging
@@ -31,43 +33,43 @@ _Place: TypeAlias = tuple[int, int]
 
 
 class _LatestOnly(Subscription):
-    """A subscription to quotes or tickers. `_newest` has the ids and times of what is known."""
+    """A subscription to quotes or tickers. `newest` has the ids and times of what is known."""
 
     event_type: ClassVar[type[Quote | Ticker]]
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._latest: Quote | Ticker | None = None
-        self._newest: dict[str, int] = {}
+        self.latest: Quote | Ticker | None = None
+        self.newest: dict[str, int] = {}
         # For each run of older messages: when it began, and the place of its first.
-        self._older: dict[str, tuple[float, _Place]] = {}
+        self.older: dict[str, tuple[float, _Place]] = {}
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
         super().step(step, fault, moment)
         if step == "resume":
-            self._publish(self._latest)
+            self._publish(self.latest)
 
     def save(self, into: Checkpoint) -> None:
         super().save(into)
-        into.newest = dict(self._newest) or None
-        if self._latest is not None:  # It is shown again when withholding ends.
-            into.latest = msgspec.to_builtins(self._latest)
+        into.newest = dict(self.newest) or None
+        if self.latest is not None:  # It is shown again when withholding ends.
+            into.latest = msgspec.to_builtins(self.latest)
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         super().restore(saved, moment)
-        self._newest = dict(saved.newest or {})
+        self.newest = dict(saved.newest or {})
         if saved.latest is not None:
             fields = saved.latest | {"market": self.market, "clock_s": moment.clock_s}
-            self._latest = msgspec.convert(fields, self.event_type)
+            self.latest = msgspec.convert(fields, self.event_type)
 
     def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
         self._forget()
         super()._lose(fault, trigger)
 
     def _forget(self) -> None:
-        self._latest = None
-        self._newest.clear()
-        self._older.clear()
+        self.latest = None
+        self.newest.clear()
+        self.older.clear()
 
     def _reject(self, fault: Fault, moment: Timestamp) -> None:
         """Take a message whose values are impossible. The next possible one restores trust."""
@@ -76,7 +78,7 @@ class _LatestOnly(Subscription):
             log(logging.WARNING, "%s is not synchronized (%s: %s)", name, *fault)
         self.messages += 1
         self.heard_s = moment.clock_s
-        self._latest = None
+        self.latest = None
         # Subscribing again brings a fresh value, but in an auction it would be crossed too.
         in_auction = self.value_rules.auctions and fault.reason == "crossed"
         # Nothing was lost, so what is known of the order of messages still holds.
@@ -84,13 +86,13 @@ class _LatestOnly(Subscription):
         self.report(moment)
 
     def _has_restarted(self, key: str, place: _Place, moment: Timestamp) -> bool:
-        """Take a message that is older than `_newest[key]`. True if the venue has started again."""
-        since_s, first = self._older.setdefault(key, (moment.clock_s, place))
+        """Take a message that is older than `newest[key]`. True if the venue has started again."""
+        since_s, first = self.older.setdefault(key, (moment.clock_s, place))
         # Rounded, since a replay's clock is less exact than a live one.
         has_advanced = round(moment.clock_s - since_s, 3) >= RESTART_AFTER_S and place > first
         # On a quiet market, no further message may come to correct a time in the future.
         was_misdated = (
-            self._newest.get(key, 0) > moment.ns + _FUTURE_NS
+            self.newest.get(key, 0) > moment.ns + _FUTURE_NS
             and abs(place[1] - moment.ns) <= _AGREES_NS
         )
         if not (has_advanced or was_misdated):
@@ -102,7 +104,7 @@ class _LatestOnly(Subscription):
         return True
 
     def _publish(self, event: Quote | Ticker | None) -> None:
-        self._latest = event
+        self.latest = event
         if event is not None and self.topic.source is self and self.topic.synchronized:
             self.topic.publish_latest(event)
 
@@ -111,7 +113,7 @@ class QuoteSubscription(_LatestOnly):
     data_type, event_type = QuoteData, Quote
 
     def is_news(self, data: QuoteData) -> bool:
-        latest = self._latest
+        latest = self.latest
         repeats = latest is not None and (latest.bid, latest.ask) == (data.bid, data.ask)
         return not (repeats or data.venue_ns == self.timed_ns or self._is_older(data))
 
@@ -124,22 +126,22 @@ class QuoteSubscription(_LatestOnly):
             place = data.sequence or 0, data.venue_ns or 0
             if not self._has_restarted("venue_ns", place, Timestamp(ns, clock_s)):
                 return
-        self._older.clear()
+        self.older.clear()
         self._show(
             Quote(self.market, data.sequence, data.bid, data.ask, data.venue_ns, ns, clock_s)
         )
 
     def take_over(self, old: Subscription, moment: Timestamp) -> None:
-        shown, ours = self.topic.latest, self._latest
+        shown, ours = self.topic.latest, self.latest
         super().take_over(old, moment)
         if isinstance(shown, Quote):
             self._note(shown)
-            self._latest = shown
+            self.latest = shown
         if isinstance(ours, Quote) and not self._is_older(ours):
             self._show(ours)
 
     def _is_older(self, quote: QuoteData | Quote) -> bool:
-        last_id, last_ns = self._newest.get("sequence"), self._newest.get("venue_ns")
+        last_id, last_ns = self.newest.get("sequence"), self.newest.get("venue_ns")
         venue_ns = quote.venue_ns
         if quote.sequence is None or not last_id or quote.sequence == last_id:
             return bool(venue_ns and last_ns and venue_ns < last_ns)
@@ -147,8 +149,8 @@ class QuoteSubscription(_LatestOnly):
         return quote.sequence < last_id and not (venue_ns and last_ns and venue_ns > last_ns)
 
     def _note(self, quote: Quote) -> None:
-        self._newest["sequence"] = quote.sequence or 0
-        self._newest["venue_ns"] = quote.venue_ns or self._newest.get("venue_ns", 0)
+        self.newest["sequence"] = quote.sequence or 0
+        self.newest["venue_ns"] = quote.venue_ns or self.newest.get("venue_ns", 0)
 
     def _show(self, quote: Quote) -> None:
         self._note(quote)
@@ -165,24 +167,20 @@ class TickerSubscription(_LatestOnly):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
-        self._confirmed_s: float | None = None
+        self.paced_s: float | None = None
         if isinstance(self.topic.source, TickerSubscription):
             self._merge_from(self.topic.source)
-
-    @property
-    def field_times(self) -> dict[str, int]:
-        return self._newest
 
     @property
     def confirmed_s(self) -> float:
         if self.pace is None or self.pace.field is None:
             return self.heard_s
-        return float("-inf") if self._confirmed_s is None else self._confirmed_s
+        return float("-inf") if self.paced_s is None else self.paced_s
 
     def is_news(self, data: TickerData) -> bool:
         # A funding rate can carry the time at which it was worked out.
         has_price = any(getattr(data, name) is not msgspec.UNSET for name in self._PRICES)
-        return has_price and (data.venue_ns or 0) > max(self._newest.values(), default=0)
+        return has_price and (data.venue_ns or 0) > max(self.newest.values(), default=0)
 
     def receive(self, data: TickerData, ns: int, clock_s: float) -> None:
         merged = self._merge(data, ns, clock_s)
@@ -195,7 +193,7 @@ class TickerSubscription(_LatestOnly):
 
     def _merge(self, data: TickerData, ns: int, clock_s: float) -> bool:
         """Take the fields that are not older than ours. False if all of them are."""
-        venue_ns, newest = data.venue_ns, self._newest
+        venue_ns, newest = data.venue_ns, self.newest
         given = {n: v for n in self._FIELDS if (v := getattr(data, n)) is not msgspec.UNSET}
         if older := [name for name in given if venue_ns and venue_ns < newest.get(name, 0)]:
             if self._has_restarted(older[0], (0, venue_ns or 0), Timestamp(ns, clock_s)):
@@ -207,10 +205,10 @@ class TickerSubscription(_LatestOnly):
                 self.fields[name] = value
                 if venue_ns:
                     newest[name] = venue_ns
-                if self._older:
-                    self._older.pop(name, None)
+                if self.older:
+                    self.older.pop(name, None)
         if self.pace and self.pace.field in given and self.pace.field not in older:
-            self._confirmed_s = clock_s
+            self.paced_s = clock_s
         return True
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
@@ -224,7 +222,7 @@ class TickerSubscription(_LatestOnly):
         if fault := self.value_rules.clean_ticker(self.fields):
             self._reject(fault, moment)
         super().take_over(old, moment)
-        if (latest := self._latest) is not None:
+        if (latest := self.latest) is not None:
             self._publish(self._ticker(latest.venue_ns, latest.recv_ns, latest.clock_s))
 
     def save(self, into: Checkpoint) -> None:
@@ -246,16 +244,16 @@ class TickerSubscription(_LatestOnly):
     def _merge_from(self, other: "TickerSubscription") -> None:
         """Take each field in which the subscription on another connection is ahead of ours."""
         for name, value in other.fields.items():
-            theirs_ns = other.field_times.get(name, 0)
-            if not self.messages or theirs_ns > self._newest.get(name, 0):
+            theirs_ns = other.newest.get(name, 0)
+            if not self.messages or theirs_ns > self.newest.get(name, 0):
                 self.fields[name] = value
                 if theirs_ns:
-                    self._newest[name] = theirs_ns
+                    self.newest[name] = theirs_ns
 
     def _ticker(self, venue_ns: int | None, ns: int, clock_s: float) -> Ticker:
         fields = self.fields.copy()
         for side in ("bid", "ask"):
             price, size = fields.pop(f"{side}_price"), fields.pop(f"{side}_size")
             fields[side] = Level(price, size) if price is not None and size else None
-        venue_ns = venue_ns and max([venue_ns, *self._newest.values()])
+        venue_ns = venue_ns and max([venue_ns, *self.newest.values()])
         return Ticker(self.market, **fields, venue_ns=venue_ns, recv_ns=ns, clock_s=clock_s)

@@ -14,7 +14,6 @@ from msgspec.structs import replace
 from venuekit.adapter.guard import GuardedRule
 from venuekit.adapter.messages import Control, StatusData, TickerData
 from venuekit.adapter.venue import Interest, Segment
-from venuekit.book.data import BookData
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
@@ -25,9 +24,10 @@ from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.session.book_subscription import BookSubscription
-from venuekit.session.freshness import Freshness
+from venuekit.session.freshness import STARTING_S, Freshness
 from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.recorder import Secrets, SessionRecorder
+from venuekit.session.state import LIVE
 from venuekit.session.subscription import Subscription, TradeSubscription
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
@@ -96,11 +96,26 @@ class Session:
         }
         books, positive = segment.books, segment.positive_prices
         self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
-        rule = books.sequence.declared if isinstance(books.sequence, GuardedRule) else None
+        rule = books.sequence
         self._fast_path = FastPath(
-            self._by_type[BookData], rule, books.levels, books.templates, positive
+            {channel: self._by_type[kind.data_type] for channel, kind in _KINDS.items()},
+            rule.declared if isinstance(rule, GuardedRule) else rule,
+            books.levels,
+            books.templates,
+            positive,
+            layouts=segment.layouts,
+            live=LIVE,
+            timed=segment.timing.channels if segment.timing and freshness else (),
+            starting_s=STARTING_S,
         )
+        self._missed = 0
         self._record(opened)
+
+    @property
+    def fast_path_miss_rate(self) -> float | None:
+        """The share of frames for trusted subscriptions that needed `decode`, snapshots aside."""
+        frames = self._missed + self._fast_path.taken
+        return self._missed / frames if frames else None
 
     def add(
         self,
@@ -183,13 +198,18 @@ class Session:
         may_be_notice = type(messages[0]) is TickerData if messages else failure is None
         if may_be_notice and self._listener is not None:
             self._listener.read_notices(text)
+        missed = False
         for at, message in enumerate(messages):
             if (by_symbol := self._by_type.get(type(message))) is None:
                 continue
             if message.venue_ns == 0:  # A placeholder for a time that the venue does not know.
                 messages[at] = replace(message, venue_ns=None)
-            if self.freshness is not None and (subscription := by_symbol.get(message.symbol)):
+            if (subscription := by_symbol.get(message.symbol)) is None:
+                continue
+            if self.freshness is not None:
                 self.freshness.inspect(subscription, message, moment)
+            missed = missed or (subscription.trusted and not getattr(message, "snapshot", False))
+        self._missed += missed
         if self._recorder is not None:
             self._recorder.decoded(frame, text, moment[0])
         if failure is not None:

@@ -144,7 +144,10 @@ class Subscription(FastPathTarget):
 
 
 class TradeSubscription(Subscription):
-    """Trades are delivered even while withheld: a late one is still true, and none may be lost."""
+    """Trades are delivered even while withheld: a late one is still true, and none may be lost.
+
+    Most trades skip `receive`: book/_channels.pxi does the same for them in compiled code.
+    """
 
     data_type = TradeData
 

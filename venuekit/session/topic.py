@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from venuekit.book.ladder import TopicHead
+from venuekit.book.ladder_py import TRADE_IDS_KEPT
 from venuekit.capture.records import Step
 from venuekit.model.events import BookUpdate, Channel, Event, Quote, Reason, State, Status, Ticker
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
-
-TRADE_IDS_KEPT = 1024
 
 
 class Timestamp(NamedTuple):
@@ -47,7 +47,7 @@ class TopicSource(Protocol):
     def take_over(self, old: Any, moment: Timestamp, /) -> None: ...
 
 
-class Topic:
+class Topic(TopicHead):
     """One channel of one market. Its `status` is the one verdict that every reader is given.
 
     Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
@@ -79,9 +79,8 @@ class Topic:
         self.halt: Fault | None = None
         self.overdue: Fault | None = None
         self.lag_s: float | None = None
+        self.recent_trade_ids, self.older_trade_ids = set(), set()
         self._untold = False
-        self._trade_ids: set[str] = set()
-        self._older_trade_ids: set[str] = set()
         self._on_status = on_status
 
     @property
@@ -135,15 +134,15 @@ class Topic:
         return self.source.snapshot(depth) or self.latest
 
     def has_traded(self, trade_id: str) -> bool:
-        return trade_id in self._trade_ids or trade_id in self._older_trade_ids
+        return trade_id in self.recent_trade_ids or trade_id in self.older_trade_ids
 
     def note_trade(self, trade_id: str) -> None:
-        if len(self._trade_ids) >= TRADE_IDS_KEPT:
-            self._older_trade_ids, self._trade_ids = self._trade_ids, set()
-        self._trade_ids.add(trade_id)
+        if len(self.recent_trade_ids) >= TRADE_IDS_KEPT:
+            self.older_trade_ids, self.recent_trade_ids = self.recent_trade_ids, set()
+        self.recent_trade_ids.add(trade_id)
 
     def trade_ids(self) -> list[str]:
-        return [*sorted(self._older_trade_ids), *sorted(self._trade_ids)]
+        return [*sorted(self.older_trade_ids), *sorted(self.recent_trade_ids)]
 
     def release(self, subscription: TopicSource, moment: Timestamp) -> bool:
         """Let a subscription go. True if that leaves the topic with none."""

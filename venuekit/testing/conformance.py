@@ -4,7 +4,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
-from itertools import zip_longest
+from itertools import product, zip_longest
 from pathlib import Path
 
 import attrs
@@ -17,9 +17,10 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.feed.options import choose
 from venuekit.feed.replay import open_replay
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
-from venuekit.model.events import CHANNELS, Event, Status
+from venuekit.model.events import CHANNELS, Channel, Event, Status
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.testing.conformance_run import AdapterUnderTest, ConformanceRun, with_levels
+from venuekit.testing.layouts import Misfit, read_layout
 from venuekit.testing.running import installed
 from venuekit.testing.seeded import check_outside_trio, run_seeded
 from venuekit.testing.simulator import Simulator
@@ -262,34 +263,58 @@ async def _replay(adapter: AdapterUnderTest) -> None:
         )
 
 
-def _templates(adapter: AdapterUnderTest) -> None:
-    """Run one seed with and without the templates, and require the same events."""
+def _fast_path(adapter: AdapterUnderTest) -> None:
+    """Run one seed with and without the layouts and templates, and require the same events."""
     for segment in adapter.venue.segments:
-        if not segment.books.templates:
+        declared = {layout.channel for layout in segment.layouts}
+        if segment.books.templates:
+            declared.add("book")
+        if not declared:
             continue
-        bare = attrs.evolve(segment, books=attrs.evolve(segment.books, templates=()))
-        decoded, frames = run_seeded(partial(_book_events, adapter, bare), adapter.seed)
-        fitted, frames_left = run_seeded(partial(_book_events, adapter, segment), adapter.seed)
+        channels = [channel for channel in segment.channels if channel in declared]
+        bare = attrs.evolve(segment, layouts=(), books=attrs.evolve(segment.books, templates=()))
+        decoded, frames = run_seeded(partial(_events, adapter, bare, channels), adapter.seed)
+        fitted, left = run_seeded(partial(_events, adapter, segment, channels), adapter.seed)
         if difference := _first_difference(decoded, fitted):
             raise AssertionError(
-                f"`decode` gave {difference[0]}, and a template {difference[1]}. "
+                f"`decode` gave {difference[0]}, and a layout or template {difference[1]}. "
                 "They must mean the same."
             )
+        name = segment.name or adapter.venue.name
+        for channel in channels:
+            if misfit := _why_none_fits(segment, channel, frames):
+                raise AssertionError(
+                    f"No simulated frame fits a {channel} layout of {name}, so it is untested. "
+                    f"In the nearest, {misfit}."
+                )
         # The Python version reads no templates.
-        if frames_left == frames and IMPLEMENTATION == "compiled":
+        if segment.books.templates and len(left) == len(frames) and IMPLEMENTATION == "compiled":
             raise AssertionError(
-                f"No simulated frame fits a template of {segment.name or adapter.venue.name}, "
-                "so they are untested. Both must spell an update as the real venue does."
+                f"No simulated frame fits a template of {name}, so they are untested. "
+                "Both must spell an update as the real venue does."
             )
 
 
-async def _book_events(adapter: AdapterUnderTest, segment: Segment) -> tuple[list[Event], int]:
-    """Return the events of one book of the segment, and how many frames reached `decode`."""
-    frames = 0
+def _why_none_fits(segment: Segment, channel: Channel, frames: Sequence[bytes]) -> Misfit | None:
+    misfits = []
+    for frame, layout in product(frames, [x for x in segment.layouts if x.channel == channel]):
+        try:
+            read_layout(layout, frame, segment.books.levels, segment.positive_prices)
+        except Misfit as misfit:
+            misfits.append(misfit)
+        else:
+            return None
+    return max(misfits, key=lambda misfit: misfit.progress, default=None)
+
+
+async def _events(
+    adapter: AdapterUnderTest, segment: Segment, channels: Sequence[Channel]
+) -> tuple[list[Event], list[bytes]]:
+    """Return the events of one market of the segment, and the frames that reached `decode`."""
+    frames = []
 
     def decode(frame: bytes) -> Sequence[Message]:
-        nonlocal frames
-        frames += 1
+        frames.append(frame)
         return segment.decode(frame)
 
     segments = tuple(
@@ -301,8 +326,9 @@ async def _book_events(adapter: AdapterUnderTest, segment: Segment) -> tuple[lis
         markets = [
             m for m in run.one_of_each_segment() if run.oracle.segment(m).name == segment.name
         ]
-        run.story = "With its templates" if segment.books.templates else "With no templates"
-        await run.subscribe(markets, ["book"])
+        has_any = segment.layouts or segment.books.templates
+        run.story = f"With {'its' if has_any else 'no'} layouts and templates"
+        await run.subscribe(markets, channels)
         await trio.sleep(10)
         run.calm = False
         for market in markets:
@@ -335,7 +361,7 @@ def _seeded(
 _CHECKS: dict[str, Callable[[AdapterUnderTest], None]] = {
     "instruments": _seeded(_instruments),
     "truth": _seeded(_truth),
-    "templates": _templates,
+    "templates": _fast_path,
     "oddities": _seeded(_oddities),
     "faults": _seeded(_faults),
     "garbage": _seeded(_garbage),

@@ -44,6 +44,7 @@ from venuekit.adapter import (
 
 from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error
 from .instruments import REST_ROOTS, SegmentName, decode_instruments, listings
+from .layouts import layouts
 from .notices import FUTURES_NOTICES
 
 # REST
@@ -370,24 +371,6 @@ _USDM_PATHS: dict[Channel, str] = {
 }
 
 
-def _templates(name: SegmentName) -> tuple[str, ...]:
-    head = '{"stream":"<lower_symbol>@depth@<digits>ms","data":{"e":"depthUpdate","E":<ms>,'
-    ids, levels = '"U":<first>,"u":<sequence>,', '"b":<bids>,"a":<asks>'
-    if name == "spot":
-        return (head + '"s":"<symbol>",' + ids + levels + "}}",)
-    head, body = head + '"T":<digits>,"s":"<symbol>",', ids + '"pu":<previous>,' + levels
-    pair, market_type = '"ps":"<text>",', ',"st":<digits>'
-    # Observed in 2026, then the forms that Binance documents, and last the one observed up to 2024.
-    old = pair + body if name == "coinm" else body
-    forms = (
-        pair + body + market_type,
-        old + ',"ps":"<text>"' + market_type,
-        old + market_type,
-        old,
-    )
-    return tuple(head + form + "}}" for form in dict.fromkeys(forms))
-
-
 def _segment(name: SegmentName) -> Segment:
     spot = name == "spot"
     return Segment(
@@ -404,12 +387,12 @@ def _segment(name: SegmentName) -> Segment:
         subscribe=partial(_request, "SUBSCRIBE"),
         unsubscribe=partial(_request, "UNSUBSCRIBE"),
         decode=partial(_decode, name),
+        layouts=layouts(name),
         books=Books(
             # Documented: futures ids jump between updates, so there only `pu` chains them.
             sequence=IdRange() if spot else NamesPrevious(),
             depths=(1000, 5000) if spot else (1000,),
             intervals_ms=(100, 1000) if spot else (100, 250, 500),
-            templates=_templates(name),
             snapshots=RestSnapshots(
                 request=partial(_snapshot_request, name), decode=_decode_snapshot
             ),

@@ -40,6 +40,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import EXACT, NS_PER_MS, decimal_or_none, read_error
+from .layouts import layouts
 from .notices import system_status
 from .replies import PagedReply, RestOutcome
 
@@ -404,13 +405,6 @@ _ENVIRONMENTS = {
     "demo": Hosts(rest="https://api-demo.bybit.com", stream="wss://stream.bybit.com"),
 }
 
-# Observed: futures put `type` before `ts`, and spot after it.
-_TEMPLATES = tuple(
-    '{"topic":"orderbook.<depth>.<symbol>",' + keys + ',"data":{"s":"<symbol>",'
-    '"b":<bids>,"a":<asks>,"u":<sequence>,"seq":<digits>},"cts":<digits>}'
-    for keys in ('"type":"delta","ts":<ms>', '"ts":<ms>,"type":"delta"')
-)
-
 
 def _segment(category: Category) -> Segment:
     return Segment(
@@ -424,12 +418,12 @@ def _segment(category: Category) -> Segment:
         subscribe=partial(_request, "subscribe"),
         unsubscribe=partial(_request, "unsubscribe"),
         decode=partial(_decode, category),
+        layouts=layouts(inverse=category == "inverse"),
         books=Books(
             # Observed, not promised for these topics: `u` rises by one. `seq` jumps.
             sequence=Consecutive(),
             depths=(50, 200, 1000),
             intervals_ms={50: 20, 200: 100, 1000: 200},
-            templates=_TEMPLATES,
         ),
         # Documented: the client should ping every 20 s.
         heartbeat=Heartbeat(text='{"op":"ping"}', every_s=15, every_s_min=1, numbered=_ping),

@@ -41,6 +41,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error, read_result
+from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
 _TOO_MANY_REQUESTS = (10028, 10066)
@@ -391,17 +392,12 @@ DERIBIT = Venue(
             subscribe=partial(_request, "subscribe"),
             unsubscribe=partial(_request, "unsubscribe"),
             decode=_decode,
+            layouts=LAYOUTS,
             # Documented: a level is [action, price, amount], and a snapshot has every level.
             books=Books(
                 sequence=NamesPrevious(),
                 levels=LevelFormat(price=1, size=2),
                 intervals_ms=(100, 2000),
-                templates=(
-                    '{"jsonrpc":"2.0","method":"subscription","params":{'
-                    '"channel":"book.<symbol>.100ms","data":{"timestamp":<ms>,"type":"change",'
-                    '"change_id":<sequence>,"instrument_name":"<symbol>",'
-                    '"bids":<bids>,"asks":<asks>,"prev_change_id":<previous>}}}',
-                ),
             ),
             greeting=(rpc_call(_GREETING_ID, "public/set_heartbeat", interval=10),),
             heartbeat=Heartbeat(

@@ -43,6 +43,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import read_error, read_result
+from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
 _DEPTHS = (10, 25, 100, 500, 1000)
@@ -362,6 +363,7 @@ KRAKEN = Venue(
             subscribe=partial(_request, "subscribe"),
             unsubscribe=partial(_request, "unsubscribe"),
             decode=_decode,
+            layouts=LAYOUTS,
             books=Books(
                 checksum=Checksum(levels=10, compute=_checksum),
                 levels=LevelFormat("price", "qty"),

@@ -40,6 +40,7 @@ from venuekit.adapter import (
 
 from .._adapters import NS_PER_MS, T, decimal_or_none, read_error, text_ms_to_ns
 from .instruments import decode_instruments, listings
+from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
 _TOO_FREQUENT = ("50011", "50040", "60014")
@@ -357,6 +358,7 @@ OKX = Venue(
             subscribe=partial(_request, "subscribe"),
             unsubscribe=partial(_request, "unsubscribe"),
             decode=_decode,
+            layouts=LAYOUTS,
             # Documented: ids can stand still or fall, a book can be crossed before the open, and
             # an idle one gets an empty update after about 60 s.
             books=Books(
@@ -364,11 +366,6 @@ OKX = Venue(
                 depths=(400,),
                 auctions=True,
                 quiet_s_max=70,
-                templates=(
-                    '{"arg":{"channel":"books","instId":"<symbol>"},"action":"update","data":[{'
-                    '"asks":<asks>,"bids":<bids>,"ts":"<ms>","checksum":0,'
-                    '"seqId":<sequence>,"prevSeqId":<previous>}]}',
-                ),
             ),
             # Documented: a connection on which nothing is sent for 30 s is closed.
             heartbeat=Heartbeat(text="ping", only_when_idle=True, every_s_min=1),
