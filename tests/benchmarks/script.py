@@ -90,11 +90,14 @@ class Script:
 
     def check_recording(self, path):
         with gzip.open(path, "rt", encoding="utf-8") as lines:
-            texts = (r["text"] for r in map(json.loads, lines) if r.get("type") == "recv")
-            for index, sent in enumerate(self.texts):
-                # Acks and pongs lie between, and a message may have a wrapper.
-                if not any(sent in text for text in texts):
-                    raise TrialError(f"its recording lacks message {index}")
+            recorded = [r["text"] for r in map(json.loads, lines) if r.get("type") == "recv"]
+        # Channels may be on different connections, so only each one's own order is fixed.
+        unread = {channel: iter(recorded) for channel, _ in self.routes}
+        for index, ((channel, _), sent) in enumerate(zip(self.routes, self.texts, strict=True)):
+            # Other messages lie between, and one may have gained a wrapper or a number.
+            tail = sent.rpartition('"sequence_num":null')[2]
+            if not any(tail in text for text in unread[channel]):
+                raise TrialError(f"its recording lacks message {index}")
 
 
 @functools.cache

@@ -182,8 +182,10 @@ def run_trial(client, python, stream, measured):
                 script.check_books(final)
             if client.records:
                 script.check_recording(job["record"])
-                reports[list(measured)[-1]]["cpu_ns"] += final["closing_cpu_ns"]
 
+    cpu_ns = {name: reports[name]["cpu_ns"] for name in measured}
+    if client.records:
+        cpu_ns[list(measured)[-1]] += final["closing_cpu_ns"]
     figures = {
         "versions": final["versions"],
         "tls": all(link.wire.tls for link, _ in routes.values()),
@@ -192,7 +194,7 @@ def run_trial(client, python, stream, measured):
     }
     if "burst" in measured:
         burst = reports["burst"]
-        figures["cpu_us"] = burst["cpu_ns"] / 1e3 / measured["burst"]
+        figures["cpu_us"] = cpu_ns["burst"] / 1e3 / measured["burst"]
         figures["busy_percent"] = 100 * burst["cpu_ns"] / burst["wall_ns"]
         figures["seen"] = burst["seen"]
         figures["samples"] = sum(0 < burst["ended_ns"] - ns < burst["wall_ns"] for ns in sampled_ns)
@@ -201,5 +203,5 @@ def run_trial(client, python, stream, measured):
         delays_us = [(ns - sent_ns[index - first]) / 1e3 for index, ns in final["arrivals"]]
         figures["median_us"] = statistics.median(delays_us)
         figures["p99_us"] = statistics.quantiles(delays_us, n=100, method="inclusive")[98]
-        figures["steady_cpu_us"] = reports["latency"]["cpu_ns"] / 1e3 / measured["latency"]
+        figures["steady_cpu_us"] = cpu_ns["latency"] / 1e3 / measured["latency"]
     return figures
