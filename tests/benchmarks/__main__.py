@@ -134,7 +134,7 @@ def parse_arguments():
         parser.add_argument(flag, nargs="+", choices=names, metavar="NAME", help=text)
     for flag, least, default, meaning in [
         ("--messages", 1_000, 20_000, "messages in a burst"),
-        ("--steady-messages", 100, 2_000, "messages over which latency is measured"),
+        ("--steady-messages", 500, 2_000, "messages over which latency is measured"),
         ("--rounds", 1, 3, "runs of each client on each stream"),
     ]:
         text = f"{meaning} (default: {default})"
