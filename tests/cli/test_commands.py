@@ -2,6 +2,7 @@ import re
 import shlex
 import socket
 from collections import Counter
+from contextlib import AsyncExitStack
 from decimal import Decimal
 
 import pytest
@@ -235,14 +236,26 @@ def test_replay_loses_nothing_and_shows_progress(cli, monkeypatch):
 
 
 @pytest.fixture
-def recorded(cli, tmp_path):
-    file = tmp_path / "demo.jsonl"
-    for seconds in (1, 2, 3):  # On a busy machine, the books take longer to come up.
-        file.unlink(missing_ok=True)
-        assert cli("demo", f"--duration={seconds}", "--record", file).status == 0
-        if re.search(r"okx:BTC-USDT +synchronized", cli("replay", file).out):
-            break
+def recorded(tmp_path):
+    file = tmp_path / "okx.jsonl"
+
+    async def record():
+        async with (
+            AsyncExitStack() as streams,  # It closes last, so the recording ends on a whole book.
+            open_simulator("okx", in_memory=True) as sim,
+            sim.open_feed(record=file) as feed,
+        ):
+            await streams.enter_async_context(feed.subscribe("okx:BTC-USDT"))
+            await trio.sleep(2)
+
+    trio.run(record, clock=trio.testing.MockClock(autojump_threshold=0))
     return file
+
+
+def test_the_demo_can_be_recorded(cli, tmp_path):
+    assert cli("demo", "--duration=1", "--record", tmp_path / "demo.jsonl").status == 0
+    assert cli("replay", tmp_path / "demo.jsonl").status == 0
+    assert '"type":"instrument"' in (tmp_path / "demo.jsonl").read_text()
 
 
 def test_replay_of_whole_cut_damaged_and_missing_files(cli, recorded):
