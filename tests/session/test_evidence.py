@@ -117,6 +117,17 @@ def test_each_field_of_a_ticker_keeps_its_newest_value():
     assert seen == [(9, None, None), (9, 1, None), (9, 1, 6)]
 
 
+def test_a_field_that_was_dropped_as_old_is_unknown_once_the_clock_proves_to_have_gone_back():
+    subscription, events = subscribed(TickerSubscription, "ticker")
+    nine = dict.fromkeys(("last_price", "mark_price", "index_price"), Decimal(9))
+    subscription.receive(TickerData("AB", 70 * S, **nine), *at(0))
+    subscription.receive(
+        TickerData("AB", 5 * S, last_price=Decimal(8), mark_price=Decimal(8)), *at(1)
+    )
+    subscription.receive(TickerData("AB", 7 * S, last_price=Decimal(7)), *at(3))
+    assert (events[-1].last_price, events[-1].mark_price, events[-1].index_price) == (7, None, 9)
+
+
 def test_once_the_venue_has_echoed_a_number_a_pong_without_one_answers_nothing():
     link = pinged(1, 2, 3)
     link.note_pong(1, 3.1)

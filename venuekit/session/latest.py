@@ -168,6 +168,7 @@ class TickerSubscription(_LatestOnly):
         super().__init__(*arguments, **options)
         self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
         self.paced_s: float | None = None
+        self._dropped: set[str] = set()  # The fields whose last message was taken to be old.
         if isinstance(self.topic.source, TickerSubscription):
             self._merge_from(self.topic.source)
 
@@ -197,16 +198,19 @@ class TickerSubscription(_LatestOnly):
         given = {n: v for n in self._FIELDS if (v := getattr(data, n)) is not msgspec.UNSET}
         if older := [name for name in given if venue_ns and venue_ns < newest.get(name, 0)]:
             if self._has_restarted(older[0], (0, venue_ns or 0), Timestamp(ns, clock_s)):
+                # What was dropped was not old after all, and a delta is not sent twice.
+                self.fields |= dict.fromkeys(self._dropped)
                 older = []
-            elif len(older) == len(given):
+            self._dropped.update(older)
+            if len(older) == len(given):
                 return False
         for name, value in given.items():
             if name not in older:
                 self.fields[name] = value
                 if venue_ns:
                     newest[name] = venue_ns
-                if self.older:
-                    self.older.pop(name, None)
+                self.older.pop(name, None)
+                self._dropped.discard(name)
         if self.pace and self.pace.field in given and self.pace.field not in older:
             self.paced_s = clock_s
         return True
