@@ -169,10 +169,3 @@ cdef object to_decimal(int64_t head, int64_t tail):
         return ZERO
     start = spell(head, tail, end)
     return Decimal(PyUnicode_DecodeASCII(start, end - start, NULL))
-
-
-cdef bytes to_text(int64_t head, int64_t tail):
-    cdef char text[TEXT_BYTES_MAX]
-    cdef char* end = text + sizeof(text)
-    cdef char* start = spell(head, tail, end)
-    return start[: end - start]

@@ -239,12 +239,33 @@ cdef object worst_price(const Side* side):
     return to_decimal(side.sign * rung.price, rung.price_tail)
 
 
+cdef inline char* put_number(char* out, int64_t head, int64_t tail) noexcept:
+    cdef char text[TEXT_BYTES_MAX]
+    cdef char* end = text + sizeof(text)
+    cdef char* start = spell(head, tail, end)
+    memcpy(out, start, end - start)
+    return out + (end - start)
+
+
 cdef bytes dump_side(const Side* side):
-    cdef list parts = []
     cdef const Rung* rung = side.rungs + side.length
+    # Room for the longest numbers. The pages that stay untouched cost nothing.
+    cdef char* text = <char*>PyMem_Realloc(NULL, side.count * (2 * TEXT_BYTES_MAX + 8) + 2)
+    cdef char* out = text
+    if text == NULL:
+        raise MemoryError()
     while rung != side.rungs:
         rung -= 1
         if rung.size:
-            parts += (b',["', to_text(side.sign * rung.price, rung.price_tail), b'","')
-            parts += (to_text(rung.size, size_tail_of(rung)), b'"]')
-    return b"[" + b"".join(parts)[1:] + b"]"
+            memcpy(out, b',["', 3)
+            out = put_number(out + 3, side.sign * rung.price, rung.price_tail)
+            memcpy(out, b'","', 3)
+            out = put_number(out + 3, rung.size, size_tail_of(rung))
+            memcpy(out, b'"]', 2)
+            out += 2
+    out += out == text
+    text[0], out[0] = c'[', c']'
+    try:
+        return text[: out + 1 - text]
+    finally:
+        PyMem_Free(text)

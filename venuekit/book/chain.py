@@ -34,6 +34,9 @@ class Checks:
     auctions: bool = False
     positive_prices: bool = False
 
+    def new_ladder(self) -> Ladder:
+        return Ladder(self.level_format, self.window, self.low_water, self.positive_prices)
+
 
 class ChainBroken(Exception):
     """The chain can no longer be trusted."""
@@ -58,11 +61,14 @@ class Chain(BookHead):
     """A book built from one snapshot and every update since.
 
     If a check fails, even in the constructor, it raises ChainBroken and must be discarded.
+    `loaded` is a ladder that already holds the snapshot's levels.
     """
 
     __slots__ = ("_checks", "_judge", "_skips", "edges", "joined")
 
-    def __init__(self, checks: Checks, source: BookData | SavedChain) -> None:
+    def __init__(
+        self, checks: Checks, source: BookData | SavedChain, loaded: Ladder | None = None
+    ) -> None:
         self._checks = checks
         self._judge: Callable[[int, BookData], Verdict] | None = None
         self._skips = 0
@@ -70,9 +76,7 @@ class Chain(BookHead):
         self.checksummed = checks.checksum is not None
         self.sequence = source.sequence
         self.venue_ns = source.venue_ns
-        self.ladder = Ladder(
-            checks.level_format, checks.window, checks.low_water, checks.positive_prices
-        )
+        self.ladder = loaded or checks.new_ladder()
         self.edges: tuple[Decimal | None, Decimal | None] = (None, None)
         if checks.rule is not None:
             self._judge = checks.rule.join
@@ -83,7 +87,8 @@ class Chain(BookHead):
                 self.ladder.load(source.bids, source.asks)
                 self.edges = source.edges
             else:
-                self.ladder.apply(source.bids, source.asks)
+                if loaded is None:
+                    self.ladder.apply(source.bids, source.asks)
                 if checks.snapshot_limit:
                     self.edges = self.ladder.full_edges(checks.snapshot_limit)
             self.ladder.bound(*self.edges)

@@ -9,13 +9,16 @@ Invariants:
 """
 
 from collections import deque
+from collections.abc import Iterator
 from typing import Final, Literal, TypeAlias
 
 import attrs
 import msgspec
 
 from venuekit.book.chain import Chain, ChainBroken, Checks, SavedChain
-from venuekit.book.data import BookData
+from venuekit.book.data import BookData, RawLevels
+from venuekit.book.ladder import Ladder
+from venuekit.book.pieces import cut_levels
 from venuekit.model.events import Changes
 from venuekit.model.fault import Fault
 
@@ -54,6 +57,7 @@ class BookSync:
         self.synchronized = False
         self.fault: Fault | None = None
         self._auction = False
+        self._preloaded: tuple[RawLevels, Ladder] | None = None
         self._waiting: deque[BookData] = deque()
         self._waiting_bytes = 0
         # Set while a REST snapshot is needed, and so while updates are kept for it to join.
@@ -107,6 +111,22 @@ class BookSync:
             return changes
         return LOOK_AGAIN
 
+    def preload(self, snapshot: BookData) -> Iterator[None]:
+        """Read a large snapshot's levels, a piece for each step, to spare `receive` that work."""
+        if self._checks.window:  # Which levels a window keeps depends on seeing them all.
+            return
+        ladder = self._checks.new_ladder()
+        try:
+            for piece in cut_levels(snapshot.bids):
+                ladder.apply(piece, b"[]")
+                yield
+            for piece in cut_levels(snapshot.asks):
+                ladder.apply(b"[]", piece)
+                yield
+        except ValueError:
+            return  # `receive` reads it whole, and so tells a wrong cut from a bad level.
+        self._preloaded = snapshot.bids, ladder
+
     def expect(self, snapshot_limit: int) -> None:
         """Say how deep the REST snapshots are that come from now on."""
         low_water = min(self._checks.low_water, snapshot_limit * 9 // 10)
@@ -134,7 +154,7 @@ class BookSync:
     def contradicted_by(self, snapshot: BookData) -> bool:
         """Whether a snapshot of the same depth has other levels than the book."""
         try:
-            theirs = Chain(self._checks, snapshot).ladder.dump()
+            theirs = self._chain_of(snapshot).ladder.dump()
         except ChainBroken:
             return False
         return self.chain is not None and self.chain.ladder.dump() != theirs
@@ -192,13 +212,18 @@ class BookSync:
             self._buffer(BookData("", **msgspec.structs.asdict(update)))
         self._collecting = self._collecting or bool(candidate or saved.waiting)
 
+    def _chain_of(self, snapshot: BookData) -> Chain:
+        bids, ladder = self._preloaded or (None, None)
+        return Chain(self._checks, snapshot, ladder if bids is snapshot.bids else None)
+
     def _replace(self, snapshot: BookData) -> None:
         try:
-            self.candidate = Chain(self._checks, snapshot)
+            self.candidate = self._chain_of(snapshot)
         except ChainBroken as error:
             self.lose(error.fault)
         else:
             self.confirm()
+        self._preloaded = None
 
     def _buffer(self, update: BookData) -> None:
         # Dropping the oldest is safe: a snapshot that needed them will fail to join.

@@ -42,7 +42,7 @@ def join_ascii(start: bytes, frames: list[bytes]) -> bytes | None:
 _join_ascii = prefer_compiled("venuekit.capture._escape", "join_ascii", join_ascii)
 
 
-def pack(lines: bytearray) -> Iterator[bytes]:
+def pack(lines: bytes | bytearray) -> Iterator[bytes]:
     """Gzip members of whole lines, so that each can be checked before any of it is used."""
     start, view = 0, memoryview(lines)
     while start < len(lines):

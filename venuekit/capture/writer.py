@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from venuekit.capture.lines import MEMBER_BYTES_MAX, encode_frames, encode_record, pack
 from venuekit.capture.parts import part_path
@@ -18,6 +19,14 @@ from venuekit.model.log import log
 
 FLUSH_EVERY_S = 0.2
 BACKLOG_BYTES_MAX = 512 * 2**20
+
+
+class _LargeFrame(NamedTuple):
+    """A frame that is left for the thread to encode."""
+
+    ns: int
+    conn: int
+    frame: bytes
 
 
 class Writer:
@@ -47,7 +56,7 @@ class Writer:
         self._path = Path(path).expanduser()
         self._recording = secrets.token_hex(8) if rotating else None
         self._part = 1
-        self._backlog: deque[bytes | Path] = deque()
+        self._backlog: deque[bytes | _LargeFrame | Path] = deque()
         # Each has one writing thread, so neither needs a lock.
         self._bytes_queued = self._bytes_written = 0
         self._held: list[Record] = []
@@ -68,7 +77,11 @@ class Writer:
         if self.frames:
             if self._held:
                 self._release()
-            self._queue(encode_frames(self._batch_ns, self._batch_conn, self.frames))
+            ns, conn = self._batch_ns, self._batch_conn
+            # A large frame takes many reads, so it is the first of its batch.
+            if len(self.frames[0]) > MEMBER_BYTES_MAX:
+                self._queue(_LargeFrame(ns, conn, self.frames.pop(0)))
+            self._queue(encode_frames(ns, conn, self.frames))
             self.frames.clear()
 
     def write(self, record: Record) -> None:
@@ -104,16 +117,17 @@ class Writer:
             self._queue(encode_record(record))
         self._held.clear()
 
-    def _queue(self, lines: bytes) -> None:
+    def _queue(self, item: bytes | _LargeFrame) -> None:
         if self._bytes_queued - self._bytes_written > BACKLOG_BYTES_MAX:
             self._fail(
                 f"Recording to {excerpt(self._path)} stopped: the disk fell "
                 f"{BACKLOG_BYTES_MAX:,} bytes behind. Record fewer markets, or to a faster disk."
             )
         if self.error is None:
-            self._bytes_queued += len(lines)
-            self.part_bytes += len(lines)
-            self._backlog.append(lines)
+            size = len(item.frame if isinstance(item, _LargeFrame) else item)
+            self._bytes_queued += size
+            self.part_bytes += size
+            self._backlog.append(item)
             if self.part_bytes >= self._part_bytes_max:
                 self._on_full()
 
@@ -145,19 +159,21 @@ class Writer:
         lines = bytearray()
         for _ in range(len(self._backlog)):
             item = self._backlog.popleft()
-            if isinstance(item, Path) or len(lines) + len(item) > MEMBER_BYTES_MAX:
-                self._put(lines)
+            if not isinstance(item, bytes) or len(lines) + len(item) > MEMBER_BYTES_MAX:
+                self._put(lines, len(lines))
                 lines = bytearray()
             if isinstance(item, Path):
                 self._open(item)
+            elif isinstance(item, _LargeFrame):
+                self._put(encode_frames(item.ns, item.conn, [item.frame]), len(item.frame))
             else:
                 lines += item
-        self._put(lines)
+        self._put(lines, len(lines))
 
-    def _put(self, lines: bytearray) -> None:
+    def _put(self, lines: bytes | bytearray, bytes_queued: int) -> None:
         self._file.writelines(pack(lines) if self._current.suffix.lower() == ".gz" else [lines])
         self._file.flush()
-        self._bytes_written += len(lines)
+        self._bytes_written += bytes_queued
 
     def _describe(self, error: Exception) -> str:
         cause = getattr(error, "strerror", None) or error

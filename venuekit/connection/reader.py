@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import attrs
 import trio
 
+from venuekit.book.pieces import PIECE_BYTES
 from venuekit.connection.backpressure import Backpressure
 from venuekit.connection.route import FeedContext
 from venuekit.session.session import Session
@@ -39,6 +40,9 @@ class FrameReader:
         time_ns = self._context.dialer.network.quick_time_ns
         while True:
             frames = await link.receive()
+            if len(frames[0]) > PIECE_BYTES:  # It took many reads, so it is the first of its batch.
+                for _ in session.prepare(frames[0]):
+                    await trio.lowlevel.checkpoint()
             if self._released is not None:
                 await self._released.wait()
             if crowded:

@@ -23,7 +23,7 @@ from venuekit.wire.tasks import Signal
 REFRESH_EVERY_S = 900
 FRESH_S = 10
 PAGES_MAX = 100
-_ROWS_A_TURN = 100
+ROWS_A_TURN = 50
 
 # The segments whose lists are to be used, or None for all. No other is asked for.
 Among = Collection[str | None] | None
@@ -93,8 +93,8 @@ class Listing(Poller):
                         pages.append(row)
                     # An optional page may be an old copy, so it overrides no other.
                     elif not (request.optional and catalog.named(row.market)):
-                        catalog.add(row)
-                    if count % _ROWS_A_TURN == 0:
+                        catalog.add(self.catalog.reuse(row) if self.catalog else row)
+                    if count % ROWS_A_TURN == 0:
                         await trio.lowlevel.checkpoint()
         return catalog
 
@@ -176,7 +176,9 @@ class Listings:
     def loaded(self, among: Among = None) -> list[Instrument]:
         """The instruments of those lists that have been read."""
         catalogs = _catalogs(self._lists_for(None, among))
-        return list(dict.fromkeys(i for each in catalogs for i in each.instruments()))
+        return list(
+            {(i.market, i.native): i for each in catalogs for i in each.instruments()}.values()
+        )
 
     def follow(self, take: Callable[[Catalog], None]) -> None:
         """Have each list that is read from now on handed to `take`."""

@@ -6,8 +6,11 @@ The lists of other segments are never requested, since they may be down or close
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
+import trio
+
 from venuekit.adapter.accounts import AccountSegment
 from venuekit.adapter.guard import blaming
+from venuekit.feed.listings import ROWS_A_TURN
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.catalog import Catalog
 from venuekit.model.errors import UnknownMarket, UsageError, VenueUnavailable
@@ -33,8 +36,11 @@ class InstrumentCache:
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
-        for instrument in await self._venue.listings.everything(self.segment.markets):
+        listed = await self._venue.listings.everything(self.segment.markets)
+        for count, instrument in enumerate(listed, 1):
             self._add(instrument)
+            if count % ROWS_A_TURN == 0:
+                await trio.lowlevel.checkpoint()
         self.loaded = True
 
     def latest(self, instrument: Instrument) -> Instrument:
@@ -81,7 +87,7 @@ class InstrumentCache:
     def _redefine(self, catalog: Catalog) -> None:
         for new in catalog.instruments():
             old = self._by_symbol.get(key := (new.segment, new.native))
-            if old is not None and old != new and old.market == new.market:
+            if old is not None and old is not new and old != new and old.market == new.market:
                 self._by_symbol[key] = new
                 self.catalog.add(new)
                 self.revision += 1

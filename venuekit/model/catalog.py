@@ -12,8 +12,8 @@ class Catalog:
     """An index of instruments, by canonical name and by the venue's own symbol."""
 
     def __init__(self, instruments: Iterable[Instrument] = ()) -> None:
-        self._by_market: dict[str, list[Instrument]] = {}
-        self._by_native: dict[tuple[str, str], list[Instrument]] = {}
+        self._by_market: dict[str, tuple[Instrument, ...]] = {}
+        self._by_native: dict[str, tuple[Instrument, ...]] = {}
         for instrument in instruments:
             self.add(instrument)
 
@@ -22,15 +22,20 @@ class Catalog:
         symbols = {fold(new.native)}
         if new.market.count(":") > 1:  # A relayed market can be typed without its origin.
             symbols.add(new.market.rpartition(":")[2])
-        for known in (
-            self._by_market.setdefault(new.market, []),
-            *(self._by_native.setdefault((new.venue, symbol), []) for symbol in symbols),
-        ):
-            known[:] = [
-                old for old in known if (old.segment, old.native) != (new.segment, new.native)
+        # The indexes share one tuple, since each container brings a full garbage collection nearer.
+        alone = (new,)
+        places = [(self._by_native, f"{new.venue}:{symbol}") for symbol in symbols]
+        for index, key in [(self._by_market, new.market), *places]:
+            rivals = [
+                old
+                for old in index.get(key, ())
+                if (old.segment, old.native) != (new.segment, new.native) and old.state != "ended"
             ]
-            known.append(new)
-            known[:] = [each for each in known if each.state != "ended"] or [new]
+            index[key] = (*rivals, *(alone if new.state != "ended" else ())) if rivals else alone
+
+    def reuse(self, new: Instrument) -> Instrument:
+        """This catalog's own copy of an unchanged definition, or else `new`."""
+        return next((old for old in self.named(new.market) if old == new), new)
 
     def instruments(self) -> list[Instrument]:
         return [each for known in self._by_market.values() for each in known]
@@ -42,7 +47,7 @@ class Catalog:
         return [each for each in self.named(str(name)) if name.settle in (None, each.settle)]
 
     def by_symbol(self, name: TypedName) -> Sequence[Instrument]:
-        return () if name.settle else self._by_native.get((name.venue, name.symbol), ())
+        return () if name.settle else self._by_native.get(f"{name.venue}:{name.symbol}", ())
 
 
 def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:

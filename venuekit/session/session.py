@@ -12,7 +12,7 @@ from typing import Any, Protocol, get_args
 from msgspec.structs import replace
 
 from venuekit.adapter.guard import GuardedRule
-from venuekit.adapter.messages import Control, StatusData, TickerData
+from venuekit.adapter.messages import Control, Message, StatusData, TickerData
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
@@ -90,6 +90,7 @@ class Session:
         self._listener = listener
         self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
         self._message_bytes_max = message_bytes_max
+        self._prepared: tuple[bytes, Sequence[Message]] | None = None
         # The subscriptions, by the type of message that they take and by the venue's symbol.
         self._by_type: dict[type, dict[str, Subscription]] = {
             kind.data_type: {} for kind in _KINDS.values()
@@ -170,6 +171,23 @@ class Session:
         if self._recorder is not None:
             self._recorder.sent(text, moment.ns)
 
+    def prepare(self, frame: bytes) -> Iterator[None]:
+        """Do in short steps most of the work of receiving a large frame. It changes no state."""
+        if self.segment.unwrap is not None and type(frame) is Binary:
+            return
+        yield
+        try:
+            messages = self.segment.decode(frame)
+        except VenueUnavailable:
+            return  # `receive` will report it.
+        yield
+        for message in messages:
+            if type(message) is BookData and message.snapshot:
+                book = self._by_type[BookData].get(message.symbol)
+                if isinstance(book, BookSubscription):
+                    yield from book.sync.preload(message)
+        self._prepared = frame, messages
+
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
         """Take a batch of frames: by the fast path where it can, and otherwise by the decoder."""
         at, moment = 0, (ns, clock_s)
@@ -192,7 +210,10 @@ class Session:
             if segment.unwrap is not None and type(frame) is Binary:
                 text = b""  # If it stays wrapped, nobody can tell what is in it.
                 text = segment.unwrap(frame, self._message_bytes_max)
-            messages = segment.decode(text)
+            if self._prepared is not None and self._prepared[0] is frame:
+                (_, messages), self._prepared = self._prepared, None
+            else:
+                messages = segment.decode(text)
         except VenueUnavailable as error:
             messages, failure = [], error
         may_be_notice = type(messages[0]) is TickerData if messages else failure is None

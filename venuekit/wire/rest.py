@@ -1,5 +1,6 @@
 """REST requests, behind a weight budget."""
 
+import io
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import aclosing, suppress
@@ -23,7 +24,7 @@ REPLY_BYTES_MAX = 128 * 2**20
 REQUEST_S_MAX = 60
 _SILENCE_S_MAX = 10
 _IN_FLIGHT_MAX = 8
-_INFLATE_BYTES = 2**20
+_INFLATE_BYTES = 256 * 1024
 
 Priority: TypeAlias = Literal["new", "repair", "urgent"]
 # The share of the weight budget that each priority may use. New books leave room for resyncs,
@@ -182,37 +183,37 @@ async def _read_body(reply: httpx.Response) -> bytes:
 
 
 async def _read_within(reply: httpx.Response, bytes_max: int) -> bytes:
-    body = bytearray()
+    body = io.BytesIO()  # It hands over its bytes with no copy.
     with trio.CancelScope() as reading:
         async for chunk in reply.aiter_raw():
-            body += chunk
-            if len(body) > bytes_max:
+            body.write(chunk)
+            if body.tell() > bytes_max:
                 # `break` would leave httpx's nested generators to the garbage collector.
                 reading.cancel()
     encoding = reply.headers.get("content-encoding", "").lower()
-    if len(body) <= bytes_max and encoding not in ("", "identity"):
+    if body.tell() <= bytes_max and encoding not in ("", "identity"):
         try:
-            body = await _inflate(body, bytes_max)
+            body = await _inflate(body.getvalue(), bytes_max)
         except zlib.error as error:
             raise VenueUnavailable("unreadable", f"a REST reply is not gzip: {error}") from None
-    if len(body) > bytes_max:
+    if body.tell() > bytes_max:
         raise VenueUnavailable(
             "unreadable", f"a REST reply is over the limit of {bytes_max:,} bytes"
         )
-    return bytes(body)
+    return body.getvalue()
 
 
-async def _inflate(packed: bytearray, bytes_max: int) -> bytearray:
+async def _inflate(packed: bytes, bytes_max: int) -> io.BytesIO:
     """Stops just past `bytes_max`. httpx would inflate each chunk whole, however large it grew."""
-    inflater, body = zlib.decompressobj(zlib.MAX_WBITS | 16), bytearray()
+    inflater, body = zlib.decompressobj(zlib.MAX_WBITS | 16), io.BytesIO()
     rest = memoryview(packed)
-    while not inflater.eof and len(body) <= bytes_max:
+    while not inflater.eof and body.tell() <= bytes_max:
         await trio.lowlevel.checkpoint()
         piece = rest[:_INFLATE_BYTES]
         plain = inflater.decompress(piece, _INFLATE_BYTES)
         if not (piece or plain):
             raise zlib.error("it is cut short")
-        body += plain
+        body.write(plain)
         rest = rest[len(piece) - len(inflater.unconsumed_tail) :]
     if inflater.eof and (rest or inflater.unused_data):
         raise zlib.error("something follows its end")

@@ -1,7 +1,8 @@
 """Binance's instrument lists."""
 
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import partial
 from typing import Literal, TypeAlias
@@ -13,6 +14,7 @@ from venuekit import Instrument, InstrumentState, Kind
 from venuekit.adapter import MarketName, Request, read_rows
 
 from .._adapters import NS_PER_MS
+from .._lists import split_rows
 
 SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
 
@@ -39,10 +41,13 @@ class _Filter(Struct, rename="camel"):
     max_qty: Decimal | None = None
 
 
-class _Row(Struct, rename="camel"):
+class _RowHead(Struct, rename="camel"):
     symbol: str
     base_asset: str
     quote_asset: str
+
+
+class _Row(_RowHead, rename="camel"):
     filters: list[_Filter]
     status: str = ""
     contract_status: str = ""
@@ -56,6 +61,10 @@ class _Listing(Struct):
     symbols: list[Raw]
 
 
+_DATED = re.compile(r"_\d{6}$")
+_decode_head = msgspec.json.Decoder(_RowHead).decode
+
+
 def read_state(status: str) -> InstrumentState:
     """A status that we do not know is a halt. No status at all says nothing against trading."""
     return _STATES.get(status or "TRADING", "halted")
@@ -64,15 +73,49 @@ def read_state(status: str) -> InstrumentState:
 def listings(segment: SegmentName, name: MarketName | None) -> tuple[Request, ...]:
     if name is not None and (name.kind == "option" or _home(name.kind, name.quote) != segment):
         return ()
-    return (Request(f"{REST_ROOTS[segment]}/exchangeInfo", weight=20 if segment == "spot" else 1),)
+    path = f"{REST_ROOTS[segment]}/exchangeInfo"
+    if segment == "spot":  # The permission sets, which we do not use, are most of the full list.
+        return (Request(path, {"showPermissionSets": "false"}, weight=20),)
+    return (Request(path),)
 
 
-def decode_instruments(segment: SegmentName, request: Request, body: bytes) -> Iterable[Instrument]:
-    rows = msgspec.json.decode(body, type=_Listing).symbols
-    # A contract that was settled and listed anew can be here twice. The live one gets the name.
+def decode_instruments(segment: SegmentName, request: Request, body: bytes) -> Iterator[Instrument]:
+    rows = split_rows(body, "symbols", _read_symbols)
+    if segment == "spot":
+        return read_rows(rows, _Row, partial(_instrument, segment))
+    return _read_contracts(segment, list(rows))
+
+
+def _read_symbols(body: bytes) -> list[Raw]:
+    return msgspec.json.decode(body, type=_Listing).symbols
+
+
+def _read_contracts(segment: SegmentName, rows: list[Raw]) -> Iterator[Instrument]:
+    """A contract that was settled and listed anew can be here twice. The live one gets the name.
+
+    Only those that may have a rival wait for the end, so that the caller can pause between rows.
+    """
+    names, convert = list(map(_rough_name, rows)), partial(_instrument, segment)
+    counts = Counter(names)
+    alone = [row for row, name in zip(rows, names, strict=True) if counts[name] == 1]
+    contested = [row for row, name in zip(rows, names, strict=True) if counts[name] > 1]
+    yield from read_rows(alone, _Row, convert)
+    yield from _prefer_live(read_rows(contested, _Row, convert))
+
+
+def _rough_name(row: Raw) -> tuple[str, ...]:
+    """What two rows have in common if they have the same canonical name."""
+    try:
+        row_head = _decode_head(row)
+    except (msgspec.DecodeError, ValueError):
+        return ()
+    return row_head.base_asset, row_head.quote_asset, *_DATED.findall(row_head.symbol)
+
+
+def _prefer_live(instruments: Iterable[Instrument]) -> Iterable[Instrument]:
     rank = ("trading", "halted", "ended").index
     by_name: dict[str, Instrument] = {}
-    for instrument in read_rows(rows, _Row, partial(_instrument, segment)):
+    for instrument in instruments:
         rival = by_name.get(instrument.market)
         if rival is None or rank(instrument.state) < rank(rival.state):
             by_name[instrument.market] = instrument
@@ -88,7 +131,7 @@ def _kind(segment: SegmentName, row: _Row) -> Kind | None:
     # none. Perpetuals have a delivery date too, so only the symbol tells what is dated.
     if segment == "spot":
         return "spot"
-    if re.search(r"_\d{6}$", row.symbol):
+    if _DATED.search(row.symbol):
         return "future"
     return "perpetual" if "PERPETUAL" in row.contract_type or not row.contract_type else None
 

@@ -41,6 +41,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error, read_result
+from .._lists import split_rows
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
@@ -84,7 +85,8 @@ def _listings(name: MarketName | None) -> Iterator[Request]:
 
 
 def _decode_instruments(request: Request, body: bytes) -> Iterator[Instrument]:
-    return read_rows(read_result(body, list[Raw]), _Row, _instrument)
+    rows = split_rows(body, "result", lambda reply: read_result(reply, list[Raw]))
+    return read_rows(rows, _Row, _instrument)
 
 
 def _instrument(row: _Row) -> Instrument | None:

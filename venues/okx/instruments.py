@@ -17,6 +17,7 @@ from venuekit import Instrument, InstrumentState, Kind
 from venuekit.adapter import MarketName, Request, read_rows
 
 from .._adapters import EXACT, NS_PER_MS, T, decimal_or_none
+from .._lists import split_rows
 
 _INSTRUMENTS = "/api/v5/public/instruments"
 _UNDERLYINGS = "/api/v5/public/underlying"
@@ -82,7 +83,9 @@ def listings(name: MarketName | None) -> Iterator[Request]:
 
 
 def decode_instruments(request: Request, body: bytes) -> Iterator[Instrument | Request]:
-    rows = msgspec.json.decode(body, type=DataReply[Raw]).data
+    rows = split_rows(
+        body, "data", lambda text: msgspec.json.decode(text, type=DataReply[Raw]).data
+    )
     if request.path == _UNDERLYINGS:
         for underlyings in read_rows(rows, list[str], sorted):
             for underlying in underlyings:
