@@ -97,8 +97,8 @@ class Frame(msgspec.Struct):
 def decode_coinbase(frame):
     """Enough of a decoder for the snapshots, whose bids come before their offers."""
     message = msgspec.json.decode(frame, type=Frame)
-    levels = bytes(message.events[0].updates)
-    view, at = memoryview(levels), levels.index(b',{"side":"offer"')
+    view = memoryview(message.events[0].updates)
+    at = frame.index(b',{"side":"offer"') - frame.index(b'[{"side"')
     bids, asks = b"".join((view[:at], b"]")), b"".join((b"[", view[at + 1 :]))
     symbol = message.events[0].product_id
     return [adapter.BookData(symbol, bids, asks, message.sequence_num, snapshot=True)]

@@ -6,6 +6,8 @@
 cdef enum:
     # Past this many changes, sorting once beats finding a place for each.
     REBUILD_FROM = 2048
+    # The same for levels beyond the worst, since each of those would move the whole array.
+    REBUILD_BENEATH_FROM = 64
 
 cdef struct Rung:
     int64_t price
@@ -182,7 +184,11 @@ cdef int update(Side* side, ChangeList* changes, Py_ssize_t window) except -1:
                 item[index].price, item[index].price_tail, side.edge.head, side.edge.tail
             )
         changes.count = kept
-    if changes.count >= REBUILD_FROM or (side.length == 0 and changes.count):
+    if changes.count and (
+        side.length == 0
+        or changes.count >= REBUILD_FROM
+        or (changes.count >= REBUILD_BENEATH_FROM and not is_beneath(side.rungs, item))
+    ):
         rebuild(side, changes)
     else:
         guess_places(side, changes)

@@ -11,7 +11,7 @@ from venuekit.capture.records import Header, Record, Recv
 try:
     from isal.isal_zlib import compress  # Several times faster than zlib.
 except ImportError:  # It is not built for every processor.
-    from zlib import compress  # type: ignore[assignment]
+    from zlib import compress
 
 # The most text in one gzip member, unless it is a single line.
 MEMBER_BYTES_MAX = 256 * 1024

@@ -64,7 +64,9 @@ class FrameTap:
             self._held += data
             if len(self._held) < self._wanted:
                 return messages
-            data = bytes(self._held)
+            # A long frame is taken from where it is, since each copy of it holds up the loop.
+            end = self._take_frame(self._held, 0, messages) if self._wanted > 0xFFFF else 0
+            data = bytes(memoryview(self._held)[end:])
             self._held.clear()
         at, size = 0, len(data)
         while at < size:
@@ -82,7 +84,7 @@ class FrameTap:
             at = end
         return messages
 
-    def _take_frame(self, data: bytes, at: int, messages: list[bytes]) -> int:
+    def _take_frame(self, data: bytes | bytearray, at: int, messages: list[bytes]) -> int:
         """Return where the frame ends. If that is beyond the data, nothing has been taken."""
         start = at + 2
         if start > len(data):
@@ -99,14 +101,18 @@ class FrameTap:
             return end
         opcode = head & _OPCODE
         if opcode >= _CLOSE:
-            self.control.append(data[at:end])
+            self.control.append(bytes(data[at:end]))
             self.closed = opcode == _CLOSE
             return end
         self._opcode = opcode or self._opcode
+        kind = Binary if self._opcode == _BINARY else bytes
+        if head & _FINAL and not self._fragments:
+            messages.append(kind(memoryview(data)[start:end]))
+            return end
         self._message += memoryview(data)[start:end]
         self._fragments += 1
         if head & _FINAL:
-            messages.append((Binary if self._opcode == _BINARY else bytes)(self._message))
+            messages.append(kind(self._message))
             self._message.clear()
             self._fragments = 0
         return end

@@ -1,7 +1,7 @@
 """Binance's instrument lists."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import partial
@@ -83,24 +83,23 @@ def decode_instruments(segment: SegmentName, request: Request, body: bytes) -> I
     rows = split_rows(body, "symbols", _read_symbols)
     if segment == "spot":
         return read_rows(rows, _Row, partial(_instrument, segment))
-    return _read_contracts(segment, list(rows))
+    return _read_contracts(segment, rows)
 
 
 def _read_symbols(body: bytes) -> list[Raw]:
     return msgspec.json.decode(body, type=_Listing).symbols
 
 
-def _read_contracts(segment: SegmentName, rows: list[Raw]) -> Iterator[Instrument]:
+def _read_contracts(segment: SegmentName, rows: Iterable[Raw]) -> Iterator[Instrument]:
     """A contract that was settled and listed anew can be here twice. The live one gets the name.
 
-    Only those that may have a rival wait for the end, so that the caller can pause between rows.
+    Rows are converted one name at a time, so that the caller can pause between them.
     """
-    names, convert = list(map(_rough_name, rows)), partial(_instrument, segment)
-    counts = Counter(names)
-    alone = [row for row, name in zip(rows, names, strict=True) if counts[name] == 1]
-    contested = [row for row, name in zip(rows, names, strict=True) if counts[name] > 1]
-    yield from read_rows(alone, _Row, convert)
-    yield from _prefer_live(read_rows(contested, _Row, convert))
+    rivals = defaultdict(list)
+    for row in rows:
+        rivals[_rough_name(row)].append(row)
+    for group in rivals.values():
+        yield from _prefer_live(read_rows(group, _Row, partial(_instrument, segment)))
 
 
 def _rough_name(row: Raw) -> tuple[str, ...]:
