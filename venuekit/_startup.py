@@ -4,6 +4,7 @@ Python imports the whole package before a line of the command runs, and that tak
 a person to interrupt it. So the package imports this first, and this imports nothing slow.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -22,9 +23,12 @@ def _quit(*_: object) -> None:
 
 
 def finish() -> None:
-    """From here on, Ctrl-C raises KeyboardInterrupt again."""
+    """From here on, Ctrl-C raises KeyboardInterrupt again, and the imports are taken as done."""
     if signal.getsignal(signal.SIGINT) is _quit:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+    if _is_the_command():
+        # A full collection stops every book, and most of its time goes on imported modules.
+        gc.freeze()
 
 
 if _is_the_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
