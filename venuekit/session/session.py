@@ -177,15 +177,15 @@ class Session:
             return
         yield
         try:
-            messages = self.segment.decode(frame)
+            messages: Any = self.segment.decode(frame)
         except VenueUnavailable:
             return  # `receive` will report it.
         yield
         for message in messages:
-            if type(message) is BookData and message.snapshot:
-                book = self._by_type[BookData].get(message.symbol)
-                if isinstance(book, BookSubscription):
-                    yield from book.sync.preload(message)
+            by_symbol = self._by_type.get(type(message))
+            book = by_symbol.get(message.symbol) if by_symbol else None
+            if isinstance(book, BookSubscription) and message.snapshot:
+                yield from book.sync.preload(message)
         self._prepared = frame, messages
 
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
