@@ -12,8 +12,8 @@ import trustme
 import wsproto
 import wsproto.events
 
-from venuekit.adapter.venue import Rate
-from venuekit.wire.pacing import Budget, Pause
+from venuekit.adapter.limits import Rate
+from venuekit.wire.pacing import Pause, RateBudget
 from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -148,7 +148,7 @@ class SocksProxy:
 
 
 def rest_client(dialer, address=f"https://{HOST}", *, rate=Rate(1000, 1), **options):  # noqa: B008
-    options = {"budget": Budget(rate), "pause": Pause(), "headers": {}, **options}
+    options = {"budget": RateBudget(rate), "pause": Pause(), "headers": {}, **options}
     return RestClient(address, dialer, **options)
 
 

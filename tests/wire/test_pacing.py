@@ -6,8 +6,8 @@ import trio.testing
 from hypothesis import given
 from hypothesis import strategies as st
 
-from venuekit.adapter.venue import Rate
-from venuekit.wire.pacing import Backoff, Budget
+from venuekit.adapter.limits import Rate
+from venuekit.wire.pacing import Backoff, RateBudget
 
 
 @given(st.lists(st.tuples(st.floats(0, 30), st.integers(1, 10), st.sampled_from([0.5, 1]))))
@@ -20,7 +20,7 @@ def test_no_window_ever_holds_more_than_the_rate(requests):
         spent.append((trio.current_time(), weight))
 
     async def main():
-        budget = Budget(Rate(10, 5))
+        budget = RateBudget(Rate(10, 5))
         async with trio.open_nursery() as nursery:
             for request in requests:
                 nursery.start_soon(ask, budget, *request)
@@ -32,7 +32,7 @@ def test_no_window_ever_holds_more_than_the_rate(requests):
 
 
 async def test_weight_comes_back_as_the_window_slides(autojump_clock):
-    budget = Budget(Rate(10, 60))
+    budget = RateBudget(Rate(10, 60))
     await budget.spend(6)
     await trio.sleep(20)
     await budget.spend(4)
@@ -42,14 +42,14 @@ async def test_weight_comes_back_as_the_window_slides(autojump_clock):
 
 
 async def test_a_request_heavier_than_the_rate_goes_alone(autojump_clock):
-    budget = Budget(Rate(10, 60))
+    budget = RateBudget(Rate(10, 60))
     await budget.spend(1)
     await budget.spend(50)
     assert trio.current_time() == pytest.approx(60, abs=0.5)
 
 
 async def test_a_cancelled_wait_spends_nothing(autojump_clock):
-    budget = Budget(Rate(1, 60))
+    budget = RateBudget(Rate(1, 60))
     await budget.spend()
     with trio.move_on_after(30):
         await budget.spend()

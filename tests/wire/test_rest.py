@@ -8,7 +8,8 @@ import pytest
 import trio
 
 from tests.wire.peers import HOST, background, memory_within, rest_client
-from venuekit.adapter.venue import Rate, Rejection, Request
+from venuekit.adapter.limits import Rate
+from venuekit.adapter.venue import Rejection, Request
 from venuekit.model.errors import VenueUnavailable
 from venuekit.wire import rest
 from venuekit.wire.dial import Dialer

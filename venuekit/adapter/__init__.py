@@ -1,6 +1,17 @@
 """The names that a venue's adapter is written with. No I/O."""
 
+from venuekit.adapter.fields import (
+    decimal_or_none,
+    level_or_none,
+    ms_to_ns,
+    read_error,
+    rfc3339_to_ns,
+    s_to_ns,
+    us_to_ns,
+    write_json,
+)
 from venuekit.adapter.gunzip import gunzip
+from venuekit.adapter.limits import AddressLimits, Limits, Rate
 from venuekit.adapter.messages import (
     Accepted,
     Closing,
@@ -22,10 +33,8 @@ from venuekit.adapter.venue import (
     Heartbeat,
     Hosts,
     Interest,
-    Limits,
     Notices,
     Pace,
-    Rate,
     Rejection,
     Request,
     RestSnapshots,
@@ -45,9 +54,11 @@ from venuekit.book.rules import (
     Verdict,
 )
 from venuekit.model.names import MarketName
+from venuekit.model.numbers import decimal_step
 
 __all__ = [
     "Accepted",
+    "AddressLimits",
     "Admission",
     "BeforeConnect",
     "BookData",
@@ -87,6 +98,15 @@ __all__ = [
     "TradeData",
     "Venue",
     "Verdict",
+    "decimal_or_none",
+    "decimal_step",
     "gunzip",
+    "level_or_none",
+    "ms_to_ns",
+    "read_error",
     "read_rows",
+    "rfc3339_to_ns",
+    "s_to_ns",
+    "us_to_ns",
+    "write_json",
 ]

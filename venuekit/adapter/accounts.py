@@ -24,8 +24,9 @@ from venuekit.adapter.account_data import (
     OrderData,
     PositionData,
 )
+from venuekit.adapter.limits import Rate
 from venuekit.adapter.ordering import BySequence, ByTime, FillRule, RowsOnly
-from venuekit.adapter.venue import Heartbeat, Rate, Request, Signed
+from venuekit.adapter.venue import Heartbeat, Request, Signed
 from venuekit.model.errors import AdapterError
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import Kind, MarketName

@@ -76,6 +76,7 @@ _CALLS: dict[str, Any] = {
     "request_group": _WRITE_REQUEST,
     "subscribe": _WRITE_REQUEST,
     "unsubscribe": _WRITE_REQUEST,
+    "stamp": _WRITE_REQUEST,
     "decode": _READ_MESSAGE,
     "unwrap": attrs.evolve(_READ_MESSAGE, shape=None),
     "diagnose": _Call("diagnose a reply", _UNREADABLE, is_secret=True),

@@ -6,6 +6,7 @@ from typing import Literal
 
 import attrs
 
+from venuekit.adapter.limits import AddressLimits, Limits, Rate, Rates
 from venuekit.adapter.messages import Message, Notice
 from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.layout import Layout
@@ -21,11 +22,15 @@ PRODUCTION = "production"
 
 @attrs.frozen(kw_only=True)
 class Hosts:
-    """One environment's addresses, without paths. `headers` go with every REST request."""
+    """One environment's addresses, without paths.
+
+    `headers` go with every REST request, and `stream_headers` with every WebSocket handshake.
+    """
 
     rest: str
     stream: str
     headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
+    stream_headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
 
 
 @attrs.frozen
@@ -33,7 +38,8 @@ class Request:
     """A REST request. `params` are given unescaped; `weight` counts against the REST limit.
 
     With `text` it is for a venue with no REST API, whose `Hosts.rest` is a stream's address. The
-    text alone is sent, on a connection of its own, and the first message is the reply.
+    text alone is sent, on a connection of its own, and the reply is the first message, or the
+    first of which `is_reply` is true. A `body` is JSON text, and goes with a POST or a PUT.
 
     A further page of an instrument list can be `optional`. If that page fails, the list is still
     used, with the page's previous contents.
@@ -45,6 +51,14 @@ class Request:
     method: Literal["GET", "POST", "PUT", "DELETE"] = attrs.field(default="GET", kw_only=True)
     text: str | None = attrs.field(default=None, kw_only=True)
     optional: bool = attrs.field(default=False, kw_only=True)
+    body: str | None = attrs.field(default=None, kw_only=True)
+    is_reply: Callable[[bytes], bool] | None = attrs.field(default=None, kw_only=True, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.body is not None and self.method not in ("POST", "PUT"):
+            raise AdapterError(f'A request with a `body` needs method="POST", not {self.method}.')
+        if self.is_reply is not None and self.text is None:
+            raise AdapterError("`is_reply` is only for a request with `text`.")
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -67,33 +81,6 @@ class Rejection:
     detail: str
     pause_s: float = attrs.field(default=0, kw_only=True)
     retry: bool = attrs.field(default=False, kw_only=True)
-
-
-@attrs.frozen
-class Rate:
-    """At most `count` in any `per_s` seconds. Declare the venue's figure: a margin is kept."""
-
-    count: int = attrs.field(validator=attrs.validators.gt(0))
-    per_s: float = attrs.field(validator=attrs.validators.gt(0))
-
-
-@attrs.frozen(kw_only=True)
-class Limits:
-    """What one segment allows. The defaults are cautious.
-
-    `requests` counts subscribe and unsubscribe messages on one connection, and `connects` the
-    attempts from this process. `rest` is for a segment that does not share `Venue.rest_limit`.
-    A connection is replaced before it is `lifetime_s` old.
-    """
-
-    topics_per_request: int = 50
-    request_bytes_max: int = 16_000
-    topics_per_connection: int = 200
-    books_per_connection: int = 200
-    requests: Rate = Rate(5, 1)
-    connects: Rate = Rate(2, 1)
-    rest: Rate | None = None
-    lifetime_s: float | None = None
 
 
 @attrs.frozen(kw_only=True)
@@ -225,12 +212,16 @@ class Books:
 
 @attrs.frozen
 class Interest:
-    """One channel of one market. A book's `depth` and `interval_ms` come from `Books`."""
+    """One channel of one market. A book's `depth` and `interval_ms` come from `Books`.
+
+    `depth_min` is set where the user would accept fewer levels than `depth`, down to that many.
+    """
 
     instrument: Instrument
     channel: Channel
     depth: int | None = None
     interval_ms: int | None = None
+    depth_min: int | None = attrs.field(default=None, eq=False)
 
 
 @attrs.frozen(kw_only=True)
@@ -317,6 +308,7 @@ class Segment:
             Such a subscription ends as `refused`, and is never sent.
         notices: How its stream announces halts. Without it, they are found from its list.
         system_status: How to ask whether it is in maintenance.
+        stamp: Puts the time, given in Unix ns, into each text just before it is sent.
         layouts: Its usual messages, which are then read in compiled code and not by `decode`.
     """
 
@@ -347,6 +339,7 @@ class Segment:
     notices: Notices | None = None
     system_status: SystemStatus | None = None
     layouts: tuple[Layout, ...] = ()
+    stamp: Callable[[str, int], str] | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:
@@ -362,8 +355,9 @@ class Venue:
 
     name: str
     segments: tuple[Segment, ...]
-    rest_limit: Rate = Rate(5, 1)
+    rest_limit: Rates = Rate(5, 1)
     accounts: str | None = None
+    address_limits: AddressLimits = AddressLimits()
 
     def __attrs_post_init__(self) -> None:
         if not re.fullmatch(r"[a-z][a-z0-9_-]*", self.name):

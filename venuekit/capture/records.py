@@ -52,6 +52,8 @@ class InstrumentRecord(_Record, tag="instrument", kw_only=True):
     right: Right | None = None
     state: InstrumentState = "trading"
     extra: dict[str, Any] = {}
+    price_digits: int | None = None
+    tick_size_max: Decimal | None = None
 
     @classmethod
     def of(cls, instrument: Instrument) -> "InstrumentRecord":

@@ -109,8 +109,12 @@ def gateway(
     if (redis := settings.pop("redis", None)) is None:
         _check_venues(config, settings)
         # The feed keeps as many levels as a client may ask for, unless the file says otherwise.
-        levels = settings.get("depth_max") or config.book_levels_or(GatewayLimits().depth_max)
-        feed_options["book_levels"] = max(feed_options.get("book_levels", 0), levels)
+        depth_max = settings.get("depth_max")
+        feed_options["book_levels"] = (
+            max(feed_options.get("book_levels", 0), depth_max)
+            if depth_max
+            else config.book_levels_or(GatewayLimits().depth_max)
+        )
     elif any(given[name] is not None for name in _FEED_FLAGS + unused):
         raise click.UsageError(
             "With --redis the gateway contacts no venue. Give --endpoint, --environment, --proxy, "

@@ -24,6 +24,7 @@ from venuekit.wire.tasks import first_error
 _FIELDS = (
     *("market", "native", "kind", "base", "quote", "settle", "tick_size", "lot_size"),
     *("unit_size", "unit_asset", "min_size", "max_size", "expiry_ns", "strike", "right", "state"),
+    *("price_digits", "tick_size_max"),
 )
 _HEADINGS = ("market", "symbol", "tick", "lot", "unit", "state")
 
@@ -99,5 +100,6 @@ def _table(found: list[Instrument], encoding: str) -> Iterator[bytes]:
 
 def _cells(each: Instrument) -> tuple[str, ...]:
     unit = f"{plain(each.unit_size)} {each.unit_asset}"
-    cells = (each.market, each.native, plain(each.tick_size), plain(each.lot_size), unit)
+    tick = f"{each.price_digits} digits" if each.price_digits else plain(each.tick_size)
+    cells = (each.market, each.native, tick, plain(each.lot_size), unit)
     return (*map(excerpt, cells), each.state)

@@ -64,7 +64,7 @@ def publish(
     if config.channels is Config().channels:  # Neither a flag nor the file named any.
         config = config.override(channels=PUBLISHED_CHANNELS)
     options = config.feed_options
-    options["book_levels"] = max(config.depth or 0, config.book_levels_or(BOOK_LEVELS))
+    options["book_levels"] = config.book_levels_or(BOOK_LEVELS)
     publisher = RedisPublisher(read_address(url), standby=standby)
 
     async def job(stop: trio.CancelScope) -> None:

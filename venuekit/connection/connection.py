@@ -72,7 +72,12 @@ class Connection:
             secrets=secrets,
             message_bytes_max=context.message_bytes_max,
         )
-        self._sender = Sender(link, lambda text: self.session.record_sent(text, context.now()))
+        self._sender = Sender(
+            link,
+            route.address.messages,
+            lambda text: self.session.record_sent(text, context.now()),
+            route.stamp,
+        )
         self._backpressure = Backpressure(link, self._set_blocked)
         self.reader = FrameReader(link, self.session, self._backpressure, context, self.review)
         self.pinger = Pinger(

@@ -15,7 +15,7 @@ from venuekit.model.errors import AdapterError
 from venuekit.session.session import Session
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp
-from venuekit.wire.pacing import Budget
+from venuekit.wire.pacing import JointBudget
 
 QUEUED_MAX = 1024
 _UNANSWERED_MAX = 4096
@@ -53,7 +53,8 @@ class Requester:
         self.first_round_trip_s: float | None = None
         self._first_sent_s: float | None = None
         self._limits = self._route.segment.limits
-        self._budget = Budget(self._limits.requests)
+        self._own_budget = JointBudget.of(self._limits.requests)
+        self._budget = self._route.address.for_requests(self._own_budget)
         self._ids = itertools.count(1)
         self._submit, self._submitted = trio.open_memory_channel[PendingRequest | None](QUEUED_MAX)
         self._to_drop: dict[str, None] = {}
@@ -231,13 +232,12 @@ class Requester:
 
     async def _send_paced(self, text: str) -> None:
         self._pace_s(1)
-        await self._budget.spend()
+        await self._sender.send(text, self._budget)
         if self._first_sent_s is None:
             self._first_sent_s = trio.current_time()
-        await self._sender.send(text)
 
     def _pace_s(self, count: int) -> float:
-        delay_s = self._budget.delay_s(count)
-        if delay_s > _PACING_S_MAX:
+        # A new connection would not help with what the whole address has used up.
+        if self._own_budget.delay_s(count) > _PACING_S_MAX:
             self._retire("this connection has used up its requests")
-        return delay_s
+        return self._budget.delay_s(count)

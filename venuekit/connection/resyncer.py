@@ -1,7 +1,8 @@
 """Keeping one subscription alive: subscribing, fetching snapshots, probing, and trying again."""
 
 import math
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 
 import attrs
 import trio
@@ -26,6 +27,7 @@ REST_PROBE_S_MAX = 20
 JOIN_S_MAX = 15
 _STREAM_LAG_S_MAX = 2
 _HEALTHY_S = 10
+_ROOM_EVERY_S = 1
 # Why a market can be away while our connection stays up. Most are told by a gateway.
 _ABSENCES = ("refused", "silent", "halted", "closed", "unreachable", "blocked", "rate_limited")
 
@@ -84,10 +86,23 @@ class Resyncer:
 
     async def run(self) -> None:
         with self._scope:
-            async with trio.open_nursery() as nursery:
+            async with self._room_at_address(), trio.open_nursery() as nursery:
                 if isinstance(self.subscription, BookSubscription) and self.subscription.by_rest:
                     nursery.start_soon(self._fetch_snapshots, self.subscription)
                 await self._stay_subscribed()
+
+    @asynccontextmanager
+    async def _room_at_address(self) -> AsyncIterator[None]:
+        """Count our topics against the address's limit, first waiting for room if there is none."""
+        address, count = self._route.address, len(self._spec.venue_topics)
+        if not await address.topics.take(count):
+            self._step("lose", Fault("rate_limited", address.why_no_topics()))
+            while not await address.topics.take(count):  # noqa: ASYNC110
+                await trio.sleep(_ROOM_EVERY_S)  # The room may be made by another process.
+        try:
+            yield
+        finally:
+            address.topics.give_back(count)
 
     def _note_change(self, subscription: Subscription) -> None:
         """Wake the tasks, and report a return, since the market may have been redefined."""

@@ -2,8 +2,8 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from contextlib import asynccontextmanager
 from typing import Protocol
 
 import attrs
@@ -18,6 +18,7 @@ from venuekit.model.events import Reason, State
 from venuekit.model.fault import Fault
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.venue_clock import VenueClock
+from venuekit.wire.address_budget import AddressBudget
 from venuekit.wire.dial import Dialer
 from venuekit.wire.links import Link, open_link
 from venuekit.wire.pacing import Budget
@@ -111,16 +112,29 @@ class Route:
     connects: Budget
     markets: MarketObserver
     context: FeedContext
+    address: AddressBudget
+    headers: Mapping[str, str]
 
-    def open_link(self, url: str) -> AbstractAsyncContextManager[Link]:
-        return open_link(
-            url,
-            self.context.dialer,
-            message_bytes_max=self.context.message_bytes_max,
-            diagnose=self.diagnose,
-            lines=self.segment.lines,
-            spinner=self.context.spinner,
-        )
+    @asynccontextmanager
+    async def open_link(self, url: str) -> AsyncIterator[Link]:
+        async with (
+            self.address.connection(),
+            open_link(
+                url,
+                self.context.dialer,
+                message_bytes_max=self.context.message_bytes_max,
+                diagnose=self.diagnose,
+                lines=self.segment.lines,
+                spinner=self.context.spinner,
+                headers=self.headers,
+            ) as link,
+        ):
+            yield link
+
+    def stamp(self, text: str) -> str:
+        """Give a text the time, if the venue wants that."""
+        stamp = self.segment.stamp
+        return stamp(text, self.context.now().ns) if stamp else text
 
     def __str__(self) -> str:
         return f"{self.venue} {self.segment.name}" if self.segment.name else self.venue

@@ -6,20 +6,36 @@ from contextlib import suppress
 import trio
 
 from venuekit.wire.links import Link
+from venuekit.wire.pacing import Budget
 
 REPLIES_MAX = 16
 
 
 class Sender:
-    """The sending side of a link. `record` is given each text just before it is sent."""
+    """The sending side of a link.
 
-    def __init__(self, link: Link, record: Callable[[str], None] = lambda text: None) -> None:
+    Each text counts against `budget`. Just before it is sent, `stamp` puts the time in it, and
+    `record` is given the result.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        budget: Budget,
+        record: Callable[[str], None] = lambda text: None,
+        stamp: Callable[[str], str] = str,
+    ) -> None:
         self._link = link
+        self._budget = budget
         self._record = record
+        self._stamp = stamp
         self._reply, self._replies = trio.open_memory_channel[str](REPLIES_MAX)
 
-    async def send(self, text: str) -> None:
-        self._record(text)
+    async def send(self, text: str, budget: Budget | None = None) -> None:
+        """A `budget` that is given must include the sender's own."""
+        if budget := budget or self._budget:
+            await budget.spend()
+        self._record(text := self._stamp(text))
         await self._link.send(text)
 
     def reply(self, text: str) -> None:

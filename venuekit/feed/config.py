@@ -21,7 +21,7 @@ import attrs
 from venuekit.adapter.discovery import Plugins, find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.feed.addresses import Addresses
-from venuekit.feed.live import FeedSettings
+from venuekit.feed.levels import BOOK_LEVELS, BookLevels
 from venuekit.feed.options import choose
 from venuekit.feed.tables import (
     Readers,
@@ -62,7 +62,7 @@ class Config:
     def feed_options(self) -> dict[str, Any]:
         """For `open_feed(**config.feed_options)`. `book_levels` is raised to hold `depth`."""
         options = dict(self._feed)
-        if self.depth and self.depth > options.get("book_levels", FeedSettings().book_levels):
+        if self.depth and self.depth > options.get("book_levels", BOOK_LEVELS):
             options["book_levels"] = self.depth
         if options.get("lag_s_max") == math.inf:
             options["lag_s_max"] = None
@@ -95,9 +95,11 @@ class LoadedConfig(Config):
 
     __hash__ = Config.__hash__
 
-    def book_levels_or(self, default: int) -> int:
-        """`book_levels` as it was set, before `depth` raises it."""
-        return int(self._feed.get("book_levels", default))
+    def book_levels_or(self, default: int) -> BookLevels:
+        """The levels to keep, for a command that has a default of its own."""
+        given = self._feed.get("book_levels")
+        needed = max(given or 0, self.depth or 0)
+        return BookLevels(max(given or default, needed), needed)
 
     def override(self, **given: Any) -> Self:
         """Copy it with new values for keys of the file. None changes nothing, and tables merge."""

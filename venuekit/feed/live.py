@@ -17,6 +17,7 @@ from venuekit.feed import options
 from venuekit.feed.addresses import Addresses
 from venuekit.feed.feed import Feed, find_view
 from venuekit.feed.health import ConnectionHealth
+from venuekit.feed.levels import BookLevels
 from venuekit.feed.recording import Recording
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
@@ -42,7 +43,7 @@ LOOKUP_S_MAX = 5
 class FeedSettings:
     """The arguments of `open_feed`."""
 
-    book_levels: int = 50
+    book_levels: int | BookLevels | None = None
     book_intervals_ms: Mapping[str, int] | None = None
     environments: Mapping[str, str] | None = None
     endpoints: Mapping[str, str] | None = attrs.field(default=None, repr=False)
@@ -59,7 +60,7 @@ class FeedSettings:
 
 def open_feed(
     *,
-    book_levels: int = 50,
+    book_levels: int | None = None,
     book_intervals_ms: Mapping[str, int] | None = None,
     environments: Mapping[str, str] | None = None,
     endpoints: Mapping[str, str] | None = None,
@@ -76,7 +77,8 @@ def open_feed(
     """Open a feed. It owns every task, and leaving the block is the whole shutdown.
 
     Args:
-        book_levels: The least depth to keep on each side of a book.
+        book_levels: The least depth to keep on each side of a book. None keeps 50, or what a
+            venue with fewer has.
         book_intervals_ms: For a venue, how long its book updates may be apart. Its slowest
             channel within that is used, in place of its fastest.
         environments: A testnet or a region for a venue, by the names that its adapter declares.
@@ -141,7 +143,7 @@ class CheckedSettings:
     """
 
     def __init__(self, network: Network, settings: FeedSettings) -> None:
-        options.check_count("book_levels", settings.book_levels)
+        self.levels = BookLevels.of(settings.book_levels)
         options.check_count("message_bytes_max", settings.message_bytes_max)
         options.check_switch("busy_poll", settings.busy_poll)
         if settings.lag_s_max is not None:
@@ -169,14 +171,14 @@ class LiveSource(FeedSource):
         super().__init__()
         self._settings = CheckedSettings(network, settings)
         self.adapters = self._settings.adapters
-        self.book_levels = settings.book_levels
+        self.book_levels = self._settings.levels.wanted
         rotation = settings.rotate_bytes, settings.rotate_s
         if settings.record is None and rotation != (None, None):
             raise UsageError("There is no recording to rotate. Say where to record it.")
         self._recording = None if settings.record is None else Recording(settings.record, *rotation)
         self.context = FeedContext(
             dialer=self._settings.dialer,
-            book_levels=settings.book_levels,
+            book_levels=self._settings.levels.wanted,
             message_bytes_max=settings.message_bytes_max,
             writer=self._recording.writer if self._recording else None,
             crowded=self.registry.crowded,
@@ -216,7 +218,12 @@ class LiveSource(FeedSource):
             if (name := adapter.name) not in self._venues:
                 interval_ms = self._settings.intervals_ms.get(name, 0)
                 venue = LiveVenue(
-                    adapter, self.addresses(name), interval_ms, self.context, self._place_unlisted
+                    adapter,
+                    self.addresses(name),
+                    self._settings.levels,
+                    interval_ms,
+                    self.context,
+                    self._place_unlisted,
                 )
                 await self._nursery.start(venue.run, name=name)
                 self._venues[name] = venue
@@ -233,6 +240,10 @@ class LiveSource(FeedSource):
     async def loaded_instruments(self, venue: str) -> list[Instrument]:
         listed = (await self.venue(venue)).listings.loaded()
         return sorted(listed, key=lambda instrument: instrument.market)
+
+    def shallow_levels(self, market: str) -> int | None:
+        venue = self._venues.get(market.partition(":")[0])
+        return venue.shallow_levels(market) if venue else None
 
     def resync(self, topic: Topic) -> None:
         self._venues[topic.market.partition(":")[0]].resync(topic)
@@ -276,7 +287,7 @@ class LiveSource(FeedSource):
                 found[name] = found[name] or venues[name.venue].listings.find(name)
             if (instrument := found[name]) is not None:
                 for channel in subscriber.channels:
-                    venues[name.venue].order(instrument, channel)
+                    venues[name.venue].order(instrument, channel, subscriber.sink.depth)
         for name, instrument in found.items():
             if instrument or name.parts or symbols_too:
                 for channel in subscriber.channels:
@@ -301,7 +312,7 @@ class LiveSource(FeedSource):
             self._unlisted[topic] = name
         else:
             venue = self._venues[name.venue]
-            venue.place(topic, venue.order(instrument, channel))
+            venue.place(topic, venue.order(instrument, channel, subscriber.sink.depth))
 
     def _place_unlisted(self) -> None:
         for topic, name in list(self._unlisted.items()):
@@ -309,7 +320,8 @@ class LiveSource(FeedSource):
             try:
                 if (instrument := venue.listings.find(name)) is None:
                     continue
-                order = venue.order(instrument, topic.channel)
+                depth = max((sink.depth or 0 for sink in topic.sinks), default=0)
+                order = venue.order(instrument, topic.channel, depth)
             except VenueUnavailable as error:
                 self.context.announce(topic, "disconnected", Fault(error.reason, error.detail))
                 continue

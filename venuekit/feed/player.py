@@ -1,6 +1,7 @@
 """Playing records into sessions, as the live run drove them. No I/O."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
@@ -194,15 +195,21 @@ class Player:
         """How many levels were asked for, which decides whether a side is complete."""
         snapshots = session.segment.books.snapshots
         assert snapshots is not None
-        # The parameter that holds the limit is the one that changes with it.
-        one, two = (snapshots.request(book.interest.instrument, n).params for n in (1, 2))
+        instrument, depths = book.interest.instrument, session.segment.books.depths
         try:
-            params = httpx.URL(url).params
+            asked = httpx.URL(url)
         except httpx.InvalidURL:
-            params = httpx.QueryParams()
-        for name in (name for name in one if one[name] != two.get(name)):
-            if params.get(name, "").isdecimal():
-                return int(params[name])
+            asked = httpx.URL()
+        # The parameter that holds the limit is the one that changes with it.
+        with suppress(AdapterError):  # The adapter may know only its own depths.
+            one, two = (snapshots.request(instrument, n).params for n in (1, 2))
+            for name in (name for name in one if one[name] != two.get(name)):
+                if asked.params.get(name, "").isdecimal():
+                    return int(asked.params[name])
+        # Or it is in the path, which then fits one limit alone.
+        paths = {n: snapshots.request(instrument, n).path for n in (snapshots.probe_limit, *depths)}
+        if len(limits := [n for n, path in paths.items() if asked.path.endswith(path)]) == 1:
+            return limits[0]
         # Unknown, so take any side to be cut short unless the subscription says otherwise.
         return book.interest.depth or 1
 

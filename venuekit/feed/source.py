@@ -93,6 +93,10 @@ class FeedView(ABC):
         self.closed = False
         self._registry = registry
 
+    def shallow_levels(self, market: str) -> int | None:
+        """The depth of a book whose venue gives fewer than `book_levels`, or else None."""
+        return None
+
     @abstractmethod
     def now(self) -> Timestamp: ...
 

@@ -7,10 +7,12 @@ import attrs
 import trio
 
 from venuekit.adapter.guard import guard
-from venuekit.adapter.venue import Interest, Rate, Rejection, Segment, Venue
+from venuekit.adapter.limits import Rate
+from venuekit.adapter.venue import Interest, Rejection, Segment, Venue
 from venuekit.connection.route import FeedContext, Route, SubscriptionSpec
 from venuekit.connection.supervisor import Supervisor
 from venuekit.feed.addresses import Addresses
+from venuekit.feed.levels import BookLevels
 from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
 from venuekit.feed.system_status import StatusPoller
@@ -19,6 +21,7 @@ from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
+from venuekit.wire.address_budget import AddressBudget
 from venuekit.wire.pacing import Allowances, Budget, Pause
 from venuekit.wire.replies import Diagnose
 from venuekit.wire.rest import RestClient
@@ -30,6 +33,7 @@ class LiveVenue:
 
     _venue: Venue
     _addresses: Addresses
+    _levels: BookLevels
     _interval_ms: int
     _context: FeedContext
     _on_listing: Callable[[], None]
@@ -41,13 +45,17 @@ class LiveVenue:
         addresses, context = self._addresses, self._context
         self.name = venue.name
         self.supervisors: list[Supervisor] = []
+        self._depths: dict[str, int | None] = {}  # Of the books that are subscribed to.
         self._segments = {segment.name: segment for segment in venue.segments}
         allowances = context.dialer.network.allowances or Allowances()
+        self._address = address = AddressBudget(venue.name, venue.address_limits, allowances)
         self._connects = {
-            s.name: allowances.budget(f"{venue.name} {s.name} connects", s.limits.connects)
+            s.name: address.connects.joined(
+                allowances.budgets(f"{venue.name} {s.name} connects", s.limits.connects)
+            )
             for s in venue.segments
         }
-        shared_budget = allowances.budget(venue.name, venue.rest_limit)
+        shared_budget = allowances.budgets(venue.name, venue.rest_limit)
         pause = allowances.pause(venue.name)
         self._rests: dict[str | None, RestClient] = {}
         self._statuses: dict[str | None, StatusPoller] = {}
@@ -57,13 +65,15 @@ class LiveVenue:
                 continue
             budget, diagnose = shared_budget, segment.diagnose
             if segment.limits.rest:
-                budget = allowances.budget(f"{venue.name} {segment.name}", segment.limits.rest)
+                budget = allowances.budgets(f"{venue.name} {segment.name}", segment.limits.rest)
             open_client = partial(
                 RestClient,
                 addresses.locate(hosts.rest),
                 context.dialer,
                 budget=budget,
                 headers=hosts.headers,
+                stream_headers=hosts.stream_headers,
+                address_budget=address,
                 diagnose=diagnose and partial(_retry_unknown, diagnose),
             )
             self._rests[segment.name] = open_client(pause=pause)
@@ -90,8 +100,10 @@ class LiveVenue:
             for rest in (*self._rests.values(), *(each.rest for each in self._statuses.values())):
                 await rest.aclose()
 
-    def order(self, instrument: Instrument, channel: Channel) -> SubscriptionSpec:
-        """What to ask the venue for. Raises UsageError if it has no such thing."""
+    def order(
+        self, instrument: Instrument, channel: Channel, depth: int | None = None
+    ) -> SubscriptionSpec:
+        """What to ask the venue for, for a stream of `depth`. Raises UsageError if it lacks it."""
         segment = self._segments.get(instrument.segment)
         if segment is None:
             raise AdapterError(f"The {self.name} adapter puts {instrument.market} in no segment.")
@@ -100,22 +112,40 @@ class LiveVenue:
                 f"{instrument.market} has no {channel} channel. "
                 f"It has: {', '.join(segment.channels)}."
             )
-        books, levels = segment.books, self._context.book_levels
-        choice = books.choose(levels, self._interval_ms) if channel == "book" else (None, None)
-        if choice is None:
-            raise UsageError(
-                f"{instrument.market} has at most {max(books.depths)} levels a side. "
-                f"Lower book_levels from {levels}."
+        interest = Interest(instrument, channel)
+        if channel == "book":
+            interest = self._levels.interest(
+                instrument, segment.books, self._interval_ms, depth or 0
             )
-        interest = Interest(instrument, channel, *choice)
+            if depth and depth > (kept := self._depths.get(instrument.market) or depth):
+                raise UsageError(
+                    f"depth={depth} is more than the {kept} levels that this feed keeps of "
+                    f"{instrument.market}. Open it with book_levels={depth}."
+                )
         why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
         pace = segment.pace(interest) if segment.pace else None
         return SubscriptionSpec(interest, tuple(segment.topics(interest)), pace, why_unserved)
+
+    def shallow_levels(self, market: str) -> int | None:
+        """How many levels of a book are kept, or would be, if that is fewer than are wanted."""
+        if market not in self._depths:
+            listing = self.listings.holder(market)
+            if not (listing and listing.catalog and (found := listing.catalog.named(market))):
+                return None
+            try:
+                depth = self.order(found, "book").interest.depth
+            except (UsageError, AdapterError):  # Subscribing will say why.
+                return None
+        else:
+            depth = self._depths[market]
+        return depth if depth and depth < self._levels.wanted else None
 
     def place(self, topic: Topic, spec: SubscriptionSpec) -> None:
         """Put a topic on a connection that has room, or on a new one."""
         instrument = spec.interest.instrument
         self._markets.define(topic, instrument)
+        if topic.channel == "book":
+            self._depths[topic.market] = spec.interest.depth
         if instrument.state == "ended":
             self._context.announce(
                 topic, "ended", Fault("delisted", "the venue no longer trades it")
@@ -139,6 +169,8 @@ class LiveVenue:
 
     def release(self, topic: Topic) -> None:
         self._markets.remove(topic)
+        if topic.channel == "book":
+            self._depths.pop(topic.market, None)
         if supervisor := self._supervisor_of(topic):
             supervisor.remove(topic)
 
@@ -177,6 +209,8 @@ class LiveVenue:
             connects=self._connects[segment.name],
             markets=self._markets,
             context=self._context,
+            address=self._address,
+            headers=hosts.stream_headers,
         )
 
     def _take_list(self, listing: Listing) -> None:

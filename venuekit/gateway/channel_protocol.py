@@ -156,6 +156,8 @@ class _Handler:
         symbol = _read_symbol(channel, fields)
         depth = _read_depth(fields, context.limits.depth_max) if channel == "orderbook" else None
         market = None if symbol is None else await self._resolve(channel, symbol)
+        if depth and market and (kept := context.upstream.view.shallow_levels(market)):
+            _check_shallow(fields, depth, market, kept)
         accounts = self.session.accounts if is_private else frozenset()
         return SubscriptionKey(CHANNELS[channel], channel, symbol, market, depth, accounts)
 
@@ -195,6 +197,16 @@ def _read_depth(fields: Request, most: int) -> int:
     if not (len(text) < 10 and text.isdecimal() and 1 <= int(text) <= most):
         raise Refusal("INVALID_DEPTH", f"`depth` must be a whole number from 1 to {most}.")
     return int(text)
+
+
+def _check_shallow(fields: Request, depth: int, market: str, kept: int) -> None:
+    """A book with fewer levels serves a client that names no `depth`, or a lower `depth_min`."""
+    needed = fields.get("depth_min", 0 if fields.get("depth") is None else depth)
+    if not isinstance(needed, int) or min(needed, depth) > kept:
+        raise Refusal(
+            "INVALID_DEPTH",
+            f"The gateway has {kept} levels of {market}. Lower `depth`, or leave it out.",
+        )
 
 
 def _describe(subscription: ClientSubscription) -> Data:

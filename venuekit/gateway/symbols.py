@@ -207,4 +207,12 @@ def _row(instrument: Instrument) -> dict[str, object]:
         "settle": instrument.settle,
         "expiry": milliseconds(instrument.expiry_ns),
         "right": instrument.right,
+        **_varying_tick(instrument),
     }
+
+
+def _varying_tick(instrument: Instrument) -> dict[str, object]:
+    if instrument.price_digits is None:
+        return {}
+    coarsest = plain_or_none(instrument.tick_size_max)
+    return {"price_digits": instrument.price_digits, "tick_size_max": coarsest}

@@ -17,7 +17,7 @@ from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
 from venuekit.session.recorder import Secrets
-from venuekit.wire.pacing import Budget
+from venuekit.wire.pacing import RateBudget
 from venuekit.wire.rest import RestReply, Signing
 
 PAGES_MAX = 2_000
@@ -67,7 +67,7 @@ class AccountClient:
         self.name = name
         self._credentials = credentials
         self.segment = segment
-        self._budget = Budget(segment.rate)
+        self._budget = RateBudget(segment.rate)
         self._tokens: list[str] = []
         self._secrets = Secrets(credentials.values())
         # Guards a block of the adapter's code, so that its errors cost only this account.

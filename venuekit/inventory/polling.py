@@ -5,7 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from venuekit.adapter.accounts import AccountSegment
-from venuekit.adapter.venue import Rate, Venue
+from venuekit.adapter.limits import Rate
+from venuekit.adapter.venue import Venue
 from venuekit.inventory.settings import Account, Windows
 from venuekit.model.errors import UsageError
 from venuekit.model.log import log

@@ -168,7 +168,7 @@ class _Connection:
         self._pings = LinkEvidence(heartbeat, lag_s_max if counts_pongs else None, link.heard_s)
         self.evidence = self._pings if counts_pongs else None
         self.behind_since_s: float | None = None
-        self._sender = Sender(link)
+        self._sender = Sender(link, self._client.route.address.messages)
         self._backpressure = Backpressure(link, lambda stalled: None)
         self._pinger = Pinger(
             link, self._backpressure, heartbeat, self._sender, self._pings, self._note_pong

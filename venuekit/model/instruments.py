@@ -8,7 +8,7 @@ import attrs
 
 from venuekit.model.errors import UsageError
 from venuekit.model.names import Kind, MarketName, Right, expiry_date
-from venuekit.model.numbers import EXACT, QUOTIENT, check_finite
+from venuekit.model.numbers import DIGITS_MAX, EXACT, QUOTIENT, check_finite, decimal_step
 
 InstrumentState: TypeAlias = Literal["trading", "halted", "ended"]
 
@@ -39,6 +39,10 @@ class Instrument:
 
     `market`, the canonical name, follows from the other fields unless it is given. `native` is
     the venue's own symbol, and `extra` holds what only the adapter needs.
+
+    Where the venue has no fixed tick, a price has at most `price_digits` significant digits.
+    `tick_size` is then the finest step, `tick_size_max` the coarsest if there is one, and `tick_at`
+    gives the step at a price.
     """
 
     venue: str
@@ -61,20 +65,32 @@ class Instrument:
     state: InstrumentState = "trading"
     extra: Mapping[str, Any] = attrs.field(factory=dict, converter=dict, hash=False)
     market: str = attrs.Factory(_canonical_name, takes_self=True)
+    price_digits: int | None = None
+    tick_size_max: Decimal | None = None
 
     def __attrs_post_init__(self) -> None:
         if not (self.native and self.base and self.quote):
             raise ValueError(f"{self.market} lacks its native symbol, base or quote")
-        for value in (self.tick_size, self.lot_size, self.unit_size, self.min_size, self.max_size):
+        sizes = self.lot_size, self.unit_size, self.min_size, self.max_size
+        for value in (self.tick_size, self.tick_size_max, *sizes):
             if value is not None:
                 check_finite(value)
         if self.unit_size <= 0:
             raise ValueError(f"{self.market} has a unit_size of {self.unit_size}")
+        if self.price_digits is not None and not 0 < self.price_digits <= DIGITS_MAX:
+            raise ValueError(f"{self.market} has prices of {self.price_digits} digits")
 
     @property
     def inverse(self) -> bool:
         """Whether sizes are in the quote currency, so that converting one needs a price."""
         return self.unit_asset != self.base
+
+    def tick_at(self, price: Decimal) -> Decimal:
+        """The step from this price to the next one above it that an order may have."""
+        if self.price_digits is None or not price:
+            return self.tick_size
+        step = decimal_step(self.price_digits - 1 - Decimal(price).adjusted())
+        return max(self.tick_size, min(step, self.tick_size_max or step))
 
     def base_quantity(self, size: Decimal, price: Decimal | None = None) -> Decimal:
         """Convert a size in the venue's unit to a quantity of `base`.

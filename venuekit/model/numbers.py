@@ -46,3 +46,10 @@ def check_finite(value: Decimal) -> None:
     """Refuse NaN, infinities and magnitudes that no market has."""
     if not value.is_finite() or abs(value.adjusted()) > EXPONENT_MAX:
         raise ValueError(f"{value} is not a number from 1e-{EXPONENT_MAX} to 1e{EXPONENT_MAX}")
+
+
+def decimal_step(places: int, count: int = 1) -> Decimal:
+    """A tick or a lot from its decimal places: 2 gives 0.01, and with a `count` of 5, 0.05."""
+    if abs(places) > EXPONENT_MAX + DIGITS_MAX:
+        raise ValueError(f"a step cannot have {places} decimal places")
+    return EXACT.scaleb(count, -places) if places >= 0 else Decimal(count * 10**-places)

@@ -114,6 +114,7 @@ class Envelope(msgspec.Struct, gc=False):
 
     `sequence` counts the channel's events in this `epoch`, and `current` is its whole state as of
     that count. `redis_ns` is when it was written, and `lag_s` is the publisher's lag at the time.
+    `shallow_levels` is the depth of a book whose venue gives fewer than `book_levels`.
     """
 
     version: int
@@ -124,6 +125,7 @@ class Envelope(msgspec.Struct, gc=False):
     book_levels: int | None = None
     redis_ns: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)] | None = None
     lag_s: Annotated[float, msgspec.Meta(ge=0)] | None = None
+    shallow_levels: int | None = None
 
 
 class _Versioned(msgspec.Struct):
@@ -157,8 +159,9 @@ def write_envelope(
     book_levels: int = 0,
     redis_ns: int | None = None,
     lag_s: float | None = None,
+    shallow_levels: int | None = None,
 ) -> bytes:
-    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b%b%b%b}' % (
+    return b'{"version":%d,"epoch":%d,"sequence":%d%b%b%b%b%b%b}' % (
         VERSION,
         epoch,
         sequence,
@@ -167,6 +170,7 @@ def write_envelope(
         b',"book_levels":%d' % book_levels if current and book_levels else b"",
         b"" if redis_ns is None else b',"redis_ns":%d' % redis_ns,
         b"" if lag_s is None else b',"lag_s":%.3f' % lag_s,
+        b',"shallow_levels":%d' % shallow_levels if current and shallow_levels else b"",
     )
 
 
@@ -198,21 +202,27 @@ class PublishedMarket:
     instrument: Instrument
     channels: tuple[Channel, ...]
     book_levels: int
+    shallow_levels: int | None = None
 
 
-class _Listing(msgspec.Struct):
+class _Listing(msgspec.Struct, omit_defaults=True):
     version: int
     channels: list[str]
     book_levels: int
     instruments: list[dict[str, Any]]
+    shallow_levels: dict[str, int] = {}
 
 
 def write_listing(
-    instruments: list[Instrument], channels: tuple[Channel, ...], book_levels: int
+    instruments: list[Instrument],
+    channels: tuple[Channel, ...],
+    book_levels: int,
+    shallow_levels: dict[str, int] | None = None,
 ) -> bytes:
     # `extra` belongs to the adapter, and may not be serializable.
     records = [InstrumentRecord.of(attrs.evolve(each, extra={})) for each in instruments]
-    return encode(_Listing(VERSION, [*channels], book_levels, msgspec.to_builtins(records)))
+    rows = msgspec.to_builtins(records)
+    return encode(_Listing(VERSION, [*channels], book_levels, rows, shallow_levels or {}))
 
 
 def read_listing(data: bytes) -> list[PublishedMarket]:
@@ -222,8 +232,10 @@ def read_listing(data: bytes) -> list[PublishedMarket]:
         listing = msgspec.json.decode(data, type=_Listing)
         channels = tuple(channel for channel in CHANNELS if channel in listing.channels)
         return [
-            PublishedMarket(_read_instrument(fields), channels, listing.book_levels)
-            for fields in listing.instruments
+            PublishedMarket(
+                each, channels, listing.book_levels, listing.shallow_levels.get(each.market)
+            )
+            for each in map(_read_instrument, listing.instruments)
         ]
     except (ValueError, OverflowError, RecursionError) as error:
         raise ValueError(excerpt(error)) from None

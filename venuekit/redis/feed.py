@@ -139,6 +139,10 @@ class RedisSource(FeedSource):
         published = sorted(self._directory.published.items())
         return [each.instrument for _, each in published if each.instrument.venue == venue]
 
+    def shallow_levels(self, market: str) -> int | None:
+        listed = self._directory.known.get(market)
+        return listed.shallow_levels if listed else None
+
     # The `Relay` interface.
 
     @property
@@ -274,7 +278,8 @@ class RedisSource(FeedSource):
                 raise
             log(logging.WARNING, "Waiting for a publisher of %s. %s", name, error)
             return str(name)
-        if depth and depth > (levels := self._directory.known[market].book_levels):
+        listed = self._directory.known[market]
+        if depth and depth > (levels := listed.shallow_levels or listed.book_levels):
             raise UsageError(
                 f"depth={depth} is more than the {levels} levels that {market} is published with. "
                 f"Run its publisher with --depth {depth}."

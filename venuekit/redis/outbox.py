@@ -23,13 +23,20 @@ class ChannelSender:
     """The unsent events of one channel in one epoch. `waiting_since_s` dates the first of them."""
 
     def __init__(
-        self, topic: TopicView, channel: bytes, lease: bytes, epoch: int, book_levels: int = 0
+        self,
+        topic: TopicView,
+        channel: bytes,
+        lease: bytes,
+        epoch: int,
+        book_levels: int = 0,
+        shallow_levels: int | None = None,
     ) -> None:
         self.topic = topic
         self.channel = channel
         self.lease = lease
         self.epoch = epoch
         self.book_levels = book_levels if topic.status.channel == "book" else 0
+        self.shallow_levels = shallow_levels if self.book_levels else None
         self.sequence = 0
         self.events: list[bytes] = []
         self.current_sent_s = -math.inf
@@ -109,5 +116,5 @@ class Outbox:
         sender.waiting_since_s = math.inf
         return write_envelope(
             sender.epoch, sender.sequence, events, current, sender.book_levels,
-            redis_ns, sender.topic.lag_s,
+            redis_ns, sender.topic.lag_s, sender.shallow_levels,
         )  # fmt: skip

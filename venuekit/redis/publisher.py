@@ -182,7 +182,12 @@ class RedisPublisher:
         self._refused_since_s.pop(market, None)
         self._senders[market] = {
             topic.status.channel: ChannelSender(
-                topic, self._name(topic.status.channel, market), lease, self._epoch, self._levels
+                topic,
+                self._name(topic.status.channel, market),
+                lease,
+                self._epoch,
+                self._levels,
+                self._view.shallow_levels(market),
             )
             for topic in topics
         }
@@ -219,7 +224,8 @@ class RedisPublisher:
             self._listed, self._listings = instruments, self._listings + 1
         key, keys = self._listing_key(), (self._name("listings"), self._listing_key())
         if not await link.call(b"EVAL", scripts.KEEP_LISTED, 2, *keys, self._lease_ms):
-            listing = write_listing(instruments, self._channels, self._levels)
+            shallow = {m: n for m in self._senders if (n := self._view.shallow_levels(m))}
+            listing = write_listing(instruments, self._channels, self._levels, shallow)
             link.send(b"SET", key, listing, b"PX", self._lease_ms)
             link.send(b"SADD", *keys)
             await link.call(b"PUBLISH", self._name("listings"), b"")

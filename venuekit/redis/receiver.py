@@ -70,6 +70,7 @@ class ChannelReceiver:
         self.unreadable = 0
         self._epoch = self._sequence = 0
         self._levels: int | None = None
+        self._shallow_levels: int | None = None
         self._clock = clock
         self._heartbeat_s = heartbeat_s
         self._lag_s_max = math.inf if lag_s_max is None else lag_s_max
@@ -103,6 +104,7 @@ class ChannelReceiver:
                 self._apply(entry, moment)
         if envelope.current and not self.in_step:
             self.in_step, self._levels = True, envelope.book_levels
+            self._shallow_levels = envelope.shallow_levels
             for entry in envelope.current:
                 if self.in_step:
                     self._apply(entry, moment)
@@ -221,9 +223,12 @@ class ChannelReceiver:
         topic = self.topic
         if topic.source is None:
             # Checked here and not only on subscribing, since a successor may keep fewer.
-            needed = max([self.levels_needed, *(sink.depth or 0 for sink in topic.sinks)])
-            if self._levels is not None and self._levels < needed:
-                detail = f"its publisher keeps {self._levels} levels; run it with --depth {needed}"
+            shown = max((sink.depth or 0 for sink in topic.sinks), default=0)
+            # Where the venue has no more, only a stream's own `depth` can be too much.
+            kept = self._shallow_levels or self._levels
+            needed = shown if self._shallow_levels else max(self.levels_needed, shown)
+            if kept is not None and kept < needed:
+                detail = f"its publisher keeps {kept} levels; run it with --depth {needed}"
                 self._announce("disconnected", Fault("refused", detail), moment)
                 return
             if not entry.snapshot:

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 
 import msgspec
 
+from venuekit.feed.levels import BookLevels
 from venuekit.model import errors
 
 
@@ -23,6 +24,7 @@ class WorkerJob(msgspec.Struct, frozen=True, kw_only=True):
     log_level: int
     markets: dict[int, str]
     settings: dict[str, Any]
+    levels: BookLevels = BookLevels()
 
     def __repr__(self) -> str:
         return f"<job of worker {self.worker}>"

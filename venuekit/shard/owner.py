@@ -12,6 +12,7 @@ import trio
 
 from venuekit.book.compiled import warn_once_if_not_compiled
 from venuekit.feed import options
+from venuekit.feed.levels import BookLevels
 from venuekit.feed.live import CheckedSettings, FeedSettings
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
@@ -28,6 +29,7 @@ from venuekit.wire.network import Network
 from venuekit.wire.tasks import open_boundary_nursery
 from venuekit.wire.trio_only import trio_only
 
+DEPTH = 10
 WORKERS_MAX = 256
 DEPTH_MAX = 5000
 
@@ -65,9 +67,9 @@ async def open_sharded_feed(
     *markets: str,
     workers: int = 2,
     cpus: Iterable[int] | None = None,
-    depth: int = 10,
+    depth: int | None = None,
     name: str | None = None,
-    book_levels: int = 50,
+    book_levels: int | None = None,
     book_intervals_ms: Mapping[str, int] | None = None,
     environments: Mapping[str, str] | None = None,
     endpoints: Mapping[str, str] | None = None,
@@ -83,7 +85,8 @@ async def open_sharded_feed(
         workers: How many processes to run, at most one for each market. They take markets in turn.
         cpus: The cores to pin them to, in turn. None takes the highest that this process may
             use, if there is one for each worker, and `()` pins none.
-        depth: How many levels of each side are published.
+        depth: How many levels of each side are published. None publishes 10, or what a venue
+            with fewer has.
         name: The name to give to `attach_feed`. The default is a random one.
         busy_poll: Have each worker spin on its sockets, which takes the whole of its core.
 
@@ -100,7 +103,6 @@ async def open_sharded_feed(
     if not typed:
         raise UsageError("Name the markets to keep, such as 'a:BTC-USDT', 'a:ETH-USDT'.")
     settings = {
-        "book_levels": book_levels,
         "book_intervals_ms": dict(book_intervals_ms or {}),
         "environments": dict(environments or {}),
         "endpoints": dict(endpoints or {}),
@@ -111,9 +113,9 @@ async def open_sharded_feed(
         "busy_poll": busy_poll,
     }
     # Checked here, so that a mistake is found before any process is started.
-    CheckedSettings(Network(), FeedSettings(**settings))  # type: ignore[arg-type]
-    options.check_depth(depth, book_levels)
-    options.check_count("depth", depth)
+    levels = CheckedSettings(Network(), FeedSettings(book_levels=book_levels, **settings)).levels  # type: ignore[arg-type]
+    levels_needed, depth = depth, DEPTH if depth is None else depth
+    options.check_depth(depth, levels.wanted)
     if depth > DEPTH_MAX:
         raise UsageError(f"depth={depth} is over the limit of {DEPTH_MAX}.")
     plan = ShardPlan(tuple(typed), min(workers, len(typed)), depth)
@@ -139,6 +141,7 @@ async def open_sharded_feed(
                 log_level=logging.getLogger("venuekit").getEffectiveLevel(),
                 markets={index: typed[plan.markets[index]] for index in plan.indexes(worker)},
                 settings=settings,
+                levels=BookLevels(levels.wanted, max(levels.needed, levels_needed or 0)),
             )
             for worker in range(plan.workers)
         ]

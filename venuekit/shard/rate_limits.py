@@ -15,12 +15,12 @@ import attrs
 import msgspec
 import trio
 
-from venuekit.adapter.venue import Rate
+from venuekit.adapter.limits import Rate
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.events import Reason
 from venuekit.shard.seqlock import SeqlockSlot, slot_bytes
 from venuekit.shard.shared_books import encode
-from venuekit.wire.pacing import Allowances, Budget, Pause
+from venuekit.wire.pacing import Allowances, Budget, Capacity, Pause, RateBudget
 
 if sys.platform != "win32":
     import fcntl
@@ -32,10 +32,11 @@ _RETRY_S = 0.002
 
 
 class _WorkerUsage(msgspec.Struct):
-    """One worker's spent weights by budget and expiry time, and its pauses by venue."""
+    """One worker's spent weights by budget and expiry time, its pauses, and what it holds."""
 
     spent: dict[str, dict[float, int]] = {}
     pauses: dict[str, tuple[float, Reason, str]] = {}
+    held: dict[str, int] = {}
 
 
 class SharedRateLimits(Allowances):
@@ -50,9 +51,15 @@ class SharedRateLimits(Allowances):
         ]
         self._own_slot = self._slots.pop(worker)
         self.own = _read(self._own_slot)
+        if self.own.held:  # The connections of the worker that this one replaces died with it.
+            self.own.held.clear()
+            self.save()
 
     def budget(self, name: str, rate: Rate) -> Budget:
         return _SharedBudget(rate, self, name)
+
+    def capacity(self, name: str, most: int | None) -> Capacity:
+        return Capacity(None) if most is None else _SharedCapacity(most, self, name)
 
     def pause(self, venue: str) -> Pause:
         return _SharedPause(self, venue)
@@ -87,7 +94,7 @@ def _read(slot: SeqlockSlot) -> _WorkerUsage:
     return msgspec.json.decode(found[1], type=_WorkerUsage) if found else _WorkerUsage()
 
 
-class _SharedBudget(Budget):
+class _SharedBudget(RateBudget):
     def __init__(self, rate: Rate, limits: SharedRateLimits, name: str) -> None:
         super().__init__(rate)
         self._limits = limits
@@ -99,7 +106,7 @@ class _SharedBudget(Budget):
         entries = sorted(entry for part in parts for entry in part.items() if entry[0] > now_s)
         return sum(spent for _, spent in entries), entries
 
-    def _enter(self, weight: int) -> None:
+    def enter(self, weight: int) -> None:
         now_s, own = trio.current_time(), self._limits.own.spent
         step_s = self._window_s / _EXPIRY_STEPS
         spent = {at_s: each for at_s, each in own.get(self._name, {}).items() if at_s > now_s}
@@ -107,8 +114,32 @@ class _SharedBudget(Budget):
         own[self._name] = spent | {expires_s: spent.get(expires_s, 0) + weight}
         self._limits.save()
 
-    def _locked(self) -> AbstractAsyncContextManager[None]:
+    def lock(self) -> AbstractAsyncContextManager[None]:
         return self._limits.locked()
+
+
+class _SharedCapacity(Capacity):
+    most: int
+
+    def __init__(self, most: int, limits: SharedRateLimits, name: str) -> None:
+        super().__init__(most)
+        self._limits = limits
+        self._name = name
+
+    async def take(self, count: int) -> bool:
+        async with self._limits.locked():
+            held = sum(usage.held.get(self._name, 0) for usage in self._limits.usages())
+            if fits := held + count <= self.most:
+                self._add(count)
+            return fits
+
+    def give_back(self, count: int) -> None:
+        self._add(-count)
+
+    def _add(self, count: int) -> None:
+        own = self._limits.own.held
+        own[self._name] = own.get(self._name, 0) + count
+        self._limits.save()
 
 
 @attrs.define(eq=False)

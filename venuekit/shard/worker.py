@@ -79,7 +79,9 @@ class Worker:
         """Keep the books until the owner has gone."""
         job = self._job
         async with (
-            open_feed_on(Network(allowances=self._limits), **job.settings) as feed,
+            open_feed_on(
+                Network(allowances=self._limits), book_levels=job.levels, **job.settings
+            ) as feed,
             trio.open_nursery() as nursery,
         ):
             writer = BookWriter(feed, self._shared, job)

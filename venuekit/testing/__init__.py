@@ -9,6 +9,7 @@ from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.messages import Frame, Response, read_json
 from venuekit.testing.running import open_simulator
 from venuekit.testing.scenario import Scenario
+from venuekit.testing.shorthand import define_instrument, rfc3339, whole_number
 from venuekit.testing.simulator import Simulator
 from venuekit.testing.threaded import serve_simulator
 from venuekit.testing.topics import BestTopic, BookTopic, TickerTopic, Topic, TradeTopic
@@ -39,8 +40,11 @@ __all__ = [
     "TradeTopic",
     "TrueBook",
     "TrueTrade",
+    "define_instrument",
     "open_simulator",
     "plain",
     "read_json",
+    "rfc3339",
     "serve_simulator",
+    "whole_number",
 ]

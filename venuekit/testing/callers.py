@@ -59,18 +59,23 @@ class _Caller:
     def spend(self, quota: Quota, weight: int = 1) -> Overdraft | None:
         """Count against a quota: for the whole venue on a call, and per connection on a client.
 
-        If the quota is exceeded, record a violation and return an `Overdraft` to act on.
+        A quota that is `per_address` is always for the whole venue. If the quota is exceeded,
+        record a violation and return an `Overdraft` to act on.
         """
-        if quota not in self._quota_usage:
-            self._quota_usage[quota] = QuotaUsage(quota)
-        overdraft = self._quota_usage[quota].spend(weight, trio.current_time())
+        overdraft = self._usage(quota).spend(weight, trio.current_time())
         if overdraft is not None:
             self.breach(str(quota))
         return overdraft
 
     def used(self, quota: Quota) -> int:
         """How much of a quota was in use after the last `spend`."""
-        return self._quota_usage[quota].used if quota in self._quota_usage else 0
+        return self._usage(quota).used
+
+    def _usage(self, quota: Quota) -> QuotaUsage:
+        usages = self._exchange.quota_usage if quota.per_address else self._quota_usage
+        if quota not in usages:
+            usages[quota] = QuotaUsage(quota)
+        return usages[quota]
 
     def breach(self, rule: str) -> None:
         """Record in `Simulator.violations` that the client broke a rule."""
@@ -118,12 +123,16 @@ class _Transport(Protocol):
 
 
 class Client(_Caller):
-    """One WebSocket connection. Handlers may keep data in `state`, and may replace `rules`."""
+    """One WebSocket connection. Handlers may keep data in `state`, and may replace `rules`.
+
+    `headers` are those of its handshake.
+    """
 
     def __init__(
-        self, exchange: Exchange, rules: Rules, target: str, transport: _Transport
+        self, exchange: Exchange, rules: Rules, handshake: Call, transport: _Transport
     ) -> None:
-        super().__init__(exchange, target, f"connection {transport.number}", {})
+        super().__init__(exchange, handshake.target, f"connection {transport.number}", {})
+        self.headers = handshake.headers
         self.number = transport.number
         self.dice = exchange.rng(f"connection {transport.number}")
         self.rules = rules
@@ -132,11 +141,17 @@ class Client(_Caller):
         self._groups: dict[str, TopicGroup] = {}
         self._timers: dict[str, trio.CancelScope] = {}
         exchange.reachable.add(self.number)
+        exchange.topics[self.number] = self.topics
 
     @property
     def topics(self) -> Collection[str]:
         """The names of the topics that the client is subscribed to."""
         return self._groups.keys()
+
+    @property
+    def address_topics(self) -> int:
+        """How many topics are subscribed over all the connections that are open."""
+        return sum(map(len, self._exchange.topics.values()))
 
     @property
     def idle_s(self) -> float:
@@ -201,6 +216,7 @@ class Client(_Caller):
     def cut_off(self) -> None:
         """Send the client nothing more. It stays subscribed, so its markets keep moving."""
         self._exchange.reachable.discard(self.number)
+        self._exchange.topics.pop(self.number, None)
         for group in self._groups.values():
             group.exclude(self)
         for name in [*self._timers]:

@@ -1,7 +1,7 @@
 """The state of one running venue: its markets, quotas, pending faults and request log."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from random import Random
 from typing import Any, Literal
 from weakref import WeakKeyDictionary
@@ -33,7 +33,7 @@ class LoggedRequest:
 
     `text` is the message, or the path and query for "connect" and "http". Connections count from
     1 on each venue; `connection` is None for "http". `user_agent` is the header of a "connect" or
-    an "http", if it had one.
+    an "http", if it had one, and `body` is that of an "http".
     """
 
     at_s: float
@@ -41,6 +41,7 @@ class LoggedRequest:
     connection: int | None
     text: str
     user_agent: str | None = None
+    body: bytes = b""
 
 
 @attrs.frozen
@@ -77,6 +78,7 @@ class Exchange:
         self.requests: deque[LoggedRequest] = deque(maxlen=_REQUESTS_MAX)
         # The numbers of the connections that are neither closed nor half-open.
         self.reachable: set[int] = set()
+        self.topics: dict[int, Collection[str]] = {}  # What each of those is subscribed to.
         # How long to hold back the reply to each `Call` that met a fault.
         self.reply_delays_s: WeakKeyDictionary[object, float] = WeakKeyDictionary()
         self.snapshot_delays_s: dict[str, float] = {}
@@ -127,10 +129,17 @@ class Exchange:
         return (self.options.clock.time_ns() + self.clock_error_ns) // 1_000_000
 
     def log(
-        self, kind: Kind, connection: int | None, text: str, user_agent: str | None = None
+        self,
+        kind: Kind,
+        connection: int | None,
+        text: str,
+        user_agent: str | None = None,
+        body: bytes = b"",
     ) -> None:
         text = text[:_REQUEST_LENGTH_MAX]
-        self.requests.append(LoggedRequest(trio.current_time(), kind, connection, text, user_agent))
+        self.requests.append(
+            LoggedRequest(trio.current_time(), kind, connection, text, user_agent, body)
+        )
 
     def violation(self, text: str) -> None:
         if len(self.options.violations) < _VIOLATIONS_MAX:

@@ -11,7 +11,7 @@ class Quota:
     """At most `count` of `what` in any `per_s` seconds. Equal quotas share one count.
 
     With `ban_s`, a client that has been refused `warnings` times in a row and asks again is banned
-    for that long.
+    for that long. With `per_address`, what a `Client` spends is counted over all connections.
     """
 
     what: str
@@ -19,6 +19,7 @@ class Quota:
     per_s: float
     ban_s: float = attrs.field(default=0, kw_only=True)
     warnings: int = attrs.field(default=0, kw_only=True)
+    per_address: bool = attrs.field(default=False, kw_only=True)
 
     def __str__(self) -> str:
         return f"more than {self.count} {self.what} in {self.per_s:g} s"

@@ -33,7 +33,7 @@ class Listing:
 
     def __attrs_post_init__(self) -> None:
         market = self.instrument.market
-        price_min = EXACT.multiply(4 * self.levels, self.instrument.tick_size)
+        price_min = EXACT.multiply(4 * self.levels, self.instrument.tick_at(self.price))
         if self.levels < 3 or self.price < price_min:
             raise AdapterError(
                 f"{market} needs at least 3 levels, and a price of at least 4 ticks for each."

@@ -91,8 +91,8 @@ class SimulatedMarket:
         self.dice = dice
         self.time_ms = time_ms
         self._now_s = now_s
-        self._tick = _FIRST_TICK
-        self._anchor = self._tick * int(QUOTIENT.divide(listing.price, self.instrument.tick_size))
+        self._tick, self._step = _FIRST_TICK, self.instrument.tick_at(listing.price)
+        self._anchor = self._tick * int(QUOTIENT.divide(listing.price, self._step))
         self._lots_typical = int(QUOTIENT.divide(listing.size, self.instrument.lot_size))
         self._trend = 0.0
         self.bids = self._fill(-self._anchor)
@@ -124,13 +124,14 @@ class SimulatedMarket:
         return bool(self.bids.keys and self.asks.keys and not self._auction_key)
 
     def redefine(self, instrument: Instrument) -> None:
-        tick = QUOTIENT.divide(instrument.tick_size * self._tick, self.instrument.tick_size)
+        step = instrument.tick_at(self.listing.price)
+        tick = QUOTIENT.divide(step * self._tick, self._step)
         if tick < 1 or tick != int(tick) or self._tick % int(tick):
             raise UsageError(
-                f"The tick of {instrument.market} is {self.instrument.tick_size:f}. A new one must "
+                f"The tick of {instrument.market} is {self._step:f}. A new one must "
                 f"divide it evenly, and be a whole number of thousandths of the first."
             )
-        self.instrument, self._tick = instrument, int(tick)
+        self.instrument, self._tick, self._step = instrument, int(tick), step
 
     def move_early(self, due_s: float) -> None:
         """Move now, but date the move at `due_s`, when the streams will publish it."""
@@ -253,7 +254,7 @@ class SimulatedMarket:
 
     def levels(self, pairs: Iterable[tuple[int, int]]) -> Levels:
         """Turn keys and lots into prices and sizes, with the decimals of the tick and the lot."""
-        times, tick, lot = EXACT.multiply, self.instrument.tick_size, self.instrument.lot_size
+        times, tick, lot = EXACT.multiply, self._step, self.instrument.lot_size
         step = self._tick
         return [(times(tick, abs(key) // step), times(lot, lots)) for key, lots in pairs]
 

@@ -59,7 +59,7 @@ class VenueServer:
     async def answer(self, call: Call) -> Response:
         """Answer a REST request, after any delay that a fault has added."""
         exchange, access = self.exchange, self.exchange.access
-        exchange.log("http", None, call.target, call.headers.get("user-agent"))
+        exchange.log("http", None, call.target, call.headers.get("user-agent"), call.body)
         lag_s = access.lag_s(access.draw_share())
         if access.is_too_soon():
             call.breach("a request before the time in Retry-After")
@@ -137,7 +137,7 @@ class VenueServer:
             return await _respond(stream, http, Response({"error": str(error)}, status=400))
         next(protocol.events())  # The request, which has been read already.
         async with trio.open_nursery() as nursery:
-            websocket = ServerWebSocket(exchange, socket, call.target, number, protocol, nursery)
+            websocket = ServerWebSocket(exchange, socket, call, number, protocol, nursery)
             self.websockets[number] = websocket
             try:
                 await websocket.run(stream, http.trailing_data[0])

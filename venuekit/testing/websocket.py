@@ -8,7 +8,7 @@ import trio
 from wsproto import WSConnection, events
 from wsproto.connection import ConnectionState
 
-from venuekit.testing.callers import Client
+from venuekit.testing.callers import Call, Client
 from venuekit.testing.exchange import Exchange
 from venuekit.testing.messages import Frame, encode
 from venuekit.testing.venue import Socket
@@ -28,7 +28,7 @@ class ServerWebSocket:
         self,
         exchange: Exchange,
         socket: Socket,
-        target: str,
+        handshake: Call,
         number: int,
         protocol: WSConnection,
         nursery: trio.Nursery,
@@ -49,7 +49,7 @@ class ServerWebSocket:
         self._open = True
         self._half_open = False
         self._peer_closed = False
-        self.client = Client(exchange, socket.rules, target, self)
+        self.client = Client(exchange, socket.rules, handshake, self)
         self._post(events.AcceptConnection())
 
     async def run(self, stream: trio.abc.Stream, received: bytes) -> None:

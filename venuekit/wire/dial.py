@@ -4,6 +4,7 @@ import base64
 import os
 import re
 import ssl
+from collections.abc import Mapping
 from functools import cached_property
 
 import h11
@@ -75,6 +76,13 @@ class Dialer:
         self.user_agent = USER_AGENT if user_agent is None else parse_user_agent(user_agent)
         self._proxy = parse_proxy(proxy) if proxy else None
         self._from_environment = proxy is None and network.http is None
+
+    def headers(self, declared: Mapping[str, str]) -> httpx.Headers:
+        """An adapter's own User-Agent replaces our default, but not one that the user has set."""
+        sent = httpx.Headers(declared)
+        if self.user_agent != USER_AGENT or "user-agent" not in sent:
+            sent["User-Agent"] = self.user_agent
+        return sent
 
     @cached_property
     def ssl_context(self) -> ssl.SSLContext:

@@ -1,5 +1,6 @@
 """A stream of messages, whether a WebSocket or lines carry it."""
 
+from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import TypeAlias
 
@@ -20,10 +21,16 @@ def open_link(
     diagnose: Diagnose | None,
     lines: bool,
     spinner: Spinner | None = None,
+    headers: Mapping[str, str] | None = None,
 ) -> AbstractAsyncContextManager[Link]:
     """Connect, or raise VenueUnavailable. `lines` allows tcp:// and unix:// addresses."""
     if lines and is_line_address(address):
         return open_lines(address, dialer, message_bytes_max, spinner)
     return websocket.open_link(
-        address, dialer, message_bytes_max=message_bytes_max, diagnose=diagnose, spinner=spinner
+        address,
+        dialer,
+        message_bytes_max=message_bytes_max,
+        diagnose=diagnose,
+        spinner=spinner,
+        headers=headers,
     )

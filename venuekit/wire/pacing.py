@@ -2,34 +2,63 @@
 
 import math
 import random
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 
 import trio
 
-from venuekit.adapter.venue import Rate
+from venuekit.adapter.limits import Rate, Rates, each_rate
 from venuekit.model.errors import VenueUnavailable
 
 # Requests sent at an even pace can reach the venue bunched together.
 _JITTER_MARGIN_S = 0.25
 
 
-class Budget:
+class Budget(ABC):
+    """Something to spend weight from, which makes the spender wait when it has run out."""
+
+    def __init__(self) -> None:
+        self._turns: dict[float, trio.StrictFIFOLock] = {}
+
+    async def spend(self, weight: int = 1, share: float = 1) -> None:
+        """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
+        async with self._turns.setdefault(share, trio.StrictFIFOLock()):
+            while True:
+                async with self.lock() or nullcontext():
+                    if (delay_s := self.delay_s(weight, share)) <= 0:
+                        self.enter(weight)
+                        return
+                await trio.sleep(delay_s + 1e-6)
+
+    @abstractmethod
+    def delay_s(self, weight: int = 1, share: float = 1) -> float:
+        """How long until `weight` can be spent without using more than `share` of the budget."""
+
+    @abstractmethod
+    def enter(self, weight: int) -> None:
+        """Count `weight` as spent now."""
+
+    def lock(self) -> AbstractAsyncContextManager[None] | None:
+        """What keeps other processes out between `delay_s` and `enter`. No await may be inside."""
+        return None
+
+
+class RateBudget(Budget):
     """A sliding-window rate limiter. It also satisfies a venue that counts in fixed windows.
 
-    To share it between processes, override `_current`, `_enter` and `_locked`.
+    To share it between processes, override `_current`, `enter` and `lock`.
     """
 
     def __init__(self, rate: Rate) -> None:
+        super().__init__()
         self._count = rate.count
         self._window_s = rate.per_s + _JITTER_MARGIN_S
         self._spent: deque[tuple[float, int]] = deque()
         self._total = 0
-        self._turns: dict[float, trio.StrictFIFOLock] = {}
 
     def delay_s(self, weight: int = 1, share: float = 1) -> float:
-        """How long until `weight` can be spent without using more than `share` of the window."""
         now = trio.current_time()
         total, entries = self._current()
         excess, free_at = total + weight - max(self._count * share, weight), now
@@ -39,16 +68,6 @@ class Budget:
             excess, free_at = excess - spent, expires_s
         return free_at - now
 
-    async def spend(self, weight: int = 1, share: float = 1) -> None:
-        """Wait in turn. Each share has its own queue, so a larger one can pass a smaller."""
-        async with self._turns.setdefault(share, trio.StrictFIFOLock()):
-            while True:
-                async with self._locked():
-                    if (delay_s := self.delay_s(weight, share)) <= 0:
-                        self._enter(weight)
-                        return
-                await trio.sleep(delay_s + 1e-6)
-
     def _current(self) -> tuple[int, Iterable[tuple[float, int]]]:
         """Return the unexpired total, and its (expiry, weight) entries with the soonest first."""
         now = trio.current_time()
@@ -56,13 +75,56 @@ class Budget:
             self._total -= self._spent.popleft()[1]
         return self._total, self._spent
 
-    def _enter(self, weight: int) -> None:
+    def enter(self, weight: int) -> None:
         self._spent.append((trio.current_time() + self._window_s, weight))
         self._total += weight
 
-    def _locked(self) -> AbstractAsyncContextManager[None]:
-        """Keep other spenders out between `_current` and `_enter`. The block must not await."""
-        return nullcontext()
+
+class JointBudget(Budget):
+    """Several budgets that are spent at the same instant, each up to its own share."""
+
+    def __init__(self, parts: Sequence[tuple[Budget, float]] = ()) -> None:
+        super().__init__()
+        self._parts = parts
+
+    def __bool__(self) -> bool:
+        """Whether it limits anything."""
+        return any(part for part, _ in self._parts)
+
+    @classmethod
+    def of(cls, rates: Rates) -> "JointBudget":
+        return cls([(RateBudget(rate), 1) for rate in each_rate(rates)])
+
+    def joined(self, other: Budget, share: float = 1) -> "JointBudget":
+        return JointBudget([*self._parts, (other, share)])
+
+    def delay_s(self, weight: int = 1, share: float = 1) -> float:
+        return max((part.delay_s(weight, share * own) for part, own in self._parts), default=0)
+
+    def enter(self, weight: int) -> None:
+        for part, _ in self._parts:
+            part.enter(weight)
+
+    def lock(self) -> AbstractAsyncContextManager[None] | None:
+        # All that a process shares is behind one lock, so the first will do.
+        return next(filter(None, (part.lock() for part, _ in self._parts)), None)
+
+
+class Capacity:
+    """A count of things held at once, up to `most`. None is no limit."""
+
+    def __init__(self, most: int | None) -> None:
+        self.most = most
+        self._held = 0
+
+    async def take(self, count: int) -> bool:
+        """Hold `count` more if they fit. It does not wait for room, and need not checkpoint."""
+        fits = self.most is None or self._held + count <= self.most
+        self._held += count * fits
+        return fits
+
+    def give_back(self, count: int) -> None:
+        self._held -= count
 
 
 class Pause:
@@ -90,7 +152,14 @@ class Allowances:
     """
 
     def budget(self, name: str, rate: Rate) -> Budget:
-        return Budget(rate)
+        return RateBudget(rate)
+
+    def budgets(self, name: str, rates: Rates) -> JointBudget:
+        named = enumerate(each_rate(rates))
+        return JointBudget([(self.budget(f"{name} {n}", rate), 1) for n, rate in named])
+
+    def capacity(self, name: str, most: int | None) -> Capacity:
+        return Capacity(most)
 
     def pause(self, venue: str) -> Pause:
         return Pause()

@@ -10,12 +10,15 @@ import attrs
 import httpx
 import trio
 
+from venuekit.adapter.guard import blaming
+from venuekit.adapter.limits import AddressLimits
 from venuekit.adapter.venue import Request, Signed
 from venuekit.model.errors import VenueUnavailable
-from venuekit.wire.dial import USER_AGENT, Dialer, root_cause
+from venuekit.wire.address_budget import AddressBudget
+from venuekit.wire.dial import Dialer, root_cause
 from venuekit.wire.lines import is_line_address
-from venuekit.wire.links import open_link
-from venuekit.wire.pacing import Budget, Pause
+from venuekit.wire.links import Link, open_link
+from venuekit.wire.pacing import Allowances, Budget, Pause
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
 from venuekit.wire.tasks import first_error
 from venuekit.wire.transport import DialedTransport
@@ -65,7 +68,11 @@ class RestClient:
         headers: Mapping[str, str],
         diagnose: Diagnose | None = None,
         venue_pause: Pause | None = None,
+        stream_headers: Mapping[str, str] | None = None,
+        address_budget: AddressBudget | None = None,
     ) -> None:
+        self._stream_headers = stream_headers
+        self._address_budget = address_budget or AddressBudget("", AddressLimits(), Allowances())
         self._address = address.rstrip("/")
         self._dialer = dialer
         self._budget = budget
@@ -76,10 +83,7 @@ class RestClient:
         self._lines = is_line_address(address)
         url = httpx.URL("" if self._lines else address)  # A socket's path need not be a URL.
         sent = httpx.Headers({"accept-encoding": "gzip"})
-        sent.update(headers)
-        # An adapter's own User-Agent replaces our default, but not one that the user has set.
-        if dialer.user_agent != USER_AGENT or "user-agent" not in sent:
-            sent["user-agent"] = dialer.user_agent
+        sent.update(dialer.headers(headers))
         self._transport = dialer.network.http or DialedTransport(dialer, url)
         self._client = httpx.AsyncClient(
             transport=self._transport, headers=sent, timeout=_SILENCE_S_MAX, trust_env=False
@@ -98,7 +102,7 @@ class RestClient:
             self._venue_pause.check()
             with trio.move_on_after(REQUEST_S_MAX):
                 if request.text is not None:
-                    return await self._ask_over_link(request.path, request.text)
+                    return await self._ask_over_link(request, request.text)
                 return await self._ask_over_http(request, signing)
         raise VenueUnavailable("unreachable", f"{request.path} took over {REQUEST_S_MAX} s")
 
@@ -106,22 +110,26 @@ class RestClient:
         with trio.CancelScope(relative_deadline=0.5, shield=True):
             await self._client.aclose()
 
-    async def _ask_over_link(self, path: str, text: str) -> RestReply:
-        address = self._address if self._lines else self._address + path
+    async def _ask_over_link(self, request: Request, text: str) -> RestReply:
+        address = self._address if self._lines else self._address + request.path
+        await self._address_budget.connects.spend()
         try:
             async with (
+                self._address_budget.connection(),
                 open_link(
                     address,
                     self._dialer,
                     message_bytes_max=REPLY_BYTES_MAX,
                     diagnose=self._diagnose,
                     lines=self._lines,
+                    headers=self._stream_headers,
                 ) as link,
                 trio.open_nursery() as nursery,
             ):
+                await self._address_budget.messages.spend()
                 # Send and receive concurrently: a peer that has hung up may have sent its reason.
                 nursery.start_soon(link.send, text)
-                reply, *_ = await link.receive()
+                reply = await _receive_reply(link, request)
                 nursery.cancel_scope.cancel()
         except* VenueUnavailable as failures:  # Sending and receiving can fail together.
             failure = cast(VenueUnavailable, first_error(failures))
@@ -144,7 +152,7 @@ class RestClient:
 
     async def _ask_over_http(self, request: Request, signing: Signing | None) -> RestReply:
         url = httpx.URL(self._address + request.path)
-        signed = signing.sign(request) if signing else Signed()
+        signed = signing.sign(request) if signing else _unsigned(request)
         if signed.query:
             url = url.copy_with(query=signed.query.encode())
         elif request.params and not signing:
@@ -166,6 +174,20 @@ class RestClient:
                 self._venue_pause.begin(refusal)
             raise refusal
         return RestReply(str(url), reply.status_code, body, _cache_age_s(reply.headers))
+
+
+def _unsigned(request: Request) -> Signed:
+    if request.body is None:
+        return Signed()
+    return Signed(headers={"content-type": "application/json"}, body=request.body.encode())
+
+
+async def _receive_reply(link: Link, request: Request) -> bytes:
+    while True:
+        for frame in await link.receive():
+            with blaming("venue's", "tell which message is the reply"):
+                if request.is_reply is None or request.is_reply(frame):
+                    return frame
 
 
 def _cache_age_s(headers: httpx.Headers) -> float:

@@ -6,7 +6,7 @@ failure: the reader alone reports those, after the data that came before them.
 """
 
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any, cast
 
@@ -157,6 +157,7 @@ async def open_link(
     message_bytes_max: int = MESSAGE_BYTES_MAX,
     diagnose: Diagnose | None = None,
     spinner: Spinner | None = None,
+    headers: Mapping[str, str] | None = None,
 ) -> AsyncIterator[WebSocketLink]:
     """Connect, or raise VenueUnavailable. Leaving takes at most CLOSE_S_MAX, even if cancelled."""
     try:
@@ -177,7 +178,7 @@ async def open_link(
                     cast(Any, control),
                     url.netloc.decode(),
                     url.raw_path.decode(),
-                    extra_headers=[(b"User-Agent", dialer.user_agent.encode())],
+                    extra_headers=dialer.headers(headers or {}).raw,
                 )
                 tap = FrameTap(message_bytes_max)
                 link = WebSocketLink(Receiver(stream, spinner), control, socket, tap, bytes(early))

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Raw, Struct, field
 
 from venuekit import Instrument
-from venuekit.adapter import Closing, Heartbeat, MarketName, Refused, Request
+from venuekit.adapter import Closing, Heartbeat, MarketName, Refused, Request, ms_to_ns, read_error
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -32,7 +32,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import NS_PER_MS, T, ms_to_ns, read_error, read_lenient
+from .._adapters import NS_PER_MS, T, read_lenient
 from . import account_rows as rows
 from .instruments import REST_ROOTS, SegmentName
 from .market import BINANCE

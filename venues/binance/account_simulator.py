@@ -11,7 +11,7 @@ from functools import partial
 import attrs
 import msgspec
 
-from venuekit.testing import Call, Client, Frame, Response, plain, read_json
+from venuekit.testing import Call, Client, Frame, Response, plain, read_json, whole_number
 from venuekit.testing.accounts import (
     Change,
     SimulatedAccount,
@@ -21,7 +21,7 @@ from venuekit.testing.accounts import (
     find_account,
 )
 
-from .._simulators import order_of, whole_number
+from .._simulators import order_of
 
 Row = dict[str, object]
 Answer = Callable[[str, SimulatedAccount, Call], Response]

@@ -40,9 +40,13 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
+    level_or_none,
+    ms_to_ns,
+    read_error,
+    write_json,
 )
 
-from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error
+from .._adapters import NS_PER_MS, T
 from .instruments import REST_ROOTS, SegmentName, decode_instruments, listings
 from .layouts import layouts
 from .notices import FUTURES_NOTICES
@@ -134,7 +138,7 @@ def _pace(interest: Interest) -> Pace | None:
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
-    return msgspec.json.encode({"method": method, "params": topics, "id": request_id}).decode()
+    return write_json({"method": method, "params": topics, "id": request_id})
 
 
 class _Wrapped(Struct, Generic[T], gc=False):

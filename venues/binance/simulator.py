@@ -30,10 +30,11 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
+    define_instrument,
     read_json,
+    whole_number,
 )
 
-from .._simulators import define_instrument, whole_number
 from . import account_simulator
 
 _NEVER_MS = 4_133_404_800_000

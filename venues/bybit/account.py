@@ -15,7 +15,16 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import FillCause, Instrument, Side
-from venuekit.adapter import Accepted, Pong, Rate, Refused, Request
+from venuekit.adapter import (
+    Accepted,
+    Pong,
+    Rate,
+    Refused,
+    Request,
+    decimal_or_none,
+    ms_to_ns,
+    read_error,
+)
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -37,17 +46,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import (
-    EXACT,
-    NS_PER_MS,
-    T,
-    convert_rows,
-    decimal_or_none,
-    ms_to_ns,
-    read_error,
-    read_lenient,
-    text_ms_to_ns,
-)
+from .._adapters import EXACT, NS_PER_MS, T, convert_rows, read_lenient
 from .market import BYBIT
 from .replies import PagedReply, RestOutcome
 
@@ -231,7 +230,7 @@ def _position(category: str, row: _Position) -> Iterator[AccountData]:
         entry_price=_number(row.entry_price or row.avg_price) or None,
         mark_price=_number(row.mark_price) or None,
         sequence=row.seq,
-        venue_ns=text_ms_to_ns(row.updated_time),
+        venue_ns=ms_to_ns(row.updated_time),
     )
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import msgspec
 
 from venuekit import Instrument
-from venuekit.testing import Call, Client, Frame, plain, read_json
+from venuekit.testing import Call, Client, Frame, plain, read_json, whole_number
 from venuekit.testing.accounts import (
     Change,
     SimulatedAccount,
@@ -16,8 +16,6 @@ from venuekit.testing.accounts import (
     TruePosition,
     find_account,
 )
-
-from .._simulators import whole_number
 
 Rows = list[dict[str, object]]
 

@@ -36,10 +36,13 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
+    decimal_or_none,
+    read_error,
     read_rows,
+    write_json,
 )
 
-from .._adapters import EXACT, NS_PER_MS, decimal_or_none, read_error
+from .._adapters import EXACT, NS_PER_MS
 from .layouts import layouts
 from .notices import system_status
 from .replies import PagedReply, RestOutcome
@@ -212,7 +215,7 @@ def _ping(number: int) -> str:
 
 
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
-    return msgspec.json.encode({"req_id": str(request_id), "op": op, "args": topics}).decode()
+    return write_json({"req_id": str(request_id), "op": op, "args": topics})
 
 
 class _Book(Struct, gc=False):

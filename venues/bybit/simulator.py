@@ -27,11 +27,12 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
+    define_instrument,
     plain,
     read_json,
+    whole_number,
 )
 
-from .._simulators import define_instrument, whole_number
 from . import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")

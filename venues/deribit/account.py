@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument, Side
-from venuekit.adapter import Accepted, Heartbeat, Pong, Rate, Refused, Request
+from venuekit.adapter import Accepted, Heartbeat, Pong, Rate, Refused, Request, read_error
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -36,7 +36,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import NS_PER_MS, T, read_error, read_result
+from .._adapters import NS_PER_MS, T, read_result
 from .market import DERIBIT, RpcError, RpcOutcome, rpc_call
 from .notices import PushParams
 

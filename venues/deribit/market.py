@@ -37,11 +37,15 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
+    level_or_none,
+    ms_to_ns,
+    read_error,
     read_rows,
+    write_json,
 )
 
-from .._adapters import NS_PER_MS, T, level_or_none, ms_to_ns, read_error, read_result
 from .._lists import split_rows
+from .._adapters import NS_PER_MS, T, read_result
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
@@ -135,7 +139,7 @@ class RpcError(Struct):
     data: object = None
 
     def __str__(self) -> str:
-        particulars = f": {msgspec.json.encode(self.data).decode()}" if self.data else ""
+        particulars = f": {write_json(self.data)}" if self.data else ""
         return f"{self.message} (code {self.code}){particulars}"
 
 
@@ -160,7 +164,7 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 def rpc_call(request_id: int, method: str, **params: object) -> str:
     call = {"jsonrpc": "2.0", "id": request_id, "method": method, "params": params}
-    return msgspec.json.encode(call).decode()
+    return write_json(call)
 
 
 # Far above the ids of subscribe requests, which count from 1 on each connection.

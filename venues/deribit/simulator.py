@@ -29,10 +29,10 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
+    define_instrument,
     read_json,
 )
 
-from .._simulators import define_instrument
 from . import account_simulator
 from .simulator_rpc import (
     CURRENCIES,

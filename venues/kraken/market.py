@@ -39,10 +39,14 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
+    decimal_step,
+    level_or_none,
+    read_error,
     read_rows,
+    write_json,
 )
 
-from .._adapters import read_error, read_result
+from .._adapters import read_result
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
@@ -92,7 +96,7 @@ def _instrument(pair: _Pair) -> Instrument:
         base=base,
         quote=quote,
         tick_size=pair.tick_size,
-        lot_size=Decimal(f"1e-{pair.lot_decimals}"),
+        lot_size=decimal_step(pair.lot_decimals),
         min_size=pair.ordermin,
         state=_STATES.get(pair.status, "halted"),
         extra=extra,
@@ -199,7 +203,7 @@ def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
     if option:
         key, _, value = option.partition("=")
         params[key] = int(value) if key == "depth" else value
-    return msgspec.json.encode({"method": method, "params": params, "req_id": request_id}).decode()
+    return write_json({"method": method, "params": params, "req_id": request_id})
 
 
 def _ping(number: int) -> str:
@@ -301,8 +305,8 @@ def _trade(trade: _Trade) -> TradeData:
 def _quote_and_ticker(row: _Ticker) -> tuple[QuoteData, TickerData]:
     """Return both, since a message does not name its trigger. A connection uses only one."""
     venue_ns = _ns(row.timestamp)
-    bid = Level(row.bid, row.bid_qty) if row.bid is not None and row.bid_qty else None
-    ask = Level(row.ask, row.ask_qty) if row.ask is not None and row.ask_qty else None
+    bid = level_or_none(row.bid, row.bid_qty)
+    ask = level_or_none(row.ask, row.ask_qty)
     return QuoteData(row.symbol, bid, ask, None, venue_ns), TickerData(
         row.symbol,
         venue_ns,

@@ -31,11 +31,10 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
+    define_instrument,
     plain,
     read_json,
 )
-
-from .._simulators import define_instrument
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _OLD_CODES = {"BTC": "XBT", "DOGE": "XDG"}

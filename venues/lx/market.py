@@ -34,10 +34,10 @@ from venuekit.adapter import (
     TickerData,
     TradeData,
     Venue,
+    ms_to_ns,
     read_rows,
+    write_json,
 )
-
-from .._adapters import ms_to_ns
 
 ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000
@@ -116,6 +116,8 @@ class _Symbol(Struct):
     expiry: int | None = None
     strike: Decimal | None = None
     right: Literal["call", "put"] | None = None
+    price_digits: int | None = None
+    tick_size_max: Decimal | None = None
 
 
 def listings(name: MarketName | None) -> list[Request]:
@@ -163,6 +165,8 @@ def instrument(row: _Symbol) -> Instrument:
         expiry_ns=ms_to_ns(row.expiry),
         strike=row.strike,
         right=row.right,
+        price_digits=row.price_digits,
+        tick_size_max=row.tick_size_max,
         state=STATES.get(row.status, "halted"),
     )
 
@@ -173,7 +177,8 @@ def instrument(row: _Symbol) -> Instrument:
 def topics(interest: Interest) -> list[str]:
     symbol = interest.instrument.native
     if interest.channel == "book":
-        return [f"orderbook {symbol}?{interest.depth}"]
+        least = interest.depth_min
+        return [f"orderbook {symbol}?{interest.depth}" + (f",{least}" if least else "")]
     return [f"{interest.channel} {symbol}"]
 
 
@@ -182,10 +187,11 @@ def request(kind: str, request_id: int, names: Sequence[str]) -> str:
     channel, _, symbol = name.partition(" ")
     data: dict[str, str | int] = {"symbol": symbol}
     if channel == "orderbook":
-        symbol, _, depth = symbol.rpartition("?")
-        data = {"symbol": symbol, "depth": int(depth)}
+        symbol, _, depths = symbol.rpartition("?")
+        numbers = map(int, depths.split(","))
+        data = {"symbol": symbol, **dict(zip(("depth", "depth_min"), numbers, strict=False))}
     message = {"id": request_id, "type": kind, "channel": channel, "data": data}
-    return msgspec.json.encode(message).decode()
+    return write_json(message)
 
 
 def ping(number: int) -> str:

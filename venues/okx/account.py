@@ -13,7 +13,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument
-from venuekit.adapter import Accepted, Closing, Pong, Rate, Refused, Request
+from venuekit.adapter import Accepted, Closing, Pong, Rate, Refused, Request, read_error
 from venuekit.adapter.accounts import (
     AccountData,
     AccountMessage,
@@ -30,7 +30,7 @@ from venuekit.adapter.accounts import (
     Signer,
 )
 
-from .._adapters import NS_PER_MS, convert_rows, read_error, read_lenient
+from .._adapters import NS_PER_MS, convert_rows, read_lenient
 from . import account_rows as rows
 from .instruments import DataReply
 from .market import OKX, UPGRADE_COMING

@@ -11,6 +11,7 @@ from typing import Literal
 from msgspec import Struct
 
 from venuekit import FillCause, Side
+from venuekit.adapter import decimal_or_none, ms_to_ns
 from venuekit.adapter.accounts import (
     AccountData,
     BalanceData,
@@ -20,7 +21,7 @@ from venuekit.adapter.accounts import (
     PositionData,
 )
 
-from .._adapters import NS_PER_MS, decimal_or_none, text_ms_to_ns
+from .._adapters import NS_PER_MS
 
 PositionSide = Literal["net", "long", "short", ""]
 
@@ -186,14 +187,14 @@ def read_stop_order(row: StopOrder) -> Iterator[AccountData]:
         size=_size(row, at_market=False),
         filled=Decimal(0),
         reduce_only=_reduces(row),
-        venue_ns=text_ms_to_ns(row.u_time) or row.c_time * NS_PER_MS,
+        venue_ns=ms_to_ns(row.u_time) or row.c_time * NS_PER_MS,
     )
 
 
 def read_pushed_order(row: PushedOrder) -> Iterator[AccountData]:
     # Documented: a market order can end with a push that has no trade in it.
     if (size := decimal_or_none(row.fill_sz)) and row.inst_type != _EVENTS:
-        venue_ns = text_ms_to_ns(row.fill_time) or row.u_time * NS_PER_MS
+        venue_ns = ms_to_ns(row.fill_time) or row.u_time * NS_PER_MS
         sequence = _sequence(row.trade_id)
         if sequence is None or row.category in _FORCED:
             # Only history gives it an id, without which it could be counted twice.
@@ -219,7 +220,7 @@ def read_pushed_order(row: PushedOrder) -> Iterator[AccountData]:
 def read_fill(row: OkxFill) -> Iterator[AccountData]:
     if row.sub_type in _TRANSFERS or row.inst_type == _EVENTS:
         return
-    venue_ns = text_ms_to_ns(row.fill_time) or row.ts * NS_PER_MS
+    venue_ns = ms_to_ns(row.fill_time) or row.ts * NS_PER_MS
     cause = _CAUSES.get(row.sub_type)
     is_matched = row.sub_type in _MATCHED
     # The other kinds have no documented example, and an odd one must not fail every snapshot.
@@ -265,14 +266,14 @@ def read_position(row: OkxPosition) -> Iterator[AccountData]:
         entry_price=decimal_or_none(row.avg_px) or None,
         mark_price=decimal_or_none(row.mark_px) or None,
         sequence=_sequence(row.trade_id),
-        venue_ns=text_ms_to_ns(row.u_time),
+        venue_ns=ms_to_ns(row.u_time),
     )
 
 
 def read_wallet(wallet: OkxWallet, *, pushed: bool = False) -> Iterator[AccountData]:
     for row in wallet.details:
         # Inferred: a pushed balance holds every fill up to its currency's `uTime`.
-        venue_ns = text_ms_to_ns(row.u_time) if pushed else None
+        venue_ns = ms_to_ns(row.u_time) if pushed else None
         yield BalanceData(
             asset=row.ccy,
             total=row.cash_bal,

@@ -14,7 +14,7 @@ from typing import Literal
 import msgspec
 
 from venuekit import Instrument
-from venuekit.testing import Call, Client, Frame, Quota, Response, plain, read_json
+from venuekit.testing import Call, Client, Frame, Quota, Response, plain, read_json, whole_number
 from venuekit.testing.accounts import (
     Change,
     SimulatedAccount,
@@ -25,7 +25,7 @@ from venuekit.testing.accounts import (
     find_account,
 )
 
-from .._simulators import order_of, whole_number
+from .._simulators import order_of
 
 Row = dict[str, object]
 

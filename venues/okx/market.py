@@ -36,9 +36,13 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
+    decimal_or_none,
+    ms_to_ns,
+    read_error,
+    write_json,
 )
 
-from .._adapters import NS_PER_MS, T, decimal_or_none, read_error, text_ms_to_ns
+from .._adapters import NS_PER_MS, T
 from .instruments import decode_instruments, listings
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
@@ -111,7 +115,7 @@ def _argument(channel: str, subject: str) -> dict[str, str]:
 
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
     args = [_argument(*topic.split(":", 1)) for topic in topics]
-    return msgspec.json.encode({"id": str(request_id), "op": op, "args": args}).decode()
+    return write_json({"id": str(request_id), "op": op, "args": args})
 
 
 class _Arg(Struct, rename="camel", gc=False):
@@ -273,14 +277,14 @@ def _best(levels: list[_Level] | None) -> Level | None:
 
 def _quote(symbol: str, quote: _Quote) -> QuoteData:
     bid, ask = _best(quote.bids), _best(quote.asks)
-    return QuoteData(symbol, bid, ask, quote.seq_id, text_ms_to_ns(quote.ts))
+    return QuoteData(symbol, bid, ask, quote.seq_id, ms_to_ns(quote.ts))
 
 
 def _trade(symbol: str, trade: _Trade) -> TradeData:
     # Documented: a trade merges `count` fills, and has the id of the last.
     numbered = trade.trade_id.isdecimal() and trade.count.isdecimal()
     numbers = (int(trade.trade_id), int(trade.count)) if numbered else (None, 1)
-    venue_ns = text_ms_to_ns(trade.ts)
+    venue_ns = ms_to_ns(trade.ts)
     return TradeData(symbol, trade.trade_id, trade.px, trade.sz, trade.side, venue_ns, *numbers)
 
 
@@ -288,7 +292,7 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
     spot = symbol.count("-") == 1
     return TickerData(
         symbol,
-        text_ms_to_ns(ticker.ts),
+        ms_to_ns(ticker.ts),
         last_price=_nonzero(ticker.last),
         bid_price=_nonzero(ticker.bid_px),
         bid_size=_nonzero(ticker.bid_sz),
@@ -302,16 +306,16 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
 
 
 def _mark(symbol: str, mark: _Mark) -> TickerData:
-    return TickerData(symbol, text_ms_to_ns(mark.ts), mark_price=_nonzero(mark.mark_px))
+    return TickerData(symbol, ms_to_ns(mark.ts), mark_price=_nonzero(mark.mark_px))
 
 
 def _funding(symbol: str, funding: _Funding) -> TickerData:
     # Documented: the rate settles at `fundingTime`. `nextFundingTime` is the settlement after it.
     return TickerData(
         symbol,
-        text_ms_to_ns(funding.ts),
+        ms_to_ns(funding.ts),
         funding_rate=decimal_or_none(funding.funding_rate),
-        next_funding_ns=text_ms_to_ns(funding.funding_time),
+        next_funding_ns=ms_to_ns(funding.funding_time),
     )
 
 

@@ -29,11 +29,11 @@ from venuekit.testing import (
     Topic,
     TradeTopic,
     TrueTrade,
+    define_instrument,
     plain,
     read_json,
 )
 
-from .._simulators import define_instrument
 from . import account_simulator
 from .account_simulator import TYPES, error, success
 
