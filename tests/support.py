@@ -12,6 +12,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 CAPTURES = ROOT.parent / "shared" / "captures"
+# Every built-in venue but `lx`, which is our own gateway.
+EXCHANGES = tuple(sorted({path.parent.name for path in ROOT.glob("venues/*/market.py")} - {"lx"}))
 
 
 def require(present, reason):

@@ -8,7 +8,7 @@ import trio
 
 from tests.cli.test_commands import documented_fields
 from tests.feed.support import replayed
-from tests.support import capture
+from tests.support import EXCHANGES, capture
 from venuekit import BookUpdate, Level, Quote
 from venuekit.adapter import QuoteData, Request, TickerData, TradeData
 from venuekit.adapter.discovery import find_venues
@@ -17,7 +17,7 @@ from venuekit.cli.venue_check import AGREEMENT_MIN, DecoderProbe, check_venue, c
 from venuekit.testing import Simulator, open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
-VENUES = ["binance", "bybit", "deribit", "kraken", "okx"]
+VENUES = [*EXCHANGES]
 
 
 async def checked(venue, trouble=lambda sim: None, *, after_s=0, markets=()):
@@ -42,7 +42,8 @@ async def test_a_healthy_venue_passes_on_a_btc_book_of_each_segment(venue, autoj
     assert len(findings) == len(find_venues().get(venue).segments)
     for each in findings:
         assert (each.problems, each.market.startswith(f"{venue}:BTC-")) == ([], True)
-        assert each.agreed == each.compared > 10
+        has_quotes = all("quotes" in s.channels for s in find_venues().get(venue).segments)
+        assert each.agreed == each.compared > (10 if has_quotes else -1)
         assert 0.02 <= each.round_trip_s <= 0.5
         assert abs(each.clock_offset_s) < 0.15
 

@@ -10,10 +10,11 @@ import trio.testing
 
 import venuekit
 import venuekit.testing
-from tests.support import ROOT
+from tests.support import EXCHANGES, ROOT
 from venuekit.model.events import Reason, State
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VENUE_PAGES = sorted((ROOT / "docs" / "venues").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *VENUE_PAGES]
 PUBLIC = [
     *("", ".aio", ".blocking", ".adapter", ".adapter.accounts"),
     *(".testing", ".testing.accounts", ".testing.strategies", ".testing.conformance"),
@@ -98,7 +99,14 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", read(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
-    assert page.name == "README.md" or f"(docs/{page.name})" in read("README.md")
+    if page not in VENUE_PAGES:
+        assert page.name == "README.md" or f"(docs/{page.name})" in read("README.md")
+
+
+@pytest.mark.parametrize("venue", [*EXCHANGES, "lx"])
+def test_each_venue_has_a_page_that_the_overview_leads_to(venue):
+    assert f"(venues/{venue}.md)" in read("docs/venues.md")
+    assert venue == "lx" or "## What has met real traffic" in read(f"docs/venues/{venue}.md")
 
 
 def test_the_gateways_program_listens(run):

@@ -194,7 +194,9 @@ async def test_a_replay_reads_a_snapshots_limit_from_its_path(autojump_clock, tm
 
 def kraken_with(depths, **books):
     kraken = find_venues().get("kraken")
-    return altered(venue=kraken, books=attrs.evolve(kraken.segments[0].books, depths=depths, **books))
+    return altered(
+        venue=kraken, books=attrs.evolve(kraken.segments[0].books, depths=depths, **books)
+    )
 
 
 SHALLOW, FAST_OR_DEEP = kraken_with((10, 25)), kraken_with((10, 25), intervals_ms={10: 5, 25: 50})

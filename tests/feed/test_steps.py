@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from tests.feed.support import altered, replayed, simulated
 from tests.support import instrument_list
 from venuekit import Instrument
-from venuekit.adapter import Request
+from venuekit.adapter import Request, lists
 from venuekit.adapter.discovery import find_venues
 from venuekit.book import pieces
 from venuekit.book.chain import Checks
@@ -22,7 +22,6 @@ from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.ladder import Ladder
 from venuekit.book.sync import BookSync
 from venuekit.feed.listings import ROWS_A_TURN
-from venuekit.venues import _lists
 
 BTC = "bybit:BTC-USDT-PERP"
 # Text and nested rows that look like the place between two rows.
@@ -48,15 +47,15 @@ class Turns(trio.abc.Instrument):
 @given(DECOYS, ROWS, DECOYS, st.sampled_from([None, 1]), st.integers(1, 60))
 def test_a_list_in_pieces_has_the_rows_of_the_whole(before, rows, after, indent, size):
     body = json.dumps({"before": before, "rows": rows, "after": after}, indent=indent).encode()
-    with patch.object(_lists, "PIECE_BYTES", size):
-        assert list(_lists.split_rows(body, "rows", read_whole)) == read_whole(body)
+    with patch.object(lists, "PIECE_BYTES", size):
+        assert list(lists.split_rows(body, "rows", read_whole)) == read_whole(body)
         with pytest.raises(msgspec.DecodeError):
-            list(_lists.split_rows(body[:-1], "rows", read_whole))
+            list(lists.split_rows(body[:-1], "rows", read_whole))
 
 
 @pytest.mark.parametrize("name", ["binance-spot-2021", "deribit-btc-2021", "okx-spot-2022"])
 def test_a_real_list_gives_its_first_row_before_its_end_is_read(name, monkeypatch):
-    monkeypatch.setattr(_lists, "PIECE_BYTES", 10_000)
+    monkeypatch.setattr(lists, "PIECE_BYTES", 10_000)
     segment = find_venues().get(name.partition("-")[0]).segments[0]
     rows = iter(segment.decode_instruments(Request("/list"), instrument_list(name)[:-100]))
     assert next(rows).native

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from tests.feed.support import altered
 from tests.fuzz.rig import FORMS
+from tests.support import EXCHANGES
 from venuekit import UsageError
 from venuekit.adapter import (
     BookData,
@@ -32,7 +33,7 @@ compiled = pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="needs the co
 
 
 @pytest.mark.parametrize("check", CHECKS)
-@pytest.mark.parametrize("venue", ["binance", "bybit", "deribit", "kraken", "okx"])
+@pytest.mark.parametrize("venue", EXCHANGES)
 def test_a_built_in_adapter_conforms(venue, check):
     check_adapter(venue, checks=check)
 

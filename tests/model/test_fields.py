@@ -3,6 +3,7 @@
 from decimal import Decimal, localcontext
 
 import attrs
+import msgspec
 import pytest
 
 from venuekit import Instrument
@@ -34,7 +35,9 @@ def test_times_keep_every_digit(convert, given, expected):
         assert convert(given) == expected
 
 
-@pytest.mark.parametrize("text", ["soon", "-1", "1e9", "2026-10-01T10:00:01", "2026-13-01T10:00:01Z"])
+@pytest.mark.parametrize(
+    "text", ["soon", "-1", "1e9", "2026-10-01T10:00:01", "2026-13-01T10:00:01Z"]
+)
 @pytest.mark.parametrize("convert", [ms_to_ns, rfc3339_to_ns])
 def test_what_is_no_time_is_refused(convert, text):
     with pytest.raises(ValueError, match=r"time|month"):
@@ -56,4 +59,5 @@ def test_a_tick_can_follow_the_price():
     assert {fixed.tick_at(price) for price in prices} == {Decimal("0.001")}
     assert [str(digits.tick_at(price)) for price in prices] == ["0.001", "0.1", "1", "10"]
     assert [str(whole.tick_at(price)) for price in prices] == ["0.001", "0.1", "1", "1"]
-    assert InstrumentRecord.of(whole).instrument() == whole
+    written = msgspec.json.encode(InstrumentRecord.of(whole))
+    assert msgspec.json.decode(written, type=InstrumentRecord).instrument() == whole

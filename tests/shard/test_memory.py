@@ -262,6 +262,15 @@ async def test_workers_and_their_successors_spend_one_budget(ledger_of, autojump
     assert ledger_of(0).budget("bybit", Rate(10, 60)).delay_s(10) == 0
 
 
+async def test_workers_share_what_may_be_held_and_the_dead_hold_nothing(ledger_of):
+    first, second = (ledger_of(worker).capacity("a connections", 3) for worker in (0, 1))
+    assert [await first.take(2), await second.take(2), await second.take(1)] == [True, False, True]
+    first.give_back(1)
+    assert [await second.take(1), await second.take(1)] == [True, False]
+    ledger_of(0)  # The first worker's successor.
+    assert await second.take(1)
+
+
 async def test_the_longest_pause_holds_for_all_workers_at_that_venue(ledger_of, autojump_clock):
     ledger_of(0).pause("okx").begin(venuekit.VenueUnavailable("rate_limited", "HTTP 418", 120))
     for worker in (0, 1):

@@ -96,7 +96,8 @@ async def test_many_markets_remember_less_each(autojump_clock):
 
 
 async def test_extra_markets_come_in_each_segment():
-    async with open_simulator(in_memory=True, extra_markets=2) as sim:
+    venues = "binance", "bybit", "deribit", "kraken", "lx", "okx"
+    async with open_simulator(*venues, in_memory=True, extra_markets=2) as sim:
         extra = {market for market in sim.markets if ":SIM2-" in market}
         assert all(sim.book(market, depth=1).bids for market in sim.markets)
     assert extra == {

@@ -8,8 +8,10 @@ import signal
 import sys
 import time
 from collections import Counter
+from functools import partial
 
 from tests.soak.world import simulate
+from tests.support import EXCHANGES
 
 # A loop that never lets the mock clock move would otherwise hang the run, and name no seed.
 CPU_S_MAX = 120
@@ -19,17 +21,18 @@ def give_up(*_):
     raise TimeoutError(f"the seed took over {CPU_S_MAX} s of CPU")
 
 
-def run(seed):
+def run(seed, venue):
     logging.getLogger("venuekit").setLevel(logging.CRITICAL)
     signal.signal(signal.SIGVTALRM, give_up)
     signal.setitimer(signal.ITIMER_VIRTUAL, CPU_S_MAX)
-    return simulate(seed)
+    return simulate(seed, venue=venue)
 
 
-def soak(seeds, processes):
+def soak(seeds, processes, venue):
     failed, seen, began_s = [], Counter(), time.monotonic()
     with multiprocessing.Pool(processes) as pool:
-        for done, outcome in enumerate(pool.imap_unordered(run, seeds, chunksize=5), 1):
+        outcomes = pool.imap_unordered(partial(run, venue=venue), seeds, chunksize=5)
+        for done, outcome in enumerate(outcomes, 1):
             seen += outcome.seen
             if outcome.failure:
                 failed.append(outcome.seed)
@@ -54,10 +57,13 @@ def main():
     parser.add_argument("--seeds", type=positive, default=10_000, help="how many (10,000)")
     parser.add_argument("--first", type=int, default=0, help="the first of them (0)")
     parser.add_argument("--processes", type=positive, default=os.cpu_count(), help="(all cores)")
+    parser.add_argument("--venue", choices=EXCHANGES, help="only this one (any)")
     options = parser.parse_args()
     if options.seed is None:
-        return soak(range(options.first, options.first + options.seeds), options.processes)
-    outcome = run(options.seed)
+        return soak(
+            range(options.first, options.first + options.seeds), options.processes, options.venue
+        )
+    outcome = run(options.seed, options.venue)
     print(*outcome.story, f"Digest of all events: {outcome.digest}", outcome, sep="\n")
     return not outcome.failure
 

@@ -22,7 +22,7 @@ class Consumer:
         self.told_s = {}  # The true time of the last Status or Overrun of each channel.
         self._world = world
         self._capacity = dice.choice((1, 5, 50, 50_000))
-        self._depth = dice.choice((None, 1, 5, world.book_levels))
+        self._depth = dice.choice((None, 1, min(5, world.book_levels), world.book_levels))
         self._in_batches = dice.random() < 0.3
         self._scope = trio.CancelScope()
 

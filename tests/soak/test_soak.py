@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from itertools import cycle
 
 import attrs
 import pytest
@@ -15,8 +16,8 @@ from tests.feed.support import altered
 from tests.soak import timeliness, world
 from tests.soak.consumer import POLICIES
 from tests.soak.faults import FAULTS, add_or_remove, delay_data, growing_lag, pause_process
-from tests.soak.world import VENUES, simulate
-from tests.support import ROOT
+from tests.soak.world import simulate
+from tests.support import EXCHANGES, ROOT
 from venuekit.adapter import Consecutive, Rate
 from venuekit.connection.resyncer import Resyncer
 from venuekit.feed.live import LiveSource
@@ -26,20 +27,26 @@ QUICK = range(80)
 
 
 def test_the_quick_set_passes_and_meets_every_fault():
-    outcomes = [simulate(seed) for seed in QUICK]
+    outcomes = [simulate(seed, venue=venue) for seed, venue in zip(QUICK, cycle(EXCHANGES))]
     failures = [str(outcome) for outcome in outcomes if outcome.failure]
     assert not failures, "\n\n".join(failures)
     seen = sum((outcome.seen for outcome in outcomes), Counter())
     reasons = "gap checksum crossed unreadable silent stalled closed unreachable blocked delisted"
     reasons += " lagging halted"
-    wanted = [*VENUES, *POLICIES, *(each.__name__ for each in FAULTS), *reasons.split(), "Overrun"]
+    wanted = [
+        *EXCHANGES,
+        *POLICIES,
+        *(each.__name__ for each in FAULTS),
+        *reasons.split(),
+        "Overrun",
+    ]
     assert [name for name in wanted if not seen[name]] == []
 
 
 def test_the_venues_are_all_of_the_built_in_ones():
     built_in = {path.parent.name for path in ROOT.glob("venues/*/simulator.py")}
     # lx has no quotes, so tests/venues/test_lx.py soaks it on the channels that it has.
-    assert {*VENUES, "lx"} == built_in & set(installed().names())
+    assert {*EXCHANGES, "lx"} == built_in & set(installed().names())
 
 
 @pytest.mark.parametrize("seed", [3, 8])
@@ -60,8 +67,7 @@ def test_the_printed_command_repeats_a_run_in_another_process(seed):
 
 
 def first_failure(venue=None, adapters=(), **feed_options):
-    seeds = (seed for seed in range(400) if venue is None or world.World(seed, ()).names == [venue])
-    outcomes = (simulate(seed, adapters, **feed_options) for seed in seeds)
+    outcomes = (simulate(seed, adapters, venue, **feed_options) for seed in range(200))
     return next(outcome for outcome in outcomes if outcome.failure)
 
 
@@ -74,7 +80,7 @@ def test_a_wrong_book_is_found_and_its_seed_finds_it_again():
     outcome = first_failure("bybit", blind)
     assert "the book is wrong while synchronized" in outcome.failure
     assert f"python -m tests.soak --seed {outcome.seed}" in str(outcome)
-    assert simulate(outcome.seed, blind) == outcome
+    assert simulate(outcome.seed, blind, "bybit") == outcome
 
 
 @pytest.mark.parametrize("fault", [growing_lag, delay_data, pause_process])

@@ -23,6 +23,7 @@ import venuekit
 from tests.soak.consumer import Consumer
 from tests.soak.faults import FAULTS, venue_of
 from tests.soak.timeliness import Timeliness
+from tests.support import EXCHANGES
 from venuekit.adapter.discovery import find_venues
 from venuekit.model.events import CHANNELS
 from venuekit.testing import open_simulator
@@ -32,7 +33,6 @@ from venuekit.testing.running import installed
 from venuekit.testing.seeded import run_seeded
 from venuekit.wire.tasks import open_boundary_nursery
 
-VENUES = ("binance", "bybit", "deribit", "kraken", "okx")
 # A list is refreshed every 15 minutes, and must lack a market twice before that has ended.
 PATIENCE_S = 1500
 EXIT_S_MAX = 3
@@ -45,6 +45,7 @@ class Outcome:
     """`digest` is of every event, and `seen` counts venues, faults, policies and reasons."""
 
     seed: int
+    venue: str | None = None
     story: list[str] = attrs.field(factory=list)
     seen: Counter = attrs.field(factory=Counter)
     digest: str = ""
@@ -54,12 +55,13 @@ class Outcome:
         return (
             f"Seed {self.seed} {f'failed. {self.failure}' if self.failure else 'passed.'}\n"
             f"Run it again, with its story: python -m tests.soak --seed {self.seed}"
+            + (f" --venue {self.venue}" if self.venue else "")
         )
 
 
-def simulate(seed, adapters=(), **feed_options):
-    """`adapters` replace the built-in ones of the same names, and `feed_options` the drawn ones."""
-    world = World(seed, adapters, feed_options)
+def simulate(seed, adapters=(), venue=None, **feed_options):
+    """`adapters` replace the built-in ones of their names. The rest replace what would be drawn."""
+    world = World(seed, adapters, feed_options, venue)
     try:
         run_seeded(world.run, seed)
     except Exception as error:
@@ -85,17 +87,22 @@ def tasks_under(task):
 
 
 class World:
-    def __init__(self, seed, adapters, feed_options=None):
+    def __init__(self, seed, adapters, feed_options=None, venue=None):
         self.sampling_dice = Random(f"sampling {seed}")
         self.dice = dice = Random(seed)
-        self.outcome = Outcome(seed)
+        self.outcome = Outcome(seed, venue)
         self.hash = hashlib.sha256()
-        self.names = dice.sample(VENUES, dice.choice((1, 1, 1, 1, 1, 2)))
+        drawn = dice.sample(EXCHANGES, dice.choice((1, 1, 1, 1, 1, 2)))
+        self.names = [venue] if venue else drawn
         given = {each.name: each for each in adapters}
         self.adapters = [given.get(name) or adapter(name) for name in self.names]
         self.deep = dice.random() < 0.08  # Shallow books cost less, but fit in any snapshot.
         self.crowded = not self.deep and dice.random() < 0.02  # More than a request can hold.
-        self.book_levels = dice.choice((10, 20))
+        segments = [segment for each in self.adapters for segment in each.segments]
+        # Where a deeper book is a much slower one, the fast one is what users get by default.
+        deepest = [s.books.depths[0] for s in segments if 0 < max(s.books.depths, default=0) < 50]
+        self.book_levels = min([dice.choice((10, 20)), *deepest])
+        self.channels = [each for each in CHANNELS if all(each in s.channels for s in segments)]
         self.updates_per_s = 0.25 if self.crowded else dice.choice((0.5, 1, 1, 2, 4))
         self.lag_s_max = dice.choice((2, 5, 5, 5))
         self.feed_options = {"lag_s_max": self.lag_s_max, **(feed_options or {})}
@@ -206,7 +213,7 @@ class World:
     # For faults and consumers.
 
     async def start_consumer(self):
-        others = [channel for channel in CHANNELS[1:] if self.dice.random() < 0.3]
+        others = [channel for channel in self.channels[1:] if self.dice.random() < 0.3]
         consumer = Consumer(
             self, others if others and self.dice.random() < 0.2 else ["book", *others]
         )

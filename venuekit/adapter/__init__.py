@@ -12,6 +12,7 @@ from venuekit.adapter.fields import (
 )
 from venuekit.adapter.gunzip import gunzip
 from venuekit.adapter.limits import AddressLimits, Limits, Rate
+from venuekit.adapter.lists import split_rows
 from venuekit.adapter.messages import (
     Accepted,
     Closing,
@@ -107,6 +108,7 @@ __all__ = [
     "read_rows",
     "rfc3339_to_ns",
     "s_to_ns",
+    "split_rows",
     "us_to_ns",
     "write_json",
 ]

@@ -9,6 +9,9 @@ import trio
 
 from venuekit.testing import Simulator
 
+# So many rows fit a screen of 24 lines, with the faults and positions below them.
+MARKETS_MAX = 12
+
 
 @attrs.frozen
 class FaultKind:
@@ -45,11 +48,16 @@ class InjectedFault:
 
 
 def demo_markets(simulator: Simulator) -> list[str]:
-    """Choose two markets of each venue: its first, and a perpetual if there is one."""
-    chosen = []
-    for venue in simulator.endpoints:
-        listed = [market for market in simulator.markets if market.rpartition(":")[0] == venue]
-        chosen += listed[:1] + sorted(listed[1:], key=lambda name: not name.endswith("-PERP"))[:1]
+    """Choose each venue's first market, and a perpetual of as many as there is room for."""
+    by_venue = [
+        [market for market in simulator.markets if market.rpartition(":")[0] == venue]
+        for venue in simulator.endpoints
+    ]
+    room, chosen = MARKETS_MAX - sum(map(bool, by_venue)), []
+    for listed in by_venue:
+        second = sorted(listed[1:], key=lambda name: not name.endswith("-PERP"))[: int(room > 0)]
+        room -= len(second)
+        chosen += listed[:1] + second
     return chosen
 
 

@@ -69,7 +69,10 @@ class MarketView:
             troubles = _troubles(rows)[:_TROUBLES_LIVE_MAX]
             below = [line for each in troubles for line in Text(each).wrap(console, width)[:3]]
         footer = self._footer()
-        below = [*footer, *below[-max(height // 3 - len(footer), 1) :]]
+        # A table that nearly fits takes room from the lines below it.
+        spare = height - 3 - len(above) - len(rows)
+        below_max = min(height // 3, spare) if spare > len(footer) else height // 3
+        below = [*footer, *below[-max(below_max - len(footer), 1) :]]
         below = [Text(), *below] if below else []
         lines_max = height - 1 - len(above) - len(below)
         return Group(*above, self._table.render(rows, width, lines_max), *below)

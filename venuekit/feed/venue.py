@@ -133,7 +133,7 @@ class LiveVenue:
             if not (listing and listing.catalog and (found := listing.catalog.named(market))):
                 return None
             try:
-                depth = self.order(found, "book").interest.depth
+                depth = self.order(found[0], "book").interest.depth
             except (UsageError, AdapterError):  # Subscribing will say why.
                 return None
         else:

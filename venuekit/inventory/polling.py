@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from venuekit.adapter.accounts import AccountSegment
-from venuekit.adapter.limits import Rate
+from venuekit.adapter.limits import Rate, each_rate
 from venuekit.adapter.venue import Venue
 from venuekit.inventory.settings import Account, Windows
 from venuekit.model.errors import UsageError
@@ -31,10 +31,10 @@ def check_budget(venue: Venue, segments: Iterable[AccountSegment]) -> None:
     loads = defaultdict[tuple[str | None, Rate], float](float)
     for segment in segments:
         name = segment.markets[0]
-        rate = own.get(name) or venue.rest_limit
         queries = (*segment.orders, *segment.positions, *segment.balances)
         weight = segment.clock.weight + sum(each.request.weight for each in queries)
-        loads[name if own.get(name) else None, rate] += weight * rate.per_s / segment.poll_s
+        for rate in each_rate(own.get(name) or venue.rest_limit):
+            loads[name if own.get(name) else None, rate] += weight * rate.per_s / segment.poll_s
     for (name, rate), load in loads.items():
         if load > rate.count:
             log(

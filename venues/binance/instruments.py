@@ -11,10 +11,9 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument, InstrumentState, Kind
-from venuekit.adapter import MarketName, Request, read_rows
+from venuekit.adapter import MarketName, Request, read_rows, split_rows
 
 from .._adapters import NS_PER_MS
-from .._lists import split_rows
 
 SegmentName: TypeAlias = Literal["spot", "usdm", "coinm"]
 

@@ -41,10 +41,10 @@ from venuekit.adapter import (
     ms_to_ns,
     read_error,
     read_rows,
+    split_rows,
     write_json,
 )
 
-from .._lists import split_rows
 from .._adapters import NS_PER_MS, T, read_result
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS

@@ -14,9 +14,8 @@ import msgspec
 from msgspec import Raw, Struct
 
 from venuekit import Instrument, InstrumentState, Kind
-from venuekit.adapter import MarketName, Request, decimal_or_none, read_rows
+from venuekit.adapter import MarketName, Request, decimal_or_none, read_rows, split_rows
 
-from .._lists import split_rows
 from .._adapters import EXACT, NS_PER_MS, T
 
 _INSTRUMENTS = "/api/v5/public/instruments"
