@@ -8,7 +8,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from venuekit.book.data import BookData
-from venuekit.model.events import Channel, Level, Side
+from venuekit.model.events import CHANNELS, Channel, Level, Reason, Side
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import check_finite
 
@@ -19,10 +19,12 @@ class TradeData(msgspec.Struct, frozen=True, gc=False):
     Give `number` only if the venue numbers each market's trades with no holes: a hole is reported
     as a gap. A trade that merges `count` trades has the last one's number. A `late` trade is
     delivered without making the channel synchronized again after a `StatusData`.
+
+    With an `id` of None, one is made from the trade's values, which must include `venue_ns`.
     """
 
     symbol: str
-    id: str
+    id: str | None
     price: Decimal
     size: Decimal
     side: Side
@@ -36,6 +38,8 @@ class TradeData(msgspec.Struct, frozen=True, gc=False):
         check_finite(self.size)
         if self.side not in ("buy", "sell") or self.size < 0:
             raise ValueError(f"a trade cannot {self.side} {self.size}")
+        if self.id is None and not self.venue_ns:
+            raise ValueError("a trade with no id needs the venue's time")
 
 
 class QuoteData(msgspec.Struct, frozen=True, gc=False):
@@ -92,6 +96,34 @@ class StatusData(msgspec.Struct, frozen=True):
     state: Literal["synchronizing", "synchronized", "ended"]
     reason: str | None = None
     detail: str = ""
+
+
+class ChecksumData(msgspec.Struct, frozen=True, gc=False):
+    """The venue's checksum of a book as it stands now, for a `Checksum` that is `separate`."""
+
+    symbol: str
+    checksum: int
+
+
+class FrameNumber(msgspec.Struct, frozen=True, gc=False):
+    """A frame's place in the count of its whole connection, for books with `numbered_frames`.
+
+    It comes first among the frame's messages, and is given even for a frame of no other interest.
+    """
+
+    number: int
+
+
+class Interruption(msgspec.Struct, frozen=True):
+    """None of these `channels` can be trusted any longer, on any market of this connection.
+
+    They are subscribed to afresh, unless the venue `resumes` them by itself.
+    """
+
+    detail: str
+    reason: Reason = "gap"
+    channels: tuple[Channel, ...] = CHANNELS
+    resumes: bool = False
 
 
 class Accepted(msgspec.Struct, frozen=True):
@@ -167,4 +199,14 @@ class Notice(msgspec.Struct, frozen=True):
 
 
 Control: TypeAlias = Accepted | Refused | Pong | Reply | Closing
-Message: TypeAlias = BookData | TradeData | QuoteData | TickerData | StatusData | Control
+Message: TypeAlias = (
+    BookData
+    | TradeData
+    | QuoteData
+    | TickerData
+    | StatusData
+    | ChecksumData
+    | FrameNumber
+    | Interruption
+    | Control
+)

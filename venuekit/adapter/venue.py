@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Literal
 
 import attrs
+import msgspec
 
 from venuekit.adapter.limits import AddressLimits, Limits, Rate, Rates
 from venuekit.adapter.messages import Message, Notice
@@ -154,6 +155,10 @@ class RestSnapshots:
 class Books:
     """How a segment's books are checked: by `sequence`, by `checksum`, or by both.
 
+    Where books have no ids of their own, there are two more ways. With `numbered_frames` the venue
+    counts the frames of a connection, `decode` gives each a `FrameNumber`, and a hole withdraws all
+    its books. With `whole`, every message is the whole book, and an older one is dropped.
+
     `depths` are those that the venue's stream or REST snapshot offers, in order of preference.
     The first with at least `book_levels` levels is used. Leave them out if the
     stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
@@ -178,6 +183,13 @@ class Books:
     intervals_ms: Sequence[int] | Mapping[int, int] = attrs.field(default=(), hash=False)
     templates: tuple[str, ...] = ()
     quiet_s_max: float = 60
+    numbered_frames: bool = False
+    whole: bool = False
+
+    @property
+    def survives_unreadable(self) -> bool:
+        """Whether the next message shows, or mends, the loss of one that could not be read."""
+        return self.sequence is not None or self.numbered_frames or self.whole
 
     def choose(self, levels: int, interval_ms: int) -> tuple[int | None, int | None] | None:
         """The depth and the speed to ask for, or None if no depth gives that many levels.
@@ -202,8 +214,15 @@ class Books:
             parse_template(template)
         if isinstance(self.intervals_ms, Mapping) and set(self.intervals_ms) != set(self.depths):
             raise AdapterError("`intervals_ms` by depth must have one entry for each of `depths`.")
-        if self.sequence is None and self.checksum is None:
-            raise AdapterError("Books needs a sequence rule or a checksum, or nothing is verified.")
+        if not (self.sequence or self.checksum or self.numbered_frames or self.whole):
+            raise AdapterError(
+                "Books needs a sequence rule or a checksum, or nothing is verified. Where a book "
+                "has neither, declare `numbered_frames` or `whole`."
+            )
+        if self.whole and (self.sequence or self.templates):
+            raise AdapterError("`whole` books have no updates for a sequence rule or a template.")
+        if self.numbered_frames and self.templates:
+            raise AdapterError("A template cannot read a frame's number. Declare a Layout instead.")
         if self.snapshots is not None and self.sequence is None:
             raise AdapterError("A REST snapshot cannot join a stream without a sequence rule.")
         if (self.snapshots is not None or self.trim) and not self.depths:
@@ -310,6 +329,9 @@ class Segment:
         system_status: How to ask whether it is in maintenance.
         stamp: Puts the time, given in Unix ns, into each text just before it is sent.
         layouts: Its usual messages, which are then read in compiled code and not by `decode`.
+        state: A class whose fields all have defaults, such as a `msgspec.Struct`. Each connection
+            has one instance, which `decode` and `unsubscribe` take as a last argument and `decode`
+            may change. `unsubscribe` returns None while it lacks what an acknowledgement will give.
     """
 
     name: str | None = None
@@ -322,8 +344,8 @@ class Segment:
     topics: Callable[[Interest], Sequence[str]]
     request_group: Callable[[str], Hashable] | None = None
     subscribe: Callable[[int, Sequence[str]], str]
-    unsubscribe: Callable[[int, Sequence[str]], str]
-    decode: Callable[[bytes], Sequence[Message]]
+    unsubscribe: Callable[..., str | None]
+    decode: Callable[..., Sequence[Message]]
     books: Books
     heartbeat: Heartbeat = Heartbeat(only_when_idle=True)
     limits: Limits = Limits()
@@ -340,10 +362,31 @@ class Segment:
     system_status: SystemStatus | None = None
     layouts: tuple[Layout, ...] = ()
     stamp: Callable[[str, int], str] | None = None
+    state: type | None = None
 
     def __attrs_post_init__(self) -> None:
         if self.lines and self.heartbeat.text is None:
             raise AdapterError("Lines have no ping frame, so their Heartbeat needs a `text`.")
+        for layout in self.layouts:
+            if layout.has("frame_number") != self.books.numbered_frames:
+                raise AdapterError(
+                    f"A {layout.channel} layout must have <frame_number>, under no optional key, "
+                    "if the books declare `numbered_frames`, and only then."
+                )
+            if layout.channel == "book" and self.books.whole:
+                raise AdapterError("A layout reads only updates, and `whole` books have none.")
+        if self.state is not None:
+            _check_state(self.state)
+
+
+def _check_state(kind: type) -> None:
+    try:
+        msgspec.json.decode(msgspec.json.encode(kind()), type=kind)
+    except Exception as error:
+        raise AdapterError(
+            "`state` must be a msgspec Struct, a dataclass or an attrs class whose fields all have "
+            f"defaults and can be written as JSON ({type(error).__name__}: {error})."
+        ) from None
 
 
 @attrs.frozen(kw_only=True)

@@ -141,7 +141,7 @@ cdef inline object to_level(const Amount* price):
 cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, moment) except -1:
     cdef const Amount* bid = &match.amounts[<int>BID_PRICE]
     cdef const Amount* ask = &match.amounts[<int>ASK_PRICE]
-    cdef int64_t head_min = match.places[0].head_min
+    cdef int64_t head_min = match.form.head_min
     cdef int64_t last_id = as_id(target.newest.get("sequence", 0))
     cdef int64_t last_ns = as_id(target.newest.get("venue_ns", 0))
     cdef bint has_bid = bid[1].value.head != 0, has_ask = ask[1].value.head != 0
@@ -174,7 +174,7 @@ cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, mo
 
 cdef int read_ticker(const Match* match, uint64_t given, dict known, list values) except -1:
     """Append each field's value after this message. False if one is for the ordinary path."""
-    cdef bint positive = match.places[0].head_min > 0
+    cdef bint positive = match.form.head_min > 0
     cdef const Amount* amount
     cdef int field
     for field in range(TICKER_FIELDS):

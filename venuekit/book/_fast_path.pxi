@@ -11,12 +11,13 @@ cdef enum Rule:
 @cython.final
 cdef class FastPath:
     cdef public double offset_s_max
+    cdef public object frame_number
     cdef readonly int64_t taken
     cdef dict books
     cdef list templates, matchers
     cdef object follow, live
     cdef Rule rule
-    cdef Ladder reader  # Only for its `places`.
+    cdef Ladder reader  # Only for its `form`.
     cdef Match match
     cdef bint is_busy  # While a sink runs, `match` may be in use.
     cdef bint is_timed[4]  # By channel.
@@ -29,7 +30,7 @@ cdef class FastPath:
         self.books = targets["book"]
         self.offset_s_max = float("inf")
         self.reader = Ladder(level_format, positive_prices=positive_prices)
-        self.match.places = self.reader.places
+        self.match.form = &self.reader.form
         self.follow = None if rule is None else rule.follow
         self.rule = {
             type(None): NO_RULE,
@@ -70,12 +71,14 @@ cdef class FastPath:
         return False
 
     def take(self, message, moment):
-        if type(message) is not BookData or message.snapshot or self.follow is None:
+        if type(message) is not BookData or message.snapshot:
             return False
         cdef FastPathTarget target = self.books.get(message.symbol)
         cdef BookHead chain = None if target is None else target.steady
         sequence = message.sequence
-        if chain is None or sequence is None or message.depth not in (None, target.depth):
+        if chain is None or message.depth not in (None, target.depth):
+            return False
+        if sequence is None and self.rule != NO_RULE:
             return False
         if chain.checksummed or self.is_busy:
             return False
@@ -87,8 +90,8 @@ cdef class FastPath:
                 return False
         self.match.sides[0].count = self.match.sides[1].count = 0
         try:
-            read_levels(message.bids, self.match.places, 1, &self.match.sides[0])
-            read_levels(message.asks, self.match.places, -1, &self.match.sides[1])
+            read_levels(message.bids, self.match.form, 1, self.match.sides)
+            read_levels(message.asks, self.match.form, -1, self.match.sides)
         except ValueError:
             return False
         return self.publish(target, chain, sequence, message.venue_ns, moment)
@@ -106,8 +109,21 @@ cdef class FastPath:
             matcher = <Matcher>self.matchers[index]
             if matcher.targets and matcher.read(<bytes>frame, &self.match):
                 move_to_front(self.matchers, index)
+                if matcher.declared & bit(FRAME_NUMBER):
+                    return self.take_numbered(matcher, moment)
                 return self.take_match(matcher, moment)
         return False
+
+    cdef int take_numbered(self, Matcher matcher, moment) except -1:
+        cdef int64_t number = self.match.frame_number, last = as_id(self.frame_number)
+        if last <= 0 or number != last + 1:
+            return False
+        if not matcher.declared & bit(SEQUENCE_ID) and matcher.channel == BOOK:
+            self.match.sequence = number
+        if not self.take_match(matcher, moment):
+            return False
+        self.frame_number = number
+        return True
 
     cdef int take_match(self, Matcher matcher, moment) except -1:
         symbol = to_str(self.match.symbol)

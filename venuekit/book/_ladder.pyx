@@ -47,8 +47,8 @@ include "_side.pxi"
 @cython.no_gc
 cdef class Ladder:
     cdef Side sides[2]
-    cdef Place places[2]
-    cdef list keys  # Keeps alive what `places` points into.
+    cdef Format form
+    cdef list keys  # Keeps alive what `form` points into.
     cdef Py_ssize_t window
     cdef Py_ssize_t low_water
     cdef readonly bint crossed
@@ -59,21 +59,30 @@ cdef class Ladder:
     def __cinit__(
         self, level_format, Py_ssize_t window=0, Py_ssize_t low_water=1, bint positive_prices=False
     ):
-        cdef int64_t head_min = 1 if positive_prices else INT64_MIN
         cdef int index
-        cdef bytes key
         self.sides[0].sign = 1
         self.sides[1].sign = -1
         self.window = window
         self.low_water = max(low_water, 1)
         self.keys = []
-        for index, place in enumerate((level_format.price, level_format.size)):
-            if isinstance(place, str):
-                key = place.encode()
-                self.keys.append(key)
-                self.places[index] = Place(-1, key, len(key), head_min)
-            else:
-                self.places[index] = Place(place, NULL, 0, head_min)
+        self.form.head_min = 1 if positive_prices else INT64_MIN
+        self.form.is_signed = level_format.signed
+        places = level_format.price, level_format.size, level_format.side, level_format.count
+        for index, place in enumerate(places):
+            if place is not None:
+                self.form.parts |= 1 << index
+                self.form.places[index] = self.keep(place)
+        if level_format.side is not None:
+            for index in range(2):
+                self.form.side_names[index] = self.keep(level_format.side_names[index])
+
+    cdef Place keep(self, place) except *:
+        cdef bytes key
+        if not isinstance(place, str):
+            return Place(place, NULL, 0)
+        key = place.encode()
+        self.keys.append(key)
+        return Place(-1, key, len(key))
 
     def __dealloc__(self):
         cdef int index
@@ -82,20 +91,21 @@ cdef class Ladder:
             PyMem_Free(self.sides[index].rungs)
 
     def apply(self, bids, asks):
-        return self.take(bids, asks, self.places)
+        return self.take(bids, asks, &self.form)
 
     def load(self, bids, asks):
-        cdef int64_t head_min = self.places[0].head_min
-        cdef Place[2] pairs = [Place(0, NULL, 0, head_min), Place(1, NULL, 0, head_min)]
-        self.take(bids, asks, pairs)
+        cdef Format pairs = self.form
+        pairs.places[0], pairs.places[1] = Place(0, NULL, 0), Place(1, NULL, 0)
+        pairs.parts, pairs.is_signed = 3, False
+        self.take(bids, asks, &pairs)
 
     def dump(self):
         return dump_side(&self.sides[0]), dump_side(&self.sides[1])
 
-    cdef LazyChanges take(self, bids, asks, const Place* places):
+    cdef LazyChanges take(self, bids, asks, const Format* form):
         cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
-        read_levels(bids, places, 1, &changes.sides[0])
-        read_levels(asks, places, -1, &changes.sides[1])
+        read_levels(bids, form, 1, changes.sides)
+        read_levels(asks, form, -1, changes.sides)
         self.commit(changes)
         if self.too_deep():
             raise data.too_deep()

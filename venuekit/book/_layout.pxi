@@ -10,7 +10,7 @@ cdef enum Field:  # In the order of `layout.HOLES`.
     LAST_PRICE, BID_PRICE, BID_SIZE, ASK_PRICE, ASK_SIZE, MARK_PRICE, INDEX_PRICE
     FUNDING_RATE, NEXT_FUNDING, OPEN_INTEREST, HIGH_24H, LOW_24H, VOLUME_24H
     PRICE, SIZE, SEQUENCE_ID, PREVIOUS_ID, FIRST_ID, BOOK_DEPTH, CHECKSUM, TRADE_NUMBER, TRADE_COUNT
-    ANY_DIGITS, TIME_S, TIME_MS, TIME_US, TIME_NS, DECIMAL_S, DECIMAL_MS, RFC3339, RFC3339_US
+    FRAME_NUMBER, ANY_DIGITS, TIME_S, TIME_MS, TIME_US, TIME_NS, DECIMAL_S, DECIMAL_MS, RFC3339, RFC3339_US
     TRADE_ID, NUMBERED_ID, SIDE, BID_LEVELS, ASK_LEVELS, NATIVE, LOWER_NATIVE, ANY_TEXT, NO_FIELD
 
 cdef enum Channel:  # In the order of `events.CHANNELS`.
@@ -52,12 +52,12 @@ cdef struct Row:  # A trade, or a level that names its side.
 cdef struct Match:
     Span symbol
     Span lower_symbol
-    int64_t sequence, previous, first, depth, checksum, venue_ns, next_funding_ns
+    int64_t sequence, previous, first, depth, checksum, frame_number, venue_ns, next_funding_ns
     uint64_t given  # A bit for each Field that was read.
     Amount amounts[<int>TICKER_FIELDS]
     Row row  # The one being read.
     # These outlast a frame.
-    const Place* places
+    const Format* form
     ChangeList sides[2]
     Row* rows
     Py_ssize_t row_count, row_capacity
@@ -199,7 +199,7 @@ cdef int end_row(Match* match) except -1:
     cdef int sign = -1 if match.row.sells else 1
     cdef ChangeList* side = &match.sides[<int>match.row.sells]
     cdef void* rows
-    if price.head < match.places[0].head_min or size.head < (match.channel == TRADES):
+    if price.head < match.form.head_min or size.head < (match.channel == TRADES):
         return False
     if match.channel == BOOK:
         reserve(side, 1)
@@ -273,9 +273,9 @@ cdef const char* match_value(
     cdef int64_t number = 0
     match.given |= bit(field)
     if field == BID_LEVELS:
-        return scan_levels(at, end, match.places, 1, &match.sides[0], NULL)
+        return scan_levels(at, end, match.form, 1, match.sides, NULL)
     if field == ASK_LEVELS:
-        return scan_levels(at, end, match.places, -1, &match.sides[1], NULL)
+        return scan_levels(at, end, match.form, -1, match.sides, NULL)
     if field == PRICE or field == SIZE:
         return read_amount(at, end, &match.row.price if field == PRICE else &match.row.size)
     if field <= VOLUME_24H and field != NEXT_FUNDING:
@@ -320,6 +320,8 @@ cdef inline void keep_integer(Field field, Span text, int64_t number, Match* mat
         match.depth = number
     elif field == CHECKSUM:
         match.checksum = number
+    elif field == FRAME_NUMBER:
+        match.frame_number = number
     elif field == TRADE_COUNT:
         match.row.count = number
     if field == TRADE_ID or field == NUMBERED_ID:

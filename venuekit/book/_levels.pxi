@@ -19,6 +19,15 @@ cdef struct Place:
     Py_ssize_t index  # Negative if the field is found by its key.
     const char* key
     Py_ssize_t key_length
+
+cdef enum Part:
+    PRICE_PART, SIZE_PART, SIDE_PART, COUNT_PART, NO_PART
+
+cdef struct Format:  # A `LevelFormat`.
+    Place places[<int>NO_PART]
+    Place side_names[2]
+    int parts  # A bit for each Part that a level must have.
+    bint is_signed
     int64_t head_min  # Of a price. It is 1 where every price is above zero.
 
 
@@ -93,13 +102,44 @@ cdef inline bint is_key(const Place* place, const char* key, Py_ssize_t length) 
     return length == place.key_length and memcmp(key, place.key, length) == 0
 
 
+cdef inline Part part_at(const Format* form, Py_ssize_t index, const char* key, Py_ssize_t length) noexcept:
+    """Which part of a level has this key or, if `key` is NULL, this position."""
+    cdef int part
+    for part in range(<int>NO_PART):
+        if form.parts >> part & 1 and (
+            form.places[part].index == index if key == NULL else is_key(form.places + part, key, length)
+        ):
+            return <Part>part
+    return NO_PART
+
+
+cdef inline const char* read_side(const char* at, const char* end, const Format* form, int* sign) noexcept:
+    cdef bint quoted = at < end and at[0] == c'"'
+    cdef const char* after = skip_string(at, end, False) if quoted else skip_number(at, end)
+    cdef int index
+    for index in range(2 if after != NULL else 0):
+        if is_key(form.side_names + index, at + quoted, after - at - 2 * quoted):
+            sign[0] = 1 - 2 * index
+            return after
+    return NULL
+
+
 cdef const char* read_level(
-    const char* at, const char* end, const Place* places, bint escapes, Number* price, Number* size
+    const char* at,
+    const char* end,
+    const Format* form,
+    bint escapes,
+    Number* price,
+    Number* size,
+    int* sign,
 ) noexcept:
-    cdef bint keyed = places[0].index < 0
-    cdef bint is_price, is_size, has_price = False, has_size = False
+    """`sign` is changed only if the level names its side."""
+    cdef bint keyed = form.places[0].index < 0
+    cdef int seen = 0
+    cdef Part part
     cdef Py_ssize_t index = 0
     cdef const char* key
+    cdef Number count = Number(1, 0)
     if at == end or at[0] != (c'{' if keyed else c'['):
         return NULL
     while True:
@@ -109,21 +149,23 @@ cdef const char* read_level(
             at = skip_string(at, end, escapes)
             if at == NULL:
                 return NULL
-            is_price = is_key(places, key + 1, at - key - 2)
-            is_size = is_key(places + 1, key + 1, at - key - 2)
+            part = part_at(form, 0, key + 1, at - key - 2)
             at = skip_colon(at, end)
-            if at == NULL or (is_price and has_price) or (is_size and has_size):
+            if at == NULL:
                 return NULL
         else:
-            is_price = index == places[0].index
-            is_size = index == places[1].index
+            part = part_at(form, index, NULL, 0)
             index += 1
-        if is_price or is_size:
-            at = read_field(at, end, price if is_price else size)
-            has_price |= is_price
-            has_size |= is_size
-        else:
+        if part == NO_PART:
             at = skip_value(at, end, escapes, NESTING_MAX)
+        elif seen >> <int>part & 1:
+            return NULL
+        else:
+            seen |= 1 << <int>part
+            if part == SIDE_PART:
+                at = read_side(at, end, form, sign)
+            else:
+                at = read_field(at, end, price if part == PRICE_PART else size if part == SIZE_PART else &count)
         if at == NULL:
             return NULL
         at = skip_space(at, end)
@@ -131,8 +173,17 @@ cdef const char* read_level(
             return NULL
         if at[0] != c',':
             break
-    if at[0] != (c'}' if keyed else c']') or not (has_price and has_size) or size.head < 0:
+    if at[0] != (c'}' if keyed else c']') or seen != form.parts or count.head < 0:
         return NULL
+    if form.is_signed:
+        if size.head == 0:
+            return NULL
+        sign[0] = -1 if size.head < 0 else 1
+        size[0] = Number(sign[0] * size.head, sign[0] * size.tail)
+    if size.head < 0:
+        return NULL
+    if count.head == 0:
+        size[0] = count
     return at + 1
 
 
@@ -152,17 +203,19 @@ cdef inline const char* read_usual_level(
 cdef const char* scan_levels(
     const char* at,
     const char* end,
-    const Place* places,
+    const Format* form,
     int sign,
-    ChangeList* out,
+    ChangeList* sides,
     const char** reached,
 ) except? NULL:
     """Append an array of levels, and return its end. On NULL, `reached` is at the bad level.
 
+    A level goes to the one of the two `sides` that it names, or else to that of `sign`.
     The fast path passes no `reached`, and gets NULL for any escape as well.
     """
-    cdef bint pairs = places[0].index == 0 and places[1].index == 1
-    cdef int64_t price_head_min = places[0].head_min
+    cdef bint pairs = form.parts == 3 and form.places[0].index == 0 and form.places[1].index == 1
+    cdef ChangeList* out
+    cdef int64_t price_head_min = form.head_min
     cdef const char* after
     cdef Number price, size
     cdef Change* change
@@ -177,10 +230,11 @@ cdef const char* scan_levels(
             at = skip_space(at, end)
             if reached != NULL:
                 reached[0] = at
-            after = read_level(at, end, places, reached != NULL, &price, &size)
+            after = read_level(at, end, form, reached != NULL, &price, &size, &sign)
             if after == NULL:
                 return NULL
         if price.head >= price_head_min:
+            out = sides + (sign < 0)
             if out.count == out.capacity:
                 reserve(out, 16)
             change = out.items + out.count
@@ -199,16 +253,16 @@ cdef const char* scan_levels(
         at += 1
 
 
-cdef int read_levels(object raw, const Place* places, int sign, ChangeList* out) except -1:
+cdef int read_levels(object raw, const Format* form, int sign, ChangeList* sides) except -1:
     cdef Py_buffer view
     PyObject_GetBuffer(raw, &view, PyBUF_SIMPLE)
     cdef const char* end = <char*>view.buf + view.len
     cdef const char* reached = skip_space(<char*>view.buf, end)
     cdef const char* after
     try:
-        after = scan_levels(reached, end, places, sign, out, &reached)
+        after = scan_levels(reached, end, form, sign, sides, &reached)
         if after == NULL or skip_space(after, end) != end:
-            raise unreadable(reached[: min(end - reached, 80)], places[0].head_min > 0)
+            raise unreadable(reached[: min(end - reached, 80)], form.head_min > 0)
     finally:
         PyBuffer_Release(&view)
     return 0

@@ -42,9 +42,9 @@ cdef class Template:
             if step.hole == END:
                 break
             if step.hole == BIDS:
-                at = scan_levels(at, end, match.places, 1, &match.sides[0], NULL)
+                at = scan_levels(at, end, match.form, 1, match.sides, NULL)
             elif step.hole == ASKS:
-                at = scan_levels(at, end, match.places, -1, &match.sides[1], NULL)
+                at = scan_levels(at, end, match.form, -1, match.sides, NULL)
             elif step.hole == TEXT:
                 at = read_word(at, end, step[1].literal[0])
             elif step.hole == LOWER_SYMBOL:

@@ -28,6 +28,7 @@ class Checks:
     level_format: LevelFormat = LevelFormat()
     checksum: Callable[[Sequence[Level], Sequence[Level]], int] | None = None
     checksum_levels: int = 0
+    checksum_is_separate: bool = False
     window: int = 0
     snapshot_limit: int = 0
     low_water: int = 1
@@ -73,7 +74,7 @@ class Chain(BookHead):
         self._judge: Callable[[int, BookData], Verdict] | None = None
         self._skips = 0
         self.joined = False
-        self.checksummed = checks.checksum is not None
+        self.checksummed = checks.checksum is not None and not checks.checksum_is_separate
         self.sequence = source.sequence
         self.venue_ns = source.venue_ns
         self.ladder = loaded or checks.new_ladder()
@@ -98,7 +99,7 @@ class Chain(BookHead):
             if source.joined:
                 self._follow()
         elif checks.checksum is not None and source.checksum is not None:
-            self._verify(source)
+            self.verify(source.checksum)
 
     def advance(self, update: BookData, trusted: bool) -> Changes | None:
         """Apply an update, or return None if it is already in the book.
@@ -123,8 +124,8 @@ class Chain(BookHead):
         self.venue_ns = update.venue_ns
         if not self.joined or self._skips:
             self._follow()
-        if self._checks.checksum is not None:
-            self._verify(update)
+        if self.checksummed:
+            self.verify(update.checksum)
         return changes
 
     @property
@@ -141,6 +142,11 @@ class Chain(BookHead):
             return self._compute_checksum() == checksum
         except ChainBroken:  # A plugin's function has failed, which `advance` will report.
             return False
+
+    def verify(self, checksum: int | None) -> None:
+        """Raise ChainBroken unless the book as it stands gives the venue's checksum."""
+        if (ours := self._compute_checksum()) != checksum:
+            raise ChainBroken("checksum", f"the venue has {checksum}, our book gives {ours}")
 
     def can_place(self, update: BookData) -> bool:
         """Whether an update is the next one, or one that is already in the book."""
@@ -170,13 +176,6 @@ class Chain(BookHead):
     def _compute_checksum(self) -> int:
         assert self._checks.checksum is not None
         return self._checks.checksum(*self.ladder.top(self._checks.checksum_levels))
-
-    def _verify(self, message: BookData) -> None:
-        ours = self._compute_checksum()
-        if ours != message.checksum:
-            raise ChainBroken(
-                "checksum", f"the venue has {message.checksum}, our book gives {ours}"
-            )
 
     def _describe_gap(self, update: BookData) -> str:
         if update.previous is not None:

@@ -58,27 +58,38 @@ def _rows(raw: RawLevels) -> list[Any]:
     return rows
 
 
-def _read(raw: RawLevels, form: LevelFormat, positive_prices: bool) -> list[Level]:
-    levels = []
+def _field(row: Any, place: int | str) -> Any:
+    if type(row) is list:
+        return row[place]  # type: ignore[index]
+    if type(row) is not tuple:
+        raise TypeError
+    [field] = (field for key, field in row if key == place)
+    return field
+
+
+def _read(
+    raw: RawLevels, form: LevelFormat, positive_prices: bool, sides: Sequence[list[Level]], at: int
+) -> None:
+    """Append each level to the side that it names, or else to the side `at`."""
     try:
         for row in _rows(raw):
-            if type(row) is list:
-                price, size = row[form.price], row[form.size]  # type: ignore[index]
-            elif type(row) is tuple:
-                [price] = (field for key, field in row if key == form.price)
-                [size] = (field for key, field in row if key == form.size)
-            else:
-                raise TypeError
-            level = Level(_number(price), _number(size))
-            if level.size < 0:
+            price, size = _number(_field(row, form.price)), _number(_field(row, form.size))
+            if form.side is not None:
+                at = form.side_names.index(_field(row, form.side))
+            elif form.signed and size:
+                at, size = size < 0, size.copy_abs()
+            elif form.signed:
                 raise ValueError
+            count = 1 if form.count is None else _number(_field(row, form.count))
+            if size < 0 or count < 0:
+                raise ValueError
+            level = Level(price, size if count else _ZERO)
             if level.price > 0 or not positive_prices:
-                levels.append(level)
+                sides[at].append(level)
             elif level.price or level.size:  # A delete of price 0 is only padding.
                 raise ValueError
     except (ValueError, TypeError, LookupError, RecursionError):
         raise unreadable(bytes(raw), positive_prices) from None
-    return levels
 
 
 class _Side:
@@ -160,8 +171,10 @@ class Ladder:
         self._take(bids, asks, LevelFormat())
 
     def _take(self, raw_bids: RawLevels, raw_asks: RawLevels, form: LevelFormat) -> Changes:
-        bids = _read(raw_bids, form, self._positive_prices)
-        asks = _read(raw_asks, form, self._positive_prices)
+        bids: list[Level] = []
+        asks: list[Level] = []
+        for at, raw in enumerate((raw_bids, raw_asks)):
+            _read(raw, form, self._positive_prices, (bids, asks), at)
         changes = Changes(
             self._bids.update(bids, self._window), self._asks.update(asks, self._window)
         )
@@ -246,9 +259,13 @@ class FastPath:
     steady one. On the `timed` channels, a frame received more than `offset_s_max` after its venue
     time may be lagging, and is left for the ordinary path to judge. For `starting_s` after it is
     accepted, a channel's times do not count. `taken` counts the frames that `run` has taken.
+
+    `frame_number` is that of the connection's last numbered frame, or None. A frame whose layout
+    has a number is taken only if that is the next one, and then it becomes the last.
     """
 
     offset_s_max: float
+    frame_number: int | None = None
     taken = 0
 
     def __init__(

@@ -29,12 +29,12 @@ TIME_HOLES = ("s", "ms", "us", "ns", "decimal_s", "decimal_ms", "rfc3339", "rfc3
 HOLES = (
     *TICKER_HOLES,
     *("price", "size", "sequence", "previous", "first", "depth", "checksum", "number", "count"),
-    *("digits", *TIME_HOLES, "id", "numbered_id", "side", "bids", "asks"),
+    *("frame_number", "digits", *TIME_HOLES, "id", "numbered_id", "side", "bids", "asks"),
     *("symbol", "lower_symbol", "text"),
 )
 _IN_TEXT = ("symbol", "lower_symbol", "text", "digits", "depth")
 _REPEATABLE = ("symbol", "digits", "text")
-_EVERYWHERE = ("symbol", "lower_symbol", "text", "digits", *TIME_HOLES)
+_EVERYWHERE = ("symbol", "lower_symbol", "text", "digits", "frame_number", *TIME_HOLES)
 _LEVEL = ("price", "size", "side")
 _QUOTE = ("bid_price", "bid_size", "ask_price", "ask_size")
 _HOLES_OF = {
@@ -113,6 +113,10 @@ class Layout:
         except ValueError as error:
             raise AdapterError(f"A {self.channel} layout {error}: {self.message!r}") from None
         object.__setattr__(self, "root", root)
+
+    def has(self, hole: str) -> bool:
+        """Whether every frame that fits has this hole."""
+        return any(use.hole == hole and not use.optional for use in _uses(self.root))
 
 
 def _parse(value: object, depth: int) -> Node:

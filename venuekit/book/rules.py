@@ -74,8 +74,10 @@ class Consecutive:
 class Checksum:
     """After each message, `compute(instrument, bids, asks)` must equal its `checksum`.
 
-    It is given the best `levels` of each side, and so cannot see an error below them.
+    It is given the best `levels` of each side, and so cannot see an error below them. A checksum
+    that is `separate` comes in a message of its own, as `ChecksumData`, and only then is compared.
     """
 
     levels: int
     compute: Callable[[Instrument, Sequence[Level], Sequence[Level]], int]
+    separate: bool = False

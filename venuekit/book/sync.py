@@ -159,6 +159,15 @@ class BookSync:
             return False
         return self.chain is not None and self.chain.ladder.dump() != theirs
 
+    def verify(self, checksum: int) -> Fault | None:
+        """The fault, if the book does not give a checksum that came in a message of its own."""
+        try:
+            if self.chain is not None and self._checks.checksum is not None:
+                self.chain.verify(checksum)
+        except ChainBroken as error:
+            return error.fault
+        return None
+
     def fail_snapshot(self, fault: Fault) -> None:
         """Note why there is no snapshot. A book that only wanted a refresh is still right."""
         if self.chain is None:

@@ -69,11 +69,15 @@ class InstrumentRecord(_Record, tag="instrument", kw_only=True):
 
 
 class Open(_Record, tag="open", kw_only=True):
+    """`frame_number` and `state` are how far the connection had come when a later part began."""
+
     ns: int
     conn: int
     venue: str
     segment: str | None = None
     url: str | None = None
+    frame_number: int | None = None
+    state: Any = None
 
 
 class Subscribe(_Record, tag="subscribe"):
@@ -171,7 +175,8 @@ class Checkpoint(_Record, tag="checkpoint"):
     ticker: dict[str, str | int | None] | None = None
     trade_ids: list[str] | None = None
     trade_number: int | None = None
-    # The time of each field of a ticker, or the id and time of a quote.
+    # The time of each field of a ticker, the id and time of a quote, the time of a whole book,
+    # or how many equal trades with no id have come at the latest time.
     newest: dict[str, int] | None = None
     # The fields of the last quote or ticker.
     latest: dict[str, Any] | None = None

@@ -10,7 +10,7 @@ from typing import Literal
 import attrs
 import trio
 
-from venuekit.adapter.messages import Message
+from venuekit.adapter.messages import FrameNumber, Message
 from venuekit.adapter.venue import Interest, Pace, Segment, Venue
 from venuekit.book.data import BookData
 from venuekit.book.ladder import IMPLEMENTATION
@@ -97,13 +97,14 @@ class DecoderProbe:
     def _wrap(self, segment: Segment) -> Segment:
         examples = self.passed_over[segment.name] = {}
 
-        def decode(frame: bytes) -> Sequence[Message]:
-            messages = tuple(segment.decode(frame))
+        def decode(frame: bytes, *state: object) -> Sequence[Message]:
+            messages = tuple(segment.decode(frame, *state))
             for message in messages:
                 if isinstance(message, BookData):
                     self._decoded.add((segment.name, message.symbol, message.sequence))
             # Keep no examples from a segment that logs in, since they may echo its secrets.
-            if not (messages or segment.before_connect) and len(examples) < _EXAMPLES_MAX:
+            is_used = any(not isinstance(each, FrameNumber) for each in messages)
+            if not (is_used or segment.before_connect) and len(examples) < _EXAMPLES_MAX:
                 text = excerpt(frame, 100)
                 examples.setdefault("".join(filter(str.isalpha, text[:30])), text)
             return messages

@@ -58,6 +58,8 @@ class Requester:
         self._ids = itertools.count(1)
         self._submit, self._submitted = trio.open_memory_channel[PendingRequest | None](QUEUED_MAX)
         self._to_drop: dict[str, None] = {}
+        # Topics that the adapter cannot unsubscribe from until they have been acknowledged.
+        self._to_drop_later: set[str] = set()
         self._pending: dict[str, PendingRequest] = {}
         self._unanswered: dict[int, Sequence[str]] = {}
         self._optional: set[str] = set()  # Topics of notices that have had no answer.
@@ -96,11 +98,9 @@ class Requester:
             self._pending.pop(name, None)
             if request.was_sent:
                 self._to_drop[name] = None
-        if not self._submitted.statistics().current_buffer_used:
-            self._submit.send_nowait(None)
+        self._wake()
 
     async def run(self) -> None:
-        segment = self._route.segment
         queue: deque[PendingRequest | None] = deque()
         while True:
             if not (queue or self._to_drop):
@@ -116,15 +116,19 @@ class Requester:
                 *(n for each in batch if each.was_sent for n in each.subscription.venue_topics),
             ]
             self._to_drop.clear()
-            for _, _, text in self._compose(segment.unsubscribe, drop):
-                await self._send_paced(text)
+            for _, _, text in self._compose(self._write_unsubscribe, drop):
+                if text:
+                    await self._send_paced(text)
             await self._subscribe([request for request in batch if not request.withdrawn])
 
     def accept(self, answer: Accepted, now: Timestamp) -> None:
         if self.first_round_trip_s is None and self._first_sent_s is not None:
             self.first_round_trip_s = now.clock_s - self._first_sent_s
         asked = self._asked(answer.request_id, answer.topics)
+        if answer.request_id is None and answer.topics and not answer.only:
+            asked = answer.topics  # They may be those of several requests.
         self._optional.difference_update(asked)
+        self._drop_late(answer.topics or asked)
         for name in asked if answer.topics is None else answer.topics:
             request = self._pending.get(name)
             if request and name in asked and name in request.unanswered:
@@ -150,6 +154,23 @@ class Requester:
             if (request := self._pending.get(name)) and request.refusal is None:
                 request.goes_alone = not (culprits or answer.retry)
                 self._fail(name, Refused(answer.request_id, answer.detail, retry=True))
+
+    def _write_unsubscribe(self, request_id: int, names: Sequence[str]) -> str:
+        text = self._session.state.unsubscribe(request_id, names)
+        if text is None:
+            self._to_drop_later.update(names)
+        return text or ""
+
+    def _drop_late(self, acknowledged: Sequence[str]) -> None:
+        for name in filter(self._to_drop_later.__contains__, acknowledged):
+            self._to_drop_later.remove(name)
+            if name not in self._pending:
+                self._to_drop[name] = None
+                self._wake()
+
+    def _wake(self) -> None:
+        if not self._submitted.statistics().current_buffer_used:
+            self._submit.send_nowait(None)
 
     def _fail(self, name: str, refusal: Refused) -> None:
         if (request := self._pending.get(name)) and name in request.unanswered:

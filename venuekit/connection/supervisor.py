@@ -129,13 +129,13 @@ class Supervisor:
         if old.connection and all(map(_standby_works, self.specs)):
             # A successor on a slower path draws level only if the old connection stands still.
             with old.connection.reader.hold(), trio.move_on_after(CATCH_UP_S_MAX):
-                await wait_until(lambda topic: _id_to_reach(topic) is None)
+                await wait_until(lambda topic: _position_to_reach(topic) is None)
         if old.connection and new.connection:
             for topic in list(self.specs):
-                if (sequence := _id_to_reach(topic)) is not None:
+                if (position := _position_to_reach(topic)) is not None:
                     book = new.connection.session.subscriptions[topic]
-                    new.connection.freshness.await_sequence(
-                        book, sequence, self.route.context.now()
+                    new.connection.freshness.await_position(
+                        book, position, self.route.context.now()
                     )
 
     def on_end(self, attempt: Attempt[Connection], connection: Connection | None) -> None:
@@ -204,11 +204,9 @@ def _standby_works(topic: Topic) -> bool:
     return topic.standby is None or topic.standby.trusted or not topic.synchronized
 
 
-def _id_to_reach(topic: Topic) -> int | None:
-    """The id of the book that is shown, if a switch to the standby now would go back in time."""
+def _position_to_reach(topic: Topic) -> int | None:
+    """The position of the book that is shown, if a switch to the standby would go back in time."""
     source, standby = topic.source, topic.standby
     if isinstance(source, BookSubscription) and isinstance(standby, BookSubscription):
-        old, new = source.sync.chain, standby.sync.chain
-        if source.trusted and old and new and (new.sequence or 0) < (old.sequence or 0):
-            return old.sequence
+        return source.position if source.trusted and standby.is_behind(source) else None
     return None

@@ -137,7 +137,10 @@ class Player:
             )
         if record.conn in self._sessions:
             self._close(records.Close(record.ns, record.conn))
-        self._sessions[record.conn] = Session(record, guard_segment(venue.name, segment))
+        try:
+            self._sessions[record.conn] = Session(record, guard_segment(venue.name, segment))
+        except msgspec.ValidationError as error:
+            raise InvalidRecord(f"its `state` is not the {venue.name} adapter's: {error}") from None
 
     def _close(self, record: records.Close) -> None:
         if session := self._sessions.pop(record.conn, None):

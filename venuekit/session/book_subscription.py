@@ -34,6 +34,7 @@ def checks_for(
         level_format=books.levels,
         checksum=checksum if books.checksum else None,
         checksum_levels=books.checksum.levels if books.checksum else 0,
+        checksum_is_separate=books.checksum is not None and books.checksum.separate,
         window=depth if books.trim else 0,
         snapshot_limit=limit,
         # Early enough to keep the levels asked for, late enough not to fetch without pause.
@@ -63,12 +64,30 @@ class BookSubscription(Subscription):
         super().__init__(topic, interest, venue_topics, **options)
         self.book_levels = levels
         self.by_rest = books.snapshots is not None
+        # Whether only the venue's time can compare this book with one on another connection.
+        self._by_time = books.sequence is None and (books.numbered_frames or books.whole)
         positive = self.value_rules.positive_prices
         self.sync = BookSync(checks_for(books, topic, interest, levels, positive))
         self.depth = None if self.by_rest else interest.depth
         self.steady = None
         self.applied = (0, 0.0)
         self._shown: Chain | None = None  # The chain that the topic's sinks are following.
+
+    @property
+    def position(self) -> int | None:
+        """How far the book has come, in terms that hold on any connection: its id, or its time."""
+        if (chain := self.sync.chain) is None:
+            return None
+        return chain.venue_ns if self._by_time else chain.sequence or 0
+
+    def is_behind(self, other: "BookSubscription") -> bool:
+        """Whether to show this book in place of the other would go back in time."""
+        ours, theirs = self.sync.chain, other.sync.chain
+        if not (ours and theirs) or self.position is None or self.position >= (other.position or 0):
+            return False
+        # Each connection may be sent the same update with a time of its own.
+        levels = self.book_levels
+        return not self._by_time or ours.ladder.top(levels) != theirs.ladder.top(levels)
 
     def is_news(self, data: BookData) -> bool:
         last_id = self.sync.chain.sequence if self.sync.chain else None
@@ -80,12 +99,12 @@ class BookSubscription(Subscription):
         )
 
     def receive(self, data: BookData, ns: int, clock_s: float) -> None:
-        if data.depth != self.depth and data.depth is not None and self.depth is not None:
+        if self._is_for_another_depth(data):
             return
         self.messages += 1
         self.heard_s = clock_s
         sync = self.sync
-        if data.snapshot and self.state is PROBING and sync.contradicted_by(data):
+        if data.snapshot and self.state is PROBING and self._shows_missed_updates(data):
             self.step("lose", _WAS_DEAD, Timestamp(ns, clock_s))
         candidate, changes = sync.candidate, sync.receive(data)
         self.steady = sync.steady if sync.chain is self._shown else None
@@ -111,6 +130,11 @@ class BookSubscription(Subscription):
                         data.venue_ns, ns, clock_s,
                     )
                 )  # fmt: skip
+
+    def verify(self, checksum: int, moment: Timestamp) -> None:
+        """Take a checksum that came in a message of its own."""
+        if fault := self.sync.verify(checksum):
+            self.step("lose", fault, moment)
 
     def offer(self, snapshot: BookData, moment: Timestamp) -> None:
         """Take a REST snapshot."""
@@ -176,9 +200,17 @@ class BookSubscription(Subscription):
         if self.sync.synchronized:
             self._advance(Trigger.SYNCHRONIZED)
         else:
-            # A book in an auction will uncross, and a REST snapshot needs no new subscription.
-            will_mend = self.by_rest or self.sync.chain is not None
-            self._advance(Trigger.INTERRUPTED if will_mend else Trigger.LOST)
+            self._advance(Trigger.INTERRUPTED if self._mends_itself() else Trigger.LOST)
+
+    def _mends_itself(self) -> bool:
+        # A book in an auction will uncross, and a REST snapshot needs no new subscription.
+        return self.by_rest or self.sync.chain is not None
+
+    def _is_for_another_depth(self, data: BookData) -> bool:
+        return data.depth != self.depth and data.depth is not None and self.depth is not None
+
+    def _shows_missed_updates(self, snapshot: BookData) -> bool:
+        return self.sync.contradicted_by(snapshot)
 
     def _accept(self, moment: Timestamp) -> None:
         if self.by_rest:  # Otherwise the answer that counts is the snapshot.

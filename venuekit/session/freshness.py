@@ -48,7 +48,7 @@ class _MarketLag:
     late_since_s: float = math.inf
     doubted_until_s: float = -math.inf
     fault: Fault | None = None
-    # After a handover, the id that the old connection's book had reached, and when to stop waiting.
+    # After a handover, the position that the old book had reached, and when to stop waiting.
     awaited: tuple[int, float] | None = None
     # Where the venue relays another: how far behind it says it is, and the verdict on the total.
     relayed_s: float = 0
@@ -118,9 +118,9 @@ class Freshness:
     def remove(self, subscription: Subscription) -> None:
         self._markets.pop(subscription, None)
 
-    def await_sequence(self, book: Subscription, sequence: int, now: Timestamp) -> None:
-        """Withhold a book that is about to take over until it has reached an id."""
-        self._markets[book].awaited = sequence, now.clock_s + _CATCH_UP_S_MAX
+    def await_position(self, book: Subscription, position: int, now: Timestamp) -> None:
+        """Withhold a book that is about to take over until it has come this far."""
+        self._markets[book].awaited = position, now.clock_s + _CATCH_UP_S_MAX
         self._apply(book, now)
 
     def inspect(self, subscription: Subscription, data: Any, moment: tuple[int, float]) -> None:
@@ -299,8 +299,8 @@ class Freshness:
             if self.blocked:
                 return BLOCKED
             if market.awaited is not None:
-                chain, (sequence, until_s) = subscription.sync.chain, market.awaited
-                if chain and (chain.sequence or 0) < sequence and now_s < until_s:
+                reached, (position, until_s) = subscription.position, market.awaited
+                if reached is not None and reached < position and now_s < until_s:
                     return _BEHIND_PREDECESSOR
                 market.awaited = None
         return (

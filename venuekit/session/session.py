@@ -6,24 +6,33 @@ one of them and is recorded there, which is why a replay gives what the live run
 
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Protocol, get_args
 
 from msgspec.structs import replace
 
 from venuekit.adapter.guard import GuardedRule
-from venuekit.adapter.messages import Control, Message, StatusData, TickerData
+from venuekit.adapter.messages import (
+    ChecksumData,
+    Control,
+    FrameNumber,
+    Interruption,
+    Message,
+    StatusData,
+    TickerData,
+)
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
 from venuekit.capture.writer import Writer
-from venuekit.model.errors import VenueUnavailable, excerpt
+from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
 from venuekit.model.events import Reason
 from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.connection_state import ConnectionState
 from venuekit.session.freshness import STARTING_S, Freshness
 from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.recorder import Secrets, SessionRecorder
@@ -31,6 +40,7 @@ from venuekit.session.state import LIVE
 from venuekit.session.subscription import Subscription, TradeSubscription
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
+from venuekit.session.whole_book import WholeBookSubscription
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, Binary
 
 _KINDS: dict[str, type[Subscription]] = {
@@ -39,10 +49,12 @@ _KINDS: dict[str, type[Subscription]] = {
     "quotes": QuoteSubscription,
     "ticker": TickerSubscription,
 }
+_WITH_NOTICES = (TickerData, Interruption)
 _WORD = re.compile(r"[\w/-]+")
 _MAYBE_LOST: Fault = Fault(
     "unreadable", "a message that could not be read may have been this book's"
 )
+_UNNUMBERED: Fault = Fault("unreadable", "a book's message has no frame number")
 _SPEED = re.compile(r"\d+m?s")
 
 
@@ -83,6 +95,7 @@ class Session:
     ) -> None:
         self.opened = opened
         self.segment = segment
+        self.state = ConnectionState(segment, opened.state)
         self.freshness = freshness
         self.secrets = secrets or Secrets()
         self.subscriptions: dict[Topic, Subscription] = {}
@@ -109,6 +122,7 @@ class Session:
             timed=segment.timing.channels if segment.timing and freshness else (),
             starting_s=STARTING_S,
         )
+        self._fast_path.frame_number = opened.frame_number
         self._missed = 0
         self._record(opened)
 
@@ -130,6 +144,8 @@ class Session:
         """Subscribe, as the standby if the topic already has a source."""
         more = (self.segment.books, book_levels) if interest.channel == "book" else ()
         kind: Callable[..., Subscription] = _KINDS[interest.channel]
+        if kind is BookSubscription and self.segment.books.whole:
+            kind = WholeBookSubscription
         new = kind(topic, interest, venue_topics, *more, value_rules=self._value_rules, **options)
         new.heard_s = moment.clock_s
         if topic.source is None:
@@ -172,12 +188,12 @@ class Session:
             self._recorder.sent(text, moment.ns)
 
     def prepare(self, frame: bytes) -> Iterator[None]:
-        """Do in short steps most of the work of receiving a large frame. It changes no state."""
+        """Do in short steps most of the work of receiving a large frame. It changes no book."""
         if self.segment.unwrap is not None and type(frame) is Binary:
             return
         yield
         try:
-            messages: Any = self.segment.decode(frame)
+            messages: Any = self.state.decode(frame)
         except VenueUnavailable:
             return  # `receive` will report it.
         yield
@@ -213,10 +229,13 @@ class Session:
             if self._prepared is not None and self._prepared[0] is frame:
                 (_, messages), self._prepared = self._prepared, None
             else:
-                messages = segment.decode(text)
+                messages = self.state.decode(text)
         except VenueUnavailable as error:
             messages, failure = [], error
-        may_be_notice = type(messages[0]) is TickerData if messages else failure is None
+        hole = None
+        if segment.books.numbered_frames:
+            messages, hole = self._count(messages)
+        may_be_notice = type(messages[0]) in _WITH_NOTICES if messages else failure is None
         if may_be_notice and self._listener is not None:
             self._listener.read_notices(text)
         missed = False
@@ -235,16 +254,76 @@ class Session:
             self._recorder.decoded(frame, text, moment[0])
         if failure is not None:
             self._cannot_read(text, failure, Timestamp(*moment))
+        if hole is not None:
+            now = Timestamp(*moment)
+            for each in self._withdraw(hole, _KINDS, now):
+                each.note_hole(hole, now)
         for message in messages:
             if self._fast_path.take(message, moment):
                 continue
             if (by_symbol := self._by_type.get(type(message))) is not None:
                 if (subscription := by_symbol.get(message.symbol)) is not None:
                     subscription.receive(message, *moment)
-            elif type(message) is StatusData:
-                self._take_status(message, Timestamp(*moment))
-            elif self._listener is not None:
-                self._listener.take_control(message, Timestamp(*moment))
+            else:
+                self._take_other(message, Timestamp(*moment))
+
+    def _count(self, messages: Sequence[Any]) -> tuple[Sequence[Any], Fault | None]:
+        """Take a frame's number. Returns the messages to go on with, and any hole before them."""
+        if not messages or type(messages[0]) is not FrameNumber:
+            books = self.segment.books
+            is_checked = books.sequence or books.checksum or books.whole
+            if is_checked or not any(type(each) is BookSubscription.data_type for each in messages):
+                return messages, None
+            return [], _UNNUMBERED
+        last, number = self._fast_path.frame_number, messages[0].number
+        self._fast_path.frame_number = number
+        if last is None or number == last + 1:
+            return messages[1:], None
+        if number == last:  # It is a repeat.
+            return [], None
+        # A lower number is a late frame or a new count, and only the frames after it can tell.
+        hole: Fault = Fault("gap", f"the connection's message {number} came after {last}")
+        return messages[1:] if number > last else [], hole
+
+    def _withdraw(
+        self, fault: Fault, channels: Collection[str], moment: Timestamp
+    ) -> Iterator[Subscription]:
+        """Yield the subscriptions to tell of a fault, once no call would trust any of them."""
+        affected = [each for each in self.subscriptions.values() if each.topic.channel in channels]
+        for each in affected:
+            if each.topic.source is each and each.topic.synchronized:
+                each.topic.change_status("synchronizing", fault, moment)
+        for each in affected:
+            if self.subscriptions.get(each.topic) is each:  # Unless a handler has ended it.
+                yield each
+
+    def _take_other(self, message: Any, moment: Timestamp) -> None:
+        if type(message) is StatusData:
+            self._take_status(message, moment)
+        elif type(message) is ChecksumData:
+            book = self._by_type[BookSubscription.data_type].get(message.symbol)
+            if isinstance(book, BookSubscription):
+                book.verify(message.checksum, moment)
+        elif type(message) is Interruption:
+            fault = self._told_fault(message.reason, message.detail)
+            for each in self._withdraw(fault, message.channels, moment):
+                if message.resumes:
+                    each.suspend(fault, moment)
+                else:
+                    each.step("lose", fault, moment)
+        elif type(message) is FrameNumber:
+            raise AdapterError(
+                f"the {self.opened.venue} adapter's decode gave a FrameNumber out of place. It "
+                "must be a frame's first message, and the books must declare `numbered_frames`"
+            )
+        elif self._listener is not None:
+            self._listener.take_control(message, moment)
+
+    def _told_fault(self, told: str | None, detail: str) -> Fault:
+        """A fault in the venue's words, whose reason may not be one of ours."""
+        reason = next((each for each in get_args(Reason) if each == told), None)
+        words = [detail] if reason else filter(None, (told, detail))
+        return Fault(reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400))
 
     def _take_status(self, status: StatusData, moment: Timestamp) -> None:
         kind = _KINDS.get(status.channel)
@@ -253,11 +332,7 @@ class Session:
         if status.state == "synchronized":
             found.resume(moment)
             return
-        reason = next((each for each in get_args(Reason) if each == status.reason), None)
-        words = [status.detail] if reason else filter(None, (status.reason, status.detail))
-        fault: Fault = Fault(
-            reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400)
-        )
+        fault = self._told_fault(status.reason, status.detail)
         found.suspend(fault, moment)
         if status.state == "ended" and found.topic in self.subscriptions and self._listener:
             self._listener.end_topic(found.topic, fault)
@@ -309,7 +384,8 @@ class Session:
 
     def describe(self, moment: Timestamp) -> Iterator[Record]:
         """The records from which a replay can build this session as it is now."""
-        yield self.opened
+        state = self.state.save(self.secrets)
+        yield replace(self.opened, frame_number=self._fast_path.frame_number, state=state)
         for subscription in self.subscriptions.values():
             yield self._describe(subscription, moment)
             if subscription.withheld:
@@ -354,7 +430,7 @@ class Session:
             subscription.step("lose", fault, moment)
         if named:
             return
-        if self.segment.books.sequence is None:
+        if not self.segment.books.survives_unreadable:
             # With no ids, the next update would not show a loss below the checksum's reach.
             for book in list(self._by_type[BookSubscription.data_type].values()):
                 book.step("lose", _MAYBE_LOST, moment)

@@ -4,22 +4,32 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any, ClassVar
+
+from msgspec.structs import replace
 
 from venuekit.adapter.messages import TradeData
 from venuekit.adapter.venue import Interest, Pace
 from venuekit.book.ladder import FastPathTarget
 from venuekit.capture.records import Checkpoint, Step
-from venuekit.model.events import BookUpdate, State, Trade
+from venuekit.model.events import BookUpdate, Side, State, Trade
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
+from venuekit.model.numbers import plain
 from venuekit.session.state import LIVE, SUBSCRIBING, TRANSITIONS, Trigger
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
 
 STANDBY_TRADES_MAX = 50_000
+_SAME_TIME_TRADES_MAX = 10_000
 BLOCKED: Fault = Fault("stalled", "a stream with overflow='block' has fallen behind")
 _SKIPPED_AHEAD: Fault = Fault("gap", "the replaced connection had not delivered its last trades")
+
+
+def trade_id_stem(venue_ns: int | None, side: Side, price: Decimal, size: Decimal) -> str:
+    """The id that a trade with none is given, but for a last number that counts equal trades."""
+    return f"{venue_ns}-{side}-{plain(price)}-{plain(size)}-"
 
 
 class Subscription(FastPathTarget):
@@ -92,6 +102,10 @@ class Subscription(FastPathTarget):
         self._lose(fault, Trigger.INTERRUPTED)
         self.report(moment)
 
+    def note_hole(self, fault: Fault, moment: Timestamp) -> None:
+        """The connection has lost a message, which may have been this subscription's."""
+        self.step("lose", fault, moment)
+
     def resume(self, moment: Timestamp) -> None:
         """The venue says that it is in sync. For a book, only a snapshot can show that."""
         if self.topic.source is self:
@@ -154,12 +168,17 @@ class TradeSubscription(Subscription):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._ahead: deque[tuple[TradeData, int, float]] = deque(maxlen=STANDBY_TRADES_MAX)
+        self._hole_ahead: Fault | None = None
+        # For trades with no id: how many of each have come with the venue's latest time.
+        self._alike: dict[str, int] = {}
 
     def is_news(self, data: TradeData) -> bool:
         # A block trade can be reported well after its own time.
         return (data.venue_ns or 0) > self.timed_ns and not self.topic.has_traded(data.id)
 
     def receive(self, data: TradeData, ns: int, clock_s: float) -> None:
+        if data.id is None:
+            data = replace(data, id=self._make_id(data))
         if not data.late:
             self._hear(ns, clock_s)
         if self.topic.source is self:
@@ -171,6 +190,15 @@ class TradeSubscription(Subscription):
             if not self.topic.has_traded(self._ahead[0][0].id):
                 break
             self._ahead.popleft()
+        if not self._ahead:
+            self._hole_ahead = None
+
+    def note_hole(self, fault: Fault, moment: Timestamp) -> None:
+        # Subscribing again would not bring the lost trades, and could lose more.
+        if self.topic.source is not self:
+            self._hole_ahead = fault
+        elif self.state.is_whole:
+            self._report_loss(fault, moment)
 
     def take_over(self, old: Subscription, moment: Timestamp) -> None:
         ahead = list(self._ahead)
@@ -179,6 +207,8 @@ class TradeSubscription(Subscription):
         seen = [at for at, (data, _, _) in enumerate(ahead) if self.topic.has_traded(data.id)]
         if old.withheld and old.withheld.reason != "halted" and not seen:
             self.topic.set_status("synchronizing", _SKIPPED_AHEAD, moment)
+        elif self._hole_ahead is not None:
+            self.topic.set_status("synchronizing", self._hole_ahead, moment)
         super().take_over(old, moment)
         for received in ahead[max(seen, default=0) :]:
             self._publish(*received)
@@ -186,15 +216,27 @@ class TradeSubscription(Subscription):
     def save(self, into: Checkpoint) -> None:
         super().save(into)
         into.trade_ids, into.trade_number = self.topic.trade_ids(), self.topic.trade_number
+        into.newest = dict(self._alike) or None
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         for trade_id in saved.trade_ids or ():
             self.topic.note_trade(trade_id)
         super().restore(saved, moment)
         self.topic.trade_number = saved.trade_number
+        self._alike = dict(saved.newest or {})
+
+    def _make_id(self, data: TradeData) -> str:
+        """The same on every connection and in a replay, and different for trades that are equal."""
+        stem = trade_id_stem(data.venue_ns, data.side, data.price, data.size)
+        is_same_time = next(iter(self._alike), "").startswith(f"{data.venue_ns}-")
+        if not is_same_time or len(self._alike) > _SAME_TIME_TRADES_MAX:
+            self._alike.clear()
+        count = self._alike[stem] = self._alike.get(stem, 0) + 1
+        return f"{stem}{count}"
 
     def _publish(self, data: TradeData, ns: int, clock_s: float) -> None:
         topic = self.topic
+        assert data.id is not None
         if topic.has_traded(data.id):
             return
         last, number = topic.trade_number, data.number

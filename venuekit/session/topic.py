@@ -73,6 +73,7 @@ class Topic(TopicHead):
         self.standby: TopicSource | None = None
         self.latest: Quote | Ticker | None = None
         self.trade_number: int | None = None  # The highest since it became synchronized.
+        self.book_ns = 0  # The venue's time of the newest whole-book message.
         self.messages = self.gaps = self.resyncs = 0
         self.heard_s: float | None = None
         self.has_worked = False
@@ -133,7 +134,7 @@ class Topic(TopicHead):
             return None
         return self.source.snapshot(depth) or self.latest
 
-    def has_traded(self, trade_id: str) -> bool:
+    def has_traded(self, trade_id: str | None) -> bool:
         return trade_id in self.recent_trade_ids or trade_id in self.older_trade_ids
 
     def note_trade(self, trade_id: str) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Sequence
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import trio
 
@@ -22,7 +22,16 @@ UpdateFault: TypeAlias = Literal["lost", "repeated", "overtaken", "garbled", "cr
 
 
 class Recipient(Protocol):
-    def send(self, frame: Frame) -> None: ...
+    def stamp(self, frame: Frame) -> str | bytes: ...
+    def send_stamped(self, message: str | bytes) -> None: ...
+
+
+class _Batch(NamedTuple):
+    """The frames that a topic sends at one time, and what is to go wrong with them."""
+
+    frames: Sequence[Frame]
+    is_news: bool = False
+    fault: UpdateFault | None = None
 
 
 class TopicGroup:
@@ -38,8 +47,8 @@ class TopicGroup:
         self.published_s = broadcaster.clock.now_s()
         self._broadcaster = broadcaster
         # Delayed frames, each with its due time and its recipients.
-        self._delayed: deque[tuple[float, Frame, list[Recipient]]] = deque()
-        self._overtaken: Sequence[Frame] = ()
+        self._delayed: deque[tuple[float, _Batch, list[Recipient]]] = deque()
+        self._overtaken: dict[Recipient, list[str | bytes]] = {}
         self._sent_to_all: Sequence[Frame] = ()
 
     @property
@@ -50,9 +59,9 @@ class TopicGroup:
 
     def send_due(self, now_s: float) -> None:
         while self._delayed and self._delayed[0][0] <= now_s + _EPSILON_S:
-            _, frame, recipients = self._delayed.popleft()
+            _, batch, recipients = self._delayed.popleft()
             for recipient in recipients:
-                recipient.send(frame)
+                self._deliver(batch, recipient)
         if now_s - self.published_s >= self.topic.idle_s - _EPSILON_S:
             self.publish(now_s)
 
@@ -61,25 +70,26 @@ class TopicGroup:
         crossed = fault == "crossed"
         if frames := topic.news(crossed=crossed) if isinstance(topic, BookTopic) else topic.news():
             self.published_s, self._sent_to_all = now_s, frames
-            late, self._overtaken = self._overtaken, ()
-            self._send([*(self._spoil(frames) if fault else frames), *late])
+            self._send(frames, is_news=True, fault=self.faults.popleft() if fault else None)
         elif now_s - self.published_s >= self.topic.idle_s - _EPSILON_S:
             self.published_s = now_s
             self._send(self.topic.idling())
 
-    def _spoil(self, frames: Sequence[Frame]) -> Sequence[Frame]:
-        match self.faults.popleft():
+    def _deliver(self, batch: _Batch, recipient: Recipient) -> None:
+        # A fault strikes after the stamp, as one on the way would, so that numbers show it.
+        messages = [recipient.stamp(frame) for frame in batch.frames]
+        late = self._overtaken.pop(recipient, []) if batch.is_news else []
+        match batch.fault:
             case "lost":
-                return ()
+                messages = []
             case "repeated":
-                return [*frames, *frames]
+                messages = [each for each in messages for _ in range(2)]
             case "overtaken":
-                self._overtaken = frames
-                return ()
+                self._overtaken[recipient], messages = messages, []
             case "garbled":
-                return [whole[: len(whole) * 2 // 3] for whole in map(encode, frames)]
-            case "crossed":
-                return frames
+                messages = [whole[: len(whole) * 2 // 3] for whole in messages]
+        for message in (*messages, *late):
+            recipient.send_stamped(message)
 
     def resend(self) -> None:
         self.publish(self._broadcaster.clock.now_s())
@@ -89,22 +99,26 @@ class TopicGroup:
         """Send the recipients what a new subscription starts with."""
         self._send(self.topic.opening())
 
-    def _send(self, frames: Iterable[Frame], only: Recipient | None = None) -> None:
+    def _send(
+        self,
+        frames: Iterable[Frame],
+        only: Recipient | None = None,
+        *,
+        is_news: bool = False,
+        fault: UpdateFault | None = None,
+    ) -> None:
         broadcaster, market = self._broadcaster, self.topic.market.instrument.market
-        if market in broadcaster.muted:
+        if market in broadcaster.muted or not (frames := [*map(encode, frames)]):
             return
-        delay = broadcaster.delays.get(market)
-        for frame in map(encode, frames):
-            # A copy, since a recipient that is too slow leaves while being sent to.
-            recipients = [*self.recipients] if only is None else [only]
-            if delay and (
-                (delay_s := delay.at(now_s := broadcaster.clock.now_s())) or self._delayed
-            ):
-                self._delayed.append((now_s + delay_s, frame, recipients))
-                broadcaster.wake()
-            else:
-                for recipient in recipients:
-                    recipient.send(frame)
+        batch, delay = _Batch(frames, is_news, fault), broadcaster.delays.get(market)
+        # A copy, since a recipient that is too slow leaves while being sent to.
+        recipients = [*self.recipients] if only is None else [only]
+        if delay and ((delay_s := delay.at(now_s := broadcaster.clock.now_s())) or self._delayed):
+            self._delayed.append((now_s + delay_s, batch, recipients))
+            broadcaster.wake()
+        else:
+            for recipient in recipients:
+                self._deliver(batch, recipient)
 
     def admit(self, recipient: Recipient) -> None:
         # Publish to the others first, so that the next update follows on from this snapshot.
@@ -119,6 +133,7 @@ class TopicGroup:
     def exclude(self, recipient: Recipient) -> None:
         """Send the recipient nothing more, including frames that have been delayed."""
         self.recipients.pop(recipient, None)
+        self._overtaken.pop(recipient, None)
         for _, _, recipients in self._delayed:
             if recipient in recipients:
                 recipients.remove(recipient)

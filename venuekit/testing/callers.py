@@ -117,6 +117,7 @@ class _Transport(Protocol):
     number: int
     sent_s: float
 
+    def stamp(self, frame: Frame) -> str | bytes: ...
     def send_frame(self, frame: Frame) -> None: ...
     def close(self, code: int, reason: str) -> None: ...
     def start_soon(self, scope: trio.CancelScope, action: Callable[[], None]) -> None: ...
@@ -159,7 +160,13 @@ class Client(_Caller):
         return trio.current_time() - self._transport.sent_s
 
     def send(self, frame: Frame) -> None:
-        self._transport.send_frame(frame)
+        self.send_stamped(self.stamp(frame))
+
+    def stamp(self, frame: Frame) -> str | bytes:
+        return self._transport.stamp(frame)
+
+    def send_stamped(self, message: str | bytes) -> None:
+        self._transport.send_frame(message)
 
     def close(self, code: int = 1000, reason: str = "") -> None:
         """Send what is waiting, then a Close frame."""

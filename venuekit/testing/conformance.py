@@ -4,7 +4,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from functools import partial
-from itertools import product, zip_longest
+from itertools import product
 from pathlib import Path
 
 import attrs
@@ -19,7 +19,13 @@ from venuekit.feed.replay import open_replay
 from venuekit.model.errors import UsageError, VenuekitError, excerpt
 from venuekit.model.events import CHANNELS, Channel, Event, Status
 from venuekit.session.freshness import LAG_S_MAX
-from venuekit.testing.conformance_run import AdapterUnderTest, ConformanceRun, with_levels
+from venuekit.testing.conformance_links import check_connections, check_lag, check_parts
+from venuekit.testing.conformance_run import (
+    AdapterUnderTest,
+    ConformanceRun,
+    first_difference,
+    with_levels,
+)
 from venuekit.testing.layouts import Misfit, read_layout
 from venuekit.testing.running import installed
 from venuekit.testing.seeded import check_outside_trio, run_seeded
@@ -187,7 +193,8 @@ async def _suffer(run: ConformanceRun, venue: str, markets: list[str], fault: _F
     reported = {(x.market, x.channel) for x in run.events[start:] if isinstance(x, Status)}
     for market in markets:
         # A book with only a checksum need not report a fault that left its levels right.
-        must_report = fault.hits_venue or run.oracle.segment(market).books.sequence
+        books = run.oracle.segment(market).books
+        must_report = fault.hits_venue or books.sequence or books.numbered_frames
         if fault.shows and must_report and (market, "book") not in reported:
             raise AssertionError(f"{run.story}, {market} never said that it was not in sync.")
     run.expect_no_violation()
@@ -205,7 +212,7 @@ async def _garbage(adapter: AdapterUnderTest) -> None:
     async with adapter.start() as run:
         await run.subscribe(run.one_of_each_segment())
         # A book without ids cannot tell that the frame was not its update, so it has to resync.
-        run.calm = all(segment.books.sequence for segment in adapter.venue.segments)
+        run.calm = all(segment.books.survives_unreadable for segment in adapter.venue.segments)
         for frame in _GARBAGE:
             run.story = f"After the frame {excerpt(repr(frame), 40)}"
             run.sim.inject(adapter.venue.name, frame)
@@ -256,10 +263,10 @@ async def _replay(adapter: AdapterUnderTest) -> None:
             replay.subscribe(channels=CHANNELS) as stream,
         ):
             replayed = [event async for event in stream]
-    if difference := _first_difference(run.events, replayed):
+    if difference := first_difference(run.events, replayed):
         raise AssertionError(
             f"Live there came {difference[0]}, and in replay {difference[1]}. "
-            "`decode` must depend on its frame alone."
+            "`decode` must depend on its frame, and its Segment's `state`, alone."
         )
 
 
@@ -275,7 +282,7 @@ def _fast_path(adapter: AdapterUnderTest) -> None:
         bare = attrs.evolve(segment, layouts=(), books=attrs.evolve(segment.books, templates=()))
         decoded, frames = run_seeded(partial(_events, adapter, bare, channels), adapter.seed)
         fitted, left = run_seeded(partial(_events, adapter, segment, channels), adapter.seed)
-        if difference := _first_difference(decoded, fitted):
+        if difference := first_difference(decoded, fitted):
             raise AssertionError(
                 f"`decode` gave {difference[0]}, and a layout or template {difference[1]}. "
                 "They must mean the same."
@@ -313,9 +320,9 @@ async def _events(
     """Return the events of one market of the segment, and the frames that reached `decode`."""
     frames = []
 
-    def decode(frame: bytes) -> Sequence[Message]:
+    def decode(frame: bytes, *state: object) -> Sequence[Message]:
         frames.append(frame)
-        return segment.decode(frame)
+        return segment.decode(frame, *state)
 
     segments = tuple(
         attrs.evolve(segment, decode=decode) if each.name == segment.name else each
@@ -340,18 +347,6 @@ async def _events(
     return run.events, frames
 
 
-def _first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[str, str] | None:
-    for one, other in zip_longest(ones, others):
-        if one == other:
-            continue
-        if one is None or type(one) is not type(other):
-            return excerpt(repr(one), 400), excerpt(repr(other), 400)
-        name = next(n for n in one.__struct_fields__ if getattr(one, n) != getattr(other, n))
-        ours, theirs = (excerpt(repr(getattr(each, name))) for each in (one, other))
-        return f"a {type(one).__name__} of {one.market} with {name}={ours}", f"{name}={theirs}"
-    return None
-
-
 def _seeded(
     check: Callable[[AdapterUnderTest], Awaitable[None]],
 ) -> Callable[[AdapterUnderTest], None]:
@@ -368,5 +363,8 @@ _CHECKS: dict[str, Callable[[AdapterUnderTest], None]] = {
     "quiet": _seeded(_quiet),
     "busy": _seeded(_busy),
     "replay": _seeded(_replay),
+    "connections": _seeded(check_connections),
+    "parts": _seeded(check_parts),
+    "lag": _seeded(check_lag),
 }
 CHECKS = tuple(_CHECKS)

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import zip_longest
 from typing import Any
 
 import attrs
@@ -10,6 +11,7 @@ import trio
 from venuekit.adapter.venue import Venue
 from venuekit.feed.live import LiveFeed
 from venuekit.feed.stream import Stream
+from venuekit.model.errors import excerpt
 from venuekit.model.events import CHANNELS, Channel, Event, Status
 from venuekit.testing.clock import WorldClock
 from venuekit.testing.exchange import SimulatorOptions
@@ -38,6 +40,18 @@ def with_levels(simulated: SimulatedVenue, levels_max: int) -> SimulatedVenue:
         listings=shallow(simulated.listings),
         extra_listings=extra and (lambda base: shallow(extra(base))),
     )
+
+
+def first_difference(ones: Sequence[Event], others: Sequence[Event]) -> tuple[str, str] | None:
+    for one, other in zip_longest(ones, others):
+        if one == other:
+            continue
+        if one is None or type(one) is not type(other):
+            return excerpt(repr(one), 400), excerpt(repr(other), 400)
+        name = next(n for n in one.__struct_fields__ if getattr(one, n) != getattr(other, n))
+        ours, theirs = (excerpt(repr(getattr(each, name))) for each in (one, other))
+        return f"a {type(one).__name__} of {one.market} with {name}={ours}", f"{name}={theirs}"
+    return None
 
 
 @attrs.frozen

@@ -54,15 +54,20 @@ class BookSide:
 
 
 class Move:
-    """One step of a market: its id, its true time, and each key it touched with the lots before."""
+    """One step of a market: its id, its true time, and each key it touched with the lots before.
 
-    __slots__ = ("at_s", "next", "restart", "sequence", "undo")
+    `bursts` has the depth, and the keys with their lots before, of each update that led to it and
+    was sent one level at a time.
+    """
+
+    __slots__ = ("at_s", "bursts", "next", "restart", "sequence", "undo")
 
     def __init__(self, sequence: int, at_s: float, restart: bool = False) -> None:
         self.sequence = sequence
         self.at_s = at_s
         self.restart = restart
         self.undo = array("q")
+        self.bursts: tuple[tuple[int | None, list[tuple[int, int]]], ...] = ()
         self.next: Move | None = None
 
     def touched(self) -> Iterator[tuple[int, int]]:
@@ -277,18 +282,32 @@ class SimulatedMarket:
         )
 
     def books(self, sequence: int | None, depth: int | None) -> Iterator[TrueBook]:
-        """Every remembered book, or those that have one id, newest first."""
-        then: dict[int, int] = {}
-        for move in reversed(self._moves):
-            if sequence is None or move.sequence == sequence:
-                bids, asks = self._undo(self.bids, then, depth), self._undo(self.asks, then, depth)
-                yield TrueBook(move.sequence, bids, asks)
-            then.update(reversed([*move.touched()]))
+        """Every remembered book, or those that have one id, newest first.
+
+        Without an id, that includes what a subscriber had halfway through a burst of messages.
+        """
+        return (book for _, book in self._history(sequence, depth))
 
     def past(self, depth: int | None) -> Iterator[tuple[float, TrueBook]]:
         """Every remembered book with the true time at which it began, newest first."""
-        times_s = (move.at_s for move in reversed(self._moves))
-        return zip(times_s, self.books(None, depth), strict=True)
+        return self._history(None, depth)
+
+    def _history(self, sequence: int | None, depth: int | None) -> Iterator[tuple[float, TrueBook]]:
+        then: dict[int, int] = {}
+        sides = self.bids, self.asks
+        for move in reversed(self._moves):
+            if sequence is None or move.sequence == sequence:
+                bids, asks = (self._make_levels(self._undo(side, then, depth)) for side in sides)
+                yield move.at_s, TrueBook(move.sequence, bids, asks)
+            for window, burst in move.bursts if sequence is None else ():
+                seen = dict(pair for side in sides for pair in self._undo(side, then, window))
+                for key, lots in burst[:0:-1]:
+                    seen[key] = lots
+                    pairs = sorted(pair for pair in seen.items() if pair[1])
+                    bids = self._make_levels([pair for pair in pairs if pair[0] < 0][:depth])
+                    asks = self._make_levels([pair for pair in pairs if pair[0] > 0][:depth])
+                    yield move.at_s, TrueBook(move.sequence, bids, asks)
+            then.update(reversed([*move.touched()]))
 
     def stale_snapshot(self, depth: int | None, moves: int) -> BookMessage:
         """The book of that many moves ago, or else the oldest that is remembered."""
@@ -297,11 +316,13 @@ class SimulatedMarket:
 
     def _undo(
         self, book_side: BookSide, then: dict[int, int], depth: int | None
-    ) -> tuple[Level, ...]:
+    ) -> list[tuple[int, int]]:
         side = {key: lots for key, lots in then.items() if key * book_side.sign > 0}
         merged = dict(book_side.best(None if depth is None else depth + len(side))) | side
-        pairs = sorted(pair for pair in merged.items() if pair[1])
-        return tuple(map(Level._make, self.levels(pairs[:depth])))
+        return sorted(pair for pair in merged.items() if pair[1])[:depth]
+
+    def _make_levels(self, pairs: Iterable[tuple[int, int]]) -> tuple[Level, ...]:
+        return tuple(map(Level._make, self.levels(pairs)))
 
     def summary(self) -> Summary:
         """The figures of a ticker. While the book is not ordinary, its best prices stand still."""

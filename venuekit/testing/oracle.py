@@ -16,6 +16,7 @@ from venuekit.model.events import (
     Ticker,
     Trade,
 )
+from venuekit.session.subscription import trade_id_stem
 from venuekit.testing.listing import Levels, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.world import World
@@ -97,7 +98,8 @@ class _MarketView:
         self._truth = truth
         self._lossless = lossless
         self._has_ids = books.sequence is not None
-        seen = books.checksum.levels if books.checksum and not self._has_ids else levels
+        self._is_whole, self._book_ns = books.whole, 0
+        seen = books.checksum.levels if books.checksum and not books.survives_unreadable else levels
         self._levels = min(levels, seen)
         # A REST snapshot that is cut short leaves a book that knows only its best levels.
         self._may_be_short = bool(books.snapshots) and truth.listing.levels * 2 > books.depths[0]
@@ -110,7 +112,7 @@ class _MarketView:
                 self.statuses[event.channel] = event
             self.latest.pop(event.channel, None)
             if event.channel == "book":
-                self._sides = None
+                self._sides, self._book_ns = None, 0
             return None
         channel = CHANNEL_OF[type(event)]
         status = self.statuses.get(channel)
@@ -150,6 +152,10 @@ class _MarketView:
         return None
 
     def _take_update(self, update: BookUpdate) -> str | None:
+        if self._is_whole and update.venue_ns is not None:
+            before_ns, self._book_ns = self._book_ns, update.venue_ns
+            if update.venue_ns < before_ns:
+                return f"the book of {update.venue_ns} replaced the newer one of {before_ns}"
         if update.snapshot:
             self._sides = ({}, {})
         elif self._sides is None:
@@ -196,7 +202,7 @@ class _MarketView:
         return None
 
     def _take_trade(self, trade: Trade) -> str | None:
-        if (true := self._find_trade(trade.id)) is None:
+        if (true := self._find_trade(trade.id) or self._find_nameless(trade)) is None:
             return f"the venue made no trade with the id {trade.id!r}"
         before, self._trade_number = self._trade_number, true.number
         if true.number <= before:
@@ -221,6 +227,19 @@ class _MarketView:
         if -len(trades) <= expected < 0 and trades[expected].id == trade_id:
             return trades[expected]
         return next((trade for trade in reversed(trades) if trade.id == trade_id), None)
+
+    def _find_nameless(self, trade: Trade) -> TrueTrade | None:
+        """The trade whose id was made from its values, since the venue sent it with none."""
+        stem = trade_id_stem(trade.venue_ns, trade.side, trade.price, trade.size)
+        if trade.venue_ns is None or not trade.id.startswith(stem):
+            return None
+        values = trade.venue_ns // 10**6, trade.price, trade.size
+        alike = [
+            each for each in self._truth.trades if (each.time_ms, each.price, each.size) == values
+        ]
+        unseen = [each for each in alike if each.number > self._trade_number]
+        same_side = [each for each in unseen if each.side == trade.side]
+        return next(iter(same_side or unseen or alike), None)
 
     def _take_best(self, event: Quote | Ticker) -> str | None:
         whole = isinstance(event, Quote)

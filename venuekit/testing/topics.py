@@ -7,13 +7,16 @@ that. One topic serves all the connections that subscribe to it, as on a real ve
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from decimal import Decimal
+from typing import TypeAlias
 
 import attrs
 
 from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
 from venuekit.testing.market import BookSide, SimulatedMarket
 from venuekit.testing.messages import Frame
+
+# A level's key, its lots as the subscriber will see them, and its lots as they were seen.
+_Change: TypeAlias = tuple[int, int, int]
 
 
 # Private fields spell out their `alias`, since pyright does not drop the underscore as attrs does.
@@ -50,6 +53,9 @@ class BookTopic(Topic):
 
     When ids start again, subscribers get the whole book, or with no `snapshot` an update that
     follows id 0. With `ids_fall` they get an ordinary update, whose id is below its `previous`.
+
+    With `whole`, every message is the whole book to `depth`, the idle ones too. With `one_level`,
+    an update is sent as a message for each level, deletes first, and needs a `depth`.
     """
 
     _write: Callable[[BookMessage], Frame] = attrs.field(alias="write")
@@ -57,6 +63,8 @@ class BookTopic(Topic):
     snapshot: bool = attrs.field(default=True, kw_only=True)
     _deletes: bool = attrs.field(default=True, kw_only=True, alias="deletes")
     _ids_fall: bool = attrs.field(default=False, kw_only=True, alias="ids_fall")
+    _whole: bool = attrs.field(default=False, kw_only=True, alias="whole")
+    _one_level: bool = attrs.field(default=False, kw_only=True, alias="one_level")
     interval_s: float = attrs.field(default=0, kw_only=True)
     idle_s: float = attrs.field(default=math.inf, kw_only=True)
 
@@ -68,6 +76,8 @@ class BookTopic(Topic):
         return [self._write(self.market.snapshot(self._depth))] if self.snapshot else ()
 
     def idling(self) -> Sequence[Frame]:
+        if self._whole:
+            return [*self.opening()]
         last = self._published.sequence
         return [self._write(BookMessage(last, self.market.time_ms(), previous=last, first=last))]
 
@@ -85,15 +95,32 @@ class BookTopic(Topic):
             for key, lots in move.touched():
                 before.setdefault(key, lots)
         self._published = move
-        added: list[Decimal] = []
-        bids = self._changes(market.bids, {k: v for k, v in before.items() if k < 0}, added)
-        asks = self._changes(market.asks, {k: v for k, v in before.items() if k > 0}, added)
+        bid_changes = self._changes(market.bids, {k: v for k, v in before.items() if k < 0})
+        ask_changes = self._changes(market.asks, {k: v for k, v in before.items() if k > 0})
         if previous == 0 and self.snapshot:
             return [*self.opening()]
-        if crossed and market.is_ordinary:
-            bids = [*market.levels([(2 * market.asks.keys[0], 1)]), *bids]
-        message = BookMessage(move.sequence, market.time_ms(), bids, asks, previous, first, added)
-        return [self._write(message)]
+        is_crossed = crossed and market.is_ordinary
+        false_bids = market.levels([(2 * market.asks.keys[0], 1)]) if is_crossed else []
+        if self._whole:
+            book = market.snapshot(self._depth)
+            return [self._write(attrs.evolve(book, bids=[*false_bids, *book.bids]))]
+
+        def write(changes: Sequence[_Change], false_bids: Levels) -> Frame:
+            bids = market.levels((key, lots) for key, lots, _ in changes if key < 0)
+            asks = market.levels((key, lots) for key, lots, _ in changes if key > 0)
+            fresh = market.levels((key, lots) for key, lots, was in changes if lots and not was)
+            ids, added = (move.sequence, market.time_ms()), [price for price, _ in fresh]
+            return self._write(
+                BookMessage(*ids, [*false_bids, *bids], asks, previous, first, added)
+            )
+
+        changes = bid_changes + ask_changes
+        if not self._one_level:
+            return [write(changes, false_bids)]
+        changes.sort(key=lambda change: change[1] > 0)
+        move.bursts += ((self._depth, [(key, was) for key, _, was in changes]),)
+        false = [write((), false_bids)] if false_bids else []
+        return [*false, *(write([change], ()) for change in changes)]
 
     def _edge(self, side: BookSide) -> float:
         """The worst key that the window can show."""
@@ -101,7 +128,7 @@ class BookTopic(Topic):
             return math.inf
         return side.keys[self._depth - 1]
 
-    def _changes(self, side: BookSide, before: dict[int, int], added: list[Decimal]) -> Levels:
+    def _changes(self, side: BookSide, before: dict[int, int]) -> list[_Change]:
         edge_before, edge = self._edges[side], self._edge(side)
         if edge != edge_before:
             # The levels that the edge passed over come or go, though they did not change.
@@ -109,7 +136,7 @@ class BookTopic(Topic):
             start, stop = sorted(bisect_right(side.keys, key) for key in (edge, edge_before))
             for index in range(start, stop):
                 before.setdefault(side.keys[index], side.lots[index])
-        changes, fresh = [], []
+        changes = []
         for key in sorted(before):
             lots = side.get(key)
             shown_before = before[key] if key <= edge_before else 0
@@ -118,11 +145,8 @@ class BookTopic(Topic):
             # changed back has to be named.
             named = shown != shown_before or (not self.snapshot and key <= edge)
             if named and (shown == lots or self._deletes):
-                changes.append((key, shown))
-                fresh.append(bool(shown) and not shown_before)
-        levels = self.market.levels(changes)
-        added += [level[0] for level, new in zip(levels, fresh, strict=True) if new]
-        return levels
+                changes.append((key, shown, shown_before))
+        return changes
 
 
 @attrs.define(eq=False, repr=False, slots=False)

@@ -23,6 +23,8 @@ class Socket:
         wrap: Turns each outgoing message into a binary frame, as `gzip.compress` does.
         announce_market: Sends the venue's notice that a market's definition or state has changed.
         announce_maintenance: Sends the venue's notice that maintenance has begun or ended.
+        stamp: Finishes each outgoing text with what belongs to one connection, such as its count
+            of messages or a channel id. An update that a fault then loses has used up its number.
     """
 
     receive: Callable[[Client, str], None]
@@ -33,6 +35,7 @@ class Socket:
     wrap: Callable[[bytes], bytes] | None = None
     announce_market: Callable[[Client, Instrument], None] | None = None
     announce_maintenance: Callable[[Client], None] | None = None
+    stamp: Callable[[Client, str], str] | None = None
 
 
 @attrs.frozen(kw_only=True)

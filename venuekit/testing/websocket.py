@@ -160,6 +160,10 @@ class ServerWebSocket:
         self._outbox_bytes += len(data)
         self._wake.set()
 
+    def stamp(self, frame: Frame) -> str | bytes:
+        message, stamp = encode(frame), self.socket.stamp
+        return stamp(self.client, message) if stamp and isinstance(message, str) else message
+
     def send_frame(self, frame: Frame) -> None:
         message, wrap = encode(frame), self.socket.wrap
         if wrap is not None:
