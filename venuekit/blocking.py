@@ -4,7 +4,6 @@ Each feed or inventory runs on a thread of its own. Every call that waits takes 
 TimeoutError once that has passed, and can be interrupted with Ctrl-C.
 """
 
-import math
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
@@ -18,7 +17,7 @@ from venuekit import inventory, redis
 from venuekit.bridge import faces
 from venuekit.bridge.block import Block
 from venuekit.bridge.inbox import Inbox
-from venuekit.bridge.thread import Latch, wait_done
+from venuekit.bridge.thread import Latch, WaitRefused, wait_done
 from venuekit.feed import feed, live, options, replay
 from venuekit.feed.config import Config
 from venuekit.inventory.opening import Tables
@@ -50,17 +49,14 @@ _T = TypeVar("_T")
 _ANSWER_S = 0.02
 
 
-def _deadline_s(timeout_s: float | None) -> float:
-    if timeout_s:
-        options.check_positive("timeout_s", timeout_s)
-    return time.monotonic() + (math.inf if timeout_s is None else timeout_s)
-
-
 def _leave(block: Block[Any], error: BaseException | None) -> None:
     # If Ctrl-C cuts this wait short, the clean-up goes on, and the interpreter waits for it.
     block.thread.check_can_wait()
     block.leave(cancel=error is not None)
-    wait_done(block.ended)
+    try:
+        wait_done(block.ended)
+    except WaitRefused:
+        return  # It closes once the signal handler has returned.
     block.finish(None if isinstance(error, GeneratorExit) else error)
 
 
@@ -76,12 +72,12 @@ class Opener(Generic[_T]):
 
     def open(self, *, timeout_s: float | None = None) -> _T:
         """Open it with no block, as in a notebook. It stays open until its `close`."""
-        deadline_s = _deadline_s(timeout_s)
+        deadline_s = time.monotonic() + options.read_timeout_s(timeout_s)
         try:
             self._block.enter()
             if not wait_done(self._block.entered, deadline_s):
                 raise TimeoutError(f"It did not open within {timeout_s} s.")
-        except (TimeoutError, KeyboardInterrupt, SystemExit) as error:
+        except (TimeoutError, WaitRefused, KeyboardInterrupt, SystemExit) as error:
             _leave(self._block, error)
             raise
         return self._block.result()
@@ -106,7 +102,7 @@ class Opener(Generic[_T]):
 
 
 def _receive(inbox: Inbox[Any], take: Callable[[], _T | None], timeout_s: float | None) -> _T:
-    deadline_s = _deadline_s(timeout_s)
+    deadline_s = time.monotonic() + options.read_timeout_s(timeout_s)
     while (taken := take()) is None:
         latch = Latch()
         wake = latch.set
@@ -126,7 +122,7 @@ class _Closable(faces.Face):
     def _wait(
         self, timeout_s: float | None, method: Callable[..., Awaitable[_T]], *args: object
     ) -> _T:
-        deadline_s = max(_deadline_s(timeout_s), time.monotonic() + _ANSWER_S)
+        deadline_s = time.monotonic() + max(options.read_timeout_s(timeout_s), _ANSWER_S)
         job = self._block.submit(partial(method, *args))
         try:
             if not wait_done(job.done, deadline_s):

@@ -4,11 +4,13 @@ import asyncio
 import importlib.util
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 import trio
@@ -107,14 +109,65 @@ def test_two_errors_at_once_are_a_group(options, caplog):
     assert "has failed with ZeroDivisionError" in caplog.text
 
 
-def test_no_thread_of_any_kind_is_left(served):
-    before = set(threading.enumerate())
-    with blocking.open_feed(endpoints=served.endpoints, proxy="") as feed:
+def by_name(served):
+    return {name: url.replace("127.0.0.1", "localhost") for name, url in served.endpoints.items()}
+
+
+def test_no_thread_of_any_kind_is_left(served, tmp_path, monkeypatch):
+    # An idle worker of an earlier test would hide a new one.
+    monkeypatch.setattr(trio.to_thread, "run_sync", None)
+    before, path = set(threading.enumerate()), tmp_path / "run.jsonl.gz"
+    with blocking.open_feed(endpoints=by_name(served), proxy="", record=path) as feed:
         with feed.subscribe(MARKET) as stream:
             feed.wait_synchronized()
             served.disconnect("bybit")  # This is logged, which starts the log's thread.
             next(event for event in stream if getattr(event, "reason", None))
     assert set(threading.enumerate()) <= before
+    with blocking.open_replay(path) as replay, replay.subscribe() as stream:
+        assert list(stream)
+    assert set(threading.enumerate()) <= before
+
+
+def test_a_block_that_ends_during_a_lookup_waits_for_its_thread(served, monkeypatch):
+    def slowly(host, *args, **kwargs):
+        if host == b"localhost" and threading.current_thread().name != "venuekit":
+            asked.set()
+            time.sleep(0.2)
+        return original(host, *args, **kwargs)
+
+    original, asked, before = socket.getaddrinfo, threading.Event(), set(threading.enumerate())
+    monkeypatch.setattr(socket, "getaddrinfo", slowly)
+    with blocking.open_feed(endpoints=by_name(served), proxy="") as feed:
+        with suppress(TimeoutError):
+            feed.subscribe(MARKET).open(timeout_s=0.1)
+        assert asked.wait(30)
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize("call", ["health", "close"])
+def test_a_signal_handler_that_interrupts_a_take_does_not_deadlock(options, monkeypatch, call):
+    def interrupt(queue, slot):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGTERM)
+        return queue._take_slot(slot)
+
+    def handle(*_):
+        time.sleep(0.2)  # Until the next update has the feed's thread waiting for the queue.
+        getattr(feed, call)()
+
+    monkeypatch.setattr(Latest, "_take_slot", interrupt)
+    before = signal.signal(signal.SIGTERM, handle)
+    try:
+        with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
+            if call == "close":
+                with pytest.raises(blocking.ClosedResourceError):
+                    list(stream)
+            else:
+                with pytest.raises(UsageError, match="signal handler"):
+                    list(stream)
+                assert stream.receive(timeout_s=30).snapshot
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def test_a_handler_that_waits_is_told_so(options):

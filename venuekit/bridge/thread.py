@@ -1,6 +1,7 @@
 """A thread that runs Trio, and the ways in which other threads have it do work."""
 
 import atexit
+import inspect
 import math
 import threading
 import time
@@ -12,12 +13,35 @@ from typing import Any, Generic, TypeVar
 import trio
 
 from venuekit.model.errors import UsageError
+from venuekit.wire.threads import Resolver, join_abandoned
 
 T = TypeVar("T")
 
 EXIT_S_MAX = 10
 # On Windows, or when the signal goes to another thread, Ctrl-C does not end a wait for a lock.
 _WAIT_SLICE_S = 0.1
+# A name lookup cannot be cancelled, and one that hangs must not hold up the end of a block.
+_LOOKUP_S_MAX = 1
+_SIGNAL_HANDLER_S_MAX = 0.3
+
+
+class WaitRefused(UsageError):
+    """A signal handler is waiting for the Trio thread, which may be waiting for it."""
+
+
+def _has_interrupted_us() -> bool:
+    """Whether this is a signal handler that has stopped our own code, which may hold a lock."""
+    frame, is_below_handler = inspect.currentframe(), False
+    while frame is not None and (caller := frame.f_back) is not None:
+        # A signal handler is known by being given the frame that it has interrupted.
+        names, rest, _, values = inspect.getargvalues(frame)
+        extra = values[rest] if rest in values and type(values[rest]) is tuple else ()
+        if any(each is caller for each in [*map(values.get, names), *extra]):
+            is_below_handler = caller.f_code is not Latch.wait.__code__  # That holds no lock.
+        if is_below_handler and caller.f_globals.get("__name__", "").startswith("venuekit."):
+            return True
+        frame = caller
+    return False
 
 
 class Latch:
@@ -32,9 +56,16 @@ class Latch:
 
     def wait(self, deadline_s: float = math.inf) -> bool:
         """Returns False if `time.monotonic()` reaches the deadline first."""
+        slices_left = round(_SIGNAL_HANDLER_S_MAX / _WAIT_SLICE_S)
         while (left_s := deadline_s - time.monotonic()) > 0:
             if self._lock.acquire(timeout=min(left_s, _WAIT_SLICE_S)):
                 return True
+            slices_left -= 1
+            if slices_left == 0 and _has_interrupted_us():
+                raise WaitRefused(
+                    "This signal handler has interrupted a call to venuekit, which the feed's "
+                    "thread may be waiting for. Set a flag, and make this call after the handler."
+                )
         return self._lock.acquire(blocking=False)
 
 
@@ -188,11 +219,13 @@ class TrioThread(trio.abc.Instrument):
 
     async def _main(self) -> None:
         self._token, self.clock = trio.lowlevel.current_trio_token(), trio.lowlevel.current_clock()
+        trio.socket.set_custom_hostname_resolver(Resolver())
         async with trio.open_nursery() as self._nursery:
             self._started.set()
             await self._first.run()
             nursery, self._nursery = self._nursery, None
             nursery.cancel_scope.cancel()
+        join_abandoned(_LOOKUP_S_MAX)
 
     def _run_late(self, job: Job[Any]) -> None:
         async def main() -> None:

@@ -1,6 +1,7 @@
 """Checking what callers pass, so that a mistake is named where it is made."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -35,6 +36,15 @@ def check_count(name: str, value: object) -> None:
 def check_positive(name: str, value: object) -> None:
     if not isinstance(value, int | float) or isinstance(value, bool) or not value > 0:
         raise UsageError(f"{name} must be a number above 0, not {excerpt(repr(value), 60)}.")
+
+
+def read_timeout_s(timeout_s: float | None) -> float:
+    """The seconds that a blocking call may wait. None sets no limit, and 0 only looks."""
+    if timeout_s is None:
+        return math.inf
+    if timeout_s != 0:
+        check_positive("timeout_s", timeout_s)
+    return timeout_s
 
 
 def check_switch(name: str, value: object) -> None:

@@ -1,6 +1,5 @@
 """Reads a sharded feed's books. A read takes no lock and normally makes no system call."""
 
-import math
 import operator
 import os
 import time
@@ -313,7 +312,7 @@ class AttachedFeed(ShardReader):
 
         Raises BookNotSynchronized if one has ended, or is not synchronized in time.
         """
-        deadline_s = _deadline_s(timeout_s)
+        deadline_s = monotonic() + options.read_timeout_s(timeout_s)
         while error := self._unsynchronized(markets):
             if monotonic() >= deadline_s:
                 raise error
@@ -325,7 +324,7 @@ class AttachedFeed(ShardReader):
         The first call returns every market. After `timeout_s`, which may be 0, it returns none. The
         end of the feed is returned as a change, and later calls raise BookNotSynchronized.
         """
-        deadline_s = _deadline_s(timeout_s)
+        deadline_s = monotonic() + options.read_timeout_s(timeout_s)
         while not (changed := self._changed()) and monotonic() < deadline_s:
             time.sleep(POLL_S)
         return changed
@@ -351,11 +350,3 @@ def attach_feed(name: str) -> AttachedFeed:
 
 def _not_synchronized(record: BookRecord[msgspec.Raw]) -> BookNotSynchronized:
     return BookNotSynchronized(record.market, record.state, record.cause, record.detail)
-
-
-def _deadline_s(timeout_s: float | None) -> float:
-    if timeout_s is None:
-        return math.inf
-    if timeout_s != 0:
-        options.check_positive("timeout_s", timeout_s)
-    return monotonic() + timeout_s

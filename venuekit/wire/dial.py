@@ -15,6 +15,7 @@ from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
 from venuekit.wire import socks
 from venuekit.wire.network import Network
 from venuekit.wire.proxy_settings import find_proxy, has_system_proxy
+from venuekit.wire.threads import run_in_thread
 from venuekit.wire.tls import TlsStream
 
 CONNECT_S_MAX = 10
@@ -121,10 +122,7 @@ class Dialer:
     async def _find_proxy(self, url: httpx.URL) -> httpx.URL | None:
         if not (self._from_environment and has_system_proxy()):
             return self.proxy_for(url)
-        # A limiter of its own, since the program's threads may have used up Trio's.
-        return await trio.to_thread.run_sync(
-            self.proxy_for, url, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)
-        )
+        return await run_in_thread("lookup", lambda: self.proxy_for(url), abandon_on_cancel=True)
 
     async def _open(self, url: httpx.URL, proxy: httpx.URL | None) -> trio.abc.Stream:
         first = proxy or url

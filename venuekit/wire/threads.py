@@ -1,12 +1,19 @@
-"""Work on threads that never waits for the host's.
+"""Work on threads that never waits for the host's, and leaves none behind.
 
 Trio's default limiter, which its name lookups share, is full while the user has 40 threads busy.
+Its worker threads also idle for 10 s after their work, so each piece of ours gets its own.
 """
 
+import socket
+import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import trio
 
@@ -19,15 +26,64 @@ THREADS_MAX = 40
 _limiters = trio.lowlevel.RunVar[dict[Purpose, trio.CapacityLimiter]]("venuekit's limiters")
 
 
+def _limiters_of_run() -> dict[Purpose, trio.CapacityLimiter]:
+    try:
+        return _limiters.get()
+    except LookupError:
+        _limiters.set(defaultdict(partial(trio.CapacityLimiter, THREADS_MAX)))
+        return _limiters.get()
+
+
 async def run_in_thread(
     purpose: Purpose, work: Callable[[], T], *, abandon_on_cancel: bool = False
 ) -> T:
-    """As `trio.to_thread.run_sync`, behind a limiter of our own."""
+    """As `trio.to_thread.run_sync`, behind a limiter of our own, on a thread that then ends."""
+    limiter, token = _limiters_of_run()[purpose], trio.lowlevel.current_trio_token()
+    result, ended = Future[T](), trio.Event()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+        with suppress(trio.RunFinishedError):
+            token.run_sync_soon(finish)
+
+    def finish() -> None:
+        thread.join()  # It has only to return.
+        limiter.release_on_behalf_of(thread)
+        ended.set()
+
+    name = f"venuekit-{purpose}"
+    thread = threading.Thread(target=copy_context().run, args=[run], name=name, daemon=True)
+    await limiter.acquire_on_behalf_of(thread)
     try:
-        limiters = _limiters.get()
-    except LookupError:
-        limiters = defaultdict(partial(trio.CapacityLimiter, THREADS_MAX))
-        _limiters.set(limiters)
-    return await trio.to_thread.run_sync(
-        work, limiter=limiters[purpose], abandon_on_cancel=abandon_on_cancel
-    )
+        thread.start()
+    except RuntimeError:  # The system has no thread to spare.
+        limiter.release_on_behalf_of(thread)
+        raise
+    with trio.CancelScope(shield=not abandon_on_cancel):
+        await ended.wait()
+    return result.result()
+
+
+def join_abandoned(wait_s_max: float) -> None:
+    """At the end of a Trio run, block until the threads whose callers were cancelled have ended."""
+    deadline_s = time.monotonic() + wait_s_max
+    for limiter in _limiters_of_run().values():
+        for thread in limiter.statistics().borrowers:
+            assert isinstance(thread, threading.Thread)
+            if thread.is_alive():
+                thread.join(deadline_s - time.monotonic())
+
+
+class Resolver(trio.abc.HostnameResolver):
+    """For a Trio run of our own, where it moves the lookups of libraries to these threads too."""
+
+    async def getaddrinfo(self, *args: Any, **kwargs: Any) -> Any:
+        ask = partial(socket.getaddrinfo, *args, **kwargs)
+        return await run_in_thread("lookup", ask, abandon_on_cancel=True)
+
+    async def getnameinfo(self, *args: Any, **kwargs: Any) -> Any:
+        ask = partial(socket.getnameinfo, *args, **kwargs)
+        return await run_in_thread("lookup", ask, abandon_on_cancel=True)
