@@ -73,12 +73,14 @@ class Opener(Generic[_T]):
     def open(self, *, timeout_s: float | None = None) -> _T:
         """Open it with no block, as in a notebook. It stays open until its `close`."""
         deadline_s = time.monotonic() + options.read_timeout_s(timeout_s)
+        is_unused = not self._block.is_started
         try:
             self._block.enter()
             if not wait_done(self._block.entered, deadline_s):
                 raise TimeoutError(f"It did not open within {timeout_s} s.")
-        except (TimeoutError, WaitRefused, KeyboardInterrupt, SystemExit) as error:
-            _leave(self._block, error)
+        except BaseException as error:  # A signal handler may raise anything.
+            if is_unused and self._block.is_started:
+                _leave(self._block, error)
             raise
         return self._block.result()
 

@@ -20,6 +20,7 @@ import venuekit.testing
 from tests.bridge.support import MARKET, drain, feed_threads
 from tests.support import require
 from venuekit import BookUpdate, Status, Trade, UsageError, aio, blocking
+from venuekit.bridge.block import Block
 from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed.event_queue import Latest
 from venuekit.feed.live import LiveSource
@@ -245,6 +246,34 @@ def test_ctrl_c_while_opening_or_closing(options, monkeypatch, step):
     with pytest.raises(KeyboardInterrupt), blocking.open_feed(**options):
         assert step == "clean_up"
     until(lambda: feed_threads() == before)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, LookupError])
+@pytest.mark.parametrize("has_run", [False, True])
+@pytest.mark.parametrize("step", [(threading.Thread, "start"), (Block, "adopt")])
+def test_what_a_signal_handler_raises_while_opening_leaves_nothing_open(
+    options, monkeypatch, step, has_run, error
+):
+    def interrupted(*args):
+        monkeypatch.undo()
+        if has_run:
+            getattr(*step)(*args)
+        raise error
+
+    before = feed_threads()
+    monkeypatch.setattr(*step, interrupted)
+    with pytest.raises(error), blocking.open_feed(**options) as feed, feed.subscribe(MARKET):
+        pytest.fail("it opened")
+    assert feed_threads() == before
+
+
+def test_a_thread_that_ctrl_c_has_marked_as_ended_is_not_taken_for_a_fork(monkeypatch):
+    with blocking.open_feed() as feed, monkeypatch.context() as patch:
+        patch.setattr(threading.Thread, "is_alive", lambda thread: False)
+        assert not feed.health().streams
+        patch.setattr(os, "getpid", lambda: -1)
+        with pytest.raises(UsageError, match="forked"):
+            feed.health()
 
 
 PROGRAMS = {

@@ -35,7 +35,7 @@ async def test_names_are_looked_up_while_the_hosts_limiter_is_full(tmp_path):
 
 def test_nothing_uses_trios_default_limiter():
     # The command and the shard worker are processes of our own, with no host in them.
-    ours = ("venuekit/wire/threads.py", "venuekit/cli/", "venuekit/shard/worker.py")
+    ours = ("venuekit/cli/", "venuekit/shard/worker.py")
     calls = ("to_thread.", "trio.Path", "trio.open_file", "trio.wrap_file", "open_tcp_stream(")
     assert [
         (name, call)

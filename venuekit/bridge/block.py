@@ -35,8 +35,8 @@ class Block(Generic[Wrapped]):
         self._job = Job(self._hold)
         self._children: trio.Nursery | None = None
         self._released = trio.Event()
-        self._is_started = self._is_interrupted = self._is_reported = False
-        self.is_leaving = False
+        self._is_interrupted = self._is_reported = False
+        self.is_started = self.is_leaving = False
         self.thread: TrioThread = parent.thread if parent else TrioThread(self._job)
         self.entered: Future[Wrapped] = Future()
         self.ended: Future[None] = self._job.done if parent else self.thread.ended
@@ -44,15 +44,23 @@ class Block(Generic[Wrapped]):
 
     def enter(self) -> None:
         """Begin to enter the block, without waiting."""
-        if self._is_started:
+        if self.is_started:
             raise UsageError("This block has been entered before. Make the call again for another.")
         if self._parent is not None:
             self.thread.check_can_wait()
-        self._is_started = True
-        if self._parent is None:
-            self.thread.start()
-        else:
-            self._parent.adopt(self._job)
+        try:
+            self.is_started = True
+            if self._parent is None:
+                self.thread.start()
+            else:
+                self._parent.adopt(self._job)
+        except BaseException:
+            # Ctrl-C may have come before the job was handed over, and it would then never end.
+            if self._parent is None:
+                self.thread.cancel_unstarted()
+            else:
+                self.thread.soon(self._job.cancel_unstarted)
+            raise
 
     def adopt(self, child: Job[None]) -> None:
         def start() -> None:

@@ -3,6 +3,7 @@
 import atexit
 import inspect
 import math
+import os
 import threading
 import time
 from collections.abc import Awaitable, Callable
@@ -13,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import trio
 
 from venuekit.model.errors import UsageError
-from venuekit.wire.threads import Resolver, join_abandoned
+from venuekit.wire.threads import join_abandoned
 
 T = TypeVar("T")
 
@@ -86,9 +87,15 @@ class Job(Generic[T]):
         self.scope = trio.CancelScope()
         self._function = function
         self._context = copy_context()
+        self._is_started = False
 
     def start(self, nursery: trio.Nursery) -> None:
+        self._is_started = True
         self._context.run(nursery.start_soon, self.run)
+
+    def cancel_unstarted(self) -> None:
+        if not self._is_started:
+            self.done.cancel()
 
     async def run(self) -> None:
         try:
@@ -114,9 +121,9 @@ class TrioThread(trio.abc.Instrument):
 
     def __init__(self, first: Job[Any]) -> None:
         self.ended: Future[None] = Future()
-        self._first = first
+        self._first, self._pid = first, os.getpid()
         self._nursery: trio.Nursery | None = None
-        self._started = threading.Event()
+        self._started, self._claim = threading.Event(), threading.Lock()
         self._deferred: list[Callable[[], object]] = []
         # A daemon, because Python waits for other threads before it calls `atexit` functions.
         self._thread = threading.Thread(
@@ -131,8 +138,15 @@ class TrioThread(trio.abc.Instrument):
         atexit.register(self._stop_at_exit)
         self._thread.start()
 
+    def cancel_unstarted(self) -> None:
+        """After Ctrl-C in `start`, the thread may yet begin, or never. End it unless it has."""
+        if self._claim.acquire(blocking=False):
+            self._first.done.cancel()
+            self._end()
+
     def join(self) -> None:
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
 
     def check_can_wait(self) -> None:
         """Raise UsageError where waiting for the Trio thread would never end."""
@@ -141,7 +155,8 @@ class TrioThread(trio.abc.Instrument):
                 "A handler runs on the feed's own thread, so it cannot wait for the feed. It can "
                 "make plain calls such as `book`; leave the rest to another thread."
             )
-        if not (self._thread.is_alive() or self.ended.done()):
+        # Not `is_alive`: before Python 3.13, Ctrl-C inside it marks a running thread as ended.
+        if os.getpid() != self._pid and not self.ended.done():
             raise UsageError(
                 "This was opened before the process forked, and its thread stayed in the parent. "
                 "Open another in this process."
@@ -205,6 +220,8 @@ class TrioThread(trio.abc.Instrument):
             self._deferred.pop()()
 
     def _run(self) -> None:
+        if not self._claim.acquire(blocking=False):
+            return
         try:
             trio.run(self._main, instruments=[self])
         except BaseException as error:
@@ -212,14 +229,16 @@ class TrioThread(trio.abc.Instrument):
                 raise
             self._first.done.set_exception(error)
         finally:
-            self._started.set()
-            self.before_io_wait(0)
-            atexit.unregister(self._stop_at_exit)
-            self.ended.set_result(None)
+            self._end()
+
+    def _end(self) -> None:
+        self._started.set()
+        self.before_io_wait(0)
+        atexit.unregister(self._stop_at_exit)
+        self.ended.set_result(None)
 
     async def _main(self) -> None:
         self._token, self.clock = trio.lowlevel.current_trio_token(), trio.lowlevel.current_clock()
-        trio.socket.set_custom_hostname_resolver(Resolver())
         async with trio.open_nursery() as self._nursery:
             self._started.set()
             await self._first.run()

@@ -4,7 +4,6 @@ Trio's default limiter, which its name lookups share, is full while the user has
 Its worker threads also idle for 10 s after their work, so each piece of ours gets its own.
 """
 
-import socket
 import threading
 import time
 from collections import defaultdict
@@ -13,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import trio
 
@@ -37,7 +36,7 @@ def _limiters_of_run() -> dict[Purpose, trio.CapacityLimiter]:
 async def run_in_thread(
     purpose: Purpose, work: Callable[[], T], *, abandon_on_cancel: bool = False
 ) -> T:
-    """As `trio.to_thread.run_sync`, behind a limiter of our own, on a thread that then ends."""
+    """Run the work behind a limiter of our own, on a thread that ends with it."""
     limiter, token = _limiters_of_run()[purpose], trio.lowlevel.current_trio_token()
     result, ended = Future[T](), trio.Event()
 
@@ -75,15 +74,3 @@ def join_abandoned(wait_s_max: float) -> None:
             assert isinstance(thread, threading.Thread)
             if thread.is_alive():
                 thread.join(deadline_s - time.monotonic())
-
-
-class Resolver(trio.abc.HostnameResolver):
-    """For a Trio run of our own, where it moves the lookups of libraries to these threads too."""
-
-    async def getaddrinfo(self, *args: Any, **kwargs: Any) -> Any:
-        ask = partial(socket.getaddrinfo, *args, **kwargs)
-        return await run_in_thread("lookup", ask, abandon_on_cancel=True)
-
-    async def getnameinfo(self, *args: Any, **kwargs: Any) -> Any:
-        ask = partial(socket.getnameinfo, *args, **kwargs)
-        return await run_in_thread("lookup", ask, abandon_on_cancel=True)
