@@ -15,7 +15,7 @@ STREAMS = {
     "coinbase": Coinbase,
 }
 # These run only when they are named.
-OPTIONAL_STREAMS = {"binance-spot", "coinbase"}
+OPTIONAL_STREAMS = {"binance-spot"}
 
 
 @attrs.frozen

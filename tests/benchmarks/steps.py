@@ -7,17 +7,16 @@ garbage collections are left out of a step and shown apart: they cost what the w
 
 import gc
 import gzip
+import itertools
 import json
 import multiprocessing
 import sys
 import tempfile
 import time
-from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
 import attrs
-import msgspec
 import trio
 import trio.lowlevel
 from websockets import Headers, Response
@@ -25,13 +24,13 @@ from websockets.sync.server import serve
 
 import venuekit
 from tests.benchmarks.streams import compact
-from tests.support import instrument_list, records
+from tests.support import instrument_list, records, shared
 from venuekit import adapter
 from venuekit.adapter.discovery import find_venues
 
 STEP_MS_MAX = 10
 ROUNDS = 3
-BOOKS = 10
+BASES = ("ETH", "SOL", "XRP", "DOGE", "ADA", "LINK", "LTC", "AVAX", "DOT", "UNI")
 # Each real list, its segment, and the rows to which it is grown: about as many as there are today.
 LISTS = {
     "binance-spot-2021": ("spot", 3600),
@@ -60,71 +59,33 @@ def grown_list(name):
 def run_venue(pipe):
     lists = {f"/{name}": gzip.compress(grown_list(name), 1) for name in LISTS}
     texts = (each.get("text", "") for each in records("new-venues/coinbase-spot-2026"))
-    whole = max(texts, key=len)
-    reply = json.loads(whole)
+    products = shared("new-venues/instruments/coinbase-spot-2026.json.gz").read_bytes()
+    lists["/api/v3/brokerage/market/products?product_type=SPOT"] = products
+    reply = json.loads(max(texts, key=len)) | {"sequence_num": None}
+    whole = compact(reply)
     levels = reply["events"][0]["updates"]
     bids, asks = ([x for x in levels if x["side"] == side][:5000] for side in ("bid", "offer"))
     reply["events"][0]["updates"] = bids + asks
     cut = compact(reply)
 
     def answer(connection, request):
-        if request.path.startswith("/stream"):
+        if request.path == "/":
             return None
         body = lists.get(request.path, gzip.compress(b"{}"))
         headers = Headers({"content-encoding": "gzip", "content-length": str(len(body))})
         return Response(200, "OK", headers, body)
 
     def stream(connection):
-        for request in connection:
-            for symbol in request.split():
-                connection.send(whole if symbol == "BTC-USD" else cut.replace("BTC-USD", symbol))
+        numbers = itertools.count()
+        for request in map(json.loads, connection):
+            is_for_books = (request["type"], request["channel"]) == ("subscribe", "level2")
+            for symbol in request["product_ids"] if is_for_books else ():
+                text = whole if symbol == "BTC-USD" else cut.replace("BTC-USD", symbol)
+                connection.send(text.replace("null", str(next(numbers)), 1))
 
     with serve(stream, "127.0.0.1", 0, process_request=answer, compression=None) as server:
         pipe.send(server.socket.getsockname()[1])
         server.serve_forever()
-
-
-class Event(msgspec.Struct):
-    product_id: str
-    updates: msgspec.Raw
-
-
-class Frame(msgspec.Struct):
-    sequence_num: int
-    events: list[Event]
-
-
-def decode_coinbase(frame):
-    """Enough of a decoder for the snapshots, whose bids come before their offers."""
-    message = msgspec.json.decode(frame, type=Frame)
-    view = memoryview(message.events[0].updates)
-    at = frame.index(b',{"side":"offer"') - frame.index(b'[{"side"')
-    bids, asks = b"".join((view[:at], b"]")), b"".join((b"[", view[at + 1 :]))
-    symbol = message.events[0].product_id
-    return [adapter.BookData(symbol, bids, asks, message.sequence_num, snapshot=True)]
-
-
-def coinbase(bases):
-    sizes = {"tick_size": Decimal(1), "lot_size": Decimal(1)}
-    pair = partial(venuekit.Instrument, venue="coinbase", kind="spot", quote="USD", **sizes)
-    segment = adapter.Segment(
-        environments={
-            "production": adapter.Hosts(rest="http://localhost", stream="ws://localhost")
-        },
-        path="/stream",
-        channels=("book",),
-        listings=lambda name: [adapter.Request("/list")],
-        decode_instruments=lambda *_: [pair(native=f"{base}-USD", base=base) for base in bases],
-        topics=lambda interest: [interest.instrument.native],
-        subscribe=lambda request_id, topics: " ".join(topics),
-        unsubscribe=lambda request_id, topics: "",
-        decode=decode_coinbase,
-        books=adapter.Books(
-            sequence=adapter.Consecutive(),
-            levels=adapter.LevelFormat("price_level", "new_quantity"),
-        ),
-    )
-    return adapter.Venue(name="coinbase", segments=(segment,))
 
 
 class Steps(trio.abc.Instrument):
@@ -164,9 +125,7 @@ async def read_books(bases, recording, address, steps):
     markets = [f"coinbase:{base}-USD" for base in bases]
     with tempfile.TemporaryDirectory() as folder:
         options = {"record": Path(folder, "r.jsonl.gz"), "rotate_s": 0.5} if recording else {}
-        async with venuekit.open_feed(
-            venues=[coinbase(bases)], endpoints={"coinbase": address}, **options
-        ) as feed:
+        async with venuekit.open_feed(endpoints={"coinbase": address}, **options) as feed:
             await feed.instrument(markets[0])
             trio.lowlevel.add_instrument(steps)
             async with feed.subscribe(*markets):
@@ -189,11 +148,10 @@ def main():
     server = multiprocessing.Process(target=run_venue, args=(theirs,), daemon=True)
     server.start()
     address = f"http://127.0.0.1:{ours.recv()}"
-    bases = [f"A{number}" for number in range(BOOKS)]
     cases = {f"{name}, {LISTS[name][1]:,} rows": partial(read_list, name) for name in LISTS} | {
         "Coinbase's snapshot of 5 MB": partial(read_books, ["BTC"], False),
         "The same, recorded and rotated": partial(read_books, ["BTC"], True),
-        f"{BOOKS} books of 5,000 a side, recorded and rotated": partial(read_books, bases, True),
+        "10 books of 5,000 a side, recorded and rotated": partial(read_books, BASES, True),
     }
     print("| Work | Longest step, ms | Longest full collection, ms |\n|---|---:|---:|")
     worst_ms = 0

@@ -175,7 +175,7 @@ class Timeliness:
         is_news = _best_changed
         if channel == "ticker":
             bound_s += TICKER_S + max(1, 1 / self._world.updates_per_s)
-            if truth.instrument.venue == "kraken":  # Its ticker is sent only after a trade.
+            if truth.instrument.venue in ("coinbase", "kraken"):  # Sent only after a trade.
                 is_news = partial(_traded, truth)
         paced_s = bound_s + pace.every_s + self._world.lag_s_max if pace else math.inf
         # A first message and an idle repeat keep the pace, however old their own times are.

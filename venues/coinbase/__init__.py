@@ -1,0 +1,1 @@
+"""Coinbase: the adapter in `market`, its simulated exchange in `simulator`."""
