@@ -6,6 +6,7 @@ import pytest
 
 from venuekit import Instrument, Level, Quote, Status, Ticker
 from venuekit.adapter import Heartbeat, Interest, QuoteData, TickerData
+from venuekit.model.fault import Fault
 from venuekit.session.evidence import LinkEvidence
 from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.topic import Timestamp, Topic
@@ -126,6 +127,18 @@ def test_a_field_that_was_dropped_as_old_is_unknown_once_the_clock_proves_to_hav
     )
     subscription.receive(TickerData("AB", 7 * S, last_price=Decimal(7)), *at(3))
     assert (events[-1].last_price, events[-1].mark_price, events[-1].index_price) == (7, None, 9)
+
+
+@pytest.mark.parametrize(("reason", "last_price"), [(None, 9), ("halted", 9), ("lagging", None)])
+def test_a_ticker_inherits_no_field_from_a_connection_that_was_behind(reason, last_price):
+    old, events = subscribed(TickerSubscription, "ticker")
+    old.receive(TickerData("AB", S, last_price=Decimal(9), mark_price=Decimal(9)), *at(0))
+    old.topic.standby = new = TickerSubscription(old.topic, old.interest, ())
+    new.receive(TickerData("AB", 20 * S, mark_price=Decimal(8)), *at(20))
+    if reason:
+        old.step("withhold", Fault(reason, ""), at(20))
+    old.topic.release(old, at(21))
+    assert (events[-1].last_price, events[-1].mark_price) == (last_price, 8)
 
 
 def test_once_the_venue_has_echoed_a_number_a_pong_without_one_answers_nothing():

@@ -171,6 +171,7 @@ class TickerSubscription(_LatestOnly):
         self._dropped: set[str] = set()  # The fields whose last message was taken to be old.
         if isinstance(self.topic.source, TickerSubscription):
             self._merge_from(self.topic.source)
+        self._inherited = dict(self.newest)  # The times of the fields that came from the source.
 
     @property
     def confirmed_s(self) -> float:
@@ -222,7 +223,13 @@ class TickerSubscription(_LatestOnly):
 
     def take_over(self, old: Subscription, moment: Timestamp) -> None:
         assert isinstance(old, TickerSubscription)
-        self._merge_from(old)
+        if old.withheld and old.withheld.reason != "halted":
+            # It was behind, so any field that only it has sent may have changed since.
+            for name, inherited_ns in self._inherited.items():
+                if self.newest.get(name) == inherited_ns:
+                    self.fields[name] = None
+        else:
+            self._merge_from(old)
         if fault := self.value_rules.clean_ticker(self.fields):
             self._reject(fault, moment)
         super().take_over(old, moment)
