@@ -1,4 +1,4 @@
-/* Reading up to eight decimal digits at once, from one little-endian word. */
+/* Reading up to eight digits or letters at once, from one little-endian word. */
 #include <stdint.h>
 #include <string.h>
 
@@ -22,6 +22,17 @@ static inline int read_eight(const char *at, uint64_t *value) {
     return length;
 }
 
+/* Returns how many of the eight bytes at `at` come before a quote, backslash or control character. */
+static inline int count_plain(const char *at) {
+    const uint64_t ones = 0x0101010101010101u;
+    uint64_t word, stops;
+    memcpy(&word, at, 8);
+    /* A borrow sets the top bit of each such byte, and can only spoil the bytes after it. */
+    stops = ((word ^ ones * '"') - ones) | ((word ^ ones * '\\') - ones) | (word - ones * ' ');
+    stops &= ~word & ones * 0x80;
+    return stops ? __builtin_ctzll(stops) >> 3 : 8;
+}
+
 /* For a value below 1e18. 1233 / 4096 is just under log10(2). */
 static inline int count_digits(uint64_t value, const int64_t *powers) {
     int guess = ((64 - __builtin_clzll(value | 1)) * 1233) >> 12;
@@ -32,5 +43,6 @@ static inline int count_digits(uint64_t value, const int64_t *powers) {
 /* Elsewhere every number takes the general reader, and these are never called. */
 #define READS_WORDS 0
 #define read_eight(at, value) 0
+#define count_plain(at) 0
 #define count_digits(value, powers) 0
 #endif

@@ -11,9 +11,13 @@ cdef inline const char* skip_space(const char* at, const char* end) noexcept:
 
 
 cdef inline const char* skip_string(const char* at, const char* end, bint escapes) noexcept:
+    cdef int length = 8
     if at == end or at[0] != c'"':
         return NULL
     at += 1
+    while READS_WORDS and length == 8 and end - at >= 8:
+        length = count_plain(at)
+        at += length
     while at != NULL and at < end and <unsigned char>at[0] >= c' ':
         if at[0] == c'"':
             return at + 1

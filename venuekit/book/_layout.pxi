@@ -30,6 +30,7 @@ cdef struct Node:
     Node* children
     int count
     uint64_t required  # A bit for each child that an object must have.
+    uint64_t initials  # A bit for the first byte of each key, to pass quickly over most others.
 
 cdef struct Span:
     const char* start
@@ -144,7 +145,7 @@ cdef const char* match_object(
         at = skip_colon(at, end)
         if at == NULL:
             return NULL
-        child = node.children
+        child = node.children if node.initials & bit(key[0] & 63) else last
         while child != last and not (
             child.key_length == length and same_text(key, child.key, length)
         ):
@@ -155,7 +156,10 @@ cdef const char* match_object(
             return NULL
         else:
             seen |= bit(child - node.children)
-            at = match_node(child, at, end, match)
+            if child.kind == VALUE and at != end:  # The usual case, spared one call.
+                at = match_value(child.field, at, end, match)
+            else:
+                at = match_node(child, at, end, match)
         if at == NULL:
             return NULL
         at = skip_space(at, end)
@@ -382,7 +386,7 @@ cdef class Matcher:
         node[0] = Node(
             source.kind,
             NO_FIELD if source.hole is None else layout.HOLES.index(source.hole),
-            literal, len(literal), key, len(key), free, len(source.children), 0,
+            literal, len(literal), key, len(key), free, len(source.children), 0, 0,
         )
         self.declared |= bit(node.field)
         self.has_rows |= node.kind == ROWS
@@ -392,6 +396,7 @@ cdef class Matcher:
             child = source.children[index]
             if node.kind == OBJECT and not child.optional:
                 node.required |= bit(index)
+            node.initials |= bit(<int>(child.key + b'"')[0] & 63)
             free = self.fill(node.children + index, child, free, in_row or node.kind == ROWS)
         return free
 

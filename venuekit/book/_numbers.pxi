@@ -92,6 +92,7 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
 cdef extern from "_digits.h":
     int READS_WORDS
     int read_eight(const char* at, uint64_t* value) noexcept
+    int count_plain(const char* at) noexcept
     int count_digits(uint64_t value, const int64_t* powers) noexcept
 
 
