@@ -45,6 +45,7 @@ async def test_ready_and_metrics_follow_a_book_that_loses_sync():
         assert re.fullmatch(rf"{PERP} book is synchronizing \(gap: .+\)\n", ready.text)
         assert metrics["market_state", "book", PERP, "gap", "synchronizing", "bybit"] == 1
         assert metrics["market_gaps_total", "book", PERP, "bybit"] == 1
+        assert 0 < metrics["connection_fast_path_miss_ratio", "1", "linear", "bybit"] <= 1
         synchronized = [metrics["market_synchronized", "book", x, "bybit"] for x in (PERP, SPOT)]
         assert (synchronized, metrics["ready",]) == ([0, 1], 0)
         await desk.feed.wait_synchronized()
