@@ -241,6 +241,15 @@ async def test_the_snapshot_of_trades_makes_up_for_a_reconnect(autojump_clock):
         assert len(scene.connects(BTC)) > 1
 
 
+async def test_a_delisted_product_is_found_though_its_error_names_nothing(autojump_clock):
+    async with watching(*MARKETS, rate=0.5) as scene:
+        scene.sim.amend(BTC, state="ended")
+        scene.sim.disconnect("coinbase")
+        await trio.sleep(120)
+        assert scene.states(BTC)[-1] == ("ended", "delisted")
+        await scene.assert_level(ETH)
+
+
 async def test_a_status_notice_halts_and_only_the_list_resumes(autojump_clock):
     def announce(status):
         event = {"type": "update", "products": [{"id": "BTC-USD", "status": status}]}

@@ -181,10 +181,14 @@ class Requester:
         """The venue topics of the request that is being answered, or of the likeliest one."""
         if request_id is not None:
             return self._unanswered.get(request_id, ())
-        for names in reversed(self._unanswered.values()) if topics else self._unanswered.values():
-            if topics and not set(topics).isdisjoint(names):
-                return names
-            if not topics and any(self._awaits(name) for name in names):
+        requests = self._unanswered.values()
+        if topics:
+            named = set(topics)
+            return next((names for names in reversed(requests) if not named.isdisjoint(names)), ())
+        # A topic that was asked for again awaits the answer to that request, and no earlier one.
+        latest = {name: names for names in requests for name in names}
+        for names in requests:
+            if any(latest[name] is names and self._awaits(name) for name in names):
                 return names
         return ()
 
