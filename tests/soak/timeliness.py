@@ -114,7 +114,12 @@ class Timeliness:
         # A snapshot's time does not count, and nor does an update that has the very same time.
         is_old = (update.market, update.venue_ns) in self._snapshot_times
         is_idle_repeat = not (update.changes.bids or update.changes.asks)
-        if is_old or is_idle_repeat or is_shifted or not (segment.timing and segment.books.sequence):
+        if (
+            is_old
+            or is_idle_repeat
+            or is_shifted
+            or not (segment.timing and segment.books.sequence)
+        ):
             return
         made_s = next(at_s for at_s, true in truth.past(0) if true.sequence == update.sequence)
         bound_s = self._bound_s(venue) + segment.timing.catch_up_s
