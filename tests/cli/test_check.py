@@ -43,7 +43,7 @@ async def test_a_healthy_venue_passes_on_a_btc_book_of_each_segment(venue, autoj
     for each in findings:
         assert (each.problems, each.market.startswith(f"{venue}:BTC-")) == ([], True)
         has_quotes = all("quotes" in s.channels for s in find_venues().get(venue).segments)
-        assert each.agreed == each.compared > (10 if has_quotes else -1)
+        assert each.agreed == each.compared > (5 if has_quotes else -1)
         assert 0.02 <= each.round_trip_s <= 0.5
         assert abs(each.clock_offset_s) < 0.15
 

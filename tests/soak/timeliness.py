@@ -171,6 +171,9 @@ class Timeliness:
         if channel == "book":
             has_ids = segment.books.sequence is not None
             depth = 1 if has_ids or isinstance(shown, venuekit.BookUpdate) else CHECKSUM_LEVELS
+            depth = min(depth, self._world.book_levels)
+            if segment.books.whole:  # A change is not sent until the next whole book is due.
+                bound_s += segment.books.choose(self._world.book_levels, 0)[1] / 1000
             matches = partial(_has_id if has_ids else _has_levels, shown)
             self._check_age(what, truth, matches, _moved, bound_s, bound_s + PROBE_S, depth)
             return

@@ -248,7 +248,8 @@ class Notices:
     """How a segment's stream announces halts and maintenance. A failure here harms no data.
 
     Attributes:
-        decode: Reads a frame in which `Segment.decode` found a ticker, an Interruption or nothing.
+        decode: Reads a frame in which `Segment.decode` found a ticker, an Interruption, a snapshot
+            with no levels, or nothing.
         topics: What a connection must subscribe to, to hear the notices that concern an interest.
             They do not count towards `topics_per_connection`, so leave room for them.
     """

@@ -22,6 +22,7 @@ from venuekit.adapter.messages import (
     TickerData,
 )
 from venuekit.adapter.venue import Interest, Segment
+from venuekit.book.data import BookData
 from venuekit.book.ladder import FastPath
 from venuekit.capture import records
 from venuekit.capture.records import Record, Step
@@ -69,7 +70,7 @@ class SessionListener(Protocol):
         """Take an acknowledgement, a refusal, a pong or the like."""
 
     def read_notices(self, frame: bytes, /) -> None:
-        """Look for a notice in a frame that holds a ticker or no message at all."""
+        """Look for a notice in a frame that holds a ticker, an empty book or no message."""
 
     def doubt_books(self) -> None:
         """A frame could not be read, and it may have been any book's."""
@@ -235,7 +236,7 @@ class Session:
         hole = None
         if segment.books.numbered_frames:
             messages, hole = self._count(messages)
-        may_be_notice = type(messages[0]) in _WITH_NOTICES if messages else failure is None
+        may_be_notice = _may_hold_notice(messages[0]) if messages else failure is None
         if may_be_notice and self._listener is not None:
             self._listener.read_notices(text)
         missed = False
@@ -446,6 +447,13 @@ class Session:
         if isinstance(subscription, BookSubscription):
             subscription.retire()
         return subscription.topic.release(subscription, moment)
+
+
+def _may_hold_notice(first: Any) -> bool:
+    # Some venues show a delisting only by sending a book with no levels.
+    if type(first) is BookData:
+        return first.snapshot and max(len(first.bids), len(first.asks)) <= len(b"[ ]")
+    return type(first) in _WITH_NOTICES
 
 
 def _words(text: str) -> set[str]:

@@ -120,6 +120,7 @@ class _Transport(Protocol):
     def stamp(self, frame: Frame) -> str | bytes: ...
     def send_frame(self, frame: Frame) -> None: ...
     def close(self, code: int, reason: str) -> None: ...
+    def drop(self) -> None: ...
     def start_soon(self, scope: trio.CancelScope, action: Callable[[], None]) -> None: ...
 
 
@@ -171,6 +172,10 @@ class Client(_Caller):
     def close(self, code: int = 1000, reason: str = "") -> None:
         """Send what is waiting, then a Close frame."""
         self._transport.close(code, reason)
+
+    def drop(self) -> None:
+        """End the connection at once, with no Close frame."""
+        self._transport.drop()
 
     def subscribe(self, topic: Topic) -> None:
         """Start sending a topic. Subscribing again ends a silence, but sends no new snapshot."""

@@ -105,6 +105,8 @@ class _MarketView:
         self._may_be_short = bool(books.snapshots) and truth.listing.levels * 2 > books.depths[0]
         self._sides: tuple[dict[Decimal, Decimal], dict[Decimal, Decimal]] | None = None
         self._trade_number = 0
+        # A whole book has the levels of one of the venue's depths, which may be fewer than asked.
+        self._depths = sorted(books.depths) if books.whole else []
 
     def take(self, event: Event) -> str | None:
         if isinstance(event, Status | Overrun):
@@ -194,7 +196,9 @@ class _MarketView:
         return bids[: self._levels], asks[: self._levels]
 
     def _differs(self, top: tuple[Levels, Levels], true: TrueBook) -> str | None:
-        for name, ours, theirs in zip(("bid", "ask"), top, (true.bids, true.asks), strict=True):
+        depth = next((each for each in self._depths if each >= max(map(len, top))), None)
+        sides = true.bids[:depth], true.asks[:depth]
+        for name, ours, theirs in zip(("bid", "ask"), top, sides, strict=True):
             if tuple(ours) != (theirs[: len(ours) or 1] if self._may_be_short else theirs):
                 pairs = enumerate(zip_longest(ours, theirs), 1)
                 place, one, other = next((at, a, b) for at, (a, b) in pairs if a != b)

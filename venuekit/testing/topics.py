@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 import attrs
+from msgspec.structs import replace
 
 from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
 from venuekit.testing.market import BookSide, SimulatedMarket
@@ -103,7 +104,7 @@ class BookTopic(Topic):
         false_bids = market.levels([(2 * market.asks.keys[0], 1)]) if is_crossed else []
         if self._whole:
             book = market.snapshot(self._depth)
-            return [self._write(attrs.evolve(book, bids=[*false_bids, *book.bids]))]
+            return [self._write(replace(book, bids=[*false_bids, *book.bids]))]
 
         def write(changes: Sequence[_Change], false_bids: Levels) -> Frame:
             bids = market.levels((key, lots) for key, lots, _ in changes if key < 0)

@@ -1,0 +1,1 @@
+"""Hyperliquid: the adapter in `market`, its simulated exchange in `simulator`."""
