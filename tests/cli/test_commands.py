@@ -1,3 +1,4 @@
+import io
 import re
 import shlex
 import socket
@@ -7,12 +8,15 @@ from decimal import Decimal
 
 import pytest
 import trio
+from rich.console import Console
+from rich.text import Text
 
 import venuekit
-from tests.support import ROOT, capture
+from tests.support import EXCHANGES, ROOT, capture
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli import faults, following, replay, watch
 from venuekit.cli.json_lines import event_line
+from venuekit.cli.market_view import MarketView
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -250,6 +254,26 @@ def recorded(tmp_path):
 
     trio.run(record, clock=trio.testing.MockClock(autojump_threshold=0))
     return file
+
+
+def test_the_demo_leaves_out_venues_that_lack_what_is_asked_for(cli):
+    result = cli("demo", "--duration=2", "--channels=book,quotes", "--depth=30", "--json")
+    assert (result.status, '"market":"krakenfutures:' in result.out) == (0, False)
+    assert '"market":"kraken:' in result.out
+
+
+async def test_the_demo_shows_every_venue_on_one_screen(autojump_clock):
+    console = Console(file=io.StringIO(), width=80, height=24)
+    async with open_simulator(in_memory=True, updates_per_s=1) as sim, sim.open_feed() as feed:
+        markets = faults.demo_markets(sim)
+        view = MarketView(feed, footer=lambda: [Text("position")] * 2, title="title")
+        async with feed.subscribe(*markets, handler=view.take):
+            await trio.sleep(10)
+            console.print(view.frame(console, [Text("FAULT")] * 20))
+    screen = console.file.getvalue()
+    assert {market.partition(":")[0] for market in markets} == {*EXCHANGES}
+    assert [market for market in markets if market not in screen] == []
+    assert (screen.count("\n") < 24, "FAULT" in screen) == (True, True)
 
 
 def test_the_demo_can_be_recorded(cli, tmp_path):

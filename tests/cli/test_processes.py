@@ -130,17 +130,14 @@ async def test_the_demo_shows_a_book_lose_sync_and_regain_it(spawn, tmp_path, mo
         trio.lowlevel.FdStream(ours) as terminal,
         spawn("demo", stdout=theirs, stderr=theirs, stdin=subprocess.DEVNULL) as process,
     ):
-        screen = await read_until(terminal, b"FAULT slow snapshot")
-        # One venue's check is a checksum, and another's is its ids.
-        for fault, reason in [(b"lost update", b"checksum"), (b"slow snapshot", b"gap")]:
-            while not (named := re.search(rb"FAULT %b: (\S+) " % fault, screen)):
-                screen += await terminal.receive_some()
-            market = re.escape(named[1])
-            lost = market + rb" +synchronizing +%b[ -]+ \d+ +[\d.]+s" % reason
-            regained = lost + rb".*?" + market + rb" +synchronized +[\d.]+ +[\d.]+ "
-            while not re.search(regained, re.sub(rb"\x1b\[[\d;?]*\w", b"", screen), re.S):
-                screen += await terminal.receive_some()
-        assert b"FAULT lost update: kraken:" in screen
+        screen = await read_until(terminal, b"FAULT lost update")
+        while not (named := re.search(rb"FAULT lost update: (\S+) ", screen)):
+            screen += await terminal.receive_some()
+        market = re.escape(named[1])
+        lost = market + rb" +synchronizing +(gap|checksum) +- +- "
+        regained = lost + rb".*?" + market + rb" +synchronized +[\d.]+ +[\d.]+ "
+        while not re.search(regained, re.sub(rb"\x1b\[[\d;?]*\w", b"", screen), re.S):
+            screen += await terminal.receive_some()
         process.send_signal(signal.SIGINT)
         await read_until(terminal, b"\x1b[?25h")  # The cursor is back.
         assert await process.wait() == 0

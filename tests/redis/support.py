@@ -84,7 +84,9 @@ def open_reader(url, heartbeat_s=HEARTBEAT_S):
 
 
 @asynccontextmanager
-async def publishing(sim, url, *markets, channels=("book", "trades", "ticker"), **options):
+async def publishing(
+    sim, url, *markets, channels=("book", "trades", "ticker"), book_levels=100, **options
+):
     """Gives the publisher, whose `scope` stops it."""
     publisher = RedisPublisher(read_address(url), **{"heartbeat_s": HEARTBEAT_S} | options)
     publisher.scope = trio.CancelScope()
@@ -93,7 +95,7 @@ async def publishing(sim, url, *markets, channels=("book", "trades", "ticker"), 
         with publisher.scope:
             await publisher.run(feed, markets or [MARKET], channels)
 
-    async with sim.open_feed(book_levels=100) as feed, open_boundary_nursery() as nursery:
+    async with sim.open_feed(book_levels=book_levels) as feed, open_boundary_nursery() as nursery:
         publisher.feed = feed
         nursery.start_soon(run)
         yield publisher

@@ -8,6 +8,8 @@ from typing import Any
 import click
 import trio
 
+from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.venue import Segment
 from venuekit.cli import dashboard, flags, position_view
 from venuekit.cli.demo_trading import open_demo_trader
 from venuekit.cli.display import Display
@@ -15,9 +17,11 @@ from venuekit.cli.faults import InjectedFault, demo_markets, inject
 from venuekit.cli.following import follow
 from venuekit.cli.output import Output
 from venuekit.cli.running import run
+from venuekit.feed.config import Config
 from venuekit.feed.feed import Feed
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.testing import open_simulator
+from venuekit.testing.running import installed
 
 FAULT_EVERY_S = 4
 
@@ -55,8 +59,9 @@ def demo(
         output.announce(str(fault), "bold red")
 
     async def job(stop: trio.CancelScope) -> None:
-        async with open_simulator(seed=seed) as simulator:
-            config = flags.configure(None, markets=demo_markets(simulator), proxy="", **given)
+        config = flags.configure(None, proxy="", **given)
+        async with open_simulator(*_venues_that_serve(config), seed=seed) as simulator:
+            config = config.override(markets=tuple(demo_markets(simulator)))
             async with (
                 simulator.open_feed(**config.feed_options) as feed,
                 open_demo_trader(simulator) as trader,
@@ -85,6 +90,21 @@ def demo(
                             await follow(feed, stream, config, display)
 
     run(job, output, duration_s)
+
+
+def _venues_that_serve(config: Config) -> list[str]:
+    """The simulated venues that have the channels and the depth asked for."""
+    adapters = find_venues()
+
+    def serves(segment: Segment) -> bool:
+        is_deep_enough = segment.books.choose(config.depth or 1, 0) is not None
+        return is_deep_enough and set(config.channels) <= set(segment.channels)
+
+    names = [name for name in installed().names() if name in adapters.names()]
+    # The demo's accounts need their venues, whatever is shown.
+    return [
+        n for n in names if adapters.get(n).accounts or all(map(serves, adapters.get(n).segments))
+    ]
 
 
 async def _take_trades(feed: Feed, markets: Sequence[str]) -> None:

@@ -1,12 +1,14 @@
 """Faults for `demo` and `simulate`: each kind in turn, and each venue in turn."""
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import count
 from random import Random
 
 import attrs
 import trio
 
+from venuekit.adapter.discovery import find_venues
 from venuekit.testing import Simulator
 
 # So many rows fit a screen of 24 lines, with the faults and positions below them.
@@ -27,13 +29,14 @@ class FaultKind:
     hits_venue: bool = False
 
 
+# The first delay outlasts the feed's probe, which would otherwise repair the book unseen.
+_SILENCE = FaultKind("silence", "stops, on a live connection", Simulator.silence, {0: 3.2, 5: 2})
 _KINDS = (
     FaultKind("lost_update", "skips one message", Simulator.lose_update, {0: 2}),
     FaultKind(
         "disconnect", "drops its connections", Simulator.disconnect, {0: 1.5}, hits_venue=True
     ),
-    # The first delay outlasts the feed's probe, which would otherwise repair the book unseen.
-    FaultKind("silence", "stops, on a live connection", Simulator.silence, {0: 3.2, 5: 2}),
+    _SILENCE,
     FaultKind("slow_snapshot", "resyncs 5 s late after a gap", Simulator.lose_update, {0: 5}),
 )
 
@@ -61,6 +64,13 @@ def demo_markets(simulator: Simulator) -> list[str]:
     return chosen
 
 
+@cache
+def _sends_whole_books(venue: str) -> bool:
+    adapters = find_venues()
+    segments = adapters.get(venue).segments if venue in adapters.names() else ()
+    return any(segment.books.whole for segment in segments)
+
+
 async def inject(
     simulator: Simulator, every_s: float, seed: int, report: Callable[[InjectedFault], None]
 ) -> None:
@@ -84,6 +94,8 @@ async def inject(
         for first in count():
             for turn, venue in enumerate(venues, first):
                 kind = _KINDS[turn % len(_KINDS)]
+                if kind.cause is Simulator.lose_update and _sends_whole_books(venue):
+                    kind = _SILENCE  # The next message mends a lost one, so nothing would show.
                 market = rng.choice([each for each in markets if each.startswith(f"{venue}:")])
                 nursery.start_soon(cause, kind, venue if kind.hits_venue else market, market)
                 await trio.sleep(every_s)
