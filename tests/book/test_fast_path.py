@@ -21,6 +21,7 @@ from tests.support import ROOT, bytes_kept, capture, require
 from venuekit import AdapterError, BookUpdate, Changes, Status
 from venuekit.adapter import BookData, Books, Consecutive
 from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.venue import wrap_decode
 from venuekit.book.ladder import IMPLEMENTATION, FastPath
 from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
@@ -74,7 +75,7 @@ def test_a_capture_gives_the_same_events_every_way(name, python_digests, monkeyp
             counts["decoded"] += sum(type(message) is BookData for message in messages)
             return messages
 
-        return attrs.evolve(segment, decode=decode)
+        return wrap_decode(segment, decode)
 
     def judged(*arguments):
         counts["judged"] += 1

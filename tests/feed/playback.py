@@ -16,6 +16,7 @@ from tests.support import CAPTURES, capture
 from venuekit import Status
 from venuekit.adapter import Accepted, Heartbeat, Hosts, Request
 from venuekit.adapter.discovery import find_venues
+from venuekit.adapter.venue import wrap_decode
 from venuekit.capture import records
 from venuekit.capture.reader import Reader
 from venuekit.feed.live import open_feed_on
@@ -57,7 +58,7 @@ class Playback:
 
             host = segment.name or "only"
             return attrs.evolve(
-                segment,
+                wrap_decode(segment, decode),
                 environments={"production": Hosts(rest=f"http://{host}", stream=f"ws://{host}")},
                 path="/",
                 listings=lambda name: [Request("/list")],
@@ -65,7 +66,6 @@ class Playback:
                 subscribe=lambda request_id, topics: str(request_id),
                 unsubscribe=lambda request_id, topics: "",
                 greeting=(),
-                decode=decode,
                 heartbeat=Heartbeat(every_s_min=segment.heartbeat.every_s_min),
             )
 

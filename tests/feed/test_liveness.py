@@ -263,8 +263,10 @@ async def test_a_frame_that_cannot_be_read_costs_one_resync(autojump_clock, mark
 
         return once
 
-    # A frame that fits a layout would never reach `decode`.
-    fragile = altered(venue_of(market), decode=decode, layouts=lambda old: ())
+    # With new `books`, even their layout gives way to the new `decode`.
+    fragile = altered(
+        venue_of(market), decode=decode, books=lambda old: attrs.evolve(old, templates=())
+    )
     async with (
         simulated(market, venues=[fragile]) as (sim, feed),
         feed.subscribe(market, neighbour, handler=events.append),

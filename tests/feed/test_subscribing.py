@@ -20,7 +20,7 @@ from tests.feed.support import (
     venue_of,
 )
 from venuekit import BookUpdate, Status, UsageError
-from venuekit.adapter import Request
+from venuekit.adapter import Request, TradeData
 from venuekit.feed.feed import view_of
 
 BTC, ETH = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
@@ -348,3 +348,17 @@ async def test_a_symbol_that_a_refused_list_may_also_have_is_not_guessed(autojum
             status = only(drain(stream), Status, "okx:BTC-USDT-SWAP")[-1]
     assert (status.state, status.reason) == ("disconnected", "refused")
     assert "write 'okx:BTC-USDT-PERP'" in status.detail
+
+
+@pytest.mark.parametrize("market", ["okx:BTC-USDT", "kraken:BTC-USD"])
+async def test_a_replaced_decode_is_not_bypassed_by_the_adapters_layouts(market, autojump_clock):
+    def only_books(old):
+        return lambda frame: [each for each in old(frame) if not isinstance(each, TradeData)]
+
+    events, venue = [], altered(market.partition(":")[0], decode=only_books)
+    async with (
+        simulated(market, venues=[venue]) as (_, feed),
+        feed.subscribe(market, channels=["book", "trades"], handler=events.append),
+    ):
+        await trio.sleep(10)
+    assert {type(event) for event in events} == {BookUpdate, Status}

@@ -15,6 +15,7 @@ from tests.fuzz.rig import Sink, levels
 from venuekit import BookUpdate, Changes, Instrument, Level, Quote, Ticker, Trade
 from venuekit.adapter import BookData, Interest, Layout, Sides
 from venuekit.adapter.guard import guard_segment
+from venuekit.adapter.venue import wrap_decode
 from venuekit.book.ladder import FastPath
 from venuekit.book.layout import TICKER_HOLES
 from venuekit.capture.records import Open
@@ -163,7 +164,7 @@ class ChannelRig:
         instrument = Instrument(
             venue="v", native=SYMBOL, kind="spot", base="A", quote="B", tick_size=one, lot_size=one
         )
-        guarded, clock = guard_segment("v", attrs.evolve(segment, decode=decode)), VenueClock()
+        guarded, clock = guard_segment("v", wrap_decode(segment, decode)), VenueClock()
         clock.baseline_s = -START_MS / 1000
         link = LinkEvidence(segment.heartbeat, 5, 0)
         freshness = Freshness(guarded, link, clock, 5, lambda *step: self.session.step(*step))

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from venuekit import Instrument, Status
 from venuekit.adapter import BookData, Interest
 from venuekit.adapter.guard import guard_segment
+from venuekit.adapter.venue import wrap_decode
 from venuekit.book import chain, ladder_py
 from venuekit.capture.records import Open
 from venuekit.session import session
@@ -133,7 +134,7 @@ class Rig:
             venue="v", native=SYMBOL, kind="spot", base="A", quote="B", tick_size=one, lot_size=one
         )
         ways = {"layout": segment, "template": bare(*form), "decode": bare(segment)}
-        counted = attrs.evolve(ways[by], decode=decode)
+        counted = wrap_decode(ways[by], decode)
         self.decoded = 0
         self.session = session.Session(Open(ns=0, conn=1, venue="v"), guard_segment("v", counted))
         self.topic = topic or Topic(instrument.market, "book", instrument, NOW, lambda: None)

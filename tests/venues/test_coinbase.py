@@ -19,6 +19,7 @@ from tests.support import capture, records, shared
 from tests.venues.support import decode, level, parse, verdict
 from venuekit import BookUpdate, Status, Ticker, Trade
 from venuekit.adapter import Accepted, FrameNumber, Refused, Request, TickerData
+from venuekit.adapter.venue import wrap_decode
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.testing import open_simulator
 from venues.coinbase.market import COINBASE
@@ -123,7 +124,7 @@ async def test_real_updates_take_the_fast_path():
         decoded.append(frame[:200])
         return SEGMENT.decode(frame)
 
-    venue = attrs.evolve(COINBASE, segments=(attrs.evolve(SEGMENT, decode=spy),))
+    venue = attrs.evolve(COINBASE, segments=(wrap_decode(SEGMENT, spy),))
     async with (
         venuekit.open_replay(capture(CAPTURE), venues=[venue]) as replay,
         replay.subscribe(channels=SEGMENT.channels) as stream,

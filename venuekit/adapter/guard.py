@@ -107,7 +107,7 @@ def guard(venue: Venue) -> Venue:
 
 
 def guard_segment(venue: str, segment: Segment) -> Segment:
-    guarded = _guard_fields(venue, segment, _CALLS)
+    guarded = attrs.evolve(_guard_fields(venue, segment, _CALLS), layouts=segment.layouts)
     if (rule := segment.books.sequence) is None:
         return guarded
     join, follow = (_JUDGE_UPDATE.wrap(venue, each) for each in (rule.join, rule.follow))

@@ -364,8 +364,13 @@ class Segment:
     layouts: tuple[Layout, ...] = ()
     stamp: Callable[[str, int], str] | None = None
     state: type | None = None
+    # What `layouts` were declared with. `attrs.evolve` carries it over to a changed copy.
+    _declared: tuple[tuple[Layout, ...], object, Books] | None = attrs.field(
+        default=None, repr=False, eq=False
+    )
 
     def __attrs_post_init__(self) -> None:
+        self._drop_outdated_layouts()
         if self.lines and self.heartbeat.text is None:
             raise AdapterError("Lines have no ping frame, so their Heartbeat needs a `text`.")
         for layout in self.layouts:
@@ -378,6 +383,23 @@ class Segment:
                 raise AdapterError("A layout reads only updates, and `whole` books have none.")
         if self.state is not None:
             _check_state(self.state)
+
+    def _drop_outdated_layouts(self) -> None:
+        """A layout stands in for one `decode`, so a copy that has another must not be bypassed.
+
+        Books that are checked by ids alone are the exception, as they are with `templates`.
+        """
+        layouts, decode, books = self._declared or (None, None, None)
+        if self.layouts is layouts and self.decode is not decode:
+            keeps_books = self.books is books and self.books.checksum is None
+            kept = (each for each in self.layouts if keeps_books and each.channel == "book")
+            object.__setattr__(self, "layouts", tuple(kept))
+        object.__setattr__(self, "_declared", (self.layouts, self.decode, self.books))
+
+
+def wrap_decode(segment: Segment, decode: Callable[..., Sequence[Message]]) -> Segment:
+    """A copy with a `decode` that gives the same messages, so that the layouts still hold."""
+    return attrs.evolve(segment, decode=decode, declared=None)
 
 
 def _check_state(kind: type) -> None:

@@ -11,7 +11,7 @@ import attrs
 import trio
 
 from venuekit.adapter.messages import FrameNumber, Message
-from venuekit.adapter.venue import Interest, Pace, Segment, Venue
+from venuekit.adapter.venue import Interest, Pace, Segment, Venue, wrap_decode
 from venuekit.book.data import BookData
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.remedies import with_remedy
@@ -109,7 +109,7 @@ class DecoderProbe:
                 examples.setdefault("".join(filter(str.isalpha, text[:30])), text)
             return messages
 
-        return attrs.evolve(segment, decode=decode)
+        return wrap_decode(segment, decode)
 
 
 async def check_venue(

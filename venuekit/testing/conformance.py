@@ -12,7 +12,7 @@ import trio
 
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.messages import Message
-from venuekit.adapter.venue import Segment, Venue
+from venuekit.adapter.venue import Segment, Venue, wrap_decode
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.feed.options import choose
 from venuekit.feed.replay import open_replay
@@ -325,7 +325,7 @@ async def _events(
         return segment.decode(frame, *state)
 
     segments = tuple(
-        attrs.evolve(segment, decode=decode) if each.name == segment.name else each
+        wrap_decode(segment, decode) if each.name == segment.name else each
         for each in adapter.venue.segments
     )
     counted = attrs.evolve(adapter, venue=attrs.evolve(adapter.venue, segments=segments))
