@@ -6,12 +6,14 @@ import trio
 import venuekit
 from tests.faults.support import BACK, watching
 from tests.feed.support import CHANNELS, only
+from tests.gateway.support import Book, served
 from tests.simulator.clients import connect
 from venuekit import BookUpdate, Ticker, Trade
 from venuekit.testing import open_simulator
 
 BTC, ETH = "hyperliquid:BTC-USDC-PERP", "hyperliquid:ETH-USDC-PERP"
 GOLD, HYPE = "hyperliquid:FLXGOLD-USDH-PERP", "hyperliquid:HYPE-USDC"
+NVDA = "hyperliquid:XYZNVDA-USDC-PERP"
 
 
 @pytest.mark.parametrize(("book_levels", "depth"), [(None, 5), (5, 5), (6, 20), (20, 20)])
@@ -112,3 +114,18 @@ async def test_the_simulator_drops_a_connection_for_an_unknown_coin(autojump_clo
     async with watching(BTC) as scene, connect(scene.sim, "hyperliquid", "/ws") as client:
         await client.send(request)
         assert await client.closed() == 1006
+
+
+async def test_the_gateway_serves_the_fast_book(autojump_clock):
+    async with served("hyperliquid", book_levels=None) as world:
+        sim, peer = world.sim, await world.connect()
+        assert (await peer.subscribe("orderbook", NVDA, depth=5))["type"] == "subscribed"
+        await trio.sleep(3)
+        sim.spoil_update(NVDA, "crossed")
+        await trio.sleep(3)
+        sim.pause()
+        await trio.sleep(2)
+        true = sim.book(NVDA, depth=5)
+        book = Book().follow(peer.drain(), sim, NVDA, 5)
+        assert book.levels() == (true.bids, true.asks)
+        assert "crossed" in book.reasons
