@@ -132,11 +132,13 @@ async def test_real_updates_take_the_fast_path():
         assert [event async for event in stream]
     # The first update after each snapshot is a join, which is left to `decode`.
     assert sum(b'"update"' in each and b"candles" not in each for each in decoded) == len(MARKETS)
+    assert not any(b'"channel":"heartbeats"' in each for each in decoded)
 
 
 @pytest.mark.parametrize("channel", ["l2_data", "heartbeats"])
 async def test_a_real_message_removed_withdraws_every_book_of_its_connection(channel, tmp_path):
-    lost = next(m for m in real_messages()[200:] if m["channel"] == channel)["sequence_num"]
+    # The hole shows in the message after it, which is of this channel.
+    lost = next(m for m in real_messages()[200:] if m["channel"] == channel)["sequence_num"] - 1
     kept = [r for r in records(CAPTURE) if f'"sequence_num":{lost},' not in r.get("text", "")[:99]]
     events = await replayed(write_records(tmp_path / "cut.jsonl", kept))
     for market in MARKETS:

@@ -39,7 +39,7 @@ cdef class FastPath:
             rules.IdRange: ID_RANGE,
         }.get(type(rule), OTHER_RULE)
         self.templates = [Template(parse_template(text)) for text in templates]
-        self.matchers = [Matcher(each, targets[each.channel]) for each in layouts]
+        self.matchers = [Matcher(each, targets.get(each.channel, {})) for each in layouts]
         if self.rule == OTHER_RULE:
             self.templates = []
         self.live, self.starting_s = live, starting_s
@@ -107,7 +107,8 @@ cdef class FastPath:
                 return self.take_update(self.books.get(to_str(self.match.symbol)), moment)
         for index in range(len(self.matchers)):
             matcher = <Matcher>self.matchers[index]
-            if matcher.targets and matcher.read(<bytes>frame, &self.match):
+            is_wanted = matcher.channel == HEARTBEAT or len(matcher.targets) > 0
+            if is_wanted and matcher.read(<bytes>frame, &self.match):
                 move_to_front(self.matchers, index)
                 if matcher.declared & bit(FRAME_NUMBER):
                     return self.take_numbered(matcher, moment)
@@ -120,7 +121,9 @@ cdef class FastPath:
             return False
         if not matcher.declared & bit(SEQUENCE_ID) and matcher.channel == BOOK:
             self.match.sequence = number
-        if not self.take_match(matcher, moment):
+        if matcher.channel == HEARTBEAT:
+            self.taken -= 1  # Only data counts, or heartbeats would hide a layout that is stale.
+        elif not self.take_match(matcher, moment):
             return False
         self.frame_number = number
         return True

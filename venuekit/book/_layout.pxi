@@ -13,12 +13,16 @@ cdef enum Field:  # In the order of `layout.HOLES`.
     FRAME_NUMBER, ANY_DIGITS, TIME_S, TIME_MS, TIME_US, TIME_NS, DECIMAL_S, DECIMAL_MS, RFC3339, RFC3339_US
     TRADE_ID, NUMBERED_ID, SIDE, BID_LEVELS, ASK_LEVELS, NATIVE, LOWER_NATIVE, ANY_TEXT, NO_FIELD
 
-cdef enum Channel:  # In the order of `events.CHANNELS`.
-    BOOK, TRADES, QUOTES, TICKER
+cdef enum Channel:  # In the order of `layout.CHANNELS`.
+    BOOK, TRADES, QUOTES, TICKER, HEARTBEAT
 
 cdef enum:
     TICKER_FIELDS = 13
     ZERO_BYTES_MAX = 64
+
+cdef struct Prefix:  # Up to 16 bytes, which are compared as two words.
+    uint64_t words[2]
+    uint64_t masks[2]
 
 cdef struct Node:
     Kind kind
@@ -31,6 +35,7 @@ cdef struct Node:
     int count
     uint64_t required  # A bit for each child that an object must have.
     uint64_t initials  # A bit for the first byte of each key, to pass quickly over most others.
+    Prefix prefix  # Its `"key":`, or its text if it is a string among choices.
 
 cdef struct Span:
     const char* start
@@ -91,6 +96,26 @@ cdef inline bint same_text(const char* one, const char* other, Py_ssize_t length
     return True
 
 
+cdef Prefix to_prefix(bytes text):
+    """Nothing starts with a text that is empty or too long."""
+    cdef Prefix prefix = Prefix([1, 0], [0, 0])
+    cdef bytes words = text.ljust(16, b"\0"), masks = (b"\xff" * len(text)).ljust(16, b"\0")
+    if 0 < len(text) <= 16:
+        memcpy(prefix.words, <const char*>words, 16)
+        memcpy(prefix.masks, <const char*>masks, 16)
+    return prefix
+
+
+cdef inline bint starts_with(const char* at, const char* end, const Prefix* prefix) noexcept:
+    cdef uint64_t[2] words
+    if end - at < 16:
+        return False
+    memcpy(words, at, 16)
+    return not (
+        (words[0] & prefix.masks[0] ^ prefix.words[0]) | (words[1] & prefix.masks[1] ^ prefix.words[1])
+    )
+
+
 cdef inline bint symbols_agree(const Match* match) noexcept:
     cdef Py_ssize_t index
     cdef char letter
@@ -129,6 +154,7 @@ cdef const char* match_object(
     cdef uint64_t seen = 0
     cdef const Node* child
     cdef const Node* last = node.children + node.count
+    cdef const Node* expected = node.children
     cdef const char* key
     cdef Py_ssize_t length
     if at[0] != c'{':
@@ -137,25 +163,31 @@ cdef const char* match_object(
     if at < end and at[0] == c'}':
         return NULL if node.required else at + 1
     while True:
-        key = at + 1
-        at = skip_string(at, end, False)
-        if at == NULL:
-            return NULL
-        length = at - key - 1
-        at = skip_colon(at, end)
-        if at == NULL:
-            return NULL
-        child = node.children if node.initials & bit(key[0] & 63) else last
-        while child != last and not (
-            child.key_length == length and same_text(key, child.key, length)
-        ):
-            child += 1
+        # Keys usually come in the layout's order, and then need not be scanned or looked up.
+        if expected != last and starts_with(at, end, &expected.prefix):
+            child = expected
+            at = skip_space(at + child.key_length + 3, end)
+        else:
+            key = at + 1
+            at = skip_string(at, end, False)
+            if at == NULL:
+                return NULL
+            length = at - key - 1
+            at = skip_colon(at, end)
+            if at == NULL:
+                return NULL
+            child = node.children if node.initials & bit(key[0] & 63) else last
+            while child != last and not (
+                child.key_length == length and same_text(key, child.key, length)
+            ):
+                child += 1
         if child == last:
             at = skip_value(at, end, False, NESTING_MAX)
         elif seen & bit(child - node.children):
             return NULL
         else:
             seen |= bit(child - node.children)
+            expected = child + 1
             if child.kind == VALUE and at != end:  # The usual case, spared one call.
                 at = match_value(child.field, at, end, match)
             else:
@@ -223,9 +255,16 @@ cdef int end_row(Match* match) except -1:
 cdef inline const char* match_choice(
     const Node* node, const char* at, const char* end, Match* match
 ) noexcept:
-    cdef const char* after = skip_value(at, end, False, 0)
+    cdef const char* after
     cdef const Node* child
     cdef int index
+    for index in range(node.count):
+        child = node.children + index
+        if starts_with(at, end, &child.prefix):
+            if node.field == SIDE:
+                match.row.sells = index
+            return at + child.length
+    after = skip_value(at, end, False, 0)
     for index in range(node.count if after != NULL else 0):
         child = node.children + index
         if child.length == after - at and same_text(at, child.text, child.length):
@@ -368,7 +407,7 @@ cdef class Matcher:
 
     def __cinit__(self, declaration, dict targets not None):
         self.root, self.targets = declaration.root, targets
-        self.channel = <Channel><int>events.CHANNELS.index(declaration.channel)
+        self.channel = <Channel><int>layout.CHANNELS.index(declaration.channel)
         self.newest_first = declaration.newest_first
         self.clears_missing = declaration.clears_missing and self.channel == TICKER
         self.nodes = <Node*>PyMem_Realloc(NULL, count_nodes(self.root) * sizeof(Node))
@@ -387,6 +426,7 @@ cdef class Matcher:
             source.kind,
             NO_FIELD if source.hole is None else layout.HOLES.index(source.hole),
             literal, len(literal), key, len(key), free, len(source.children), 0, 0,
+            to_prefix(b'"%b":' % key if key else literal if literal.startswith(b'"') else b""),
         )
         self.declared |= bit(node.field)
         self.has_rows |= node.kind == ROWS
@@ -408,7 +448,9 @@ cdef class Matcher:
         begin_match(match)
         match.channel, match.takes_null = self.channel, self.clears_missing
         at = match_node(self.nodes, skip_space(at, end), end, match)
-        if at == NULL or skip_space(at, end) != end or not symbols_agree(match):
+        if at == NULL or skip_space(at, end) != end:
+            return False
+        if self.channel != HEARTBEAT and not symbols_agree(match):
             return False
         if self.channel != TRADES:
             return True

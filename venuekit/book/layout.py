@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence, Set
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import attrs
 
@@ -42,7 +42,10 @@ _HOLES_OF = {
     "trades": (*_LEVEL, "id", "numbered_id", "number", "count"),
     "quotes": (*_QUOTE, "sequence"),
     "ticker": TICKER_HOLES,
+    "heartbeat": (),
 }
+# In the order of the compiled reader's enum.
+CHANNELS = tuple(_HOLES_OF)
 # Holes that fill the same value, of which a layout has one at most.
 _SAME_VALUE = (TIME_HOLES, ("id", "numbered_id"), ("number", "numbered_id"))
 
@@ -89,6 +92,7 @@ class Layout:
     make of it. Any other frame goes to `decode`, so a stale layout costs only speed.
 
     Attributes:
+        channel: Or "heartbeat", for a frame that holds nothing of use but its `<frame_number>`.
         message: The message as Python values, with holes such as "<price>". Keys may come in any
             order, and those that are not named are ignored. The manual lists the forms and holes.
         newest_first: Whether a message lists its trades from the newest to the oldest.
@@ -96,7 +100,7 @@ class Layout:
             becomes None. Otherwise a missing one keeps its value.
     """
 
-    channel: Channel
+    channel: Channel | Literal["heartbeat"]
     message: Mapping[str, object] | Sequence[object] = attrs.field(hash=False)
     newest_first: bool = attrs.field(default=False, kw_only=True)
     clears_missing: bool = attrs.field(default=False, kw_only=True)
@@ -205,7 +209,7 @@ def _uses(node: Node, in_row: bool = False, optional: bool = False) -> Iterator[
         yield from _uses(child, in_row or node.kind is NodeKind.ROWS, optional)
 
 
-def _check_holes(channel: Channel, root: Node) -> None:
+def _check_holes(channel: str, root: Node) -> None:
     uses = list(_uses(root))
     counts = Counter(use.hole for use in uses)
     allowed = (*_HOLES_OF[channel], *_EVERYWHERE)
@@ -223,7 +227,7 @@ def _check_holes(channel: Channel, root: Node) -> None:
     required = {"book": _LEVEL if has_rows else (), "quotes": _QUOTE, "ticker": ()}.get(
         channel, (*_LEVEL, "numbered_id" if counts["numbered_id"] else "id")
     )
-    for hole in ("symbol", *required):
+    for hole in ("frame_number",) if channel == "heartbeat" else ("symbol", *required):
         if not any(use.hole == hole and not use.optional for use in uses):
             raise ValueError(f"must have <{hole}>, under no optional key")
     if channel == "book":

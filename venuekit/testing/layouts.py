@@ -66,6 +66,8 @@ class _Reader:
         values: Values = {}
         try:
             self._match(self._layout.root, message, "message", values)
+            if self._layout.channel == "heartbeat":
+                return values
             symbol, *others = self._symbols
             if others or self._lower_symbol not in (None, symbol.lower()):
                 raise Misfit("it names two symbols")

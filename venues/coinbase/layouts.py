@@ -4,6 +4,7 @@ from venuekit.adapter import Layout, Sides
 
 _LEVEL = {
     "side": Sides(buy="bid", sell="offer"),
+    "event_time": "<any>",
     "price_level": "<price>",
     "new_quantity": "<size>",
 }
@@ -41,4 +42,7 @@ LAYOUTS = (
     Layout("book", _update("l2_data", "<rfc3339>", product_id="<symbol>", updates=[_LEVEL, ...])),
     Layout("trades", _update("market_trades", "<any>", trades=[_TRADE, ...]), newest_first=True),
     Layout("ticker", _update("ticker", "<rfc3339>", tickers=[_TICKER])),
+    Layout(
+        "heartbeat", {"channel": "heartbeats", "sequence_num": "<frame_number>", "events": [{}]}
+    ),
 )
