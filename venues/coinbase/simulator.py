@@ -130,11 +130,8 @@ def _subscriptions(client: Client) -> dict[str, list[str]]:
 
 
 def _greet(client: Client) -> None:
-    def hang_up() -> None:
-        client.breach(f"no subscription within {_SUBSCRIBE_WITHIN_S} s")
-        client.close(1008)
-
-    client.set_timer("first subscription", _SUBSCRIBE_WITHIN_S, hang_up)
+    # It is no violation, since a slow link can hold up the handshake's reply for longer than this.
+    client.set_timer("first subscription", _SUBSCRIBE_WITHIN_S, partial(client.close, 1008))
 
 
 def _receive(client: Client, text: str) -> None:
