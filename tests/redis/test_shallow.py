@@ -4,8 +4,8 @@ import pytest
 
 import venuekit
 from tests.redis.support import open_reader, publishing, until
-from venuekit.feed.levels import BookLevels
 from venuekit.feed.feed import view_of
+from venuekit.feed.levels import BookLevels
 from venuekit.testing import open_simulator
 
 MARKET = "hyperliquid:BTC-USDC-PERP"

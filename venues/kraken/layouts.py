@@ -7,7 +7,7 @@ _UPDATE = {
     "bids": "<bids>",
     "asks": "<asks>",
     "checksum": "<checksum>",
-    "timestamp?": "<rfc3339_us>",
+    "timestamp?": "<rfc3339>",
 }
 _TRADE = {
     "symbol": "<symbol>",
@@ -15,7 +15,7 @@ _TRADE = {
     "price": "<price>",
     "qty": "<size>",
     "side": Sides(buy="buy", sell="sell"),
-    "timestamp": "<rfc3339_us>",
+    "timestamp": "<rfc3339>",
 }
 _QUOTE = {
     "symbol": "<symbol>",
@@ -23,7 +23,7 @@ _QUOTE = {
     "bid_qty": "<bid_size>",
     "ask": "<ask_price>",
     "ask_qty": "<ask_size>",
-    "timestamp?": "<rfc3339_us>",
+    "timestamp?": "<rfc3339>",
 }
 _TICKER = {
     **_QUOTE,

@@ -7,7 +7,6 @@ precision, so prices and sizes must never pass through a float.
 import re
 import zlib
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache, partial
 from typing import Annotated, Any
@@ -43,6 +42,7 @@ from venuekit.adapter import (
     level_or_none,
     read_error,
     read_rows,
+    rfc3339_to_ns,
     write_json,
 )
 
@@ -212,8 +212,6 @@ def _ping(number: int) -> str:
 
 # Messages
 
-_Time = Annotated[datetime, Meta(tz=True)]
-
 
 class _Result(Struct, gc=False):
     symbol: str | None = None
@@ -236,7 +234,7 @@ class _Book(Struct, gc=False):
     bids: Raw
     asks: Raw
     checksum: int
-    timestamp: _Time | None = None
+    timestamp: str | None = None
 
 
 class _Trade(Struct, gc=False):
@@ -245,7 +243,7 @@ class _Trade(Struct, gc=False):
     price: Decimal
     qty: Decimal
     side: Side
-    timestamp: _Time
+    timestamp: str
 
 
 class _Ticker(Struct, gc=False):
@@ -258,15 +256,13 @@ class _Ticker(Struct, gc=False):
     high: Decimal | None = None
     low: Decimal | None = None
     volume: Decimal | None = None
-    timestamp: _Time | None = None
+    timestamp: str | None = None
 
 
 _read_frame = msgspec.json.Decoder(_Frame).decode
 _read_books = msgspec.json.Decoder(tuple[_Book]).decode
 _read_trades = msgspec.json.Decoder(list[_Trade]).decode
 _read_tickers = msgspec.json.Decoder(list[_Ticker]).decode
-
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 
 
 def _decode(frame: bytes) -> Sequence[Message]:
@@ -288,7 +284,7 @@ def _decode(frame: bytes) -> Sequence[Message]:
 def _book(kind: str | None, book: _Book) -> BookData:
     if kind not in ("snapshot", "update"):
         raise ValueError(f"a book message cannot be of type {kind!r}")
-    venue_ns, whole = _ns(book.timestamp), kind == "snapshot"
+    venue_ns, whole = rfc3339_to_ns(book.timestamp), kind == "snapshot"
     return BookData(
         book.symbol, book.bids, book.asks, None, venue_ns, whole, checksum=book.checksum
     )
@@ -296,7 +292,7 @@ def _book(kind: str | None, book: _Book) -> BookData:
 
 def _trade(trade: _Trade) -> TradeData:
     # Documented: the id is a sequence for each pair.
-    number, venue_ns = trade.trade_id, _ns(trade.timestamp)
+    number, venue_ns = trade.trade_id, rfc3339_to_ns(trade.timestamp)
     return TradeData(
         trade.symbol, str(number), trade.price, trade.qty, trade.side, venue_ns, number
     )
@@ -304,7 +300,7 @@ def _trade(trade: _Trade) -> TradeData:
 
 def _quote_and_ticker(row: _Ticker) -> tuple[QuoteData, TickerData]:
     """Return both, since a message does not name its trigger. A connection uses only one."""
-    venue_ns = _ns(row.timestamp)
+    venue_ns = rfc3339_to_ns(row.timestamp)
     bid = level_or_none(row.bid, row.bid_qty)
     ask = level_or_none(row.ask, row.ask_qty)
     return QuoteData(row.symbol, bid, ask, None, venue_ns), TickerData(
@@ -339,10 +335,6 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
 def _every_topic(symbol: str) -> tuple[str, ...]:
     books = (_topic("book", symbol, depth) for depth in _DEPTHS)
     return (*books, *(_topic(channel, symbol) for channel in ("trades", "quotes", "ticker")))
-
-
-def _ns(moment: datetime | None) -> int | None:
-    return None if moment is None else (moment - _EPOCH) // _MICROSECOND * 1000 or None
 
 
 # The declaration
