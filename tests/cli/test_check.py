@@ -45,7 +45,8 @@ async def test_a_healthy_venue_passes_on_a_btc_book_of_each_segment(venue, autoj
         has_quotes = all("quotes" in s.channels for s in find_venues().get(venue).segments)
         assert each.agreed == each.compared > (5 if has_quotes else -1)
         assert 0.02 <= each.round_trip_s <= 0.5
-        assert abs(each.clock_offset_s) < 0.15
+        is_untimed = venue == "bitfinex"  # Its books carry no time.
+        assert each.clock_offset_s is None if is_untimed else abs(each.clock_offset_s) < 0.15
 
 
 async def test_a_clock_that_is_off_is_measured(autojump_clock):

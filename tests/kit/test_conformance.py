@@ -267,3 +267,23 @@ def test_a_mistake_in_the_call_is_named(arguments, options, message):
 async def test_it_cannot_run_inside_trio():
     with pytest.raises(UsageError, match="plain `def`"):
         check_adapter("okx")
+
+
+@pytest.mark.parametrize("check", ["connections", "parts"])
+def test_channel_ids_in_a_global_are_caught(check):
+    shared = find_venues().get("bitfinex").segments[0].state()
+    careless = altered(
+        "bitfinex",
+        state=lambda old: None,
+        decode=lambda old: lambda frame: old(frame, shared),
+        unsubscribe=lambda old: lambda *request: old(*request, shared),
+    )
+    with pytest.raises(AssertionError, match=rf"\[{check}\].*`state`, and no global"):
+        check_adapter(careless, checks=check)
+
+
+def test_times_that_hide_lag_are_caught():
+    untimed = misreading("okx", BookData, lambda book, _: replace(book, venue_ns=None))
+    books_alone = attrs.evolve(untimed.segments[0], channels=("book",))
+    with pytest.raises(AssertionError, match=r"s late, the book of .* was still synchronized"):
+        check_adapter(attrs.evolve(untimed, segments=(books_alone,)), checks="lag")

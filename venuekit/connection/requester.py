@@ -98,6 +98,8 @@ class Requester:
             self._pending.pop(name, None)
             if request.was_sent:
                 self._to_drop[name] = None
+            if name in request.unanswered and self._route.segment.state is not None:
+                self._to_drop_later.add(name)  # The adapter may know only an earlier channel's id.
         self._wake()
 
     async def run(self) -> None:

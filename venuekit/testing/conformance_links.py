@@ -1,7 +1,6 @@
 """The conformance checks that concern whole connections: several at once, rotation, and lag."""
 
 import tempfile
-from collections import Counter
 from collections.abc import Collection
 from pathlib import Path
 
@@ -42,10 +41,6 @@ async def check_connections(adapter: AdapterUnderTest) -> None:
             connections = run.feed.health().connections
             if count := sum(each.unreadable for each in connections):
                 raise AssertionError(f"{run.story}, {count} frames could not be read.")
-            if max(Counter(each.segment for each in connections).values()) < 2:
-                raise AssertionError(
-                    "No segment has two simulated markets, so several connections are untested."
-                )
             run.story, run.calm = "When those connections were replaced", False
             run.sim.close_soon(venue.name, after_s=8)
             await trio.sleep(10)

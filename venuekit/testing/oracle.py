@@ -1,6 +1,6 @@
 """Compares the events that one consumer receives with the simulator's true markets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import zip_longest
 
@@ -89,6 +89,26 @@ def _delivers(status: Status) -> bool:
     return status.state == "synchronized" or (status.channel == "trades" and is_withheld)
 
 
+class _PastBooks:
+    """The books that a market has had. A burst of events without ids is searched for only once."""
+
+    def __init__(self, truth: SimulatedMarket, levels: int) -> None:
+        self._truth, self._levels = truth, levels
+        self._as_of: object = None
+        self._searched: set[tuple[Levels, Levels]] = set()
+        self._rest: Iterator[TrueBook] = iter(())
+
+    def has(self, top: tuple[Levels, Levels]) -> bool:
+        truth, wanted = self._truth, (tuple(top[0]), tuple(top[1]))
+        if (as_of := (truth.latest, len(truth.latest.bursts))) != self._as_of:
+            self._as_of, self._searched, self._rest = as_of, set(), truth.books(None, self._levels)
+        while wanted not in self._searched:
+            if (book := next(self._rest, None)) is None:
+                return False
+            self._searched.add((book.bids, book.asks))
+        return True
+
+
 class _MarketView:
     """One market as the consumer knows it. Methods return a description of an error, or None."""
 
@@ -105,6 +125,7 @@ class _MarketView:
         self._may_be_short = bool(books.snapshots) and truth.listing.levels * 2 > books.depths[0]
         self._sides: tuple[dict[Decimal, Decimal], dict[Decimal, Decimal]] | None = None
         self._trade_number = 0
+        self._history = _PastBooks(truth, self._levels)
         # A whole book has the levels of one of the venue's depths, which may be fewer than asked.
         self._depths = sorted(books.depths) if books.whole else []
 
@@ -178,6 +199,8 @@ class _MarketView:
         if update.bid and update.ask and update.bid.price >= update.ask.price:
             return f"a crossed book was delivered: {_show(update.bid)} and {_show(update.ask)}"
         sequence, first = update.sequence if self._has_ids else None, None
+        if sequence is None and self._history.has(top):
+            return None
         for true in self._truth.books(sequence, self._levels):
             if (difference := self._differs(top, true)) is None:
                 return None

@@ -1,0 +1,1 @@
+"""Bitfinex: spot and perpetuals."""
