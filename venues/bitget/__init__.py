@@ -1,0 +1,1 @@
+"""Bitget: the adapter in `market`, its simulated exchange in `simulator`."""
