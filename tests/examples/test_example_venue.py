@@ -239,5 +239,5 @@ def test_the_reference_covers_every_name_and_field():
     names = set(adapter.__all__)
     for value in (getattr(adapter, name) for name in adapter.__all__):
         names.update(getattr(value, "__struct_fields__", ()))
-        names.update(field.name for field in getattr(value, "__attrs_attrs__", ()))
+        names.update(f.name for f in getattr(value, "__attrs_attrs__", ()) if f.name[0] != "_")
     assert names - set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page)))) == set()

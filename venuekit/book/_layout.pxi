@@ -406,7 +406,7 @@ cdef class Matcher:
     cdef uint64_t declared  # A bit for each Field that it has.
 
     def __cinit__(self, declaration, dict targets not None):
-        self.root, self.targets = declaration.root, targets
+        self.root, self.targets = layout.parse_layout(declaration), targets
         self.channel = <Channel><int>layout.CHANNELS.index(declaration.channel)
         self.newest_first = declaration.newest_first
         self.clears_missing = declaration.clears_missing and self.channel == TICKER

@@ -104,7 +104,6 @@ class Layout:
     message: Mapping[str, object] | Sequence[object] = attrs.field(hash=False)
     newest_first: bool = attrs.field(default=False, kw_only=True)
     clears_missing: bool = attrs.field(default=False, kw_only=True)
-    root: Node = attrs.field(init=False, repr=False, eq=False)
 
     def __attrs_post_init__(self) -> None:
         try:
@@ -112,15 +111,18 @@ class Layout:
                 raise ValueError(f"must be for one of these channels: {', '.join(_HOLES_OF)}")
             if not isinstance(self.message, Mapping | list | tuple):
                 raise ValueError("must describe its message as a dict or a list")
-            root = _parse(self.message, DEPTH_MAX)
-            _check_holes(self.channel, root)
+            _check_holes(self.channel, parse_layout(self))
         except ValueError as error:
             raise AdapterError(f"A {self.channel} layout {error}: {self.message!r}") from None
-        object.__setattr__(self, "root", root)
 
     def has(self, hole: str) -> bool:
         """Whether every frame that fits has this hole."""
-        return any(use.hole == hole and not use.optional for use in _uses(self.root))
+        return any(use.hole == hole and not use.optional for use in _uses(parse_layout(self)))
+
+
+def parse_layout(layout: Layout) -> Node:
+    """The tree of values that a frame is matched against."""
+    return _parse(layout.message, DEPTH_MAX)
 
 
 def _parse(value: object, depth: int) -> Node:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from venuekit.book.data import LevelFormat
 from venuekit.book.ladder_py import NESTING_MAX, Ladder
-from venuekit.book.layout import TICKER_HOLES, Layout, Node, NodeKind
+from venuekit.book.layout import TICKER_HOLES, Layout, Node, NodeKind, parse_layout
 from venuekit.model.errors import excerpt
 
 Values: TypeAlias = dict[str, Any]
@@ -65,7 +65,7 @@ class _Reader:
     def read(self, message: object) -> Values:
         values: Values = {}
         try:
-            self._match(self._layout.root, message, "message", values)
+            self._match(parse_layout(self._layout), message, "message", values)
             if self._layout.channel == "heartbeat":
                 return values
             symbol, *others = self._symbols
