@@ -90,6 +90,12 @@ def test_there_is_no_fallback_to_another_kind_settlement_or_venue(text):
     assert find(text) is None
 
 
+def test_the_name_of_a_spot_pair_is_never_taken_for_its_contract():
+    contract = listed("ABC_USDT", "perpetual", base="ABC")
+    assert find(f"{contract.venue}:ABC_USDT", [contract]) == contract
+    assert find(f"{contract.venue}:ABC-USDT", [contract, listed("BTC_USDT")]) is None
+
+
 def test_a_symbol_of_two_markets_lists_both():
     catalogs = [Catalog([each]) for each in INSTRUMENTS]
     with pytest.raises(UnknownMarket, match="could be") as caught:

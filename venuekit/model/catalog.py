@@ -14,11 +14,14 @@ class Catalog:
     def __init__(self, instruments: Iterable[Instrument] = ()) -> None:
         self._by_market: dict[str, tuple[Instrument, ...]] = {}
         self._by_native: dict[str, tuple[Instrument, ...]] = {}
+        self._spot_venues: set[str] = set()
         for instrument in instruments:
             self.add(instrument)
 
     def add(self, new: Instrument) -> None:
         """Add or redefine an instrument. A live one displaces an ended one of the same name."""
+        if new.kind == "spot":
+            self._spot_venues.add(new.venue)
         symbols = {fold(new.native)}
         if new.market.count(":") > 1:  # A relayed market can be typed without its origin.
             symbols.add(new.market.rpartition(":")[2])
@@ -43,6 +46,9 @@ class Catalog:
     def named(self, market: str) -> Sequence[Instrument]:
         return self._by_market.get(market, ())
 
+    def has_spot(self, venue: str) -> bool:
+        return venue in self._spot_venues
+
     def by_name(self, name: TypedName) -> list[Instrument]:
         return [each for each in self.named(str(name)) if name.settle in (None, each.settle)]
 
@@ -52,9 +58,12 @@ class Catalog:
 
 def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:
     """Find an instrument, or return None. Raises UnknownMarket if the name fits several."""
-    found = [each for catalog in catalogs for each in catalog.by_name(name)] or [
-        each for catalog in catalogs for each in catalog.by_symbol(name)
-    ]
+    found = [each for catalog in catalogs for each in catalog.by_name(name)]
+    if not found:
+        found = [each for catalog in catalogs for each in catalog.by_symbol(name)]
+        if any(catalog.has_spot(name.venue) for catalog in catalogs):
+            # Whoever names a spot pair that is not listed must not be given a contract instead.
+            found = [each for each in found if not _names_spot_pair_of(each, name)]
     found = list({(each.segment, each.native): each for each in found}.values())
     markets = sorted({each.market for each in found})
     if len(markets) > 1:
@@ -67,6 +76,10 @@ def look_up(name: TypedName, catalogs: Sequence[Catalog]) -> Instrument | None:
             "by it. Report this to the adapter's maintainers."
         )
     return found[0] if found else None
+
+
+def _names_spot_pair_of(contract: Instrument, name: TypedName) -> bool:
+    return contract.kind != "spot" and name.symbol == fold(f"{contract.base}-{contract.quote}")
 
 
 def unknown(name: TypedName, catalogs: Sequence[Catalog], place: str, remedy: str) -> UnknownMarket:
