@@ -300,7 +300,7 @@ def test_replay_of_whole_cut_damaged_and_missing_files(cli, recorded):
 
 
 def test_simulate_prints_a_command_to_paste(cli):
-    result = cli("simulate", "--duration=0.1", "--fault-every=0.05")
+    result = cli("simulate", "--duration=1", "--fault-every=0.05")
     [command] = [shlex.split(line) for line in result.out.splitlines() if "venuekit" in line]
     assert command[:2] == ["venuekit", "watch"]
     assert sum(bool(re.fullmatch(r"\w+=http://127.0.0.1:\d+", word)) for word in command) >= 4
