@@ -25,7 +25,8 @@ PRODUCTION = "production"
 class Hosts:
     """One environment's addresses, without paths.
 
-    `headers` go with every REST request, and `stream_headers` with every WebSocket handshake.
+    `headers` go with every REST request, and `stream_headers` with every WebSocket handshake. Where
+    environments differ in the stream's path, it goes in `stream`, and `Segment.path` is empty.
     """
 
     rest: str

@@ -202,7 +202,7 @@ class LiveVenue:
         return Route(
             venue=self.name,
             segment=segment,
-            url=self._addresses.locate(hosts.stream.rstrip("/") + path),
+            url=self._addresses.locate(hosts.stream.rstrip("/") + path if path else hosts.stream),
             locate=self._addresses.locate,
             diagnose=segment.diagnose,
             rest=self._rests[segment.name],

@@ -1,0 +1,1 @@
+"""Gate: the adapter in `market`, its simulated exchange in `simulator`."""

@@ -1,0 +1,1 @@
+"""KuCoin: the adapter in `market`, its simulated exchange in `simulator`."""
