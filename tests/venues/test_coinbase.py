@@ -14,6 +14,7 @@ import trio
 import venuekit
 from tests.faults.support import BACK, watching
 from tests.feed.support import Follower, only, replayed, states, write_records
+from tests.gateway.support import Book, served
 from tests.simulator.clients import connect
 from tests.support import capture, records, shared
 from tests.venues.support import decode, level, parse, verdict
@@ -291,3 +292,33 @@ async def test_the_simulator_keeps_coinbases_habits(autojump_clock):
         answers = [await ask("heartbeats") for _ in range(6)]
         assert [each.get("sequence_num") for each in answers] == [2, 3, 4, 5, 6, None]
         assert len(sim.violations) == 2
+
+
+async def test_a_gateways_client_hears_of_a_hole_and_ends_on_the_true_book(autojump_clock):
+    async with served("coinbase") as world:
+        peer, book = await world.connect(), Book()
+        await peer.subscribe("orderbook", BTC, depth=20)
+        await trio.sleep(2)
+        world.sim.lose_update(BTC)
+        await trio.sleep(5)
+        world.sim.pause()
+        await trio.sleep(2)
+        for each in peer.drain():
+            book.take(each)
+        true = world.sim.book(BTC, depth=20)
+    assert (book.levels(), "gap" in book.reasons) == ((true.bids, true.asks), True)
+
+
+async def test_a_sharded_feed_ends_on_the_true_books():
+    with trio.fail_after(120):
+        async with (
+            open_simulator("coinbase") as sim,
+            venuekit.open_sharded_feed(*MARKETS, depth=10, endpoints=sim.endpoints) as feed,
+        ):
+            await feed.wait_synchronized()
+            await feed.wait_changed()
+            sim.pause()
+            for market in MARKETS:
+                true = sim.book(market, depth=10)
+                while ((book := feed.book(market)).bids, book.asks) != (true.bids, true.asks):
+                    await feed.wait_changed()
