@@ -1,5 +1,6 @@
 """The names that a venue's adapter is written with. No I/O."""
 
+from venuekit.adapter.candles import CandleHistory, Candles
 from venuekit.adapter.fields import (
     decimal_or_none,
     level_or_none,
@@ -15,10 +16,12 @@ from venuekit.adapter.limits import AddressLimits, Limits, Rate
 from venuekit.adapter.lists import split_rows
 from venuekit.adapter.messages import (
     Accepted,
+    CandleData,
     ChecksumData,
     Closing,
     FrameNumber,
     Interruption,
+    LiquidationData,
     Message,
     Notice,
     Pong,
@@ -67,6 +70,9 @@ __all__ = [
     "BeforeConnect",
     "BookData",
     "Books",
+    "CandleData",
+    "CandleHistory",
+    "Candles",
     "Checksum",
     "ChecksumData",
     "Closing",
@@ -80,6 +86,7 @@ __all__ = [
     "Layout",
     "LevelFormat",
     "Limits",
+    "LiquidationData",
     "MarketName",
     "Message",
     "NamesPrevious",

@@ -90,6 +90,12 @@ _CALLS: dict[str, Any] = {
         "decode": _Call("read a notice", AdapterError, list, is_secret=True),
         "topics": _Call("name the topics of its notices", AdapterError, list),
     },
+    "candles": {
+        "history": {
+            "request": _Call("ask for candles", AdapterError),
+            "decode": _Call("read a history of candles", _UNREADABLE, list),
+        }
+    },
     "books": {
         "checksum": {"compute": _Call("compute a checksum", _BROKEN_BOOK)},
         "snapshots": {

@@ -8,7 +8,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from venuekit.book.data import BookData
-from venuekit.model.events import CHANNELS, Channel, Level, Reason, Side
+from venuekit.model.events import ALL_CHANNELS, Channel, Level, Reason, Side
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import check_finite
 
@@ -83,6 +83,54 @@ class TickerData(msgspec.Struct, frozen=True, gc=False):
                 check_finite(value)
 
 
+class CandleData(msgspec.Struct, frozen=True, gc=False):
+    """The whole of one candle so far. `interval` is venuekit's name for it, such as "1m".
+
+    `closed` is the venue's own flag. `volume` is in the base asset or, with `in_contracts`, in the
+    venue's unit of size. `past` marks the rows before the newest in a subscription's first message.
+    They are final, and are used only to fill what a break has missed.
+    """
+
+    symbol: str
+    interval: str
+    start_ns: int
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Decimal
+    closed: bool = False
+    venue_ns: int | None = None
+    past: bool = False
+    in_contracts: bool = False
+
+    def __post_init__(self) -> None:
+        for value in (self.open, self.high, self.low, self.close, self.volume):
+            check_finite(value)
+        if self.volume < 0 or not 0 < self.start_ns < 2**63:
+            raise ValueError(f"a candle cannot start at {self.start_ns} with volume {self.volume}")
+
+
+class LiquidationData(msgspec.Struct, frozen=True, gc=False):
+    """One liquidation, with the closing order's side, and a size in the venue's unit.
+
+    It is told from others by its `id` if it has one, and otherwise by its values.
+    """
+
+    symbol: str
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_ns: int | None
+    id: str | None = None
+
+    def __post_init__(self) -> None:
+        self.as_trade()
+
+    def as_trade(self) -> TradeData:
+        return TradeData(self.symbol, self.id, self.price, self.size, self.side, self.venue_ns)
+
+
 class StatusData(msgspec.Struct, frozen=True):
     """The venue's own report of whether one channel of a market can be trusted.
 
@@ -122,7 +170,7 @@ class Interruption(msgspec.Struct, frozen=True):
 
     detail: str
     reason: Reason = "gap"
-    channels: tuple[Channel, ...] = CHANNELS
+    channels: tuple[Channel, ...] = ALL_CHANNELS
     resumes: bool = False
 
 
@@ -204,6 +252,8 @@ Message: TypeAlias = (
     | TradeData
     | QuoteData
     | TickerData
+    | CandleData
+    | LiquidationData
     | StatusData
     | ChecksumData
     | FrameNumber

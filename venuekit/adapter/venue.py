@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import msgspec
 
+from venuekit.adapter.candles import Candles
 from venuekit.adapter.limits import AddressLimits, Limits, Rate, Rates
 from venuekit.adapter.messages import Message, Notice
+from venuekit.adapter.request import Request as Request
 from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.layout import Layout
 from venuekit.book.rules import Checksum, SequenceRule
@@ -16,6 +18,7 @@ from venuekit.book.template import parse_template
 from venuekit.model.errors import AdapterError
 from venuekit.model.events import CHANNELS, Channel
 from venuekit.model.instruments import Instrument
+from venuekit.model.intervals import CANDLE_CHANNELS, interval_of
 from venuekit.model.names import MarketName
 
 PRODUCTION = "production"
@@ -33,34 +36,6 @@ class Hosts:
     stream: str
     headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
     stream_headers: Mapping[str, str] = attrs.field(factory=dict, hash=False)
-
-
-@attrs.frozen
-class Request:
-    """A REST request. `params` are given unescaped; `weight` counts against the REST limit.
-
-    With `text` it is for a venue with no REST API, whose `Hosts.rest` is a stream's address. The
-    text alone is sent, on a connection of its own, and the reply is the first message, or the
-    first of which `is_reply` is true. A `body` is JSON text, and goes with a POST or a PUT.
-
-    A further page of an instrument list can be `optional`. If that page fails, the list is still
-    used, with the page's previous contents.
-    """
-
-    path: str
-    params: Mapping[str, str | int] = attrs.field(factory=dict, hash=False)
-    weight: int = attrs.field(default=1, kw_only=True)
-    method: Literal["GET", "POST", "PUT", "DELETE"] = attrs.field(default="GET", kw_only=True)
-    text: str | None = attrs.field(default=None, kw_only=True)
-    optional: bool = attrs.field(default=False, kw_only=True)
-    body: str | None = attrs.field(default=None, kw_only=True)
-    is_reply: Callable[[bytes], bool] | None = attrs.field(default=None, kw_only=True, eq=False)
-
-    def __attrs_post_init__(self) -> None:
-        if self.body is not None and self.method not in ("POST", "PUT"):
-            raise AdapterError(f'A request with a `body` needs method="POST", not {self.method}.')
-        if self.is_reply is not None and self.text is None:
-            raise AdapterError("`is_reply` is only for a request with `text`.")
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -243,6 +218,11 @@ class Interest:
     interval_ms: int | None = None
     depth_min: int | None = attrs.field(default=None, eq=False)
 
+    @property
+    def interval(self) -> str | None:
+        """The "1m" of the channel "candles:1m". It is None for any other kind of channel."""
+        return interval_of(self.channel)
+
 
 @attrs.frozen(kw_only=True)
 class Notices:
@@ -303,6 +283,9 @@ class Segment:
         environments: Addresses by name; "production" is the default.
         path: The stream's path, or one for each channel. Channels share connections only if
             their paths are equal, and a `#label`, which is never sent, can make them differ.
+            The key "candles" stands for every interval.
+        channels: Those that it offers, apart from candles. "liquidations" must be listed.
+        candles: Its candles, if it has any.
         listings: The requests whose replies could hold the named market, or all markets if
             given None. Empty if this segment cannot have it.
         decode_instruments: Reads one reply, and gives a Request for each further page. A row
@@ -338,7 +321,7 @@ class Segment:
 
     name: str | None = None
     environments: Mapping[str, Hosts] = attrs.field(hash=False)
-    path: str | Mapping[Channel, str] = attrs.field(hash=False)
+    path: str | Mapping[Any, str] = attrs.field(hash=False)
     channels: tuple[Channel, ...] = CHANNELS
     listings: Callable[[MarketName | None], Iterable[Request]]
     decode_instruments: Callable[[Request, bytes], Iterable[Instrument | Request]]
@@ -369,6 +352,17 @@ class Segment:
     _declared: tuple[tuple[Layout, ...], object, Books] | None = attrs.field(
         default=None, repr=False, eq=False
     )
+    candles: Candles | None = None
+
+    @property
+    def all_channels(self) -> tuple[Channel, ...]:
+        """Its `channels`, and one for each interval of its `candles`."""
+        intervals = self.candles.intervals if self.candles else ()
+        named = (channel for channel in self.channels if not interval_of(channel))
+        return (*named, *(CANDLE_CHANNELS[interval] for interval in intervals))
+
+    def path_of(self, channel: Channel) -> str:
+        return self.path if isinstance(self.path, str) else self.path[channel.partition(":")[0]]
 
     def __attrs_post_init__(self) -> None:
         self._drop_outdated_layouts()

@@ -81,7 +81,10 @@ class Open(_Record, tag="open", kw_only=True):
 
 
 class Subscribe(_Record, tag="subscribe"):
-    """`standby` marks a second subscription, which takes over when the first one ends."""
+    """`standby` marks a second subscription, which takes over when the first one ends.
+
+    With `backfills`, the candles that it misses follow in `candles` records.
+    """
 
     ns: int
     conn: int
@@ -90,6 +93,7 @@ class Subscribe(_Record, tag="subscribe"):
     depth: int | None = None
     book_levels: int | None = None
     standby: bool = False
+    backfills: bool = False
 
 
 class Unsubscribe(_Record, tag="unsubscribe"):
@@ -127,6 +131,20 @@ class Http(_Record, tag="http", kw_only=True):
     url: str
     status: int
     text: str
+
+
+class CandlesRecord(_Record, tag="candles"):
+    """The venue's history of the candles from `start_ns` up to `end_ns`, or `why` there is none."""
+
+    ns: int
+    conn: int
+    market: str
+    channel: Channel
+    start_ns: int
+    end_ns: int
+    url: str | None = None
+    text: str | None = None
+    why: str | None = None
 
 
 class Close(_Record, tag="close"):
@@ -180,6 +198,8 @@ class Checkpoint(_Record, tag="checkpoint"):
     newest: dict[str, int] | None = None
     # The fields of the last quote or ticker.
     latest: dict[str, Any] | None = None
+    # How far the candles have closed, and those that have come since.
+    candles: dict[str, Any] | None = None
 
 
 class Begin(_Record, tag="begin"):
@@ -196,6 +216,7 @@ Record: TypeAlias = (
     | Send
     | Recv
     | Http
+    | CandlesRecord
     | Close
     | StatusRecord
     | StepRecord

@@ -8,12 +8,14 @@ import attrs
 import trio
 
 from venuekit.capture.records import Step
+from venuekit.connection.backfill import Backfiller
 from venuekit.connection.backpressure import Backpressure
 from venuekit.connection.requester import PendingRequest, Requester
 from venuekit.connection.route import Route, SubscriptionSpec
 from venuekit.model.errors import VenueUnavailable, excerpt
 from venuekit.model.fault import Fault
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.candle_subscription import CandleSubscription
 from venuekit.session.session import Session
 from venuekit.session.staleness import StalenessDetector
 from venuekit.session.subscription import Subscription
@@ -67,6 +69,8 @@ class Resyncer:
         self._absent_since_s: float | None = None
         self._scope = trio.CancelScope()
         spec, levels, now = self._spec, self._route.context.book_levels, self._route.context.now()
+        candles = self._route.segment.candles if spec.interest.interval else None
+        self._history = candles.history if candles else None
         self.subscription = self._session.add(
             self._topic,
             spec.interest,
@@ -75,6 +79,7 @@ class Resyncer:
             now,
             pace=spec.pace,
             on_change=self._note_change,
+            **({"backfills": self._history is not None} if candles else {}),
         )
         quiet_s_max = self._route.segment.books.quiet_s_max
         self.staleness = StalenessDetector(self.subscription, quiet_s_max, now.clock_s)
@@ -89,6 +94,13 @@ class Resyncer:
             async with self._room_at_address(), trio.open_nursery() as nursery:
                 if isinstance(self.subscription, BookSubscription) and self.subscription.by_rest:
                     nursery.start_soon(self._fetch_snapshots, self.subscription)
+                if isinstance(self.subscription, CandleSubscription) and self._history:
+                    backfiller = Backfiller(
+                        self.subscription, self._history, self._route, self._session, self._changed
+                    )
+                    if not self._spec.venue_topics:  # It is polled.
+                        await backfiller.run()
+                    nursery.start_soon(backfiller.run)
                 await self._stay_subscribed()
 
     @asynccontextmanager

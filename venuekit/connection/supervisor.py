@@ -15,6 +15,7 @@ from venuekit.model.events import State
 from venuekit.model.fault import Fault, fault_of
 from venuekit.model.log import log
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.candle_subscription import CandleSubscription
 from venuekit.session.oversize import OversizeBisector, is_oversize
 from venuekit.session.recorder import Secrets
 from venuekit.session.topic import Topic
@@ -201,7 +202,9 @@ def _unheard(connection: Connection) -> list[Topic]:
 
 def _standby_works(topic: Topic) -> bool:
     """Whether a switch to the new connection now would cost the topic no trust."""
-    return topic.standby is None or topic.standby.trusted or not topic.synchronized
+    standby = topic.standby
+    is_polled = isinstance(standby, CandleSubscription) and not standby.venue_topics
+    return standby is None or standby.trusted or is_polled or not topic.synchronized
 
 
 def _position_to_reach(topic: Topic) -> int | None:

@@ -18,15 +18,21 @@ from venuekit.connection.route import Crowded
 from venuekit.feed.consumer_stats import ConsumerStats
 from venuekit.feed.queue_core import QueueCore
 from venuekit.model.events import (
+    ALL_CHANNELS,
     CHANNEL_OF,
     BookUpdate,
+    Candle,
     Changes,
     Channel,
     Event,
+    Liquidation,
     Overrun,
     Status,
     Trade,
+    channel_of,
+    is_lasting,
 )
+from venuekit.model.intervals import interval_of
 from venuekit.wire.tasks import Signal
 
 Overflow: TypeAlias = Literal["latest", "drop_oldest", "block"]
@@ -35,6 +41,7 @@ YIELD_S_MAX = 0.05
 MERGED_LEVELS_MAX = 20_000
 _MERGE_EVERY = 64
 _THREAD_TURN_S = 0.001
+_MAY_LAST = (Candle, Liquidation)
 
 
 class EventQueue(QueueCore):
@@ -174,11 +181,14 @@ class DropOldest(EventQueue):
 
     def _evict(self, oldest: Any, newest: Event) -> None:
         if type(oldest) is Status:
-            # Only this status reports the hole in the trades, so a later one must not replace it.
-            is_break = oldest.channel == "trades" and oldest.reason is not None
+            # Only this status reports the hole in a series, so a later one must not replace it.
+            is_series = oldest.channel not in ("book", "quotes", "ticker")
+            is_break = is_series and oldest.reason is not None
+            if interval_of(oldest.channel):  # The history mends their other breaks.
+                is_break = oldest.reason == "gap"
             self._spare((Trade if is_break else Status, oldest.market, oldest.channel), oldest)
         else:
-            self._count_loss(oldest.market, CHANNEL_OF[type(oldest)], 1, newest)
+            self._count_loss(oldest.market, channel_of(oldest), 1, newest)
 
     def _spare(self, key: tuple[type, str, Channel], item: object) -> None:
         self._spared.pop(key, None)
@@ -218,11 +228,11 @@ class _Slot(msgspec.Struct, eq=False):
 
 
 class Latest(DropOldest):
-    """The queue that conflates each market's books, quotes and tickers into one event each."""
+    """The queue that conflates a market's books, quotes, tickers and forming candles."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in CHANNEL_OF.values()}
+        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in ALL_CHANNELS}
         self._books = self._slots["book"]
 
     def push(self, event: Event) -> None:
@@ -230,12 +240,12 @@ class Latest(DropOldest):
             self._conflate(slot, event)
         elif type(event) is Trade:
             super().push(event)
-        elif isinstance(event, Status):
-            if slot := self._slots[event.channel].pop(event.market, None):
+        elif type(event) is Status or (type(event) in _MAY_LAST and is_lasting(event)):
+            if slot := self._slots[channel_of(event)].pop(event.market, None):
                 slot.event, slot.parts = None, []
             super().push(event)
         else:
-            channel = CHANNEL_OF[type(event)]
+            channel = CHANNEL_OF.get(type(event)) or channel_of(event)
             if slot := self._slots[channel].get(event.market):
                 slot.event = event
             else:

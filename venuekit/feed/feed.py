@@ -15,7 +15,7 @@ from venuekit.feed.source import BookReader, FeedSource, FeedView
 from venuekit.feed.stream import HandlerSink, Stream
 from venuekit.model.assets import Assets
 from venuekit.model.errors import BookNotSynchronized, UsageError
-from venuekit.model.events import CHANNELS, Book, BookUpdate, Channel, Event
+from venuekit.model.events import ALL_CHANNELS, Book, BookUpdate, Channel, Event
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
 
@@ -143,7 +143,7 @@ class Feed:
         """
         self._source.review()
         name = self._registry.canonical(market)
-        channels = CHANNELS if channel is None else (options.choose("channel", channel, CHANNELS),)
+        channels = ALL_CHANNELS if channel is None else (options.choose_channel(channel),)
         topics = self._registry.of_market(name, channels)
         figures = [topic.lag_s for topic in topics or [self._registry.require(name, channels[0])]]
         return max((lag_s for lag_s in figures if lag_s is not None), default=None)

@@ -26,6 +26,7 @@ from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
 from venuekit.model.events import Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.model.intervals import interval_of
 from venuekit.model.names import TypedName, parse_name
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.session.topic import Timestamp, Topic
@@ -251,6 +252,12 @@ class LiveSource(FeedSource):
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         names = [parse_name(market) for market in markets]
         venues = {name: await self.venue(name) for name in dict.fromkeys(n.venue for n in names)}
+        for venue in venues.values():  # An interval can be refused before any list is read.
+            offered = [
+                c for each in self.adapters.get(venue.name).segments for c in each.all_channels
+            ]
+            for channel in filter(interval_of, subscriber.channels):
+                options.check_offered(venue.name, channel, [*dict.fromkeys(offered)])
         found: dict[TypedName, Instrument | None] = dict.fromkeys(names)
         deadline_s, before = trio.current_time() + LOOKUP_S_MAX, set(subscriber.topics)
         with trio.move_on_after(HEAD_START_S) as head_start:

@@ -2,13 +2,15 @@
 
 import inspect
 import math
-from collections.abc import Iterable
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
+from typing import TypeVar, cast
 
 from venuekit.model.errors import UsageError, excerpt, suggest
-from venuekit.model.events import CHANNELS, Channel
+from venuekit.model.events import ALL_CHANNELS, CHANNELS, Channel
+from venuekit.model.intervals import LENGTHS_NS, PREFIX, interval_of, length_ns
 
 Word = TypeVar("Word", bound=str)
+_NAMED: tuple[Channel, ...] = (*CHANNELS, "liquidations", "candles:1m")
 
 
 def choose(what: str, text: object, choices: Iterable[Word]) -> Word:
@@ -22,10 +24,38 @@ def choose(what: str, text: object, choices: Iterable[Word]) -> Word:
 
 def choose_channels(channels: str | Iterable[str]) -> tuple[Channel, ...]:
     words = channels.split(",") if isinstance(channels, str) else channels
-    chosen = [choose("channel", word, CHANNELS) for word in words if str(word).strip()]
+    chosen = [choose_channel(word) for word in words if str(word).strip()]
     if not chosen:
-        raise UsageError(f"Name at least one channel of: {', '.join(CHANNELS)}.")
+        raise UsageError(f"Name at least one channel of: {', '.join(_NAMED)}.")
     return tuple(dict.fromkeys(chosen))
+
+
+def choose_channel(text: object) -> Channel:
+    """An interval that no venue has is let through, so that the error can list the venue's own."""
+    kind, _, interval = (part.strip() for part in str(text).partition(":"))
+    if kind.lower() != "candles":
+        return choose("channel", text, _NAMED)
+    if not interval:
+        raise UsageError("Candles need an interval, as in 'candles:1m' or 'candles:4h'.")
+    if interval.endswith("M") and not kind.isupper():
+        raise UsageError(
+            f"Many venues write months as {excerpt(interval, 20)!r}, and venuekit has no monthly "
+            "candles. Minutes are written with a small m, as in 'candles:1m'."
+        )
+    interval = excerpt(interval.lower(), 20)
+    same = (name for name, ns in LENGTHS_NS.items() if ns == length_ns(interval))
+    return cast(Channel, PREFIX + next(same, interval))
+
+
+def check_offered(who: str, channel: Channel, offered: Sequence[Channel] = ALL_CHANNELS) -> None:
+    """Raise UsageError, with what there is to choose from, unless the channel is offered."""
+    if channel in offered:
+        return
+    intervals = [interval for each in offered if (interval := interval_of(each))]
+    if intervals and (wanted := interval_of(channel)):
+        raise UsageError(f"{who} has no {wanted} candles. It has: {', '.join(intervals)}.")
+    kinds = dict.fromkeys(each.partition(":")[0] for each in offered)
+    raise UsageError(f"{who} has no {channel} channel. It has: {', '.join(kinds)}.")
 
 
 def check_count(name: str, value: object) -> None:

@@ -15,12 +15,14 @@ from venuekit.adapter.venue import Interest, Venue
 from venuekit.book.chain import ChainBroken
 from venuekit.capture import records
 from venuekit.model.catalog import Catalog
-from venuekit.model.errors import AdapterError
-from venuekit.model.events import CHANNELS, Channel, Level
+from venuekit.model.errors import AdapterError, VenueUnavailable
+from venuekit.model.events import ALL_CHANNELS, Channel, Level
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.model.intervals import interval_of
 from venuekit.model.names import parse_name
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.candle_subscription import CandleSubscription
 from venuekit.session.session import Session
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp, Topic
@@ -74,6 +76,7 @@ class Player:
             records.Subscribe: self._subscribe,
             records.Unsubscribe: self._unsubscribe,
             records.Http: self._http,
+            records.CandlesRecord: self._candles,
             records.Close: self._close,
             records.StatusRecord: self._status,
             records.StepRecord: self._step,
@@ -115,7 +118,7 @@ class Player:
         self._instruments[instrument.market] = instrument
         self.catalog.add(instrument)
         for session in self._sessions.values():
-            for channel in CHANNELS:
+            for channel in ALL_CHANNELS:
                 if found := session.find(instrument, channel):
                     if channel == "book":
                         _try_checksum(session, instrument)
@@ -148,8 +151,8 @@ class Player:
 
     def _subscribe(self, record: records.Subscribe) -> None:
         session, market = self._session(record.conn), canonical(record.market)
-        channel = next((each for each in CHANNELS if each == record.channel.lower()), None)
-        if channel is None:
+        channel = next((each for each in ALL_CHANNELS if each == record.channel.lower()), None)
+        if channel is None or (interval_of(channel) and session.segment.candles is None):
             return
         if (instrument := self._instruments.get(market)) is None:
             raise InvalidRecord(f"{market} has no `instrument` record before it")
@@ -161,11 +164,13 @@ class Player:
             if topic in other.subscriptions and (other is session or not record.standby):
                 other.remove(topic, self.now)
         interest = Interest(instrument, channel, record.depth)
-        try:
-            topics = tuple(session.segment.topics(interest))
-        except AdapterError:  # They serve only to trace unreadable frames.
-            topics = ()
-        session.add(topic, interest, topics, record.book_levels or 0, self.now)
+        topics: tuple[str, ...] = ()
+        candles = session.segment.candles if interest.interval else None
+        if not (candles and interest.interval in candles.polled):
+            with suppress(AdapterError):  # They serve only to trace unreadable frames.
+                topics = tuple(session.segment.topics(interest))
+        options = {"backfills": record.backfills} if candles else {}
+        session.add(topic, interest, topics, record.book_levels or 0, self.now, **options)
 
     def _unsubscribe(self, record: records.Unsubscribe) -> None:
         found = self._subscription(record.conn, record.market, record.channel.lower())
@@ -193,6 +198,12 @@ class Player:
             else:
                 detail = f"no snapshot: HTTP {record.status}"
                 book.step("no_snapshot", Fault("refused", detail), self.now)
+
+    def _candles(self, record: records.CandlesRecord) -> None:
+        found = self._subscription(record.conn, record.market, record.channel)
+        if isinstance(found, CandleSubscription):
+            with suppress(VenueUnavailable):  # The live run's verdict is the next record.
+                self._sessions[record.conn].receive_history(found, record, self.now)
 
     def _limit_of(self, book: BookSubscription, session: Session, url: str) -> int:
         """How many levels were asked for, which decides whether a side is complete."""

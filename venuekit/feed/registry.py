@@ -10,7 +10,15 @@ from venuekit.feed.event_queue import EventQueue
 from venuekit.feed.health import MarketHealth, RateMeter, StreamHealth, market_health
 from venuekit.model.catalog import Catalog, look_up
 from venuekit.model.errors import BookNotSynchronized
-from venuekit.model.events import CHANNEL_OF, CHANNELS, Channel, Event, Status
+from venuekit.model.events import (
+    ALL_CHANNELS,
+    Channel,
+    Event,
+    Overrun,
+    Status,
+    channel_of,
+    is_lasting,
+)
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
 from venuekit.session.topic import Sink, Timestamp, Topic
@@ -133,7 +141,7 @@ class TopicRegistry:
             raise BookNotSynchronized(market, "ended", None, detail)
         return topic
 
-    def of_market(self, market: str, channels: Iterable[Channel] = CHANNELS) -> list[Topic]:
+    def of_market(self, market: str, channels: Iterable[Channel] = ALL_CHANNELS) -> list[Topic]:
         return [self.topics[market, each] for each in channels if (market, each) in self.topics]
 
     def canonical(self, market: str) -> str:
@@ -151,9 +159,10 @@ class TopicRegistry:
         if isinstance(event, Status):
             topic = self.topics.get((event.market, event.channel))
             return event.state == "synchronized" and topic is not None and not topic.synchronized
-        channel = CHANNEL_OF.get(type(event), "trades")
-        topic = self.topics.get((event.market, channel))
-        return channel != "trades" and topic is not None and not topic.synchronized
+        if isinstance(event, Overrun) or is_lasting(event):
+            return False
+        topic = self.topics.get((event.market, channel_of(event)))
+        return topic is not None and not topic.synchronized
 
     def health(self, now_s: float) -> tuple[MarketHealth, ...]:
         return tuple(market_health(topic, meter, now_s) for topic, meter in self._meters.items())

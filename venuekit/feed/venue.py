@@ -15,6 +15,7 @@ from venuekit.feed.addresses import Addresses
 from venuekit.feed.levels import BookLevels
 from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
+from venuekit.feed.options import check_offered
 from venuekit.feed.system_status import StatusPoller
 from venuekit.model.errors import AdapterError, UsageError
 from venuekit.model.events import Channel
@@ -107,11 +108,7 @@ class LiveVenue:
         segment = self._segments.get(instrument.segment)
         if segment is None:
             raise AdapterError(f"The {self.name} adapter puts {instrument.market} in no segment.")
-        if channel not in segment.channels:
-            raise UsageError(
-                f"{instrument.market} has no {channel} channel. "
-                f"It has: {', '.join(segment.channels)}."
-            )
+        check_offered(instrument.market, channel, segment.all_channels)
         interest = Interest(instrument, channel)
         if channel == "book":
             interest = self._levels.interest(
@@ -123,6 +120,8 @@ class LiveVenue:
                     f"{instrument.market}. Open it with book_levels={depth}."
                 )
         why_unserved = segment.why_unserved(interest) if segment.why_unserved else None
+        if segment.candles and interest.interval in segment.candles.polled:
+            return SubscriptionSpec(interest, (), None, why_unserved)
         pace = segment.pace(interest) if segment.pace else None
         return SubscriptionSpec(interest, tuple(segment.topics(interest)), pace, why_unserved)
 
@@ -198,7 +197,7 @@ class LiveVenue:
     def _route(self, segment: Segment, channel: Channel) -> Route:
         hosts = self._addresses.hosts(segment)
         assert hosts is not None
-        path = segment.path if isinstance(segment.path, str) else segment.path[channel]
+        path = segment.path_of(channel)
         return Route(
             venue=self.name,
             segment=segment,

@@ -7,14 +7,21 @@ collector is told to leave them alone.
 
 from abc import ABCMeta
 from decimal import Decimal
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, cast, get_args
 
 import attrs
 import msgspec
 
 from venuekit.model.numbers import EXACT
 
-Channel: TypeAlias = Literal["book", "trades", "quotes", "ticker"]
+# fmt: off
+Channel: TypeAlias = Literal[
+    "book", "trades", "quotes", "ticker", "liquidations",
+    "candles:1s", "candles:1m", "candles:3m", "candles:5m", "candles:10m", "candles:15m",
+    "candles:30m", "candles:1h", "candles:2h", "candles:3h", "candles:4h", "candles:6h",
+    "candles:8h", "candles:12h", "candles:1d", "candles:1w",
+]
+# fmt: on
 Side: TypeAlias = Literal["buy", "sell"]
 State: TypeAlias = Literal[
     "disconnected", "connecting", "connected", "synchronizing", "synchronized", "ended"
@@ -38,7 +45,9 @@ Reason: TypeAlias = Literal[
     "halted",
 ]
 
-CHANNELS: tuple[Channel, ...] = get_args(Channel)
+ALL_CHANNELS: tuple[Channel, ...] = get_args(Channel)
+# What a segment offers, and a replay or a publisher gives, unless others are named.
+CHANNELS = ALL_CHANNELS[:4]
 
 
 class Level(NamedTuple):
@@ -147,6 +156,43 @@ class Ticker(_Stamped, frozen=True):
     clock_s: float = 0.0
 
 
+class Candle(_Stamped, frozen=True):
+    """The trades of one interval, which is aligned to UTC. `volume` is in the base asset.
+
+    Each interval is `closed` exactly once, in order. Until then its values may change.
+    """
+
+    market: str
+    interval: str
+    start_ns: int
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Decimal
+    closed: bool
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+    @property
+    def channel(self) -> Channel:
+        """The channel that carries it, such as "candles:1m"."""
+        return cast(Channel, f"candles:{self.interval}")
+
+
+class Liquidation(_Stamped, frozen=True):
+    """A position was closed by force. `side` is the closing order's, so "sell" closed a long."""
+
+    market: str
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_ns: int | None
+    recv_ns: int
+    clock_s: float = 0.0
+
+
 class Status(_Stamped, frozen=True):
     """A channel of a market changed state. Only `synchronized` can be trusted."""
 
@@ -169,14 +215,26 @@ class Overrun(_Stamped, frozen=True):
     clock_s: float = 0.0
 
 
-Event: TypeAlias = BookUpdate | Trade | Quote | Ticker | Status | Overrun
-# Status and Overrun have a `channel` field instead.
+Event: TypeAlias = BookUpdate | Trade | Quote | Ticker | Candle | Liquidation | Status | Overrun
+# The other events have a `channel` field instead.
 CHANNEL_OF: dict[type, Channel] = {
     BookUpdate: "book",
     Trade: "trades",
     Quote: "quotes",
     Ticker: "ticker",
+    Liquidation: "liquidations",
 }
+
+
+def is_lasting(event: Event) -> bool:
+    """Whether it tells of something that has happened, so that no later event replaces it."""
+    return isinstance(event, Trade | Liquidation) or (isinstance(event, Candle) and event.closed)
+
+
+def channel_of(event: Event) -> Channel:
+    if isinstance(event, Candle | Status | Overrun):
+        return event.channel
+    return CHANNEL_OF[type(event)]
 
 
 class Book(_Stamped, frozen=True):

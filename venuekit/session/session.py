@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from venuekit.adapter.guard import GuardedRule
 from venuekit.adapter.messages import (
+    CandleData,
     ChecksumData,
     Control,
     FrameNumber,
@@ -31,14 +32,17 @@ from venuekit.model.errors import AdapterError, VenueUnavailable, excerpt
 from venuekit.model.events import Reason
 from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
+from venuekit.model.intervals import CANDLE_CHANNELS
 from venuekit.model.log import log
 from venuekit.session.book_subscription import BookSubscription
+from venuekit.session.candle_series import read_history
+from venuekit.session.candle_subscription import CandleSubscription
 from venuekit.session.connection_state import ConnectionState
 from venuekit.session.freshness import STARTING_S, Freshness
 from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.recorder import Secrets, SessionRecorder
 from venuekit.session.state import LIVE
-from venuekit.session.subscription import Subscription, TradeSubscription
+from venuekit.session.subscription import LiquidationSubscription, Subscription, TradeSubscription
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
 from venuekit.session.whole_book import WholeBookSubscription
@@ -49,6 +53,8 @@ _KINDS: dict[str, type[Subscription]] = {
     "trades": TradeSubscription,
     "quotes": QuoteSubscription,
     "ticker": TickerSubscription,
+    "liquidations": LiquidationSubscription,
+    **dict.fromkeys(CANDLE_CHANNELS.values(), CandleSubscription),
 }
 _WITH_NOTICES = (TickerData, Interruption)
 _WORD = re.compile(r"[\w/-]+")
@@ -105,15 +111,18 @@ class Session:
         self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
         self._message_bytes_max = message_bytes_max
         self._prepared: tuple[bytes, Sequence[Message]] | None = None
-        # The subscriptions, by the type of message that they take and by the venue's symbol.
-        self._by_type: dict[type, dict[str, Subscription]] = {
-            kind.data_type: {} for kind in _KINDS.values()
+        # The subscriptions by the venue's symbol: for each channel, and each type of message.
+        self._by_channel: dict[str, dict[str, Subscription]] = {each: {} for each in _KINDS}
+        self._by_type = {
+            kind.data_type: self._by_channel[channel]
+            for channel, kind in _KINDS.items()
+            if kind is not CandleSubscription
         }
         books, positive = segment.books, segment.positive_prices
         self._value_rules = ValueRules(positive_prices=positive, auctions=books.auctions)
         rule = books.sequence
         self._fast_path = FastPath(
-            {channel: self._by_type[kind.data_type] for channel, kind in _KINDS.items()},
+            self._by_channel,
             rule.declared if isinstance(rule, GuardedRule) else rule,
             books.levels,
             books.templates,
@@ -147,6 +156,8 @@ class Session:
         kind: Callable[..., Subscription] = _KINDS[interest.channel]
         if kind is BookSubscription and self.segment.books.whole:
             kind = WholeBookSubscription
+        elif kind is CandleSubscription:
+            options["candles"] = self.segment.candles
         new = kind(topic, interest, venue_topics, *more, value_rules=self._value_rules, **options)
         new.heard_s = moment.clock_s
         if topic.source is None:
@@ -154,7 +165,7 @@ class Session:
         else:
             topic.standby = new
         self.subscriptions[topic] = new
-        self._by_type[new.data_type][interest.instrument.native] = new
+        self._by_channel[interest.channel][interest.instrument.native] = new
         self._record(self._describe(new, moment))
         new.report(moment)
         if self.freshness:
@@ -162,14 +173,13 @@ class Session:
         return new
 
     def find(self, instrument: Instrument, channel: str) -> Subscription | None:
-        kind = _KINDS.get(channel)
-        found = self._by_type[kind.data_type].get(instrument.native) if kind else None
+        found = self._by_channel.get(channel, {}).get(instrument.native)
         return found if found and found.market == instrument.market else None
 
     def remove(self, topic: Topic, moment: Timestamp) -> bool:
         """True if that leaves the topic with no subscription."""
         old = self.subscriptions.pop(topic)
-        self._by_type[old.data_type].pop(old.interest.instrument.native, None)
+        self._by_channel[topic.channel].pop(old.interest.instrument.native, None)
         self._record(records.Unsubscribe(moment.ns, self.opened.conn, topic.market, topic.channel))
         return self._release(old, moment)
 
@@ -181,7 +191,7 @@ class Session:
         for topic, subscription in subscriptions.items():
             if self._release(subscription, moment):
                 topic.set_status("disconnected", fault, moment)
-        for by_symbol in self._by_type.values():
+        for by_symbol in self._by_channel.values():
             by_symbol.clear()
 
     def record_sent(self, text: str, moment: Timestamp) -> None:
@@ -299,7 +309,11 @@ class Session:
                 yield each
 
     def _take_other(self, message: Any, moment: Timestamp) -> None:
-        if type(message) is StatusData:
+        if type(message) is CandleData:
+            by_symbol = self._by_channel.get(f"candles:{message.interval}", {})
+            if (candles := by_symbol.get(message.symbol)) is not None:
+                candles.receive(message, *moment)
+        elif type(message) is StatusData:
             self._take_status(message, moment)
         elif type(message) is ChecksumData:
             book = self._by_type[BookSubscription.data_type].get(message.symbol)
@@ -327,8 +341,7 @@ class Session:
         return Fault(reason or "unreachable", excerpt(self.secrets.scrub(": ".join(words)), 400))
 
     def _take_status(self, status: StatusData, moment: Timestamp) -> None:
-        kind = _KINDS.get(status.channel)
-        if kind is None or (found := self._by_type[kind.data_type].get(status.symbol)) is None:
+        if (found := self._by_channel.get(status.channel, {}).get(status.symbol)) is None:
             return
         if status.state == "synchronized":
             found.resume(moment)
@@ -364,6 +377,19 @@ class Session:
         else:
             book.offer(replace(snapshot, venue_ns=snapshot.venue_ns or None), moment)
 
+    def receive_history(
+        self, candles: CandleSubscription, record: records.CandlesRecord, moment: Timestamp
+    ) -> None:
+        """Take the reply to a request for candles. Raises VenueUnavailable if it is unreadable."""
+        record.why = record.why and self.secrets.scrub(record.why)
+        self._record(record)
+        if record.text is None:
+            candles.skip(record.end_ns, record.why or "there is no history", moment)
+            return
+        instrument, interval = candles.interest.instrument, candles.series.interval
+        rows = read_history(self.segment, instrument, interval, record.text.encode())
+        candles.take_history(rows, record.start_ns, record.end_ns, moment)
+
     def step(
         self, subscription: Subscription, step: Step, fault: Fault | None, moment: Timestamp
     ) -> None:
@@ -397,6 +423,7 @@ class Session:
         topic, depth = subscription.topic, subscription.interest.depth
         record = records.Subscribe(moment.ns, self.opened.conn, topic.market, topic.channel, depth)
         record.standby = topic.standby is subscription
+        record.backfills = isinstance(subscription, CandleSubscription) and subscription.backfills
         if isinstance(subscription, BookSubscription) and subscription.by_rest:
             record.book_levels = subscription.book_levels
         return record

@@ -10,6 +10,8 @@ FIRST_PROBE_S = 15
 MISSED_MAX = 20
 AUCTION_S_MAX = 300
 PACE_SLACK_S = 6
+# Liquidations are rare, and one that comes during a probe is lost.
+LIQUIDATIONS_QUIET_S_MIN = 900
 _EVIDENCE_MIN = 10
 _FADE = 0.95
 
@@ -31,6 +33,8 @@ class StalenessDetector:
     def __init__(self, subscription: Subscription, quiet_s_max: float, now_s: float) -> None:
         self._subscription = subscription
         self._book = subscription if isinstance(subscription, BookSubscription) else None
+        if subscription.interest.channel == "liquidations":
+            quiet_s_max = max(quiet_s_max, LIQUIDATIONS_QUIET_S_MIN)
         self._quiet_s_max = quiet_s_max
         self._ceiling_s = min(FIRST_PROBE_S, quiet_s_max) if self._book else quiet_s_max
         if subscription.pace is not None:
@@ -53,7 +57,8 @@ class StalenessDetector:
 
     @property
     def is_probeable(self) -> bool:
-        return self._subscription.state.is_answered and not self._is_probing
+        is_streamed = bool(self._subscription.venue_topics)
+        return is_streamed and self._subscription.state.is_answered and not self._is_probing
 
     def restart(self, now_s: float) -> None:
         self._since_s = now_s

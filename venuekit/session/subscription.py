@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 
 from msgspec.structs import replace
 
-from venuekit.adapter.messages import TradeData
+from venuekit.adapter.messages import LiquidationData, TradeData
 from venuekit.adapter.venue import Interest, Pace
 from venuekit.book.ladder import FastPathTarget
 from venuekit.capture.records import Checkpoint, Step
-from venuekit.model.events import BookUpdate, Side, State, Trade
+from venuekit.model.events import BookUpdate, Event, Liquidation, Side, State, Trade
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
 from venuekit.model.numbers import plain
@@ -163,7 +163,7 @@ class TradeSubscription(Subscription):
     Most trades skip `receive`: book/_channels.pxi does the same for them in compiled code.
     """
 
-    data_type = TradeData
+    data_type: ClassVar[type] = TradeData
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -254,14 +254,30 @@ class TradeSubscription(Subscription):
                 detail = f"missed {missed} after trade number {last}"
                 self._report_loss(Fault("gap", detail), Timestamp(ns, clock_s))
             topic.trade_number = number
-        topic.publish(
-            Trade(
-                self.market, data.id, data.price, data.size, data.side, data.venue_ns, ns, clock_s
-            )
-        )
+        topic.publish(self._event(data, data.id, ns, clock_s))
+
+    def _event(self, data: TradeData, trade_id: str, ns: int, clock_s: float) -> Event:
+        values = data.price, data.size, data.side, data.venue_ns
+        return Trade(self.market, trade_id, *values, ns, clock_s)
 
     def _report_loss(self, fault: Fault, moment: Timestamp) -> None:
         """Lost trades cannot be had again, so there is nothing to do but say so."""
-        log(logging.WARNING, "%s has lost trades (%s: %s)", self.market, *fault)
+        log(logging.WARNING, "%s has lost %s (%s: %s)", self.market, self.topic.channel, *fault)
         self.topic.set_status("synchronizing", fault, moment)
         self.report(moment)
+
+
+class LiquidationSubscription(TradeSubscription):
+    """Liquidations are kept whole, and free of repeats, in the same way as trades."""
+
+    data_type = LiquidationData
+
+    def is_news(self, data: Any) -> bool:
+        return False  # Venues send them in batches, and out of order.
+
+    def receive(self, data: Any, ns: int, clock_s: float) -> None:
+        super().receive(data.as_trade(), ns, clock_s)
+
+    def _event(self, data: TradeData, trade_id: str, ns: int, clock_s: float) -> Event:
+        values = data.price, data.size, data.side, data.venue_ns
+        return Liquidation(self.market, *values, ns, clock_s)

@@ -6,9 +6,20 @@ from typing import Any, NamedTuple, Protocol
 from venuekit.book.ladder import TopicHead
 from venuekit.book.ladder_py import TRADE_IDS_KEPT
 from venuekit.capture.records import Step
-from venuekit.model.events import BookUpdate, Channel, Event, Quote, Reason, State, Status, Ticker
+from venuekit.model.events import (
+    BookUpdate,
+    Candle,
+    Channel,
+    Event,
+    Quote,
+    Reason,
+    State,
+    Status,
+    Ticker,
+)
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.session.candle_series import CandleSeries
 
 
 class Timestamp(NamedTuple):
@@ -71,7 +82,8 @@ class Topic(TopicHead):
         self.sinks: tuple[Sink, ...] = ()
         self.source: TopicSource | None = None
         self.standby: TopicSource | None = None
-        self.latest: Quote | Ticker | None = None
+        self.latest: Quote | Ticker | Candle | None = None
+        self.candles: CandleSeries | None = None
         self.trade_number: int | None = None  # The highest since it became synchronized.
         self.book_ns = 0  # The venue's time of the newest whole-book message.
         self.messages = self.gaps = self.resyncs = 0
@@ -117,12 +129,17 @@ class Topic(TopicHead):
             self.latest = self.trade_number = None
         self._on_status()
 
+    def report_loss(self, fault: Fault, moment: Timestamp) -> None:
+        """Publish a loss, even if the status already has its reason."""
+        self.change_status("synchronizing", None, moment)
+        self.set_status("synchronizing", fault, moment)
+
     def publish(self, event: Event) -> None:
         for sink in self.sinks:
             sink.push(event)
 
-    def publish_latest(self, event: Quote | Ticker) -> None:
-        """Publish a quote or a ticker, and keep it for newcomers."""
+    def publish_latest(self, event: Quote | Ticker | Candle) -> None:
+        """Publish a quote, a ticker or a forming candle, and keep it for newcomers."""
         self.latest = event
         for sink in self.sinks:
             if self.latest is event:  # Unless trust lapsed during an earlier handler.

@@ -35,6 +35,7 @@ class VenueClock:
         self._woke_s = -math.inf
         self._has_server_time = True
         self._checked_s = -math.inf
+        self.answered_s = -math.inf  # When the last check that has had an outcome began.
         self._check_every_s: float = CHECK_EVERY_S_MIN
 
     def lag_s(self, venue_ns: int, received_s: float) -> float | None:
@@ -43,6 +44,12 @@ class VenueClock:
             return None
         lag_s = received_s - venue_ns / 1e9 - self.baseline_s
         return None if lag_s < -SHIFT_S else max(lag_s, 0)
+
+    def venue_ns(self, now: Timestamp) -> int:
+        """The time on the venue's clock, or on ours while that is not known."""
+        if self.baseline_s is None or not self.is_confirmed:
+            return now.ns
+        return round((now.clock_s - self.baseline_s) * 1e9)
 
     def observe(self, offset_s: float, now: Timestamp) -> None:
         """Take the least offset among a connection's latest messages."""
@@ -101,11 +108,12 @@ class VenueClock:
             believed_s = least_s + resolution_s
         self.baseline_s = min(believed_s, most_s)
         self._has_server_time, self._suspect, self.is_confirmed = True, False, True
+        self.answered_s = self._checked_s
         self._slightly_lower.clear()
         self._far_lower.clear()
 
     def fail_check(self) -> None:
-        self._has_server_time = False
+        self._has_server_time, self.answered_s = False, self._checked_s
 
     def _look_for_sleep(self, now: Timestamp) -> None:
         """A machine's sleep lowers every offset, and would hide as much lag."""

@@ -2,6 +2,7 @@
 
 from venuekit.model.numbers import plain
 from venuekit.testing.callers import Call, Client
+from venuekit.testing.candles import TrueCandle
 from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.limits import Overdraft, Quota, Rules
 from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
@@ -12,7 +13,15 @@ from venuekit.testing.scenario import Scenario
 from venuekit.testing.shorthand import define_instrument, rfc3339, whole_number
 from venuekit.testing.simulator import Simulator
 from venuekit.testing.threaded import serve_simulator
-from venuekit.testing.topics import BestTopic, BookTopic, TickerTopic, Topic, TradeTopic
+from venuekit.testing.topics import (
+    BestTopic,
+    BookTopic,
+    CandleTopic,
+    LiquidationTopic,
+    TickerTopic,
+    Topic,
+    TradeTopic,
+)
 from venuekit.testing.venue import SimulatedVenue, Socket
 
 __all__ = [
@@ -20,9 +29,11 @@ __all__ = [
     "BookMessage",
     "BookTopic",
     "Call",
+    "CandleTopic",
     "Client",
     "Frame",
     "Levels",
+    "LiquidationTopic",
     "Listing",
     "LoggedRequest",
     "Overdraft",
@@ -39,6 +50,7 @@ __all__ = [
     "Topic",
     "TradeTopic",
     "TrueBook",
+    "TrueCandle",
     "TrueTrade",
     "define_instrument",
     "open_simulator",

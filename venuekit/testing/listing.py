@@ -64,6 +64,11 @@ class TrueTrade(msgspec.Struct, frozen=True, gc=False):
     sequence: int
     time_ms: int
 
+    @property
+    def is_liquidation(self) -> bool:
+        """Every tenth trade closes a position by force, where the market has positions."""
+        return self.number % 10 == 0
+
 
 class BookMessage(msgspec.Struct, frozen=True, gc=False):
     """Levels to put on the wire, best first: a whole book if `previous` is None, else changes.

@@ -18,6 +18,7 @@ from venuekit.model.errors import UsageError
 from venuekit.model.events import Level, Side
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, QUOTIENT
+from venuekit.testing.candles import TrueCandles
 from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
 
 _FUNDING_PERIOD_MS = 8 * 3_600_000
@@ -81,7 +82,7 @@ def is_listed(instrument: Instrument, time_ms: Callable[[], int]) -> bool:
 
 
 class SimulatedMarket:
-    """One market. Simulated venues use `instrument`, `snapshot()` and `summary()`."""
+    """One market. Simulated venues use `instrument`, `snapshot()`, `summary()` and `candles`."""
 
     def __init__(
         self,
@@ -109,6 +110,7 @@ class SimulatedMarket:
         self.trades: deque[TrueTrade] = deque(maxlen=history)
         self.traded_s: deque[float] = deque(maxlen=history)  # The true time of each trade.
         self.trade_number = dice.randrange(10**6, 10**9)
+        self.candles = TrueCandles(listing, self.trade_number, time_ms)
         self._last = (self._anchor, self._lots_typical)
         self._high = self._low = self._anchor
         self._volume_lots = 1000 * self._lots_typical
@@ -239,6 +241,7 @@ class SimulatedMarket:
         self.trades.append(
             TrueTrade(trade_id, number, price, size, side, self.latest.sequence, self.time_ms())
         )
+        self.candles.add(self.trades[-1])
 
     def _churn(self, book_side: BookSide, undo: "array[int]") -> None:
         """Touch one level, most often a near one, and keep the side about as deep as listed."""

@@ -17,6 +17,7 @@ from venuekit.model.instruments import InstrumentState
 from venuekit.testing.accounts import SimulatedAccount
 from venuekit.testing.arithmetic import with_venue_arithmetic
 from venuekit.testing.broadcast import UpdateFault
+from venuekit.testing.candles import TrueCandle
 from venuekit.testing.clock import Ramp
 from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.listing import TrueBook, TrueTrade
@@ -79,6 +80,16 @@ class Simulator:
         """The latest true trades, oldest first."""
         exchange, name = self._world.find(market)
         return tuple(exchange.market(name).trades)
+
+    def candles(self, market: str, interval: str, count: int = 1000) -> tuple[TrueCandle, ...]:
+        """The latest `count` closed candles, oldest first."""
+        return tuple(self._world.market(market)[1].candles.latest(interval, count)[:-1])
+
+    def liquidations(self, market: str) -> tuple[TrueTrade, ...]:
+        """Those of the latest trades that were liquidations, oldest first."""
+        truth = self._world.market(market)[1]
+        has_positions = truth.instrument.kind != "spot"
+        return tuple(trade for trade in truth.trades if has_positions and trade.is_liquidation)
 
     def requests(self, venue: str) -> tuple[LoggedRequest, ...]:
         """The last 10,000 things that clients sent to a venue, oldest first."""

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import attrs
 from msgspec.structs import replace
 
+from venuekit.testing.candles import TrueCandle
 from venuekit.testing.listing import BookMessage, Levels, Summary, TrueTrade
 from venuekit.testing.market import BookSide, SimulatedMarket
 from venuekit.testing.messages import Frame
@@ -245,3 +246,60 @@ class TickerTopic(Topic):
         summary, known = self.market.summary(), self._published
         self._published = self._pick(summary)
         return () if self._published == known else [self._write(summary, self._published, known)]
+
+
+@attrs.define(eq=False, repr=False, slots=False)
+class LiquidationTopic(Topic):
+    """The trades that are liquidations, oldest first. A trade's side is the closing order's."""
+
+    _write: Callable[[Sequence[TrueTrade]], Frame] = attrs.field(alias="write")
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self._published = self.market.trade_number
+
+    def news(self) -> Sequence[Frame]:
+        trades = self.market.trades_after(self._published)
+        self._published = self.market.trade_number
+        forced = [trade for trade in trades if trade.is_liquidation]
+        return [self._write(forced)] if forced else ()
+
+
+@attrs.define(eq=False, repr=False, slots=False)
+class CandleTopic(Topic):
+    """The candles of one `interval` that have changed, oldest first. `write` gives their frames.
+
+    With `flags`, a candle is sent once more when it closes. With `empty`, intervals without trades
+    are sent too. With `snapshot`, a subscriber first gets the forming candle and `replay` closed
+    ones, through `write_replay` if there is one.
+    """
+
+    _write: Callable[[Sequence[TrueCandle]], Sequence[Frame]] = attrs.field(alias="write")
+    _interval: str = attrs.field(kw_only=True, alias="interval")
+    _flags: bool = attrs.field(default=True, kw_only=True, alias="flags")
+    _empty: bool = attrs.field(default=True, kw_only=True, alias="empty")
+    _snapshot: bool = attrs.field(default=False, kw_only=True, alias="snapshot")
+    _replay: int = attrs.field(default=0, kw_only=True, alias="replay")
+    _write_replay: Callable[[Sequence[TrueCandle]], Sequence[Frame]] | None = attrs.field(
+        default=None, kw_only=True, alias="write_replay"
+    )
+    interval_s: float = attrs.field(default=0, kw_only=True)
+    idle_s: float = attrs.field(default=math.inf, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        (self._published,) = self.market.candles.latest(self._interval, 0)
+
+    def opening(self) -> Iterable[Frame]:
+        candles = self.market.candles.latest(self._interval, self._replay)
+        candles = [each for each in candles if each.trades or self._empty]
+        return (self._write_replay or self._write)(candles) if self._snapshot and candles else ()
+
+    def news(self) -> Sequence[Frame]:
+        last, source = self._published, self.market.candles
+        candles = source.between(self._interval, last.start_ms, source.now_ms())
+        self._published = candles[-1]
+        if candles[0].trades == last.trades and not (self._flags and candles[0].closed):
+            del candles[0]
+        candles = [each for each in candles if each.trades or self._empty]
+        return self._write(candles) if candles else ()

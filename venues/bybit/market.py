@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
-from venuekit import Instrument, InstrumentState, Kind, Level, Side
+from venuekit import Channel, Instrument, InstrumentState, Kind, Level, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -43,6 +43,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import EXACT, NS_PER_MS
+from .candles import CANDLES, INTERVALS, decode_candles, decode_liquidations
 from .layouts import layouts
 from .notices import system_status
 from .replies import PagedReply, RestOutcome
@@ -196,11 +197,14 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 
 def _topics(interest: Interest) -> tuple[str]:
+    if interest.interval:
+        return (f"kline.{INTERVALS[interest.interval]}.{interest.instrument.native}",)
     prefix = {
         "book": f"orderbook.{interest.depth}",
         "quotes": "orderbook.1",
         "trades": "publicTrade",
         "ticker": "tickers",
+        "liquidations": "allLiquidation",
     }[interest.channel]
     return (f"{prefix}.{interest.instrument.native}",)
 
@@ -265,7 +269,9 @@ _read_trades = msgspec.json.Decoder(_TradesFrame).decode
 _read_ticker = msgspec.json.Decoder(_TickerFrame).decode
 _read_levels = msgspec.json.Decoder(list[Level]).decode
 
-_OUR_TOPIC = re.compile(r"(?:orderbook\.\d+|publicTrade|tickers)\.[^\s,\]\"']+")
+_OUR_TOPIC = re.compile(
+    r"(?:orderbook\.\d+|kline\.\w+|publicTrade|tickers|allLiquidation)\.[^\s,\]\"']+"
+)
 # The refusals that are known to be final. Any other may pass.
 _FINAL = re.compile(r"handler not found|invalid (symbol|topic|op)|args size", re.I)
 
@@ -311,6 +317,10 @@ def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
         return tuple(_trade(symbol, trade) for trade in _read_trades(frame).data)
     if channel == "tickers":
         return (_ticker(category, symbol, _read_ticker(frame)),)
+    if channel == "kline":
+        return tuple(decode_candles(symbol, frame, inverse=category == "inverse"))
+    if channel == "allLiquidation":
+        return tuple(decode_liquidations(symbol, frame))
     if _book_topic(envelope.topic)[1]:
         _read_book(frame)  # Raises, and says what this book message lacks.
     return ()
@@ -407,6 +417,7 @@ _ENVIRONMENTS = {
     # Documented: demo accounts trade on production's prices, and have no public stream.
     "demo": Hosts(rest="https://api-demo.bybit.com", stream="wss://stream.bybit.com"),
 }
+_CHANNELS: tuple[Channel, ...] = ("book", "trades", "quotes", "ticker")
 
 
 def _segment(category: Category) -> Segment:
@@ -414,6 +425,8 @@ def _segment(category: Category) -> Segment:
         name=category,
         environments=_ENVIRONMENTS,
         path=f"/v5/public/{category}",
+        channels=(*_CHANNELS, "liquidations") if category in ("linear", "inverse") else _CHANNELS,
+        candles=CANDLES,
         listings=partial(_listings, category),
         decode_instruments=partial(_decode_instruments, category),
         diagnose=_diagnose,

@@ -13,19 +13,23 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Levels,
+    LiquidationTopic,
     Listing,
     Quota,
     Response,
     Rules,
+    SimulatedMarket,
     SimulatedVenue,
     Socket,
     Summary,
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
@@ -36,6 +40,13 @@ from venuekit.testing import (
 from . import account_simulator
 
 _CATEGORIES = ("spot", "linear", "inverse")
+_INTERVALS = dict(
+    zip(
+        ["1", "3", "5", "15", "30", "60", "120", "240", "360", "720", "D", "W"],
+        ["1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "12h", "1d", "1w"],
+        strict=True,
+    )
+)
 _SPOT_ARGS_MAX = 10
 _TOPIC_CHARACTERS_MAX = 21_000
 _REST_QUOTA = Quota("REST requests", 600, 5, ban_s=600)
@@ -173,6 +184,40 @@ def _ticker(
     return {"topic": name, "type": kind, "data": data, "cs": cross, "ts": now.time_ms}
 
 
+def _kline(instrument: Instrument, candle: TrueCandle) -> dict[str, str]:
+    turnover = candle.volume if instrument.inverse else candle.quote_volume
+    prices = {"open": candle.open, "high": candle.high, "low": candle.low, "close": candle.close}
+    figures = prices | {"volume": candle.size, "turnover": turnover}
+    return {key: plain(value) for key, value in figures.items()}
+
+
+def _klines(market: SimulatedMarket, name: str, candles: Sequence[TrueCandle]) -> list[Frame]:
+    now_ms, interval = market.time_ms(), name.split(".")[1]
+    rows = [
+        {"start": candle.start_ms, "end": candle.end_ms - 1, "interval": interval}
+        | _kline(market.instrument, candle)
+        | {"confirm": candle.closed, "timestamp": now_ms}
+        for candle in candles
+    ]
+    # Futures send the closed candle and the new one together.
+    batches = [[row] for row in rows] if market.instrument.segment == "spot" else [rows]
+    return [{"topic": name, "data": data, "ts": now_ms, "type": "snapshot"} for data in batches]
+
+
+def _liquidations(instrument: Instrument, name: str, trades: Sequence[TrueTrade]) -> Frame:
+    rows = [
+        {
+            "T": trade.time_ms,
+            "s": instrument.native,
+            "S": "Buy" if trade.side == "sell" else "Sell",  # The side of the position.
+            "v": f"{trade.size:f}",
+            "p": f"{trade.price:f}",
+        }
+        for trade in trades
+    ]
+    return _head(instrument, name, True, trades[-1].time_ms) | {"data": rows}
+
+
 def _topic(client: Client, category: str, name: str) -> Topic | None:
     kind, _, symbol = name.rpartition(".")
     if (market := client.market(symbol, category)) is None:
@@ -186,6 +231,11 @@ def _topic(client: Client, category: str, name: str) -> Topic | None:
         return BookTopic(name, market, partial(_book, instrument, name), depth=depth)
     if kind == "publicTrade":
         return TradeTopic(name, market, partial(_trades, instrument, name), batch_max=1024)
+    if kind.startswith("kline.") and (interval := _INTERVALS.get(kind.removeprefix("kline."))):
+        write = partial(_klines, market, name)
+        return CandleTopic(name, market, write, interval=interval, snapshot=True, interval_s=1)
+    if kind == "allLiquidation" and category in ("linear", "inverse"):
+        return LiquidationTopic(name, market, partial(_liquidations, instrument, name))
     if kind == "tickers":
         pick = partial(_figures, instrument)
         return TickerTopic(name, market, pick, partial(_ticker, instrument, name))
@@ -319,6 +369,22 @@ def _orderbook(call: Call) -> dict[str, object] | str:
     return _book_data(market.instrument, book) | {"ts": book.time_ms, "cts": book.time_ms - 2}
 
 
+def _kline_history(call: Call) -> dict[str, object] | str:
+    params, category = call.params, call.params.get("category", "linear")
+    if (market := call.market(params.get("symbol", ""), category)) is None:
+        return "params error: symbol invalid"
+    if (interval := _INTERVALS.get(params.get("interval", ""))) is None:
+        return "Invalid period!"
+    start_ms = whole_number(params.get("start"), 0)
+    candles = market.candles.between(interval, start_ms, whole_number(params.get("end"), 2**62))
+    limit = min(whole_number(params.get("limit"), 200), 1000)
+    rows = [
+        [str(candle.start_ms), *_kline(market.instrument, candle).values()]
+        for candle in candles[::-1][:limit]
+    ]
+    return {"category": category, "symbol": market.instrument.native, "list": rows}
+
+
 def _system_status(call: Call) -> dict[str, object]:
     if call.maintenance_ms is None:
         return {"list": []}
@@ -359,6 +425,7 @@ SIMULATED = SimulatedVenue(
     rest={
         "/v5/market/instruments-info": partial(_rest, _instruments),
         "/v5/market/orderbook": partial(_rest, _orderbook),
+        "/v5/market/kline": partial(_rest, _kline_history),
         "/v5/system/status": partial(_rest, _system_status),
         "/v5/market/time": partial(_rest, _time),
         **{path: partial(_rest, answer) for path, answer in account_simulator.ANSWERS.items()},
