@@ -55,7 +55,7 @@ def test_an_id_of_one_starts_the_book_over():
     assert not decode(LINEAR, book("orderbook.50.AB", "delta", u=2))[0].snapshot
 
 
-@pytest.mark.parametrize("topic", ["orderbook.rpi.AB", "orderbook.full.AB", "allLiquidation.AB"])
+@pytest.mark.parametrize("topic", ["orderbook.rpi.AB", "orderbook.full.AB", "insurance.AB"])
 def test_other_topics_give_nothing(topic):
     assert decode(SPOT, book(topic)) == []
     assert decode(SPOT, {"topic": topic, "data": [1]}) == []
