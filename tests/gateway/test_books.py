@@ -21,6 +21,7 @@ MARKETS = [
     "kucoin:BTC-USDT",
     "gate:BTC-USDT",
     "gate:BTC-USDT-PERP",
+    "bitfinex:BTC-USD",
 ]
 LEVELS = st.lists(st.tuples(st.integers(100, 112), st.integers(0, 2)), max_size=8)
 

@@ -189,7 +189,7 @@ BROKEN = {
     "a decoder with a memory": (
         misreading("okx", TradeData, numbered),
         "replay",
-        "depend on its frame alone",
+        "depend on its frame, and",
     ),
     "a wrong decode behind right layouts": (
         misreading(
