@@ -1,5 +1,6 @@
 import socket
 from functools import partial
+from urllib.parse import urlsplit
 
 import attrs
 import msgspec
@@ -130,7 +131,9 @@ async def test_every_channel_and_path_is_tried(venue, autojump_clock):
         segment = segments[found.segment]
         paths = [segment.path] if isinstance(segment.path, str) else segment.path.values()
         assert {each.channel for each in found.channels} == {*segment.channels}
-        assert {each.path for each in found.channels} == {x.partition("#")[0] for x in paths}
+        root = urlsplit(segment.environments["production"].stream).path
+        expected = {root + x.partition("#")[0] for x in paths}
+        assert {each.path for each in found.channels} == expected
         assert all(each.state == "synchronized" and each.messages for each in found.channels)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from decimal import Decimal
 from typing import Literal
+from urllib.parse import urlsplit
 
 import attrs
 import trio
@@ -276,6 +277,8 @@ class _MarketCheck:
             finding.problems.append(f"{count} message(s) could not be read; the log shows them")
         for each in (x for x in health.markets if x.market == finding.market):
             path = re.split("[?#]", paths if isinstance(paths, str) else paths[each.channel])[0]
+            if not path and ours:  # The environment's address has the path.
+                path = urlsplit(ours[0].url).path
             outcome = each.state, each.reason, each.messages, each.lag_s
             finding.channels.append(ChannelFinding(each.channel, path or "/", *outcome))
 
