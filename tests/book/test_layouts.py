@@ -70,6 +70,8 @@ async def test_real_traffic_takes_the_fast_path_and_means_the_same(name, monkeyp
     rate_max = 0.01 + 3 / len(fitted)
     if name == "binance-spot-btc-2024":  # Its book awaits a new snapshot that was never recorded.
         rate_max += 0.025
+    if name == "okx-mark-funding-2026":  # Funding has no layout, and is over a quarter of it.
+        rate_max += 0.25
     assert max(each.fast_path_miss_rate or 0 for each in sessions) < rate_max
     venue = find_venues().get(name.partition("-")[0])
     assert fitted == await replayed(attrs.evolve(venue, segments=(*map(bare, venue.segments),)))

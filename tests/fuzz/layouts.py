@@ -12,7 +12,7 @@ from random import Random
 import attrs
 
 from tests.fuzz.rig import Sink, levels
-from venuekit import BookUpdate, Changes, Instrument, Level, Quote, Ticker, Trade
+from venuekit import BookUpdate, Changes, Greeks, Instrument, Level, Quote, Ticker, Trade
 from venuekit.adapter import BookData, Interest, Layout, Sides
 from venuekit.adapter.guard import guard_segment
 from venuekit.adapter.venue import wrap_decode
@@ -20,6 +20,7 @@ from venuekit.book.ladder import FastPath
 from venuekit.book.layout import TICKER_HOLES
 from venuekit.capture.records import Open
 from venuekit.model.events import CHANNELS
+from venuekit.model.numbers import EXACT
 from venuekit.session.evidence import LinkEvidence
 from venuekit.session.freshness import Freshness
 from venuekit.session.session import Session
@@ -220,7 +221,13 @@ def expected_events(layout, values, market):
     )
     if layout.channel == "quotes":
         return [Quote(market, values.get("sequence"), bid, ask, values.get("venue_ns"), *START)]
-    fields = {name: values.get(name) for name in Ticker.__struct_fields__[1:-2]}
+    names = set(Ticker.__struct_fields__) - {"market", "recv_ns", "clock_s"}
+    fields = {name: values.get(name) for name in names}
+    for name in ("mark_iv", "bid_iv", "ask_iv"):
+        shift = -2 if layout.iv_in_percent else 0
+        fields[name] = EXACT.scaleb(fields[name], shift) if fields[name] else None
+    greeks = [values.get(name) for name in Greeks.__struct_fields__]
+    fields["greeks"] = None if None in greeks[:4] else Greeks(*greeks)
     fields |= {name: fields[name] or None for name in fields if re.search("price|high|low", name)}
     return [Ticker(market, **fields | {"bid": bid, "ask": ask}, recv_ns=START.ns)]
 

@@ -27,6 +27,7 @@ from venuekit.adapter import (
     QuoteData,
     Refused,
     Request,
+    SharedData,
     TickerData,
     TradeData,
 )
@@ -128,6 +129,8 @@ def read_bybit(frame):
             fields = {ours: Decimal(data[key]) for key, ours in BYBIT_TICKER.items() if key in data}
             if "nextFundingTime" in data:
                 fields["next_funding_ns"] = int(data["nextFundingTime"]) * MS
+            if "fundingIntervalHour" in data:
+                fields["funding_interval_s"] = int(data["fundingIntervalHour"]) * 3600
             return [TickerData(data["symbol"], venue_ns, **fields)]
     assert frame["topic"].startswith("kline.")
     return []
@@ -139,13 +142,17 @@ def read_okx(frame):
         return [Accepted(None, (f"{channel}:{symbol}",))]
     (data,) = frame["data"]
     venue_ns = int(data["ts"]) * MS
-    if channel in ("open-interest", "index-tickers"):  # We subscribe to neither.
-        return []
+    if channel == "open-interest":
+        return [TickerData(symbol, venue_ns, open_interest=Decimal(data["oi"]))]
+    if channel == "index-tickers":
+        row = TickerData("", venue_ns, index_price=Decimal(data["idxPx"]))
+        return [SharedData(f"{channel}:{symbol}", [row])]
     if channel == "mark-price":
         return [TickerData(symbol, venue_ns, mark_price=Decimal(data["markPx"]))]
     if channel == "funding-rate":
         rate, due_ns = Decimal(data["fundingRate"]), int(data["fundingTime"]) * MS
-        return [TickerData(symbol, venue_ns, funding_rate=rate, next_funding_ns=due_ns)]
+        funding = {"funding_rate": rate, "next_funding_ns": due_ns, "funding_interval_s": 8 * 3600}
+        return [TickerData(symbol, venue_ns, **funding)]
     if channel == "books":
         whole = frame["action"] == "snapshot"
         previous = None if whole else data["prevSeqId"]
@@ -177,6 +184,9 @@ def read_deribit(frame):
         **{f"{side}_size": data[f"best_{side}_amount"] or None for side in ("bid", "ask")},
         **{f"{key}_24h": data["stats"][key] for key in ("high", "low", "volume")},
         funding_rate=data.get("current_funding"),
+        underlying_price=data.get("underlying_price"),
+        **{key: data.get(key, Decimal(0)) / 100 or None for key in ("mark_iv", "bid_iv", "ask_iv")},
+        **data.get("greeks", dict.fromkeys(("delta", "gamma", "vega", "theta", "rho"))),
     )
     return [ticker]
 
@@ -228,7 +238,8 @@ async def test_real_tickers_make_sense_in_signs_units_and_times(name):
         instruments = {each.market: await replay.instrument(each.market) for each in tickers}
     assert {status.reason for status in only(events, Status)} == {None}
     messages = [each for segment, frame in frames(name) for each in segment.decode(frame)]
-    assert len(tickers) == sum(isinstance(each, TickerData) for each in messages)
+    own, shared = map([*map(type, messages)].count, (TickerData, SharedData))
+    assert own + bool(shared) <= len(tickers) <= own + shared  # An unchanged index is no event.
     for ticker in tickers:
         market = instruments[ticker.market]
         assert abs(ticker.venue_ns - ticker.recv_ns) < 90 * 10**9
@@ -239,12 +250,14 @@ async def test_real_tickers_make_sense_in_signs_units_and_times(name):
         if ticker.funding_rate is not None:
             assert market.kind == "perpetual"
             assert abs(ticker.funding_rate) < Decimal("0.001")  # A fraction, and not a percentage.
+            # Binance's is polled, and the capture has no reply.
+            assert ticker.funding_interval_s == (None if name.startswith("binance") else 8 * 3600)
         if ticker.next_funding_ns is not None:
             assert ticker.next_funding_ns % HOUR_NS == 0
             assert 0 <= ticker.next_funding_ns - ticker.venue_ns <= 8 * HOUR_NS
         if ticker.open_interest and (market.base, market.kind) == ("BTC", "perpetual"):
             assert 1_000 < market.base_quantity(ticker.open_interest, ticker.mark_price) < 40_000
-            assert 1_000 < ticker.volume_24h < 100_000
+            assert name.startswith("okx") or 1_000 < ticker.volume_24h < 100_000
     if name.startswith(("binance", "bybit")):
         assert min(ticker.funding_rate for ticker in tickers) < 0
 

@@ -83,6 +83,7 @@ def read_plainly(frame):
         day = decimals(**{key: row[key] for key in same}, last_price=row["last"])
         day |= decimals(open_interest=row["total_size"], volume_24h=row["volume_24h_base"])
         day["next_funding_ns"] = row["funding_next_apply"] * 10**9
+        day["funding_interval_s"] = row["funding_interval"]
         return [TickerData(row["contract"], frame["time_ms"] * MS, **day)]
     assert channel.endswith(".candlesticks")
     return []

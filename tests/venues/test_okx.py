@@ -34,8 +34,13 @@ def row(inst_id, inst_type, unit="ABC", **more):
 
 def test_requests():
     assert topics(OKX, "A-B") == ["books:A-B", "trades:A-B", "bbo-tbt:A-B", "tickers:A-B"]
-    assert topics(OKX, "F", "future")[3:] == ["tickers:F", "mark-price:F"]
-    assert topics(OKX, "S", "perpetual")[3:] == ["tickers:S", "mark-price:S", "funding-rate:S"]
+    assert topics(OKX, "F", "future")[3:] == ["tickers:F", "mark-price:F", "open-interest:F"]
+    assert topics(OKX, "S", "perpetual")[3:] == [
+        "tickers:S",
+        "mark-price:S",
+        "open-interest:S",
+        "funding-rate:S",
+    ]
     args = [{"channel": "books", "instId": "A-B"}]
     assert loads(OKX.subscribe(7, ["books:A-B"])) == {"id": "7", "op": "subscribe", "args": args}
     assert loads(OKX.unsubscribe(8, ["books:A-B"]))["op"] == "unsubscribe"
@@ -72,8 +77,10 @@ def test_ticker_volume_is_in_the_base(symbol, volume):
 def test_mark_price_and_funding():
     mark = push("mark-price", markPx="9")
     assert decode(OKX, mark) == [TickerData("A-B", 2 * MS, mark_price=Decimal(9))]
-    funding = push("funding-rate", fundingRate="0", fundingTime="7", nextFundingTime="8")
-    expected = TickerData("A-B", 2 * MS, funding_rate=Decimal(0), next_funding_ns=7 * MS)
+    funding = push("funding-rate", fundingRate="0", fundingTime="7", nextFundingTime="3600007")
+    expected = TickerData(
+        "A-B", 2 * MS, funding_rate=Decimal(0), next_funding_ns=7 * MS, funding_interval_s=3600
+    )
     assert decode(OKX, funding) == [expected]
 
 

@@ -28,11 +28,13 @@ from venuekit.adapter.messages import (
     QuoteData,
     Refused,
     Reply,
+    SharedData,
     StatusData,
     TickerData,
     TradeData,
 )
 from venuekit.adapter.rows import read_rows
+from venuekit.adapter.supplements import Poll, SharedStream
 from venuekit.adapter.venue import (
     Admission,
     BeforeConnect,
@@ -93,6 +95,7 @@ __all__ = [
     "Notice",
     "Notices",
     "Pace",
+    "Poll",
     "Pong",
     "QuoteData",
     "Rate",
@@ -104,6 +107,8 @@ __all__ = [
     "RestSnapshots",
     "Segment",
     "SequenceRule",
+    "SharedData",
+    "SharedStream",
     "Sides",
     "StatusData",
     "SystemStatus",

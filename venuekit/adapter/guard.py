@@ -73,6 +73,7 @@ _CALLS: dict[str, Any] = {
     "topics": _Call("name its topics", AdapterError, tuple),
     "why_unserved": _Call("say whether a channel is served", AdapterError),
     "pace": _Call("give a channel's pace", AdapterError),
+    "supplements": _Call("name what completes a ticker", AdapterError, tuple),
     "request_group": _WRITE_REQUEST,
     "subscribe": _WRITE_REQUEST,
     "unsubscribe": _WRITE_REQUEST,

@@ -76,6 +76,16 @@ class TickerData(msgspec.Struct, frozen=True, gc=False):
     high_24h: Decimal | UnsetType | None = UNSET
     low_24h: Decimal | UnsetType | None = UNSET
     volume_24h: Decimal | UnsetType | None = UNSET
+    underlying_price: Decimal | UnsetType | None = UNSET
+    mark_iv: Decimal | UnsetType | None = UNSET
+    bid_iv: Decimal | UnsetType | None = UNSET
+    ask_iv: Decimal | UnsetType | None = UNSET
+    delta: Decimal | UnsetType | None = UNSET
+    gamma: Decimal | UnsetType | None = UNSET
+    vega: Decimal | UnsetType | None = UNSET
+    theta: Decimal | UnsetType | None = UNSET
+    rho: Decimal | UnsetType | None = UNSET
+    funding_interval_s: int | UnsetType | None = UNSET
 
     def __post_init__(self) -> None:
         for value in msgspec.structs.astuple(self):
@@ -129,6 +139,16 @@ class LiquidationData(msgspec.Struct, frozen=True, gc=False):
 
     def as_trade(self) -> TradeData:
         return TradeData(self.symbol, self.id, self.price, self.size, self.side, self.venue_ns)
+
+
+class SharedData(msgspec.Struct, frozen=True):
+    """A message of the `SharedStream` with this `topic`.
+
+    A row whose symbol is "" is for every market that uses the stream and has no row of its own.
+    """
+
+    topic: str
+    rows: Sequence[TickerData]
 
 
 class StatusData(msgspec.Struct, frozen=True):
@@ -254,6 +274,7 @@ Message: TypeAlias = (
     | TickerData
     | CandleData
     | LiquidationData
+    | SharedData
     | StatusData
     | ChecksumData
     | FrameNumber

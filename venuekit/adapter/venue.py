@@ -11,6 +11,7 @@ from venuekit.adapter.candles import Candles
 from venuekit.adapter.limits import AddressLimits, Limits, Rate, Rates
 from venuekit.adapter.messages import Message, Notice
 from venuekit.adapter.request import Request as Request
+from venuekit.adapter.supplements import Supplement
 from venuekit.book.data import BookData, LevelFormat
 from venuekit.book.layout import Layout
 from venuekit.book.rules import Checksum, SequenceRule
@@ -291,9 +292,9 @@ class Segment:
         decode_instruments: Reads one reply, and gives a Request for each further page. A row
             that it cannot read is left out. It may raise VenueUnavailable, to say why not.
         lists_all: Whether a market that has gone from its list is taken to be delisted.
-        topics: The venue's names for what to subscribe to; no two interests share one. They
-            should be made of words that the messages themselves contain, since that is how an
-            unreadable frame is traced to its subscription. What follows a `?` is exempt.
+        topics: The venue's names for what to subscribe to. They should be made of words that the
+            messages themselves contain, since that is how an unreadable frame is traced to its
+            subscription. What follows a `?` is exempt. Only trades may share a topic.
         request_group: Topics share a request only if this returns the same value for them.
         subscribe: The text of a request, from its id and topics. So is `unsubscribe`.
         decode: Reads one frame. It gives nothing for a message of no interest, and raises for
@@ -317,6 +318,8 @@ class Segment:
         state: A class whose fields all have defaults, such as a `msgspec.Struct`. Each connection
             has one instance, which `decode` and `unsubscribe` take as a last argument and `decode`
             may change. `unsubscribe` returns None while it lacks what an acknowledgement will give.
+        supplements: The polls and shared streams that complete an instrument's ticker.
+        funding_interval_s: The period of every perpetual's funding rate, where it never varies.
     """
 
     name: str | None = None
@@ -348,6 +351,8 @@ class Segment:
     layouts: tuple[Layout, ...] = ()
     stamp: Callable[[str, int], str] | None = None
     state: type | None = None
+    supplements: Callable[[Instrument], Iterable[Supplement]] | None = None
+    funding_interval_s: int | None = None
     # What `layouts` were declared with. `attrs.evolve` carries it over to a changed copy.
     _declared: tuple[tuple[Layout, ...], object, Books] | None = attrs.field(
         default=None, repr=False, eq=False
@@ -378,6 +383,11 @@ class Segment:
                 raise AdapterError("A layout reads only updates, and `whole` books have none.")
         if self.state is not None:
             _check_state(self.state)
+
+    def supplements_of(self, interest: Interest) -> tuple[Supplement, ...]:
+        if self.supplements is None or interest.channel != "ticker":
+            return ()
+        return tuple(self.supplements(interest.instrument))
 
     def _drop_outdated_layouts(self) -> None:
         """A layout stands in for one `decode`, so a copy that has another must not be bypassed.
@@ -411,7 +421,8 @@ def _check_state(kind: type) -> None:
 class Venue:
     """An adapter. Publish it in the entry-point group `venuekit.venues`, under its `name`.
 
-    `accounts` says where its `Accounts` value is, as "module:NAME".
+    `accounts` says where its `Accounts` value is, as "module:NAME". `poll_limit` is how many
+    requests the polls of all its tickers may make, within `rest_limit`.
     """
 
     name: str
@@ -419,6 +430,7 @@ class Venue:
     rest_limit: Rates = Rate(5, 1)
     accounts: str | None = None
     address_limits: AddressLimits = AddressLimits()
+    poll_limit: Rate = Rate(2, 1)
 
     def __attrs_post_init__(self) -> None:
         if not re.fullmatch(r"[a-z][a-z0-9_-]*", self.name):

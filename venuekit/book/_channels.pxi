@@ -6,12 +6,19 @@
 cdef object Trade = events.Trade
 cdef object Quote = events.Quote
 cdef object Ticker = events.Ticker
+cdef object Greeks = events.Greeks
+cdef object scale_exactly = events.EXACT.scaleb
 cdef Py_ssize_t TRADE_IDS_KEPT = ladder_py.TRADE_IDS_KEPT
 cdef tuple TICKER_NAMES = tuple([name.replace("_ms", "_ns") for name in layout.TICKER_HOLES])
 cdef uint64_t CURRENT_PRICES = (
     bit(LAST_PRICE) | bit(BID_PRICE) | bit(ASK_PRICE) | bit(MARK_PRICE) | bit(INDEX_PRICE)
 )
-cdef uint64_t PRICES = CURRENT_PRICES | bit(HIGH_24H) | bit(LOW_24H)
+cdef uint64_t PRICES = CURRENT_PRICES | bit(HIGH_24H) | bit(LOW_24H) | bit(UNDERLYING_PRICE)
+cdef uint64_t VOLATILITIES = bit(MARK_IV) | bit(BID_IV) | bit(ASK_IV)
+cdef uint64_t SIGNED = (
+    bit(FUNDING_RATE) | bit(DELTA) | bit(GAMMA) | bit(VEGA) | bit(THETA) | bit(RHO)
+)
+cdef uint64_t NONE_IF_ZERO = bit(BID_SIZE) | bit(ASK_SIZE) | VOLATILITIES
 
 
 cdef class BookHead:
@@ -172,7 +179,9 @@ cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, mo
     return publish_latest(target, event, clock_s)
 
 
-cdef int read_ticker(const Match* match, uint64_t given, dict known, list values) except -1:
+cdef int read_ticker(
+    const Match* match, Matcher matcher, uint64_t given, dict known, list values
+) except -1:
     """Append each field's value after this message. False if one is for the ordinary path."""
     cdef bint positive = match.form.head_min > 0
     cdef const Amount* amount
@@ -183,13 +192,15 @@ cdef int read_ticker(const Match* match, uint64_t given, dict known, list values
             values.append(None if given & bit(field) else known[TICKER_NAMES[field]])
         elif field == NEXT_FUNDING:
             values.append(match.next_funding_ns)
-        elif amount.value.head < 0 and (positive if PRICES & bit(field) else field != FUNDING_RATE):
+        elif amount.value.head < 0 and (positive if PRICES & bit(field) else not SIGNED & bit(field)):
             return False
         elif amount.text.start == NULL or (
             amount.value.head == 0
-            and (positive if PRICES & bit(field) else field == BID_SIZE or field == ASK_SIZE)
+            and (positive if PRICES & bit(field) else NONE_IF_ZERO & bit(field) != 0)
         ):
             values.append(None)
+        elif matcher.iv_in_percent and VOLATILITIES & bit(field):
+            values.append(scale_exactly(to_amount(amount), -2))
         else:
             values.append(to_amount(amount))
     return True
@@ -202,16 +213,19 @@ cdef int take_ticker(
     cdef int64_t newest_ns = 0, field_ns
     cdef list values = []
     cdef int field
-    for field in range(TICKER_FIELDS):
-        field_ns = as_id(target.newest.get(TICKER_NAMES[field], 0))
-        if field_ns < 0 or (given & bit(field) and 0 < match.venue_ns < field_ns):
+    for each in target.newest.values():
+        field_ns = as_id(each)
+        if field_ns < 0:
             return False
         newest_ns = max(newest_ns, field_ns)
-    if not read_ticker(match, given, target.fields, values):
+    for field in range(TICKER_FIELDS if 0 < match.venue_ns < newest_ns else 0):
+        if given & bit(field) and match.venue_ns < as_id(target.newest.get(TICKER_NAMES[field], 0)):
+            return False
+    if not read_ticker(match, matcher, given, target.fields, values):
         return False
     (
         last, bid_price, bid_size, ask_price, ask_size, mark, index, rate, due_ns, interest,
-        high, low, volume,
+        high, low, volume, underlying, mark_iv, bid_iv, ask_iv, delta, gamma, vega, theta, rho,
     ) = values
     # Venues differ in what half of a side means.
     if (bid_price is None) != (bid_size is None) or (ask_price is None) != (ask_size is None):
@@ -236,8 +250,12 @@ cdef int take_ticker(
                 target.paced_s = clock_s
     if venue_ns is not None and newest_ns > match.venue_ns:
         venue_ns = newest_ns
+    greeks = None
+    if not (delta is None or gamma is None or vega is None or theta is None):
+        greeks = Greeks(delta, gamma, vega, theta, rho)
     event = Ticker(
         target.market, last, bid, ask, mark, index, rate, due_ns, interest, high, low, volume,
-        venue_ns, ns, clock_s,
+        venue_ns, ns, clock_s, target.fields["funding_interval_s"], mark_iv, bid_iv, ask_iv,
+        underlying, greeks,
     )
     return publish_latest(target, event, clock_s)

@@ -9,6 +9,7 @@ cdef enum Kind:
 cdef enum Field:  # In the order of `layout.HOLES`.
     LAST_PRICE, BID_PRICE, BID_SIZE, ASK_PRICE, ASK_SIZE, MARK_PRICE, INDEX_PRICE
     FUNDING_RATE, NEXT_FUNDING, OPEN_INTEREST, HIGH_24H, LOW_24H, VOLUME_24H
+    UNDERLYING_PRICE, MARK_IV, BID_IV, ASK_IV, DELTA, GAMMA, VEGA, THETA, RHO
     PRICE, SIZE, SEQUENCE_ID, PREVIOUS_ID, FIRST_ID, BOOK_DEPTH, CHECKSUM, TRADE_NUMBER, TRADE_COUNT
     FRAME_NUMBER, ANY_DIGITS, TIME_S, TIME_MS, TIME_US, TIME_NS, DECIMAL_S, DECIMAL_MS, RFC3339, RFC3339_US
     TRADE_ID, NUMBERED_ID, SIDE, BID_LEVELS, ASK_LEVELS, NATIVE, LOWER_NATIVE, ANY_TEXT, NO_FIELD
@@ -17,7 +18,7 @@ cdef enum Channel:  # In the order of `layout.CHANNELS`.
     BOOK, TRADES, QUOTES, TICKER, HEARTBEAT
 
 cdef enum:
-    TICKER_FIELDS = 13
+    TICKER_FIELDS = 22
     ZERO_BYTES_MAX = 64
 
 cdef struct Prefix:  # Up to 16 bytes, which are compared as two words.
@@ -321,7 +322,7 @@ cdef const char* match_value(
         return scan_levels(at, end, match.form, -1, match.sides, NULL)
     if field == PRICE or field == SIZE:
         return read_amount(at, end, &match.row.price if field == PRICE else &match.row.size)
-    if field <= VOLUME_24H and field != NEXT_FUNDING:
+    if field <= RHO and field != NEXT_FUNDING:
         if match.takes_null and end - at >= 4 and not memcmp(at, b"null", 4):
             match.amounts[<int>field] = Amount(Span(NULL, 0), Number(0, 0))
             return at + 4
@@ -402,13 +403,14 @@ cdef class Matcher:
     cdef Node* nodes
     cdef dict targets
     cdef Channel channel
-    cdef bint has_rows, time_in_row, newest_first, clears_missing
+    cdef bint has_rows, time_in_row, newest_first, clears_missing, iv_in_percent
     cdef uint64_t declared  # A bit for each Field that it has.
 
     def __cinit__(self, declaration, dict targets not None):
         self.root, self.targets = layout.parse_layout(declaration), targets
         self.channel = <Channel><int>layout.CHANNELS.index(declaration.channel)
         self.newest_first = declaration.newest_first
+        self.iv_in_percent = declaration.iv_in_percent
         self.clears_missing = declaration.clears_missing and self.channel == TICKER
         self.nodes = <Node*>PyMem_Realloc(NULL, count_nodes(self.root) * sizeof(Node))
         if self.nodes == NULL:

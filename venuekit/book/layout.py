@@ -23,6 +23,7 @@ DEPTH_MAX = 16
 TICKER_HOLES = (
     *("last_price", "bid_price", "bid_size", "ask_price", "ask_size", "mark_price", "index_price"),
     *("funding_rate", "next_funding_ms", "open_interest", "high_24h", "low_24h", "volume_24h"),
+    *("underlying_price", "mark_iv", "bid_iv", "ask_iv", "delta", "gamma", "vega", "theta", "rho"),
 )
 TIME_HOLES = ("s", "ms", "us", "ns", "decimal_s", "decimal_ms", "rfc3339", "rfc3339_us")
 # In the order of the compiled reader's enum.
@@ -98,12 +99,14 @@ class Layout:
         newest_first: Whether a message lists its trades from the newest to the oldest.
         clears_missing: Whether a ticker's field that is null, or whose optional key is missing,
             becomes None. Otherwise a missing one keeps its value.
+        iv_in_percent: Whether a ticker's implied volatilities are in percent, and not fractions.
     """
 
     channel: Channel | Literal["heartbeat"]
     message: Mapping[str, object] | Sequence[object] = attrs.field(hash=False)
     newest_first: bool = attrs.field(default=False, kw_only=True)
     clears_missing: bool = attrs.field(default=False, kw_only=True)
+    iv_in_percent: bool = attrs.field(default=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         try:

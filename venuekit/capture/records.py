@@ -179,6 +179,15 @@ class StepRecord(_Record, tag="step"):
     detail: str | None = None
 
 
+class FiguresRecord(_Record, tag="figures"):
+    """Fields of a ticker that a poll has changed, or that have lapsed to None."""
+
+    ns: int
+    conn: int
+    market: str
+    ticker: dict[str, str | int | None]
+
+
 class Checkpoint(_Record, tag="checkpoint"):
     """All that one subscription knows: a book, or a ticker's fields, or recent trade ids."""
 
@@ -220,6 +229,7 @@ Record: TypeAlias = (
     | Close
     | StatusRecord
     | StepRecord
+    | FiguresRecord
     | Checkpoint
     | Begin
 )

@@ -2,7 +2,17 @@
 
 import msgspec
 
-from venuekit.model.events import BookUpdate, Event, Level, Overrun, Quote, Status, Ticker, Trade
+from venuekit.model.events import (
+    BookUpdate,
+    Event,
+    Level,
+    Overrun,
+    Quote,
+    Status,
+    Ticker,
+    Trade,
+    plain_greeks,
+)
 from venuekit.model.numbers import plain, plain_or_none
 
 _encode = msgspec.json.Encoder().encode
@@ -54,6 +64,12 @@ def _details(event: Event) -> tuple[str, dict[str, object]]:
         "high_24h": plain_or_none(event.high_24h),
         "low_24h": plain_or_none(event.low_24h),
         "volume_24h": plain_or_none(event.volume_24h),
+        "funding_interval_s": event.funding_interval_s,
+        "mark_iv": plain_or_none(event.mark_iv),
+        "bid_iv": plain_or_none(event.bid_iv),
+        "ask_iv": plain_or_none(event.ask_iv),
+        "underlying_price": plain_or_none(event.underlying_price),
+        "greeks": event.greeks and plain_greeks(event.greeks),
     }
 
 

@@ -9,6 +9,7 @@
        ├─ requester        batches and paces subscribe requests
        ├─ sender           answers the venue's own probes
        ├─ notices          subscribes to the venue's announcements of halts
+       ├─ supplementer     polls, and subscribes to shared streams, for what tickers lack
        └─ clock check      reads the venue's time when its messages' times shift
 
 The tasks talk over bounded memory channels:

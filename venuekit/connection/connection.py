@@ -17,6 +17,7 @@ from venuekit.connection.requester import Requester
 from venuekit.connection.resyncer import Resyncer
 from venuekit.connection.route import Route, SubscriptionSpec
 from venuekit.connection.sender import Sender
+from venuekit.connection.supplementer import Supplementer
 from venuekit.connection.watchdog import Watchdog
 from venuekit.model.errors import AdapterError, excerpt
 from venuekit.model.fault import Fault
@@ -85,6 +86,7 @@ class Connection:
         )
         self._requester = Requester(route, self.session, self._sender, retire)
         self._notices = NoticeSubscriber(route, self._requester, notice_backoff)
+        self._supplementer = Supplementer(route, self.session.supplements, self._requester)
         ask_for_check, self._clock_checks = trio.open_memory_channel[None](0)
         self._watchdog = Watchdog(
             link,
@@ -110,6 +112,7 @@ class Connection:
         for task in (self.reader, self.pinger, self._watchdog, self._sender, self._notices):
             self._nursery.start_soon(task.run)
         self._nursery.start_soon(self._backpressure.run)
+        self._nursery.start_soon(self._supplementer.run)
         self._nursery.start_soon(
             check_clock_when_asked, self._route, self._clock_checks, self.review
         )
@@ -137,6 +140,7 @@ class Connection:
             self.end_topic,
         )
         self._notices.add(spec.interest)
+        self._supplementer.add(resyncer.subscription)
         # A failed nursery closes a turn before the supervisor hears of it and tries again.
         if not self._nursery.cancel_scope.cancel_called:
             self._nursery.start_soon(resyncer.run, name=f"resync {topic.market} {topic.channel}")

@@ -92,6 +92,13 @@ class Requester:
                 self._optional.update(some)
                 await self._send_paced(text)
 
+    async def unsubscribe_optional(self, names: Sequence[str]) -> None:
+        self._optional.difference_update(names)
+        with suppress(AdapterError):
+            for _, _, text in self._compose(self._write_unsubscribe, names):
+                if text:
+                    await self._send_paced(text)
+
     def withdraw(self, request: PendingRequest) -> None:
         request.withdrawn = True
         for name in request.subscription.venue_topics:

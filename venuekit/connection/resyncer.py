@@ -77,6 +77,7 @@ class Resyncer:
             spec.venue_topics,
             levels,
             now,
+            spec.supplements,
             pace=spec.pace,
             on_change=self._note_change,
             **({"backfills": self._history is not None} if candles else {}),

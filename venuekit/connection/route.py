@@ -10,6 +10,7 @@ import attrs
 import trio
 
 from venuekit.adapter.messages import Notice
+from venuekit.adapter.supplements import Supplement
 from venuekit.adapter.venue import Interest, Pace, Segment
 from venuekit.capture.records import StatusRecord
 from venuekit.capture.writer import Writer
@@ -110,6 +111,7 @@ class Route:
     diagnose: Diagnose | None
     rest: RestClient
     connects: Budget
+    polls: Budget
     markets: MarketObserver
     context: FeedContext
     address: AddressBudget
@@ -151,3 +153,4 @@ class SubscriptionSpec:
     venue_topics: tuple[str, ...]
     pace: Pace | None = None
     why_unserved: str | None = None
+    supplements: tuple[Supplement, ...] = ()

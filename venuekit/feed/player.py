@@ -23,6 +23,7 @@ from venuekit.model.intervals import interval_of
 from venuekit.model.names import parse_name
 from venuekit.session.book_subscription import BookSubscription
 from venuekit.session.candle_subscription import CandleSubscription
+from venuekit.session.latest import TickerSubscription, read_figures
 from venuekit.session.session import Session
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp, Topic
@@ -80,6 +81,7 @@ class Player:
             records.Close: self._close,
             records.StatusRecord: self._status,
             records.StepRecord: self._step,
+            records.FiguresRecord: self._figures,
             records.Checkpoint: self._checkpoint,
         }
 
@@ -170,7 +172,10 @@ class Player:
             with suppress(AdapterError):  # They serve only to trace unreadable frames.
                 topics = tuple(session.segment.topics(interest))
         options = {"backfills": record.backfills} if candles else {}
-        session.add(topic, interest, topics, record.book_levels or 0, self.now, **options)
+        supplements = session.segment.supplements_of(interest)
+        session.add(
+            topic, interest, topics, record.book_levels or 0, self.now, supplements, **options
+        )
 
     def _unsubscribe(self, record: records.Unsubscribe) -> None:
         found = self._subscription(record.conn, record.market, record.channel.lower())
@@ -237,6 +242,14 @@ class Player:
         if found := self._subscription(record.conn, record.market, record.channel):
             detail = record.detail or ""
             found.step(record.step, record.reason and Fault(record.reason, detail), self.now)
+
+    def _figures(self, record: records.FiguresRecord) -> None:
+        found = self._subscription(record.conn, record.market, "ticker")
+        if isinstance(found, TickerSubscription):
+            try:
+                found.supplement(read_figures(record.ticker), self.now)
+            except msgspec.ValidationError as error:
+                raise InvalidRecord(str(error)) from None
 
     def _checkpoint(self, record: records.Checkpoint) -> None:
         if found := self._subscription(record.conn, record.market, record.channel):

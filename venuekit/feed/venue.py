@@ -57,6 +57,7 @@ class LiveVenue:
             for s in venue.segments
         }
         shared_budget = allowances.budgets(venue.name, venue.rest_limit)
+        self._polls = allowances.budget(f"{venue.name} polls", venue.poll_limit)
         pause = allowances.pause(venue.name)
         self._rests: dict[str | None, RestClient] = {}
         self._statuses: dict[str | None, StatusPoller] = {}
@@ -123,7 +124,8 @@ class LiveVenue:
         if segment.candles and interest.interval in segment.candles.polled:
             return SubscriptionSpec(interest, (), None, why_unserved)
         pace = segment.pace(interest) if segment.pace else None
-        return SubscriptionSpec(interest, tuple(segment.topics(interest)), pace, why_unserved)
+        topics, supplements = tuple(segment.topics(interest)), segment.supplements_of(interest)
+        return SubscriptionSpec(interest, topics, pace, why_unserved, supplements)
 
     def shallow_levels(self, market: str) -> int | None:
         """How many levels of a book are kept, or would be, if that is fewer than are wanted."""
@@ -206,6 +208,7 @@ class LiveVenue:
             diagnose=segment.diagnose,
             rest=self._rests[segment.name],
             connects=self._connects[segment.name],
+            polls=self._polls,
             markets=self._markets,
             context=self._context,
             address=self._address,

@@ -8,7 +8,7 @@ import trio
 from venuekit.gateway.book_mirror import Row
 from venuekit.gateway.fanout import FanoutGroup
 from venuekit.gateway.messages import Data, milliseconds
-from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade
+from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade, plain_greeks
 from venuekit.model.numbers import plain, plain_or_none
 
 
@@ -144,6 +144,12 @@ def ticker_data(ticker: Ticker) -> Data:
         "next_funding_time": milliseconds(ticker.next_funding_ns),
         "open_interest": plain_or_none(ticker.open_interest),
         "venue_time": milliseconds(ticker.venue_ns),
+        "funding_interval_s": ticker.funding_interval_s,
+        "mark_iv": plain_or_none(ticker.mark_iv),
+        "bid_iv": plain_or_none(ticker.bid_iv),
+        "ask_iv": plain_or_none(ticker.ask_iv),
+        "underlying_price": plain_or_none(ticker.underlying_price),
+        "greeks": ticker.greeks and plain_greeks(ticker.greeks),
     }
 
 

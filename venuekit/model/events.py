@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, TypeAlias, cast, get_args
 import attrs
 import msgspec
 
-from venuekit.model.numbers import EXACT
+from venuekit.model.numbers import EXACT, check_finite, plain_or_none
 
 # fmt: off
 Channel: TypeAlias = Literal[
@@ -72,7 +72,7 @@ class Changes(metaclass=ABCMeta):  # noqa: B024
 
 
 class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
-    """The base of events. The last field, `clock_s`, is the time of receipt on the monotonic clock.
+    """The base of events. The field `clock_s` is the time of receipt on the monotonic clock.
 
     `Feed.age_s` uses it. It means nothing outside its own run, so equality ignores it: a replayed
     event equals the live one.
@@ -81,14 +81,18 @@ class _Stamped(msgspec.Struct, frozen=True, eq=False, gc=False):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Stamped) or type(other) is not type(self):
             return NotImplemented
-        return msgspec.structs.astuple(self)[:-1] == msgspec.structs.astuple(other)[:-1]
+        return self._compared() == other._compared()
 
     def __ne__(self, other: object) -> bool:
         # Struct has a __ne__ of its own, which would compare identities.
         return not self == other
 
     def __hash__(self) -> int:
-        return hash(msgspec.structs.astuple(self)[:-1])
+        return hash(self._compared())
+
+    def _compared(self) -> tuple[object, ...]:
+        values, at = msgspec.structs.astuple(self), self.__struct_fields__.index("clock_s")
+        return values[:at] + values[at + 1 :]
 
 
 class BookUpdate(_Stamped, frozen=True):
@@ -136,8 +140,35 @@ class Quote(_Stamped, frozen=True):
     clock_s: float = 0.0
 
 
+class Greeks(msgspec.Struct, frozen=True, gc=False):
+    """An option's Black-Scholes greeks in dollars, for one coin, whatever the contract's size.
+
+    `vega` is for one point of volatility, `theta` for one day, and `rho` for one point of interest.
+    """
+
+    delta: Decimal
+    gamma: Decimal
+    vega: Decimal
+    theta: Decimal
+    rho: Decimal | None = None
+
+    def __post_init__(self) -> None:
+        for value in msgspec.structs.astuple(self):
+            if value is not None:
+                check_finite(value)
+
+
+def plain_greeks(greeks: Greeks) -> dict[str, str | None]:
+    """Greeks for JSON, each written with no exponent."""
+    return {name: plain_or_none(value) for name, value in msgspec.structs.asdict(greeks).items()}
+
+
 class Ticker(_Stamped, frozen=True):
-    """The venue's summary of a market. Unsent fields are None. Volume is in the base asset."""
+    """The venue's summary of a market. A figure that is not known is None.
+
+    Volume is in the base asset, and open interest in the market's own unit of size. `funding_rate`
+    is for a period of `funding_interval_s`. Implied volatilities are fractions, so 0.55 is 55%.
+    """
 
     market: str
     last_price: Decimal | None
@@ -154,6 +185,12 @@ class Ticker(_Stamped, frozen=True):
     venue_ns: int | None
     recv_ns: int
     clock_s: float = 0.0
+    funding_interval_s: int | None = None
+    mark_iv: Decimal | None = None
+    bid_iv: Decimal | None = None
+    ask_iv: Decimal | None = None
+    underlying_price: Decimal | None = None
+    greeks: Greeks | None = None
 
 
 class Candle(_Stamped, frozen=True):

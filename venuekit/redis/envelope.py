@@ -13,6 +13,7 @@ from venuekit.model.events import (
     BookUpdate,
     Channel,
     Event,
+    Greeks,
     Level,
     Quote,
     Reason,
@@ -87,6 +88,12 @@ class TickerEntry(_Priced, tag="ticker"):
     low_24h: Decimal | None = None
     volume_24h: Decimal | None = None
     venue_ns: int | None = None
+    funding_interval_s: int | None = None
+    mark_iv: Decimal | None = None
+    bid_iv: Decimal | None = None
+    ask_iv: Decimal | None = None
+    underlying_price: Decimal | None = None
+    greeks: Greeks | None = None
 
 
 class StatusEntry(_Entry, tag="status"):

@@ -8,14 +8,15 @@ Most messages skip `receive`: book/_channels.pxi does the same for them in compi
 """
 
 import logging
+from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import msgspec
 
 from venuekit.adapter.messages import QuoteData, TickerData
 from venuekit.capture.records import Checkpoint, Step
-from venuekit.model.events import Level, Quote, Ticker
+from venuekit.model.events import Greeks, Level, Quote, Ticker
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
 from venuekit.session.state import Trigger
@@ -30,6 +31,17 @@ _WENT_BACK: Fault = Fault("gap", "the venue's ids or times went back, and have g
 
 # Where a message stands in the venue's order: its id and its time, or 0 for what it lacks.
 _Place: TypeAlias = tuple[int, int]
+
+
+def write_figures(fields: Mapping[str, Any]) -> dict[str, str | int | None]:
+    """A ticker's fields, as a recording holds them."""
+    return {name: str(v) if isinstance(v, Decimal) else v for name, v in fields.items()}
+
+
+def read_figures(saved: Mapping[str, str | int | None]) -> dict[str, Any]:
+    """Raises msgspec.ValidationError. A field that only a later release knows is left out."""
+    data = msgspec.convert({**saved, "symbol": ""}, TickerData)
+    return {name: getattr(data, name) for name in TickerData.__struct_fields__[2:] if name in saved}
 
 
 class _LatestOnly(Subscription):
@@ -157,8 +169,19 @@ class QuoteSubscription(_LatestOnly):
         self._publish(quote)
 
 
+class Confirmation(NamedTuple):
+    """When a figure last held: on the monotonic clock, and by the venue's time or else 0."""
+
+    clock_s: float
+    venue_ns: int
+
+
 class TickerSubscription(_LatestOnly):
-    """Each field has its own time, since a ticker may be merged from several streams."""
+    """Each field has its own time, since a ticker may be merged from several streams.
+
+    The `standing` fields do not come from the market's own streams, and so outlast a loss of those.
+    `supplied` has, for each poll or shared stream, when it last confirmed its fields.
+    """
 
     data_type, event_type = TickerData, Ticker
     _FIELDS = TickerData.__struct_fields__[2:]
@@ -169,8 +192,11 @@ class TickerSubscription(_LatestOnly):
         self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
         self.paced_s: float | None = None
         self._dropped: set[str] = set()  # The fields whose last message was taken to be old.
+        self.standing: set[str] = set()
+        self.supplied: dict[str, Confirmation] = {}
         if isinstance(self.topic.source, TickerSubscription):
             self._merge_from(self.topic.source)
+            self.supplied |= self.topic.source.supplied
         self._inherited = dict(self.newest)  # The times of the fields that came from the source.
 
     @property
@@ -192,6 +218,23 @@ class TickerSubscription(_LatestOnly):
         self._hear(ns, clock_s)
         if merged:
             self._publish(self._ticker(data.venue_ns, ns, clock_s))
+
+    def supplement(self, figures: Mapping[str, Any], moment: Timestamp) -> None:
+        """Take standing fields. They prove nothing about the market's own streams."""
+        self.fields |= figures
+        self.value_rules.clean_ticker(self.fields)
+        if (latest := self.latest) is not None:
+            # A probe may have cleared the other fields, which are still shown as they were.
+            whole = self._ticker(None, *moment)
+            names = {"greeks" if name in Greeks.__struct_fields__ else name for name in figures}
+            changes = {name: getattr(whole, name) for name in (*names, "recv_ns", "clock_s")}
+            self._publish(msgspec.structs.replace(latest, **changes))
+
+    def begin_with(self, venue_ns: int | None, moment: Timestamp) -> None:
+        """A shared stream has named this market. Show its figures, if nothing has come before."""
+        if self.latest is None and self.fault is None and not self.messages:
+            self._hear(*moment)
+            self._publish(self._ticker(venue_ns, *moment))
 
     def _merge(self, data: TickerData, ns: int, clock_s: float) -> bool:
         """Take the fields that are not older than ours. False if all of them are."""
@@ -218,7 +261,7 @@ class TickerSubscription(_LatestOnly):
 
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
         if step == "probe":  # It cannot tell whether the silence before it hid a lost delta.
-            self.fields = dict.fromkeys(self._FIELDS)
+            self._clear_fields()
         super().step(step, fault, moment)
 
     def take_over(self, old: Subscription, moment: Timestamp) -> None:
@@ -238,25 +281,26 @@ class TickerSubscription(_LatestOnly):
 
     def save(self, into: Checkpoint) -> None:
         super().save(into)
-        into.ticker = {k: str(v) if isinstance(v, Decimal) else v for k, v in self.fields.items()}
+        into.ticker = write_figures(self.fields)
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         super().restore(saved, moment)
-        data = msgspec.convert({"symbol": "", **(saved.ticker or {})}, TickerData)
-        self.fields |= {
-            name: getattr(data, name) for name in saved.ticker or () if name in self.fields
-        }
+        self.fields |= read_figures(saved.ticker or {})
 
     def _lose(self, fault: Fault | None, trigger: Trigger) -> None:
         # A lost delta may have changed any field, so none is known until it is sent again.
-        self.fields = dict.fromkeys(self._FIELDS)
+        self._clear_fields()
         super()._lose(fault, trigger)
+
+    def _clear_fields(self) -> None:
+        self.fields = {n: v if n in self.standing else None for n, v in self.fields.items()}
 
     def _merge_from(self, other: "TickerSubscription") -> None:
         """Take each field in which the subscription on another connection is ahead of ours."""
         for name, value in other.fields.items():
             theirs_ns = other.newest.get(name, 0)
-            if not self.messages or theirs_ns > self.newest.get(name, 0):
+            is_ahead = not self.messages or theirs_ns > self.newest.get(name, 0)
+            if is_ahead and name not in self.standing:
                 self.fields[name] = value
                 if theirs_ns:
                     self.newest[name] = theirs_ns
@@ -266,5 +310,7 @@ class TickerSubscription(_LatestOnly):
         for side in ("bid", "ask"):
             price, size = fields.pop(f"{side}_price"), fields.pop(f"{side}_size")
             fields[side] = Level(price, size) if price is not None and size else None
+        greeks = [fields.pop(name) for name in Greeks.__struct_fields__]
+        fields["greeks"] = None if None in greeks[:4] else Greeks(*greeks)
         venue_ns = venue_ns and max([venue_ns, *self.newest.values()])
         return Ticker(self.market, **fields, venue_ns=venue_ns, recv_ns=ns, clock_s=clock_s)

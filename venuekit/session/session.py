@@ -19,9 +19,11 @@ from venuekit.adapter.messages import (
     FrameNumber,
     Interruption,
     Message,
+    SharedData,
     StatusData,
     TickerData,
 )
+from venuekit.adapter.supplements import Supplement
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.book.data import BookData
 from venuekit.book.ladder import FastPath
@@ -43,6 +45,7 @@ from venuekit.session.latest import QuoteSubscription, TickerSubscription
 from venuekit.session.recorder import Secrets, SessionRecorder
 from venuekit.session.state import LIVE
 from venuekit.session.subscription import LiquidationSubscription, Subscription, TradeSubscription
+from venuekit.session.supplements import Supplements
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.session.values import ValueRules
 from venuekit.session.whole_book import WholeBookSubscription
@@ -106,6 +109,7 @@ class Session:
         self.freshness = freshness
         self.secrets = secrets or Secrets()
         self.subscriptions: dict[Topic, Subscription] = {}
+        self.supplements = Supplements(segment, opened.conn, self._record)
         self.unreadable = 0
         self._listener = listener
         self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
@@ -149,6 +153,7 @@ class Session:
         venue_topics: tuple[str, ...],
         book_levels: int,
         moment: Timestamp,
+        supplements: Sequence[Supplement] = (),
         **options: Any,
     ) -> Subscription:
         """Subscribe, as the standby if the topic already has a source."""
@@ -160,6 +165,8 @@ class Session:
             options["candles"] = self.segment.candles
         new = kind(topic, interest, venue_topics, *more, value_rules=self._value_rules, **options)
         new.heard_s = moment.clock_s
+        if isinstance(new, TickerSubscription):
+            self.supplements.add(new, supplements)
         if topic.source is None:
             topic.source = new
         else:
@@ -315,6 +322,8 @@ class Session:
                 candles.receive(message, *moment)
         elif type(message) is StatusData:
             self._take_status(message, moment)
+        elif type(message) is SharedData:
+            self.supplements.take_message(message, moment)
         elif type(message) is ChecksumData:
             book = self._by_type[BookSubscription.data_type].get(message.symbol)
             if isinstance(book, BookSubscription):
@@ -473,6 +482,8 @@ class Session:
             self.freshness.remove(subscription)
         if isinstance(subscription, BookSubscription):
             subscription.retire()
+        elif isinstance(subscription, TickerSubscription):
+            self.supplements.remove(subscription)
         return subscription.topic.release(subscription, moment)
 
 

@@ -12,9 +12,11 @@ from venuekit.model.numbers import plain
 
 _TICKER_PRICES = (
     *("last_price", "bid_price", "ask_price", "mark_price", "index_price"),
-    *("high_24h", "low_24h"),
+    *("high_24h", "low_24h", "underlying_price"),
 )
 _TICKER_SIZES = ("bid_size", "ask_size", "open_interest", "volume_24h")
+# An empty side has a volatility of 0, and a dated future a funding interval of 0.
+_NONE_UNLESS_POSITIVE = ("mark_iv", "bid_iv", "ask_iv", "funding_interval_s")
 
 
 @attrs.frozen(kw_only=True)
@@ -59,6 +61,9 @@ class ValueRules:
             if (price := fields[name]) is not None and price <= 0:
                 fields[name] = None
                 fault = _impossible(f"a ticker's {name}", price) if price else fault
+        for name in _NONE_UNLESS_POSITIVE:
+            if (figure := fields[name]) is not None and figure <= 0:
+                fields[name] = None
         for name in _TICKER_SIZES:
             if (size := fields[name]) is not None and size < 0:
                 fields[name] = None

@@ -8,7 +8,7 @@ import attrs
 import msgspec
 
 from venuekit.model.errors import AdapterError
-from venuekit.model.events import Level, Side
+from venuekit.model.events import Greeks, Level, Side
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT
 
@@ -86,6 +86,16 @@ class BookMessage(msgspec.Struct, frozen=True, gc=False):
     added: Sequence[Decimal] = ()
 
 
+class OptionSummary(msgspec.Struct, frozen=True, gc=False, kw_only=True):
+    """An option's further figures. They are plausible, and come from no pricing model."""
+
+    underlying: Decimal
+    mark_iv: Decimal
+    bid_iv: Decimal
+    ask_iv: Decimal
+    greeks: Greeks
+
+
 class Summary(msgspec.Struct, frozen=True, gc=False, kw_only=True):
     """The figures of a ticker. `volume` is in the venue's unit, and `change` is a fraction."""
 
@@ -106,3 +116,4 @@ class Summary(msgspec.Struct, frozen=True, gc=False, kw_only=True):
     open_interest: Decimal
     funding_rate: Decimal
     next_funding_ms: int
+    option: OptionSummary | None = None

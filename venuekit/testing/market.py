@@ -15,11 +15,19 @@ from itertools import accumulate, islice
 from random import Random
 
 from venuekit.model.errors import UsageError
-from venuekit.model.events import Level, Side
+from venuekit.model.events import Greeks, Level, Side
 from venuekit.model.instruments import Instrument
 from venuekit.model.numbers import EXACT, QUOTIENT
 from venuekit.testing.candles import TrueCandles
-from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
+from venuekit.testing.listing import (
+    BookMessage,
+    Levels,
+    Listing,
+    OptionSummary,
+    Summary,
+    TrueBook,
+    TrueTrade,
+)
 
 _FUNDING_PERIOD_MS = 8 * 3_600_000
 _FIRST_TICK = 1000
@@ -353,4 +361,19 @@ class SimulatedMarket:
             open_interest=open_interest,
             funding_rate=Decimal("0.0001"),
             next_funding_ms=(time_ms // _FUNDING_PERIOD_MS + 1) * _FUNDING_PERIOD_MS,
+            option=_option_summary(instrument, (ask[0] - bid[0]) // 2 * 5500 // self._anchor),
         )
+
+
+def _option_summary(instrument: Instrument, iv_bp: int) -> OptionSummary | None:
+    """An option at the money, whose volatility in basis points moves with its price."""
+    if instrument.strike is None:
+        return None
+    sign = "" if instrument.right == "call" else "-"
+    return OptionSummary(
+        underlying=EXACT.multiply(instrument.strike, Decimal("1.01")),
+        mark_iv=EXACT.scaleb(iv_bp, -4),
+        bid_iv=EXACT.scaleb(iv_bp * 49 // 50, -4),
+        ask_iv=EXACT.scaleb(iv_bp * 51 // 50, -4),
+        greeks=Greeks(*map(Decimal, (f"{sign}0.52", "0.00002", "80.5", "-60.25", f"{sign}28.4"))),
+    )

@@ -29,10 +29,11 @@ _SILENCE_S_MAX = 10
 _IN_FLIGHT_MAX = 8
 _INFLATE_BYTES = 256 * 1024
 
-Priority: TypeAlias = Literal["new", "repair", "urgent"]
+Priority: TypeAlias = Literal["poll", "new", "repair", "urgent"]
 # The share of the weight budget that each priority may use. New books leave room for resyncs,
 # resyncs leave room for probes and accounts, and all leave some for the user's own requests.
-_SHARES: dict[Priority, float] = {"new": 0.8, "repair": 0.9, "urgent": 0.95}
+# The polls of tickers give way to all of those.
+_SHARES: dict[Priority, float] = {"poll": 0.5, "new": 0.8, "repair": 0.9, "urgent": 0.95}
 
 
 @attrs.frozen

@@ -50,6 +50,7 @@ from .._adapters import NS_PER_MS, T
 from .instruments import REST_ROOTS, SegmentName, decode_instruments, listings
 from .layouts import layouts
 from .notices import FUTURES_NOTICES
+from .supplements import supplements
 
 # REST
 
@@ -408,6 +409,7 @@ def _segment(name: SegmentName) -> Segment:
             decode_clock=_decode_clock,
         ),
         pace=_pace,
+        supplements=None if spot else partial(supplements, name),
         notices=None if spot else FUTURES_NOTICES,
         positive_prices=True,
         limits=Limits(
@@ -429,5 +431,6 @@ BINANCE = Venue(
     segments=(_segment("spot"), _segment("usdm"), _segment("coinm")),
     # Binance is merging its two futures segments, so to be safe they share one budget.
     rest_limit=Rate(2400, 60),
+    poll_limit=Rate(12, 1),
     accounts=f"{__package__}.account:ACCOUNTS",
 )

@@ -384,12 +384,35 @@ def _time(call: Call) -> Response:
     return Response({"serverTime": call.time_ms})
 
 
+def _open_interest(segment: str, call: Call) -> Response:
+    if (market := call.market(call.params.get("symbol", ""), segment)) is None:
+        return _INVALID_SYMBOL
+    figure = f"{market.summary().open_interest:f}"
+    return Response({"symbol": call.params["symbol"], "openInterest": figure, "time": call.time_ms})
+
+
+def _funding_info(segment: str, call: Call) -> Response:
+    """Only a contract whose terms were adjusted is listed: one with "funding_hours" in `extra`."""
+    rows = [
+        {"symbol": each.native, "fundingIntervalHours": hours, "disclaimer": False}
+        for each in call.instruments(segment)
+        if (hours := each.extra.get("funding_hours"))
+    ]
+    return Response(rows)
+
+
 def _routes() -> Iterator[tuple[str, Callable[[Call], Response]]]:
     for segment, root in {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}.items():
         info, info_weight = partial(_exchange_info, segment), 20 if segment == "spot" else 1
         yield f"{root}/depth", partial(_depth, segment)
         yield f"{root}/exchangeInfo", partial(_weighed, segment, info_weight, info)
         yield f"{root}/time", partial(_weighed, segment, 1, _time)
+        if segment != "spot":
+            for name, figures in {
+                "openInterest": _open_interest,
+                "fundingInfo": _funding_info,
+            }.items():
+                yield f"{root}/{name}", partial(_weighed, segment, 1, partial(figures, segment))
     for path, segment, weight, answer in account_simulator.routes():
         yield path, partial(_weighed, segment, weight, answer)
 

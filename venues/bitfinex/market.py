@@ -367,6 +367,7 @@ BITFINEX = Venue(
             heartbeat=Heartbeat(text=_ping(0), every_s=15, every_s_min=1, numbered=_ping),
             pace=_pace,
             positive_prices=True,
+            funding_interval_s=8 * 3600,
             notices=NOTICES,
             system_status=SYSTEM_STATUS,
             # Documented: one channel a request, and 25 a connection. The rate is our own choice.

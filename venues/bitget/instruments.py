@@ -9,7 +9,9 @@ from msgspec import Raw, Struct
 from venuekit import Instrument, InstrumentState
 from venuekit.adapter import (
     MarketName,
+    Poll,
     Request,
+    TickerData,
     decimal_or_none,
     decimal_step,
     read_rows,
@@ -17,6 +19,7 @@ from venuekit.adapter import (
 )
 
 SUCCESS = "00000"
+_CONTRACTS = Request("/api/v2/mix/market/contracts", {"productType": "USDT-FUTURES"})
 
 # `limit_open` still takes orders that close a position. `restrictedAPI` takes none from a program.
 _CONTRACT_STATES: dict[str, InstrumentState] = {
@@ -55,6 +58,11 @@ class _Contract(_Row):
     max_order_qty: str | None = None
 
 
+class _Funding(Struct, rename="camel"):
+    symbol: str
+    fund_interval: str | None = None  # In hours.
+
+
 def list_pairs(name: MarketName | None) -> tuple[Request, ...]:
     if name is not None and name.kind != "spot":
         return ()
@@ -64,7 +72,7 @@ def list_pairs(name: MarketName | None) -> tuple[Request, ...]:
 def list_contracts(name: MarketName | None) -> tuple[Request, ...]:
     if name is not None and name.kind != "perpetual":
         return ()
-    return (Request("/api/v2/mix/market/contracts", {"productType": "USDT-FUTURES"}),)
+    return (_CONTRACTS,)
 
 
 def decode_pairs(request: Request, body: bytes) -> Iterator[Instrument]:
@@ -73,6 +81,22 @@ def decode_pairs(request: Request, body: bytes) -> Iterator[Instrument]:
 
 def decode_contracts(request: Request, body: bytes) -> Iterator[Instrument]:
     yield from read_rows(split_rows(body, "data", _rows), _Contract, _contract)
+
+
+def supplements(instrument: Instrument) -> Iterator[Poll]:
+    """Only the list has the funding interval, which can change while a contract trades."""
+    if instrument.kind == "perpetual":
+        yield Poll(
+            _CONTRACTS, _intervals, fields=("funding_interval_s",), every_s=120, age_s_max=600
+        )
+
+
+def _intervals(body: bytes) -> Iterator[TickerData]:
+    return read_rows(_rows(body), _Funding, _interval)
+
+
+def _interval(row: _Funding) -> TickerData:
+    return TickerData(row.symbol, funding_interval_s=int(row.fund_interval or 0) * 3600 or None)
 
 
 def _rows(body: bytes) -> list[Raw]:

@@ -44,7 +44,14 @@ from venuekit.adapter import (
     write_json,
 )
 
-from .instruments import SUCCESS, decode_contracts, decode_pairs, list_contracts, list_pairs
+from .instruments import (
+    SUCCESS,
+    decode_contracts,
+    decode_pairs,
+    list_contracts,
+    list_pairs,
+    supplements,
+)
 from .layouts import layouts
 
 T = TypeVar("T")
@@ -319,6 +326,7 @@ def _segment(
             decode_clock=_decode_clock,
         ),
         positive_prices=True,
+        supplements=supplements,
         limits=Limits(
             request_bytes_max=4096,
             # Documented: 1,000 channels are allowed, but fewer than 50 are advised.

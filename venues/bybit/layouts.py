@@ -38,6 +38,7 @@ _TICKER = {
     "indexPrice?": "<index_price>",
     "fundingRate?": "<funding_rate>",
     "nextFundingTime?": "<next_funding_ms>",
+    "fundingIntervalHour": "<absent>",  # It comes in a snapshot, and then only when it changes.
     "highPrice24h?": "<high_24h>",
     "lowPrice24h?": "<low_24h>",
 }

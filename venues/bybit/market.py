@@ -369,13 +369,16 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
         value = number(key)
         return None if value == 0 else value
 
+    def scaled(key: str, factor: int) -> int | UnsetType | None:
+        value = nonzero(key)
+        return int(EXACT.multiply(value, factor)) if isinstance(value, Decimal) else value
+
     if (named := message.data.get("symbol", symbol)) != symbol:
         raise ValueError(f"tickers.{symbol} sent data of {named}")
     # Documented: `openInterest` adds longs and shorts. Messages before June 2026 have only that.
     open_interest = number("singleOpenInterest")
     if not isinstance(open_interest, Decimal) and (both := number("openInterest")) is not UNSET:
         open_interest = None if both is None else EXACT.divide(both, 2)
-    funding_ms = nonzero("nextFundingTime")
     return TickerData(
         symbol,
         message.ts * NS_PER_MS or None,
@@ -387,9 +390,8 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
         mark_price=nonzero("markPrice"),
         index_price=nonzero("indexPrice"),
         funding_rate=number("fundingRate"),
-        next_funding_ns=(
-            int(funding_ms) * NS_PER_MS if isinstance(funding_ms, Decimal) else funding_ms
-        ),
+        next_funding_ns=scaled("nextFundingTime", NS_PER_MS),
+        funding_interval_s=scaled("fundingIntervalHour", 3600),
         open_interest=open_interest,
         high_24h=nonzero("highPrice24h"),
         low_24h=nonzero("lowPrice24h"),

@@ -36,6 +36,8 @@ _TICKER = {
     "current_funding?": "<funding_rate>",
     "open_interest?": "<open_interest>",
     "stats?": {"high?": "<high_24h>", "low?": "<low_24h>", "volume?": "<volume_24h>"},
+    **{f"{name}?": f"<{name}>" for name in ("underlying_price", "mark_iv", "bid_iv", "ask_iv")},
+    "greeks?": {f"{name}?": f"<{name}>" for name in ("delta", "gamma", "vega", "theta", "rho")},
 }
 
 
@@ -48,5 +50,7 @@ LAYOUTS = (
     Layout("book", _push("book.<symbol>.agg2", _UPDATE)),
     Layout("quotes", _push("quote.<symbol>", _QUOTE)),
     Layout("trades", _push("trades.<symbol>.100ms", [_TRADE, ...])),
-    Layout("ticker", _push("ticker.<symbol>.100ms", _TICKER), clears_missing=True),
+    Layout(
+        "ticker", _push("ticker.<symbol>.100ms", _TICKER), clears_missing=True, iv_in_percent=True
+    ),
 )

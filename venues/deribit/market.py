@@ -45,7 +45,7 @@ from venuekit.adapter import (
     write_json,
 )
 
-from .._adapters import NS_PER_MS, T, read_result
+from .._adapters import EXACT, NS_PER_MS, T, read_result
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
@@ -256,6 +256,14 @@ class _Stats(Struct, gc=False):
     volume: Decimal | None = None
 
 
+class _Greeks(Struct, gc=False):
+    delta: Decimal | None = None
+    gamma: Decimal | None = None
+    vega: Decimal | None = None
+    theta: Decimal | None = None
+    rho: Decimal | None = None
+
+
 class _Ticker(_Quote):
     last_price: Decimal | None = None
     mark_price: Decimal | None = None
@@ -263,6 +271,11 @@ class _Ticker(_Quote):
     current_funding: Decimal | None = None
     open_interest: Decimal | None = None
     stats: _Stats = msgspec.field(default_factory=_Stats)
+    underlying_price: Decimal | None = None
+    mark_iv: Decimal | None = None
+    bid_iv: Decimal | None = None
+    ask_iv: Decimal | None = None
+    greeks: _Greeks | None = None
 
 
 _read_book = msgspec.json.Decoder(_Push[_Book]).decode
@@ -377,7 +390,16 @@ def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
         high_24h=ticker.stats.high or None,
         low_24h=ticker.stats.low or None,
         volume_24h=ticker.stats.volume,
+        underlying_price=ticker.underlying_price or None,
+        mark_iv=_fraction(ticker.mark_iv),
+        bid_iv=_fraction(ticker.bid_iv),
+        ask_iv=_fraction(ticker.ask_iv),
+        **msgspec.structs.asdict(ticker.greeks or _Greeks()),
     )
+
+
+def _fraction(percent: Decimal | None) -> Decimal | None:
+    return EXACT.scaleb(percent, -2) if percent else None
 
 
 DERIBIT = Venue(
@@ -416,6 +438,8 @@ DERIBIT = Venue(
             ),
             positive_prices=True,
             why_unserved=_why_unserved,
+            # Documented: funding accrues all the time, and its rate is quoted for eight hours.
+            funding_interval_s=8 * 3600,
             notices=NOTICES,
             system_status=SYSTEM_STATUS,
             limits=Limits(

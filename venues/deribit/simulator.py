@@ -149,6 +149,10 @@ def _figures(market: SimulatedMarket, now: Summary) -> dict[str, object]:
         figures |= numbers(open_interest=now.open_interest)
     if instrument.kind == "perpetual":
         figures |= numbers(current_funding=Decimal("-1e-8"), funding_8h=now.funding_rate)
+    if option := now.option:
+        figures |= numbers(mark_iv=option.mark_iv * 100, underlying_price=option.underlying)
+        figures |= numbers(bid_iv=option.bid_iv * 100, ask_iv=option.ask_iv * 100)
+        figures["greeks"] = numbers(**msgspec.structs.asdict(option.greeks))
     return figures
 
 

@@ -224,6 +224,7 @@ class _PerpetualTicker(Struct, gc=False):
     index_price: str = ""
     funding_rate: str = ""
     funding_next_apply: int | Literal[""] | None = None
+    funding_interval: int | Literal[""] | None = None
     total_size: str = ""
     high_24h: str = ""
     low_24h: str = ""
@@ -364,6 +365,7 @@ def _perpetual_ticker(ticker: _PerpetualTicker, venue_ns: int | None) -> TickerD
         index_price=_price(ticker.index_price),
         funding_rate=decimal_or_none(ticker.funding_rate),
         next_funding_ns=s_to_ns(ticker.funding_next_apply),
+        funding_interval_s=ticker.funding_interval or None,
         open_interest=decimal_or_none(ticker.total_size),
         high_24h=_price(ticker.high_24h),
         low_24h=_price(ticker.low_24h),

@@ -298,6 +298,7 @@ HYPERLIQUID = Venue(
             ),
             pace=_pace,
             positive_prices=True,
+            funding_interval_s=3600,
             notices=Notices(decode=_decode_notices),
             # The venue limits only the address. These spread its 1,000 topics over four
             # connections, which leaves room for their replacements.

@@ -302,6 +302,7 @@ KRAKEN_FUTURES = Venue(
                 decode_clock=_decode_clock,
             ),
             positive_prices=True,
+            funding_interval_s=3600,
             notices=NOTICES,
             system_status=SYSTEM_STATUS,
             limits=Limits(topics_per_connection=600, connects=Rate(5, 30)),

@@ -12,7 +12,7 @@ from typing import Annotated, Generic, Literal, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Channel, Instrument, InstrumentState, Kind, Side, VenueUnavailable
+from venuekit import Channel, Greeks, Instrument, InstrumentState, Kind, Side, VenueUnavailable
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -238,6 +238,13 @@ class _Ticker(Struct, rename={"bid_price": "bid", "ask_price": "ask"}):
     high_24h: Decimal | None
     low_24h: Decimal | None
     volume_24h: Decimal | None
+    # An older gateway sends none of these.
+    funding_interval_s: int | None = None
+    mark_iv: Decimal | None = None
+    bid_iv: Decimal | None = None
+    ask_iv: Decimal | None = None
+    underlying_price: Decimal | None = None
+    greeks: Greeks | None = None
 
 
 class _Status(Struct):
@@ -332,6 +339,8 @@ def ticker(data: _Ticker) -> TickerData:
     fields = msgspec.structs.asdict(data)
     fields["venue_ns"] = ms_to_ns(fields.pop("venue_time"))
     fields["next_funding_ns"] = ms_to_ns(fields.pop("next_funding_time"))
+    greeks = fields.pop("greeks")
+    fields |= {name: getattr(greeks, name, None) for name in Greeks.__struct_fields__}
     return TickerData(**fields)
 
 

@@ -28,7 +28,6 @@ _TICKER = {
 }
 _SPOT = {"instType": "SPOT", "vol24h": "<volume_24h>"}
 _DERIVATIVE = {"instType": {"SWAP", "FUTURES", "OPTION"}, "volCcy24h": "<volume_24h>"}
-_FUNDING = {"fundingRate": "<funding_rate>", "fundingTime": "<next_funding_ms>"}
 
 
 def _push(channel: str, row: Mapping[str, object], *, repeats: bool = False) -> dict[str, object]:
@@ -44,5 +43,5 @@ LAYOUTS = (
     Layout("ticker", _push("tickers", _TICKER | _SPOT)),
     Layout("ticker", _push("tickers", {**_TICKER, **_DERIVATIVE})),
     Layout("ticker", _push("mark-price", {"markPx": "<mark_price>"})),
-    Layout("ticker", _push("funding-rate", _FUNDING)),
+    Layout("ticker", _push("open-interest", {"oi": "<open_interest>"})),
 )

@@ -32,6 +32,7 @@ from venuekit.adapter import (
     Rejection,
     Request,
     Segment,
+    SharedData,
     TickerData,
     Timing,
     TradeData,
@@ -46,6 +47,7 @@ from .._adapters import NS_PER_MS, T
 from .instruments import decode_instruments, listings
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
+from .supplements import SHARED_READERS, supplements
 
 _TOO_FREQUENT = ("50011", "50040", "60014")
 _SERVER_TROUBLE = ("50001", "50004", "50013", "50026", "64007")
@@ -95,7 +97,7 @@ def _topics(interest: Interest) -> tuple[str, ...]:
     kind = interest.instrument.kind
     ticker = ["tickers"]
     if kind != "spot":
-        ticker.append("mark-price")
+        ticker += ["mark-price", "open-interest"]
     if kind == "perpetual":
         ticker.append("funding-rate")
     channels = {"book": ["books"], "quotes": ["bbo-tbt"], "trades": ["trades"], "ticker": ticker}
@@ -109,7 +111,7 @@ def _pace(interest: Interest) -> Pace | None:
 
 
 def _argument(channel: str, subject: str) -> dict[str, str]:
-    key = "instType" if channel == "instruments" else "instId"
+    key = {"instruments": "instType", "opt-summary": "instFamily"}.get(channel, "instId")
     return {"channel": channel, key: subject} if subject else {"channel": channel}
 
 
@@ -121,6 +123,12 @@ def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
 class _Arg(Struct, rename="camel", gc=False):
     channel: str
     inst_id: str = ""
+    inst_family: str = ""
+    uly: str = ""  # What older messages have in place of the family.
+
+    @property
+    def topic(self) -> str:
+        return f"{self.channel}:{self.inst_id or self.inst_family or self.uly}"
 
 
 class _Book(Struct, rename="camel", gc=False):
@@ -196,14 +204,20 @@ class _Mark(_Row):
 class _Funding(_Row):
     funding_rate: str
     funding_time: str
+    next_funding_time: str = ""
     ts: str = ""
+
+
+class _OpenInterest(_Row):
+    ts: str
+    oi: str
 
 
 _read_book = msgspec.json.Decoder(_BookFrame).decode
 _read_frame = msgspec.json.Decoder(_Frame).decode
 
 # Reported: an error has no `arg`, and only its text names what was refused.
-_CULPRIT = re.compile(r"channel:\s*([\w-]+),\s*instId:\s*([\w-]+(?:\.[\w-]+)*)")
+_CULPRIT = re.compile(r"channel:\s*([\w-]+),\s*inst(?:Id|Family):\s*([\w-]+(?:\.[\w-]+)*)")
 
 
 def _decode(frame: bytes) -> tuple[Message, ...]:
@@ -232,6 +246,10 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
         return _control(envelope)
     if envelope.arg is None and envelope.data:
         raise ValueError("data without a channel")
+    if envelope.arg is not None and envelope.arg.channel in SHARED_READERS:
+        return (
+            SharedData(envelope.arg.topic, SHARED_READERS[envelope.arg.channel](envelope.data)),
+        )
     if envelope.arg is None or envelope.arg.channel not in _READERS:
         return ()
     read, convert = _READERS[envelope.arg.channel]
@@ -246,7 +264,7 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
 def _control(reply: _Frame) -> tuple[Message, ...]:
     request_id = int(reply.id) if isinstance(reply.id, str) and reply.id.isdecimal() else None
     code, detail = str(reply.code), f"{reply.msg} (code {reply.code})"
-    named = (f"{reply.arg.channel}:{reply.arg.inst_id}",) if reply.arg else ()
+    named = (reply.arg.topic,) if reply.arg else ()
     if reply.event == "subscribe" and named:
         # Observed: each topic of a request is acknowledged alone.
         return (Accepted(request_id, named),)
@@ -311,12 +329,18 @@ def _mark(symbol: str, mark: _Mark) -> TickerData:
 
 def _funding(symbol: str, funding: _Funding) -> TickerData:
     # Documented: the rate settles at `fundingTime`. `nextFundingTime` is the settlement after it.
+    due_ns, following_ns = ms_to_ns(funding.funding_time), ms_to_ns(funding.next_funding_time)
     return TickerData(
         symbol,
         ms_to_ns(funding.ts),
         funding_rate=decimal_or_none(funding.funding_rate),
-        next_funding_ns=ms_to_ns(funding.funding_time),
+        next_funding_ns=due_ns,
+        funding_interval_s=(following_ns - due_ns) // 10**9 if due_ns and following_ns else None,
     )
+
+
+def _open_interest(symbol: str, row: _OpenInterest) -> TickerData:
+    return TickerData(symbol, ms_to_ns(row.ts), open_interest=decimal_or_none(row.oi))
 
 
 # Each channel's decoder, and what converts one of its rows.
@@ -328,6 +352,7 @@ _READERS: dict[str, tuple[Callable[[bytes], Any], Any]] = {
     "tickers": (msgspec.json.Decoder(_Push[_Ticker]).decode, _ticker),
     "mark-price": (msgspec.json.Decoder(_Push[_Mark]).decode, _mark),
     "funding-rate": (msgspec.json.Decoder(_Push[_Funding]).decode, _funding),
+    "open-interest": (msgspec.json.Decoder(_Push[_OpenInterest]).decode, _open_interest),
 }
 
 
@@ -380,6 +405,7 @@ OKX = Venue(
                 decode_clock=_decode_clock,
             ),
             pace=_pace,
+            supplements=supplements,
             notices=NOTICES,
             system_status=SYSTEM_STATUS,
             positive_prices=True,

@@ -104,6 +104,15 @@ def _figures(channel: str, instrument: Instrument, now: Summary) -> dict[str, ob
         figures = {"markPx": now.mark}
     elif channel == "index-tickers":
         head, figures = {"instId": _family(instrument)}, {"idxPx": now.index, **day}
+    elif channel == "open-interest":
+        figures = {"oi": now.open_interest}
+        figures["oiCcy"] = instrument.base_quantity(now.open_interest, now.index)
+    elif option := now.option:
+        greeks = option.greeks
+        figures = {"markVol": option.mark_iv, "bidVol": option.bid_iv, "askVol": option.ask_iv}
+        figures |= {"fwdPx": option.underlying, "delta": greeks.delta - now.mark}
+        figures |= {"deltaBS": greeks.delta, "gammaBS": greeks.gamma}
+        figures |= {"vegaBS": greeks.vega, "thetaBS": greeks.theta}
     else:
         head["fundingTime"] = str(now.next_funding_ms)
         head["nextFundingTime"] = str(now.next_funding_ms + 8 * 3_600_000)
@@ -120,9 +129,18 @@ def _find(client: Client, channel: str, symbol: str) -> SimulatedMarket | None:
     return client.market(symbol)
 
 
-def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | None:
+def _symbols(client: Client, arg: dict[str, str]) -> list[str]:
+    """What an argument subscribes to. The summary of a family is a topic for each option."""
+    if arg.get("channel") != "opt-summary":
+        return [arg.get("instId", "")]
+    options = (each for each in client.instruments() if each.kind == "option")
+    return [each.native for each in options if _family(each) == arg.get("instFamily")]
+
+
+def _topic(client: Client, symbol: str, arg: dict[str, str]) -> Topic | None:
     channel = arg.get("channel", "")
-    if (market := _find(client, channel, arg.get("instId", ""))) is None:
+    name = f"{channel}:{symbol}"
+    if (market := _find(client, channel, symbol)) is None:
         return None
     if channel == "books":
         return BookTopic(name, market, partial(_book, arg), depth=400, ids_fall=True, idle_s=60)
@@ -145,6 +163,10 @@ def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | None:
     if channel in ("mark-price", "index-tickers"):
         idle_s = 10 if channel == "mark-price" else 60
         return TickerTopic(name, market, pick, write, interval_s=0.2, idle_s=idle_s)
+    if channel == "open-interest" and market.instrument.kind != "spot":
+        return TickerTopic(name, market, pick, write, interval_s=3)
+    if channel == "opt-summary":
+        return TickerTopic(name, market, pick, write, interval_s=1, idle_s=30)
     if channel == "funding-rate" and market.instrument.kind == "perpetual":
         return TickerTopic(name, market, pick, write, interval_s=30, idle_s=60)
     return None
@@ -168,7 +190,7 @@ def _receive(client: Client, text: str) -> None:
         return reply(event="error", msg="Requests too frequent.", code="60014")
     for arg in command.args:
         channel, symbol, kind = arg.get("channel"), arg.get("instId"), arg.get("instType")
-        name = f"{channel}:{symbol}"
+        symbols = _symbols(client, arg)
         if channel == "status" or (channel == "instruments" and kind in TYPES.values()):
             wanted = client.state.setdefault("notices", {})
             wanted[channel, kind] = command.op == "subscribe"
@@ -176,13 +198,15 @@ def _receive(client: Client, text: str) -> None:
             if channel == "status":
                 _announce_maintenance(client)
         elif command.op == "unsubscribe":
-            client.unsubscribe(name)
+            for each in symbols:
+                client.unsubscribe(f"{channel}:{each}")
             reply(event="unsubscribe", arg=arg)
         elif channel in ("books-l2-tbt", "books50-l2-tbt"):
             reply(event="error", msg="Please log in", code="60011")
-        elif topic := _topic(client, name, arg):
+        elif topics := [topic for each in symbols if (topic := _topic(client, each, arg))]:
             reply(event="subscribe", arg=arg)
-            client.subscribe(topic)
+            for topic in topics:
+                client.subscribe(topic)
         else:
             why = f"Wrong URL or channel:{channel},instId:{symbol} doesn't exist."
             reply(event="error", msg=why, code="60018")
