@@ -260,6 +260,7 @@ class Feed(_Closable, faces.FeedFace):
     subscribe = faces.inner_block(feed.Feed.subscribe, Stream, Opener[Stream])
     wait_synchronized = _awaited(feed.Feed.wait_synchronized)
     instrument = _awaited(feed.Feed.instrument)
+    candles = _awaited(feed.Feed.candles)
 
 
 class LiveFeed(Feed, faces.LiveFeedFace):

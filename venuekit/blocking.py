@@ -22,7 +22,7 @@ from venuekit.feed import feed, live, options, replay
 from venuekit.feed.config import Config
 from venuekit.inventory.opening import Tables
 from venuekit.model.errors import UsageError
-from venuekit.model.events import Event
+from venuekit.model.events import Candle, Event
 from venuekit.model.instruments import Instrument
 
 __all__ = [
@@ -202,6 +202,12 @@ class Feed(_Closable, faces.FeedFace):
     def instrument(self, market: str, *, timeout_s: float | None = None) -> Instrument:
         """A market's definition. Raises UnknownMarket, or VenueUnavailable."""
         return self._wait(timeout_s, self._target.instrument, market)
+
+    def candles(
+        self, market: str, interval: str, count: int = 500, *, timeout_s: float | None = None
+    ) -> list[Candle]:
+        """The latest `count` closed candles from the venue's history, oldest first."""
+        return self._wait(timeout_s, self._target.candles, market, interval, count)
 
 
 class LiveFeed(Feed, faces.LiveFeedFace):

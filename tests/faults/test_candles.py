@@ -9,8 +9,10 @@ import trio
 import venuekit
 from tests.faults.support import ADAPTERS
 from tests.feed.support import only, venue_of
+from tests.gateway.support import served
 from tests.support import EXCHANGES
-from venuekit import Candle, Liquidation, Status
+from tests.venues.test_lx_gateway import reading
+from venuekit import Candle, Liquidation, Status, UsageError
 from venuekit.model.intervals import LENGTHS_NS
 from venuekit.testing import open_simulator
 from venuekit.testing.running import installed
@@ -61,7 +63,9 @@ async def following(market, channel, rate=0.5, **options):
 
 def assert_true(sim, market, interval, candles):
     """They are the true candles, with none missing, up to the last that is sure to have closed."""
-    truth = [each for each in sim.candles(market, interval) if each.start_ns >= candles[0].start_ns]
+    truth = [
+        each for each in sim.candles(market, interval, 1300) if each.start_ns >= candles[0].start_ns
+    ]
     assert len(truth) - 1 <= len(candles) <= len(truth)
     # A volume in contracts is converted at the close, which is only near an inverse one's truth.
     for ours, true in zip(candles, truth, strict=False):
@@ -131,3 +135,40 @@ async def test_liquidations_are_true_and_have_the_closing_side(autojump_clock, t
     assert {side for _, _, side in seen} == {"buy", "sell"}
     assert all(each in truth for each in seen)  # In order, and each once.
     assert (await replay_of(record, channel="liquidations"))[: len(events)] == events
+
+
+@each_series
+async def test_a_warm_up_gives_the_latest_closed_candles(autojump_clock, market, interval):
+    history = CANDLES[market, interval].history
+    async with following(market, "trades", rate=0.1) as (sim, feed, _):
+        await trio.sleep(200)
+        if history is None:
+            with pytest.raises(UsageError, match="has no history of candles"):
+                await feed.candles(market, interval)
+            return
+        candles = await feed.candles(market, interval, count=1200)
+        assert len(candles) == min(1200, history.reach or 1200)
+        assert_true(sim, market, interval, candles)
+
+
+async def test_they_cross_a_gateway_and_its_faults(autojump_clock):
+    market, events = "bybit:BTC-USDT-PERP", []
+    channels = ["candles:1m", "liquidations"]
+    async with (
+        served(simulator={"updates_per_s": 1}) as world,
+        reading(world) as feed,
+        feed.subscribe(f"lx:{market}", channels=channels, handler=events.append),
+        feed.subscribe(f"lx:{market}", channels=["candles:8h"]) as lacking,
+    ):
+        await trio.sleep(150)
+        world.sim.outage("bybit", 200)
+        await trio.sleep(400)
+        assert len(closed(events)) >= 8
+        assert_true(world.sim, market, "1m", closed(events))
+        truth = [(each.price, each.size, each.side) for each in world.sim.liquidations(market)]
+        assert [(x.price, x.size, x.side) for x in only(events, Liquidation)] == truth != []
+        assert "closed" in {each.reason for each in only(events, Status)}
+        async for status in lacking:
+            if status.state == "ended":
+                break
+        assert "has no 8h candles. It has: 1m, 3m" in status.detail

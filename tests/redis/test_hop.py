@@ -319,3 +319,18 @@ async def test_a_missing_extra_is_one_line(monkeypatch):
     with pytest.raises(venuekit.UsageError, match=r"^[^\n]*pip install 'venuekit\[redis\]'$"):
         async with venuekit.open_redis_feed(f"redis://127.0.0.1:{free_port()}"):
             pass
+
+
+async def test_candles_and_liquidations_arrive_as_the_publisher_had_them(redis):
+    channels, sent, got = ("candles:1m", "liquidations"), [], []
+    async with (
+        simulate() as sim,
+        open_reader(redis.url) as feed,
+        publishing(sim, redis.url, channels=channels) as publisher,
+        publisher.feed.subscribe(MARKET, channels=channels, handler=sent.append),
+    ):
+        await until(lambda: feed.venues)
+        async with feed.subscribe(MARKET, channels=channels, handler=got.append):
+            await until(lambda: {venuekit.Candle, venuekit.Liquidation} <= set(map(type, got)))
+    data = [replace(each, recv_ns=0) for each in got if not isinstance(each, Status)]
+    assert set(data) <= {replace(each, recv_ns=0) for each in sent}

@@ -49,6 +49,8 @@ class Consumer:
                         await trio.sleep_until(self.napping_until_s)
 
     async def add(self, market):
+        if not set(self.channels) <= set(self._world.offered(market)):
+            return
         excused = [venuekit.UnknownMarket] if market in self._world.doubtful else []
         with suppress(*excused):
             await self.stream.add(market)

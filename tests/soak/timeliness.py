@@ -157,7 +157,7 @@ class Timeliness:
                 reader, last = f"the consumer {consumer}", consumer.oracle.last(market, channel)
                 if channel == "trades":
                     self._check_trades(reader, market, last, consumer.told_s[market, channel])
-                elif last is not None:
+                elif last is not None and channel in ("book", "quotes", "ticker"):
                     self._check_prices(reader, market, channel, last)
 
     def _some(self, items):

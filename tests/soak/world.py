@@ -24,6 +24,7 @@ from tests.soak.consumer import Consumer
 from tests.soak.faults import FAULTS, venue_of
 from tests.soak.timeliness import Timeliness
 from tests.support import EXCHANGES
+from venuekit.adapter import Interest
 from venuekit.adapter.discovery import find_venues
 from venuekit.model.events import CHANNELS
 from venuekit.testing import open_simulator
@@ -103,6 +104,7 @@ class World:
         deepest = [s.books.depths[0] for s in segments if 0 < max(s.books.depths, default=0) < 50]
         self.book_levels = min([dice.choice((10, 20)), *deepest])
         self.channels = [each for each in CHANNELS if all(each in s.channels for s in segments)]
+        self.series_dice = Random(f"series {seed}")
         self.updates_per_s = 0.25 if self.crowded else dice.choice((0.5, 1, 1, 2, 4))
         self.lag_s_max = dice.choice((2, 5, 5, 5))
         self.feed_options = {"lag_s_max": self.lag_s_max, **(feed_options or {})}
@@ -154,6 +156,8 @@ class World:
             self._nursery.start_soon(self.timeliness.run)
             for _ in range(self.dice.randint(1, 2)):
                 await self.start_consumer()
+            if self.series_dice.random() < 0.25:
+                await self._follow_series()
             await self._suffer(self.dice.randint(3, 14))
             await trio.sleep_until(self._calm_s + 0.001)
             self.tell("the faults have stopped")
@@ -161,6 +165,29 @@ class World:
             # So that the block is also left in the middle of trouble.
             await self._suffer(self.dice.randrange(3))
             self._nursery.cancel_scope.cancel()
+
+    async def _follow_series(self):
+        """Add a consumer of a market's candles or liquidations, if it has either."""
+        market = self.series_dice.choice(self.markets)
+        offered = self.offered(market)
+        shortest = [each for each in ("candles:1m", "candles:5m") if each in offered][:1]
+        channels = [*shortest, *shortest, *(each for each in offered if each == "liquidations")]
+        if channels:
+            consumer = Consumer(self, [self.series_dice.choice(channels)])
+            await self._nursery.start(consumer.run)
+            self.consumers.append(consumer)
+            self.tell(f"{consumer} starts with {market}")
+            await consumer.add(market)
+
+    def offered(self, market):
+        instrument = self.sim._world.market(market)[1].instrument
+        segment = self.segment(instrument)
+        why_unserved = segment.why_unserved or (lambda interest: None)
+        return [
+            channel
+            for channel in segment.all_channels
+            if channel in CHANNELS or not why_unserved(Interest(instrument, channel))
+        ]
 
     async def _suffer(self, count):
         for fault in self.dice.choices([*FAULTS], [*FAULTS.values()], k=count):

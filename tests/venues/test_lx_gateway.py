@@ -56,7 +56,9 @@ class Judge:
 
     def subscribe(self, feed, *markets):
         names = [f"lx:{market}" for market in markets]
-        return feed.subscribe(*names, channels=SEGMENT.channels, depth=LEVELS, handler=self.take)
+        return feed.subscribe(
+            *names, channels=SEGMENT.channels[:3], depth=LEVELS, handler=self.take
+        )
 
     def reasons(self, market, channel="book", since=0):
         statuses = (each for each in self.events[since:] if isinstance(each, Status))
@@ -119,7 +121,7 @@ async def test_an_upstream_fault_arrives_with_its_reason(scheme, autojump_clock)
                 await trio.sleep(1)
                 await judge.until_flowing(BYBIT, OKX)
                 assert judge.reasons(BYBIT, since=since) == [reason]
-        assert [judge.reasons(OKX, channel) for channel in SEGMENT.channels] == [[], [], []]
+        assert [judge.reasons(OKX, channel) for channel in SEGMENT.channels[:3]] == [[], [], []]
         assert sim.violations == []
 
 
@@ -273,7 +275,7 @@ async def test_over_sockets_through_a_restart_and_then_in_replay(scheme, tmp_pat
         nursery.cancel_scope.cancel()
     async with (
         venuekit.open_replay(path) as replay,
-        replay.subscribe(channels=SEGMENT.channels, depth=LEVELS) as stream,
+        replay.subscribe(channels=SEGMENT.channels[:3], depth=LEVELS) as stream,
     ):
         assert [event async for event in stream] == judge.events
 
@@ -315,4 +317,4 @@ async def test_no_trade_is_lost_or_doubted_when_a_quiet_market_is_probed(autojum
                 world.sim.resume()
     ours = [each.id for each in judge.events if isinstance(each, Trade)]
     assert ours == [each.id for each in world.sim.trades(BYBIT)][-len(ours) :]
-    assert [judge.reasons(BYBIT, channel) for channel in SEGMENT.channels] == [[], [], []]
+    assert [judge.reasons(BYBIT, channel) for channel in SEGMENT.channels[:3]] == [[], [], []]

@@ -124,7 +124,8 @@ class CandleData(msgspec.Struct, frozen=True, gc=False):
 class LiquidationData(msgspec.Struct, frozen=True, gc=False):
     """One liquidation, with the closing order's side, and a size in the venue's unit.
 
-    It is told from others by its `id` if it has one, and otherwise by its values.
+    It is told from others by its `id` if it has one, and otherwise by its values. `late` is as in
+    `TradeData`.
     """
 
     symbol: str
@@ -133,12 +134,14 @@ class LiquidationData(msgspec.Struct, frozen=True, gc=False):
     side: Side
     venue_ns: int | None
     id: str | None = None
+    late: bool = False
 
     def __post_init__(self) -> None:
         self.as_trade()
 
     def as_trade(self) -> TradeData:
-        return TradeData(self.symbol, self.id, self.price, self.size, self.side, self.venue_ns)
+        values = self.price, self.size, self.side, self.venue_ns
+        return TradeData(self.symbol, self.id, *values, late=self.late)
 
 
 class SharedData(msgspec.Struct, frozen=True):

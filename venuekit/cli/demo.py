@@ -98,7 +98,7 @@ def _venues_that_serve(config: Config) -> list[str]:
 
     def serves(segment: Segment) -> bool:
         is_deep_enough = segment.books.choose(config.depth or 1, 0) is not None
-        return is_deep_enough and set(config.channels) <= set(segment.channels)
+        return is_deep_enough and set(config.channels) <= set(segment.all_channels)
 
     names = [name for name in installed().names() if name in adapters.names()]
     # The demo's accounts need their venues, whatever is shown.

@@ -77,7 +77,7 @@ channels = option(
     read=tables.read_channels,
     metavar="LIST",
     multiple=True,
-    help="Any of book,trades,quotes,ticker.",
+    help="Any of book, trades, quotes, ticker, liquidations, and candles:1m or the like.",
 )
 depth = option("--depth", read=tables.read_count, metavar="N", help="Show N levels per side.")
 duration = option(

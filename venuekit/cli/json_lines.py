@@ -4,8 +4,10 @@ import msgspec
 
 from venuekit.model.events import (
     BookUpdate,
+    Candle,
     Event,
     Level,
+    Liquidation,
     Overrun,
     Quote,
     Status,
@@ -48,6 +50,14 @@ def _details(event: Event) -> tuple[str, dict[str, object]]:
         return "trade", {"id": event.id, "price": price, "size": size, "side": event.side}
     if isinstance(event, Quote):
         return "quote", {"sequence": event.sequence, **_best(event)}
+    if isinstance(event, Candle):
+        when = {"interval": event.interval, "start_ns": event.start_ns}
+        names = ("open", "high", "low", "close", "volume")
+        figures = {name: plain(getattr(event, name)) for name in names}
+        return "candle", {**when, **figures, "closed": event.closed}
+    if isinstance(event, Liquidation):
+        price, size = plain(event.price), plain(event.size)
+        return "liquidation", {"price": price, "size": size, "side": event.side}
     if isinstance(event, Status):
         why = {"reason": event.reason, "detail": event.detail}
         return "status", {"channel": event.channel, "state": event.state, **why}

@@ -12,7 +12,16 @@ from rich.text import Text
 
 from venuekit.feed.health import MarketHealth
 from venuekit.model.errors import excerpt
-from venuekit.model.events import BookUpdate, Event, Level, Quote, Ticker, Trade
+from venuekit.model.events import (
+    BookUpdate,
+    Candle,
+    Event,
+    Level,
+    Liquidation,
+    Quote,
+    Ticker,
+    Trade,
+)
 from venuekit.model.numbers import EXACT, plain
 
 _TEXT_COLUMNS = ("market", "channel", "state", "reason")
@@ -119,10 +128,12 @@ class MarketTable:
             line["lag"] = age(health.lag_s)
         if isinstance(event, BookUpdate | Quote | Ticker):
             line |= _prices(event.bid, event.ask)
-        elif health.channel != "trades":
+        elif health.channel in ("book", "quotes", "ticker"):
             line |= _prices(None, None)
         if isinstance(event, Trade | Ticker):
             line["last"] = figure(event.price if isinstance(event, Trade) else event.last_price)
+        elif isinstance(event, Candle | Liquidation):
+            line["last"] = figure(event.close if isinstance(event, Candle) else event.price)
         yield line
         if isinstance(event, BookUpdate) and event.bids is not None and event.asks is not None:
             for bid, ask in zip_longest(event.bids[1:levels_max], event.asks[1:levels_max]):

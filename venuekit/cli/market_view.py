@@ -16,6 +16,7 @@ from venuekit.model.events import (
     Channel,
     Event,
     Status,
+    channel_of,
 )
 from venuekit.monitor.timeline import join_reason
 
@@ -43,11 +44,11 @@ class MarketView:
     _newest: dict[tuple[str, Channel], Event] = attrs.Factory(dict)
 
     def take(self, event: Event) -> None:
-        if channel := CHANNEL_OF.get(type(event)):
-            self._newest[event.market, channel] = event
-        elif type(event) is Status:
+        if type(event) is Status:
             self._newest.pop((event.market, event.channel), None)
             self._on_status(event)
+        else:
+            self._newest[event.market, CHANNEL_OF.get(type(event)) or channel_of(event)] = event
 
     def rows(self) -> list[Row]:
         shown = (each for each in self._feed.health().markets if each.channel in self.channels)

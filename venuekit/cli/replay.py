@@ -37,8 +37,8 @@ def replay(
 ) -> None:
     """Play recordings, one after another.
 
-    It goes as fast as it can unless a speed is given, and shows every recorded channel unless
-    some are named.
+    It goes as fast as it can unless a speed is given, and shows books, trades, quotes and
+    tickers unless channels are named.
     """
 
     async def job(stop: trio.CancelScope) -> None:
@@ -57,11 +57,18 @@ def replay(
                 output.tell("Stopped before the end of the recording.")
             elif not any(each.messages for each in feed.health().markets):
                 output.tell("The recording holds no market data.")
+            elif not channels and (more := _unasked_channels(feed)):
+                output.tell(f"The recording also holds {more}. Name them in --channels.")
 
     try:
         run(job, output, duration_s)
     except* RecordingError as errors:
         raise UsageError(str(first_error(errors))) from errors
+
+
+def _unasked_channels(feed: Replay) -> str:
+    recorded = dict.fromkeys(each.channel for each in feed.health().markets)
+    return ",".join(channel for channel in recorded if channel not in CHANNELS)
 
 
 async def _report_progress(feed: Replay, display: Display, output: Output) -> None:

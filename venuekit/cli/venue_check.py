@@ -20,6 +20,7 @@ from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
 from venuekit.model.errors import UnknownMarket, VenueUnavailable, excerpt
 from venuekit.model.events import (
     CHANNEL_OF,
+    CHANNELS,
     BookUpdate,
     Channel,
     Event,
@@ -221,7 +222,7 @@ class _MarketCheck:
         """Report `started` once the finding is complete, and then stay subscribed."""
         market, why_unserved = self._instrument.market, self._segment.why_unserved
         async with AsyncExitStack() as stack:
-            for channel in self._segment.channels:
+            for channel in (each for each in self._segment.channels if each in CHANNELS):
                 if why := why_unserved and why_unserved(Interest(self._instrument, channel)):
                     self.finding.notes.append(f"{channel} was not tried: {why}")
                     continue
@@ -341,7 +342,7 @@ def _paces(segment: Segment, instrument: Instrument) -> dict[Channel, Pace]:
     return {
         channel: pace
         for channel in segment.channels
-        if channel != "book" and segment.pace is not None
+        if channel in CHANNELS[1:] and segment.pace is not None
         if (pace := segment.pace(Interest(instrument, channel)))
         if pace.every_s + LAG_S_MAX < START_S_MAX
     }

@@ -13,6 +13,7 @@ from venuekit.model.fault import Fault
 from venuekit.model.intervals import start_of
 from venuekit.session.candle_subscription import CandleSubscription
 from venuekit.session.session import Session
+from venuekit.session.venue_clock import CHECK_EVERY_S_MAX
 from venuekit.wire.pacing import Backoff
 from venuekit.wire.tasks import Signal
 
@@ -20,8 +21,8 @@ from venuekit.wire.tasks import Signal
 GIVE_UP_S = 60
 # After a longer break, the older candles are reported as a hole.
 BACKFILL_MAX = 5000
-_CLOCK_AGE_S_MAX = 60
-_CLOCK_WAIT_S_MAX = 10
+_CLOCK_AGE_S_MAX, _FRESH_CLOCK_AGE_S_MAX = 60, 3
+_CLOCK_WAIT_S_MAX = CHECK_EVERY_S_MAX + 10
 _SLEEP_S_MAX = 60
 
 
@@ -46,7 +47,7 @@ class Backfiller:
 
     async def run(self) -> None:
         subscription, series = self._subscription, self._series
-        await self._check_clock()
+        await self._check_clock(_CLOCK_AGE_S_MAX)
         # A stream begins with the forming candle. Polling begins with the last closed one.
         first_ns = start_of(series.interval, self._venue_ns())
         if not subscription.venue_topics:
@@ -56,13 +57,17 @@ class Backfiller:
             await self._wait_for_end(series.next_ns or first_ns)
             start_ns = series.next_ns or first_ns
             if start_ns < self._final_ns() or subscription.is_behind:
-                await self._check_clock()
+                # Unless the stream has shown a later candle, the clock alone says that it is over.
+                is_over = series.newest_ns >= self._final_ns()
+                await self._check_clock(_CLOCK_AGE_S_MAX if is_over else _FRESH_CLOCK_AGE_S_MAX)
             start_ns = series.next_ns or first_ns
             if start_ns < self._final_ns():
                 await self._fill(start_ns)
-            else:
-                self._stuck_since_s = math.inf
-                await trio.sleep(min(1, subscription.candles.settle_s / 2 + 0.1))
+                continue
+            self._stuck_since_s = math.inf
+            if subscription.is_behind and self._venue_ns() < start_ns + series.length_ns:
+                self._session.step(subscription, "confirm", None, self._route.context.now())
+            await trio.sleep(min(1, subscription.candles.settle_s / 2 + 0.1))
 
     async def _wait_for_end(self, start_ns: int) -> None:
         subscription, series = self._subscription, self._series
@@ -124,9 +129,9 @@ class Backfiller:
         settle_ns = round(self._subscription.candles.settle_s * 1e9)
         return start_of(self._series.interval, self._venue_ns() - settle_ns)
 
-    async def _check_clock(self) -> None:
+    async def _check_clock(self, age_s_max: float) -> None:
         """Have the venue's time read, unless that was done lately. Its markets share one read."""
-        clock, since_s = self._clock, trio.current_time() - _CLOCK_AGE_S_MAX
+        clock, since_s = self._clock, trio.current_time() - age_s_max
         if self._route.segment.timing is None or clock.answered_s >= since_s:
             return
         clock.suspect()

@@ -13,9 +13,10 @@ from venuekit.feed.health import Health
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import BookReader, FeedSource, FeedView
 from venuekit.feed.stream import HandlerSink, Stream
+from venuekit.feed.warm_up import COUNT_MAX
 from venuekit.model.assets import Assets
 from venuekit.model.errors import BookNotSynchronized, UsageError
-from venuekit.model.events import ALL_CHANNELS, Book, BookUpdate, Channel, Event
+from venuekit.model.events import ALL_CHANNELS, Book, BookUpdate, Candle, Channel, Event
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
 
@@ -130,6 +131,19 @@ class Feed:
     async def instrument(self, market: str) -> Instrument:
         """A market's definition. Raises UnknownMarket, or VenueUnavailable."""
         return await self._source.instrument(market)
+
+    async def candles(self, market: str, interval: str, count: int = 500) -> list[Candle]:
+        """The latest `count` closed candles from the venue's history, oldest first, with no hole.
+
+        There are fewer if the venue has no more. Raises UnknownMarket, VenueUnavailable, or
+        UsageError for an interval that the venue lacks.
+        """
+        self._source.check_open()
+        options.check_count("count", count)
+        if count > COUNT_MAX:
+            raise UsageError(f"count may be at most {COUNT_MAX:,}, not {count:,}.")
+        channel = options.choose_channel(f"candles:{str(interval).removeprefix('candles:')}")
+        return await self._source.candles(market, channel, count)
 
     def age_s(self, event: Event | Book) -> float:
         """Seconds since the event was received, on the monotonic clock."""

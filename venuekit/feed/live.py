@@ -23,7 +23,7 @@ from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
-from venuekit.model.events import Channel
+from venuekit.model.events import Candle, Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.intervals import interval_of
@@ -237,6 +237,10 @@ class LiveSource(FeedSource):
     async def instruments(self, venue: str) -> list[Instrument]:
         listed = await (await self.venue(venue)).listings.everything()
         return sorted(listed, key=lambda instrument: instrument.market)
+
+    async def candles(self, market: str, channel: Channel, count: int) -> list[Candle]:
+        venue = await self.venue(parse_name(market).venue)
+        return await venue.candles(await self.instrument(market), channel, count)
 
     async def loaded_instruments(self, venue: str) -> list[Instrument]:
         listed = (await self.venue(venue)).listings.loaded()

@@ -1,9 +1,9 @@
 """Playing records into sessions, as the live run drove them. No I/O."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import httpx
@@ -11,6 +11,7 @@ import msgspec
 
 from venuekit.adapter.discovery import Plugins
 from venuekit.adapter.guard import guard_segment
+from venuekit.adapter.messages import CandleData, LiquidationData, Message
 from venuekit.adapter.venue import Interest, Venue
 from venuekit.book.chain import ChainBroken
 from venuekit.capture import records
@@ -61,9 +62,21 @@ def _try_checksum(session: Session, instrument: Instrument) -> None:
 
 
 class Player:
-    """The sessions of a replay. `topic` finds or makes the topic of a market and a channel."""
+    """The sessions of a replay. `topic` finds or makes the topic of a market and a channel.
 
-    def __init__(self, adapters: Plugins[Venue], topic: Callable[[str, Channel], Topic]) -> None:
+    Other recorders keep candles and liquidations with no `subscribe` record. These are played only
+    for a market and a channel of which `is_wanted` is true.
+    """
+
+    def __init__(
+        self,
+        adapters: Plugins[Venue],
+        topic: Callable[[str, Channel], Topic],
+        is_wanted: Callable[[str, str], bool] = lambda market, channel: False,
+    ) -> None:
+        self._is_wanted = is_wanted
+        self._recorded_channels: set[str] = set()
+        self._by_symbol: dict[tuple[str, str | None, str], Instrument] = {}
         self.catalog = Catalog()
         self.ns = 0
         self._adapters = adapters
@@ -74,7 +87,7 @@ class Player:
         self._skipping = False
         self._plays: dict[type, Callable[[Any], None]] = {
             records.Open: self._open,
-            records.Subscribe: self._subscribe,
+            records.Subscribe: self._subscribe_as_recorded,
             records.Unsubscribe: self._unsubscribe,
             records.Http: self._http,
             records.CandlesRecord: self._candles,
@@ -113,11 +126,13 @@ class Player:
             and (header.recording, header.part) == (before.recording, before.part + 1)
         )
         if not self._skipping:
+            self._recorded_channels.clear()
             for conn in list(self._sessions):
                 self._sessions.pop(conn).close(Fault("closed", "its recording has ended"), self.now)
 
     def _define(self, instrument: Instrument) -> None:
         self._instruments[instrument.market] = instrument
+        self._by_symbol[instrument.venue, instrument.segment, instrument.native] = instrument
         self.catalog.add(instrument)
         for session in self._sessions.values():
             for channel in ALL_CHANNELS:
@@ -146,6 +161,26 @@ class Player:
             self._sessions[record.conn] = Session(record, guard_segment(venue.name, segment))
         except msgspec.ValidationError as error:
             raise InvalidRecord(f"its `state` is not the {venue.name} adapter's: {error}") from None
+        self._sessions[record.conn].on_decoded = partial(self._subscribe_if_wanted, record)
+
+    def _subscribe_if_wanted(self, opened: records.Open, messages: Sequence[Message]) -> None:
+        for message in messages:
+            if type(message) is CandleData:
+                channel = f"candles:{message.interval}"
+            elif type(message) is LiquidationData:
+                channel = "liquidations"
+            else:
+                continue
+            instrument = self._by_symbol.get((opened.venue.lower(), opened.segment, message.symbol))
+            if instrument is None or channel in self._recorded_channels:
+                continue
+            is_taken = any(each.find(instrument, channel) for each in self._sessions.values())
+            if not is_taken and self._is_wanted(instrument.market, channel):
+                self._subscribe(records.Subscribe(self.ns, opened.conn, instrument.market, channel))
+
+    def _subscribe_as_recorded(self, record: records.Subscribe) -> None:
+        self._recorded_channels.add(record.channel.lower())
+        self._subscribe(record)
 
     def _close(self, record: records.Close) -> None:
         if session := self._sessions.pop(record.conn, None):

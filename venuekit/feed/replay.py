@@ -78,7 +78,7 @@ class ReplaySource(FeedSource):
         super().__init__()
         self._readers = readers
         self._speed = speed
-        self._player = Player(find_venues(venues), self._recorded_topic)
+        self._player = Player(find_venues(venues), self._recorded_topic, self._is_wanted)
         self._wanted = trio.Event()
         self._subscribed_to_all: list[Subscriber] = []
         self._not_yet_played: set[Topic] = set()
@@ -119,6 +119,8 @@ class ReplaySource(FeedSource):
             subscriber.queue.close()
 
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        for channel in subscriber.channels:
+            options.check_offered("venuekit", channel)
         await trio.lowlevel.checkpoint()
         for instrument in [await self.instrument(market) for market in markets]:
             for channel in subscriber.channels:
@@ -187,6 +189,11 @@ class ReplaySource(FeedSource):
                     changes = changed.count
                     await trio.lowlevel.checkpoint()
                     await trio.lowlevel.checkpoint()
+
+    def _is_wanted(self, market: str, channel: str) -> bool:
+        everything = (each for each in self._subscribed_to_all if not each.closed)
+        is_named = (market, channel) in self.registry.topics
+        return is_named or any(channel in each.channels for each in everything)
 
     def _recorded_topic(self, market: str, channel: Channel) -> Topic:
         if (topic := self._topic(market, channel, None)) in self._not_yet_played:

@@ -15,8 +15,8 @@ from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed.health import ConnectionHealth, Health, StreamHealth
 from venuekit.feed.registry import Subscriber, TopicRegistry
 from venuekit.model.catalog import Catalog
-from venuekit.model.errors import VenueUnavailable
-from venuekit.model.events import Book, Channel, Event, Status
+from venuekit.model.errors import UsageError, VenueUnavailable
+from venuekit.model.events import Book, Candle, Channel, Event, Status
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import flush_log
 from venuekit.session.topic import Sink, Timestamp, Topic
@@ -41,6 +41,8 @@ class TopicView(Protocol):
     def lag_s(self) -> float | None: ...
     @property
     def resyncs(self) -> int: ...
+    @property
+    def closed_candles(self) -> Iterable[Candle] | None: ...
     def current(self, depth: int | None) -> Event | None: ...
 
 
@@ -210,6 +212,12 @@ class FeedSource(FeedView):
     async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         """Give a new subscriber its first markets."""
         await self.add(subscriber, markets)
+
+    async def candles(self, market: str, channel: Channel, count: int) -> list[Candle]:
+        raise UsageError(
+            "Only the feed that `open_feed` gives can fetch past candles from a venue. "
+            f"Here, subscribe to {channel} and keep those that close."
+        )
 
     def release(self, topic: Topic) -> None:
         """Called when a topic has lost its last subscriber."""

@@ -17,8 +17,9 @@ from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
 from venuekit.feed.options import check_offered
 from venuekit.feed.system_status import StatusPoller
+from venuekit.feed.warm_up import fetch_candles
 from venuekit.model.errors import AdapterError, UsageError
-from venuekit.model.events import Channel
+from venuekit.model.events import Candle, Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
@@ -126,6 +127,14 @@ class LiveVenue:
         pace = segment.pace(interest) if segment.pace else None
         topics, supplements = tuple(segment.topics(interest)), segment.supplements_of(interest)
         return SubscriptionSpec(interest, topics, pace, why_unserved, supplements)
+
+    async def candles(self, instrument: Instrument, channel: Channel, count: int) -> list[Candle]:
+        spec = self.order(instrument, channel)
+        if spec.why_unserved:
+            raise UsageError(f"{instrument.market} has no candles: {spec.why_unserved}.")
+        segment, rest = self._segments[instrument.segment], self._rests[instrument.segment]
+        interval = spec.interest.interval or ""
+        return await fetch_candles(segment, rest, self._context.now, instrument, interval, count)
 
     def shallow_levels(self, market: str) -> int | None:
         """How many levels of a book are kept, or would be, if that is fewer than are wanted."""

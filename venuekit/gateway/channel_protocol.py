@@ -4,7 +4,15 @@ from contextlib import suppress
 
 import attrs
 
-from venuekit.gateway.channels import AllTickersGroup, BookGroup, TickerGroup, TradesGroup
+from venuekit.feed.options import check_offered, choose_channel
+from venuekit.gateway.channels import (
+    AllTickersGroup,
+    BookGroup,
+    CandlesGroup,
+    LiquidationsGroup,
+    TickerGroup,
+    TradesGroup,
+)
 from venuekit.gateway.fanout import ClientSubscription, FanoutGroup, SubscriptionKey
 from venuekit.gateway.inventory_mirror import position_name
 from venuekit.gateway.limits import Refusal
@@ -13,7 +21,8 @@ from venuekit.gateway.private import BalancesGroup, OrdersGroup, PositionsGroup,
 from venuekit.gateway.session import ClientSession
 from venuekit.gateway.symbols import refusing_failed_lookups
 from venuekit.gateway.tokens import NO_TOKENS
-from venuekit.model.errors import excerpt
+from venuekit.model.errors import UsageError, excerpt
+from venuekit.model.intervals import CANDLE_CHANNELS
 
 DEPTH_DEFAULT = 20
 CHANNELS: dict[str, type[FanoutGroup]] = {
@@ -24,6 +33,8 @@ CHANNELS: dict[str, type[FanoutGroup]] = {
     "orders": OrdersGroup,
     "positions": PositionsGroup,
     "balances": BalancesGroup,
+    "liquidations": LiquidationsGroup,
+    **dict.fromkeys(CANDLE_CHANNELS.values(), CandlesGroup),
 }
 _SYMBOL_OPTIONAL, _SYMBOL_IGNORED = ("orders", "positions"), ("ticker_all", "balances")
 
@@ -98,13 +109,14 @@ class _Handler:
         self.session.begin(made)
 
     async def unsubscribe(self) -> None:
-        channel = pick("channel", self.request.get("channel"), CHANNELS, "INVALID_CHANNEL")
+        channel = _read_channel(self.request.get("channel"))
         symbol = _read_symbol(channel, self._data())
         names = [(channel, symbol)] if (channel, symbol) in self.session.subscriptions else []
         if not names and symbol is not None:  # The client may have spelled it differently before.
             with suppress(Refusal):
                 market = await self._resolve(channel, symbol)
-                names = self.session.names_of(CHANNELS[channel], market)
+                held = self.session.names_of(CHANNELS[channel], market)
+                names = [name for name in held if name[0] == channel]
         if not names:
             what = channel if symbol is None else f"{channel} of {excerpt(symbol, 60)!r}"
             message = f"This connection has no {what}. See get_subscriptions."
@@ -148,7 +160,7 @@ class _Handler:
         _reply(self.session, self.request, kind, data)
 
     async def _read_key(self, name: object, fields: Request) -> SubscriptionKey:
-        channel = pick("channel", name, CHANNELS, "INVALID_CHANNEL")
+        channel = _read_channel(name)
         context, is_private = self.session.context, issubclass(CHANNELS[channel], PrivateGroup)
         if is_private and not self.session.accounts:
             remedy = "Send that first, with a token." if context.tokens else NO_TOKENS
@@ -181,6 +193,17 @@ _HANDLERS = {
     "auth": _Handler.auth,
     "ping": _Handler.ping,
 }
+
+
+def _read_channel(name: object) -> str:
+    if not (isinstance(name, str) and name.strip().lower().startswith("candles")):
+        named = [each for each in CHANNELS if ":" not in each]
+        return pick("channel", name, [*named, "candles:1m"], "INVALID_CHANNEL")
+    try:
+        check_offered("The gateway", channel := choose_channel(name))
+    except UsageError as error:
+        raise Refusal("INVALID_CHANNEL", str(error)) from None
+    return channel
 
 
 def _read_symbol(channel: str, fields: Request) -> str | None:

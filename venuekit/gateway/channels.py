@@ -1,21 +1,32 @@
 """The public channels of the channel protocol. Each is a kind of fan-out group."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import cast
 
 import trio
 
 from venuekit.gateway.book_mirror import Row
 from venuekit.gateway.fanout import FanoutGroup
 from venuekit.gateway.messages import Data, milliseconds
-from venuekit.model.events import BookUpdate, Channel, Event, Status, Ticker, Trade, plain_greeks
+from venuekit.model.events import (
+    BookUpdate,
+    Candle,
+    Channel,
+    Event,
+    Liquidation,
+    Status,
+    Ticker,
+    Trade,
+    is_lasting,
+    plain_greeks,
+)
 from venuekit.model.numbers import plain, plain_or_none
 
 
 class MarketGroup(FanoutGroup):
     """A group that follows one channel of one market."""
 
-    feed_channel: ClassVar[Channel]
+    feed_channel: Channel
 
     def attach(self, permits: trio.Semaphore) -> None:
         assert self.key.market is not None
@@ -37,16 +48,16 @@ class MarketGroup(FanoutGroup):
             if isinstance(event, Status):
                 self._has_snapshot = False
                 self.announce(status_data(event))
-            elif isinstance(event, Trade) and (data := self._update_data(event)) is not None:
-                self._pass_late_trade(data)
+            elif is_lasting(event) and (data := self._update_data(event)) is not None:
+                self._pass_late(data)
         elif not self._has_snapshot or (isinstance(event, BookUpdate) and event.snapshot):
             self._has_snapshot = True
             self.restart()
         elif (data := self._update_data(event)) is not None:
             self.update(data)
 
-    def _pass_late_trade(self, data: Data) -> None:
-        """Send the trade in a repeat of the status, since an update would imply recovery."""
+    def _pass_late(self, data: Data) -> None:
+        """Send the data in a repeat of the status, since an update would imply recovery."""
         if self._failure is not None:
             self._publish("status", self._failure | data)
 
@@ -87,6 +98,32 @@ class TradesGroup(MarketGroup):
 
     def _update_data(self, event: Event) -> Data | None:
         return {"trades": [_trade_data(event)]} if isinstance(event, Trade) else None
+
+
+class LiquidationsGroup(MarketGroup):
+    feed_channel = "liquidations"
+    replaceable = False
+
+    def _snapshot_data(self) -> Data:
+        return {"liquidations": []}  # They have no ids, by which a client could drop repeats.
+
+    def _update_data(self, event: Event) -> Data | None:
+        return {"liquidations": [_deal_data(event)]} if isinstance(event, Liquidation) else None
+
+
+class CandlesGroup(MarketGroup):
+    replaceable = False
+
+    def attach(self, permits: trio.Semaphore) -> None:
+        self.feed_channel = cast(Channel, self.key.channel)
+        super().attach(permits)
+
+    def _snapshot_data(self) -> Data:
+        candles = [*self._mirror.closed_candles, self._mirror.forming]
+        return {"candles": [_candle_data(candle) for candle in candles if candle]}
+
+    def _update_data(self, event: Event) -> Data | None:
+        return {"candles": [_candle_data(event)]} if isinstance(event, Candle) else None
 
 
 class TickerGroup(MarketGroup):
@@ -158,10 +195,24 @@ def _ticker_row(ticker: Ticker) -> Data:
 
 
 def _trade_data(trade: Trade) -> Data:
+    return {"id": trade.id, **_deal_data(trade)}
+
+
+def _deal_data(event: Trade | Liquidation) -> Data:
     return {
-        "id": trade.id,
-        "price": plain(trade.price),
-        "size": plain(trade.size),
-        "side": trade.side,
-        "venue_time": milliseconds(trade.venue_ns),
+        "price": plain(event.price),
+        "size": plain(event.size),
+        "side": event.side,
+        "venue_time": milliseconds(event.venue_ns),
+    }
+
+
+def _candle_data(candle: Candle) -> Data:
+    figures = ("open", "high", "low", "close", "volume")
+    return {
+        "interval": candle.interval,
+        "start_time": milliseconds(candle.start_ns),
+        **{name: plain(getattr(candle, name)) for name in figures},
+        "closed": candle.closed,
+        "venue_time": milliseconds(candle.venue_ns),
     }

@@ -22,7 +22,18 @@ from venuekit.gateway.book_mirror import MirrorSide
 from venuekit.gateway.inventory_mirror import InventoryMirror
 from venuekit.gateway.limits import GatewayLimits, Refusal, TokenBucket
 from venuekit.model.errors import BookNotSynchronized, VenuekitError, excerpt
-from venuekit.model.events import BookUpdate, Channel, Event, Reason, Status, Ticker, Trade
+from venuekit.model.events import (
+    BookUpdate,
+    Candle,
+    Channel,
+    Event,
+    Liquidation,
+    Reason,
+    Status,
+    Ticker,
+    Trade,
+)
+from venuekit.session.topic import CANDLES_KEPT
 from venuekit.wire.tasks import Signal
 
 TRADES_KEPT = 50
@@ -55,6 +66,8 @@ class MarketMirror:
         self.book: BookUpdate | None = None
         self.ticker: Ticker | None = None
         self.trades: deque[Trade] = deque(maxlen=TRADES_KEPT)
+        self.closed_candles: deque[Candle] = deque(maxlen=CANDLES_KEPT)
+        self.forming: Candle | None = None
         self.is_queued = True
         self.has_started = False
         self.scope = trio.CancelScope()
@@ -76,7 +89,13 @@ class MarketMirror:
         elif isinstance(event, Ticker):
             self.ticker = event
             self._trust()
-        elif not (isinstance(event, Status) and self._take_status(event)):
+        elif isinstance(event, Candle):
+            self.forming = None if event.closed else event
+            if event.closed:
+                self.closed_candles.append(event)
+        elif not isinstance(event, Status | Liquidation):
+            return
+        if isinstance(event, Status) and not self._take_status(event):
             return
         for consumer in self.consumers | self.passive_consumers:
             consumer(event)
@@ -91,12 +110,12 @@ class MarketMirror:
             self.changed.notify()
         if status.state == "synchronized":
             # A book or a ticker is trusted only once its data has arrived.
-            if is_news := self.channel == "trades" and not self.trusted:
+            if is_news := self.channel not in ("book", "ticker") and not self.trusted:
                 self._trust()
             return is_news
         if not (status.state == "ended" or self.trusted or status.reason):
             return False
-        self.trusted, self.failure = False, status
+        self.trusted, self.failure, self.forming = False, status, None
         self.trades.clear()
         return True
 

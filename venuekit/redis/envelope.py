@@ -9,12 +9,14 @@ import msgspec
 from venuekit.capture.records import InstrumentRecord
 from venuekit.model.errors import excerpt
 from venuekit.model.events import (
-    CHANNELS,
+    ALL_CHANNELS,
     BookUpdate,
+    Candle,
     Channel,
     Event,
     Greeks,
     Level,
+    Liquidation,
     Quote,
     Reason,
     Side,
@@ -96,6 +98,27 @@ class TickerEntry(_Priced, tag="ticker"):
     greeks: Greeks | None = None
 
 
+class CandleEntry(_Priced, tag="candle"):
+    """A candle. Like a liquidation, it says nothing about whether its channel is synchronized."""
+
+    interval: str
+    start_ns: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Decimal
+    closed: bool
+    venue_ns: int | None = None
+
+
+class LiquidationEntry(_Priced, tag="liquidation"):
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_ns: int | None = None
+
+
 class StatusEntry(_Entry, tag="status"):
     """A channel's status, with any `trade` that arrived while the channel was not synchronized.
 
@@ -113,7 +136,9 @@ class StatusEntry(_Entry, tag="status"):
         return Fault(_REASONS.get(self.reason), excerpt(self.detail or "", 500))
 
 
-Entry: TypeAlias = BookEntry | TradeEntry | QuoteEntry | TickerEntry | StatusEntry
+Entry: TypeAlias = (
+    BookEntry | TradeEntry | QuoteEntry | TickerEntry | CandleEntry | LiquidationEntry | StatusEntry
+)
 
 
 class Envelope(msgspec.Struct, gc=False):
@@ -139,7 +164,13 @@ class _Versioned(msgspec.Struct):
     version: int
 
 
-_ENTRIES: dict[type, type[_Entry]] = {Trade: TradeEntry, Quote: QuoteEntry, Ticker: TickerEntry}
+_ENTRIES: dict[type, type[_Entry]] = {
+    Trade: TradeEntry,
+    Quote: QuoteEntry,
+    Ticker: TickerEntry,
+    Candle: CandleEntry,
+    Liquidation: LiquidationEntry,
+}
 _decode = msgspec.json.Decoder(Envelope).decode
 
 
@@ -237,7 +268,7 @@ def read_listing(data: bytes) -> list[PublishedMarket]:
     _check_version(data)
     try:
         listing = msgspec.json.decode(data, type=_Listing)
-        channels = tuple(channel for channel in CHANNELS if channel in listing.channels)
+        channels = tuple(channel for channel in ALL_CHANNELS if channel in listing.channels)
         return [
             PublishedMarket(
                 each, channels, listing.book_levels, listing.shallow_levels.get(each.market)

@@ -13,6 +13,7 @@ from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
+from venuekit.feed.options import check_offered
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource, RawListener
 from venuekit.model.catalog import Catalog, look_up, unknown
@@ -257,6 +258,8 @@ class RedisSource(FeedSource):
     # Streams.
 
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        for channel in subscriber.channels:
+            check_offered("venuekit", channel)
         names = [parse_name(market) for market in markets]
         await self._refresh_for(names)
         subscriber.check_open()

@@ -108,7 +108,8 @@ class Outbox:
             del self._asked[sender]
             sender.current_sent_s = now_s
             # The feed calls `put` as it changes a topic, so the topic is exactly at `sequence`.
-            state = (sender.topic.status, sender.topic.current(None))
+            topic = sender.topic
+            state = (topic.status, *(topic.closed_candles or ()), topic.current(None))
             current = [write_event(event) for event in state if event is not None]
         events, sender.events = sender.events, []
         self._bytes -= sum(map(len, events))

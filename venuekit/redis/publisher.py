@@ -21,7 +21,7 @@ from venuekit.feed.options import choose_channels
 from venuekit.feed.source import TopicView
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import UsageError, VenueUnavailable, excerpt
-from venuekit.model.events import CHANNEL_OF, Channel, Event, Status
+from venuekit.model.events import CHANNEL_OF, Channel, Event, Status, channel_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.redis import scripts
@@ -90,7 +90,7 @@ class RedisPublisher:
 
     def _on_event(self, event: Event) -> None:
         if senders := self._senders.get(event.market):
-            channel = event.channel if type(event) is Status else CHANNEL_OF[type(event)]
+            channel = CHANNEL_OF.get(type(event)) or channel_of(event)
             if not (sender := senders[channel]).events:
                 sender.waiting_since_s = trio.current_time()
             self._outbox.put(sender, event)

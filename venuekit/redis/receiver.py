@@ -11,6 +11,7 @@ Invariants:
 """
 
 import math
+from typing import Any
 
 import msgspec
 
@@ -19,14 +20,17 @@ from venuekit.book.chain import Checks
 from venuekit.book.data import BookData
 from venuekit.book.rules import Consecutive
 from venuekit.book.sync import BookSync
-from venuekit.model.events import Quote, Reason, State, Ticker, Trade
+from venuekit.model.events import Candle, Liquidation, Quote, Reason, State, Ticker, Trade
 from venuekit.model.fault import Fault
+from venuekit.redis.candles import RelayedCandles
 from venuekit.redis.clock import RedisClock
 from venuekit.redis.envelope import (
     HEARTBEAT_S,
     BookEntry,
+    CandleEntry,
     Entry,
     Envelope,
+    LiquidationEntry,
     QuoteEntry,
     StatusEntry,
     TickerEntry,
@@ -37,6 +41,8 @@ from venuekit.session.book_subscription import BookSubscription
 from venuekit.session.evidence import GRACE_S, SETTLE_S, LagFilter
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp, Topic
+
+_INDEPENDENT = (TradeEntry, LiquidationEntry)
 
 
 class _RelayedBook(BookSubscription):
@@ -78,7 +84,8 @@ class ChannelReceiver:
         self._filter = LagFilter(self._lag_s_max)
         self._as_of_s = -math.inf
         self._withheld: Fault | None = None
-        self._latest: Quote | Ticker | None = None
+        self._latest: Quote | Ticker | Candle | None = None
+        self._candles = RelayedCandles(topic)
 
     def receive(self, data: bytes, moment: Timestamp) -> None:
         try:
@@ -100,14 +107,14 @@ class ChannelReceiver:
         lag_s = self._check_lag(envelope, moment)
         for entry in events:
             # A trade does not depend on earlier events, so it is delivered even after a gap.
-            if self.in_step or type(entry) is TradeEntry or getattr(entry, "trade", None):
+            if self.in_step or type(entry) in _INDEPENDENT or getattr(entry, "trade", None):
                 self._apply(entry, moment)
         if envelope.current and not self.in_step:
             self.in_step, self._levels = True, envelope.book_levels
             self._shallow_levels = envelope.shallow_levels
             for entry in envelope.current:
                 if self.in_step:
-                    self._apply(entry, moment)
+                    self._apply(entry, moment, is_repeat=True)
         is_known = self.topic.source is not None or envelope.lag_s is not None
         self.topic.lag_s = lag_s if is_known else None
         self.publish(moment)
@@ -188,7 +195,7 @@ class ChannelReceiver:
         if topic.status.state != "ended":
             topic.set_status(state, fault, moment)
 
-    def _apply(self, entry: Entry, moment: Timestamp) -> None:
+    def _apply(self, entry: Entry, moment: Timestamp, *, is_repeat: bool = False) -> None:
         topic, channel = self.topic, self.topic.channel
         if topic.status.state == "ended":
             return
@@ -208,6 +215,10 @@ class ChannelReceiver:
             self._apply_latest(Ticker, entry, moment)
         elif isinstance(entry, QuoteEntry) and channel == "quotes":
             self._apply_latest(Quote, entry, moment)
+        elif isinstance(entry, CandleEntry) and channel == f"candles:{entry.interval}":
+            self._apply_candle(Candle(**self._fields(entry, moment)), moment, is_repeat)
+        elif isinstance(entry, LiquidationEntry) and channel == "liquidations":
+            topic.publish(Liquidation(**self._fields(entry, moment)))
         else:
             self._cannot_read(f"it does not belong on the {channel} channel", moment)
 
@@ -245,11 +256,22 @@ class ChannelReceiver:
 
     def _apply_latest(self, kind: type[Ticker | Quote], entry: Entry, moment: Timestamp) -> None:
         self._trust(moment)
+        self._latest = kind(**self._fields(entry, moment))
+        self._publish_latest()
+
+    def _apply_candle(self, candle: Candle, moment: Timestamp, is_repeat: bool) -> None:
+        if self._candles.take(candle, moment, is_repeat=is_repeat):
+            self._latest = None if candle.closed else candle
+            if candle.closed:
+                self.topic.publish_closed(candle)
+            self._publish_latest()
+
+    def _fields(self, entry: Entry, moment: Timestamp) -> dict[str, Any]:
+        """Count the entry as heard, and return the fields of its event."""
         self.topic.messages, self.topic.heard_s = self.topic.messages + 1, moment.clock_s
         fields = msgspec.structs.asdict(entry)
-        fields["venue_ns"] = fields["venue_ns"] or None
-        self._latest = kind(self.topic.market, **fields, recv_ns=moment.ns, clock_s=moment.clock_s)
-        self._publish_latest()
+        stamp = {"market": self.topic.market, "recv_ns": moment.ns, "clock_s": moment.clock_s}
+        return fields | stamp | {"venue_ns": fields["venue_ns"] or None}
 
     def _publish_latest(self) -> None:
         if self._latest is not None and self.topic.synchronized:

@@ -56,7 +56,9 @@ class CandleSeries(msgspec.Struct):
             self.next_ns = min([*self.waiting, empty_until_ns])  # There is no price to repeat.
         found, price = self.waiting.pop(self.next_ns, None), self.last_close
         if found is None and price is not None and self.next_ns < empty_until_ns:
-            found = CandleData("", self.interval, self.next_ns, *[price] * 4, Decimal(0))
+            found = CandleData(
+                "", self.interval, self.next_ns, price, price, price, price, Decimal(0)
+            )
         if found is not None:
             self.next_ns, self.last_close = self.next_ns + self.length_ns, found.close
         return found

@@ -22,7 +22,7 @@ from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp
 
 # A candle that starts this far ahead of our clock would hold up all that follow it.
-_AHEAD_NS_MAX = 3600 * 10**9
+_AHEAD_NS_MAX = 86_400 * 10**9
 _EMPTY_RUN_MAX = 5000
 _FETCHING: Any = Fault(None, "the candles that were missed are being fetched")
 
@@ -71,7 +71,7 @@ class CandleSubscription(Subscription):
         moment, series = Timestamp(ns, clock_s), self.series
         fault = check_candle(data, positive_prices=self.value_rules.positive_prices)
         if fault is None and data.start_ns > ns + _AHEAD_NS_MAX:
-            fault = Fault("out_of_range", "a candle starts more than an hour ahead of our clock")
+            fault = Fault("out_of_range", "a candle starts more than a day ahead of our clock")
         if fault is not None:
             self.step("lose", fault, moment)
             return
@@ -79,7 +79,8 @@ class CandleSubscription(Subscription):
             series.next_ns = data.start_ns
         series.newest_ns = max(series.newest_ns, data.start_ns)
         empty_until_ns = self._follow(data)
-        self._hear(ns, clock_s)
+        if not data.past:
+            self._hear(ns, clock_s)
         self._deliver(moment, empty_until_ns)
         if not self.backfills and series.overdue > (0 if series.waiting else 1):
             self.skip(series.newest_ns, "there is no history to fetch them from", moment)
@@ -110,6 +111,9 @@ class CandleSubscription(Subscription):
     def step(self, step: Step, fault: Fault | None, moment: Timestamp) -> None:
         if step == "no_snapshot":
             self._no_history = fault
+        elif step == "confirm":  # By the venue's clock, no candle is due.
+            self._catch_up_ns, self._no_history = 0, None
+            self.series.newest_ns = min(self.series.newest_ns, self.series.next_ns or 0)
         elif step == "probe":
             self._forming = None
         super().step(step, fault, moment)
@@ -155,8 +159,8 @@ class CandleSubscription(Subscription):
     def _deliver(self, moment: Timestamp, empty_until_ns: int = 0) -> None:
         topic, instrument = self.topic, self.interest.instrument
         while (final := self.series.pop(empty_until_ns)) is not None:
-            topic.latest = self._no_history = None
-            topic.publish(make_candle(instrument, final, True, *moment))
+            self._no_history = None
+            topic.publish_closed(make_candle(instrument, final, True, *moment))
         self.report(moment)
         if topic.source is not self and isinstance(topic.source, CandleSubscription):
             topic.source.report(moment)

@@ -111,6 +111,8 @@ class Session:
         self.subscriptions: dict[Topic, Subscription] = {}
         self.supplements = Supplements(segment, opened.conn, self._record)
         self.unreadable = 0
+        # A replay may subscribe here, to what a recording holds with no record of a subscription.
+        self.on_decoded: Callable[[Sequence[Message]], None] | None = None
         self._listener = listener
         self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
         self._message_bytes_max = message_bytes_max
@@ -250,6 +252,8 @@ class Session:
                 messages = self.state.decode(text)
         except VenueUnavailable as error:
             messages, failure = [], error
+        if self.on_decoded is not None:
+            self.on_decoded(messages)
         hole = None
         if segment.books.numbered_frames:
             messages, hole = self._count(messages)

@@ -1,5 +1,6 @@
 """One channel of one market, as streams see it. It outlives connections. No I/O."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -20,6 +21,9 @@ from venuekit.model.events import (
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.session.candle_series import CandleSeries
+
+# A relay repeats this many closed candles to a reader that returns from a break.
+CANDLES_KEPT = 100
 
 
 class Timestamp(NamedTuple):
@@ -84,6 +88,7 @@ class Topic(TopicHead):
         self.standby: TopicSource | None = None
         self.latest: Quote | Ticker | Candle | None = None
         self.candles: CandleSeries | None = None
+        self.closed_candles: deque[Candle] | None = None
         self.trade_number: int | None = None  # The highest since it became synchronized.
         self.book_ns = 0  # The venue's time of the newest whole-book message.
         self.messages = self.gaps = self.resyncs = 0
@@ -137,6 +142,13 @@ class Topic(TopicHead):
     def publish(self, event: Event) -> None:
         for sink in self.sinks:
             sink.push(event)
+
+    def publish_closed(self, candle: Candle) -> None:
+        if self.closed_candles is None:
+            self.closed_candles = deque(maxlen=CANDLES_KEPT)
+        self.closed_candles.append(candle)
+        self.latest = None
+        self.publish(candle)
 
     def publish_latest(self, event: Quote | Ticker | Candle) -> None:
         """Publish a quote, a ticker or a forming candle, and keep it for newcomers."""

@@ -72,7 +72,9 @@ class TrueCandles:
             if until_ms <= self._began_ms:
                 candle = self._invent(at_ms, until_ms)
             else:
-                candle = traded.get(at_ms) or TrueCandle(at_ms, until_ms, *[close] * 4)
+                candle = traded.get(at_ms) or TrueCandle(
+                    at_ms, until_ms, close, close, close, close
+                )
                 close = candle.close
             found.append(replace(candle, closed=until_ms <= now_ms))
         return found

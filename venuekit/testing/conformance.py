@@ -26,6 +26,7 @@ from venuekit.testing.conformance_run import (
     first_difference,
     with_levels,
 )
+from venuekit.testing.conformance_series import check_candles, check_liquidations
 from venuekit.testing.layouts import Misfit, read_layout
 from venuekit.testing.running import installed
 from venuekit.testing.seeded import check_outside_trio, run_seeded
@@ -366,5 +367,7 @@ _CHECKS: dict[str, Callable[[AdapterUnderTest], None]] = {
     "connections": _seeded(check_connections),
     "parts": _seeded(check_parts),
     "lag": _seeded(check_lag),
+    "candles": _seeded(check_candles),
+    "liquidations": _seeded(check_liquidations),
 }
 CHECKS = tuple(_CHECKS)

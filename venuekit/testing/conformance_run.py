@@ -116,7 +116,7 @@ class ConformanceRun:
         """Subscribe to the `wanted` channels that each market has, and wait until they sync."""
         groups: dict[tuple[Channel, ...], list[str]] = {}
         for market in markets:
-            offered = self.oracle.segment(market).channels
+            offered = self.oracle.segment(market).all_channels
             groups.setdefault(tuple(each for each in offered if each in wanted), []).append(market)
         for channels, group in groups.items():
             stream = self.feed.subscribe(*group, channels=channels, handler=self._take)

@@ -6,22 +6,26 @@ from itertools import zip_longest
 
 from venuekit.adapter.venue import Books, Segment, Venue
 from venuekit.model.events import (
-    CHANNEL_OF,
     BookUpdate,
+    Candle,
     Channel,
     Event,
+    Liquidation,
     Overrun,
     Quote,
     Status,
     Ticker,
     Trade,
+    channel_of,
 )
 from venuekit.session.subscription import trade_id_stem
 from venuekit.testing.listing import Levels, TrueBook, TrueTrade
 from venuekit.testing.market import SimulatedMarket
+from venuekit.testing.oracle_series import SeriesView
 from venuekit.testing.world import World
 
 _TIME_ERROR_NS_MAX = 86_400 * 10**9
+_LOSSLESS = ("trades", "liquidations")
 
 
 class EventOracle:
@@ -57,6 +61,9 @@ class EventOracle:
             f"The simulated {market} is in {instrument.segment!r}, which is no Segment's name."
         )
 
+    def truth(self, market: str) -> SimulatedMarket:
+        return self._world.market(market)[1]
+
     def forget(self, market: str) -> None:
         """Forget a market that the consumer has unsubscribed from."""
         self._views.pop(market, None)
@@ -86,7 +93,7 @@ def describe(status: Status) -> str:
 def _delivers(status: Status) -> bool:
     """Whether data may arrive in this state. Late trades are true, so they are never dropped."""
     is_withheld = status.state == "synchronizing" and status.reason is not None
-    return status.state == "synchronized" or (status.channel == "trades" and is_withheld)
+    return status.state == "synchronized" or (status.channel in _LOSSLESS and is_withheld)
 
 
 class _PastBooks:
@@ -125,6 +132,7 @@ class _MarketView:
         self._may_be_short = bool(books.snapshots) and truth.listing.levels * 2 > books.depths[0]
         self._sides: tuple[dict[Decimal, Decimal], dict[Decimal, Decimal]] | None = None
         self._trade_number = 0
+        self._series = SeriesView(truth)
         self._history = _PastBooks(truth, self._levels)
         # A whole book has the levels of one of the venue's depths, which may be fewer than asked.
         self._depths = sorted(books.depths) if books.whole else []
@@ -134,12 +142,15 @@ class _MarketView:
             if isinstance(event, Status):
                 self.statuses[event.channel] = event
             self.latest.pop(event.channel, None)
+            if isinstance(event, Overrun) or event.reason == "gap":
+                self._series.note_hole(event.channel)
             if event.channel == "book":
                 self._sides, self._book_ns = None, 0
             return None
-        channel = CHANNEL_OF[type(event)]
+        channel = channel_of(event)
         status = self.statuses.get(channel)
-        if status is None or not _delivers(status):
+        is_closed = isinstance(event, Candle) and event.closed  # It is true in any state.
+        if status is None or not (_delivers(status) or is_closed):
             return f"{channel} data came while it was {describe(status) if status else 'unknown'}"
         self.latest[channel] = event
         now_ns = self._truth.time_ms() * 10**6
@@ -150,6 +161,10 @@ class _MarketView:
             )
         if isinstance(event, BookUpdate):
             return self._take_update(event)
+        if isinstance(event, Candle):
+            return self._series.take_candle(event)
+        if isinstance(event, Liquidation):
+            return self._series.take_liquidation(event)
         if isinstance(event, Trade):
             return self._take_trade(event)
         return self._take_best(event)
@@ -160,6 +175,8 @@ class _MarketView:
             if self._sides is None:
                 return "no snapshot has come"
             return self._differs(self._top(), truth.book(None, self._levels))
+        if channel.startswith("candles:"):
+            return self._series.candles_behind(channel)
         if isinstance(latest, Trade) and self._trade_number != truth.trade_number:
             return f"trade {truth.trades[-1].id} has not come"
         if not isinstance(latest, Quote | Ticker) or not truth.is_ordinary:

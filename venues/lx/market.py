@@ -7,7 +7,7 @@ depend on what else the gateway serves. Its definition and its sizes are the ups
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar, get_args
 
 import msgspec
 from msgspec import Raw, Struct
@@ -17,11 +17,14 @@ from venuekit.adapter import (
     Accepted,
     BookData,
     Books,
+    CandleData,
+    Candles,
     Closing,
     Heartbeat,
     Hosts,
     Interest,
     Limits,
+    LiquidationData,
     MarketName,
     Message,
     NamesPrevious,
@@ -42,7 +45,10 @@ from venuekit.adapter import (
 ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000
 
-CHANNELS: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
+# Any interval may be asked for. The gateway refuses one that its venue lacks.
+CANDLES = {name: name for name in get_args(Channel) if name.startswith("candles:")}
+PLAIN: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
+CHANNELS: dict[str, Channel] = {**PLAIN, "liquidations": "liquidations", **CANDLES}
 STATES: dict[str, InstrumentState] = {"trading": "trading", "ended": "ended"}
 # The codes that say that a request is wrong in itself. Any other may pass.
 BAD_REQUEST_CODES = {
@@ -255,6 +261,31 @@ class _Status(Struct):
     trades: list[_Trade] = []
 
 
+class _Candle(Struct):
+    interval: str
+    start_time: int
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Decimal
+    closed: bool
+    venue_time: int | None
+
+
+class _Liquidation(Struct):
+    price: Decimal
+    size: Decimal
+    side: Side
+    venue_time: int | None
+
+
+class _Series(Struct):
+    symbol: str
+    candles: list[_Candle] = []
+    liquidations: list[_Liquidation] = []
+
+
 class _Lag(Struct):
     channel: str
     symbol: str | None
@@ -305,7 +336,26 @@ def decode(frame: bytes) -> Sequence[Message]:
             return refusal(head, msgspec.json.decode(frame, type=_Reply[_Failure]).data)
         case "pong":
             return [pong(head, msgspec.json.decode(frame, type=_PongReply).data)]
-    return []
+    channel_name, _, kind = head.type.rpartition("_")
+    return series(CHANNELS[channel_name], kind, frame) if channel_name in CHANNELS else []
+
+
+def series(channel: Channel, kind: str, frame: bytes) -> list[Message]:
+    """Read candles or liquidations. Those that came late are inside a status."""
+    data = msgspec.json.decode(frame, type=_Reply[_Series]).data
+    found: list[Message] = []
+    if kind == "status":
+        found.append(status(channel, msgspec.json.decode(frame, type=_Reply[_Status]).data))
+    elif kind == "snapshot":
+        found.append(StatusData(data.symbol, channel, "synchronized"))
+    for row in data.candles:
+        values = row.start_time * 10**6, row.open, row.high, row.low, row.close, row.volume
+        venue_ns, past = ms_to_ns(row.venue_time), row.closed and kind != "update"
+        found.append(CandleData(data.symbol, row.interval, *values, row.closed, venue_ns, past))
+    for each in data.liquidations:
+        deal = each.price, each.size, each.side, ms_to_ns(each.venue_time)
+        found.append(LiquidationData(data.symbol, *deal, late=kind == "status"))
+    return found
 
 
 def book(message: _Snapshot[_Book], previous: int | None) -> BookData:
@@ -374,7 +424,10 @@ LX = Venue(
             environments={"production": Hosts(rest=ADDRESS, stream=ADDRESS)},
             path="/",
             lines=True,
-            channels=tuple(CHANNELS.values()),
+            channels=(*PLAIN.values(), "liquidations"),
+            candles=Candles(
+                intervals=tuple(name.removeprefix("candles:") for name in CANDLES), closed_by="flag"
+            ),
             listings=listings,
             decode_instruments=decode_instruments,
             # A gateway lists what it can serve now. It says so itself when a market has ended.

@@ -16,9 +16,11 @@ from venuekit import Instrument
 from venuekit.testing import (
     BookMessage,
     BookTopic,
+    CandleTopic,
     Client,
     Frame,
     Levels,
+    LiquidationTopic,
     Listing,
     Quota,
     Rules,
@@ -29,6 +31,7 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     plain,
     read_json,
@@ -37,6 +40,26 @@ from venuekit.testing import (
 SUBSCRIPTIONS_MAX = 50
 DEPTH_MAX = 100
 TRADES_KEPT = 50
+CANDLES_KEPT = 100
+INTERVALS = [
+    "1s",
+    "1m",
+    "3m",
+    "5m",
+    "10m",
+    "15m",
+    "30m",
+    "1h",
+    "2h",
+    "3h",
+    "4h",
+    "6h",
+    "8h",
+    "12h",
+    "1d",
+    "1w",
+]
+CHANNELS = ("orderbook", "trades", "ticker", "liquidations", *(f"candles:{x}" for x in INTERVALS))
 
 Data = dict[str, object]
 
@@ -131,6 +154,45 @@ def ticker_topic(name: str, market: SimulatedMarket) -> Topic:
     return TickerTopic(name, market, partial(pick_ticker, market), write)
 
 
+def candle_topic(name: str, market: SimulatedMarket, channel: str) -> Topic:
+    interval, numbers = channel.removeprefix("candles:"), count(2)
+
+    def write(whole: bool, candles: Sequence[TrueCandle]) -> list[Frame]:
+        rows = [
+            {"interval": interval, "start_time": each.start_ms}
+            | {key: plain(getattr(each, key)) for key in ("open", "high", "low", "close", "volume")}
+            | {"closed": each.closed, "venue_time": market.time_ms()}
+            for each in candles
+        ]
+        at = next(numbers)
+        return [envelope(channel, market, at, None if whole else at - 1, {"candles": rows})]
+
+    update, snapshot = partial(write, False), partial(write, True)
+    return CandleTopic(
+        name,
+        market,
+        update,
+        interval=interval,
+        snapshot=True,
+        replay=CANDLES_KEPT,
+        write_replay=snapshot,
+    )
+
+
+def write_liquidations(market: SimulatedMarket, trades: Sequence[TrueTrade]) -> Frame:
+    rows = [
+        {"price": plain(t.price), "size": plain(t.size), "side": t.side, "venue_time": t.time_ms}
+        for t in trades
+    ]
+    at = market.trade_number
+    return envelope("liquidations", market, at, at - 1 if rows else None, {"liquidations": rows})
+
+
+class _Liquidations(LiquidationTopic):
+    def opening(self) -> Iterable[Frame]:
+        return [write_liquidations(self.market, ())]
+
+
 class _Arguments(msgspec.Struct):
     symbol: str = ""
     depth: int = 20
@@ -166,8 +228,8 @@ def drop(client: Client, command: _Command) -> bool:
 
 def subscribe(client: Client, command: _Command) -> None:
     channel, symbol, depth = command.channel, command.data.symbol, command.data.depth
-    if channel not in ("orderbook", "trades", "ticker"):
-        return refuse(client, command, "INVALID_CHANNEL", "Choose orderbook, trades or ticker.")
+    if channel not in CHANNELS:
+        return refuse(client, command, "INVALID_CHANNEL", "There is no such channel.")
     if (market := client.market(symbol)) is None:
         return refuse(client, command, "INVALID_SYMBOL", "get_symbols lists all.")
     if not 1 <= depth <= DEPTH_MAX:
@@ -185,8 +247,12 @@ def subscribe(client: Client, command: _Command) -> None:
         client.subscribe(
             _Trades(name, market, update, batch_max=1, replay=TRADES_KEPT, write_replay=snapshot)
         )
-    else:
+    elif channel == "ticker":
         client.subscribe(ticker_topic(name, market))
+    elif channel == "liquidations":
+        client.subscribe(_Liquidations(name, market, partial(write_liquidations, market)))
+    else:
+        client.subscribe(candle_topic(name, market, str(channel)))
     return None
 
 
