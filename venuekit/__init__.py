@@ -17,6 +17,7 @@ from venuekit.feed.health import ConnectionHealth, Health, MarketHealth, StreamH
 from venuekit.feed.live import LiveFeed, open_feed
 from venuekit.feed.replay import Replay, open_replay
 from venuekit.feed.stream import Stream
+from venuekit.feed.sweep import Sweep, SweepPart
 from venuekit.model.errors import (
     AdapterError,
     BookNotSynchronized,
@@ -195,6 +196,8 @@ __all__ = [
     "Stream",
     "StreamHealth",
     "SubscriptionHealth",
+    "Sweep",
+    "SweepPart",
     "Ticker",
     "Trade",
     "UnknownMarket",

@@ -3,10 +3,10 @@
 import pytest
 
 from tests.feed.support import altered, only
-from tests.redis.support import HEARTBEAT_S, MARKET, open_reader, until
+from tests.redis.support import HEARTBEAT_S, MARKET, open_reader, publishing, until
 from tests.venues.support import level
 from tests.venues.test_values import WIDE, bybit_book
-from venuekit import BookUpdate
+from venuekit import BookUpdate, Ticker
 from venuekit.redis.address import read_address
 from venuekit.redis.publisher import RedisPublisher
 from venuekit.testing import open_simulator
@@ -33,3 +33,18 @@ async def test_an_unusual_level_arrives_exactly(redis, bid):
         nursery.cancel_scope.cancel()
     (update,) = (each for each in only(events, BookUpdate) if each.sequence == 10**12)
     assert (update.changes.bids, update.ask) == ((bid,), None)
+
+
+async def test_a_reader_sweeps_in_coins_and_has_the_ticker(redis):
+    market = "bybit:BTC-USD-PERP"
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        publishing(sim, redis.url, market),
+        open_reader(redis.url) as feed,
+    ):
+        sim.set_book(market, [(99, 1)], [(101, 202)])
+        await until(lambda: feed.venues)
+        events = []
+        async with feed.subscribe(market, channels=["book", "ticker"], handler=events.append):
+            await until(lambda: only(events, Ticker) and only(events, BookUpdate))
+            assert (feed.sweep("buy", 5, market).filled, feed.ticker(market).mark_price) == (2, 100)

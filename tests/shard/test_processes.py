@@ -259,3 +259,19 @@ async def test_a_worker_that_busy_polls_does_not_sleep_between_updates(name, bus
             await feed.wait_changed()
             assert_true(sim, feed.book(BTC))
         assert (sleeps() - before < 10) == busy_poll
+
+
+async def test_a_reader_sweeps_the_published_levels_in_coins(name):
+    markets = BTC, "binance:BTC-USD-PERP"
+    async with simulated() as sim:
+        for market in markets:
+            sim.set_book(market, [(99, 1)], [(100, 2), (125, 5)])
+        async with venuekit.open_sharded_feed(
+            *markets, workers=1, name=name, endpoints=sim.endpoints
+        ) as feed:
+            await feed.wait_synchronized()
+            with venuekit.attach_feed(name) as reader:
+                swept = reader.sweep("buy", 20, *markets, aliases={"USD": "USDT"})
+        assert [(part.quantity, part.size) for part in swept.split] == [(7, 7), (6, 7)]
+        assert (swept.covered, swept.exhausted) == (False, markets)
+        assert feed.sweep("buy", 1, *markets).left_out == markets

@@ -111,6 +111,8 @@ class FeedFace(Face):
 
     book = plain(Feed.book)
     best = plain(Feed.best)
+    sweep = plain(Feed.sweep)
+    ticker = plain(Feed.ticker)
     lag_s = plain(Feed.lag_s)
     health = plain(Feed.health)
 

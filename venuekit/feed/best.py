@@ -37,7 +37,7 @@ class BestPrices:
 
 
 def best_prices(topics: Sequence[Topic], assets: Assets) -> BestPrices:
-    _check_comparable([topic.instrument for topic in topics if topic.instrument], assets)
+    check_comparable([topic.instrument for topic in topics if topic.instrument], assets)
     bids, asks, left_out = [], [], []
     for topic in topics:
         book, instrument = topic.source, topic.instrument
@@ -45,8 +45,8 @@ def best_prices(topics: Sequence[Topic], assets: Assets) -> BestPrices:
             left_out.append(topic.market)
             continue
         bid, ask = book.best()
-        bids += [_offer(instrument, bid, assets)] if bid else []
-        asks += [_offer(instrument, ask, assets)] if ask else []
+        bids += [offer_in_coins(instrument, bid, assets)] if bid else []
+        asks += [offer_in_coins(instrument, ask, assets)] if ask else []
     # At the same price, the larger quantity is the better.
     return BestPrices(
         bid=max(bids, key=lambda offer: (offer.price, offer.quantity), default=None),
@@ -55,7 +55,7 @@ def best_prices(topics: Sequence[Topic], assets: Assets) -> BestPrices:
     )
 
 
-def _offer(instrument: Instrument, level: Level, assets: Assets) -> Offer:
+def offer_in_coins(instrument: Instrument, level: Level, assets: Assets) -> Offer:
     _, coins = assets.resolve(instrument.venue, instrument.base)
     _, money = assets.resolve(instrument.venue, instrument.quote)
     return Offer(
@@ -65,7 +65,7 @@ def _offer(instrument: Instrument, level: Level, assets: Assets) -> Offer:
     )
 
 
-def _check_comparable(instruments: Sequence[Instrument], assets: Assets) -> None:
+def check_comparable(instruments: Sequence[Instrument], assets: Assets) -> None:
     def terms(each: Instrument) -> tuple[str, str, object]:
         option = (each.expiry_ns, each.strike, each.right, each.settle)
         base, quote = (assets.resolve(each.venue, code)[0] for code in (each.base, each.quote))

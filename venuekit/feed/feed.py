@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager, nullcontext
+from decimal import Decimal
 from functools import partial
 from weakref import WeakKeyDictionary, ref
 
@@ -13,10 +14,20 @@ from venuekit.feed.health import Health
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import BookReader, FeedSource, FeedView
 from venuekit.feed.stream import HandlerSink, Stream
+from venuekit.feed.sweep import Sweep, sweep_books, swept_topic
 from venuekit.feed.warm_up import COUNT_MAX
 from venuekit.model.assets import Assets
 from venuekit.model.errors import BookNotSynchronized, UsageError
-from venuekit.model.events import ALL_CHANNELS, Book, BookUpdate, Candle, Channel, Event
+from venuekit.model.events import (
+    ALL_CHANNELS,
+    Book,
+    BookUpdate,
+    Candle,
+    Channel,
+    Event,
+    Side,
+    Ticker,
+)
 from venuekit.model.instruments import Instrument
 from venuekit.session.topic import Topic
 
@@ -110,6 +121,32 @@ class Feed:
         topics = [self._registry.require(market, "book") for market in markets]
         return best_prices(topics, Assets(aliases))
 
+    def sweep(
+        self,
+        side: Side,
+        quantity: Decimal | int | str,
+        *markets: str,
+        aliases: Mapping[str, str] | None = None,
+    ) -> Sweep:
+        """What a taker on `side` would get for `quantity` coins from the synchronized books.
+
+        Check `covered` and `left_out` in the result. Raises what `best` raises.
+        """
+        self._source.review()
+        books = [swept_topic(self._registry.require(market, "book")) for market in markets]
+        return sweep_books(side, quantity, books, aliases)
+
+    def ticker(self, market: str) -> Ticker:
+        """The market's latest ticker. Raises BookNotSynchronized, with the reason."""
+        self._source.review()
+        topic = self._registry.require(market, "ticker")
+        if isinstance(now := topic.current(None), Ticker):
+            return now
+        if topic.synchronized:
+            detail = "the venue has sent no ticker yet"
+            raise BookNotSynchronized(topic.market, "synchronizing", None, detail, "ticker")
+        raise _not_synchronized(topic)
+
     async def wait_synchronized(self, *markets: str) -> None:
         """Wait until the markets' books, or all of the feed's, are synchronized at the same time.
 
@@ -177,4 +214,6 @@ class Feed:
 
 def _not_synchronized(topic: Topic) -> BookNotSynchronized:
     status = topic.status
-    return BookNotSynchronized(topic.market, status.state, status.reason, status.detail)
+    return BookNotSynchronized(
+        topic.market, status.state, status.reason, status.detail, topic.channel
+    )

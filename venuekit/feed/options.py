@@ -3,11 +3,14 @@
 import inspect
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from typing import TypeVar, cast
 
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.events import ALL_CHANNELS, CHANNELS, Channel
 from venuekit.model.intervals import LENGTHS_NS, PREFIX, interval_of, length_ns
+from venuekit.model.numbers import EXACT, check_finite
 
 Word = TypeVar("Word", bound=str)
 _NAMED: tuple[Channel, ...] = (*CHANNELS, "liquidations", "candles:1m")
@@ -99,3 +102,15 @@ def check_handler(handler: object) -> None:
             "handler must be a plain function: it is called inside the reader, and cannot await. "
             "For async code, use `async for event in stream`."
         )
+
+
+def read_amount(option: str, value: object) -> Decimal:
+    """Read a price or a quantity. A float counts as the digits that it prints."""
+    with suppress(ArithmeticError, ValueError):
+        if isinstance(value, Decimal | int | float | str) and not isinstance(value, bool):
+            amount = EXACT.create_decimal(value if isinstance(value, int) else str(value).strip())
+            value = value if isinstance(value, str) else amount  # A huge int has no repr.
+            check_finite(amount)
+            if amount > 0:
+                return amount
+    raise UsageError(f"`{option}` must be a number above 0, not {excerpt(repr(value), 60)}.")

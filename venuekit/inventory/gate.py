@@ -9,9 +9,10 @@ from collections.abc import Callable
 from decimal import Decimal
 
 from venuekit.feed.options import choose
+from venuekit.inventory.estimate import ZERO
 from venuekit.inventory.events import Halt, OrderRefused
 from venuekit.inventory.exposures import Exposures, tidy
-from venuekit.inventory.limits import SIDES, LimitBucket, MarketExposure, add, subtract
+from venuekit.inventory.limits import SIDES, UNLIMITED, LimitBucket, MarketExposure, add, subtract
 from venuekit.inventory.reservations import ReservationBook, ReservedOrder
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.fault import Fault
@@ -102,10 +103,7 @@ class Gate:
             if key in reservations.by_id:
                 raise _invalid("client_order_id must not be that of a live order", client_order_id)
             if len(reservations.unseen) >= RESERVATIONS_MAX:
-                raise OrderRefused(
-                    "invalid",
-                    f"{RESERVATIONS_MAX:,} reservations have met no order. Release unsent ones.",
-                )
+                raise _too_many_reservations()
             # A quick test that nothing is uncertain. If it fails, `_admit` looks for the cause.
             can_judge = bool(
                 exposure is not None
@@ -127,6 +125,27 @@ class Gate:
             )
             reservations.by_id[key], reservations.unseen[order] = order, now_s
             return Reservation(reservations, order)
+
+    def headroom(self, account: str, market: str, side: str) -> Decimal:
+        """The largest size, in the venue's unit, that `reserve` would approve now.
+
+        It is for an order that is not reduce-only, and is not rounded to the lot. It is 0 if a
+        limit or a halt leaves no room, and infinite if nothing bounds it. Where the gate cannot
+        judge, or an argument is wrong, this raises the OrderRefused that `reserve` would.
+        """
+        with self._lock:
+            index, (name, exposure) = _read_side(side), self._reservations.locate(account, market)
+            if len(self._reservations.unseen) >= RESERVATIONS_MAX:
+                raise _too_many_reservations()
+            if refusal := self._why_cannot_judge(account, name, exposure):
+                raise refusal
+            assert exposure is not None
+            size = exposure.size_allowed(index)
+            if self._exposures.halt_reason:
+                size = min(size, self._largest_exit(exposure, index))
+        if size < _SIZE_MIN:
+            return ZERO
+        return tidy(min(size, _SIZE_MAX)) if size.is_finite() else size
 
     def halt(self, reason: str = "halted by hand") -> None:
         """Refuse all but exits until `resume`."""
@@ -211,27 +230,32 @@ class Gate:
         for bucket in exposure.checked if gross > 0 else ():
             if (worst := add(bucket.worst_gross, gross)) > bucket.allowed_gross:
                 raise _over_gross(bucket, gross, worst)
-        if self._exposures.halt_reason and not self._is_exit(exposure, side, size, quantity):
+        if self._exposures.halt_reason and size > self._largest_exit(exposure, side):
             raise OrderRefused(
                 "halted", f"Only exits pass until gate.resume() is called: {self.halted}"
             )
 
-    def _is_exit(
-        self, exposure: MarketExposure, side: int, size: Decimal, quantity: Decimal
-    ) -> bool:
-        if exposure.position.one_way and add(exposure.worst_size(side), size) <= 0:
-            return True
-        if add(exposure.checked[0].worst_net[side], quantity) <= 0:
-            return True
+    def _largest_exit(self, exposure: MarketExposure, side: int) -> Decimal:
+        """The largest order that a halt lets pass: one that takes a position no further than 0."""
         # An order against a breached net may cross zero. The limit on its own side still bounds it.
-        return not self._halted_by_hand and any(
+        if not self._halted_by_hand and any(
             (bucket, "max_net") in self._exposures.breached and (bucket.net > 0) == bool(side)
             for bucket in exposure.checked
-        )
+        ):
+            return UNLIMITED
+        in_market = exposure.worst_size(side).copy_negate() if exposure.position.one_way else ZERO
+        in_asset = exposure.size_within(exposure.checked[0].worst_net[side].copy_negate())
+        return max(in_market, in_asset)
 
 
 def _invalid(rule: str, value: object) -> OrderRefused:
     return OrderRefused("invalid", f"{rule}, not {excerpt(repr(value), 60)}.")
+
+
+def _too_many_reservations() -> OrderRefused:
+    return OrderRefused(
+        "invalid", f"{RESERVATIONS_MAX:,} reservations have met no order. Release unsent ones."
+    )
 
 
 def _read_size(size: object) -> Decimal:

@@ -8,7 +8,7 @@ A pair of figures is indexed by side: 0 is long, and 1 is short with its sign re
 """
 
 from collections.abc import Callable
-from decimal import Decimal
+from decimal import ROUND_FLOOR, Decimal
 from typing import NamedTuple
 
 import attrs
@@ -22,6 +22,8 @@ SIDES = {"buy": 0, "sell": 1}
 UNLIMITED = Decimal("Infinity")
 ONE = Decimal(1)
 _HALF = Decimal("0.5")
+_ROUNDING_DOWN = QUOTIENT.copy()
+_ROUNDING_DOWN.rounding = ROUND_FLOOR
 
 # The thread's own context belongs to the user, who may have lowered its precision.
 add, subtract, multiply = EXACT.add, EXACT.subtract, EXACT.multiply
@@ -164,6 +166,19 @@ class MarketExposure:
         if self.has_gross_limit and (self.position.one_way or not reduce_only):
             gross = subtract(self.worst_gross(side, size), self.worst_gross())
         return multiply(size, self.scale), gross
+
+    def size_within(self, quantity: Decimal) -> Decimal:
+        """The largest size that counts as no more than a quantity of the asset."""
+        return _ROUNDING_DOWN.divide(quantity, self.scale)
+
+    def size_allowed(self, side: int) -> Decimal:
+        """The largest order that `measure` keeps within every limit. It is negative past one."""
+        net = min(subtract(each.allowed_net, each.worst_net[side]) for each in self.checked)
+        gross = min(subtract(each.allowed_gross, each.worst_gross) for each in self.checked)
+        # A one-way order adds no gross until its side could be the larger of the two.
+        free = subtract(self.worst_size(1 - side), self.worst_size(side))
+        free = max(free, ZERO) if self.position.one_way else ZERO
+        return min(self.size_within(net), add(free, self.size_within(max(gross, ZERO))))
 
     def add_order(
         self,

@@ -57,14 +57,22 @@ class MessageTooLarge(VenueUnavailable):
 
 
 class BookNotSynchronized(VenuekitError):
-    """The book cannot be trusted just now, so it has no prices to give."""
+    """The book, or the ticker, cannot be trusted just now, so it has no prices to give."""
 
     def __init__(
-        self, market: str, state: State, reason: Reason | None, detail: str | None
+        self,
+        market: str,
+        state: State,
+        reason: Reason | None,
+        detail: str | None,
+        channel: str = "book",
     ) -> None:
         why = ": ".join(part for part in (reason, detail) if part)
-        remedy = "" if state == "ended" else " `await feed.wait_synchronized(...)` waits for it."
-        super().__init__(f"{market} is {state}{f' ({why})' if why else ''}.{remedy}")
+        what, remedy = market, " `await feed.wait_synchronized(...)` waits for it."
+        if channel == "ticker":
+            what, remedy = f"The ticker of {market}", " Ask again after the stream's next Ticker."
+        remedy = "" if state == "ended" else remedy
+        super().__init__(f"{what} is {state}{f' ({why})' if why else ''}.{remedy}")
         self.market = market
         self.state = state
         self.reason = reason

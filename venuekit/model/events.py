@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, TypeAlias, cast, get_args
 import attrs
 import msgspec
 
-from venuekit.model.numbers import EXACT, check_finite, plain_or_none
+from venuekit.model.numbers import EXACT, QUOTIENT, check_finite, plain_or_none
 
 # fmt: off
 Channel: TypeAlias = Literal[
@@ -302,6 +302,15 @@ class Book(_Stamped, frozen=True):
         if self.bid is None or self.ask is None:
             return None
         return EXACT.multiply(EXACT.add(self.bid.price, self.ask.price), Decimal("0.5"))
+
+    @property
+    def microprice(self) -> Decimal | None:
+        """The best prices, each weighted by the size opposite it, or None if a side is empty."""
+        bid, ask = self.bid, self.ask
+        if bid is None or ask is None:
+            return None
+        weighted = EXACT.fma(bid.price, ask.size, EXACT.multiply(ask.price, bid.size))
+        return QUOTIENT.divide(weighted, EXACT.add(bid.size, ask.size))
 
     @property
     def spread(self) -> Decimal | None:

@@ -3,7 +3,8 @@
 import operator
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from mmap import ACCESS_READ
 from time import monotonic
 from typing import Self
@@ -16,8 +17,9 @@ from venuekit.book.data import LevelFormat
 from venuekit.book.ladder import Ladder
 from venuekit.feed import options
 from venuekit.feed.health import Health, MarketHealth
+from venuekit.feed.sweep import Sweep, SweptBook, sweep_books
 from venuekit.model.errors import BookNotSynchronized, UnknownMarket, UsageError
-from venuekit.model.events import Book, Reason, State
+from venuekit.model.events import Book, Reason, Side, State
 from venuekit.model.fault import Fault
 from venuekit.model.names import fold, parse_name
 from venuekit.session.evidence import SleepDetector
@@ -29,6 +31,7 @@ from venuekit.shard.shared_books import (
     SharedBooks,
     WorkerHeartbeat,
     WorkerReport,
+    decode_terms,
 )
 
 POLL_S = 0.001
@@ -105,6 +108,16 @@ class ShardReader:
         self._books[index] = record, book
         return book
 
+    def sweep(
+        self,
+        side: Side,
+        quantity: Decimal | int | str,
+        *markets: str,
+        aliases: Mapping[str, str] | None = None,
+    ) -> Sweep:
+        """`Feed.sweep`, over the `depth` levels that are published."""
+        return sweep_books(side, quantity, [*map(self._swept, markets)], aliases)
+
     def age_s(self, book: Book) -> float:
         """Seconds since a worker received the book's last update, on the monotonic clock."""
         return monotonic() - book.clock_s
@@ -142,6 +155,23 @@ class ShardReader:
                 )
                 for n, beat in enumerate(heartbeats)
             ),
+        )
+
+    def _swept(self, market: str) -> SweptBook:
+        index = self._indexes[market] if market in self._indexes else self._find(market)
+        try:
+            book = self.book(market)
+        except BookNotSynchronized as error:
+            return SweptBook(error.market, None, None)
+        # The record that the book was just read from.
+        instrument = decode_terms(bytes(self._records[index][1].terms))
+        if instrument is None:
+            raise UsageError(
+                f"The feed {self.name!r} publishes no contract sizes, so it cannot be swept. "
+                "Restart its owner with this version of venuekit."
+            )
+        return SweptBook(
+            book.market, instrument, lambda side: iter(book.asks if side == "buy" else book.bids)
         )
 
     def _open(self) -> SharedBooks:

@@ -7,6 +7,8 @@ slots only while it has no process. Times in seconds are from the machine-wide `
 import mmap
 import os
 import struct
+from decimal import Decimal
+from functools import lru_cache
 from typing import Generic, Self, TypeVar, cast
 
 import msgspec
@@ -14,6 +16,7 @@ import msgspec
 from venuekit.feed.health import ConnectionHealth
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import Reason, State, Status
+from venuekit.model.instruments import Instrument
 from venuekit.shard.seqlock import SeqlockSlot, slot_bytes, whole_lines
 
 FORMAT_VERSION = 1
@@ -30,6 +33,13 @@ _LEVEL_BYTES_MAX = 212
 _REPORT_BYTES_PER_MARKET = 1024
 # Readers from the first release fail on a reason that they do not know, so they get a fallback.
 _FALLBACK_REASONS: dict[Reason | None, Reason | None] = {"lagging": "stalled", "halted": None}
+
+# The fields of an instrument that a reader needs to compare markets and to count in coins.
+_TERMS = (
+    "market", "venue", "native", "kind", "base", "quote", "settle", "tick_size", "lot_size",
+    "unit_size", "unit_asset", "expiry_ns", "strike", "right",
+)  # fmt: skip
+NO_TERMS = msgspec.Raw(b"null")
 
 Levels = TypeVar("Levels")
 encode = msgspec.json.Encoder().encode
@@ -65,6 +75,7 @@ class BookRecord(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, 
     """A market's state and best levels. It is valid only for the `generation` that wrote it.
 
     `exact_reason` is set when `reason` is a fallback. `lag_s` was measured at `written_s`.
+    `terms` comes with a synchronized book, from `encode_terms`.
     """
 
     generation: int
@@ -81,11 +92,28 @@ class BookRecord(msgspec.Struct, Generic[Levels], frozen=True, array_like=True, 
     exact_reason: str | None = None
     lag_s: float | None = None
     written_s: float = 0.0
+    terms: msgspec.Raw = NO_TERMS
 
     @property
     def cause(self) -> Reason | None:
         is_known = self.exact_reason in _FALLBACK_REASONS
         return cast(Reason, self.exact_reason) if is_known else self.reason
+
+
+def encode_terms(instrument: Instrument | None) -> msgspec.Raw:
+    if instrument is None:
+        return NO_TERMS
+    return msgspec.Raw(encode([getattr(instrument, name) for name in _TERMS]))
+
+
+@lru_cache(maxsize=4096)
+def decode_terms(terms: bytes) -> Instrument | None:
+    if (values := msgspec.json.decode(terms)) is None:
+        return None
+    fields = dict(zip(_TERMS, values, strict=False))
+    for name in ("tick_size", "lot_size", "unit_size", "strike"):
+        fields[name] = fields[name] and Decimal(fields[name])
+    return Instrument(**fields)
 
 
 def encode_status(generation: int, status: Status, lag_s: float | None, now_s: float) -> bytes:

@@ -3,11 +3,13 @@
 import math
 from time import monotonic
 
+import msgspec
 import trio
 
 from venuekit.feed.feed import Feed, view_of
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import BookUpdate, Event
+from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
 from venuekit.shard.messages import WorkerJob
 from venuekit.shard.shared_books import (
@@ -18,6 +20,7 @@ from venuekit.shard.shared_books import (
     WorkerReport,
     encode,
     encode_status,
+    encode_terms,
 )
 
 
@@ -31,6 +34,7 @@ class BookWriter:
         self._typed = dict(job.markets)
         # Two spellings of one market have a record each.
         self._indexes: dict[str, list[int]] = {}
+        self._terms: dict[str, tuple[Instrument | None, msgspec.Raw]] = {}
         self._dirty: set[str] = set()
         self._lot = trio.lowlevel.ParkingLot()
         self._reported_s = -math.inf
@@ -87,6 +91,11 @@ class BookWriter:
                 self._indexes.setdefault(market, []).append(index)
         self._dirty.update(name for name, now in self._indexes.items() if known.get(name) != now)
 
+    def _terms_of(self, market: str, instrument: Instrument | None) -> msgspec.Raw:
+        if (known := self._terms.get(market)) is None or known[0] is not instrument:
+            known = self._terms[market] = instrument, encode_terms(instrument)
+        return known[1]
+
     def _encode(self, market: str) -> bytes:
         generation, topic = self._job.generation, self._view.topic(market, "book")
         if topic is None:
@@ -96,7 +105,7 @@ class BookWriter:
                 BookRecord(
                     generation, market, "synchronized", None, None, now.bids, now.asks,
                     now.sequence, now.venue_ns, now.recv_ns, now.clock_s,
-                    None, topic.lag_s, monotonic(),
+                    None, topic.lag_s, monotonic(), self._terms_of(market, topic.instrument),
                 )
             )  # fmt: skip
         return encode_status(generation, topic.status, topic.lag_s, monotonic())

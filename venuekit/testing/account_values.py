@@ -14,7 +14,10 @@ FillKind: TypeAlias = Literal["trade", "liquidation", "adl", "delivery", "fundin
 
 @attrs.frozen(kw_only=True)
 class TrueOrder:
-    """An order. `leg` is "net", or in hedge mode "long" or "short"."""
+    """An order. `leg` is "net", or in hedge mode "long" or "short".
+
+    Unless it `is_priced` by the test, its `price` is the best bid of when it was placed.
+    """
 
     instrument: Instrument
     id: int
@@ -27,6 +30,7 @@ class TrueOrder:
     filled: Decimal = Decimal(0)
     state: Literal["open", "filled", "cancelled"] = "open"
     time_ms: int
+    is_priced: bool = False
 
 
 @attrs.frozen(kw_only=True)

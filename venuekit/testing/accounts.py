@@ -13,7 +13,7 @@ import attrs
 import trio
 
 from venuekit.adapter.account_data import DenialCause
-from venuekit.feed.options import choose
+from venuekit.feed.options import choose, read_amount
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Side
 from venuekit.model.instruments import Instrument
@@ -124,7 +124,8 @@ class SimulatedAccount:
         return sum((x.size for x in self.positions if x.instrument.market == name), Decimal(0))
 
     def mark_price(self, instrument: Instrument) -> Decimal:
-        return self._exchange.market(instrument.market).book(None, 1).bids[0].price
+        market = self._exchange.market(instrument.market)
+        return (market.book(None, 1).bids or [market.summary().bid])[0].price
 
     def use_private_key(self, kind: Literal["ed25519", "rsa"]) -> None:
         """Make `secret` a new private key in PEM form. This needs the `keys` extra."""
@@ -153,11 +154,15 @@ class SimulatedAccount:
         market: str,
         side: Side,
         size: Amount,
+        price: Amount | None = None,
         *,
         client_order_id: str = "",
         reduce_only: bool = False,
     ) -> int:
-        """Place an order and return its id. In hedge mode it opens a leg, unless `reduce_only`."""
+        """Place an order and return its id. In hedge mode it opens a leg, unless `reduce_only`.
+
+        It fills only when `fill` is called, and by default at its `price`.
+        """
         instrument, side = self._instrument(market), choose("side", side, get_args(Side))
         is_long = (side == "buy") != reduce_only
         hedged = self.hedged and instrument.kind in ("perpetual", "future")
@@ -168,7 +173,8 @@ class SimulatedAccount:
             side=side,
             leg=("long" if is_long else "short") if hedged else "net",
             size=Decimal(size),
-            price=self.mark_price(instrument),
+            price=self.mark_price(instrument) if price is None else read_amount("price", price),
+            is_priced=price is not None,
             reduce_only=reduce_only,
             time_ms=self._exchange.time_ms(),
         )
@@ -187,6 +193,7 @@ class SimulatedAccount:
         filled, time_ms = order.filled + amount, self._exchange.time_ms()
         state: Literal["open", "filled"] = "filled" if filled == order.size else "open"
         order = attrs.evolve(order, filled=filled, state=state, time_ms=time_ms)
+        price = order.price if price is None and order.is_priced else price
         return self._execute(order.instrument, order.leg, order.side, amount, "trade", order, price)
 
     def cancel(self, order_id: int) -> None:
@@ -196,7 +203,7 @@ class SimulatedAccount:
 
     def trade(self, market: str, side: Side, size: Amount, price: Amount | None = None) -> None:
         """Place an order and fill it at once."""
-        self.fill(self.place(market, side, size), price=price)
+        self.fill(self.place(market, side, size, price or None), price=price)
 
     def force(self, market: str, kind: FillKind, size: Amount | None = None) -> None:
         """Close some or all of each leg, by "liquidation", "adl", "delivery" or an "unknown" kind.

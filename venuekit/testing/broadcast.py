@@ -10,6 +10,7 @@ import trio
 from venuekit.testing.clock import Ramp, WorldClock
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.messages import Frame, encode
+from venuekit.testing.scripting import Glide
 from venuekit.testing.topics import BookTopic, Topic, TradeTopic
 
 # Ticks fall between round times, so none ties with a client's timer. Trio would break the tie at
@@ -145,6 +146,7 @@ class Broadcaster:
     def __init__(self, updates_per_s: float, clock: WorldClock) -> None:
         self.clock = clock
         self.paused: set[str] = set()
+        self.glides: dict[SimulatedMarket, Glide] = {}
         self.in_maintenance = False
         self.muted: set[str] = set()
         self.delays: dict[str, Ramp] = {}
@@ -183,6 +185,11 @@ class Broadcaster:
         for group in self.groups(market):
             group.publish(now_s)
 
+    def hold(self, name: str, *, paused: bool) -> None:
+        """Stop a market where it is, or let it move at random. Either ends its glide."""
+        (self.paused.add if paused else self.paused.discard)(name)
+        self.glides = {m: each for m, each in self.glides.items() if m.instrument.market != name}
+
     def is_moving(self, market: SimulatedMarket) -> bool:
         held = self.in_maintenance or market.instrument.market in self.paused
         return market.is_trading and not held
@@ -197,14 +204,19 @@ class Broadcaster:
     @property
     def due_s(self) -> float:
         """When `step` next has work to do, on the world's clock."""
-        if not self._watched:
+        if not (self._watched or self.glides):
             return math.inf
         groups = (each for by_key in self._watched.values() for each in by_key.values())
-        return min(self.next_tick_s, min(group.due_s for group in groups))
+        ends_s = (glide.end_s for glide in self.glides.values())
+        return min([self.next_tick_s, *ends_s, *(group.due_s for group in groups)])
 
     def step(self) -> None:
         """Take the next tick if it is due, and send whatever else is due."""
         now_s, rate = self.clock.now_s(), self._updates_per_s
+        for market, glide in [*self.glides.items()]:
+            if now_s >= glide.end_s - _EPSILON_S:
+                self.glides.pop(market).advance(glide.end_s)
+                self.publish(market)
         if now_s >= self.next_tick_s - _EPSILON_S:
             self._last_tick, self._moving = self._next_tick, self._tick(now_s)
             if self._moving:
@@ -233,7 +245,9 @@ class Broadcaster:
         return math.floor((self.clock.now_s() - self._origin_s) * self._updates_per_s - _PHASE)
 
     def _tick(self, now_s: float) -> bool:
-        moved = False
+        moved = bool(self.glides)
+        for glide in self.glides.values():
+            glide.advance(now_s)
         for market, by_key in [*self._watched.items()]:
             name, groups = market.instrument.market, [*by_key.values()]
             if self.is_moving(market):

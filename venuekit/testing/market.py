@@ -9,7 +9,7 @@ uncrossed, with no side empty. Its state depends only on its seed and on what it
 from array import array
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from decimal import Decimal
 from itertools import accumulate, islice
 from random import Random
@@ -31,6 +31,8 @@ from venuekit.testing.listing import (
 
 _FUNDING_PERIOD_MS = 8 * 3_600_000
 _FIRST_TICK = 1000
+# The most that a test may make a key or a number of lots, which leaves room in 64 bits.
+_COUNT_MAX = 10**18
 
 
 class BookSide:
@@ -109,6 +111,8 @@ class SimulatedMarket:
         self._anchor = self._tick * int(QUOTIENT.divide(listing.price, self._step))
         self._lots_typical = int(QUOTIENT.divide(listing.size, self.instrument.lot_size))
         self._trend = 0.0
+        self._centre = self._anchor  # The price around which it wanders.
+        self.is_scripted = False  # Whether the book is as a test chose it.
         self.bids = self._fill(-self._anchor)
         self.asks = self._fill(self._anchor + self._tick)
         self._best = [next(book_side.best(1)) for book_side in (self.bids, self.asks)]
@@ -140,6 +144,8 @@ class SimulatedMarket:
 
     def redefine(self, instrument: Instrument) -> None:
         step = instrument.tick_at(self.listing.price)
+        if instrument.price_digits is not None:  # A scripted price may have needed a finer one.
+            step = min(step, self._step)
         tick = QUOTIENT.divide(step * self._tick, self._step)
         if tick < 1 or tick != int(tick) or self._tick % int(tick):
             raise UsageError(
@@ -157,6 +163,11 @@ class SimulatedMarket:
     def move(self, *, restart: bool = False) -> None:
         """Take one step. With `restart`, its id is 1."""
         move = self._begin(restart)
+        if self.is_scripted:  # A thin book would be traded through, and its price would leap.
+            self.is_scripted = False
+            self._recover(move.undo)
+            for book_side in (self.bids, self.asks):
+                self._deepen(book_side, move.undo)
         if self._auction_key and self._now_s() < self._auction_until_s:
             self.bids.set(self._auction_key, self.bids.get(self._auction_key) + 1, move.undo)
         else:
@@ -184,9 +195,112 @@ class SimulatedMarket:
         """Trade a lot at the last price, against an order that the book does not show."""
         self._print("buy" if self.dice.random() < 0.5 else "sell", self._last[0], 1)
 
+    def trade_at(self, side: Side, key: int) -> None:
+        """Trade a lot against an order that the book does not show."""
+        self._print(side, key, 1)
+
+    @property
+    def tick_keys(self) -> int:
+        """The difference between the keys of two prices that are a tick apart."""
+        return self._tick
+
+    @property
+    def mid_key(self) -> int:
+        """The mark price: halfway between the best prices, rounded down to the tick."""
+        bid, ask = self._touch()
+        return (ask[0] - bid[0]) // (2 * self._tick) * self._tick
+
+    def nearest_key(self, price: Decimal) -> int:
+        """The key of the tick nearest to a mid price. Raises UsageError if no book fits there."""
+        step = self._step_for([price])
+        ticks = round(QUOTIENT.divide(price, step))
+        if ticks < 2:
+            raise UsageError(
+                f"The tick of {self.instrument.market} is {step:f}, so no bid fits below "
+                f"{price:f}. Choose a price of at least two ticks."
+            )
+        self._count("price", EXACT.multiply(ticks, step), step, self._tick)
+        self._use_step(step)
+        return ticks * self._tick
+
+    def shape(self, depth: int | None) -> tuple[int, list[tuple[int, int]], list[tuple[int, int]]]:
+        """Half the spread, then each bid's and each ask's distance behind the best, with its lots.
+
+        The half spread is rounded up to the tick. An empty side is given one level.
+        """
+        (bid, ask), sides = self._touch(), []
+        for side, best in ((self.bids, bid), (self.asks, ask)):
+            levels = [pair for pair in side.best(depth) if pair[0] != self._auction_key] or [best]
+            sides.append([(key - levels[0][0], lots) for key, lots in levels])
+        return -(-(bid[0] + ask[0]) // (2 * self._tick)) * self._tick, sides[0], sides[1]
+
+    def set_book(self, bids: Mapping[Decimal, Decimal], asks: Mapping[Decimal, Decimal]) -> None:
+        """Replace the book with these sizes by price, or raise UsageError and change nothing."""
+        if bids and asks and max(bids) >= min(asks):
+            raise UsageError(
+                f"The bid {max(bids):f} is not below the ask {min(asks):f}. "
+                "For a crossed book, use `auction` or `spoil_update`."
+            )
+        step, lot = self._step_for([*bids, *asks]), self.instrument.lot_size
+        lots_by_ticks = {
+            sign * self._count("price", price, step, self._tick): self._count("size", size, lot)
+            for sign, side in ((-1, bids), (1, asks))
+            for price, size in side.items()
+        }
+        self._use_step(step)
+        self.replace_book({ticks * self._tick: lots for ticks, lots in lots_by_ticks.items()})
+
+    def replace_book(self, lots_by_key: Mapping[int, int]) -> None:
+        """Make these the only levels, in one move. The ticker's last price goes to their middle."""
+        self.is_scripted, self._auction_key = True, 0
+        before = dict([*self.bids.best(None), *self.asks.best(None)])
+        if before == lots_by_key:
+            return
+        undo = self._begin().undo
+        for key in sorted(before.keys() | lots_by_key.keys(), reverse=True):
+            if (lots := lots_by_key.get(key, 0)) != before.get(key, 0):
+                (self.asks if key > 0 else self.bids).set(key, lots, undo)
+        mid = self._centre = self.mid_key
+        self._last, self._high, self._low = (mid, 1), max(self._high, mid), min(self._low, mid)
+
+    def restate(self, *, restart: bool = False) -> None:
+        """Take a step that names the best levels and changes nothing."""
+        undo = self._begin(restart).undo
+        for side in (self.bids, self.asks):
+            for key, lots in side.best(1):
+                side.set(key, lots, undo)
+
+    def _step_for(self, prices: Iterable[Decimal]) -> Decimal:
+        """The tick that the prices need. On some venues a lower price has a finer tick."""
+        finest = QUOTIENT.divide(self._step, self._tick).adjusted()
+        steps = [self.instrument.tick_at(price) for price in prices]
+        return min([self._step, *(max(step, EXACT.scaleb(1, finest)) for step in steps)])
+
+    def _use_step(self, step: Decimal) -> None:
+        if step < self._step:
+            self._tick = int(QUOTIENT.divide(EXACT.multiply(step, self._tick), self._step))
+            self._step = step
+
+    def _count(self, what: str, value: Decimal, step: Decimal, keys_each: int = 1) -> int:
+        """How many ticks a price is, or how many lots a size is."""
+        (count, rest), market = EXACT.divmod(value, step), self.instrument.market
+        if rest:
+            unit = "tick" if what == "price" else "lot"
+            raise UsageError(
+                f"The {what} {value:f} is not a multiple of the {unit} of {market}, "
+                f"which is {step:f}."
+            )
+        if int(count) * keys_each > _COUNT_MAX:
+            raise UsageError(f"The {what} {value} is too large for the simulated {market}.")
+        return int(count)
+
+    def _touch(self) -> list[tuple[int, int]]:
+        """The best bid and ask, or the last that there were while the book is not ordinary."""
+        sides = (self.bids, self.asks)
+        return [(s.keys[0], s.lots[0]) for s in sides] if self.is_ordinary else self._best
+
     def _begin(self, restart: bool = False) -> Move:
-        if self.is_ordinary:
-            self._best = [(side.keys[0], side.lots[0]) for side in (self.bids, self.asks)]
+        self._best = self._touch()
         steps = self.listing.sequence_steps
         step = steps[int(self.dice.random() * len(steps))]
         sequence = 1 if restart else self.latest.sequence + step
@@ -213,7 +327,7 @@ class SimulatedMarket:
         if random() < 0.01:
             self._trend = 0.6 * (random() - 0.5)
         # The pull back to the anchor keeps a week's wandering well above zero.
-        buying = random() < 0.5 + self._trend - 10 * (self.asks.keys[0] / self._anchor - 1)
+        buying = random() < 0.5 + self._trend - 10 * (self.asks.keys[0] / self._centre - 1)
         own, other = (self.bids, self.asks) if buying else (self.asks, self.bids)
         if random() < 0.3:
             self._trade("buy" if buying else "sell", other, move)
@@ -260,10 +374,14 @@ class SimulatedMarket:
             book_side.set(key, 0, undo)
         elif key * keys[0] > 0:
             book_side.set(key, self._draw_lots(), undo)
-        while len(keys) < levels and (keys[-1] + 2 * tick) * keys[0] > 0:
-            book_side.set(keys[-1] + (tick << (random() < 0.5)), self._draw_lots(), undo)
+        self._deepen(book_side, undo)
         while len(keys) > levels + 2 + levels // 20:
             book_side.set(keys[-1], 0, undo)
+
+    def _deepen(self, book_side: BookSide, undo: "array[int]") -> None:
+        random, keys, tick = self.dice.random, book_side.keys, self._tick
+        while len(keys) < self.listing.levels and (keys[-1] + 2 * tick) * keys[0] > 0:
+            book_side.set(keys[-1] + (tick << (random() < 0.5)), self._draw_lots(), undo)
 
     def _level(self, key: int, lots: int) -> Level:
         return Level(*self.levels([(key, lots)])[0])
@@ -338,10 +456,9 @@ class SimulatedMarket:
     def summary(self) -> Summary:
         """The figures of a ticker. While the book is not ordinary, its best prices stand still."""
         instrument, time_ms = self.instrument, self.time_ms()
-        sides = (self.bids, self.asks)
-        bid, ask = [(s.keys[0], s.lots[0]) for s in sides] if self.is_ordinary else self._best
+        bid, ask = self._touch()
         opening, volume = self._level(self._anchor, self._volume_lots)
-        mark, open_interest = self._level((ask[0] - bid[0]) // 2, 5000 * self._lots_typical)
+        mark, open_interest = self._level(self.mid_key, 5000 * self._lots_typical)
         base_volume = EXACT.quantize(instrument.base_quantity(volume, opening), Decimal("1e-8"))
         return Summary(
             sequence=self.latest.sequence,

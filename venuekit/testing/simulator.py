@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from venuekit.feed.live import LiveFeed, open_feed_on
-from venuekit.feed.options import choose
+from venuekit.feed.options import choose, read_amount
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.events import Side
 from venuekit.model.instruments import InstrumentState
@@ -21,6 +21,7 @@ from venuekit.testing.candles import TrueCandle
 from venuekit.testing.clock import Ramp
 from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.listing import TrueBook, TrueTrade
+from venuekit.testing.scripting import GivenLevels, Glide, Number, read_side
 from venuekit.testing.world import World
 from venuekit.wire.network import Network
 
@@ -100,13 +101,41 @@ class Simulator:
     def pause(self, market: str | None = None) -> None:
         """Stop a market, or all, from moving. Heartbeats, idle updates and REST go on."""
         for exchange, name in map(self._world.find, self.markets if market is None else [market]):
-            exchange.broadcaster.paused.add(name)
+            exchange.broadcaster.hold(name, paused=True)
 
     def resume(self, market: str | None = None) -> None:
         """Let a market, or all, move again."""
         for exchange, name in map(self._world.find, self.markets if market is None else [market]):
-            exchange.broadcaster.paused.discard(name)
+            exchange.broadcaster.hold(name, paused=False)
             exchange.broadcaster.wake()
+
+    def set_book(self, market: str, bids: GivenLevels, asks: GivenLevels) -> None:
+        """Replace a market's book with pairs of price and size. It stays so until `resume`.
+
+        Raises UsageError if a number is off the tick or the lot, or if the sides cross.
+        """
+        exchange, simulated = self._world.market(market)
+        simulated.set_book(read_side("bids", bids), read_side("asks", asks))
+        self.pause(market)
+        exchange.broadcaster.publish(simulated)
+
+    def move_to(self, market: str, price: Number, over_s: float = 0) -> None:
+        """Move a market's mid price in a straight line to the tick nearest `price`.
+
+        The call returns at once, and the move takes `over_s`. The book keeps its shape, and stays
+        at that price until `resume`.
+        """
+        _check_duration("over_s", over_s)
+        exchange, simulated = self._world.market(market)
+        broadcaster, now_s = exchange.broadcaster, self._world.options.clock.now_s()
+        glide = Glide(simulated, read_amount("price", price), now_s, over_s)
+        self.pause(market)
+        if over_s:
+            broadcaster.glides[simulated] = glide
+            broadcaster.wake()
+        else:
+            glide.advance(now_s)
+            broadcaster.publish(simulated)
 
     def sweep(self, market: str, side: Side, levels: int | None = None) -> None:
         """Clear the best `levels` that a taker on `side` would meet, and so move the price.
@@ -216,7 +245,7 @@ class Simulator:
         """Start the market's ids again at 1, in the way that its venue does."""
         exchange, simulated = self._world.market(market)
         exchange.broadcaster.publish(simulated)
-        simulated.move(restart=True)
+        (simulated.restate if simulated.is_scripted else simulated.move)(restart=True)
         exchange.broadcaster.publish(simulated)
 
     def slow_snapshot(self, market: str, delay_s: float) -> None:

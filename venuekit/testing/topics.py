@@ -168,7 +168,8 @@ class BestTopic(Topic):
         self._published = self.market.snapshot(self._depth)
 
     def opening(self) -> Iterable[Frame]:
-        return self.idling() if self._snapshot else ()
+        # A scripted market may never change again, and its subscriber would get nothing.
+        return self.idling() if self._snapshot or self.market.is_scripted else ()
 
     def idling(self) -> Sequence[Frame]:
         last = self._published
@@ -237,7 +238,8 @@ class TickerTopic(Topic):
         self._published = self._pick(self.market.summary())
 
     def opening(self) -> Iterable[Frame]:
-        return self.idling() if self._snapshot else ()
+        # A scripted market may never change again, and its subscriber would get nothing.
+        return self.idling() if self._snapshot or self.market.is_scripted else ()
 
     def idling(self) -> Sequence[Frame]:
         return [self._write(self.market.summary(), self._published, {})]
