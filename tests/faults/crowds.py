@@ -1,5 +1,7 @@
 """Scenes with many books or many messages, for tests and, at full size, for the benchmark."""
 
+import itertools
+
 import attrs
 import trio
 
@@ -8,6 +10,7 @@ from tests.feed.support import only
 from venuekit.testing import open_simulator
 from venuekit.testing.running import installed
 
+# The benchmark's published figures are for these venues and shares.
 VENUES = ("binance", "bybit", "okx", "deribit", "kraken")
 # Of every hundred books. A thousand take twelve connections.
 _SHARES = {
@@ -30,6 +33,18 @@ def spread(books):
     ]
 
 
+def spread_over(venues, books):
+    """That many markets, taken in turn from each segment of those venues."""
+    simulated = [installed().get(venue) for venue in venues]
+    markets = (
+        listing.instrument.market
+        for number in itertools.count(1)
+        for each in simulated
+        for listing in each.extra_listings(f"SIM{number}")
+    )
+    return list(itertools.islice(markets, books))
+
+
 def shallow(venue, levels=30):
     """Its extra markets have few levels, since writing deep books is most of what a test costs."""
     simulated = installed().get(venue)
@@ -44,12 +59,12 @@ def numbered(pattern, count):
     return [pattern.format(number) for number in range(1, count + 1)]
 
 
-async def assert_all_true(sim, feed, markets):
+async def assert_all_true(sim, feed, markets, depth=10):
     sim.pause()
     await trio.sleep(1.5)
     for market in markets:
-        book, true = feed.book(market), sim.book(market, None, 10)
-        assert (book.bids[:10], book.asks[:10]) == (true.bids, true.asks), market
+        book, true = feed.book(market), sim.book(market, None, depth)
+        assert (book.bids[:depth], book.asks[:depth]) == (true.bids, true.asks), market
     assert sim.violations == []
 
 

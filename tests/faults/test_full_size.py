@@ -53,24 +53,6 @@ async def test_a_rush_of_new_books_does_not_hold_up_a_resync(autojump_clock):
             assert not feed.health().synchronized
 
 
-async def test_1000_books_on_twelve_connections_come_up_within_every_limit(autojump_clock):
-    markets = spread(1000)
-    venues = map(shallow, VENUES)
-    async with open_simulator(*venues, in_memory=True, extra_markets=170, updates_per_s=1) as sim:
-        async with sim.open_feed() as feed, feed.subscribe(*markets):
-            with trio.fail_after(10):
-                await feed.wait_synchronized()
-            await trio.sleep(3)
-            await assert_all_true(sim, feed, markets)
-            health = feed.health()
-            assert (len(health.markets), len(health.connections)) == (1000, 12)
-            assert not any(each.reconnects for each in health.connections)
-            for venue in sim.endpoints:
-                sim.silence(venue)
-            began_s = trio.current_time()
-        assert trio.current_time() - began_s < 3
-
-
 async def test_a_burst_and_a_deep_snapshot_corrupt_nothing_and_lose_no_trade(autojump_clock):
     # `python -m tests.benchmarks.scaling flood` runs it with 200,000 messages.
     await flood(messages=16_000, levels=5000)

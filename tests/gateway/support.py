@@ -137,7 +137,7 @@ async def served(*venues, listen=(), simulator=None, book_levels=100, **settings
         sim.open_feed(book_levels=book_levels) as feed,
         open_boundary_nursery() as nursery,
     ):
-        settings = {"venues": venues} | settings
+        settings = {"venues": tuple(sim.endpoints)} | settings
         gateway = await nursery.start(partial(venuekit.serve_gateway, feed, *listen, **settings))
         with trio.fail_after(10_000):
             yield World(sim, feed, gateway, nursery)
