@@ -1,19 +1,37 @@
 """Bitget's adapter. There is no recording of the venue, so every message here is made up."""
 
+import itertools
 import json
 from decimal import Decimal
+from functools import partial
 
+import attrs
 import msgspec
 import pytest
 import trio
 
-from tests.faults.support import watching
+from tests.faults.support import BACK, watching
 from tests.feed.support import CHANNELS, only
 from tests.simulator.clients import connect
-from tests.venues.support import MS, decimals, decode, level, loads, name, parse, topics, verdict
-from venuekit import Ticker, Trade
-from venuekit.adapter import Accepted, Pong, QuoteData, Refused, TickerData, TradeData
-from venuekit.testing import open_simulator
+from tests.venues.support import (
+    MS,
+    decimals,
+    decode,
+    encode,
+    instrument,
+    level,
+    loads,
+    name,
+    parse,
+    topics,
+    verdict,
+)
+from venuekit import BookUpdate, Status, Ticker, Trade
+from venuekit.adapter import Accepted, Interest, Pong, QuoteData, Refused, TickerData, TradeData
+from venuekit.book.sync import BookSync
+from venuekit.session.book_subscription import checks_for
+from venuekit.testing import BookTopic, open_simulator
+from venues.bitget import simulator
 from venues.bitget.market import BITGET
 
 SPOT, USDT = BITGET.segments
@@ -215,3 +233,78 @@ async def test_the_simulator_enforces_the_venues_rules(autojump_clock, texts, ru
             await client.send(text)
         await trio.sleep(121)
         assert rule in sim.violations[0]
+
+
+def book_from(levels):
+    """A synchronized book with that many bids from 1000 down, and a function that updates it."""
+    checks = checks_for(SPOT.books, None, Interest(instrument("ABCUSDT"), "book", 200), 50, True)
+    sync, ids = BookSync(checks), itertools.count(1)
+
+    def send(sync, bids, action="update"):
+        seq = next(ids)
+        row = UPDATE | {"bids": [[str(p), str(s)] for p, s in bids], "seq": seq, "pseq": seq - 1}
+        return sync.receive(*SPOT.decode(encode(push("books", row, action=action))))
+
+    send(sync, [(1000 - n, 1) for n in range(levels)], "snapshot")
+    return sync, send, checks
+
+
+def bid_prices(sync):
+    return [price for price, _ in sync.chain.ladder.top(9999)[0]]
+
+
+@pytest.mark.parametrize(("levels", "window"), [(3, 200), (200, 200), (201, 500), (600, 600)])
+def test_a_level_pushed_out_with_no_delete_is_given_up_also_after_a_checkpoint(levels, window):
+    sync, send, checks = book_from(levels)
+    best, worst = 1001 + window - levels, 1001 - levels
+    send(sync, [(price, 1) for price in range(1001, best)])
+    saved, sync = sync.save(), BookSync(checks)
+    sync.restore(saved)
+    assert list(send(sync, [(best, 1)]).bids) == [level(best, 1), level(worst, 0)]
+    saved, sync = sync.save(), BookSync(checks)
+    sync.restore(saved)
+    # With `worst` unknown, the level beneath it would hide a hole.
+    assert list(send(sync, [(best, 0), (worst - 1, 5)]).bids) == [level(best, 0)]
+    assert bid_prices(sync) == [*range(best - 1, worst, -1)]
+
+    send(sync, [(price, 0) for price in bid_prices(sync)[:-70]])
+    assert sync.synchronized
+    send(sync, [(bid_prices(sync)[0], 0)])
+    assert (sync.synchronized, sync.fault.reason) == (False, "out_of_range")
+
+
+def test_a_book_whose_pushed_out_levels_are_deleted_is_never_cut():
+    sync, send, _ = book_from(500)
+    send(sync, [(1001, 1), (501, 0)])
+    send(sync, [(1001, 0), (1000, 0), (501, 2), (500, 2)])
+    assert bid_prices(sync) == [*range(999, 499, -1)]
+
+
+async def test_no_stale_level_is_offered_if_bitget_sends_no_deletes(autojump_clock, monkeypatch):
+    monkeypatch.setattr(simulator, "BookTopic", partial(BookTopic, deletes=False))
+    listings = [attrs.evolve(each, levels=260) for each in simulator.SIMULATED.listings[:1]]
+    venue, copy, depths = attrs.evolve(simulator.SIMULATED, listings=listings), {}, set()
+    states = []
+
+    def check(event):
+        if isinstance(event, BookUpdate):
+            if event.snapshot:
+                copy.clear()
+            copy.update(event.changes.bids)
+            held = sorted((each for each in copy.items() if each[1]), reverse=True)
+            assert tuple(held) == sim.book(PAIR, event.sequence, len(held)).bids
+            depths.add(len(held))
+
+    async with (
+        open_simulator(venue, in_memory=True, updates_per_s=20) as sim,
+        sim.open_feed(book_levels=200) as feed,
+        feed.subscribe(PAIR) as stream,
+    ):
+        with trio.fail_after(300):
+            async for event in stream:
+                check(event)
+                if isinstance(event, Status):
+                    states.append((event.state, event.reason))
+                if states[-2:] == [("synchronizing", "out_of_range"), BACK]:
+                    break
+    assert 180 <= min(depths) < max(depths) == 200

@@ -141,6 +141,10 @@ class Books:
     stream always has the whole book. With `trim`, levels pushed out of that depth get no delete
     from the venue. With `auctions`, the venue's own book can be crossed for a while.
 
+    `possible_windows` are for a venue that cuts its books to one of these depths, and may or may
+    not delete what is pushed out. A side that outgrows the smallest that holds its snapshot is cut,
+    and no price beyond the cut is believed until the next snapshot.
+
     `intervals_ms` are the speeds that the venue offers, fastest first, or the speed of each depth
     where one follows from the other.
 
@@ -162,6 +166,7 @@ class Books:
     quiet_s_max: float = 60
     numbered_frames: bool = False
     whole: bool = False
+    possible_windows: tuple[int, ...] = ()
 
     @property
     def survives_unreadable(self) -> bool:
@@ -204,6 +209,8 @@ class Books:
             raise AdapterError("A REST snapshot cannot join a stream without a sequence rule.")
         if (self.snapshots is not None or self.trim) and not self.depths:
             raise AdapterError("Books with REST snapshots or `trim` must declare their depths.")
+        if self.possible_windows and (self.trim or not self.depths):
+            raise AdapterError("Books with `possible_windows` need `depths`, and cannot `trim`.")
 
 
 @attrs.frozen

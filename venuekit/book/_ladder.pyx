@@ -51,6 +51,8 @@ cdef class Ladder:
     cdef list keys  # Keeps alive what `form` points into.
     cdef Py_ssize_t window
     cdef Py_ssize_t low_water
+    cdef Py_ssize_t capacity
+    cdef readonly bint overfull
     cdef readonly bint crossed
     cdef readonly bint near_edge
     cdef readonly bint out_of_range
@@ -137,6 +139,10 @@ cdef class Ladder:
             side.bounded = edge is not None
         self.review()
 
+    def expect_at_most(self, Py_ssize_t levels):
+        self.capacity = levels
+        self.review()
+
     def full_edges(self, Py_ssize_t limit):
         cdef int index
         return tuple([
@@ -175,7 +181,8 @@ cdef class Ladder:
             or (asks.bounded and asks.count < self.low_water)
         )
         self.out_of_range = (bids.bounded and not bids.count) or (asks.bounded and not asks.count)
-        self.alarm = self.crossed or self.near_edge
+        self.overfull = 0 < self.capacity < max(bids.count, asks.count)
+        self.alarm = self.crossed or self.near_edge or self.overfull
 
 
 include "_scalars.pxi"

@@ -7,7 +7,7 @@ from decimal import Decimal
 import attrs
 import msgspec
 
-from venuekit.book.data import BookData, LevelFormat
+from venuekit.book.data import LEVELS_MAX, BookData, LevelFormat
 from venuekit.book.ladder import BookHead, Ladder
 from venuekit.book.rules import SequenceRule, Verdict
 from venuekit.model.events import Changes, Level, Reason
@@ -22,6 +22,7 @@ class Checks:
 
     `snapshot_limit` is the depth of its REST snapshot, or 0 if snapshots come in the stream. A
     new snapshot is wanted once a side that was cut off at that depth has under `low_water` levels.
+    `possible_windows` are as in `Books`.
     """
 
     rule: SequenceRule | None
@@ -34,6 +35,7 @@ class Checks:
     low_water: int = 1
     auctions: bool = False
     positive_prices: bool = False
+    possible_windows: tuple[int, ...] = ()
 
     def new_ladder(self) -> Ladder:
         return Ladder(self.level_format, self.window, self.low_water, self.positive_prices)
@@ -56,6 +58,7 @@ class SavedChain(msgspec.Struct, frozen=True):
     edges: tuple[Decimal | None, Decimal | None] = (None, None)
     venue_ns: int | None = None
     joined: bool = True
+    window: int = 0
 
 
 class Chain(BookHead):
@@ -65,7 +68,7 @@ class Chain(BookHead):
     `loaded` is a ladder that already holds the snapshot's levels.
     """
 
-    __slots__ = ("_checks", "_judge", "_skips", "edges", "joined")
+    __slots__ = ("_checks", "_judge", "_skips", "_window", "edges", "joined")
 
     def __init__(
         self, checks: Checks, source: BookData | SavedChain, loaded: Ladder | None = None
@@ -95,6 +98,8 @@ class Chain(BookHead):
             self.ladder.bound(*self.edges)
         except ValueError as error:
             raise ChainBroken("unreadable", str(error)) from None
+        self._window = source.window if isinstance(source, SavedChain) else self._least_window()
+        self.ladder.expect_at_most(self._window)
         if isinstance(source, SavedChain):
             if source.joined:
                 self._follow()
@@ -120,6 +125,8 @@ class Chain(BookHead):
             changes = self.ladder.apply(update.bids, update.asks)
         except ValueError as error:
             raise ChainBroken("unreadable", str(error)) from None
+        if self.ladder.overfull:
+            changes = self._cut_to_window(changes)
         self.sequence = update.sequence
         self.venue_ns = update.venue_ns
         if not self.joined or self._skips:
@@ -158,7 +165,33 @@ class Chain(BookHead):
 
     def save(self) -> SavedChain:
         bids, asks = map(msgspec.Raw, self.ladder.dump())
-        return SavedChain(self.sequence, bids, asks, self.edges, self.venue_ns, self.joined)
+        return SavedChain(
+            self.sequence, bids, asks, self.edges, self.venue_ns, self.joined, self._window
+        )
+
+    def _least_window(self) -> int:
+        """The smallest window that the venue can have cut the snapshot to, or 0 if none applies."""
+        if not (windows := self._checks.possible_windows):
+            return 0
+        levels = max(map(len, self.ladder.top(LEVELS_MAX)))
+        return min((window for window in windows if window >= levels), default=levels)
+
+    def _cut_to_window(self, changes: Changes) -> Changes:
+        """Give up the levels beyond the window, and add their deletes to `changes`.
+
+        The venue may have stopped updating them, and may not send them again when they come back.
+        So nothing beyond the worst price that is kept is believed until the next snapshot.
+        """
+        window, sides = self._window, self.ladder.top(LEVELS_MAX)
+        bids, asks = (tuple(Level(x.price, Decimal(0)) for x in side[window:]) for side in sides)
+        self.ladder.load(msgspec.json.encode(bids), msgspec.json.encode(asks))
+        bid_edge, ask_edge = (
+            side[window - 1].price if len(side) > window else edge
+            for side, edge in zip(sides, self.edges, strict=True)
+        )
+        self.edges = bid_edge, ask_edge
+        self.ladder.bound(*self.edges)
+        return Changes((*changes.bids, *bids), (*changes.asks, *asks))
 
     def _follow(self) -> None:
         self._judge = self._checks.rule.follow if self._checks.rule else None

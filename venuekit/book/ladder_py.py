@@ -133,8 +133,8 @@ class Ladder:
 
     A side is cut to `window` levels, unless that is 0. After each change the flags say whether
     the book is `crossed`, whether a bounded side is `near_edge` (under `low_water` levels) or
-    `out_of_range` (empty), and, in `alarm`, whether any of that is so. With `positive_prices`, a
-    level whose price is not above zero cannot be held.
+    `out_of_range` (empty), whether a side is `overfull`, and, in `alarm`, whether any of that is
+    so. With `positive_prices`, a level whose price is not above zero cannot be held.
     """
 
     def __init__(
@@ -147,6 +147,7 @@ class Ladder:
         self._positive_prices = positive_prices
         self._format = level_format
         self._window = window
+        self._capacity = 0
         self._low_water = max(low_water, 1)
         self._bids, self._asks = _Side(bids=True), _Side(bids=False)
         self._review()
@@ -190,6 +191,11 @@ class Ladder:
                 raise unreadable(str(edge).encode()) from None
         self._review()
 
+    def expect_at_most(self, levels: int) -> None:
+        """From now on a side with more levels than this is `overfull`, unless it is 0."""
+        self._capacity = levels
+        self._review()
+
     def full_edges(self, limit: int) -> tuple[Decimal | None, Decimal | None]:
         """The worst price of each side that has at least `limit` levels."""
         bids, asks, limit = self._bids.prices, self._asks.prices, max(limit, 1)
@@ -210,7 +216,8 @@ class Ladder:
         self.crossed = bid is not None and ask is not None and bid.price >= ask.price
         self.near_edge = bids.known_below(self._low_water) or asks.known_below(self._low_water)
         self.out_of_range = self.near_edge and (bids.known_below(1) or asks.known_below(1))
-        self.alarm = self.crossed or self.near_edge
+        self.overfull = 0 < self._capacity < max(len(bids.prices), len(asks.prices))
+        self.alarm = self.crossed or self.near_edge or self.overfull
 
 
 class BookHead:

@@ -296,6 +296,10 @@ class BookSync:
         if self.chain is None:
             return
         ladder = self.chain.ladder
+        if ladder.near_edge and not self._checks.snapshot_limit:
+            # Only a new subscription brings a snapshot, so the book cannot be renewed unbroken.
+            self._drop_chain(Fault("out_of_range", "too few levels are known to be up to date"))
+            return
         self._auction = self._auction and ladder.crossed
         self._collecting = self._collecting or ladder.near_edge
         if self._auction:

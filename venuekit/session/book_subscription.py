@@ -29,6 +29,7 @@ def checks_for(
 
     depth = interest.depth or (books.depths[0] if books.depths else 0)
     limit = depth if books.snapshots else 0
+    reach = depth if books.possible_windows else limit
     return Checks(
         rule=books.sequence,
         level_format=books.levels,
@@ -38,9 +39,10 @@ def checks_for(
         window=depth if books.trim else 0,
         snapshot_limit=limit,
         # Early enough to keep the levels asked for, late enough not to fetch without pause.
-        low_water=min(max(limit // 4, book_levels + limit // 10), limit * 9 // 10),
+        low_water=min(max(reach // 4, book_levels + reach // 10), reach * 9 // 10),
         auctions=books.auctions,
         positive_prices=positive_prices,
+        possible_windows=books.possible_windows,
     )
 
 

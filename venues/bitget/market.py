@@ -316,8 +316,8 @@ def _segment(
         decode=partial(_decode, product),
         layouts=layouts(product),
         # Reported: a book has 200 levels a side on many markets and 500 on the rest, and nothing
-        # says which. Trimming a book of 500 to 200 would leave holes in it.
-        books=Books(sequence=NamesPrevious(), depths=(200,)),
+        # says which, or whether a level that is pushed out is deleted.
+        books=Books(sequence=NamesPrevious(), depths=(200,), possible_windows=(200, 500)),
         # Documented: two minutes without a ping close the connection, even while data flows.
         heartbeat=Heartbeat(text="ping", every_s=15, every_s_min=1),
         timing=Timing(
