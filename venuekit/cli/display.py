@@ -1,6 +1,6 @@
 """Showing a stream: as JSON lines, as a live table, or as plain lines and a final table."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from functools import partial
 
@@ -45,11 +45,12 @@ class Display:
         self.view = MarketView(self._feed, table, self._announce, self._footer)
 
     def subscribe(
-        self, channels: Iterable[Channel], depth: int | None
+        self, channels: Iterable[Channel], depth: int | None, markets: Sequence[str] = ()
     ) -> AbstractAsyncContextManager[Stream]:
-        """Open a stream and show it. It starts with no markets, or in a replay with all."""
+        """Open a stream and show it. With no markets, that of a replay has them all."""
         self.view.channels = tuple(channels)
-        return self._as_lines(depth) if self._output.as_json else self._as_table(depth)
+        self.view.heard = set() if markets else None
+        return (self._as_lines if self._output.as_json else self._as_table)(markets, depth)
 
     def _announce(self, status: Status) -> None:
         # The few lines under a live table have no room for the steps of connecting.
@@ -59,10 +60,11 @@ class Display:
             self._output.announce(describe(status), "yellow" if status.reason else "green")
 
     @asynccontextmanager
-    async def _as_lines(self, depth: int | None) -> AsyncIterator[Stream]:
+    async def _as_lines(self, markets: Sequence[str], depth: int | None) -> AsyncIterator[Stream]:
         # A replay waits for its reader, so it needs no long queue.
         capacity = 0 if self._replaying else LEVELS_WAITING_MAX // (depth or 1)
         async with self._feed.subscribe(
+            *markets,
             channels=self.view.channels,
             depth=depth,
             overflow="block" if self._replaying else "drop_oldest",
@@ -84,9 +86,11 @@ class Display:
                 await self._output.out.drain()
 
     @asynccontextmanager
-    async def _as_table(self, depth: int | None) -> AsyncIterator[Stream]:
+    async def _as_table(self, markets: Sequence[str], depth: int | None) -> AsyncIterator[Stream]:
         feed, output, view = self._feed, self._output, self.view
-        async with feed.subscribe(channels=view.channels, depth=depth, handler=view.take) as stream:
+        async with feed.subscribe(
+            *markets, channels=view.channels, depth=depth, handler=view.take
+        ) as stream:
             view_of(feed).advise(REMEDY)
             async with trio.open_nursery() as nursery:
                 frame = partial(view.frame, output.console, output.announcements)

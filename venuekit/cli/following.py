@@ -14,7 +14,8 @@ from venuekit.cli.display import Display
 from venuekit.cli.market_view import describe
 from venuekit.feed.config import Config
 from venuekit.feed.health import Health
-from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
+from venuekit.feed.live import LiveFeed
+from venuekit.feed.patterns import LOOKUP_S_MAX
 from venuekit.feed.stream import Stream
 from venuekit.model.errors import AdapterError, RecordingError, UsageError, VenuekitError
 from venuekit.model.log import log

@@ -19,6 +19,7 @@ from venuekit.model.errors import VenuekitError, VenueUnavailable, excerpt
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, fold, parse_name
 from venuekit.model.numbers import plain
+from venuekit.model.patterns import is_pattern, no_match, parse_pattern
 from venuekit.wire.tasks import first_error
 
 _FIELDS = (
@@ -38,12 +39,14 @@ def instruments(output: Output, /, venue: str, words: tuple[str, ...], **given: 
     """List a venue's markets.
 
     With TEXT, list only the markets that have all of its words in their name, symbol or kind.
-    Case and separators are ignored.
+    Case and separators are ignored. A pattern, such as '*-USDT-PERP', lists those that fit it.
     """
     options = flags.configure(**given).feed_options
     options |= {"record": None, "rotate_bytes": None, "rotate_s": None}
     venue, _, rest = venue.partition(":")
     venue, text = venue.strip().lower(), " ".join([rest, *words]).strip()
+    symbol = text.lower().removeprefix(f"{venue}:")
+    pattern = parse_pattern(f"{venue}:{symbol}") if is_pattern(text) else None
 
     async def job(stop: trio.CancelScope) -> None:
         async with open_feed(**options) as feed:
@@ -51,10 +54,13 @@ def instruments(output: Output, /, venue: str, words: tuple[str, ...], **given: 
                 listed = await feed.instruments(venue)
             if stop.cancelled_caught:
                 raise click.Abort
-        wanted = [_squeeze(_symbol(venue, word)) for word in text.split()]
-        if found := [each for each in listed if _matches(each, wanted)]:
+        wanted = [_squeeze(_symbol(venue, word)) for word in text.split() if not pattern]
+        fitting = filter(pattern.fits, listed) if pattern else listed
+        if found := [each for each in fitting if _matches(each, wanted)]:
             rows = map(_json, found) if output.as_json else _table(found, output.out.encoding)
             output.out.put(rows)
+        elif pattern:
+            output.tell(str(no_match(pattern, listed, venue, "Leave it out to list them all.")))
         else:
             name, remedy = TypedName(venue, fold(text), None), "Try less text."
             output.tell(str(unknown(name, [Catalog(listed)], venue, remedy)))

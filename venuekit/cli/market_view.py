@@ -41,17 +41,23 @@ class MarketView:
     # Markets, as the user typed them, that wait for their venue's instrument list.
     pending: list[tuple[str, Channel]] = attrs.Factory(list)
     channels: Collection[Channel] = CHANNELS
+    # The markets of the stream, where the feed has others that are not to be shown.
+    heard: set[str] | None = None
     _newest: dict[tuple[str, Channel], Event] = attrs.Factory(dict)
 
     def take(self, event: Event) -> None:
         if type(event) is Status:
             self._newest.pop((event.market, event.channel), None)
+            if self.heard is not None:
+                self.heard.add(event.market)
             self._on_status(event)
         else:
             self._newest[event.market, CHANNEL_OF.get(type(event)) or channel_of(event)] = event
 
     def rows(self) -> list[Row]:
         shown = (each for each in self._feed.health().markets if each.channel in self.channels)
+        if (heard := self.heard) is not None:
+            shown = (each for each in shown if each.market in heard)
         rows = [Row(each, self._newest.get((each.market, each.channel))) for each in shown]
         rows += map(Row, self.pending_rows())
         # Venues answer in any order. The sort is stable, so each keeps the user's order.

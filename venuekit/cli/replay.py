@@ -8,6 +8,7 @@ from venuekit.cli.display import Display
 from venuekit.cli.output import FRAME_S, Output
 from venuekit.cli.running import run
 from venuekit.feed.replay import Replay, open_replay
+from venuekit.feed.tables import read_words
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.model.errors import RecordingError, UsageError
 from venuekit.model.events import CHANNELS, Channel
@@ -19,6 +20,13 @@ _PROGRESS_EVERY_S_MAX = 30
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@flags.option(
+    "--markets",
+    read=read_words,
+    metavar="LIST",
+    multiple=True,
+    help="Show only these markets, or those that fit a pattern such as 'venue:*-PERP'.",
+)
 @flags.channels
 @flags.depth
 @click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
@@ -29,6 +37,7 @@ def replay(
     output: Output,
     /,
     files: tuple[str, ...],
+    markets: tuple[str, ...] | None,
     channels: tuple[Channel, ...] | None,
     depth: int | None,
     speed: float | None,
@@ -37,8 +46,8 @@ def replay(
 ) -> None:
     """Play recordings, one after another.
 
-    It goes as fast as it can unless a speed is given, and shows books, trades, quotes and
-    tickers unless channels are named.
+    It goes as fast as it can unless a speed is given. It shows every market unless some are
+    named, and books, trades, quotes and tickers unless channels are named.
     """
 
     async def job(stop: trio.CancelScope) -> None:
@@ -46,7 +55,7 @@ def replay(
             display = Display(feed, output)
             async with (
                 dashboard.serving(dashboard_at, output, feed),
-                display.subscribe(channels or CHANNELS, depth),
+                display.subscribe(channels or CHANNELS, depth, markets or ()),
                 trio.open_nursery() as nursery,
             ):
                 nursery.start_soon(_report_progress, feed, display, output)

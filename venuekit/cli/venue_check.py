@@ -16,7 +16,8 @@ from venuekit.adapter.venue import Interest, Pace, Segment, Venue, wrap_decode
 from venuekit.book.data import BookData
 from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli.remedies import with_remedy
-from venuekit.feed.live import LOOKUP_S_MAX, LiveFeed
+from venuekit.feed.live import LiveFeed
+from venuekit.feed.patterns import LOOKUP_S_MAX
 from venuekit.model.errors import UnknownMarket, VenueUnavailable, excerpt
 from venuekit.model.events import (
     CHANNEL_OF,

@@ -30,7 +30,8 @@ def watch(
     """Follow markets live, and record them if asked.
 
     A MARKET is venue:BASE-QUOTE, then -PERP for a perpetual; `venuekit instruments VENUE` lists
-    them. The default channel is book.
+    them. A pattern in quotes, such as 'venue:*-USDT-PERP', follows every market that fits it.
+    The default channel is book.
     """
     config = flags.configure(**given)
     flags.require_markets(config)

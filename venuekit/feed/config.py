@@ -42,6 +42,7 @@ from venuekit.feed.tables import (
 from venuekit.model.errors import UsageError, excerpt, suggest
 from venuekit.model.events import Channel
 from venuekit.model.names import parse_name
+from venuekit.model.patterns import is_pattern, parse_pattern
 from venuekit.wire.dial import parse_user_agent
 
 FILE_BYTES_MAX = 2**20
@@ -142,7 +143,8 @@ def _layout(folder: Path, adapters: Plugins[Venue]) -> dict[str, Readers]:
     def read_markets(value: object) -> tuple[str, ...]:
         markets = read_words(value)
         for market in markets:
-            choose("venue", parse_name(market).venue, adapters.names())
+            name = parse_pattern(market) if is_pattern(market) else parse_name(market)
+            choose("venue", name.venue, adapters.names())
         return markets
 
     return {

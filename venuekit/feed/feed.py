@@ -29,6 +29,7 @@ from venuekit.model.events import (
     Ticker,
 )
 from venuekit.model.instruments import Instrument
+from venuekit.model.patterns import split_patterns
 from venuekit.session.topic import Topic
 
 # Kept outside `Feed`, because every plain member of a public class is a promise to users.
@@ -66,6 +67,9 @@ class Feed:
         age_budget_s: float = AGE_BUDGET_S,
     ) -> AsyncIterator[Stream]:
         """Stream the markets' events until the block ends.
+
+        A market may be a pattern, such as "venue:*-USDT-PERP", which takes in new listings and
+        lets ended ones go.
 
         `overflow` is "latest" unless this is a replay, where it is "block". A `handler` is called
         with each event inside the reader, nothing is queued, and what it raises comes out of the
@@ -150,8 +154,9 @@ class Feed:
     async def wait_synchronized(self, *markets: str) -> None:
         """Wait until the markets' books, or all of the feed's, are synchronized at the same time.
 
-        For a market whose book is not subscribed, wait for the channels that are. Raises
-        BookNotSynchronized if one has ended, or is not subscribed at all.
+        For a market whose book is not subscribed, wait for the channels that are. A pattern stands
+        for the subscribed markets that fit it. A market that only a pattern has brought is passed
+        over while it is halted. Raises BookNotSynchronized if one has ended, or is not subscribed.
         """
 
         def synchronized() -> bool:
@@ -204,12 +209,29 @@ class Feed:
         return self._source.health()
 
     def _awaited(self, markets: Sequence[str]) -> Iterable[Topic]:
+        registry, (typed, patterns) = self._registry, split_patterns(markets)
+        yield from self._main_topics(map(registry.canonical, typed))
+        every = [market for market, _ in registry.topics] if patterns or not markets else []
+        groups = [[*filter(each.fits_name, every)] or [str(each)] for each in patterns]
+        for names in groups if markets else [every]:
+            topics = list(self._main_topics(names))
+            # One market that does not trade must not hold up the hundreds that do.
+            trading = [x for x in topics if not (_is_idle(x) and registry.is_only_matched(x))]
+            yield from trading or [x for x in topics if x.status.state != "ended"] or topics
+
+    def _main_topics(self, names: Iterable[str]) -> Iterable[Topic]:
         registry = self._registry
-        names = map(registry.canonical, markets) if markets else (m for m, _ in registry.topics)
         for name in dict.fromkeys(names):
             topics = registry.of_market(name)
             has_only_others = topics and topics[0].channel != "book"
             yield from topics if has_only_others else [registry.require(name, "book")]
+
+
+def _is_idle(topic: Topic) -> bool:
+    if topic.synchronized:
+        return False
+    is_listed_as_halted = topic.instrument is not None and topic.instrument.state == "halted"
+    return topic.status.state == "ended" or topic.status.reason == "halted" or is_listed_as_halted
 
 
 def _not_synchronized(topic: Topic) -> BookNotSynchronized:

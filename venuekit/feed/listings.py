@@ -9,13 +9,15 @@ import trio
 from venuekit.adapter.guard import blaming
 from venuekit.adapter.rows import collect_unreadable
 from venuekit.adapter.venue import Request, Segment, Venue
-from venuekit.feed.omissions import Omissions, Presence
+from venuekit.feed.omissions import Omissions, Presence, has_expired
+from venuekit.feed.patterns import Matches
 from venuekit.feed.polling import RECHECK_S_MIN, Poller
 from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import VenueUnavailable
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.model.names import MarketName, TypedName
+from venuekit.model.patterns import MarketPattern, is_pattern, no_match
 from venuekit.wire.network import Network
 from venuekit.wire.rest import RestClient
 from venuekit.wire.tasks import Signal
@@ -166,6 +168,49 @@ class Listings:
         found = self.find(name, among)
         assert found is not None
         return found
+
+    def lists_of(self, pattern: MarketPattern, among: Among = None) -> list[Listing]:
+        """The lists that could hold a market that fits. Those that are new begin to load."""
+        example, segments = pattern.example, self._venue.segments
+        requests = {x for each in segments for x in each.listings(example)}
+        general = {x for each in segments for x in each.listings(None)}
+        # A request that is made from the base asset cannot be made from a wildcard.
+        is_usable = example and requests and (requests <= general or not is_pattern(example.base))
+        return self._lists_for(example if is_usable else None, among)
+
+    def matches(self, pattern: MarketPattern) -> Matches | None:
+        """None while a list is on its way. Raises UnknownMarket if nothing fits."""
+        lists = self.lists_of(pattern)
+        if any(each.catalog is None and each.failure is None for each in lists):
+            return None
+        listed = [each for catalog in _catalogs(lists) for each in catalog.instruments()]
+        now_ns = self._network.time_ns()
+        found = {
+            each.market: each
+            for each in listed
+            if pattern.fits(each) and each.state != "ended" and not has_expired(each, now_ns)
+        }
+        # A list that we are refused matters only if the others have nothing.
+        missing = [
+            x for x in lists if x.catalog is None and not (x.given_up or (found and x.refused))
+        ]
+        if found or missing:
+            failure = missing[0].failure if missing else None
+            return Matches([found[market] for market in sorted(found)], failure)
+        if any(each.loading for each in lists):
+            return None
+        remedy = f"`venuekit instruments {self._venue.name}` lists them all."
+        raise no_match(pattern, listed, self._venue.name, remedy)
+
+    async def load(self, pattern: MarketPattern) -> None:
+        """Wait for the pattern's lists. If nothing in old ones fits, have them read again."""
+        lists = self.lists_of(pattern)
+        await self._signal.wait_for(lambda: all(each.catalog or each.failure for each in lists))
+        if not any(pattern.fits(each) for x in _catalogs(lists) for each in x.instruments()):
+            for listing in lists:
+                if trio.current_time() - listing.loaded_s >= FRESH_S:
+                    listing.reload(0)
+            await self._signal.wait_for(lambda: not any(each.loading for each in lists))
 
     async def everything(self, among: Among = None) -> list[Instrument]:
         every = self._lists_for(None, among)

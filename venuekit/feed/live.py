@@ -18,16 +18,18 @@ from venuekit.feed.addresses import Addresses
 from venuekit.feed.feed import Feed, find_view
 from venuekit.feed.health import ConnectionHealth
 from venuekit.feed.levels import BookLevels
+from venuekit.feed.patterns import HEAD_START_S, LOOKUP_S_MAX, Matches, PatternFollower
 from venuekit.feed.recording import Recording
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
 from venuekit.feed.venue import LiveVenue
 from venuekit.model.errors import AdapterError, UsageError, VenueUnavailable
-from venuekit.model.events import Candle, Channel
+from venuekit.model.events import Candle, Channel, Reason, State
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
 from venuekit.model.intervals import interval_of
 from venuekit.model.names import TypedName, parse_name
+from venuekit.model.patterns import MarketPattern
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.dial import Dialer
@@ -35,9 +37,6 @@ from venuekit.wire.frames import MESSAGE_BYTES_MAX
 from venuekit.wire.network import Network
 from venuekit.wire.spinner import make_spinner
 from venuekit.wire.trio_only import trio_only
-
-HEAD_START_S = 1
-LOOKUP_S_MAX = 5
 
 
 @attrs.frozen(kw_only=True)
@@ -191,10 +190,12 @@ class LiveSource(FeedSource):
         self._starting = trio.Lock()
         # Topics whose venue has yet to list its instruments, under the name as it was typed.
         self._unlisted: dict[Topic, TypedName] = {}
+        self._follower = PatternFollower(self)
 
     async def start(self, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         nursery.start_soon(self.trust_timer.run)
+        nursery.start_soon(self._follower.run)
         if self._recording is not None:
             nursery.start_soon(self._recording.rotate, self._opening_records)
 
@@ -224,7 +225,8 @@ class LiveSource(FeedSource):
                     self._settings.levels,
                     interval_ms,
                     self.context,
-                    self._place_unlisted,
+                    self._take_list,
+                    lambda: [x for each in self.registry.subscribers for x in each.patterns],
                 )
                 await self._nursery.start(venue.run, name=name)
                 self._venues[name] = venue
@@ -252,6 +254,9 @@ class LiveSource(FeedSource):
 
     def resync(self, topic: Topic) -> None:
         self._venues[topic.market.partition(":")[0]].resync(topic)
+
+    async def select(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        await self._follower.select(subscriber, markets)
 
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         names = [parse_name(market) for market in markets]
@@ -324,6 +329,39 @@ class LiveSource(FeedSource):
         else:
             venue = self._venues[name.venue]
             venue.place(topic, venue.order(instrument, channel, subscriber.sink.depth))
+
+    # The `PatternSource` interface.
+
+    async def load_lists(self, patterns: Sequence[MarketPattern]) -> None:
+        lists = [(await self.venue(pattern.venue)).listings for pattern in patterns]
+        for listings, pattern in zip(lists, patterns, strict=True):
+            listings.lists_of(pattern)  # Start them all first, so that they load in parallel.
+        for listings, pattern in zip(lists, patterns, strict=True):
+            await listings.load(pattern)
+
+    def matches(self, pattern: MarketPattern) -> Matches | None:
+        venue = self._venues.get(pattern.venue)
+        return venue.listings.matches(pattern) if venue else None
+
+    def check_channel(self, instrument: Instrument, channel: Channel, depth: int | None) -> None:
+        if why := self._venues[instrument.venue].order(instrument, channel, depth).why_unserved:
+            raise UsageError(f"The {channel} channel of {instrument.market} is not served: {why}")
+
+    def join(self, subscriber: Subscriber, instrument: Instrument, channel: Channel) -> None:
+        self._subscribe(subscriber, parse_name(instrument.market), instrument, channel)
+
+    def join_placeholder(self, subscriber: Subscriber, name: str, channel: Channel) -> None:
+        if (topic := self.registry.topics.get((name, channel))) is None:
+            topic = self.registry.create(name, channel, None, self.now())
+            self.context.record_status(topic)
+        self.registry.join(subscriber, topic)
+
+    def announce(self, topic: Topic, state: State, fault: Fault[Reason | None]) -> None:
+        self.context.announce(topic, state, fault)
+
+    def _take_list(self) -> None:
+        self._place_unlisted()
+        self._follower.update()
 
     def _place_unlisted(self) -> None:
         for topic, name in list(self._unlisted.items()):

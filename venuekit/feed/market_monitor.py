@@ -36,12 +36,14 @@ class MarketMonitor:
     """Withholds the topics of halted markets, ends delisted ones, and keeps definitions current.
 
     `supervisors` is the venue's own list, which changes. `statuses` are by segment.
+    `on_other_notice` is given the notices about markets that are not subscribed.
     """
 
     _context: FeedContext
     _supervisors: list[Supervisor]
     _statuses: Mapping[str | None, StatusPoller]
     _nursery: trio.Nursery
+    _on_other_notice: Callable[[str | None, Notice], None]
 
     def __attrs_post_init__(self) -> None:
         self._polled: set[str | None] = set()
@@ -143,6 +145,8 @@ class MarketMonitor:
                 self._judge([market])
             if is_news or notice.redefined:
                 self._lists[market].recheck()
+        else:
+            self._on_other_notice(segment, notice)
 
     def take_list(self, listing: Listing) -> None:
         """Take new definitions, and end what the venue has ended."""

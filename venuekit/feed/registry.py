@@ -1,6 +1,6 @@
 """The topics that a feed has, and the streams that are subscribed to each of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import attrs
 import trio
@@ -21,23 +21,56 @@ from venuekit.model.events import (
 )
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
+from venuekit.model.patterns import MarketPattern, is_pattern
 from venuekit.session.topic import Sink, Timestamp, Topic
 from venuekit.wire.tasks import Signal
 
 
+@attrs.define
+class Selection:
+    """How far one stream has come with one pattern.
+
+    `given_up` holds the channels that have ended or cannot be had, and `left_out` counts the
+    markets that the limit leaves no room for.
+    """
+
+    is_resolved: bool = False
+    given_up: set[tuple[str, Channel]] = attrs.Factory(set)
+    left_out: int = 0
+
+
 @attrs.define(eq=False)
 class Subscriber:
-    """The feed's side of one stream. Its `sink` is its queue, or else the user's handler."""
+    """The feed's side of one stream. Its `sink` is its queue, or else the user's handler.
+
+    `matched` are the topics that it has only through its `patterns`, and `excluded` the markets
+    that were removed from it, which its patterns must not bring back.
+    """
 
     channels: tuple[Channel, ...]
     queue: EventQueue
     sink: Sink
     topics: dict[Topic, None] = attrs.field(factory=dict)
     closed: bool = False
+    patterns: dict[MarketPattern, Selection] = attrs.field(factory=dict)
+    matched: set[Topic] = attrs.field(factory=set)
+    excluded: set[str] = attrs.field(factory=set)
 
     @property
     def markets(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(topic.market for topic in self.topics))
+        names = dict.fromkeys(topic.market for topic in self.topics if not self.has_let_go(topic))
+        return tuple(name for name in names if not is_pattern(name))
+
+    def has_let_go(self, topic: Topic) -> bool:
+        return topic in self.matched and topic.status.state == "ended"
+
+    def adopt(self, pattern: MarketPattern) -> Selection:
+        self.excluded = {market for market in self.excluded if not pattern.fits_name(market)}
+        return self.patterns.setdefault(pattern, Selection())
+
+    def wants(self, market: str) -> bool:
+        """Whether one of its patterns selects the market."""
+        return market not in self.excluded and any(each.fits_name(market) for each in self.patterns)
 
     def counts(self) -> tuple[int, int, int]:
         return len(self.queue), self.queue.stats.dropped, self.queue.stats.consumed
@@ -91,6 +124,7 @@ class TopicRegistry:
 
     def join(self, subscriber: Subscriber, topic: Topic, *, send_current: bool = True) -> None:
         """Subscribe to a topic, starting with its status and its current book, quote or ticker."""
+        subscriber.matched.discard(topic)  # Whoever joins it for a pattern says so afterwards.
         if topic in subscriber.topics:
             return
         self._review()
@@ -106,10 +140,32 @@ class TopicRegistry:
 
     def leave(self, subscriber: Subscriber, topic: Topic) -> None:
         del subscriber.topics[topic]
+        subscriber.matched.discard(topic)
         subscriber.queue.topics -= 1
         topic.sinks = tuple(sink for sink in topic.sinks if sink is not subscriber.sink)
         if self._observers.issuperset(topic.sinks):
             self._release(topic)
+
+    def drop(
+        self, subscriber: Subscriber, markets: Collection[str], patterns: Iterable[MarketPattern]
+    ) -> None:
+        """Take markets and patterns from a stream, along with their waiting events."""
+        for pattern in patterns:
+            subscriber.patterns.pop(pattern, None)
+        gone = [
+            topic
+            for topic in subscriber.topics
+            if topic.market in markets
+            or (topic in subscriber.matched and not subscriber.wants(topic.market))
+        ]
+        for topic in gone:
+            self.leave(subscriber, topic)
+        subscriber.queue.forget({topic.market for topic in gone})
+
+    def is_only_matched(self, topic: Topic) -> bool:
+        """Whether streams have the topic through patterns, and none has asked for it by name."""
+        holders = [each for each in self.subscribers if topic in each.topics]
+        return bool(holders) and all(topic in each.matched for each in holders)
 
     def replace_sink(self, subscriber: Subscriber, sink: Sink) -> None:
         for topic in subscriber.topics:
@@ -118,6 +174,7 @@ class TopicRegistry:
 
     def close(self, subscriber: Subscriber) -> None:
         subscriber.closed = True
+        subscriber.patterns.clear()
         for topic in list(subscriber.topics):
             self.leave(subscriber, topic)
         subscriber.queue.pop_all()

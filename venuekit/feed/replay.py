@@ -10,22 +10,24 @@ from msgspec.structs import replace
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.reader import Reader
-from venuekit.capture.records import InstrumentRecord
+from venuekit.capture.records import InstrumentRecord, Recv, StatusRecord, Subscribe
 from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
-from venuekit.feed.player import InvalidRecord, Player, read_instrument
+from venuekit.feed.player import InvalidRecord, Player, canonical, read_instrument
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
 from venuekit.model.catalog import Catalog, look_up, unknown
 from venuekit.model.errors import AdapterError, RecordingError, UsageError
-from venuekit.model.events import Channel
+from venuekit.model.events import ALL_CHANNELS, Channel
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
+from venuekit.model.patterns import MarketPattern, no_match, split_patterns
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.trio_only import trio_only
 
 _RECORDS_A_TURN = 256
+_REMEDY = "`venuekit replay` shows them all."
 
 
 @trio_only("open_replay")
@@ -108,7 +110,7 @@ class ReplaySource(FeedSource):
         return 1.0 if self.finished else min(done / max(total, 1), 1.0)
 
     async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
-        await self.add(subscriber, markets)
+        await self.select(subscriber, markets)
         if not markets:
             others = [each for each in self._subscribed_to_all if not each.closed]
             self._subscribed_to_all = [*others, subscriber]
@@ -117,6 +119,43 @@ class ReplaySource(FeedSource):
                     self.registry.join(subscriber, topic)
         if self.finished:
             subscriber.queue.close()
+
+    async def select(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        names, patterns = split_patterns(markets)
+        firsts = [key for pattern in patterns for key in await self._first_topics(pattern)]
+        await self.add(subscriber, names)
+        for pattern in patterns:
+            subscriber.adopt(pattern)
+        played = [k for k, x in self.registry.topics.items() if x not in self._not_yet_played]
+        for market, channel in [*firsts, *played] if patterns else ():
+            if (topic := self._topic(market, channel, None)).status.state != "ended":
+                self._offer(subscriber, topic, send_current=topic not in self._not_yet_played)
+
+    async def _first_topics(self, pattern: MarketPattern) -> list[tuple[str, Channel]]:
+        """Read ahead to the topics with which a pattern begins. The rest join when played."""
+        found: dict[tuple[str, Channel], None] = {}
+        listed: dict[str, Instrument] = {}
+        with closing(self._records()) as records:
+            for count, record in enumerate(records):
+                if count % _RECORDS_A_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+                if isinstance(record, Instrument):
+                    listed[record.market] = record
+                elif isinstance(record, StatusRecord | Subscribe):
+                    channel = next((x for x in ALL_CHANNELS if x == record.channel.lower()), None)
+                    if channel and pattern.fits_name(market := canonical(record.market)):
+                        found[market, channel] = None
+                elif found and isinstance(record, Recv):
+                    break
+        if not found:
+            raise no_match(pattern, listed.values(), "The recording", _REMEDY)
+        return list(found)
+
+    def _offer(self, subscriber: Subscriber, topic: Topic, *, send_current: bool) -> None:
+        is_new = topic.channel in subscriber.channels and topic not in subscriber.topics
+        if is_new and subscriber.wants(topic.market):
+            self.registry.join(subscriber, topic, send_current=send_current)
+            subscriber.matched.add(topic)
 
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         for channel in subscriber.channels:
@@ -140,20 +179,30 @@ class ReplaySource(FeedSource):
             await trio.lowlevel.checkpoint()
         if instrument := look_up(name, [self._scanned]):
             return instrument
-        raise unknown(name, [self._scanned], "The recording", "`venuekit replay` shows them all.")
+        raise unknown(name, [self._scanned], "The recording", _REMEDY)
 
     def _instrument_records(self) -> Generator[Instrument | None, None, None]:
+        with closing(self._records()) as records:
+            for count, record in enumerate(records):
+                if isinstance(record, Instrument):
+                    yield record
+                elif count % _RECORDS_A_TURN == 0:
+                    yield None
+
+    def _records(self) -> Generator[object, None, None]:
+        """Read the files apart from playing them. An instrument's record comes as an Instrument."""
         for playing in self._readers:
             reader = Reader(playing.path, follows=playing.follows)
             with closing(reader.read(warn=False)) as records:
-                for count, record in enumerate(records):
-                    if isinstance(record, InstrumentRecord):
-                        try:
-                            yield read_instrument(record)
-                        except (InvalidRecord, UsageError) as error:
-                            raise reader.error(str(error)) from None
-                    elif count % _RECORDS_A_TURN == 0:
-                        yield None
+                for record in records:
+                    try:
+                        yield (
+                            read_instrument(record)
+                            if isinstance(record, InstrumentRecord)
+                            else record
+                        )
+                    except (InvalidRecord, UsageError) as error:
+                        raise reader.error(str(error)) from None
 
     async def _play(self) -> None:
         await self._wanted.wait()
@@ -201,6 +250,8 @@ class ReplaySource(FeedSource):
             for subscriber in self._subscribed_to_all:
                 if channel in subscriber.channels and not subscriber.closed:
                     self.registry.join(subscriber, topic, send_current=False)
+            for subscriber in self.registry.subscribers:
+                self._offer(subscriber, topic, send_current=False)
         return topic
 
     def _topic(self, market: str, channel: Channel, instrument: Instrument | None) -> Topic:

@@ -209,9 +209,13 @@ class FeedSource(FeedView):
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         """Join the subscriber to all of the markets or, if this raises, to none."""
 
+    @abstractmethod
+    async def select(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        """As `add`, where some of the markets may be patterns."""
+
     async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         """Give a new subscriber its first markets."""
-        await self.add(subscriber, markets)
+        await self.select(subscriber, markets)
 
     async def candles(self, market: str, channel: Channel, count: int) -> list[Candle]:
         raise UsageError(

@@ -13,6 +13,7 @@ from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
 from venuekit.model.errors import UsageError
 from venuekit.model.events import Event
+from venuekit.model.patterns import split_patterns
 
 # A turn is a run of events that `async for` takes without a checkpoint. A checkpoint for each event
 # would cost more than everything else that is done to it.
@@ -109,20 +110,28 @@ class Stream(trio.abc.ReceiveChannel[Event]):
         return self._subscriber.markets
 
     async def add(self, *markets: str) -> None:
-        """Add markets. If one raises an error, as it would in `subscribe`, none is added."""
+        """Add markets or patterns. If one raises an error, as in `subscribe`, none is added."""
         self._subscriber.check_open()
-        await self._source.add(self._subscriber, markets)
+        await self._source.select(self._subscriber, markets)
 
     async def remove(self, *markets: str) -> None:
-        """Drop markets, and their waiting events. Raises UsageError if one is not in the stream."""
+        """Drop markets, and their waiting events. Raises UsageError if one is not in the stream.
+
+        A pattern that was added takes along the markets that nothing else selects. Any other
+        pattern stands for the stream's markets that fit it.
+        """
         await trio.lowlevel.checkpoint()
-        self._subscriber.check_open()
-        names = {self._source.canonical(market) for market in markets}
-        if missing := sorted(names - set(self.markets)):
+        subscriber = self._subscriber
+        subscriber.check_open()
+        typed, patterns = split_patterns(markets)
+        names = {self._source.canonical(market) for market in typed}
+        held = {topic.market for topic in subscriber.topics}
+        for pattern in (each for each in patterns if each not in subscriber.patterns):
+            names |= set(filter(pattern.fits_name, held)) or {str(pattern)}
+        if missing := sorted(names - held):
             raise UsageError(f"This stream has no {missing[0]!r}. `stream.markets` lists its own.")
-        for topic in [each for each in self._subscriber.topics if each.market in names]:
-            self._source.registry.leave(self._subscriber, topic)
-        self._queue.forget(names)
+        subscriber.excluded |= set(filter(subscriber.wants, names))
+        self._source.registry.drop(subscriber, names, patterns)
 
     def receive_nowait(self) -> Event:
         """Take the next event. Raises trio.WouldBlock if none is waiting."""

@@ -1,6 +1,6 @@
 """One venue at run time: its instruments, its REST budget, and the topics of each connection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import attrs
@@ -12,6 +12,7 @@ from venuekit.adapter.venue import Interest, Rejection, Segment, Venue
 from venuekit.connection.route import FeedContext, Route, SubscriptionSpec
 from venuekit.connection.supervisor import Supervisor
 from venuekit.feed.addresses import Addresses
+from venuekit.feed.announcements import NewListings
 from venuekit.feed.levels import BookLevels
 from venuekit.feed.listings import Listing, Listings
 from venuekit.feed.market_monitor import MarketMonitor
@@ -22,6 +23,7 @@ from venuekit.model.errors import AdapterError, UsageError
 from venuekit.model.events import Candle, Channel
 from venuekit.model.fault import Fault
 from venuekit.model.instruments import Instrument
+from venuekit.model.patterns import MarketPattern
 from venuekit.session.topic import Topic
 from venuekit.wire.address_budget import AddressBudget
 from venuekit.wire.pacing import Allowances, Budget, Pause
@@ -31,7 +33,10 @@ from venuekit.wire.rest import RestClient
 
 @attrs.define(eq=False, repr=False, slots=False)
 class LiveVenue:
-    """One venue in a live feed. `on_listing` is called after each attempt to read a list."""
+    """One venue in a live feed. `on_listing` is called after each attempt to read a list.
+
+    `patterns` gives the patterns that the feed's streams follow.
+    """
 
     _venue: Venue
     _addresses: Addresses
@@ -39,6 +44,7 @@ class LiveVenue:
     _interval_ms: int
     _context: FeedContext
     _on_listing: Callable[[], None]
+    _patterns: Callable[[], Iterable[MarketPattern]]
     listings: Listings = attrs.field(init=False)
     _markets: MarketMonitor = attrs.field(init=False)
 
@@ -46,6 +52,7 @@ class LiveVenue:
         venue = self._venue = guard(self._venue)
         addresses, context = self._addresses, self._context
         self.name = venue.name
+        self._new_listings = NewListings(venue.name, self._followed_lists)
         self.supervisors: list[Supervisor] = []
         self._depths: dict[str, int | None] = {}  # Of the books that are subscribed to.
         self._segments = {segment.name: segment for segment in venue.segments}
@@ -94,7 +101,11 @@ class LiveVenue:
                     self._venue, self._rests, network, self._nursery, self._take_list
                 )
                 self._markets = MarketMonitor(
-                    self._context, self.supervisors, self._statuses, self._nursery
+                    self._context,
+                    self.supervisors,
+                    self._statuses,
+                    self._nursery,
+                    self._new_listings.take_notice,
                 )
                 self._nursery.start_soon(self._markets.run)
                 task_status.started()
@@ -226,7 +237,12 @@ class LiveVenue:
 
     def _take_list(self, listing: Listing) -> None:
         self._markets.take_list(listing)
+        self._new_listings.take_list()
         self._on_listing()
+
+    def _followed_lists(self, segment: str | None) -> list[Listing]:
+        own = (pattern for pattern in self._patterns() if pattern.venue == self.name)
+        return [each for pattern in own for each in self.listings.lists_of(pattern, [segment])]
 
 
 def _retry_unknown(diagnose: Diagnose, status: int, body: bytes) -> Rejection | None:

@@ -3,6 +3,7 @@
 Prices and quantities are sent as exact strings, and values that cannot be trusted as null.
 """
 
+import fnmatch
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from itertools import groupby, islice
@@ -15,6 +16,7 @@ from venuekit.inventory import Exposure, Position
 from venuekit.model.events import Level
 from venuekit.model.names import fold
 from venuekit.model.numbers import EXACT, plain
+from venuekit.model.patterns import is_pattern
 from venuekit.monitor.observer import HISTORY_STEP_S, Observer
 from venuekit.monitor.snapshot import Snapshot
 from venuekit.monitor.timeline import TimelineEntry, describe_breach
@@ -237,7 +239,11 @@ def _filter_words(query: Query) -> list[str]:
 
 def _matches(words: Sequence[str], *texts: str) -> bool:
     text = " ".join(texts).upper().replace("_", "-").replace("/", "-")
-    return all(word in text for word in words)
+    # A pattern must fit the whole of a name, with or without its venue.
+    names = [part for name in text.split() for part in (name, name.partition(":")[2]) if part]
+    return all(
+        bool(fnmatch.filter(names, word)) if is_pattern(word) else word in text for word in words
+    )
 
 
 def _page(rows: Sequence[Row], query: Query, describe: Callable[[Row], Data]) -> Data:

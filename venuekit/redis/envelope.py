@@ -249,6 +249,8 @@ class _Listing(msgspec.Struct, omit_defaults=True):
     book_levels: int
     instruments: list[dict[str, Any]]
     shallow_levels: dict[str, int] = {}
+    # The channels that a market of a pattern does not have.
+    lacking: dict[str, list[str]] = {}
 
 
 def write_listing(
@@ -256,11 +258,14 @@ def write_listing(
     channels: tuple[Channel, ...],
     book_levels: int,
     shallow_levels: dict[str, int] | None = None,
+    lacking: dict[str, list[str]] | None = None,
 ) -> bytes:
     # `extra` belongs to the adapter, and may not be serializable.
     records = [InstrumentRecord.of(attrs.evolve(each, extra={})) for each in instruments]
     rows = msgspec.to_builtins(records)
-    return encode(_Listing(VERSION, [*channels], book_levels, rows, shallow_levels or {}))
+    return encode(
+        _Listing(VERSION, [*channels], book_levels, rows, shallow_levels or {}, lacking or {})
+    )
 
 
 def read_listing(data: bytes) -> list[PublishedMarket]:
@@ -271,7 +276,10 @@ def read_listing(data: bytes) -> list[PublishedMarket]:
         channels = tuple(channel for channel in ALL_CHANNELS if channel in listing.channels)
         return [
             PublishedMarket(
-                each, channels, listing.book_levels, listing.shallow_levels.get(each.market)
+                each,
+                tuple(x for x in channels if x not in listing.lacking.get(each.market, ())),
+                listing.book_levels,
+                listing.shallow_levels.get(each.market),
             )
             for each in map(_read_instrument, listing.instruments)
         ]

@@ -13,7 +13,9 @@ from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
 from venuekit.feed.feed import Feed
 from venuekit.feed.health import ConnectionHealth
+from venuekit.feed.omissions import has_expired
 from venuekit.feed.options import check_offered
+from venuekit.feed.patterns import Matches, PatternFollower
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource, RawListener
 from venuekit.model.catalog import Catalog, look_up, unknown
@@ -25,11 +27,12 @@ from venuekit.model.errors import (
     excerpt,
     suggest,
 )
-from venuekit.model.events import Channel, Reason
+from venuekit.model.events import Channel, Reason, State
 from venuekit.model.fault import Fault, fault_of
 from venuekit.model.instruments import Instrument
 from venuekit.model.log import log
 from venuekit.model.names import TypedName, parse_name
+from venuekit.model.patterns import MarketPattern, is_pattern, no_match, split_patterns
 from venuekit.redis.address import read_address
 from venuekit.redis.directory import Directory
 from venuekit.redis.envelope import HEARTBEAT_S
@@ -107,6 +110,8 @@ class RedisSource(FeedSource):
         self._listeners: dict[bytes, tuple[RawListener, ...]] = {}
         self._listening: set[bytes] = set()
         self._expected: set[str] = set()
+        self._expected_patterns: set[MarketPattern] = set()
+        self._follower = PatternFollower(self)
         self._levels_needed = 0
         self._failure: VenueUnavailable | None = None
         self._wakeup = Signal()
@@ -120,6 +125,7 @@ class RedisSource(FeedSource):
 
     async def start(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self.trust_timer.run)
+        nursery.start_soon(self._follower.run)
         nursery.start_soon(self._connector.keep, self._work, self._on_disconnect)
         await self._refreshed.wait_for(lambda: self._refreshed.count)
 
@@ -151,7 +157,9 @@ class RedisSource(FeedSource):
         return self._directory.catalog
 
     def expect(self, markets: Iterable[str], book_levels: int) -> None:
-        self._expected |= {str(name) for name in map(parse_name, markets) if name.parts}
+        names, patterns = split_patterns(markets)
+        self._expected |= {str(name) for name in map(parse_name, names) if name.parts}
+        self._expected_patterns.update(patterns)
         self._levels_needed = max(self._levels_needed, book_levels)
         for receiver in self._receivers.values():
             receiver.levels_needed = self._levels_needed
@@ -255,7 +263,54 @@ class RedisSource(FeedSource):
                 f"{suggest(venue, self.venues)} {_REMEDY}"
             )
 
+    # The `PatternSource` interface.
+
+    async def load_lists(self, patterns: Sequence[MarketPattern]) -> None:
+        await self._refresh(unless=False)
+
+    def matches(self, pattern: MarketPattern) -> Matches:
+        if self._failure is not None:
+            return Matches((), self._failure)
+        published = (each.instrument for _, each in sorted(self._directory.published.items()))
+        if found := [each for each in published if pattern.fits(each)]:
+            return Matches(found)
+        known = self._directory.catalog.instruments()
+        if pattern in self._expected_patterns or any(map(pattern.fits, known)):
+            return Matches((), VenueUnavailable("unreachable", "no publisher has such a market"))
+        self._check_venue(pattern.venue)
+        raise no_match(pattern, known, "Redis", _REMEDY)
+
+    def check_channel(self, instrument: Instrument, channel: Channel, depth: int | None) -> None:
+        if channel not in self._directory.known[instrument.market].channels:
+            raise UsageError(f"{instrument.market} is published without its {channel} channel.")
+        self._check_depth(instrument.market, depth)
+
+    def join(self, subscriber: Subscriber, instrument: Instrument, channel: Channel) -> None:
+        self._join(subscriber, instrument.market, channel)
+
+    def join_placeholder(self, subscriber: Subscriber, name: str, channel: Channel) -> None:
+        topic = self.registry.topics.get((name, channel))
+        self.registry.join(
+            subscriber, topic or self.registry.create(name, channel, None, self.now())
+        )
+
+    def announce(self, topic: Topic, state: State, fault: Fault[Reason | None]) -> None:
+        topic.set_status(state, fault, self.now())
+
+    def _end_expired(self) -> None:
+        """End the markets of patterns that expired while no publisher could tell us."""
+        now = self.now()
+        for receiver in list(self._receivers.values()):
+            topic = receiver.topic
+            if topic.market in self._directory.published or topic.instrument is None:
+                continue
+            if has_expired(topic.instrument, now.ns) and self.registry.is_only_matched(topic):
+                receiver.lose("ended", Fault("delisted", "it has expired"), now)
+
     # Streams.
+
+    async def select(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
+        await self._follower.select(subscriber, markets)
 
     async def add(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         for channel in subscriber.channels:
@@ -266,8 +321,11 @@ class RedisSource(FeedSource):
         # Everything that can raise comes first, so that a bad name leaves nothing behind.
         for market in [self._resolve(name, subscriber.sink.depth) for name in names]:
             for channel in subscriber.channels:
-                topic = self.registry.topics.get((market, channel)) or self._open(market, channel)
-                self.registry.join(subscriber, topic)
+                self._join(subscriber, market, channel)
+
+    def _join(self, subscriber: Subscriber, market: str, channel: Channel) -> None:
+        topic = self.registry.topics.get((market, channel)) or self._open(market, channel)
+        self.registry.join(subscriber, topic)
 
     def _resolve(self, name: TypedName, depth: int | None) -> str:
         try:
@@ -281,13 +339,16 @@ class RedisSource(FeedSource):
                 raise
             log(logging.WARNING, "Waiting for a publisher of %s. %s", name, error)
             return str(name)
+        self._check_depth(market, depth)
+        return market
+
+    def _check_depth(self, market: str, depth: int | None) -> None:
         listed = self._directory.known[market]
         if depth and depth > (levels := listed.shallow_levels or listed.book_levels):
             raise UsageError(
                 f"depth={depth} is more than the {levels} levels that {market} is published with. "
                 f"Run its publisher with --depth {depth}."
             )
-        return market
 
     def _open(self, market: str, channel: Channel) -> Topic:
         listed, now = self._directory.known.get(market), self.now()
@@ -308,7 +369,8 @@ class RedisSource(FeedSource):
         return topic
 
     def release(self, topic: Topic) -> None:
-        del self._receivers[self._name(topic.channel, topic.market)]
+        if not is_pattern(topic.market):  # A placeholder has no receiver.
+            del self._receivers[self._name(topic.channel, topic.market)]
         self.registry.delete(topic)
         self._wakeup.notify()
 
@@ -406,11 +468,14 @@ class RedisSource(FeedSource):
         self._refreshed_s = trio.current_time()
         self._refresh_at_s = self._refreshed_s + self._connector.heartbeat_s
         link.ask_time()
-        if await self._directory.read(link):
+        if has_changed := await self._directory.read(link):
             for topic in self.registry.topics.values():
                 if listed := self._directory.published.get(topic.market):
                     topic.instrument = listed.instrument
         self._refreshes_done, self._failure = self._refreshes_begun, None
+        self._end_expired()
+        if has_changed:
+            self._follower.update()
         self._refreshed.notify()
 
     def _request_snapshots(self, link: RedisLink) -> float:

@@ -158,6 +158,11 @@ class RedisPublisher:
         for market, channel in itertools.product(self._stream.markets, self._channels):
             if (topic := self._view.topic(market, channel)) and topic.instrument is not None:
                 topics.setdefault(market, []).append(topic)
+        for market in self._senders.keys() - topics.keys():
+            # Its pattern has let it go. Receivers must first be sent its last status.
+            if not any(sender.events for sender in self._senders[market].values()):
+                self._drop_market(market)
+                self._ever_held.discard(market)
         keys = [self._name("epoch"), *(self._name("lease", market) for market in topics)]
         self._epoch, *verdicts = await link.call(
             b"EVAL", scripts.CLAIM, len(keys), *keys, self._token, self._lease_ms, self._epoch
@@ -225,7 +230,12 @@ class RedisPublisher:
         key, keys = self._listing_key(), (self._name("listings"), self._listing_key())
         if not await link.call(b"EVAL", scripts.KEEP_LISTED, 2, *keys, self._lease_ms):
             shallow = {m: n for m in self._senders if (n := self._view.shallow_levels(m))}
-            listing = write_listing(instruments, self._channels, self._levels, shallow)
+            lacking: dict[str, list[str]] = {
+                market: [each for each in self._channels if each not in senders]
+                for market, senders in self._senders.items()
+                if len(senders) < len(self._channels)
+            }
+            listing = write_listing(instruments, self._channels, self._levels, shallow, lacking)
             link.send(b"SET", key, listing, b"PX", self._lease_ms)
             link.send(b"SADD", *keys)
             await link.call(b"PUBLISH", self._name("listings"), b"")

@@ -17,6 +17,7 @@ from venuekit.feed.live import CheckedSettings, FeedSettings
 from venuekit.model.errors import UsageError, excerpt
 from venuekit.model.log import flush_log
 from venuekit.model.names import parse_name
+from venuekit.model.patterns import is_pattern
 from venuekit.session.freshness import LAG_S_MAX
 from venuekit.shard import lockfile
 from venuekit.shard.messages import WorkerJob
@@ -99,6 +100,11 @@ async def open_sharded_feed(
     if workers > WORKERS_MAX:
         raise UsageError(f"workers={workers} is over the limit of {WORKERS_MAX}.")
     name = lockfile.normalize_name(secrets.token_hex(8) if name is None else name)
+    if pattern := next(filter(is_pattern, markets), None):
+        raise UsageError(
+            f"A sharded feed cannot follow the pattern {excerpt(pattern, 60)!r}, because its "
+            "markets are fixed when it opens. Pass their names, which `venuekit instruments` lists."
+        )
     typed = {str(parse_name(market)): market for market in markets}
     if not typed:
         raise UsageError("Name the markets to keep, such as 'a:BTC-USDT', 'a:ETH-USDT'.")

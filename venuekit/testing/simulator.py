@@ -206,7 +206,7 @@ class Simulator:
         self._world.server(venue).begin_maintenance(for_s)
 
     def list_asset(self, venue: str, base: str) -> tuple[str, ...]:
-        """List a new asset once in each segment, and give the names of its markets."""
+        """List a new asset once in each segment, with any notice, and give its markets' names."""
         server = self._world.server(venue)
         if server.venue.extra_listings is None:
             raise UsageError(f"The simulated {server.venue.name} declares no `extra_listings`.")
@@ -217,6 +217,8 @@ class Simulator:
         for listing in listings:
             server.exchange.add(listing)
         self.markets += names
+        for name in names:
+            server.announce_market(name)
         return names
 
     # What happens to its messages.
