@@ -141,6 +141,16 @@ def test_a_ticker_inherits_no_field_from_a_connection_that_was_behind(reason, la
     assert (events[-1].last_price, events[-1].mark_price) == (last_price, 8)
 
 
+def test_a_ticker_shows_no_quote_that_mixes_new_parts_with_dropped_ones():
+    subscription, events = subscribed(TickerSubscription, "ticker")
+    one, two = Decimal(1), Decimal(2)
+    whole = TickerData("AB", 70 * S, bid_price=one, bid_size=one, ask_price=two, ask_size=one)
+    subscription.receive(whole, *at(0))
+    subscription.receive(TickerData("AB", 69 * S, bid_size=two), *at(1))
+    subscription.receive(TickerData("AB", 71 * S, ask_size=two), *at(3))
+    assert (events[-1].bid, events[-1].ask) == (None, (2, 2))
+
+
 def test_once_the_venue_has_echoed_a_number_a_pong_without_one_answers_nothing():
     link = pinged(1, 2, 3)
     link.note_pong(1, 3.1)

@@ -185,13 +185,13 @@ class TickerSubscription(_LatestOnly):
 
     data_type, event_type = TickerData, Ticker
     _FIELDS = TickerData.__struct_fields__[2:]
+    _QUOTE = frozenset(("bid_price", "bid_size", "ask_price", "ask_size"))
     _PRICES = ("last_price", "bid_price", "ask_price", "mark_price", "index_price")
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.fields: dict[str, Any] = dict.fromkeys(self._FIELDS)
         self.paced_s: float | None = None
-        self._dropped: set[str] = set()  # The fields whose last message was taken to be old.
         self.standing: set[str] = set()
         self.supplied: dict[str, Confirmation] = {}
         if isinstance(self.topic.source, TickerSubscription):
@@ -241,12 +241,12 @@ class TickerSubscription(_LatestOnly):
         venue_ns, newest = data.venue_ns, self.newest
         given = {n: v for n in self._FIELDS if (v := getattr(data, n)) is not msgspec.UNSET}
         if older := [name for name in given if venue_ns and venue_ns < newest.get(name, 0)]:
-            if self._has_restarted(older[0], (0, venue_ns or 0), Timestamp(ns, clock_s)):
+            dropped, place = [*self.older], (0, venue_ns or 0)
+            if any(self._has_restarted(name, place, Timestamp(ns, clock_s)) for name in older):
                 # What was dropped was not old after all, and a delta is not sent twice.
-                self.fields |= dict.fromkeys(self._dropped)
+                self.fields |= dict.fromkeys(dropped)
                 older = []
-            self._dropped.update(older)
-            if len(older) == len(given):
+            elif len(older) == len(given):
                 return False
         for name, value in given.items():
             if name not in older:
@@ -254,7 +254,9 @@ class TickerSubscription(_LatestOnly):
                 if venue_ns:
                     newest[name] = venue_ns
                 self.older.pop(name, None)
-                self._dropped.discard(name)
+        if self.older and not self._QUOTE.isdisjoint(given.keys() - older):
+            # A quote made of new and dropped parts may never have stood.
+            self.fields |= dict.fromkeys(self._QUOTE & self.older.keys())
         if self.pace and self.pace.field in given and self.pace.field not in older:
             self.paced_s = clock_s
         return True
