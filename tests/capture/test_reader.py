@@ -9,6 +9,7 @@ from tests.feed.support import replayed
 from venuekit import RecordingError
 from venuekit.capture.parts import existing_parts, part_path
 from venuekit.capture.reader import Reader
+from venuekit.capture.records import Cut
 from venuekit.model.log import flush_log
 
 HEADER = b'{"format":"venuekit-capture","version":1}\n'
@@ -26,7 +27,7 @@ def test_a_cut_at_any_byte_of_the_last_line_is_no_error(tmp_path):
     path, line = tmp_path / "r.jsonl", LINE.encode()
     for length in range(len(line) + 1):
         path.write_bytes(HEADER + line[:length])
-        assert len([*Reader(path).read(warn=False)]) == 1
+        assert [*Reader(path).read(warn=False)][1:] == [Cut()] * (0 < length < len(line))
 
 
 @pytest.mark.parametrize("ending", [b"", b"\n"])
@@ -40,7 +41,7 @@ def test_a_whole_last_line_that_is_malformed_is_damage(tmp_path, caplog, line, e
 
 def test_zeros_are_a_cut_at_the_end_and_damage_in_the_middle(tmp_path, caplog):
     (path := tmp_path / "r.jsonl").write_bytes(HEADER + bytes(99))
-    assert len([*Reader(path).read()]) == 1
+    assert [*Reader(path).read()][1:] == [Cut()]
     assert "cut off (truncated) at line 2" in warnings(caplog)[0]
     path.write_bytes(HEADER + bytes(99) + b"\n" + LINE.encode())
     with pytest.raises(RecordingError, match="line 2: it is damaged"):

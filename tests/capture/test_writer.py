@@ -7,7 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from venuekit.capture import lines
+from venuekit import UsageError
+from venuekit.capture import lines, members
+from venuekit.capture.parts import RecordingFolder, delete_unless_in_use, part_path
 from venuekit.capture.records import Recv, Send, Unsubscribe
 from venuekit.capture.writer import Writer
 
@@ -46,11 +48,11 @@ def test_a_record_in_mid_batch_keeps_its_place(tmp_path):
     assert [each["conn"] for each in written] == [1, 2, 1, 1, 1]
 
 
-@pytest.mark.parametrize("compress", [lines.compress, zlib.compress], ids=["default", "zlib"])
-def test_gzip_members_are_bounded_and_hold_whole_lines(tmp_path, monkeypatch, compress):
-    monkeypatch.setattr(lines, "compress", compress)
+@pytest.mark.parametrize("library", [members.zlib, zlib], ids=["default", "zlib"])
+def test_gzip_members_are_bounded_and_hold_whole_lines(tmp_path, monkeypatch, library):
+    monkeypatch.setattr(members, "zlib", library)
     frames = [b"%d" % n * 200 for n in range(2000)]
-    frames[700] = b"x" * 2 * lines.MEMBER_BYTES_MAX
+    frames[700] = b"x" * 2 * members.MEMBER_BYTES_MAX
     writer = Writer(tmp_path / "day.jsonl.gz")
     writer.frames += frames
     writer.end_batch()
@@ -61,6 +63,39 @@ def test_gzip_members_are_bounded_and_hold_whole_lines(tmp_path, monkeypatch, co
         text, rest = member.decompress(rest), member.unused_data
         assert member.eof
         assert text.endswith(b"\n")
-        assert len(text) <= lines.MEMBER_BYTES_MAX or text.count(b"\n") == 1
+        assert len(text) <= members.MEMBER_BYTES_MAX or text.count(b"\n") == 1
         written += text.splitlines()
     assert [json.loads(line)["text"].encode() for line in written[1:]] == frames
+
+
+@pytest.mark.parametrize("rotating", [False, True])
+@pytest.mark.parametrize("exists", [False, True])
+def test_two_writers_never_share_a_file(tmp_path, monkeypatch, rotating, exists):
+    monkeypatch.setattr(Writer, "_put", lambda *_: None)  # The file stays empty.
+    path = tmp_path / "day.jsonl"
+    file = part_path(path, 1) if rotating else path
+    if exists:
+        file.touch()
+    first = Writer(path, rotating=rotating)
+    with pytest.raises(UsageError, match="Cannot record to"):
+        Writer(path, rotating=rotating)
+    delete_unless_in_use(file)
+    assert file.exists()
+    first.close(10)
+    Writer(path, rotating=rotating).close(10)
+
+
+def test_a_later_part_of_an_earlier_run_is_refused_at_the_start(tmp_path):
+    (tmp_path / "day.000007.jsonl").write_text("precious")
+    with pytest.raises(UsageError, match=r"day\.000007\.jsonl: it already exists"):
+        Writer(tmp_path / "day.jsonl", rotating=True)
+
+
+def test_a_folder_gives_each_part_a_new_name_in_order(tmp_path):
+    one, other, ns = RecordingFolder(tmp_path / "a/b"), RecordingFolder(tmp_path / "a/b"), 10**18
+    names = []
+    for folder, at_ns in [(one, ns), (other, ns), (one, ns - 10**10)]:
+        path, file = folder.create_part(at_ns)
+        file.close()
+        names.append(path.name)
+    assert names == [f"20010909T014640.00{ms}Z.jsonl.gz" for ms in range(3)]

@@ -1,22 +1,12 @@
-"""Encoding records as the lines of a recording, and packing lines as gzip."""
+"""Encoding records as the lines of a recording."""
 
 import re
-from collections.abc import Iterator
 
 import msgspec
 
 from venuekit.book.compiled import prefer_compiled
 from venuekit.capture.records import Header, Record, Recv
 
-try:
-    from isal.isal_zlib import compress  # Several times faster than zlib.
-except ImportError:  # It is not built for every processor.
-    from zlib import compress
-
-# The most text in one gzip member, unless it is a single line.
-MEMBER_BYTES_MAX = 256 * 1024
-
-_GZIP = 31
 _NOT_PRINTABLE = re.compile(rb"[^ -\x7f]")
 _encode = msgspec.json.Encoder().encode
 
@@ -40,16 +30,6 @@ def join_ascii(start: bytes, frames: list[bytes]) -> bytes | None:
 
 
 _join_ascii = prefer_compiled("venuekit.capture._escape", "join_ascii", join_ascii)
-
-
-def pack(lines: bytes | bytearray) -> Iterator[bytes]:
-    """Gzip members of whole lines, so that each can be checked before any of it is used."""
-    start, view = 0, memoryview(lines)
-    while start < len(lines):
-        last = lines.rfind(b"\n", start, start + MEMBER_BYTES_MAX)
-        end = 1 + (last if last >= 0 else lines.index(b"\n", start))
-        yield compress(view[start:end], 1, _GZIP)
-        start = end
 
 
 def _describe(ns: int, conn: int, frame: bytes) -> Recv:

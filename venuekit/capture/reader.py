@@ -1,26 +1,26 @@
 """Reading a recording, a line at a time."""
 
 import codecs
-import gzip
 import io
 import json
 import logging
 import os
 import zipfile
 import zlib
-from collections.abc import Generator
-from contextlib import ExitStack, closing
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, cast, get_args
 
 import msgspec
 
-from venuekit.capture.records import FORMAT, VERSION, Header, Record
+from venuekit.capture.members import LINE_BYTES_MAX, DamagedMember, is_gzip, unpack
+from venuekit.capture.records import FORMAT, VERSION, Cut, End, Header, Record
 from venuekit.model.errors import RecordingError, excerpt
 from venuekit.model.log import log
 
-LINE_BYTES_MAX = 256 * 2**20
 # The recording inside the archive that `venuekit check --report` writes.
 ARCHIVE_MEMBER = "recording.jsonl"
 
@@ -48,8 +48,8 @@ _decode_lax = msgspec.json.Decoder(Record, strict=False).decode
 class Reader:
     """A reader of one recording: plain, gzipped or in a report. Its errors name the line.
 
-    A file that stops in mid-line, as a crash leaves it, is read up to the cut, with a warning.
-    If it `follows` another, the cut may come before the end of its header.
+    A file that stops short, as a crash leaves it, is read up to the cut, with a warning and a
+    `Cut` record. If it `follows` another, the cut may come before the end of its header.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, follows: bool = False) -> None:
@@ -74,16 +74,22 @@ class Reader:
 
     def read(self, *, warn: bool = True) -> Generator[Header | Record, None, None]:
         """The first item is a Header. Files that were joined with `cat` have more."""
-        begun, cut, cut_line = False, None, 0
-        lines = self._lines()
+        begun, awaits_end, cut, cut_line = False, False, None, 0
+        self.line_number, files = 0, ExitStack()
         try:
-            for line in lines:
+            for line in _split(self._open(files)):
+                self.line_number += 1
+                if len(line) >= LINE_BYTES_MAX:
+                    raise self.error(f"it is over the limit of {LINE_BYTES_MAX:,} bytes.")
                 if begun and cut is None:
                     try:
-                        yield _decode(line)
-                        continue
+                        record = _decode(line)
                     except (msgspec.DecodeError, ValueError, RecursionError):
                         pass
+                    else:
+                        if type(record) is not End:
+                            yield record
+                            continue
                 # A power cut can leave zeros in place of the end of a file.
                 zeroed, line = b"\0" in line, line.removeprefix(codecs.BOM_UTF8)
                 line = line.rstrip(_BLANKS).lstrip()
@@ -99,38 +105,52 @@ class Reader:
                         raise cut from None
                     continue
                 begun = True
-                if item is not None:
+                if zeroed:
+                    cut = self.error("it is damaged (zeros follow it). Mend or delete the line.")
+                if isinstance(item, Header):
+                    if awaits_end:
+                        yield self._note_cut(self.line_number, warn)
+                    awaits_end = item.has_end
+                if isinstance(item, End):
+                    awaits_end = False
+                elif item is not None:
                     yield item
         except EOFError:
             cut = cut or self.error("the compressed data stops short.")
-            cut_line = cut_line or self.line_number + 1
+        except DamagedMember as error:
+            self.line_number += 1
+            raise self.error(
+                f"the compressed data is damaged from here on ({excerpt(error)}). "
+                "Use another copy of the file, or leave it out."
+            ) from None
         except (OSError, UnicodeError, zlib.error, zipfile.BadZipFile) as error:
             raise self._cannot_read(error) from None
         finally:
-            lines.close()
+            files.close()
         if not (begun or self.follows):
             raise cut or RecordingError(f"{excerpt(self.path)} is empty: it is not a recording.")
-        if warn and (cut is not None or not begun):
+        if cut is not None or awaits_end or not begun:
+            marker = self._note_cut(cut_line or self.line_number + 1, warn)
+            if begun:
+                yield marker
+
+    def _note_cut(self, line_number: int, warn: bool) -> Cut:
+        if warn:
             log(
                 logging.WARNING,
                 "%s is cut off (truncated) at line %d, as after a crash; replayed up to the cut",
-                *(excerpt(self.path), cut_line or 1),
+                *(excerpt(self.path), line_number),
             )
+        return Cut()
 
-    def _lines(self) -> Generator[bytes, None, None]:
-        self.line_number = 0
-        with self.path.open("rb") as self._file, ExitStack() as stack:
-            file: io.BufferedReader | gzip.GzipFile = self._file
-            if self._file.peek(2)[:2] == b"\x1f\x8b":
-                file = gzip.GzipFile(fileobj=self._file)
-            elif self._file.peek(4)[:4] == b"PK\x03\x04":
-                file = self._open_member(stack.enter_context(zipfile.ZipFile(self._file)))
-            with file, closing(_split(file)) as lines:
-                for line in lines:
-                    self.line_number += 1
-                    if len(line) >= LINE_BYTES_MAX:
-                        raise self.error(f"it is over the limit of {LINE_BYTES_MAX:,} bytes.")
-                    yield line
+    def _open(self, files: ExitStack) -> io.BufferedReader:
+        self._file = file = files.enter_context(self.path.open("rb"))
+        if is_gzip(start := file.peek(4)):
+            return files.enter_context(unpack(file))
+        if start.startswith(b"PK\x03\x04"):
+            archive = files.enter_context(zipfile.ZipFile(file))
+            return files.enter_context(self._open_member(archive))
+        return file
 
     def _open_member(self, archive: zipfile.ZipFile) -> io.BufferedReader:
         try:
@@ -193,14 +213,18 @@ class Reader:
         )
 
 
-def _split(file: io.BufferedReader | gzip.GzipFile) -> Generator[bytes, None, None]:
+def _split(file: io.BufferedReader) -> Iterator[bytes]:
     """Lines in UTF-8. Only a file in UTF-16, or with CR line endings, is decoded first."""
     start = file.peek(4096)
     encoding = json.detect_encoding(start) if start.strip(b"\0") else "utf-8"
-    if encoding.startswith("utf-8") and (b"\n" in start or b"\r" not in start):
-        while line := file.readline(LINE_BYTES_MAX):
-            yield line
-        return
+    # The beginning of a line and then zeros can look like UTF-16 or UTF-32.
+    is_utf8 = encoding.startswith("utf-8") or b"\0" not in start.rstrip(b"\0")
+    if is_utf8 and (b"\n" in start or b"\r" not in start):
+        return iter(partial(file.readline, LINE_BYTES_MAX), b"")
+    return _split_decoded(file, encoding)
+
+
+def _split_decoded(file: io.BufferedReader, encoding: str) -> Iterator[bytes]:
     with io.TextIOWrapper(file, encoding, errors="surrogateescape") as decoded:
         while text := decoded.readline(LINE_BYTES_MAX):
             yield text.encode(errors="surrogateescape")

@@ -20,12 +20,16 @@ Step: TypeAlias = Literal[
 
 
 class Header(msgspec.Struct, omit_defaults=True):
-    """The parts of one rotated recording share `recording`, and count from 1 in `part`."""
+    """The parts of one rotated recording share `recording`, and count from 1 in `part`.
+
+    A part with `has_end` is whole only if it has an `End` record.
+    """
 
     format: str
     version: int
     recording: str | None = None
     part: int | None = None
+    has_end: bool = False
 
 
 # Unknown fields are forbidden only to send a line down the reader's slow, forgiving path.
@@ -217,6 +221,16 @@ class Begin(_Record, tag="begin"):
     ns: int
 
 
+class End(_Record, tag="end"):
+    """The last record of a part. Without it, a cut between two lines would go unnoticed."""
+
+    ns: int
+
+
+class Cut(_Record, tag="cut"):
+    """Stands for records that were lost from the end of a file. The reader adds it."""
+
+
 Record: TypeAlias = (
     InstrumentRecord
     | Open
@@ -232,4 +246,6 @@ Record: TypeAlias = (
     | FiguresRecord
     | Checkpoint
     | Begin
+    | End
+    | Cut
 )

@@ -1,19 +1,22 @@
 """Writing a recording. Compression, flushing and opening the next part happen on a thread."""
 
+import errno
 import logging
 import math
 import os
 import secrets
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from venuekit.capture.lines import MEMBER_BYTES_MAX, encode_frames, encode_record, pack
-from venuekit.capture.parts import part_path
-from venuekit.capture.records import FORMAT, VERSION, Header, Record, Unsubscribe
+from venuekit.capture.lines import encode_frames, encode_record
+from venuekit.capture.members import MEMBER_BYTES_MAX, pack
+from venuekit.capture.parts import EXISTS, RecordingFolder, claim, existing_parts, part_path
+from venuekit.capture.records import FORMAT, VERSION, End, Header, Record, Unsubscribe
 from venuekit.model.errors import RecordingError, UsageError, excerpt
 from venuekit.model.log import log
 
@@ -29,12 +32,19 @@ class _LargeFrame(NamedTuple):
     frame: bytes
 
 
+class _NextPart(NamedTuple):
+    """The place in the backlog where a part begins, and the time at which it did."""
+
+    number: int
+    ns: int
+
+
 class Writer:
     """A writer of one recording. Only `close` blocks. A failure sets `error` and stops it.
 
     With `rotating`, the parts of `day.jsonl.gz` are `day.000001.jsonl.gz` and so on, and
-    `on_full` is called once a part has `part_bytes_max`. A file that has something in it is never
-    overwritten.
+    `on_full` is called once a part has `part_bytes_max`. A RecordingFolder names its own parts.
+    A file that has something in it, or that another writer has open, is refused.
 
     Between `begin_batch` and `end_batch`, a text frame is recorded by appending it to `frames`.
     A record that is written meanwhile, for any connection, comes after the frames so far.
@@ -52,21 +62,22 @@ class Writer:
         self.error: RecordingError | None = None
         self.part_bytes = 0
         self.frames: list[bytes] = []
-        self._batch_ns = self._batch_conn = 0
-        self._path = Path(path).expanduser()
+        self._batch_ns = self._batch_conn = self._last_ns = 0
+        self._path = self._current = Path(path).expanduser()
+        self._folder = path if isinstance(path, RecordingFolder) else None
         self._recording = secrets.token_hex(8) if rotating else None
         self._part = 1
-        self._backlog: deque[bytes | _LargeFrame | Path] = deque()
+        self._backlog: deque[bytes | _LargeFrame | _NextPart] = deque()
         # Each has one writing thread, so neither needs a lock.
         self._bytes_queued = self._bytes_written = 0
         self._held: list[Record] = []
         self._closing = threading.Event()
         self._files = ExitStack()
         try:
-            self._open(self._part_path())
+            self._refuse_earlier_parts()
+            self._open(_NextPart(1, time.time_ns()))
         except (OSError, ValueError) as error:
             raise UsageError(self._describe(error)) from None
-        self._write_header()
         self._thread = threading.Thread(target=self._run, name="venuekit-record", daemon=True)
         self._thread.start()
 
@@ -83,6 +94,7 @@ class Writer:
                 self._queue(_LargeFrame(ns, conn, self.frames.pop(0)))
             self._queue(encode_frames(ns, conn, self.frames))
             self.frames.clear()
+            self._last_ns = ns
 
     def write(self, record: Record) -> None:
         self.end_batch()
@@ -93,20 +105,22 @@ class Writer:
             return
         if self._held:
             self._release()
+        self._last_ns = getattr(record, "ns", self._last_ns)
         self._queue(encode_record(record))
 
     def rotate(self, state: Iterable[Record]) -> None:
         """Begin the next part, with the records that let it replay alone."""
         self._release()
+        self._end_part()
         if self.error is None:
             self._part += 1
-            self._backlog.append(self._part_path())
-            self._write_header()
+            self._backlog.append(_NextPart(self._part, time.time_ns()))
             for record in state:
                 self.write(record)
         self.part_bytes = 0
 
     def close(self, wait_s_max: float) -> None:
+        self._end_part()
         self._closing.set()
         self._thread.join(wait_s_max)
         if self._thread.is_alive():
@@ -131,23 +145,38 @@ class Writer:
             if self.part_bytes >= self._part_bytes_max:
                 self._on_full()
 
-    def _write_header(self) -> None:
-        part = self._part if self._recording else None
-        self._queue(encode_record(Header(FORMAT, VERSION, self._recording, part)))
+    def _end_part(self) -> None:
+        if self._recording is not None:
+            self._queue(encode_record(End(self._last_ns)))
 
-    def _part_path(self) -> Path:
-        return self._path if self._recording is None else part_path(self._path, self._part)
+    def _refuse_earlier_parts(self) -> None:
+        """Refuse at the start, and not hours later when the rotation comes to such a part."""
+        if self._recording is not None and self._folder is None:
+            for part in sorted(existing_parts(self._path) - {self._path}):
+                if part.stat().st_size:
+                    self._current = part
+                    raise FileExistsError(EXISTS)
 
-    def _open(self, path: Path) -> None:
+    def _open(self, part: _NextPart) -> None:
         self._files.close()
-        self._current = path
-        if path.is_file() and path.stat().st_size:
-            raise FileExistsError("it already exists, and a recording is never overwritten")
-        self._file = self._files.enter_context(path.open("ab"))
+        if self._folder is not None:
+            self._current, file = self._folder.create_part(part.ns)
+        else:
+            self._current = part_path(self._path, part.number) if self._recording else self._path
+            file = claim(self._current)
+        self._file = self._files.enter_context(file)
+
+    def _put_header(self, number: int) -> None:
+        """It is written at once, in a gzip member of its own, so that it outlasts any cut."""
+        header = Header(FORMAT, VERSION)
+        if self._recording is not None:
+            header = Header(FORMAT, VERSION, self._recording, number, has_end=True)
+        self._put(encode_record(header), 0)
 
     def _run(self) -> None:
         try:
             with self._files:
+                self._put_header(1)
                 while not self._closing.wait(FLUSH_EVERY_S):
                     self._drain()
                 self._drain()
@@ -162,8 +191,9 @@ class Writer:
             if not isinstance(item, bytes) or len(lines) + len(item) > MEMBER_BYTES_MAX:
                 self._put(lines, len(lines))
                 lines = bytearray()
-            if isinstance(item, Path):
+            if isinstance(item, _NextPart):
                 self._open(item)
+                self._put_header(item.number)
             elif isinstance(item, _LargeFrame):
                 self._put(encode_frames(item.ns, item.conn, [item.frame]), len(item.frame))
             else:
@@ -177,7 +207,9 @@ class Writer:
 
     def _describe(self, error: Exception) -> str:
         cause = getattr(error, "strerror", None) or error
-        return f"Cannot record to {excerpt(self._current)}: {excerpt(cause)}. Choose another path."
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space, or choose another disk." if is_full else "Choose another path."
+        return f"Cannot record to {excerpt(self._current)}: {excerpt(cause)}. {remedy}"
 
     def _fail(self, message: str) -> None:
         if self.error is None:

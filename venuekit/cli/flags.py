@@ -108,10 +108,7 @@ with_output = _together(
     ),
     click.pass_obj,
 )
-recording = _together(
-    click.option(
-        "--record", metavar="FILE", help="Record to a new file, compressed if it ends in .gz."
-    ),
+rotation = _together(
     option(
         "--rotate-bytes",
         read=tables.read_bytes,
@@ -124,6 +121,12 @@ recording = _together(
         metavar="S",
         help="Begin a new part after this many seconds, or a time such as 1h.",
     ),
+)
+recording = _together(
+    click.option(
+        "--record", metavar="FILE", help="Record to a new file, compressed if it ends in .gz."
+    ),
+    rotation,
 )
 lag = option(
     "--lag-s-max",

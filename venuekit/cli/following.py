@@ -3,13 +3,13 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
 import trio
 
-from venuekit.capture.parts import existing_parts
+from venuekit.capture.parts import RecordingFolder, delete_unless_in_use, existing_parts
 from venuekit.cli.display import Display
 from venuekit.cli.market_view import describe
 from venuekit.feed.config import Config
@@ -25,7 +25,9 @@ _CHECK_EVERY_S = 0.25
 _DELETE_WITHIN_S = 2 * LOOKUP_S_MAX
 
 
-async def follow(feed: LiveFeed, stream: Stream, config: Config, display: Display) -> NoReturn:
+async def follow(
+    feed: LiveFeed, stream: Stream, config: Config, display: Display | None
+) -> NoReturn:
     """Subscribe to the markets, one task per venue so that a slow venue delays no other.
 
     Runs until cancelled. Raises if the recording stops or every market has ended.
@@ -33,7 +35,7 @@ async def follow(feed: LiveFeed, stream: Stream, config: Config, display: Displa
     by_venue: dict[str, list[str]] = {}
     for market in config.markets:
         by_venue.setdefault(parse_name(market).venue, []).append(market)
-    pending = display.view.pending
+    pending = display.view.pending if display else []
 
     async def add(venue: str, markets: Sequence[str]) -> None:
         rows = [(str(parse_name(m)), channel) for m in markets for channel in config.channels]
@@ -71,7 +73,7 @@ def _check(health: Health, *, complete: bool) -> None:
 
 
 @contextmanager
-def delete_recording_on_usage_error(record: str | Path | None) -> Iterator[None]:
+def delete_recording_on_usage_error(record: str | Path | RecordingFolder | None) -> Iterator[None]:
     """Delete a recording that has just begun, or it would block the corrected command."""
     if not record:
         yield
@@ -82,7 +84,7 @@ def delete_recording_on_usage_error(record: str | Path | None) -> Iterator[None]
         yield
     except* UsageError:
         if time.monotonic() < deadline_s:
-            for part in existing_parts(path) - earlier:
-                with suppress(OSError):
-                    part.unlink()
+            ours = record.newest_parts if isinstance(record, RecordingFolder) else None
+            for part in existing_parts(path) - earlier if ours is None else ours:
+                delete_unless_in_use(part)
         raise

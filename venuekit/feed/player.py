@@ -111,6 +111,8 @@ class Player:
             self._begin_file(record)
         elif isinstance(record, records.InstrumentRecord):
             self._define(read_instrument(record))
+        elif isinstance(record, records.Cut):
+            self._header = None  # The next part does not follow on, so its checkpoints are played.
         elif self._skipping:
             self._skipping = not isinstance(record, records.Begin)
         elif play := self._plays.get(type(record)):

@@ -2,10 +2,12 @@
 
 import math
 import os
+import time
 from collections.abc import Callable, Iterable
 
 import trio
 
+from venuekit.capture.parts import RecordingFolder
 from venuekit.capture.records import Record
 from venuekit.capture.writer import Writer
 from venuekit.feed import options
@@ -26,6 +28,7 @@ class Recording:
         if rotate_s is not None:
             options.check_positive("rotate_s", rotate_s)
         self._part_bytes, self._part_s = rotate_bytes or math.inf, rotate_s or math.inf
+        self._is_on_round_times = isinstance(path, RecordingFolder) and rotate_s is not None
         self._signal = Signal()
         self.writer = Writer(
             path,
@@ -41,9 +44,22 @@ class Recording:
     async def rotate(self, describe: Callable[[], Iterable[Record]]) -> None:
         # This is a separate task, so that a part never begins halfway through a message.
         while True:
-            with trio.move_on_after(self._part_s):
-                await self._signal.wait_for(lambda: self.writer.part_bytes >= self._part_bytes)
+            if self._is_on_round_times:
+                due_s = (time.time() // self._part_s + 1) * self._part_s
+                # The wall clock is read often, since it can step or the machine can sleep.
+                while (left_s := due_s - time.time()) > 0 and not self._is_full():
+                    await self._wait_until_full(min(left_s, 1))
+                await trio.lowlevel.checkpoint()
+            else:
+                await self._wait_until_full(self._part_s)
             self.writer.rotate(describe())
+
+    def _is_full(self) -> bool:
+        return self.writer.part_bytes >= self._part_bytes
+
+    async def _wait_until_full(self, wait_s_max: float) -> None:
+        with trio.move_on_after(wait_s_max):
+            await self._signal.wait_for(self._is_full)
 
     def close(self) -> None:
         # This is synchronous so that it works when cancelled. It normally takes milliseconds.
