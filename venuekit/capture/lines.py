@@ -7,6 +7,9 @@ import msgspec
 from venuekit.book.compiled import prefer_compiled
 from venuekit.capture.records import Header, Record, Recv
 
+# The most text in one gzip member, unless it is a single line.
+MEMBER_BYTES_MAX = 256 * 1024
+
 _NOT_PRINTABLE = re.compile(rb"[^ -\x7f]")
 _encode = msgspec.json.Encoder().encode
 

@@ -9,6 +9,8 @@ import struct
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from venuekit.capture.lines import MEMBER_BYTES_MAX
+
 if TYPE_CHECKING:
     import zlib
 
@@ -19,8 +21,6 @@ else:
     except ImportError:  # It is not built for every processor.
         import zlib
 
-# The most text in one member, unless it is a single line.
-MEMBER_BYTES_MAX = 256 * 1024
 LINE_BYTES_MAX = 256 * 2**20
 
 _MAGIC = b"\x1f\x8b"

@@ -13,8 +13,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
-from venuekit.capture.lines import encode_frames, encode_record
-from venuekit.capture.members import MEMBER_BYTES_MAX, pack
+from venuekit.capture.lines import MEMBER_BYTES_MAX, encode_frames, encode_record
+from venuekit.capture.members import pack
 from venuekit.capture.parts import EXISTS, RecordingFolder, claim, existing_parts, part_path
 from venuekit.capture.records import FORMAT, VERSION, End, Header, Record, Unsubscribe
 from venuekit.model.errors import RecordingError, UsageError, excerpt
