@@ -20,6 +20,7 @@ from venuekit.cli.running import run
 from venuekit.feed.config import Config
 from venuekit.feed.feed import Feed
 from venuekit.gateway.listeners import ListenAddress
+from venuekit.model.events import Channel
 from venuekit.testing import open_simulator
 from venuekit.testing.running import installed
 
@@ -61,7 +62,8 @@ def demo(
     async def job(stop: trio.CancelScope) -> None:
         config = flags.configure(None, proxy="", **given)
         async with open_simulator(*_venues_that_serve(config), seed=seed) as simulator:
-            config = config.override(markets=tuple(demo_markets(simulator)))
+            markets = _markets_that_offer(config.channels, demo_markets(simulator))
+            config = config.override(markets=markets)
             async with (
                 simulator.open_feed(**config.feed_options) as feed,
                 open_demo_trader(simulator) as trader,
@@ -105,6 +107,20 @@ def _venues_that_serve(config: Config) -> list[str]:
     return [
         n for n in names if adapters.get(n).accounts or all(map(serves, adapters.get(n).segments))
     ]
+
+
+def _markets_that_offer(channels: Sequence[Channel], markets: Sequence[str]) -> tuple[str, ...]:
+    """Those that have all the channels. If none has, all of them, so that the error says why."""
+    adapters = find_venues()
+
+    def offers(market: str) -> bool:
+        venue = market.partition(":")[0]
+        listed = (each.instrument for each in installed().get(venue).listings)
+        instrument = next(each for each in listed if each.market == market)
+        segment = next(x for x in adapters.get(venue).segments if x.name == instrument.segment)
+        return set(channels) <= set(segment.all_channels)
+
+    return tuple(filter(offers, markets)) or tuple(markets)
 
 
 async def _take_trades(feed: Feed, markets: Sequence[str]) -> None:

@@ -12,7 +12,8 @@ from venuekit.model.intervals import LENGTHS_NS, start_of
 from venuekit.model.numbers import EXACT, QUOTIENT
 from venuekit.testing.listing import Listing, TrueTrade
 
-CANDLES_KEPT = 10_080
+# A week of minutes. Fewer seconds are kept, since every market of a large simulation has them.
+_KEPT = dict.fromkeys(LENGTHS_NS, 10_080) | {"1s": 600}
 _ZERO = Decimal(0)
 
 
@@ -64,7 +65,7 @@ class TrueCandles:
         length_ms = LENGTHS_NS[interval] // 10**6
         last_ms = _start_ms(interval, min(end_ms, now_ms))
         first_ms = _start_ms(interval, max(start_ms, 0) + length_ms - 1)
-        first_ms = max(first_ms, last_ms - (CANDLES_KEPT - 1) * length_ms)
+        first_ms = max(first_ms, _start_ms(interval, now_ms) - (_KEPT[interval] - 2) * length_ms)
         earlier = (traded[at_ms].close for at_ms in reversed(traded) if at_ms < first_ms)
         close, found = next(earlier, None) or self._past_price(self._began_ms), []
         for at_ms in range(first_ms, last_ms + 1, length_ms):
@@ -133,7 +134,7 @@ def _merge(candles: dict[int, TrueCandle], interval: str, part: TrueCandle) -> N
     if (old := candles.get(start_ms)) is None:
         end_ms = start_ms + LENGTHS_NS[interval] // 10**6
         candles[start_ms] = replace(part, start_ms=start_ms, end_ms=end_ms)
-        if len(candles) > CANDLES_KEPT:
+        if len(candles) > _KEPT[interval]:
             del candles[next(iter(candles))]
         return
     candles[start_ms] = TrueCandle(
