@@ -198,6 +198,13 @@ async def test_markets_come_and_go_and_replay_alike(autojump_clock, tmp_path):
             assert set(stream.markets) == {*first, NEW} - {ETH}
             assert late.markets == (NEW,)
 
+    async with venuekit.open_replay(path) as replay, replay.subscribe() as everything:
+        async for event in everything:
+            if states([event], PERPS) == [("ended", None)]:
+                break
+        await replay.wait_synchronized()
+        assert replay.book(BTC).bid
+
     def told(events):
         return [(x.market, states([x], x.market) or x.sequence) for x in events]
 

@@ -210,6 +210,7 @@ async def test_many_markets_come_a_page_at_a_time_with_trouble_first(autojump_cl
         assert len(first["rows"]) == 100
         assert {x["market"] for x in first["rows"] + second["rows"]} == set(stream.markets)
         assert [x["market"] for x in found["rows"]] == ["bybit:ETH-USDT-PERP"]
+        assert views.sample(observer, {"filter": "bybit:e*-perp"})["data"]["rows"] == found["rows"]
         assert (first["timeline"][0]["subject"], first["timeline"][0]["tone"]) == (last, "warn")
         assert max(each["others"] for each in first["timeline"]) > 10
         nursery.cancel_scope.cancel()

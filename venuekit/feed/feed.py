@@ -29,7 +29,7 @@ from venuekit.model.events import (
     Ticker,
 )
 from venuekit.model.instruments import Instrument
-from venuekit.model.patterns import split_patterns
+from venuekit.model.patterns import is_pattern, split_patterns
 from venuekit.session.topic import Topic
 
 # Kept outside `Feed`, because every plain member of a public class is a promise to users.
@@ -212,12 +212,18 @@ class Feed:
         registry, (typed, patterns) = self._registry, split_patterns(markets)
         yield from self._main_topics(map(registry.canonical, typed))
         every = [market for market, _ in registry.topics] if patterns or not markets else []
+        every = [market for market in every if not self._is_resolved_pattern(market)]
         groups = [[*filter(each.fits_name, every)] or [str(each)] for each in patterns]
         for names in groups if markets else [every]:
             topics = list(self._main_topics(names))
             # One market that does not trade must not hold up the hundreds that do.
             trading = [x for x in topics if not (_is_idle(x) and registry.is_only_matched(x))]
             yield from trading or [x for x in topics if x.status.state != "ended"] or topics
+
+    def _is_resolved_pattern(self, name: str) -> bool:
+        """A replay keeps the placeholder of a pattern after its markets have taken its place."""
+        statuses = [x.status for x in self._registry.of_market(name)] if is_pattern(name) else []
+        return any((each.state, each.reason) == ("ended", None) for each in statuses)
 
     def _main_topics(self, names: Iterable[str]) -> Iterable[Topic]:
         registry = self._registry
