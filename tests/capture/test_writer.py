@@ -85,12 +85,6 @@ def test_two_writers_never_share_a_file(tmp_path, monkeypatch, rotating, exists)
     Writer(path, rotating=rotating).close(10)
 
 
-def test_a_later_part_of_an_earlier_run_is_refused_at_the_start(tmp_path):
-    (tmp_path / "day.000007.jsonl").write_text("precious")
-    with pytest.raises(UsageError, match=r"day\.000007\.jsonl: it already exists"):
-        Writer(tmp_path / "day.jsonl", rotating=True)
-
-
 def test_a_folder_gives_each_part_a_new_name_in_order(tmp_path):
     one, other, ns = RecordingFolder(tmp_path / "a/b"), RecordingFolder(tmp_path / "a/b"), 10**18
     names = []

@@ -10,7 +10,7 @@ from typing import BinaryIO
 if sys.platform != "win32":
     import fcntl
 
-EXISTS = "it already exists, and a recording is never overwritten"
+_EXISTS = "it already exists, and a recording is never overwritten"
 _IN_USE = "another recording is being written to it"
 
 
@@ -48,7 +48,7 @@ def claim(path: Path) -> BinaryIO:
     if sys.platform == "win32":
         # There is no `flock`, but a file that another writer has open cannot be deleted.
         if path.exists() and path.stat().st_size:
-            raise FileExistsError(EXISTS)
+            raise FileExistsError(_EXISTS)
         path.unlink(missing_ok=True)
         return path.open("xb")
     return _lock_empty(path.open("ab"), path)
@@ -65,7 +65,7 @@ def _lock_empty(file: BinaryIO, path: Path) -> BinaryIO:
     try:
         _lock(file)
         if path.stat().st_size:
-            raise FileExistsError(EXISTS)
+            raise FileExistsError(_EXISTS)
     except OSError:
         file.close()
         raise

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from venuekit.capture.lines import MEMBER_BYTES_MAX, encode_frames, encode_record
 from venuekit.capture.members import pack
-from venuekit.capture.parts import EXISTS, RecordingFolder, claim, existing_parts, part_path
+from venuekit.capture.parts import RecordingFolder, claim, part_path
 from venuekit.capture.records import FORMAT, VERSION, End, Header, Record, Unsubscribe
 from venuekit.model.errors import RecordingError, UsageError, excerpt
 from venuekit.model.log import log
@@ -74,7 +74,6 @@ class Writer:
         self._closing = threading.Event()
         self._files = ExitStack()
         try:
-            self._refuse_earlier_parts()
             self._open(_NextPart(1, time.time_ns()))
         except (OSError, ValueError) as error:
             raise UsageError(self._describe(error)) from None
@@ -148,14 +147,6 @@ class Writer:
     def _end_part(self) -> None:
         if self._recording is not None:
             self._queue(encode_record(End(self._last_ns)))
-
-    def _refuse_earlier_parts(self) -> None:
-        """Refuse at the start, and not hours later when the rotation comes to such a part."""
-        if self._recording is not None and self._folder is None:
-            for part in sorted(existing_parts(self._path) - {self._path}):
-                if part.stat().st_size:
-                    self._current = part
-                    raise FileExistsError(EXISTS)
 
     def _open(self, part: _NextPart) -> None:
         self._files.close()

@@ -49,10 +49,11 @@ def record(
     duration_s: float | None,
     **given: Any,
 ) -> None:
-    """Record markets into a folder, as a service that prints only its troubles.
+    """Record markets into a folder, as a service.
 
-    A new file begins on each hour, and is named for its UTC time. The command can be started again
-    on the same folder, however it was stopped. The default channels are book and trades.
+    A new file begins on each hour, and is named for its UTC time. The command prints only warnings
+    and errors, and can be started again on the same folder however it was stopped. The default
+    channels are book and trades.
     """
     config = flags.configure(**given, record=folder)
     flags.require_markets(config)
