@@ -194,6 +194,8 @@ class AccountSegment:
             ns, or gives None if the reply does not say.
         may_be_receipt: Whether a balance's code could stand for a deposit in another product, and
             not for a coin. Such a balance is a position only if a listed market has that code.
+        identified: Those of `markets` whose symbols `identify` defines. The account does not wait
+            for their lists.
     """
 
     name: str | None = None
@@ -217,6 +219,7 @@ class AccountSegment:
     lag_s: float = 1
     decode_reply_time: Callable[[bytes], int | None] | None = None
     may_be_receipt: Callable[[str], bool] | None = None
+    identified: tuple[str, ...] = ()
 
 
 @attrs.frozen(kw_only=True)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import attrs
@@ -60,7 +60,8 @@ class Requester:
         self._to_drop: dict[str, None] = {}
         # Topics that the adapter cannot unsubscribe from until they have been acknowledged.
         self._to_drop_later: set[str] = set()
-        self._pending: dict[str, PendingRequest] = {}
+        # The requests that have been sent for each topic. Only a shared topic has several.
+        self._pending: dict[str, list[PendingRequest]] = {}
         self._unanswered: dict[int, Sequence[str]] = {}
         self._optional: set[str] = set()  # Topics of notices that have had no answer.
 
@@ -102,7 +103,9 @@ class Requester:
     def withdraw(self, request: PendingRequest) -> None:
         request.withdrawn = True
         for name in request.subscription.venue_topics:
-            self._pending.pop(name, None)
+            if others := [each for each in self._pending.pop(name, ()) if each is not request]:
+                self._pending[name] = others
+                continue
             if request.was_sent:
                 self._to_drop[name] = None
             if name in request.unanswered and self._route.segment.state is not None:
@@ -119,11 +122,9 @@ class Requester:
                 queue.append(self._submitted.receive_nowait())
             # Room for two, so that a resubscription leaves no pause between its halves.
             await trio.sleep(self._pace_s(2))
-            batch = self._next_batch(queue)
-            drop = [
-                *self._to_drop,
-                *(n for each in batch if each.was_sent for n in each.subscription.venue_topics),
-            ]
+            batch = self._join_shared(self._next_batch(queue))
+            sent = (each for each in batch if each.was_sent or self._is_shared(each))
+            drop = [*self._to_drop | _topics_of(sent)]
             self._to_drop.clear()
             for _, _, text in self._compose(self._write_unsubscribe, drop):
                 if text:
@@ -139,15 +140,8 @@ class Requester:
         self._optional.difference_update(asked)
         self._drop_late(answer.topics or asked)
         for name in asked if answer.topics is None else answer.topics:
-            request = self._pending.get(name)
-            if request and name in asked and name in request.unanswered:
-                request.unanswered.remove(name)
-                if not request.unanswered:
-                    request.goes_alone = False
-                    subscription = request.subscription
-                    # Where data is due at a fixed pace, only data shows that the stream works.
-                    if subscription.pace is None or subscription.interest.channel == "book":
-                        self._session.step(subscription, "accept", None, now)
+            for request in self._awaiting(name) if name in asked else ():
+                self._acknowledge(request, name, now)
         if answer.only and answer.topics is not None:
             for name in sorted(set(asked) - set(answer.topics)):
                 self._fail(name, Refused(None, f"the venue left {name} out of its answer"))
@@ -156,13 +150,59 @@ class Requester:
         asked = self._asked(answer.request_id, answer.topics)
         self._optional.difference_update(asked)
         culprits = [name for name in answer.topics if name in asked]
-        alone = len({self._pending.get(name) for name in asked}) == 1
+        alone = len({self._pending.get(name, [None])[0] for name in asked}) == 1
         for name in culprits or (asked if alone else ()):
             self._fail(name, Refused(answer.request_id, answer.detail, (name,), answer.retry))
         for name in asked:
-            if (request := self._pending.get(name)) and request.refusal is None:
-                request.goes_alone = not (culprits or answer.retry)
+            for request in self._pending.get(name, ()):
+                if request.refusal is None:
+                    request.goes_alone = not (culprits or answer.retry)
+            if any(request.refusal is None for request in self._pending.get(name, ())):
                 self._fail(name, Refused(answer.request_id, answer.detail, retry=True))
+
+    def _acknowledge(self, request: PendingRequest, name: str, now: Timestamp) -> None:
+        request.unanswered.remove(name)
+        if not (request.unanswered or request.withdrawn):
+            request.goes_alone = False
+            subscription = request.subscription
+            # Where data is due at a fixed pace, only data shows that the stream works.
+            if subscription.pace is None or subscription.interest.channel == "book":
+                self._session.step(subscription, "accept", None, now)
+
+    def _awaiting(self, name: str) -> list[PendingRequest]:
+        return [each for each in self._pending.get(name, ()) if name in each.unanswered]
+
+    def _is_shared(self, request: PendingRequest) -> bool:
+        return any(name in self._pending for name in request.subscription.venue_topics)
+
+    def _join_shared(self, batch: list[PendingRequest]) -> list[PendingRequest]:
+        """Serve what a working shared topic can, since to renew it could lose others' messages.
+
+        Returns the requests that are left to send.
+        """
+        rest = []
+        for request in batch:
+            names = request.subscription.venue_topics
+            users = self._pending.get(names[0], ()) if len(names) == 1 else ()
+            others = [each for each in users if not (each.queued or each.refusal)]
+            works = any(each.subscription.state.is_answered for each in others)
+            is_coming = not request.was_sent and any(each.unanswered for each in others)
+            if request.withdrawn or not (works or is_coming):
+                rest.append(request)
+                continue
+            self._note_sent(request)
+            request.queued = False
+            request.subscription.on_change(request.subscription)
+            if works:
+                self._acknowledge(request, names[0], self._route.context.now())
+        return rest
+
+    def _note_sent(self, request: PendingRequest) -> None:
+        request.was_sent, request.refusal = True, None
+        request.unanswered = set(request.subscription.venue_topics)
+        for name in request.subscription.venue_topics:
+            if request not in (users := self._pending.setdefault(name, [])):
+                users.append(request)
 
     def _write_unsubscribe(self, request_id: int, names: Sequence[str]) -> str:
         text = self._session.state.unsubscribe(request_id, names)
@@ -182,7 +222,7 @@ class Requester:
             self._submit.send_nowait(None)
 
     def _fail(self, name: str, refusal: Refused) -> None:
-        if (request := self._pending.get(name)) and name in request.unanswered:
+        for request in self._awaiting(name):
             request.refusal = refusal
             request.subscription.on_change(request.subscription)
 
@@ -207,16 +247,16 @@ class Requester:
     def _awaits(self, name: str) -> bool:
         if name in self._optional:
             return True
-        request = self._pending.get(name)
-        return request is not None and name in request.unanswered and request.refusal is None
+        return any(request.refusal is None for request in self._awaiting(name))
 
     def _next_batch(self, queue: deque[PendingRequest | None]) -> list[PendingRequest]:
         batch: list[PendingRequest] = []
-        room = self._limits.topics_per_request
+        names: set[str] = set()
         while queue:
             if (request := queue[0]) is not None and not request.withdrawn:
-                room -= len(request.subscription.venue_topics)
-                if batch and (room < 0 or request.goes_alone or batch[0].goes_alone):
+                names.update(request.subscription.venue_topics)
+                is_full = len(names) > self._limits.topics_per_request
+                if batch and (is_full or request.goes_alone or batch[0].goes_alone):
                     break
                 batch.append(request)
             queue.popleft()
@@ -224,10 +264,8 @@ class Requester:
 
     async def _subscribe(self, batch: list[PendingRequest]) -> None:
         for request in batch:
-            request.was_sent, request.refusal = True, None
-            request.unanswered = set(request.subscription.venue_topics)
-            self._pending |= dict.fromkeys(request.subscription.venue_topics, request)
-        names = [name for request in batch for name in request.subscription.venue_topics]
+            self._note_sent(request)
+        names = [*_topics_of(batch)]
         for request_id, some, text in self._compose(self._route.segment.subscribe, names):
             self._unanswered[request_id] = some
             await self._send_paced(text)
@@ -275,3 +313,8 @@ class Requester:
         if self._own_budget.delay_s(count) > _PACING_S_MAX:
             self._retire("this connection has used up its requests")
         return self._budget.delay_s(count)
+
+
+def _topics_of(requests: Iterable[PendingRequest]) -> dict[str, None]:
+    """Their venue topics, in order and each once."""
+    return dict.fromkeys(name for each in requests for name in each.subscription.venue_topics)

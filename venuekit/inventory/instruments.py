@@ -36,7 +36,8 @@ class InstrumentCache:
 
     async def load(self) -> None:
         """Raises VenueUnavailable."""
-        listed = await self._venue.listings.everything(self.segment.markets)
+        needed = [each for each in self.segment.markets if each not in self.segment.identified]
+        listed = await self._venue.listings.everything(needed)
         for count, instrument in enumerate(listed, 1):
             self._add(instrument)
             if count % ROWS_A_TURN == 0:

@@ -268,7 +268,7 @@ _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 
 
 def _identify(category: str | None, symbol: str) -> Instrument | None:
-    """Define an option from its symbol, since the market data adapter loads no list of them."""
+    """Define an option from its symbol, so that an account needs no list of them."""
     if category != "option" or not (match := _OPTION.fullmatch(symbol)):
         return None
     base, day, month, year, strike, right, settle = match.groups()
@@ -390,6 +390,7 @@ ACCOUNTS = Accounts(
     segments=(
         AccountSegment(
             markets=("linear", "inverse", "spot", "option"),
+            identified=("option",),
             kinds=("perpetual", "future", "option", "spot"),
             omits=("the funding wallet", "Earn products", "sub-accounts"),
             clock=_MARKETS.timing.clock,

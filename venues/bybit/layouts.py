@@ -60,3 +60,30 @@ def layouts(*, inverse: bool) -> tuple[Layout, ...]:
             for form in _OPEN_INTEREST
         ),
     )
+
+
+# An option's ticker is always whole, and has keys of its own. The decoder goes by this table too.
+OPTION_TICKER = {
+    "lastPrice": "last_price",
+    "bidPrice": "bid_price",
+    "bidSize": "bid_size",
+    "askPrice": "ask_price",
+    "askSize": "ask_size",
+    "markPrice": "mark_price",
+    "indexPrice": "index_price",
+    "openInterest": "open_interest",
+    "highPrice24h": "high_24h",
+    "lowPrice24h": "low_24h",
+    "volume24h": "volume_24h",
+    "underlyingPrice": "underlying_price",
+    "markPriceIv": "mark_iv",
+    "bidIv": "bid_iv",
+    "askIv": "ask_iv",
+    **{greek: greek for greek in ("delta", "gamma", "vega", "theta")},
+}
+_OPTION = {"symbol?": "<symbol>", **{f"{key}?": f"<{name}>" for key, name in OPTION_TICKER.items()}}
+# Trades have none, since a layout cannot hold a symbol against the coin in its topic.
+OPTION_LAYOUTS = (
+    Layout("book", _UPDATE),
+    Layout("ticker", {"topic": "tickers.<symbol>", "ts": "<ms>", "data": _OPTION}),
+)

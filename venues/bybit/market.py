@@ -1,4 +1,4 @@
-"""Bybit v5 market data: spot, linear and inverse.
+"""Bybit v5 market data: spot, linear, inverse and options.
 
 The same symbol can be on two segments, and no message says which, so each has its own connections.
 """
@@ -7,12 +7,13 @@ import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache, partial
-from typing import Literal, TypeAlias
+from typing import Any, Literal
 
+import attrs
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
-from venuekit import Channel, Instrument, InstrumentState, Kind, Level, Side
+from venuekit import Channel, Level, Side
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -22,7 +23,6 @@ from venuekit.adapter import (
     Hosts,
     Interest,
     Limits,
-    MarketName,
     Message,
     Pace,
     Pong,
@@ -36,124 +36,16 @@ from venuekit.adapter import (
     Timing,
     TradeData,
     Venue,
-    decimal_or_none,
     read_error,
-    read_rows,
     write_json,
 )
 
 from .._adapters import EXACT, NS_PER_MS
 from .candles import CANDLES, INTERVALS, decode_candles, decode_liquidations
-from .layouts import layouts
+from .instruments import Category, decode_instruments, listings
+from .layouts import OPTION_LAYOUTS, OPTION_TICKER, layouts
 from .notices import system_status
-from .replies import PagedReply, RestOutcome
-
-Category: TypeAlias = Literal["spot", "linear", "inverse"]
-
-
-# Instruments: https://bybit-exchange.github.io/docs/v5/market/instrument
-
-
-class _PriceFilter(Struct, rename="camel"):
-    tick_size: Decimal
-
-
-class _SizeFilter(Struct, rename="camel"):
-    qty_step: str = ""
-    base_precision: str = ""
-    min_order_qty: str = ""
-    max_order_qty: str = ""
-    max_limit_order_qty: str = ""
-
-
-class _PreListing(Struct, rename="camel"):
-    cur_auction_phase: str | None = None
-
-
-class _Row(Struct, rename="camel"):
-    symbol: str
-    status: str
-    base_coin: str
-    quote_coin: str
-    price_filter: _PriceFilter
-    lot_size_filter: _SizeFilter
-    contract_type: str = ""
-    settle_coin: str | None = None
-    delivery_time: str = ""
-    pre_listing_info: _PreListing | None = None
-
-
-_KINDS: dict[tuple[Category, str], Kind] = {
-    ("spot", ""): "spot",
-    ("linear", "LinearPerpetual"): "perpetual",
-    ("linear", "LinearFutures"): "future",
-    ("inverse", "InversePerpetual"): "perpetual",
-    ("inverse", "InverseFutures"): "future",
-}
-_STATES: dict[str, InstrumentState] = {
-    "Trading": "trading",
-    "Delivering": "ended",
-    "Closed": "ended",
-}
-
-
-def _listings(category: Category, name: MarketName | None) -> tuple[Request, ...]:
-    if name is not None:
-        home = "spot" if name.kind == "spot" else "inverse" if name.quote == "USD" else "linear"
-        if name.kind == "option" or home != category:
-            return ()
-    paging = {} if category == "spot" else {"limit": 1000}
-    return (Request("/v5/market/instruments-info", {"category": category, **paging}),)
-
-
-def _decode_instruments(
-    category: Category, request: Request, body: bytes
-) -> Iterator[Instrument | Request]:
-    try:
-        page = msgspec.json.decode(body, type=PagedReply[Raw]).result
-    except msgspec.DecodeError:
-        if request.optional:
-            return
-        raise
-    yield from read_rows(page.rows, _Row, partial(_instrument, category))
-    if page.next_page_cursor:
-        params = {**request.params, "cursor": page.next_page_cursor}
-        yield Request(request.path, params, optional=request.optional)
-    elif request.params.get("category") == "linear" and "status" not in request.params:
-        # Documented: a pre-launch perpetual is listed only under its own status. It is a page of
-        # the same list, so that a contract that is launched does not seem to have gone.
-        params = {"category": category, "status": "PreLaunch", "limit": 1000}
-        yield Request(request.path, params, optional=True)
-
-
-def _state(row: _Row) -> InstrumentState:
-    phase = row.pre_listing_info and row.pre_listing_info.cur_auction_phase
-    if row.status == "PreLaunch" and phase == "ContinuousTrading":
-        return "trading"
-    if not row.status:
-        raise ValueError("no status")
-    return _STATES.get(row.status, "halted")
-
-
-def _instrument(category: Category, row: _Row) -> Instrument:
-    kind, sizes = _KINDS[category, row.contract_type], row.lot_size_filter
-    return Instrument(
-        venue="bybit",
-        segment=category,
-        native=row.symbol,
-        kind=kind,
-        base=row.base_coin,
-        quote=row.quote_coin,
-        settle=row.settle_coin,
-        tick_size=row.price_filter.tick_size,
-        lot_size=Decimal(sizes.qty_step or sizes.base_precision),
-        unit_asset=row.quote_coin if category == "inverse" else row.base_coin,
-        min_size=decimal_or_none(sizes.min_order_qty),
-        max_size=decimal_or_none(sizes.max_limit_order_qty or sizes.max_order_qty),
-        # Documented: a perpetual that is to be delisted has a delivery time too.
-        expiry_ns=int(row.delivery_time) * NS_PER_MS if kind == "future" else None,
-        state=_state(row),
-    )
+from .replies import RestOutcome
 
 
 class _Time(Struct):
@@ -199,6 +91,9 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 def _topics(interest: Interest) -> tuple[str]:
     if interest.interval:
         return (f"kline.{INTERVALS[interest.interval]}.{interest.instrument.native}",)
+    if interest.channel == "trades" and interest.instrument.kind == "option":
+        # Documented: one topic has the trades of every option on a coin.
+        return (f"publicTrade.{interest.instrument.native.partition('-')[0]}",)
     prefix = {
         "book": f"orderbook.{interest.depth}",
         "quotes": "orderbook.1",
@@ -243,6 +138,12 @@ class _Frame(Struct, gc=False):
     success: bool | None = None
     ret_msg: str | None = None
     req_id: object = None
+    type: object = None
+
+
+class _OptionAnswer(Struct, rename="camel"):
+    success_topics: list[str] = []
+    fail_topics: list[str] = []
 
 
 class _Trade(Struct, gc=False):
@@ -309,12 +210,14 @@ def _decode(category: Category, frame: bytes) -> tuple[Message, ...]:
 def _decode_other(category: Category, frame: bytes) -> tuple[Message, ...]:
     envelope = _read_frame(frame)
     if envelope.topic is None:
+        if envelope.type == "COMMAND_RESP" and envelope.data:
+            return tuple(_option_answers(msgspec.json.decode(envelope.data, type=_OptionAnswer)))
         if envelope.data and envelope.op is None:
             raise ValueError("data without a topic")
         return _control(envelope)
     channel, _, symbol = envelope.topic.partition(".")
     if channel == "publicTrade":
-        return tuple(_trade(symbol, trade) for trade in _read_trades(frame).data)
+        return tuple(_trade(category, symbol, trade) for trade in _read_trades(frame).data)
     if channel == "tickers":
         return (_ticker(category, symbol, _read_ticker(frame)),)
     if channel == "kline":
@@ -341,6 +244,15 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     return (Refused(request_id, detail, culprits, retry=not _FINAL.search(detail)),)
 
 
+def _option_answers(answer: _OptionAnswer) -> Iterator[Message]:
+    # Documented: it names neither its request nor a reason, so no refusal is known to be final.
+    if answer.success_topics:
+        yield Accepted(None, tuple(answer.success_topics))
+    if answer.fail_topics:
+        topics = tuple(answer.fail_topics)
+        yield Refused(None, f"the venue failed {', '.join(topics[:3])}", topics, retry=True)
+
+
 def _best(levels: Raw) -> Level | None:
     for level in _read_levels(levels):
         if level.size:
@@ -348,12 +260,17 @@ def _best(levels: Raw) -> Level | None:
     return None
 
 
-def _trade(symbol: str, trade: _Trade) -> TradeData:
-    if trade.symbol != symbol:
-        raise ValueError(f"publicTrade.{symbol} sent a trade of {trade.symbol}")
+def _trade(category: Category, subject: str, trade: _Trade) -> TradeData:
+    if subject != (trade.symbol.partition("-")[0] if category == "option" else trade.symbol):
+        raise ValueError(f"publicTrade.{subject} sent a trade of {trade.symbol}")
     side: Side = "buy" if trade.side == "Buy" else "sell"
     venue_ns = trade.time_ms * NS_PER_MS or None
-    return TradeData(symbol, trade.id, trade.price, trade.size, side, venue_ns)
+    return TradeData(trade.symbol, trade.id, trade.price, trade.size, side, venue_ns)
+
+
+_NONE_IF_ZERO = [
+    name for name in OPTION_TICKER.values() if re.search("_price|_size|_iv|high|low", name)
+]
 
 
 def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerData:
@@ -375,6 +292,10 @@ def _ticker(category: Category, symbol: str, message: _TickerFrame) -> TickerDat
 
     if (named := message.data.get("symbol", symbol)) != symbol:
         raise ValueError(f"tickers.{symbol} sent data of {named}")
+    if category == "option":
+        figures: dict[str, Any] = {name: number(key) for key, name in OPTION_TICKER.items()}
+        figures |= {name: None for name in _NONE_IF_ZERO if figures[name] == 0}
+        return TickerData(symbol, message.ts * NS_PER_MS or None, **figures)
     # Documented: `openInterest` adds longs and shorts. Messages before June 2026 have only that.
     open_interest = number("singleOpenInterest")
     if not isinstance(open_interest, Decimal) and (both := number("openInterest")) is not UNSET:
@@ -429,8 +350,8 @@ def _segment(category: Category) -> Segment:
         path=f"/v5/public/{category}",
         channels=(*_CHANNELS, "liquidations") if category in ("linear", "inverse") else _CHANNELS,
         candles=CANDLES,
-        listings=partial(_listings, category),
-        decode_instruments=partial(_decode_instruments, category),
+        listings=partial(listings, category),
+        decode_instruments=partial(decode_instruments, category),
         diagnose=_diagnose,
         topics=_topics,
         subscribe=partial(_request, "subscribe"),
@@ -466,9 +387,21 @@ def _segment(category: Category) -> Segment:
     )
 
 
+def _option_segment() -> Segment:
+    # Reported: depths 1 and 50, and candles, are acknowledged and then never delivered.
+    usual = _segment("option")
+    return attrs.evolve(
+        usual,
+        channels=("book", "trades", "ticker"),
+        candles=None,
+        layouts=OPTION_LAYOUTS,
+        books=attrs.evolve(usual.books, depths=(25, 100), intervals_ms={25: 20, 100: 100}),
+    )
+
+
 BYBIT = Venue(
     name="bybit",
-    segments=(_segment("spot"), _segment("linear"), _segment("inverse")),
+    segments=(_segment("spot"), _segment("linear"), _segment("inverse"), _option_segment()),
     rest_limit=Rate(600, 5),
     accounts=f"{__package__}.account:ACCOUNTS",
 )

@@ -15,7 +15,7 @@ from .replies import PagedReply
 
 # The other codes are the private stream, and REST or WebSocket order entry alone.
 _SERVICES = {1: "trading", 5: "market data"}
-_FUTURES, _SPOT = 1, 2
+_PRODUCTS = {"linear": 1, "inverse": 1, "spot": 2, "option": 3}
 _DEMO = "2"
 
 
@@ -41,5 +41,5 @@ def _notice(product: int, row: _Maintenance) -> Notice | None:
 
 
 def system_status(category: str) -> SystemStatus:
-    decode = partial(_decode, _SPOT if category == "spot" else _FUTURES)
+    decode = partial(_decode, _PRODUCTS[category])
     return SystemStatus(request=Request("/v5/system/status"), decode=decode, every_s=30)

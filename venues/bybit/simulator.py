@@ -1,10 +1,11 @@
-"""A simulated Bybit: spot, linear and inverse."""
+"""A simulated Bybit: spot, linear, inverse and options."""
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from functools import partial
 
+import attrs
 import msgspec
 
 from venuekit import Instrument
@@ -39,7 +40,7 @@ from venuekit.testing import (
 
 from . import account_simulator
 
-_CATEGORIES = ("spot", "linear", "inverse")
+_CATEGORIES = ("spot", "linear", "inverse", "option")
 _INTERVALS = dict(
     zip(
         ["1", "3", "5", "15", "30", "60", "120", "240", "360", "720", "D", "W"],
@@ -71,6 +72,15 @@ def _listing(
     )
 
 
+def _option(base: str, strike: int, right: str, price: str, tick: str) -> Listing:
+    native = f"{base}-28DEC35-{strike}-{right}"
+    option = define_instrument(
+        "bybit", native, "option", base, "USDT", tick, "0.01", segment="option"
+    )
+    option = attrs.evolve(option, native=f"{native}-USDT")
+    return Listing(option, price=price, size="2", levels=40, trade_id=_uuid)
+
+
 def _extra_listings(base: str) -> Iterator[Listing]:
     yield _listing("spot", base, "100", "0.01", "20", "0.01")
     yield _listing("linear", base, "100", "0.010", "20", "0.1")
@@ -96,6 +106,8 @@ def _head(instrument: Instrument, name: str, whole: bool, time_ms: int) -> dict[
     kind = "snapshot" if whole else "delta"
     if instrument.segment == "spot":
         return {"topic": name, "ts": time_ms, "type": kind}
+    if instrument.segment == "option":
+        return {"id": f"{name}-{time_ms}", "topic": name, "ts": time_ms, "type": kind}
     return {"topic": name, "type": kind, "ts": time_ms}
 
 
@@ -165,6 +177,19 @@ def _figures(instrument: Instrument, now: Summary) -> dict[str, object]:
     return {**{key: spell(value) for key, value in figures.items()}, **funding}
 
 
+def _option_figures(now: Summary) -> dict[str, object]:
+    option = now.option
+    assert option is not None
+    figures = {"bidPrice": now.bid.price, "bidSize": now.bid.size, "bidIv": option.bid_iv}
+    figures |= {"askPrice": now.ask.price, "askSize": now.ask.size, "askIv": option.ask_iv}
+    figures |= {"lastPrice": now.last.price, "highPrice24h": now.high, "lowPrice24h": now.low}
+    figures |= {"markPrice": now.mark, "indexPrice": now.index, "markPriceIv": option.mark_iv}
+    figures |= {"underlyingPrice": option.underlying, "openInterest": now.open_interest}
+    figures |= {"turnover24h": now.quote_volume, "volume24h": now.volume}
+    figures |= {key: getattr(option.greeks, key) for key in ("delta", "gamma", "vega", "theta")}
+    return {key: plain(value) for key, value in figures.items()}
+
+
 def _ticker(
     instrument: Instrument,
     name: str,
@@ -173,6 +198,8 @@ def _ticker(
     known: dict[str, object],
 ) -> Frame:
     cross, symbol = _cross_sequence(now.sequence), {"symbol": instrument.native}
+    if instrument.segment == "option":
+        return _head(instrument, name, True, now.time_ms) | {"data": symbol | figures}
     if instrument.segment == "spot":
         return _head(instrument, name, True, now.time_ms) | {"cs": cross, "data": symbol | figures}
     changed = {key for key, value in figures.items() if known.get(key) != value}
@@ -242,6 +269,28 @@ def _topic(client: Client, category: str, name: str) -> Topic | None:
     return None
 
 
+def _option_topics(client: Client, name: str) -> list[Topic] | None:
+    """What a name delivers, which may be nothing, or None if it is refused."""
+    kind, _, subject = name.rpartition(".")
+    if kind == "publicTrade":
+        options = (each for each in client.instruments("option") if each.base == subject)
+        return [
+            TradeTopic(f"{name}:{each.native}", market, partial(_trades, each, name))
+            for each in options
+            if (market := client.market(each.native, "option"))
+        ] or None
+    if (market := client.market(subject, "option")) is None:
+        return None
+    if kind in ("orderbook.25", "orderbook.100"):
+        depth = int(kind.removeprefix("orderbook."))
+        return [BookTopic(name, market, partial(_book, market.instrument, name), depth=depth)]
+    if kind == "tickers":
+        return [
+            TickerTopic(name, market, _option_figures, partial(_ticker, market.instrument, name))
+        ]
+    return []
+
+
 class _Command(msgspec.Struct):
     op: str = ""
     args: list[str] = []
@@ -296,6 +345,31 @@ def _receive(category: str, client: Client, text: str) -> None:
         _reply(client, spot, command, "error:invalid op", False)
 
 
+def _receive_option(client: Client, text: str) -> None:
+    command = read_json(text, _Command) or _Command()
+    if command.op == "ping":
+        return client.send({"op": "pong", "args": [str(client.time_ms)]})
+    found = {name: _option_topics(client, name) for name in command.args}
+    names = client.state.setdefault("names", set())
+    if command.op == "subscribe":
+        names.update(found)
+    else:
+        names.difference_update(found)
+    if sum(map(len, names)) > _TOPIC_CHARACTERS_MAX:
+        client.breach(f"more than {_TOPIC_CHARACTERS_MAX} characters of args on one connection")
+        return client.close(1009)
+    failed = [name for name, topics in found.items() if topics is None]
+    data = {"failTopics": failed, "successTopics": [name for name in found if name not in failed]}
+    head = {"success": True, "conn_id": f"simulated-{client.number}"}
+    client.send(head | {"data": data, "type": "COMMAND_RESP"})
+    for topic in (topic for topics in found.values() for topic in topics or ()):
+        if command.op == "subscribe":
+            client.subscribe(topic)
+        else:
+            client.unsubscribe(topic.name)
+    return None
+
+
 def _rest(result: Callable[[Call], account_simulator.Answer | str], call: Call) -> Response:
     """`result` gives the result, or the text of an error, with its code unless that is 10001."""
     if call.spend(_REST_QUOTA):
@@ -327,6 +401,13 @@ def _row(instrument: Instrument) -> dict[str, object]:
     if instrument.segment == "spot":
         sizes = {"basePrecision": lot, "minOrderQty": lot, "maxOrderQty": most}
         return row | {"lotSizeFilter": sizes | {"maxLimitOrderQty": most}}
+    if instrument.segment == "option":
+        return row | {
+            "optionsType": str(instrument.right).title(),
+            "settleCoin": instrument.settle,
+            "deliveryTime": str((instrument.expiry_ns or 0) // 10**6),
+            "lotSizeFilter": {"maxOrderQty": most, "minOrderQty": lot, "qtyStep": lot},
+        }
     dated, phase = instrument.kind == "future", instrument.extra.get("auction_phase")
     return row | {
         "contractType": str(instrument.segment).title() + ("Futures" if dated else "Perpetual"),
@@ -343,11 +424,12 @@ def _instruments(call: Call) -> dict[str, object] | str:
     category = call.params.get("category")
     if category not in _CATEGORIES:
         return "Illegal category"
+    coin = call.params.get("baseCoin", "BTC" if category == "option" else "All")
     instruments = [
         instrument
         for instrument in call.instruments(category)
         if call.params.get("symbol", instrument.native) == instrument.native
-        and call.params.get("baseCoin", instrument.base) == instrument.base
+        and coin in ("All", instrument.base)
         and call.params.get("status", "Trading") == _status(instrument)
     ]
     if category == "spot":
@@ -419,6 +501,9 @@ SIMULATED = SimulatedVenue(
         _listing("inverse", "BTC", "65000", "0.10", "20000", "1"),
         _listing("inverse", "ETH", "2500", "0.01", "5000", "1"),
         _listing("inverse", "BTC", "70000", "0.50", "2000", "1", "Z35"),
+        _option("BTC", 70000, "C", "24000", "5"),
+        _option("BTC", 70000, "P", "17000", "5"),
+        _option("ETH", 3000, "C", "900", "0.1"),
     ),
     extra_listings=_extra_listings,
     has_system_status=True,
@@ -432,7 +517,8 @@ SIMULATED = SimulatedVenue(
     },
     sockets={
         f"/v5/public/{category}": Socket(receive=partial(_receive, category), rules=_RULES)
-        for category in _CATEGORIES
+        for category in ("spot", "linear", "inverse")
     }
+    | {"/v5/public/option": Socket(receive=_receive_option, rules=_RULES)}
     | {"/v5/private": Socket(receive=account_simulator.receive, rules=_RULES)},
 )
