@@ -14,6 +14,7 @@ from tests.faults.support import watching
 from tests.feed.support import altered, only, simulated, venue_of
 from venuekit import Greeks, Ticker
 from venuekit.adapter import Poll, Request, SharedStream
+from venuekit.cli.json_lines import event_line
 from venuekit.testing import Response, open_simulator
 from venues.binance.simulator import SIMULATED as BINANCE
 
@@ -264,3 +265,11 @@ def test_a_supplement_is_checked_when_it_is_declared():
         SharedStream("marks", fields=("mark_price",), age_s_max=5)
     with pytest.raises(venuekit.AdapterError, match="longer than its `every_s`"):
         Poll(Request("/oi"), list, fields=("open_interest",), every_s=5, age_s_max=5)
+
+
+def test_a_json_line_has_the_greeks_with_no_exponent():
+    greeks = Greeks(*map(Decimal, ("-0.5", "2.8e-8", "18", "-217")))
+    ticker = Ticker("v:A-B", *[None] * 12, 5, mark_iv=Decimal("0.312"), greeks=greeks)
+    line = json.loads(event_line(ticker))
+    assert (line["mark_iv"], line["bid_iv"], line["funding_interval_s"]) == ("0.312", None, None)
+    assert [*line["greeks"].values()] == ["-0.5", "0.000000028", "18", "-217", None]

@@ -8,6 +8,7 @@ from functools import partial
 import attrs
 import pytest
 import trio
+from msgspec.structs import replace
 
 import venuekit
 from tests.gateway.support import World, served
@@ -318,3 +319,19 @@ async def test_no_trade_is_lost_or_doubted_when_a_quiet_market_is_probed(autojum
     ours = [each.id for each in judge.events if isinstance(each, Trade)]
     assert ours == [each.id for each in world.sim.trades(BYBIT)][-len(ours) :]
     assert [judge.reasons(BYBIT, channel) for channel in SEGMENT.channels[:3]] == [[], [], []]
+
+
+@pytest.mark.parametrize("market", [OKX, "deribit:BTC-USD-20351228-70000-P"])
+async def test_every_figure_of_a_ticker_is_relayed(autojump_clock, market):
+    ours, theirs = [], []
+    async with (
+        served(market.partition(":")[0]) as world,
+        reading(world) as feed,
+        world.feed.subscribe(market, channels=["ticker"], handler=theirs.append),
+        feed.subscribe(f"lx:{market}", channels=["ticker"], handler=ours.append),
+    ):
+        await trio.sleep(5)
+        world.sim.pause()
+        await trio.sleep(2)
+    assert ours[-1].greeks or ours[-1].funding_interval_s
+    assert replace(ours[-1], market=market, recv_ns=theirs[-1].recv_ns) == theirs[-1]
