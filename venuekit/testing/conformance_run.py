@@ -107,6 +107,7 @@ class ConformanceRun:
     story: str = "On a healthy venue"
     calm: bool = True
     _topics: list[tuple[str, Channel]] = attrs.Factory(list)
+    _has_failed: bool = False
 
     def one_of_each_segment(self) -> list[str]:
         first = {self.oracle.segment(name).name: name for name in reversed(self.sim.markets)}
@@ -164,6 +165,13 @@ class ConformanceRun:
         return None if healthy else f"{market} {channel} is {describe(status)}"
 
     def _take(self, event: Event) -> None:
+        """Only the first failure is raised: those of several streams would come out as a group."""
+        if not self._has_failed:
+            self._has_failed = True
+            self._judge(event)
+            self._has_failed = False
+
+    def _judge(self, event: Event) -> None:
         self.events.append(event)
         try:
             self.oracle.take(event)
