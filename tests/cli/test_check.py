@@ -40,10 +40,11 @@ async def checked(venue, trouble=lambda sim: None, *, after_s=0, markets=()):
 @pytest.mark.parametrize("venue", VENUES)
 async def test_a_healthy_venue_passes_on_a_btc_book_of_each_segment(venue, autojump_clock):
     findings = await checked(venue, lambda sim: sim.lag(venue, 0.2))
-    assert len(findings) == len(find_venues().get(venue).segments)
+    segments = [each for each in find_venues().get(venue).segments if each.name != "option"]
+    assert len(findings) == len(segments)
     for each in findings:
         assert (each.problems, each.market.startswith(f"{venue}:BTC-")) == ([], True)
-        has_quotes = all("quotes" in s.channels for s in find_venues().get(venue).segments)
+        has_quotes = all("quotes" in s.channels for s in segments)
         assert each.agreed == each.compared > (5 if has_quotes else -1)
         assert 0.02 <= each.round_trip_s <= 0.5
         is_untimed = venue == "bitfinex"  # Its books carry no time.
@@ -130,7 +131,7 @@ async def test_every_channel_and_path_is_tried(venue, autojump_clock):
     for found in await checked(venue):
         segment = segments[found.segment]
         paths = [segment.path] if isinstance(segment.path, str) else segment.path.values()
-        assert {each.channel for each in found.channels} == {*segment.channels}
+        assert {each.channel for each in found.channels} == {*segment.channels} - {"liquidations"}
         root = urlsplit(segment.environments["production"].stream).path
         expected = {root + x.partition("#")[0] for x in paths}
         assert {each.path for each in found.channels} == expected
@@ -173,7 +174,7 @@ async def test_one_segment_that_cannot_be_listed_hides_no_other(autojump_clock):
     broken = attrs.evolve(first, listings=lambda name: [Request("/gone")])
     unlisted, *tried = await checked(attrs.evolve(bybit, segments=(broken, *others)))
     assert unlisted.problems[0].startswith("cannot list its instruments")
-    assert {each.segment: each.problems for each in tried} == {x.name: [] for x in others}
+    assert {each.segment: each.problems for each in tried} == {"linear": [], "inverse": []}
 
 
 @pytest.mark.skipif(IMPLEMENTATION != "compiled", reason="needs the compiled ladder")

@@ -103,7 +103,8 @@ class World:
         # Where a deeper book is a much slower one, the fast one is what users get by default.
         deepest = [s.books.depths[0] for s in segments if 0 < max(s.books.depths, default=0) < 50]
         self.book_levels = min([dice.choice((10, 20)), *deepest])
-        self.channels = [each for each in CHANNELS if all(each in s.channels for s in segments)]
+        usual = [s for s in segments if s.name != "option"]  # A consumer of quotes passes over it.
+        self.channels = [each for each in CHANNELS if all(each in s.channels for s in usual)]
         self.series_dice = Random(f"series {seed}")
         self.updates_per_s = 0.25 if self.crowded else dice.choice((0.5, 1, 1, 2, 4))
         self.lag_s_max = dice.choice((2, 5, 5, 5))

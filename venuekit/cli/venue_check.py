@@ -185,7 +185,8 @@ def _liquid(listed: Sequence[Instrument]) -> list[Instrument]:
     chosen: dict[str | None, Instrument] = {}
     for instrument in sorted((each for each in listed if each.state == "trading"), key=rank):
         chosen.setdefault(instrument.segment, instrument)
-    return [*chosen.values()]
+    # Most options are too quiet to prove anything, so one is tried only if nothing else is listed.
+    return [each for each in chosen.values() if each.kind != "option"] or [*chosen.values()]
 
 
 async def _listed_elsewhere(feed: LiveFeed, venue: str) -> list[Instrument]:
