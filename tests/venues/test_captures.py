@@ -22,6 +22,7 @@ from venuekit import Status, Ticker, open_replay
 from venuekit.adapter import (
     Accepted,
     BookData,
+    CandleData,
     MarketName,
     Pong,
     QuoteData,
@@ -132,8 +133,14 @@ def read_bybit(frame):
             if "fundingIntervalHour" in data:
                 fields["funding_interval_s"] = int(data["fundingIntervalHour"]) * 3600
             return [TickerData(data["symbol"], venue_ns, **fields)]
-    assert frame["topic"].startswith("kline.")
-    return []
+    assert frame["topic"].startswith("kline.1.")
+    keys, symbol = ("open", "high", "low", "close", "volume"), frame["topic"][8:]
+    return [
+        CandleData(
+            symbol, "1m", k["start"] * MS, *(Decimal(k[x]) for x in keys), k["confirm"], venue_ns
+        )
+        for k in data
+    ]
 
 
 def read_okx(frame):

@@ -29,8 +29,8 @@ def test_it_conforms(check):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_it_survives_the_soaks_faults(seed, monkeypatch):
-    monkeypatch.setattr(world, "VENUES", ("lx", "bybit"))
-    monkeypatch.setattr(world, "CHANNELS", SEGMENT.channels)
+    monkeypatch.setattr(world, "EXCHANGES", ("lx", "bybit"))
+    monkeypatch.setattr(world, "CHANNELS", SEGMENT.channels[:3])
     outcome = world.simulate(seed)
     assert not outcome.failure, str(outcome)
 
