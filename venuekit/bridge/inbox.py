@@ -15,7 +15,9 @@ import trio
 
 from venuekit.bridge.block import Block
 from venuekit.bridge.thread import TrioThread
+from venuekit.feed.consumers import current_host
 from venuekit.feed.event_queue import EventQueue
+from venuekit.feed.lockstep import LockstepQueue
 from venuekit.feed.stream import Stream, parts_of
 from venuekit.inventory.event_stream import InventoryStream, queue_of
 from venuekit.inventory.events import InventoryEvent
@@ -114,6 +116,7 @@ class FeedInbox(Inbox[Event]):
         self._time_ns, self._trust_timer = source.time_ns, source.trust_timer
         self._now = block.thread.clock.current_time
         self._unsampled, self._sample_at_s = 0, 0.0
+        self._in_lockstep = queue if isinstance(queue, LockstepQueue) else None
         queue.share(self._arrived, partial(_Notifier, block.thread))
         if subscriber.sink is queue:
             source.registry.replace_sink(subscriber, _LockedSink(queue))
@@ -135,6 +138,8 @@ class FeedInbox(Inbox[Event]):
             self._stats.consumed += self._unsampled
             self._unsampled = 0
         self._check_ended()
+        if self._in_lockstep is not None:  # A host that only polls must move the replay too.
+            self._expect()
         return None
 
     def take_all(self) -> list[Event] | None:
@@ -151,6 +156,8 @@ class FeedInbox(Inbox[Event]):
         return events or None
 
     def _review(self) -> None:
+        if self._in_lockstep is not None:
+            self._in_lockstep.claim(current_host())
         # A review moves the alarm before it tells the streams, so the alarm is read first.
         timer, time_ns = self._trust_timer, self._time_ns
         if time_ns() >= timer.alarm_ns or timer.reviewing:
@@ -168,6 +175,10 @@ class FeedInbox(Inbox[Event]):
         with self._lock:
             if len(queue) or queue.closed:
                 return False
+            if queue.awaited and self._in_lockstep is not None:
+                return True  # The replay has been told.
+            if self._in_lockstep is not None:
+                self._in_lockstep.claim(current_host())
             queue.awaited = True
         # A source that plays on demand learns here that the host has finished with its events.
         if not self._source.is_live:

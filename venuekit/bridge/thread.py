@@ -13,6 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import trio
 
+from venuekit.feed.consumers import current_host, on_behalf_of
 from venuekit.model.errors import UsageError
 from venuekit.wire.threads import join_abandoned
 
@@ -87,6 +88,7 @@ class Job(Generic[T]):
         self.scope = trio.CancelScope()
         self._function = function
         self._context = copy_context()
+        self._context.run(on_behalf_of.set, current_host())
         self._is_started = False
 
     def start(self, nursery: trio.Nursery) -> None:

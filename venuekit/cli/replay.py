@@ -30,6 +30,9 @@ _PROGRESS_EVERY_S_MAX = 30
 @flags.channels
 @flags.depth
 @click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
+@click.option("--start", metavar="TIME", help="Begin at this ISO time (UTC) or Unix nanosecond.")
+@click.option("--end", metavar="TIME", help="Stop just before this time.")
+@click.option("--merge", is_flag=True, help="Interleave the recordings by time of receipt.")
 @flags.duration
 @dashboard.flag
 @flags.with_output
@@ -41,17 +44,20 @@ def replay(
     channels: tuple[Channel, ...] | None,
     depth: int | None,
     speed: float | None,
+    start: str | None,
+    end: str | None,
+    merge: bool,
     duration_s: float | None,
     dashboard_at: ListenAddress | None,
 ) -> None:
-    """Play recordings, one after another.
+    """Play recordings, or folders of them, one after another or merged.
 
     It goes as fast as it can unless a speed is given. It shows every market unless some are
     named, and books, trades, quotes and tickers unless channels are named.
     """
 
     async def job(stop: trio.CancelScope) -> None:
-        async with open_replay(*files, speed=speed) as feed:
+        async with open_replay(*files, speed=speed, start=start, end=end, merge=merge) as feed:
             display = Display(feed, output)
             async with (
                 dashboard.serving(dashboard_at, output, feed),
@@ -65,7 +71,8 @@ def replay(
             if stop.cancelled_caught:
                 output.tell("Stopped before the end of the recording.")
             elif not any(each.messages for each in feed.health().markets):
-                output.tell("The recording holds no market data.")
+                span = " in that window" if start or end else ""
+                output.tell(f"The recording holds no market data{span}.")
             elif not channels and (more := _unasked_channels(feed)):
                 output.tell(f"The recording also holds {more}. Name them in --channels.")
 

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary, ref
 from venuekit.feed import options
 from venuekit.feed.best import BestPrices, best_prices
 from venuekit.feed.consumer_stats import AGE_BUDGET_S, ConsumerStats
-from venuekit.feed.event_queue import POLICIES, Overflow
+from venuekit.feed.event_queue import POLICIES, EventQueue, Latest, Overflow
 from venuekit.feed.health import Health
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import BookReader, FeedSource, FeedView
@@ -71,7 +71,7 @@ class Feed:
         A market may be a pattern, such as "venue:*-USDT-PERP", which takes in new listings and
         lets ended ones go.
 
-        `overflow` is "latest" unless this is a replay, where it is "block". A `handler` is called
+        `overflow` is "latest", except that a replay plays in lockstep. A `handler` is called
         with each event inside the reader, nothing is queued, and what it raises comes out of the
         block. A warning is logged, once, if events are older than `age_budget_s` when consumed.
 
@@ -82,8 +82,9 @@ class Feed:
         source.check_open()
         options.check_count("capacity", capacity)
         options.check_depth(depth, source.book_levels)
-        overflow = overflow or ("latest" if source.is_live else "block")
-        policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
+        policy = self._default_queue(is_read=handler is None)
+        if overflow:
+            policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
         options.check_positive("age_budget_s", age_budget_s)
         stats = ConsumerStats(age_budget_s if source.is_live else None, lambda: subscriber.markets)
         snapshot = partial(source.snapshot, depth=depth)
@@ -96,7 +97,7 @@ class Feed:
             registry.subscribers[subscriber] = None
             try:
                 await source.subscribe(subscriber, markets)
-                yield Stream(source, subscriber)
+                yield self._stream(subscriber)
             finally:
                 registry.close(subscriber)
                 del registry.subscribers[subscriber]
@@ -207,6 +208,12 @@ class Feed:
     def health(self) -> Health:
         """The state of every market, connection and stream."""
         return self._source.health()
+
+    def _default_queue(self, *, is_read: bool) -> type[EventQueue]:
+        return Latest
+
+    def _stream(self, subscriber: Subscriber) -> Stream:
+        return Stream(self._source, subscriber)
 
     def _awaited(self, markets: Sequence[str]) -> Iterable[Topic]:
         registry, (typed, patterns) = self._registry, split_patterns(markets)

@@ -1,6 +1,7 @@
 """Playing records into sessions, as the live run drove them. No I/O."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import lru_cache, partial
@@ -15,6 +16,8 @@ from venuekit.adapter.messages import CandleData, LiquidationData, Message
 from venuekit.adapter.venue import Interest, Venue
 from venuekit.book.chain import ChainBroken
 from venuekit.capture import records
+from venuekit.capture.lines import encode_record
+from venuekit.connection.route import describe_status
 from venuekit.model.catalog import Catalog
 from venuekit.model.errors import AdapterError, VenueUnavailable
 from venuekit.model.events import ALL_CHANNELS, Channel, Level
@@ -29,6 +32,8 @@ from venuekit.session.session import Session
 from venuekit.session.subscription import Subscription
 from venuekit.session.topic import Timestamp, Topic
 from venuekit.wire.frames import Binary
+
+_decode = msgspec.json.Decoder(records.Record).decode
 
 
 class InvalidRecord(Exception):
@@ -46,6 +51,13 @@ def read_instrument(record: records.InstrumentRecord) -> Instrument:
         return record.instrument()
     except (ValueError, OverflowError) as error:
         raise InvalidRecord(str(error)) from None
+
+
+def continues(before: records.Header | None, header: records.Header) -> bool:
+    """Whether a file is the next part of the same recording."""
+    if before is None or before.part is None:
+        return False
+    return (header.recording, header.part) == (before.recording, before.part + 1)
 
 
 def _try_checksum(session: Session, instrument: Instrument) -> None:
@@ -85,6 +97,8 @@ class Player:
         self._sessions: dict[int, Session] = {}
         self._header: records.Header | None = None
         self._skipping = False
+        # The later messages of a frame that has several. Call each before the next `play`.
+        self.unplayed: deque[Callable[[], None]] = deque()
         self._plays: dict[type, Callable[[Any], None]] = {
             records.Open: self._open,
             records.Subscribe: self._subscribe_as_recorded,
@@ -102,11 +116,33 @@ class Player:
     def now(self) -> Timestamp:
         return Timestamp(self.ns, self.ns / 1e9)
 
+    @property
+    def is_skipping(self) -> bool:
+        """Whether it is amid the records with which a part restates what it already knows."""
+        return self._skipping
+
+    def describe(self, topics: Iterable[Topic], moment: Timestamp) -> Iterator[records.Record]:
+        """The records that bring another player to this one's state, as of `moment`."""
+        # Each is encoded and decoded, since a record that is made to be written holds text.
+        for instrument in self._instruments.values():
+            yield _decode(encode_record(records.InstrumentRecord.of(instrument)))
+        described: list[records.Record] = [describe_status(x) for x in topics if x.source is None]
+        for session in self._sessions.values():
+            described += session.describe(moment)
+        for record in described:
+            yield msgspec.structs.replace(_decode(encode_record(record)), ns=moment.ns)
+
+    def end(self) -> None:
+        """Close the connections, because their recording has ended."""
+        for conn in list(self._sessions):
+            self._sessions.pop(conn).close(Fault("closed", "its recording has ended"), self.now)
+
     def play(self, record: records.Header | records.Record) -> None:
         if type(record) is records.Recv:
-            self.ns = record.ns
+            self.ns = ns = record.ns
             frame = Binary(record.base64 or b"") if record.text is None else record.text.encode()
-            self._session(record.conn).receive((frame,), record.ns, record.ns / 1e9)
+            session = self._sessions.get(record.conn) or self._session(record.conn)
+            session.receive((frame,), ns, ns / 1e9)
         elif isinstance(record, records.Header):
             self._begin_file(record)
         elif isinstance(record, records.InstrumentRecord):
@@ -122,15 +158,10 @@ class Player:
     def _begin_file(self, header: records.Header) -> None:
         before, self._header = self._header, header
         # The next part of the same recording begins by repeating the state that we are in.
-        self._skipping = (
-            before is not None
-            and before.part is not None
-            and (header.recording, header.part) == (before.recording, before.part + 1)
-        )
+        self._skipping = continues(before, header)
         if not self._skipping:
             self._recorded_channels.clear()
-            for conn in list(self._sessions):
-                self._sessions.pop(conn).close(Fault("closed", "its recording has ended"), self.now)
+            self.end()
 
     def _define(self, instrument: Instrument) -> None:
         self._instruments[instrument.market] = instrument
@@ -160,7 +191,8 @@ class Player:
         if record.conn in self._sessions:
             self._close(records.Close(record.ns, record.conn))
         try:
-            self._sessions[record.conn] = Session(record, guard_segment(venue.name, segment))
+            guarded = guard_segment(venue.name, segment)
+            self._sessions[record.conn] = Session(record, guarded, defer=self.unplayed.append)
         except msgspec.ValidationError as error:
             raise InvalidRecord(f"its `state` is not the {venue.name} adapter's: {error}") from None
         self._sessions[record.conn].on_decoded = partial(self._subscribe_if_wanted, record)

@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import AsyncIterator, Generator, Iterable, Sequence
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, suppress
+from functools import partial
 
+import attrs
 import trio
 from msgspec.structs import replace
 
@@ -11,14 +13,21 @@ from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.venue import Venue
 from venuekit.capture.reader import Reader
 from venuekit.capture.records import InstrumentRecord, Recv, StatusRecord, Subscribe
+from venuekit.capture.seeking import RecordedFile, find_files
 from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed import options
+from venuekit.feed.event_queue import EventQueue
 from venuekit.feed.feed import Feed
+from venuekit.feed.health import Health
+from venuekit.feed.lockstep import STEPS_A_TURN, Lockstep, LockstepQueue, LockstepStream
 from venuekit.feed.player import InvalidRecord, Player, canonical, read_instrument
+from venuekit.feed.playlist import Playlist
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
+from venuekit.feed.stream import Stream
+from venuekit.feed.window import Time, Window
 from venuekit.model.catalog import Catalog, look_up, unknown
-from venuekit.model.errors import AdapterError, RecordingError, UsageError
+from venuekit.model.errors import RecordingError, UnknownMarket, UsageError
 from venuekit.model.events import ALL_CHANNELS, Channel
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import parse_name
@@ -33,9 +42,18 @@ _REMEDY = "`venuekit replay` shows them all."
 @trio_only("open_replay")
 @asynccontextmanager
 async def open_replay(
-    *files: str | os.PathLike[str], speed: float | None = None, venues: Iterable[Venue] = ()
+    *files: str | os.PathLike[str],
+    speed: float | None = None,
+    venues: Iterable[Venue] = (),
+    start: Time | None = None,
+    end: Time | None = None,
+    merge: bool = False,
 ) -> AsyncIterator["Replay"]:
-    """Replay recordings one after another, as fast as possible or at `speed` times real time.
+    """Replay recordings, or folders of them, as fast as possible or at `speed` times real time.
+
+    They play one after another or, with `merge`, interleaved by time of receipt. Only the time
+    from `start` up to `end` is played. Each is a datetime or ISO text, in UTC unless it names a
+    zone, or Unix nanoseconds.
 
     Nothing plays until something waits for it, so subscribe first. Raises RecordingError, at
     once for a missing file and otherwise after the events that came before the damage.
@@ -44,8 +62,11 @@ async def open_replay(
         raise UsageError("Name at least one recording to replay.")
     if speed is not None:
         options.check_positive("speed", speed)
-    readers = [Reader(file, follows=place > 0) for place, file in enumerate(files)]
-    source = ReplaySource(readers, speed, venues)
+    options.check_switch("merge", merge)
+    window = Window.read(start, end)
+    found = find_files(files, dated=merge or window != (None, None))
+    window.check_unit(max(each.first_ns or 0 for each in found))
+    source = ReplaySource(found, window, speed, venues, merge=merge)
     async with source.running():
         yield Replay(source)
 
@@ -53,7 +74,8 @@ async def open_replay(
 class Replay(Feed):
     """A feed whose streams end. `subscribe()` with no markets takes all that were recorded.
 
-    Books stay as the recording left them, and ages are on the recording's clock.
+    It plays in lockstep with its streams: `book` and every other call answer as of the event in
+    hand, however long you take. Ages are on the recording's clock.
     """
 
     _source: "ReplaySource"
@@ -61,14 +83,33 @@ class Replay(Feed):
     @property
     def progress(self) -> float:
         """The share of the files that has been read, from 0 to 1."""
-        return self._source.progress()
+        progress = self._source.progress()
+        self._source.lockstep.note_polled(progress)
+        return progress
 
     async def wait_finished(self) -> None:
         """Play to the end. Streams with `overflow="block"` must be read meanwhile."""
-        self._source.note_waiting()
-        await self._registry.changed.wait_for(lambda: self._source.finished)
+        with self._source.lockstep.waiting(for_state=False):
+            await self._registry.changed.wait_for(lambda: self._source.finished)
         if self._source.failure is not None:
             raise self._source.failure
+
+    async def wait_synchronized(self, *markets: str) -> None:
+        """Play until the markets' books, or all of the replay's, are synchronized at the same time.
+
+        Raises BookNotSynchronized if that never happens.
+        """
+        with self._source.lockstep.waiting(for_state=True):
+            await self._source.wait_recorded(split_patterns(markets)[0])
+            await super().wait_synchronized(*markets)
+
+    def _default_queue(self, *, is_read: bool) -> type[EventQueue]:
+        return LockstepQueue if is_read else EventQueue
+
+    def _stream(self, subscriber: Subscriber) -> Stream:
+        if isinstance(subscriber.queue, LockstepQueue):
+            return LockstepStream(self._source, subscriber, self._source.lockstep)
+        return super()._stream(subscriber)
 
 
 class ReplaySource(FeedSource):
@@ -76,12 +117,22 @@ class ReplaySource(FeedSource):
 
     is_live = False
 
-    def __init__(self, readers: list[Reader], speed: float | None, venues: Iterable[Venue]) -> None:
+    def __init__(
+        self,
+        files: list[RecordedFile],
+        window: Window,
+        speed: float | None,
+        venues: Iterable[Venue],
+        *,
+        merge: bool,
+    ) -> None:
         super().__init__()
-        self._readers = readers
         self._speed = speed
-        self._player = Player(find_venues(venues), self._recorded_topic, self._is_wanted)
-        self._wanted = trio.Event()
+        make_player = partial(Player, find_venues(venues), is_wanted=self._is_wanted)
+        self._playlist = Playlist(files, window, make_player, self._recorded_topic, merge=merge)
+        self._readers = self._playlist.readers
+        self._steps = self._playlist.steps(timed=speed is not None)
+        self.lockstep = Lockstep(self.registry, self._step, paced=speed is not None)
         self._subscribed_to_all: list[Subscriber] = []
         self._not_yet_played: set[Topic] = set()
         self._scanned = Catalog()
@@ -92,25 +143,58 @@ class ReplaySource(FeedSource):
         nursery.start_soon(self._play)
 
     def now(self) -> Timestamp:
-        return self._player.now
+        return self._playlist.player.now
 
     def review(self) -> None:
         """Nothing expires in a replay, unless the recording says so."""
 
+    def health(self) -> Health:
+        # One message can take a channel out of sync and back, as a hole among trades does.
+        told = {(each.market, each.channel): each for each in self.lockstep.statuses_in_hand()}
+        health = super().health()
+        markets = [
+            attrs.evolve(each, state=status.state, reason=status.reason, detail=status.detail)
+            if (status := told.get((each.market, each.channel))) and status.recv_ns == self.now().ns
+            else each
+            for each in health.markets
+        ]
+        return attrs.evolve(health, markets=tuple(markets))
+
     def note_waiting(self) -> None:
-        self._wanted.set()
+        self.lockstep.note_wanted()
 
     def close(self) -> None:
         super().close()
         self._scan.close()
+        self._steps.close()
 
     def progress(self) -> float:
         total = sum(reader.bytes_total for reader in self._readers)
         done = sum(reader.bytes_read for reader in self._readers)
         return 1.0 if self.finished else min(done / max(total, 1), 1.0)
 
+    async def wait_recorded(self, markets: Sequence[str]) -> None:
+        """Play until a stream of all markets has met these ones or, with none, some data."""
+        if all(each.closed for each in self._subscribed_to_all):
+            return
+        registry, names = self.registry, []
+        for market in markets:
+            with suppress(UnknownMarket):  # The wait that follows says so.
+                names.append((await self.instrument(market)).market)
+
+        def has_met() -> bool:
+            if markets:
+                return all(registry.of_market(name, ["book"]) or has_data(name) for name in names)
+            return any(topic.has_worked for topic in registry.topics.values())
+
+        def has_data(name: str) -> bool:
+            return any(topic.has_worked for topic in registry.of_market(name))
+
+        await registry.changed.wait_for(lambda: self.finished or self.closed or has_met())
+
     async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
-        await self.select(subscriber, markets)
+        with self.lockstep.subscribing(subscriber.queue):
+            await self.select(subscriber, markets)
         if not markets:
             others = [each for each in self._subscribed_to_all if not each.closed]
             self._subscribed_to_all = [*others, subscriber]
@@ -170,8 +254,8 @@ class ReplaySource(FeedSource):
     async def instrument(self, market: str) -> Instrument:
         name = parse_name(market)
         await trio.lowlevel.checkpoint()
-        if self._player.catalog.by_name(name):
-            return self._player.catalog.by_name(name)[-1]
+        if played := self._playlist.instrument(name):
+            return played
         # Read ahead only as far as needed: to the end, if it is the venue's symbol or unknown.
         while not self._scanned.by_name(name) and (found := next(self._scan, False)) is not False:
             if isinstance(found, Instrument):
@@ -191,8 +275,9 @@ class ReplaySource(FeedSource):
 
     def _records(self) -> Generator[object, None, None]:
         """Read the files apart from playing them. An instrument's record comes as an Instrument."""
-        for playing in self._readers:
-            reader = Reader(playing.path, follows=playing.follows)
+        places = [(each.path, each.follows) for each in self._readers]
+        for path, follows in [*places, *((path, True) for path in self._playlist.skipped)]:
+            reader = Reader(path, follows=follows)
             with closing(reader.read(warn=False)) as records:
                 for record in records:
                     try:
@@ -205,39 +290,42 @@ class ReplaySource(FeedSource):
                         raise reader.error(str(error)) from None
 
     async def _play(self) -> None:
-        await self._wanted.wait()
+        """Play whenever no consumer does so for itself, in `Lockstep.play_for`."""
+        lockstep, crowded, changed = self.lockstep, self.registry.crowded, self.registry.changed
+        origin: Timestamp | None = None
+        while not self.finished:
+            await lockstep.wait_turn()
+            changes, next_ns = changed.count, None
+            for _ in range(STEPS_A_TURN):
+                if crowded or (next_ns := self._step()) is not None:
+                    break
+                # Also stop after each change of state, so that `wait_synchronized` sees it.
+                if self.finished or changed.count != changes or not lockstep.may_play():
+                    break
+            while crowded:
+                await crowded.popitem()[0].make_room()
+            if next_ns is not None and self._speed is not None:
+                origin = origin or Timestamp(next_ns, trio.current_time())
+                due_s = origin.clock_s + (next_ns - origin.ns) / 1e9 / self._speed
+                await trio.sleep_until(due_s)
+                continue
+            await trio.lowlevel.checkpoint()
+            if changed.count != changes:
+                await trio.lowlevel.checkpoint()
+
+    def _step(self) -> int | None:
+        """Play a record or, in a paced replay, it may only give the time of the next one."""
         try:
-            for reader in self._readers:
-                await self._play_file(reader)
+            return next(self._steps)
+        except StopIteration:
+            pass
         except RecordingError as error:
             self.failure = error
         self.finished = True
         self.registry.changed.notify()
         for subscriber in self.registry.subscribers:
             subscriber.queue.close()
-
-    async def _play_file(self, reader: Reader) -> None:
-        play, crowded, changed = self._player.play, self.registry.crowded, self.registry.changed
-        origin: Timestamp | None = None
-        changes = changed.count
-        with closing(reader.read()) as records:
-            for count, record in enumerate(records):
-                if self._speed is not None and (ns := getattr(record, "ns", None)) is not None:
-                    origin = origin or Timestamp(ns, trio.current_time())
-                    due_s = origin.clock_s + (ns - origin.ns) / 1e9 / self._speed
-                    if due_s > trio.current_time():
-                        await trio.sleep_until(due_s)
-                try:
-                    play(record)
-                except (InvalidRecord, UsageError, AdapterError) as error:
-                    raise reader.error(str(error)) from None
-                while crowded:
-                    await crowded.popitem()[0].make_room()
-                # Also yield after each change of state, so that `wait_synchronized` sees it.
-                if count % _RECORDS_A_TURN == 0 or changed.count != changes:
-                    changes = changed.count
-                    await trio.lowlevel.checkpoint()
-                    await trio.lowlevel.checkpoint()
+        return None
 
     def _is_wanted(self, market: str, channel: str) -> bool:
         everything = (each for each in self._subscribed_to_all if not each.closed)

@@ -7,6 +7,7 @@ one of them and is recorded there, which is why a replay gives what the live run
 import logging
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol, get_args
 
 from msgspec.structs import replace
@@ -89,7 +90,8 @@ class Session:
     """The subscriptions of one connection. `segment` must be a guarded one.
 
     On a live connection, `freshness` sees each message before it is recorded and applied, so that
-    any step that it takes comes first in the recording too.
+    any step that it takes comes first in the recording too. In a replay, `defer` is given a call
+    for each message of a frame after its first, so that they can be played one at a time.
     """
 
     def __init__(
@@ -102,6 +104,7 @@ class Session:
         writer: Writer | None = None,
         secrets: Secrets | None = None,
         message_bytes_max: int = MESSAGE_BYTES_MAX,
+        defer: Callable[[Callable[[], None]], None] | None = None,
     ) -> None:
         self.opened = opened
         self.segment = segment
@@ -115,7 +118,7 @@ class Session:
         self.on_decoded: Callable[[Sequence[Message]], None] | None = None
         self._listener = listener
         self._recorder = SessionRecorder(writer, opened.conn, self.secrets) if writer else None
-        self._message_bytes_max = message_bytes_max
+        self._message_bytes_max, self._defer = message_bytes_max, defer
         self._prepared: tuple[bytes, Sequence[Message]] | None = None
         # The subscriptions by the venue's symbol: for each channel, and each type of message.
         self._by_channel: dict[str, dict[str, Subscription]] = {each: {} for each in _KINDS}
@@ -280,6 +283,13 @@ class Session:
             now = Timestamp(*moment)
             for each in self._withdraw(hole, _KINDS, now):
                 each.note_hole(hole, now)
+        if self._defer is not None and len(messages) > 1:
+            for message in messages[1:]:
+                self._defer(partial(self._take, [message], moment))
+            messages = messages[:1]
+        self._take(messages, moment)
+
+    def _take(self, messages: Sequence[Any], moment: tuple[int, float]) -> None:
         for message in messages:
             if self._fast_path.take(message, moment):
                 continue
