@@ -291,7 +291,7 @@ class Segment:
         environments: Addresses by name; "production" is the default.
         path: The stream's path, or one for each channel. Channels share connections only if
             their paths are equal, and a `#label`, which is never sent, can make them differ.
-            The key "candles" stands for every interval.
+            The key "candles" stands for every interval that has no key of its own.
         channels: Those that it offers, apart from candles. "liquidations" must be listed.
         candles: Its candles, if it has any.
         listings: The requests whose replies could hold the named market, or all markets if
@@ -374,7 +374,9 @@ class Segment:
         return (*named, *(CANDLE_CHANNELS[interval] for interval in intervals))
 
     def path_of(self, channel: Channel) -> str:
-        return self.path if isinstance(self.path, str) else self.path[channel.partition(":")[0]]
+        if isinstance(self.path, str):
+            return self.path
+        return self.path[channel if channel in self.path else channel.partition(":")[0]]
 
     def __attrs_post_init__(self) -> None:
         self._drop_outdated_layouts()

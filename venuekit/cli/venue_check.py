@@ -271,7 +271,7 @@ class _MarketCheck:
         return now_s >= self._synchronized_at_s + watch_s and (is_late or not self._undecided())
 
     def _judge_health(self, finding: MarketFinding) -> None:
-        health, paths = self._feed.health(), self._segment.path
+        health = self._feed.health()
         place = self._instrument.venue, self._instrument.segment
         ours = [each for each in health.connections if (each.venue, each.segment) == place]
         trips_s = [each.round_trip_s for each in ours if each.round_trip_s is not None]
@@ -279,7 +279,7 @@ class _MarketCheck:
         if count := sum(each.unreadable for each in ours):
             finding.problems.append(f"{count} message(s) could not be read; the log shows them")
         for each in (x for x in health.markets if x.market == finding.market):
-            path = re.split("[?#]", paths if isinstance(paths, str) else paths[each.channel])[0]
+            path = re.split("[?#]", self._segment.path_of(each.channel))[0]
             if not path and ours:  # The environment's address has the path.
                 path = urlsplit(ours[0].url).path
             outcome = each.state, each.reason, each.messages, each.lag_s

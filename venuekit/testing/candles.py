@@ -67,7 +67,9 @@ class TrueCandles:
         first_ms = _start_ms(interval, max(start_ms, 0) + length_ms - 1)
         first_ms = max(first_ms, _start_ms(interval, now_ms) - (_KEPT[interval] - 2) * length_ms)
         earlier = (traded[at_ms].close for at_ms in reversed(traded) if at_ms < first_ms)
-        close, found = next(earlier, None) or self._past_price(self._began_ms), []
+        # Until the first trade, the price is the close of the last candle that is made up.
+        close = next(earlier, None) or self._past_price(_start_ms(interval, self._began_ms))
+        found = []
         for at_ms in range(first_ms, last_ms + 1, length_ms):
             until_ms = at_ms + length_ms
             if until_ms <= self._began_ms:

@@ -160,7 +160,9 @@ class VenueServer:
 
 
 def _route(handlers: Mapping[str, Handler], path: str) -> Handler | None:
-    return handlers.get(path) or handlers.get(f"{path.rpartition('/')[0]}/*")
+    parts = path.split("/")
+    patterns = ("/".join([*parts[:at], "*", *parts[at + 1 :]]) for at in range(len(parts)))
+    return handlers.get(path) or next(filter(None, map(handlers.get, patterns)), None)
 
 
 def _not_found(paths: Collection[str]) -> Response:

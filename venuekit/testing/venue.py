@@ -42,7 +42,7 @@ class Socket:
 class SimulatedVenue:
     """A simulated venue. Publish it in the entry-point group `venuekit.simulators`.
 
-    `rest` and `sockets` are by path, and a path that ends in `/*` takes any last part.
+    `rest` and `sockets` are by path, and one part of a path may be `*`, which takes any.
     `extra_listings` lists a made-up asset once in each segment. A venue without `has_system_status`
     reports maintenance by listing every market as halted.
     """
