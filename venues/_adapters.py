@@ -1,4 +1,4 @@
-"""What the adapters with accounts share: exact arithmetic, and readers of their envelopes.
+"""What the built-in adapters share: exact arithmetic, and readers of their envelopes.
 
 It is private to this package. An adapter of your own needs none of it.
 """
@@ -22,6 +22,12 @@ EXACT = Context(
     clamp=0,
     traps=[InvalidOperation, DivisionByZero, Overflow],
 )
+
+
+def count_intervals(interval: str, start_ns: int, end_ns: int) -> int:
+    """How many candles of an interval such as "15m" can start in that range of times."""
+    unit_s = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}[interval[-1]]
+    return -((start_ns - end_ns) // (int(interval[:-1]) * unit_s * 10**9))
 
 
 def read_lenient(data: bytes | msgspec.Raw, shape: type[T]) -> T:

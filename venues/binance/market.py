@@ -20,12 +20,14 @@ from venuekit.adapter import (
     Accepted,
     BookData,
     Books,
+    CandleData,
     Closing,
     Heartbeat,
     Hosts,
     IdRange,
     Interest,
     Limits,
+    LiquidationData,
     Message,
     NamesPrevious,
     Pace,
@@ -47,6 +49,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import NS_PER_MS, T
+from .candles import candles, decode_candle, decode_liquidation
 from .instruments import REST_ROOTS, SegmentName, decode_instruments, listings
 from .layouts import layouts
 from .notices import FUTURES_NOTICES
@@ -120,6 +123,8 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 
 def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
+    if interest.interval:
+        return (f"{interest.instrument.native.lower()}@kline_{interest.interval}",)
     spot = segment == "spot"
     # Documented: a stream's default speed must be left out of its name.
     unnamed = interest.interval_ms == (1000 if spot else 250)
@@ -128,6 +133,7 @@ def _topics(segment: SegmentName, interest: Interest) -> tuple[str, ...]:
         "quotes": ["bookTicker"],
         "trades": ["trade" if spot else "aggTrade"],
         "ticker": ["ticker"] if spot else ["ticker", "markPrice@1s"],
+        "liquidations": ["forceOrder"],
     }[interest.channel]
     return tuple(f"{interest.instrument.native.lower()}@{stream}" for stream in streams)
 
@@ -259,7 +265,7 @@ def _decode_other(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
     if envelope.stream is None or envelope.stream == "!serverShutdown":
         return _control(envelope)
     symbol, channel = _split(envelope.stream)
-    message: QuoteData | TradeData | TickerData | None = None
+    message: QuoteData | TradeData | TickerData | CandleData | LiquidationData | None = None
     match channel:
         case "bookTicker":
             message = _quote(_read_quote(envelope.data))
@@ -271,6 +277,10 @@ def _decode_other(segment: SegmentName, frame: bytes) -> tuple[Message, ...]:
             message = _ticker(segment, _read_ticker(envelope.data))
         case "markPrice":
             message = _mark(_read_mark(envelope.data))
+        case "forceOrder":
+            message = decode_liquidation(envelope.data)
+        case _ if channel.startswith("kline_") and "@" not in channel:  # "@" gives a time zone.
+            message = decode_candle(segment, envelope.data)
         case "depth":
             _read_diff(frame)  # Raises, and says what this book message lacks.
     if message is None:
@@ -368,12 +378,15 @@ _HOSTS = {
 }
 
 # Documented: on USD-M, a stream asked for on the wrong path stays silent.
-_USDM_PATHS: dict[Channel, str] = {
+_USDM_PATHS = {
     "book": "/public/stream",
     "quotes": "/public/stream",
     "trades": "/market/stream",
     "ticker": "/market/stream",
+    "candles": "/market/stream",
+    "liquidations": "/market/stream",
 }
+_CHANNELS: tuple[Channel, ...] = ("book", "trades", "quotes", "ticker")
 
 
 def _segment(name: SegmentName) -> Segment:
@@ -385,6 +398,8 @@ def _segment(name: SegmentName) -> Segment:
             for environment, (rest, stream) in _HOSTS[name].items()
         },
         path=_USDM_PATHS if name == "usdm" else "/stream",
+        channels=_CHANNELS if spot else (*_CHANNELS, "liquidations"),
+        candles=candles(name),
         listings=partial(listings, name),
         decode_instruments=partial(decode_instruments, name),
         diagnose=_diagnose,
@@ -404,7 +419,7 @@ def _segment(name: SegmentName) -> Segment:
         ),
         heartbeat=Heartbeat(only_when_idle=True, every_s_min=1),
         timing=Timing(
-            channels=("book", "trades", "quotes", "ticker"),
+            channels=_CHANNELS,
             clock=Request(f"{REST_ROOTS[name]}/time"),
             decode_clock=_decode_clock,
         ),

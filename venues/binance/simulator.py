@@ -35,7 +35,7 @@ from venuekit.testing import (
     whole_number,
 )
 
-from . import account_simulator
+from . import account_simulator, candle_simulator
 
 _NEVER_MS = 4_133_404_800_000
 _STREAMS_MAX = 1024
@@ -219,7 +219,7 @@ def _topic(client: Client, name: str, market: SimulatedMarket) -> Topic | None:
         return TickerTopic(
             name, market, pick, write, snapshot=False, interval_s=every_s, idle_s=every_s
         )
-    return None
+    return candle_simulator.topic(name, market, partial(_wrap, client, name))
 
 
 def _find(client: Client, name: str) -> SimulatedMarket | None:
@@ -336,6 +336,12 @@ def _depth(segment: str, call: Call) -> Response:
     return _weighed(segment, weight or 1, answer, call)
 
 
+def _klines(segment: str, call: Call) -> Response:
+    market = call.market(call.params.get("symbol", ""), segment)
+    answer = partial(candle_simulator.history, market) if market else lambda _: _INVALID_SYMBOL
+    return _weighed(segment, candle_simulator.history_weight(segment, call), answer, call)
+
+
 def _status(instrument: Instrument) -> str:
     halted = "BREAK" if instrument.segment == "spot" else "TRADING_HALT"
     return {"trading": "TRADING", "halted": halted, "ended": "SETTLING"}[instrument.state]
@@ -405,6 +411,7 @@ def _routes() -> Iterator[tuple[str, Callable[[Call], Response]]]:
     for segment, root in {"spot": "/api/v3", "usdm": "/fapi/v1", "coinm": "/dapi/v1"}.items():
         info, info_weight = partial(_exchange_info, segment), 20 if segment == "spot" else 1
         yield f"{root}/depth", partial(_depth, segment)
+        yield f"{root}/klines", partial(_klines, segment)
         yield f"{root}/exchangeInfo", partial(_weighed, segment, info_weight, info)
         yield f"{root}/time", partial(_weighed, segment, 1, _time)
         if segment != "spot":

@@ -47,6 +47,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLES, decode_candles
 from .layouts import LAYOUTS
 
 _PRODUCTS = "/api/v3/brokerage/market/products"
@@ -166,7 +167,8 @@ _CHANNELS = {"book": "l2_data", "trades": "market_trades", "ticker": "ticker"}
 
 
 def _topics(interest: Interest) -> tuple[str]:
-    return (f"{_CHANNELS[interest.channel]}:{interest.instrument.native}",)
+    channel = "candles" if interest.interval else _CHANNELS[interest.channel]
+    return (f"{channel}:{interest.instrument.native}",)
 
 
 def _channel(topic: str) -> str:
@@ -192,6 +194,7 @@ class _Event(Struct, gc=False):
     updates: Raw = Raw()
     trades: Raw = Raw()
     tickers: Raw = Raw()
+    candles: Raw = Raw()
     subscriptions: Raw = Raw()
     products: Raw = Raw()
 
@@ -255,6 +258,9 @@ def _decode(frame: bytes) -> Sequence[Message]:
             case "ticker":
                 venue_ns = rfc3339_to_ns(message.timestamp)
                 messages += (_ticker(row, venue_ns) for row in _read_tickers(event.tickers))
+            case "candles":
+                venue_ns, is_first = rfc3339_to_ns(message.timestamp), event.type == "snapshot"
+                messages += decode_candles(event.candles, venue_ns, snapshot=is_first)
             case "subscriptions":
                 messages += _acceptances(event)
     return messages
@@ -338,6 +344,7 @@ COINBASE = Venue(
             path="/",
             # The ticker comes only with a trade, so it cannot stand in for quotes.
             channels=("book", "trades", "ticker"),
+            candles=CANDLES,
             listings=_listings,
             decode_instruments=_decode_instruments,
             diagnose=_diagnose,

@@ -11,6 +11,7 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Listing,
@@ -24,11 +25,13 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
     read_json,
     rfc3339,
+    whole_number,
 )
 
 _BOOKS_MAX = 30
@@ -36,6 +39,13 @@ _SUBSCRIBE_WITHIN_S = 5
 _MESSAGES = Quota("messages", 8, 1, per_address=True)
 _CALLS = Quota("public calls", 10, 1)
 _RULES = Rules(connects=Quota("connection attempts", 8, 1), idle_s_max=60)
+_MINUTES = {"ONE_MINUTE": 1, "FIVE_MINUTE": 5, "FIFTEEN_MINUTE": 15, "THIRTY_MINUTE": 30}
+_HOURS = {"ONE_HOUR": 1, "TWO_HOUR": 2, "FOUR_HOUR": 4, "SIX_HOUR": 6}
+_GRANULARITIES = {
+    **{name: (f"{minutes}m", 60 * minutes) for name, minutes in _MINUTES.items()},
+    **{name: (f"{hours}h", 3600 * hours) for name, hours in _HOURS.items()},
+    "ONE_DAY": ("1d", 86_400),
+}
 _NO_NUMBER_YET = '"sequence_num":null'
 
 
@@ -106,6 +116,19 @@ def _ticker(product: str, now: Summary, _: object, known: dict[str, object]) -> 
     return _message("ticker", now.time_ms, type="update" if known else "snapshot", tickers=[row])
 
 
+def _candle(candle: TrueCandle) -> dict[str, str]:
+    figures = {"high": candle.high, "low": candle.low, "open": candle.open, "close": candle.close}
+    texts = {key: plain(value) for key, value in figures.items()}
+    return {"start": str(candle.start_ms // 1000), **texts, "volume": plain(candle.volume)}
+
+
+def _candles(market: SimulatedMarket, kind: str, candles: Sequence[TrueCandle]) -> list[Frame]:
+    """An update has only the newest candle, so the last change to the one before can be lost."""
+    product = {"product_id": market.instrument.native}
+    rows = [_candle(each) | product for each in (candles if kind == "snapshot" else candles[-1:])]
+    return [_message("candles", market.time_ms(), type=kind, candles=rows)]
+
+
 def _topic(channel: str, market: SimulatedMarket) -> Topic:
     product = market.instrument.native
     name = f"{channel} {product}"
@@ -114,12 +137,25 @@ def _topic(channel: str, market: SimulatedMarket) -> Topic:
     if channel == "market_trades":
         update, history = (partial(_trades, market, kind) for kind in ("update", "snapshot"))
         return TradeTopic(name, market, update, replay=100, write_replay=history)
+    if channel == "candles":
+        return CandleTopic(
+            name,
+            market,
+            partial(_candles, market, "update"),
+            interval="5m",
+            flags=False,
+            empty=False,
+            snapshot=True,
+            replay=99,
+            write_replay=partial(_candles, market, "snapshot"),
+            interval_s=5,
+        )
     return TickerTopic(name, market, lambda now: {"volume": now.volume}, partial(_ticker, product))
 
 
 class _Command(msgspec.Struct):
     type: Literal["subscribe", "unsubscribe"]
-    channel: Literal["level2", "market_trades", "ticker", "status", "heartbeats"]
+    channel: Literal["level2", "market_trades", "ticker", "candles", "status", "heartbeats"]
     product_ids: list[str] = []
 
 
@@ -206,10 +242,11 @@ def _announce_market(client: Client, instrument: Instrument) -> None:
         _send_status(client, [instrument], "update")
 
 
-def _public(handler: Callable[[Call], Frame], call: Call) -> Response:
+def _public(handler: Callable[[Call], Frame | Response], call: Call) -> Response:
     if call.spend(_CALLS):
         return Response({"error": "RESOURCE_EXHAUSTED", "message": "Too many requests"}, status=429)
-    return Response(handler(call))
+    answer = handler(call)
+    return answer if isinstance(answer, Response) else Response(answer)
 
 
 def _product(instrument: Instrument) -> dict[str, object]:
@@ -239,6 +276,18 @@ def _products(call: Call) -> Frame:
     return {"products": rows, "num_products": len(rows), "pagination": pagination}
 
 
+def _candle_history(call: Call) -> Frame | Response:
+    if (market := call.market(call.path.split("/")[-2])) is None:
+        return Response({"error": "NOT_FOUND", "message": "Product not found"}, status=404)
+    interval, length_s = _GRANULARITIES.get(call.params.get("granularity", ""), ("", 0))
+    start_s, end_s = (whole_number(call.params.get(name), 0) for name in ("start", "end"))
+    if not 0 <= end_s - start_s < 350 * length_s:
+        why = "give a granularity, and a range of fewer than 350 candles"
+        return Response({"error": "INVALID_ARGUMENT", "message": why}, status=400)
+    found = market.candles.between(interval, 1000 * start_s, 1000 * end_s)
+    return {"candles": [_candle(each) for each in reversed(found) if each.trades]}
+
+
 def _server_time(call: Call) -> Frame:
     whole_s = call.time_ms // 1000
     iso = _time(whole_s * 1000)
@@ -256,6 +305,7 @@ SIMULATED = SimulatedVenue(
     extra_listings=lambda base: [_listing(f"{base}-USD", "100", "20", "0.01", "0.00000001")],
     rest={
         "/api/v3/brokerage/market/products": partial(_public, _products),
+        "/api/v3/brokerage/market/products/*/candles": partial(_public, _candle_history),
         "/api/v3/brokerage/time": partial(_public, _server_time),
     },
     sockets={

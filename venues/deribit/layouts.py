@@ -25,6 +25,7 @@ _TRADE = {
     "price": "<price>",
     "amount": "<size>",
     "direction": Sides(buy="buy", sell="sell"),
+    "liquidation": "<absent>",
 }
 _TICKER = {
     **_QUOTE,

@@ -22,6 +22,7 @@ from venuekit.adapter import (
     Interest,
     LevelFormat,
     Limits,
+    LiquidationData,
     MarketName,
     Message,
     NamesPrevious,
@@ -46,6 +47,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import EXACT, NS_PER_MS, T, read_result
+from .candles import CANDLES, RESOLUTIONS, decode_candles
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 
@@ -181,14 +183,19 @@ def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
 
 
 def _topics(interest: Interest) -> tuple[str]:
+    if interest.interval:
+        return (f"chart.trades.{interest.instrument.native}.{RESOLUTIONS[interest.interval]}",)
     # Documented: the faster `.raw` channels need a login.
     if interest.channel == "quotes":
         return (f"quote.{interest.instrument.native}",)
     speed = "agg2" if interest.interval_ms == 2000 else "100ms"
-    return (f"{interest.channel}.{interest.instrument.native}.{speed}",)
+    channel = "trades" if interest.channel == "liquidations" else interest.channel
+    return (f"{channel}.{interest.instrument.native}.{speed}",)
 
 
 def _why_unserved(interest: Interest) -> str | None:
+    if interest.channel == "liquidations" and interest.instrument.kind == "spot":
+        return "A spot pair has no positions to liquidate."
     # Documented: https://docs.deribit.com/articles/coinbase-routed-spot
     if interest.channel == "trades" and interest.instrument.extra.get("is_cbe_routed"):
         return (
@@ -240,6 +247,7 @@ class _Trade(_Data):
     amount: Decimal
     direction: Side
     trade_seq: int | None = None
+    liquidation: str | None = None
 
 
 class _Quote(_Data):
@@ -329,12 +337,14 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
         case "quote":
             return (_quote(symbol, _read_quote(frame).params.data),)
         case "trades":
-            return tuple(_trade(symbol, trade) for trade in _read_trades(frame).params.data)
+            rows = _read_trades(frame).params.data
+            forced = (each for row in rows for each in _liquidations(symbol, row))
+            return (*(_trade(symbol, row) for row in rows), *forced)
         case "ticker":
             return (_ticker(symbol, _read_ticker(frame).params.data),)
         case "book":
             _read_book(frame)  # Raises, and says what this book message lacks.
-    return ()
+    return decode_candles(envelope.params.channel, frame)
 
 
 def _answer(reply: _Frame) -> tuple[Message, ...]:
@@ -370,6 +380,18 @@ def _trade(symbol: str, trade: _Trade) -> TradeData:
     # Documented: `trade_seq` counts within the instrument, and `trade_id` within its currency.
     side, venue_ns, number = trade.direction, trade.timestamp * NS_PER_MS or None, trade.trade_seq
     return TradeData(symbol, trade.trade_id, trade.price, trade.amount, side, venue_ns, number)
+
+
+def _liquidations(symbol: str, trade: _Trade) -> Iterator[LiquidationData]:
+    """Documented: the mark is T if the taker was liquidated, M if the maker, and MT if both."""
+    sides: dict[str, Side] = {
+        "T": trade.direction,
+        "M": "sell" if trade.direction == "buy" else "buy",
+    }
+    for party, side in sides.items():
+        if party in (trade.liquidation or ""):
+            values = trade.price, trade.amount, side, ms_to_ns(trade.timestamp)
+            yield LiquidationData(symbol, *values, id=f"{trade.trade_id}-{party}")
 
 
 def _ticker(symbol: str, ticker: _Ticker) -> TickerData:
@@ -412,7 +434,14 @@ DERIBIT = Venue(
                 "production": Hosts(rest="https://www.deribit.com", stream="wss://www.deribit.com"),
                 "testnet": Hosts(rest="https://test.deribit.com", stream="wss://test.deribit.com"),
             },
-            path="/ws/api/v2",
+            # Liquidations are marks on trades. On one connection, the two channels would share a
+            # topic, and leaving either would end the other.
+            path={
+                **dict.fromkeys(("book", "trades", "quotes", "ticker", "candles"), "/ws/api/v2"),
+                "liquidations": "/ws/api/v2#liquidations",
+            },
+            channels=("book", "trades", "quotes", "ticker", "liquidations"),
+            candles=CANDLES,
             listings=_listings,
             decode_instruments=_decode_instruments,
             diagnose=_diagnose,

@@ -33,7 +33,7 @@ from venuekit.testing import (
     read_json,
 )
 
-from . import account_simulator
+from . import account_simulator, candle_simulator
 from .simulator_rpc import (
     CURRENCIES,
     RpcFailure,
@@ -119,7 +119,7 @@ def _quote(instrument: Instrument, name: str, book: BookMessage) -> Frame:
 
 
 def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> Frame:
-    now = market.summary()
+    now, has_positions = market.summary(), market.instrument.kind != "spot"
     rows = [
         {
             "timestamp": trade.time_ms,
@@ -129,6 +129,7 @@ def _trades(market: SimulatedMarket, name: str, trades: Sequence[TrueTrade]) -> 
             "instrument_name": market.instrument.native,
             "trade_seq": trade.number,
             "trade_id": trade.id,
+            **({"liquidation": "T"} if has_positions and trade.is_liquidation else {}),
         }
         for trade in trades
     ]
@@ -158,6 +159,9 @@ def _figures(market: SimulatedMarket, now: Summary) -> dict[str, object]:
 
 def _topic(client: Client, name: str) -> Topic | None:
     kind, symbol, *options = name.split(".") if "." in name else [name, ""]
+    if (kind, symbol, len(options)) == ("chart", "trades", 2):
+        charted = client.market(options[0])
+        return candle_simulator.topic(name, charted, options[1]) if charted else None
     if (market := client.market(symbol)) is None:
         return None
     instrument = market.instrument
@@ -263,6 +267,9 @@ _QUERIES: dict[str, Callable[[Call | Client, Mapping[str, Any]], object]] = {
     "public/get_instrument": lambda caller, params: _row(_market(caller, params).instrument),
     "public/get_order_book": _order_book,
     "public/get_time": lambda caller, _: caller.time_ms,
+    "public/get_tradingview_chart_data": (
+        lambda caller, params: candle_simulator.history(_market(caller, params), params)
+    ),
     "public/status": _platform_status,
     "public/test": lambda *_: {"version": "1.2.26"},
 }

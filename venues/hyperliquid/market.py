@@ -44,6 +44,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLES, decode_candles
 from .instruments import decode_instruments, listings
 from .layouts import LAYOUTS
 
@@ -71,32 +72,37 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
     return None
 
 
-# Requests. A topic is `channel:coin`, then `?fast` for the fast book. A coin may hold a colon.
+# Requests. A topic is `channel:coin`, then `?fast` for the fast book or `?1m` for an interval
+# of candles. A coin may hold a colon.
 
 _TYPES = {"book": "l2Book", "trades": "trades", "quotes": "bbo", "ticker": "activeAssetCtx"}
 _SPOT_TICKER = "activeSpotAssetCtx"
 
 
-def _topic(kind: str, coin: str, fast: bool | None) -> str:
+def _topic(kind: str, coin: str, fast: bool | None, interval: str | None) -> str:
     # A spot pair's ticker is asked for as a perpetual's is, and comes under another name.
     if kind == _TYPES["ticker"] and (coin.startswith("@") or "/" in coin):
         kind = _SPOT_TICKER
-    return f"{kind}:{coin}?fast" if fast else f"{kind}:{coin}"
+    option = "fast" if fast else interval
+    return f"{kind}:{coin}?{option}" if option else f"{kind}:{coin}"
 
 
 def _topics(interest: Interest) -> tuple[str]:
     fast = interest.depth == _FAST_DEPTH
-    return (_topic(_TYPES[interest.channel], interest.instrument.native, fast),)
+    kind = "candle" if interest.interval else _TYPES[interest.channel]
+    return (_topic(kind, interest.instrument.native, fast, interest.interval),)
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
     """Documented: a request holds one subscription, and has no id."""
     (topic,) = topics
-    kind, _, coin = topic.removesuffix("?fast").partition(":")
+    name, _, option = topic.partition("?")
+    kind, _, coin = name.partition(":")
     subscription = {
         "type": _TYPES["ticker"] if kind == _SPOT_TICKER else kind,
         "coin": coin,
-        **({"fast": True} if topic.endswith("?fast") else {}),
+        **({"fast": True} if option == "fast" else {}),
+        **({"interval": option} if kind == "candle" else {}),
     }
     return write_json({"method": method, "subscription": subscription})
 
@@ -160,10 +166,11 @@ class _Subscription(Struct):
     type: str
     coin: str = ""
     fast: bool | None = None
+    interval: str | None = None
 
     @property
     def topic(self) -> str:
-        return _topic(self.type, self.coin, self.fast)
+        return _topic(self.type, self.coin, self.fast, self.interval)
 
 
 class _Echo(Struct):
@@ -191,6 +198,8 @@ def _decode(frame: bytes) -> Sequence[Message]:
             return (QuoteData(quote.coin, bid, ask, None, ms_to_ns(quote.time)),)
         case "activeAssetCtx" | "activeSpotAssetCtx":
             return (_ticker(_read_ticker(message.data)),)
+        case "candle":
+            return decode_candles(message.data)
         case "pong":
             return (Pong(),)
         case "subscriptionResponse":
@@ -275,6 +284,7 @@ HYPERLIQUID = Venue(
             },
             path="/ws",
             channels=("book", "trades", "quotes", "ticker"),
+            candles=CANDLES,
             listings=listings,
             decode_instruments=decode_instruments,
             diagnose=_diagnose,

@@ -16,6 +16,7 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Levels,
@@ -30,6 +31,7 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
@@ -43,6 +45,8 @@ _RULES = Rules(connects=Quota("new connections", 30, 60), connections_max=10, id
 # The tokens that serve as a quote or as collateral. Other tokens are numbered from 1,000.
 _QUOTE_TOKENS = {"USDC": 0, "USDT0": 268, "USDH": 360}
 _COLLATERAL = {"": "USDC", "xyz": "USDC", "flx": "USDH"}
+
+_Interval = Literal["1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "8h", "12h", "1d"]
 
 
 def _tid(number: int) -> str:
@@ -112,16 +116,34 @@ def _context(is_spot: bool, now: Summary) -> dict[str, object]:
     return {key: _number(value) for key, value in figures.items()}
 
 
+def _candle(coin: str, interval: str, candle: TrueCandle) -> dict[str, object]:
+    head = {"t": candle.start_ms, "T": candle.end_ms - 1, "s": coin, "i": interval}
+    figures = {"o": candle.open, "c": candle.close, "h": candle.high, "l": candle.low}
+    texts = {key: _number(value) for key, value in figures.items()}
+    return {**head, **texts, "v": _number(candle.volume), "n": candle.trades}
+
+
+def _candles(coin: str, interval: str, candles: Sequence[TrueCandle]) -> list[Frame]:
+    return [{"channel": "candle", "data": _candle(coin, interval, each)} for each in candles]
+
+
 class _Subscription(msgspec.Struct, rename="camel"):
-    type: Literal["l2Book", "trades", "bbo", "activeAssetCtx"]
+    type: Literal["l2Book", "trades", "bbo", "activeAssetCtx", "candle"]
     coin: str
     n_sig_figs: None = None
     mantissa: None = None
     fast: bool = False
+    interval: _Interval | None = None
+
+    def __post_init__(self) -> None:
+        if (self.type == "candle") != (self.interval is not None):
+            raise ValueError("candles, and only they, have an interval")
 
     @property
     def echo(self) -> dict[str, object]:
         """The subscription as the venue repeats it, with its defaults filled in."""
+        if self.interval:
+            return {"type": self.type, "interval": self.interval, "coin": self.coin}
         options = {"nSigFigs": None, "mantissa": None, "fast": self.fast}
         return {"type": self.type, "coin": self.coin, **(options if self.type == "l2Book" else {})}
 
@@ -141,6 +163,9 @@ def _topic(name: str, market: SimulatedMarket, wanted: _Subscription) -> Topic:
         )
     if wanted.type == "trades":
         return TradeTopic(name, market, partial(_trades, coin), replay=30)
+    if interval := wanted.interval:
+        write_candles = partial(_candles, coin, interval)
+        return CandleTopic(name, market, write_candles, interval=interval, flags=False, empty=False)
     if wanted.type == "bbo":
         return BestTopic(name, market, partial(_bbo, coin), snapshot=False)
 
@@ -213,9 +238,30 @@ def _settle(client: Client, instrument: Instrument) -> None:
 # REST
 
 
+class _CandleQuery(msgspec.Struct, rename="camel"):
+    coin: str
+    interval: _Interval
+    start_time: int
+    end_time: int = 2**62
+
+
 class _Query(msgspec.Struct):
     type: str
     dex: str = ""
+    req: _CandleQuery | None = None
+
+
+def _candle_history(call: Call, query: _CandleQuery) -> Response:
+    rows = None
+    if market := call.market(query.coin):
+        (forming,) = market.candles.latest(query.interval, 0)
+        oldest_ms = forming.start_ms - 4999 * (forming.end_ms - forming.start_ms)
+        start_ms = max(query.start_time, oldest_ms)
+        found = market.candles.between(query.interval, start_ms, query.end_time)
+        rows = [_candle(query.coin, query.interval, each) for each in found if each.trades]
+    if call.spend(_WEIGHT, 20 + len(rows or ()) // 60):
+        return Response("null", status=429)
+    return Response("null", status=500) if rows is None else Response(rows)
 
 
 def _size_decimals(instrument: Instrument) -> int:
@@ -257,6 +303,8 @@ def _info(call: Call) -> Response:
     if call.headers.get("content-type") != "application/json":
         return Response("Expected request with `Content-Type: application/json`", status=415)
     query = read_json(call.body, _Query) or _Query("")
+    if query.type == "candleSnapshot" and query.req:
+        return _candle_history(call, query.req)
     answers: dict[str, Callable[[], Any]] = {
         "meta": lambda: _meta(call, query.dex),
         "allPerpMetas": lambda: [_meta(call, exchange) for exchange in _COLLATERAL],

@@ -47,6 +47,7 @@ from venuekit.adapter import (
 )
 
 from .._adapters import read_result
+from .candles import CANDLES, MINUTES, REST_CODES, decode_candles
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS, TAKING_ORDERS
 
@@ -67,8 +68,7 @@ class _Pair(Struct):
     ordermin: Decimal | None = None
 
 
-# Reported: REST still has these codes, and v2 refuses them.
-_CODES = {"XBT": "BTC", "XDG": "DOGE"}
+_CODES = {old: new for new, old in REST_CODES.items()}
 _STATES: dict[str, InstrumentState] = {
     **dict.fromkeys(TAKING_ORDERS, "trading"),
     "delisted": "ended",
@@ -184,7 +184,13 @@ def _topic(channel: str, symbol: str, depth: int | None = None) -> str:
     }[channel]
 
 
+def _candle_topic(interval: str, symbol: str) -> str:
+    return f"ohlc:{symbol}?interval={MINUTES[interval]}"
+
+
 def _topics(interest: Interest) -> tuple[str]:
+    if interest.interval:
+        return (_candle_topic(interest.interval, interest.instrument.native),)
     return (_topic(interest.channel, interest.instrument.native, interest.depth),)
 
 
@@ -202,7 +208,7 @@ def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
     params: dict[str, object] = {"channel": channel, "symbol": [*map(_symbol, topics)]}
     if option:
         key, _, value = option.partition("=")
-        params[key] = int(value) if key == "depth" else value
+        params[key] = int(value) if value.isdecimal() else value
     return write_json({"method": method, "params": params, "req_id": request_id})
 
 
@@ -274,6 +280,8 @@ def _decode(frame: bytes) -> Sequence[Message]:
             return [*map(_trade, _read_trades(message.data))]
         case "ticker":
             return [each for row in _read_tickers(message.data) for each in _quote_and_ticker(row)]
+        case "ohlc":
+            return [*decode_candles(frame)]
         case None if message.data and message.method is None:
             raise ValueError("data without a channel")
         case None:
@@ -334,10 +342,21 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
 
 def _every_topic(symbol: str) -> tuple[str, ...]:
     books = (_topic("book", symbol, depth) for depth in _DEPTHS)
-    return (*books, *(_topic(channel, symbol) for channel in ("trades", "quotes", "ticker")))
+    candles = (_candle_topic(interval, symbol) for interval in MINUTES)
+    others = (_topic(channel, symbol) for channel in ("trades", "quotes", "ticker"))
+    return (*books, *candles, *others)
 
 
 # The declaration
+
+_PATHS = {
+    **dict.fromkeys(("book", "trades", "quotes"), "/v2"),
+    # Quotes and tickers are one channel with two triggers, and its messages name neither.
+    # On one connection they could not be told apart.
+    "ticker": "/v2#ticker",
+    # Reported: a connection may have only one interval of a pair's candles.
+    **{f"candles:{interval}": f"/v2#{interval}" for interval in MINUTES},
+}
 
 KRAKEN = Venue(
     name="kraken",
@@ -348,9 +367,8 @@ KRAKEN = Venue(
                 # Documented: newer software on production's markets. Spot has no open testnet.
                 "beta": Hosts(rest="https://api.kraken.com", stream="wss://beta-ws.kraken.com"),
             },
-            # Quotes and tickers are one channel with two triggers, and its messages name neither.
-            # On one connection they could not be told apart.
-            path={"book": "/v2", "trades": "/v2", "quotes": "/v2", "ticker": "/v2#ticker"},
+            path=_PATHS,
+            candles=CANDLES,
             listings=_listings,
             decode_instruments=_decode_instruments,
             diagnose=_diagnose,

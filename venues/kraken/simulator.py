@@ -16,6 +16,7 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Levels,
@@ -30,13 +31,16 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
     read_json,
+    whole_number,
 )
 
 _DEPTHS = (10, 25, 100, 500, 1000)
+_INTERVALS = {1: "1m", 5: "5m", 15: "15m", 30: "30m", 60: "1h", 240: "4h", 1440: "1d"}
 _OLD_CODES = {"BTC": "XBT", "DOGE": "XDG"}
 # Kraken publishes neither figure.
 _MESSAGES = Quota("messages", 20, 1)
@@ -129,10 +133,33 @@ def _ticker(symbol: str, now: Summary, _: object, known: dict[str, object]) -> F
     return {"channel": "ticker", "type": "update" if known else "snapshot", "data": [data]}
 
 
+def _average_price(candle: TrueCandle) -> Decimal:
+    return round(candle.quote_volume / candle.volume, 10) if candle.volume else Decimal(0)
+
+
+def _ohlc(
+    market: SimulatedMarket, minutes: int, kind: str, candles: Sequence[TrueCandle]
+) -> list[Frame]:
+    data = [
+        {
+            "symbol": market.instrument.native,
+            **_numbers(open=candle.open, high=candle.high, low=candle.low, close=candle.close),
+            "trades": candle.trades,
+            **_numbers(volume=candle.volume, vwap=_average_price(candle)),
+            "interval_begin": _stamp(candle.start_ms).replace("Z", "000Z"),
+            "interval": minutes,
+            "timestamp": _stamp(candle.end_ms),
+        }
+        for candle in candles
+    ]
+    return [{"channel": "ohlc", "type": kind, "timestamp": _stamp(market.time_ms()), "data": data}]
+
+
 class _Params(msgspec.Struct, forbid_unknown_fields=True):
-    channel: Literal["book", "trade", "ticker"]
+    channel: Literal["book", "trade", "ticker", "ohlc"]
     symbol: list[str]
     depth: int = 10
+    interval: int = 1
     event_trigger: Literal["trades", "bbo"] = "trades"
     snapshot: bool | None = None
 
@@ -140,6 +167,8 @@ class _Params(msgspec.Struct, forbid_unknown_fields=True):
     def options(self) -> dict[str, object]:
         if self.channel == "book":
             return {"depth": self.depth}
+        if self.channel == "ohlc":
+            return {"interval": self.interval}
         return {"event_trigger": self.event_trigger} if self.channel == "ticker" else {}
 
     @property
@@ -161,6 +190,18 @@ def _topic(name: str, market: SimulatedMarket, params: _Params) -> Topic:
     if params.channel == "trade":
         update, replay = (partial(_trades, symbol, kind) for kind in ("update", "snapshot"))
         return TradeTopic(name, market, update, replay=50 * snapshot, write_replay=replay)
+    if params.channel == "ohlc":
+        return CandleTopic(
+            name,
+            market,
+            partial(_ohlc, market, params.interval, "update"),
+            interval=_INTERVALS[params.interval],
+            flags=False,
+            empty=False,
+            snapshot=snapshot,
+            replay=9,
+            write_replay=partial(_ohlc, market, params.interval, "snapshot"),
+        )
 
     def trigger(now: Summary) -> dict[str, object]:
         bbo = params.event_trigger == "bbo"
@@ -202,6 +243,8 @@ def _answer(
         refuse(error=f"Currency pair not supported {symbol}")
     elif params.depth not in _DEPTHS:
         refuse(error="Subscription depth not supported")
+    elif params.interval not in _INTERVALS:
+        refuse(error="Subscription ohlc interval not supported")
     elif method == "unsubscribe":
         if key in held and held[key][0] == params.options:
             client.unsubscribe(held.pop(key)[1])
@@ -280,6 +323,27 @@ def _depth(call: Call) -> object:
     return {name: {"asks": asks, "bids": bids}}
 
 
+def _ohlc_history(call: Call) -> object:
+    name = call.params.get("pair", "")
+    instrument = _pairs(call).get(name)
+    if instrument is None or (market := call.market(instrument.native)) is None:
+        return "EQuery:Unknown asset pair"
+    if (interval := _INTERVALS.get(whole_number(call.params.get("interval"), 1))) is None:
+        return "EGeneral:Invalid arguments"
+    *closed, forming = market.candles.latest(interval, 719)
+    since_ms = 1000 * whole_number(call.params.get("since"), 0)
+    rows = [
+        [
+            each.start_ms // 1000,
+            *map(plain, (each.open, each.high, each.low, each.close, _average_price(each))),
+            plain(each.volume),
+            each.trades,
+        ]
+        for each in (*(each for each in closed if each.start_ms > since_ms), forming)
+    ]
+    return {name: rows, "last": closed[-1].start_ms // 1000}
+
+
 def _system_status(call: Call) -> object:
     return {"status": _system(call), "timestamp": f"{_moment(call.time_ms):%Y-%m-%dT%H:%M:%SZ}"}
 
@@ -302,6 +366,7 @@ SIMULATED = SimulatedVenue(
     rest={
         "/0/public/AssetPairs": partial(_public, _asset_pairs),
         "/0/public/Depth": partial(_public, _depth),
+        "/0/public/OHLC": partial(_public, _ohlc_history),
         "/0/public/SystemStatus": partial(_public, _system_status),
         "/0/public/Time": partial(_public, _time),
     },

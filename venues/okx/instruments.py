@@ -26,6 +26,7 @@ KINDS: dict[str, Kind] = {
     "FUTURES": "future",
     "OPTION": "option",
 }
+INST_TYPES = {kind: inst_type for inst_type, kind in KINDS.items()}
 _RIGHTS: dict[str, Literal["call", "put"]] = {"C": "call", "P": "put"}
 _STATES: dict[str, InstrumentState] = {
     "live": "trading",

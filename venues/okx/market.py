@@ -1,6 +1,7 @@
 """OKX v5 market data: spot, swaps, futures and options, all on one kind of connection.
 
 OKX subscribes by objects of a channel and an instrument. A topic here is `channel:instId`.
+Liquidations come for all the instruments of a type, so theirs is `channel:instType?instId`.
 """
 
 import re
@@ -44,7 +45,15 @@ from venuekit.adapter import (
 )
 
 from .._adapters import NS_PER_MS, T
-from .instruments import decode_instruments, listings
+from .candles import (
+    BARS,
+    CANDLE_INTERVALS,
+    CANDLES,
+    LIQUIDATIONS,
+    decode_candles,
+    decode_liquidations,
+)
+from .instruments import INST_TYPES, decode_instruments, listings
 from .layouts import LAYOUTS
 from .notices import NOTICES, SYSTEM_STATUS
 from .supplements import SHARED_READERS, supplements
@@ -94,14 +103,30 @@ def _diagnose(status: int, body: bytes) -> Rejection | None:
 
 
 def _topics(interest: Interest) -> tuple[str, ...]:
-    kind = interest.instrument.kind
+    kind, symbol = interest.instrument.kind, interest.instrument.native
+    if interest.interval:
+        return (f"candle{BARS[interest.interval]}:{symbol}",)
+    if interest.channel == "liquidations":
+        return (f"{LIQUIDATIONS}:{INST_TYPES[kind]}?{symbol}",)
     ticker = ["tickers"]
     if kind != "spot":
         ticker += ["mark-price", "open-interest"]
     if kind == "perpetual":
         ticker.append("funding-rate")
     channels = {"book": ["books"], "quotes": ["bbo-tbt"], "trades": ["trades"], "ticker": ticker}
-    return tuple(f"{name}:{interest.instrument.native}" for name in channels[interest.channel])
+    return tuple(f"{name}:{symbol}" for name in channels[interest.channel])
+
+
+def _why_unserved(interest: Interest) -> str | None:
+    return {
+        ("liquidations", "spot"): "Only the liquidations of OKX's derivatives are covered.",
+        ("candles:1s", "option"): "OKX has no 1s candles of options. The shortest are 1m.",
+    }.get((interest.channel, interest.instrument.kind))
+
+
+def _shared_stream(topic: str) -> str | None:
+    """The stream that a topic shares with other markets' topics. It has a request to itself."""
+    return topic.partition("?")[0] if topic.startswith(LIQUIDATIONS) else None
 
 
 def _pace(interest: Interest) -> Pace | None:
@@ -111,13 +136,20 @@ def _pace(interest: Interest) -> Pace | None:
 
 
 def _argument(channel: str, subject: str) -> dict[str, str]:
-    key = {"instruments": "instType", "opt-summary": "instFamily"}.get(channel, "instId")
+    keys = {"instruments": "instType", LIQUIDATIONS: "instType", "opt-summary": "instFamily"}
+    key = keys.get(channel, "instId")
     return {"channel": channel, key: subject} if subject else {"channel": channel}
 
 
 def _request(op: str, request_id: int, topics: Sequence[str]) -> str:
-    args = [_argument(*topic.split(":", 1)) for topic in topics]
+    streams = dict.fromkeys(_shared_stream(topic) or topic for topic in topics)
+    args = [_argument(*stream.split(":", 1)) for stream in streams]
     return write_json({"id": str(request_id), "op": op, "args": args})
+
+
+def _unsubscribe(request_id: int, topics: Sequence[str]) -> str | None:
+    # Other markets may need a shared stream. It ends with its connection, when the last one leaves.
+    return None if _shared_stream(topics[0]) else _request("unsubscribe", request_id, topics)
 
 
 class _Arg(Struct, rename="camel", gc=False):
@@ -250,6 +282,10 @@ def _decode_other(frame: bytes) -> tuple[Message, ...]:
         return (
             SharedData(envelope.arg.topic, SHARED_READERS[envelope.arg.channel](envelope.data)),
         )
+    if envelope.arg is not None and envelope.arg.channel == LIQUIDATIONS:
+        return tuple(decode_liquidations(envelope.data))
+    if envelope.arg is not None and (interval := CANDLE_INTERVALS.get(envelope.arg.channel)):
+        return tuple(decode_candles(_symbol(envelope.arg), interval, envelope.data))
     if envelope.arg is None or envelope.arg.channel not in _READERS:
         return ()
     read, convert = _READERS[envelope.arg.channel]
@@ -265,6 +301,8 @@ def _control(reply: _Frame) -> tuple[Message, ...]:
     request_id = int(reply.id) if isinstance(reply.id, str) and reply.id.isdecimal() else None
     code, detail = str(reply.code), f"{reply.msg} (code {reply.code})"
     named = (reply.arg.topic,) if reply.arg else ()
+    if reply.event == "subscribe" and reply.arg and reply.arg.channel == LIQUIDATIONS:
+        return (Accepted(request_id),)
     if reply.event == "subscribe" and named:
         # Observed: each topic of a request is acknowledged alone.
         return (Accepted(request_id, named),)
@@ -379,13 +417,21 @@ OKX = Venue(
                 "eea-demo": _hosts("eea", "wseeapap", demo=True),
                 "us-demo": _hosts("us", "wsuspap", demo=True),
             },
-            path="/ws/v5/public",
+            path={
+                **dict.fromkeys(("book", "trades", "quotes", "ticker"), "/ws/v5/public"),
+                "liquidations": "/ws/v5/public#liquidations",
+                "candles": "/ws/v5/business",
+            },
+            channels=("book", "trades", "quotes", "ticker", "liquidations"),
+            candles=CANDLES,
             listings=listings,
             decode_instruments=decode_instruments,
             diagnose=_diagnose,
             topics=_topics,
             subscribe=partial(_request, "subscribe"),
-            unsubscribe=partial(_request, "unsubscribe"),
+            unsubscribe=_unsubscribe,
+            request_group=_shared_stream,
+            why_unserved=_why_unserved,
             decode=_decode,
             layouts=LAYOUTS,
             # Documented: ids can stand still or fall, a book can be crossed before the open, and

@@ -7,7 +7,7 @@ from msgspec import Raw, Struct
 
 from venuekit.adapter import Interest, Notice, Notices, Rate, Request, SystemStatus, read_rows
 
-from .instruments import KINDS, DataReply, read_state
+from .instruments import INST_TYPES, DataReply, read_state
 
 # Documented: 0 is the WebSocket service and 5 is trading. The others are services that we do not
 # use, or rolling upgrades that do not say which accounts or products they have reached.
@@ -35,9 +35,10 @@ class _Push(Struct):
     data: list[Raw] = []
 
 
-def _topics(interest: Interest) -> tuple[str, str]:
-    inst_type = next(name for name, kind in KINDS.items() if kind == interest.instrument.kind)
-    return "status:", f"instruments:{inst_type}"
+def _topics(interest: Interest) -> tuple[str, ...]:
+    if interest.interval:  # Candles are on a path that has no notices.
+        return ()
+    return "status:", f"instruments:{INST_TYPES[interest.instrument.kind]}"
 
 
 def _decode(frame: bytes) -> Iterable[Notice]:

@@ -34,9 +34,10 @@ from venuekit.testing import (
     read_json,
 )
 
-from . import account_simulator
+from . import account_simulator, candle_simulator
 from .account_simulator import TYPES, error, success
 
+_BUSINESS = "/ws/v5/business"
 _OPERATIONS = Quota("subscribe and unsubscribe requests", 480, 3600)
 _RULES = Rules(
     connects=Quota("connection attempts", 3, 1),
@@ -130,7 +131,10 @@ def _find(client: Client, channel: str, symbol: str) -> SimulatedMarket | None:
 
 
 def _symbols(client: Client, arg: dict[str, str]) -> list[str]:
-    """What an argument subscribes to. The summary of a family is a topic for each option."""
+    """What an argument subscribes to. A stream of many markets is a topic for each of them."""
+    if arg.get("channel") == "liquidation-orders":
+        contracts = (each for each in client.instruments() if each.kind != "spot")
+        return [each.native for each in contracts if TYPES[each.kind] == arg.get("instType")]
     if arg.get("channel") != "opt-summary":
         return [arg.get("instId", "")]
     options = (each for each in client.instruments() if each.kind == "option")
@@ -142,6 +146,12 @@ def _topic(client: Client, symbol: str, arg: dict[str, str]) -> Topic | None:
     name = f"{channel}:{symbol}"
     if (market := _find(client, channel, symbol)) is None:
         return None
+    if channel.startswith("candle") != (client.path == _BUSINESS):
+        return None
+    if channel.startswith("candle"):
+        return candle_simulator.candle_topic(name, market, arg)
+    if channel == "liquidation-orders":
+        return candle_simulator.liquidation_topic(name, market, arg)
     if channel == "books":
         return BookTopic(name, market, partial(_book, arg), depth=400, ids_fall=True, idle_s=60)
     if channel in ("bbo-tbt", "books5"):
@@ -191,7 +201,8 @@ def _receive(client: Client, text: str) -> None:
     for arg in command.args:
         channel, symbol, kind = arg.get("channel"), arg.get("instId"), arg.get("instType")
         symbols = _symbols(client, arg)
-        if channel == "status" or (channel == "instruments" and kind in TYPES.values()):
+        is_notice = channel == "status" or (channel == "instruments" and kind in TYPES.values())
+        if is_notice and client.path != _BUSINESS:
             wanted = client.state.setdefault("notices", {})
             wanted[channel, kind] = command.op == "subscribe"
             reply(event=command.op, arg=arg)
@@ -348,6 +359,7 @@ SIMULATED = SimulatedVenue(
         "/api/v5/public/underlying": partial(_limited, 20, _underlying),
         "/api/v5/public/time": partial(_limited, 10, _time),
         "/api/v5/market/books": partial(_limited, 40, _books),
+        "/api/v5/market/history-candles": partial(_limited, 20, candle_simulator.history),
         "/api/v5/system/status": _system_status,
         **account_simulator.ROUTES,
     },
@@ -359,6 +371,7 @@ SIMULATED = SimulatedVenue(
             announce_market=_announce_market,
             announce_maintenance=_announce_maintenance,
         ),
+        _BUSINESS: Socket(receive=_receive, warn=_warn, rules=_RULES),
         "/ws/v5/private": Socket(receive=account_simulator.receive, warn=_warn, rules=_RULES),
     },
 )
