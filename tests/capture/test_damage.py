@@ -9,7 +9,7 @@ import pytest
 
 from tests.feed.support import CHANNELS, only, replayed
 from tests.feed.test_recording import BTC, record
-from venuekit import BookUpdate, RecordingError, Status, Trade
+from venuekit import BookUpdate, RecordingError, Status, Trade, open_replay
 from venuekit.capture import members
 from venuekit.capture.lines import encode_record
 from venuekit.capture.reader import Reader
@@ -32,7 +32,7 @@ def read(request, tmp_path, monkeypatch):
         (path := tmp_path / "r").write_bytes(data)
         found = []
         try:
-            found.extend(Reader(path, follows=True).read(warn=False))
+            found.extend(Reader(path, among_others=True).read(warn=False))
         except RecordingError:
             return found, "error"
         return (found[:-1], "cut") if found[-1:] in ([], [Cut()]) else (found, "whole")
@@ -144,6 +144,30 @@ async def test_a_cut_part_costs_only_itself(autojump_clock, tmp_path, caplog, ha
         assert only(rest, kind) == only(after, kind) != []
     states = {each.channel: each.state for each in only(rest, Status)}
     assert states == dict.fromkeys(CHANNELS, "synchronized")
+
+
+async def test_an_empty_first_part_spoils_no_replay(autojump_clock, tmp_path):
+    await record(tmp_path / "r.jsonl.gz", BTC, for_s=3, rotate_s=2)
+    first, second = sorted(tmp_path.iterdir())
+    first.write_bytes(b"")
+    assert await replayed(first, second) == await replayed(second) != []
+
+
+@pytest.mark.parametrize("merge", [False, True])
+async def test_a_window_that_opens_in_a_hole_shows_no_book_from_before_it(
+    autojump_clock, tmp_path, merge
+):
+    await record(tmp_path / "r.jsonl", BTC, for_s=8, rotate_s=3)
+    _, second, third = sorted(tmp_path.iterdir())
+    start_ns = only(await replayed(second), BookUpdate)[-1].recv_ns
+    second.write_bytes(first_half(second.read_bytes()))
+    async with (
+        open_replay(tmp_path, start=start_ns, merge=merge) as replay,
+        replay.subscribe() as stream,
+    ):
+        updates = only([event async for event in stream], BookUpdate)
+    expected = only(await replayed(third), BookUpdate)
+    assert [each.sequence for each in updates] == [each.sequence for each in expected] != []
 
 
 async def test_a_cut_is_found_between_parts_joined_with_cat(autojump_clock, tmp_path):

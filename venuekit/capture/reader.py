@@ -49,12 +49,12 @@ class Reader:
     """A reader of one recording: plain, gzipped or in a report. Its errors name the line.
 
     A file that stops short, as a crash leaves it, is read up to the cut, with a warning and a
-    `Cut` record. If it `follows` another, the cut may come before the end of its header.
+    `Cut` record. If it is `among_others`, the cut may come before the end of its header.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, follows: bool = False) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, among_others: bool = False) -> None:
         self.path = Path(path)
-        self.follows = follows
+        self.among_others = among_others
         self.line_number = 0
         self._file: io.BufferedReader | None = None
         try:
@@ -127,7 +127,7 @@ class Reader:
             raise self._cannot_read(error) from None
         finally:
             files.close()
-        if not (begun or self.follows):
+        if not (begun or self.among_others):
             raise cut or RecordingError(f"{excerpt(self.path)} is empty: it is not a recording.")
         if cut is not None or awaits_end or not begun:
             marker = self._note_cut(cut_line or self.line_number + 1, warn)

@@ -23,7 +23,7 @@ _GZIP_MAGIC, _GZIP = b"\x1f\x8b\x08", 31
 _HEAD_BYTES = 4096
 _MEMBERS_TRIED = 4
 # An `open` that a later part restates has the time at which its connection opened.
-_TIME = re.compile(rb'^\{"type":"(?!open")\w+","ns":(\d{1,19}),', re.MULTILINE)
+_TIME = re.compile(rb'^\{"type":"(?!open")\w+","ns":(\d{1,19})[,}]', re.MULTILINE)
 _decode_header = msgspec.json.Decoder(Header).decode
 
 
@@ -114,7 +114,10 @@ def _read_head(path: Path, *, strict: bool = False) -> RecordedFile:
     with suppress(OSError, ValueError, zlib.error, msgspec.DecodeError), path.open("rb") as file:
         text = file.read(_HEAD_BYTES)
         if text.startswith(_GZIP_MAGIC):
-            text = zlib.decompressobj(_GZIP).decompress(text, _HEAD_BYTES)
+            inflater = zlib.decompressobj(_GZIP)
+            text = inflater.decompress(text, _HEAD_BYTES)
+            # We write the header as a member of its own.
+            text += zlib.decompressobj(_GZIP).decompress(inflater.unused_data, _HEAD_BYTES)
         first = _decode_header(text.partition(b"\n")[0])
         if first.format == FORMAT and (time := _TIME.search(text)):
             return RecordedFile(path, first.recording, first.part, int(time[1]))

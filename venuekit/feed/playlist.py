@@ -54,7 +54,7 @@ class Playlist:
         self._tracks: list[Track] = []
         for group in by_recording(files) if merge else [files]:
             if needed := within(group, *window):
-                readers = [Reader(each.path, follows=each is not group[0]) for each in needed]
+                readers = [Reader(each.path, among_others=len(files) > 1) for each in needed]
                 track = Track(readers, needed[0].first_ns or 0, make_player(topic))
                 last = needed[-1]
                 track.passed_end = last.part is not None and any(

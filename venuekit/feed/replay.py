@@ -275,9 +275,9 @@ class ReplaySource(FeedSource):
 
     def _records(self) -> Generator[object, None, None]:
         """Read the files apart from playing them. An instrument's record comes as an Instrument."""
-        places = [(each.path, each.follows) for each in self._readers]
-        for path, follows in [*places, *((path, True) for path in self._playlist.skipped)]:
-            reader = Reader(path, follows=follows)
+        places = [(each.path, each.among_others) for each in self._readers]
+        for path, among_others in [*places, *((path, True) for path in self._playlist.skipped)]:
+            reader = Reader(path, among_others=among_others)
             with closing(reader.read(warn=False)) as records:
                 for record in records:
                     try:
