@@ -169,9 +169,13 @@ def test_a_replay_says_so_and_a_symbol_in_markup_is_shown_as_typed(page, tmp_pat
 def test_it_asks_for_the_token_greys_out_when_cut_off_and_reconnects(page):
     with running(partial(open_desk, token=TOKEN)) as desk:
         page.goto(desk.url)
+        field = page.get_by_label("needs its token")
+        expect(page.locator("main")).to_contain_text("VENUEKIT_DASHBOARD_TOKEN")
         for token, shown in [("not-the-token", "refused"), (TOKEN, PERP)]:
-            page.get_by_label("needs its token").fill(token)
-            page.keyboard.press("Enter")
+            expect(field).to_be_focused()
+            expect(field).to_have_value("")
+            assert page.evaluate("sessionStorage.length") == 0
+            page.keyboard.type(f"{token}\n")
             expect(page.locator("main")).to_contain_text(shown)
     expect(page.get_by_role("alert")).to_contain_text("Connection lost")
     expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
@@ -224,4 +228,41 @@ def test_a_halted_market_says_so(page):
         expect(rows).to_contain_text("halted")
         rows.get_by_role("link").click()
         expect(panel(page, "Ladder")).to_contain_text("the venue has halted this market")
+        leave(page)
+
+
+def test_rows_keep_their_focus_and_their_place_and_a_view_is_as_it_was_left(page, browser):
+    phone = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
+    with running(open_desk) as desk, browser.new_page(**phone) as touched:
+        page.set_viewport_size({"width": 1000, "height": 300})
+        for each in (page, touched):
+            each.goto(desk.url)
+            expect(panel(each, "Markets").get_by_role("link")).to_have_text([SPOT, PERP])
+        links = panel(page, "Markets").get_by_role("link")
+        page.get_by_role("searchbox").fill("btc")
+        links.last.focus()
+        desk.do(desk.sim.slow_snapshot, PERP, 60)
+        desk.do(desk.sim.lose_update, PERP)
+        expect(links).to_have_text([PERP, SPOT])
+        expect(links.first).to_be_focused()
+
+        rows = panel(touched, "Markets").locator("tbody tr")
+        expect(rows).to_contain_text(["synchronized", "gap"])
+        touched.get_by_role("button", name="Sort").tap()
+        expect(rows).to_contain_text(["gap", "synchronized"])
+        leave(touched)
+
+        page.evaluate("scrollTo(0, 60)")
+        for come_back in (page.go_back, page.get_by_role("link", name="Markets").last.click):
+            page.keyboard.press("Enter")
+            expect(page.get_by_role("heading", level=1)).to_have_text(PERP)
+            assert page.evaluate("scrollY") == 0
+            come_back()
+            expect(links.first).to_be_focused()
+            expect(page.get_by_role("searchbox")).to_have_value("btc")
+            assert page.evaluate("scrollY") == 60
+        page.get_by_role("link", name="positions").click()
+        expect(page.get_by_placeholder("Filter by asset")).to_have_value("")
+        page.get_by_role("link", name="markets").click()
+        expect(page.get_by_role("searchbox")).to_have_value("btc")
         leave(page)

@@ -79,6 +79,7 @@ def _markets(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     lags_s = (x.lag_s for each in markets.values() for x in each if x.lag_s is not None)
     entries = reversed(observer.timeline.entries)
     return _page(names, query, lambda name: _market_row(observer, markets[name])) | {
+        "filter": words,
         "rate_per_s": sum(each.rate_per_s for each in channels),
         "gaps": sum(each.gaps for each in channels),
         "resyncs": sum(each.resyncs for each in channels),

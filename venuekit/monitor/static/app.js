@@ -6,22 +6,24 @@ import { clock, count } from "./format.js";
 import { gateway } from "./gateway.js";
 import { market } from "./market.js";
 import { markets } from "./markets.js";
-import { hashFor, badge } from "./widgets.js";
+import { currentParams, hashFor, rememberParams, show, viewHash } from "./navigation.js";
+import { badge } from "./widgets.js";
 import { positions } from "./positions.js";
 
 const SAMPLE_MS = 500;
+const HIDDEN_SAMPLE_MS = 2000;
 const RETRY_MS = 1000;
 const TIMEOUT_MS = 2500;
 const VIEWS = { markets, market, positions, backpressure, gateway };
 const THEMES = ["auto", "light", "dark"];
 
-// `status` is connecting, live, paused, lost or locked. The page is grey unless it is live.
-const state = { status: "connecting", sample: null, sampledMs: null };
+// `status` is connecting, live, lost or locked. The page is grey unless it is live.
+const state = { status: "connecting", sample: null, sampledMs: null, refused: false };
 let request, timer;
 
 const page = {
   get params() {
-    return Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+    return currentParams();
   },
   go(changes) {
     history.replaceState(null, "", hashFor({ ...page.params, ...changes }));
@@ -33,7 +35,7 @@ async function refresh() {
   clearTimeout(timer);
   request?.abort();
   const current = (request = new AbortController());
-  if (document.hidden) return draw("paused");
+  rememberParams(state.sample?.views[0]);
   const token = sessionStorage.getItem("token");
   const askedMs = Date.now();
   let status = "lost";
@@ -42,16 +44,21 @@ async function refresh() {
       headers: token ? { Authorization: `Bearer ${token}` } : {},
       signal: AbortSignal.any([current.signal, AbortSignal.timeout(TIMEOUT_MS)]),
     });
-    if (reply.status === 401) return draw("locked");
+    if (reply.status === 401) {
+      state.refused ||= token != null;
+      sessionStorage.removeItem("token");
+      return draw("locked");
+    }
     if (reply.ok) {
-      Object.assign(state, { sample: await reply.json(), sampledMs: askedMs });
+      Object.assign(state, { sample: await reply.json(), sampledMs: askedMs, refused: false });
       // Timers stop while the machine sleeps, so a reply can be old without having timed out.
       if (Date.now() - askedMs <= TIMEOUT_MS) status = "live";
     }
   } catch {
     if (current.signal.aborted) return;
   }
-  timer = setTimeout(refresh, status === "live" ? SAMPLE_MS : RETRY_MS);
+  // A hidden tab keeps asking, because its title is the alarm.
+  timer = setTimeout(refresh, document.hidden ? HIDDEN_SAMPLE_MS : status === "live" ? SAMPLE_MS : RETRY_MS);
   draw(status);
 }
 
@@ -72,10 +79,11 @@ function banners({ status, sample, sampledMs }) {
     return [["Connection lost", `${since}. Reconnecting…`]];
   }
   if (status !== "live") return [];
-  const { halted, breaches, unpublished, recording_error: recording } = sample.summary;
+  const { halted, breaches, drift, unpublished, recording_error: recording } = sample.summary;
   return [
     ["New risk is halted", halted],
-    ["Limit breached", !halted && breaches.join("; ")],
+    ["Limit breached", breaches.join("; ")],
+    ["Position drifted", drift],
     ["Nothing is published", unpublished],
     ["Recording has stopped", recording],
   ].filter(([, text]) => text);
@@ -85,6 +93,7 @@ function banners({ status, sample, sampledMs }) {
 function sourceBadge({ status, sample }) {
   if (status === "lost") return badge("bad", "connection lost");
   if (status !== "live") return badge("plain", status);
+  if (document.hidden) return badge("plain", "paused");
   const { replayed } = sample.summary;
   if (replayed == null) return badge("good", "live");
   return badge("warn", replayed < 1 ? `replay at ${Math.floor(100 * replayed)}%, not live` : "end of replay, not live");
@@ -92,7 +101,7 @@ function sourceBadge({ status, sample }) {
 
 function header({ status, sample }) {
   const current = sample?.view === "market" ? "markets" : sample?.view;
-  const tab = (view) => h("a", { href: hashFor({ view }), "aria-current": view === current && "page" }, view);
+  const tab = (view) => h("a", { href: viewHash(view), "aria-current": view === current && "page" }, view);
   const theme = document.documentElement.dataset.theme;
   return h(
     "header.top",
@@ -111,16 +120,18 @@ function tokenForm() {
   const onsubmit = (event) => {
     event.preventDefault();
     sessionStorage.setItem("token", event.target.elements.token.value.trim());
+    event.target.reset();
+    event.target.elements.token.focus();
     refresh();
   };
-  const refused = sessionStorage.getItem("token") != null;
   return h(
     "form.panel.unlock",
     { onsubmit },
     h("label", { for: "token" }, "This dashboard needs its token."),
-    h("input", { id: "token", type: "password", required: "", pattern: "\\s*[!-~]+\\s*", autofocus: "" }),
+    h("input", { id: "token", type: "password", required: "", pattern: "\\s*[!-~]+\\s*", title: "ASCII characters, with no space", autofocus: "" }),
     h("button", "Open"),
-    h("p.ask", { role: "alert" }, refused && "That token was refused."),
+    h("p.ask", { role: "alert" }, state.refused && "That token was refused. Check it, and enter it again."),
+    h("p.faint", "It is the value of VENUEKIT_DASHBOARD_TOKEN where the server was started, or the token given to serve_dashboard. This tab keeps it until it closes."),
   );
 }
 
@@ -128,10 +139,12 @@ function draw(status) {
   state.status = status;
   const { sample } = state;
   const view = status === "locked" ? tokenForm() : sample && VIEWS[sample.view](sample.data, page, sample.summary);
-  const stale = status !== "live" && status !== "locked";
+  const stale = status === "live" ? document.hidden : status !== "locked";
+  const place = status === "locked" ? status : `${sample?.view} ${sample?.data.market}`;
   const alerts = banners(state);
   const bannerNodes = alerts.map(([title, text]) => h("p.banner", h("strong", `${title}:`), " ", text));
-  patch(document.body, [h("div.pinned", header(state), h("div", { role: "alert" }, bannerNodes)), h("main", { class: stale && "stale" }, view)]);
+  const pinned = h("div.pinned", header(state), h("div", { role: "alert" }, bannerNodes));
+  show(place, () => patch(document.body, [pinned, h("main", { key: place, class: stale && "stale" }, view)]));
   const troubles = status === "live" ? verdicts(sample.summary).filter(([tone]) => tone !== "good").map(([, text]) => text) : [];
   document.title = [...alerts.map(([title]) => title), ...troubles, "venuekit"].join(" · ");
 }
@@ -142,10 +155,7 @@ function setTheme(index) {
   draw(state.status);
 }
 
-addEventListener("hashchange", () => {
-  scrollTo(0, 0);
-  refresh();
-});
+addEventListener("hashchange", refresh);
 addEventListener("keydown", (event) => {
   const filter = document.querySelector("input[type=search]");
   if (event.key === "/" && filter && event.target !== filter) {

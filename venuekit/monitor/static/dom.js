@@ -17,21 +17,23 @@ function normalize(children) {
   return children.flat(Infinity).map((each) => (each?.tag ? each : each || each === 0 ? String(each) : ""));
 }
 
+/** A child with a `key` keeps its node wherever it moves. Any other is matched by its position. */
 export function patch(parent, children) {
-  const wanted = normalize(children);
-  let node = parent.firstChild;
-  for (const each of wanted) {
-    const fits = each.tag ? node?.localName === each.tag : node?.nodeType === Node.TEXT_NODE;
-    if (!fits) {
-      const made = create(each);
-      node ? node.replaceWith(made) : parent.append(made);
-      node = made;
-    }
+  const unused = Map.groupBy(parent.childNodes, (node) => node.identity);
+  const nodes = normalize(children).map((each, at) => {
+    const identity = `${each.tag} ${each.props?.key ?? at}`;
+    const node = unused.get(identity)?.shift() ?? Object.assign(create(each), { identity });
     if (each.tag) update(node, each);
     else if (node.data !== each) node.data = each;
-    node = node.nextSibling;
+    return node;
+  });
+  for (const node of [...unused.values()].flat()) node.remove();
+  let next = parent.firstChild;
+  for (const node of nodes) {
+    // Moving a node takes its focus away, so the others move around the one that has it.
+    if (node === next || node.contains(document.activeElement)) next = node.nextSibling;
+    else parent.insertBefore(node, next);
   }
-  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
 }
 
 function create({ tag }) {
@@ -43,7 +45,7 @@ function update(node, { props, children }) {
   const before = node.lastProps ?? {};
   for (const name of Object.keys({ ...before, ...props })) {
     const value = props[name];
-    if (value === before[name]) continue;
+    if (value === before[name] || name === "key") continue;
     if (name.startsWith("on") || name === "value") node[name] = value ?? "";
     else if (name.startsWith("--")) node.style.setProperty(name, value ?? "");
     else if (value == null || value === false) node.removeAttribute(name);

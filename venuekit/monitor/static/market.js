@@ -3,6 +3,7 @@
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { age, clock, compact, count, exact, mid, NONE, decimalPlaces, spreadBp } from "./format.js";
+import { viewHash } from "./navigation.js";
 import { badge, bestPrice, empty, figures, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
 
 const LADDER_LEVELS = 13;
@@ -100,7 +101,7 @@ const CHANNELS = [
 
 export function market(data) {
   const { row } = data;
-  const title = (...rest) => h("div.title", h("a", { href: "#view=markets" }, "‹ Markets"), h("h1", data.market), rest);
+  const title = (...rest) => h("div.title", h("a", { href: viewHash("markets") }, "‹ Markets"), h("h1", data.market), rest);
   if (!row) return [title(), empty("This feed does not have that market.")];
   const withheld = h(
     "div.withheld",

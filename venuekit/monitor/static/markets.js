@@ -4,6 +4,24 @@ import { h } from "./dom.js";
 import { age, count, exact, NONE, spreadBp } from "./format.js";
 import { badge, bestPrice, truncated, figures, filterAndPager, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
 
+const HOLD_MS = 5000;
+const TOUCH_SCREEN = matchMedia("(hover: none)");
+
+// The order of the rows on screen, and the query that they answer.
+let shown = { query: null, markets: [] };
+let heldUntilMs = 0;
+
+/**
+ * Keeps the rows in place while someone may be aiming at one: for a while after the pointer moved
+ * over them, and always on a touch screen, where nothing announces a tap.
+ */
+function inSteadyOrder(rows, query) {
+  const held = shown.query === query && (TOUCH_SCREEN.matches || Date.now() < heldUntilMs);
+  const ordered = held ? rows.toSorted((a, b) => shown.markets.indexOf(a.market) - shown.markets.indexOf(b.market)) : rows;
+  shown = { query, markets: ordered.map((row) => row.market) };
+  return ordered;
+}
+
 function reason(row) {
   const channel = row.channel === "book" ? "" : `${row.channel}, no book`;
   return [reasonText(row), channel, ...row.troubled].filter(Boolean).join(" · ");
@@ -37,6 +55,16 @@ export function markets(data, page, summary) {
   const { troubled } = summary;
   const rowClass = (row) => (row.state !== "synchronized" ? toneOf(row.state) : row.troubled.length ? "warn" : null);
   const none = page.params.filter ? "No market matches the filter." : "No market is subscribed yet.";
+  const rows = inSteadyOrder(data.rows, `${data.page} ${data.filter}`);
+  const sort = () => {
+    shown.query = null;
+    page.go({});
+  };
+  const controls = [
+    h("button", { "aria-label": "Sort with trouble first", disabled: rows.every((row, at) => row === data.rows[at]), onclick: sort }, "Sort"),
+    filterAndPager(data, page, "Filter by name, state or reason"),
+  ];
+  const onpointermove = () => (heldUntilMs = Date.now() + HOLD_MS);
   return [
     figures(
       ["Synchronized", `${count(summary.synchronized)} of ${count(summary.markets)}`],
@@ -49,7 +77,7 @@ export function markets(data, page, summary) {
     ),
     h(
       "div.split",
-      panel("Markets", filterAndPager(data, page, "Filter by name, state or reason"), table(COLUMNS, data.rows, { none, rowClass, spans })),
+      panel("Markets", controls, h("div", { onpointermove }, table(COLUMNS, rows, { none, rowClass, spans }))),
       panel("Changes of state", "newest first", timeline(data.timeline, "None yet.", subject)),
     ),
   ];

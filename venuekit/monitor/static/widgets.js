@@ -2,12 +2,9 @@
 
 import { h } from "./dom.js";
 import { age, clock, count, exact, NONE, decimalPlaces } from "./format.js";
+import { hashFor } from "./navigation.js";
 
 const TONES = { synchronized: "good", disconnected: "bad", ended: "bad" };
-
-export function hashFor(params) {
-  return `#${new URLSearchParams(Object.entries(params).filter(([, value]) => value))}`;
-}
 
 /** A coloured label. Each tone also has its own shape, for colour-blind readers. */
 export function badge(tone, text) {
@@ -30,7 +27,7 @@ export function lag(row) {
 export function marketLink(market) {
   const at = market.indexOf(":") + 1;
   const href = hashFor({ view: "market", market });
-  return h("a.market", { href }, h("span.faint", market.slice(0, at)), market.slice(at));
+  return h("a.market", { href, key: market }, h("span.faint", market.slice(0, at)), market.slice(at));
 }
 
 export function panel(title, aside, ...body) {
@@ -49,8 +46,9 @@ export function figures(...entries) {
 /**
  * A column is [heading, cell(row), classes]. The class `spare` hides it on a narrow screen.
  * `spans(row)` maps a heading to its cell's colspan on a wide screen. 0 hides the cell.
+ * `key(row)` identifies a row, so that focus and selection follow it when the order changes.
  */
-export function table(columns, rows, { none = "None.", rowClass = () => null, spans = () => ({}) } = {}) {
+export function table(columns, rows, { none = "None.", rowClass = () => null, spans = () => ({}), key = (row) => row.market } = {}) {
   if (!rows.length) return empty(none);
   const heading = ([text, , classes]) => h("th", { class: classes, scope: "col" }, text);
   const cells = (row) =>
@@ -58,7 +56,7 @@ export function table(columns, rows, { none = "None.", rowClass = () => null, sp
       const span = spans(row)[text];
       return h(span === 0 ? "td.covered" : "td", { class: classes, colspan: span || null }, cell(row));
     });
-  const body = rows.map((row) => h("tr", { class: rowClass(row) }, cells(row)));
+  const body = rows.map((row) => h("tr", { class: rowClass(row), key: key(row) }, cells(row)));
   return h("div.scroll", h("table", h("thead", h("tr", columns.map(heading))), h("tbody", body)));
 }
 
@@ -79,6 +77,7 @@ export function timeline(entries, none, subject = (each) => each.subject) {
   const entry = (each) =>
     h(
       "li",
+      { key: `${each.time_ms} ${each.subject}` },
       h("time", clock(each.time_ms)),
       h("div", h("span.subject", subject(each)), badge(each.tone, each.kind), h("p", each.detail)),
     );
