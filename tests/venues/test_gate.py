@@ -20,6 +20,7 @@ from venuekit import BookUpdate, Quote, Ticker, UnknownMarket
 from venuekit.adapter import (
     Accepted,
     BookData,
+    CandleData,
     Closing,
     Pong,
     QuoteData,
@@ -86,7 +87,12 @@ def read_plainly(frame):
         day["funding_interval_s"] = row["funding_interval"]
         return [TickerData(row["contract"], frame["time_ms"] * MS, **day)]
     assert channel.endswith(".candlesticks")
-    return []
+    (row,) = [data] if channel.startswith("spot") else data
+    if Decimal(row["v"]):  # On spot that is in the quote asset, and these have no other volume.
+        return []
+    figures = int(row["t"]) * 10**9, *(Decimal(row[key]) for key in "ohlcv")
+    sent_ns = frame.get("time_ms", frame["time"] * 1000) * MS
+    return [CandleData(row["n"][3:], "1m", *figures, False, sent_ns, in_contracts=row is not data)]
 
 
 @pytest.mark.parametrize("name", REAL)

@@ -10,7 +10,16 @@ from tests.support import capture, records
 from tests.venues.replays import assert_ends_as_expected, faults_without, real_list, without_layouts
 from tests.venues.support import MS, decimals, decode, level, loads, parse, verdict
 from venuekit import BookUpdate, Quote, UsageError
-from venuekit.adapter import Accepted, BookData, Closing, Pong, QuoteData, TickerData, TradeData
+from venuekit.adapter import (
+    Accepted,
+    BookData,
+    CandleData,
+    Closing,
+    Pong,
+    QuoteData,
+    TickerData,
+    TradeData,
+)
 from venues.kucoin.market import KUCOIN
 
 (SPOT,) = KUCOIN.segments
@@ -44,7 +53,10 @@ def read_plainly(frame):
             best = (level(data[key], data[f"{key}Size"]) for key in ("bestBid", "bestAsk"))
             return [QuoteData(symbol, *best, int(data["sequence"]), data["time"] * MS)]
     assert frame["subject"].startswith("trade.candles.")
-    return []
+    start_s, first, last, high, low, volume, turnover = map(Decimal, data["candles"])
+    assert low * volume <= turnover <= high * volume
+    figures = int(start_s) * 10**9, first, high, low, last, volume
+    return [CandleData(symbol.removesuffix("_1min"), "1m", *figures, venue_ns=data["time"])]
 
 
 def test_every_real_frame_says_what_a_plain_reading_says():

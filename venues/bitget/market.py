@@ -44,6 +44,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLE_CHANNELS, candles, decode_candles
 from .instruments import (
     SUCCESS,
     decode_contracts,
@@ -102,7 +103,8 @@ _CHANNELS = {"book": "books", "trades": "trade", "quotes": "books1", "ticker": "
 
 
 def _topics(interest: Interest) -> tuple[str]:
-    return (f"{_CHANNELS[interest.channel]}:{interest.instrument.native}",)
+    name = CANDLE_CHANNELS[interest.interval] if interest.interval else _CHANNELS[interest.channel]
+    return (f"{name}:{interest.instrument.native}",)
 
 
 def _request(op: str, product: str, request_id: int, topics: Sequence[str]) -> str:
@@ -283,7 +285,13 @@ def _ticker(symbol: str, frame: bytes) -> Sequence[Message]:
     return (ticker,)
 
 
-_READERS = {"books": _book, "books1": _quote, "trade": _trades, "ticker": _ticker}
+_READERS: dict[str, Callable[[str, bytes], Sequence[Message]]] = {
+    "books": _book,
+    "books1": _quote,
+    "trade": _trades,
+    "ticker": _ticker,
+    **{name: partial(decode_candles, interval) for interval, name in CANDLE_CHANNELS.items()},
+}
 
 
 # The declaration
@@ -307,6 +315,7 @@ def _segment(
         environments=_ENVIRONMENTS,
         path="/v2/ws/public",
         channels=("book", "trades", "quotes", "ticker"),
+        candles=candles(name),
         listings=listings,
         decode_instruments=decode_instruments,
         diagnose=_diagnose,

@@ -13,6 +13,7 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Levels,
@@ -26,14 +27,18 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
     read_json,
 )
 
+from .candle_simulator import INTERVALS, candle_row, history
+
 _SEGMENTS = {"SPOT": "spot", "USDT-FUTURES": "usdt"}
 _WHOLE_BOOKS = {"books1": 1, "books5": 5, "books15": 15}
+_CANDLES = {f"candle{name}": interval for name, interval in INTERVALS.items()}
 _ARGS_BYTES_MAX = 4096
 _CHANNELS_MAX = 1000
 _UNPINGED_S_MAX = 120
@@ -134,10 +139,16 @@ def _ticker(arg: dict[str, str], now: Summary, figures: dict[str, object], _: ob
     return _push(arg, True, [row], now.time_ms)
 
 
+def _candles(
+    client: Client, arg: dict[str, str], whole: bool, candles: Sequence[TrueCandle]
+) -> list[Frame]:
+    return [_push(arg, whole, [*map(candle_row, candles)], client.time_ms)]
+
+
 def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | tuple[int, str]:
     """Return the topic, or an error's code and text."""
     channel, segment = arg["channel"], _SEGMENTS.get(arg["instType"])
-    if segment is None or channel not in ("books", "trade", "ticker", *_WHOLE_BOOKS):
+    if segment is None or channel not in ("books", "trade", "ticker", *_WHOLE_BOOKS, *_CANDLES):
         return 30016, "Param error"
     if (market := client.market(arg["instId"], segment)) is None:
         return 30001, f"{name},precision:null doesn't exist"
@@ -146,6 +157,12 @@ def _topic(client: Client, name: str, arg: dict[str, str]) -> Topic | tuple[int,
     if channel == "trade":
         new, old = (partial(_trades, client, arg, old) for old in (False, True))
         return TradeTopic(name, market, new, replay=50, write_replay=old)
+    if interval := _CANDLES.get(channel):
+        update, first = (partial(_candles, client, arg, whole) for whole in (False, True))
+        return CandleTopic(
+            name, market, update, interval=interval, flags=False, interval_s=1,
+            snapshot=True, replay=20, write_replay=first,
+        )  # fmt: skip
     if channel == "ticker":
         pick = partial(_figures, market.instrument)
         return TickerTopic(name, market, pick, partial(_ticker, arg))
@@ -272,6 +289,8 @@ SIMULATED = SimulatedVenue(
     ),
     extra_listings=_extra_listings,
     rest={
+        "/api/v2/spot/market/history-candles": partial(_rest, partial(history, "spot")),
+        "/api/v2/mix/market/history-candles": partial(_rest, partial(history, "usdt")),
         "/api/v2/spot/public/symbols": partial(_rest, _pairs),
         "/api/v2/mix/market/contracts": partial(_rest, _contracts),
         "/api/v2/public/time": partial(_rest, lambda call: {"serverTime": str(call.time_ms)}),

@@ -15,7 +15,7 @@ from typing import Literal
 import msgspec
 from msgspec import Raw, Struct, field
 
-from venuekit import Instrument, Side
+from venuekit import Channel, Instrument, Side
 from venuekit.adapter import (
     Accepted,
     AddressLimits,
@@ -48,6 +48,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLES, decode_candles, decode_liquidations
 from .instruments import SegmentName, decode_instruments, listings
 from .layouts import LAYOUTS
 
@@ -107,11 +108,19 @@ def _decode_clock(body: bytes) -> int:
 
 _SPOT_BOOK, _PERPETUAL_BOOK = "spot.order_book_update", "futures.obu"
 _PREFIXES = {"spot": "spot", "usdt": "futures"}
-_CHANNELS = {"trades": "trades", "quotes": "book_ticker", "ticker": "tickers"}
+_CHANNELS = {
+    "trades": "trades",
+    "quotes": "book_ticker",
+    "ticker": "tickers",
+    "liquidations": "public_liquidates",
+}
+_CANDLES = ("spot.candlesticks", "futures.candlesticks")
 
 
 def _topics(segment: SegmentName, interest: Interest) -> tuple[str]:
     symbol = interest.instrument.native
+    if interest.interval:
+        return (f"{_PREFIXES[segment]}.candlesticks:{interest.interval}_{symbol}",)
     if interest.channel != "book":
         return (f"{_PREFIXES[segment]}.{_CHANNELS[interest.channel]}:{symbol}",)
     if segment == "spot":
@@ -120,9 +129,9 @@ def _topics(segment: SegmentName, interest: Interest) -> tuple[str]:
 
 
 def _request_group(topic: str) -> str:
-    """Documented: a request holds one channel, and for spot books only one market."""
+    """Documented: a request holds one channel, and for candles and spot books only one market."""
     channel = topic.partition(":")[0]
-    return topic if channel == _SPOT_BOOK else channel
+    return topic if channel in (_SPOT_BOOK, *_CANDLES) else channel
 
 
 def _request(event: str, request_id: int, topics: Sequence[str]) -> str:
@@ -130,6 +139,8 @@ def _request(event: str, request_id: int, topics: Sequence[str]) -> str:
     payload = [topic.partition(":")[2] for topic in topics]
     if channel == _SPOT_BOOK:
         payload.append("100ms")
+    elif channel in _CANDLES:
+        payload = payload[0].split("_", 1)
     return write_json({"id": request_id, "channel": channel, "event": event, "payload": payload})
 
 
@@ -263,6 +274,11 @@ def _decode(frame: bytes) -> Sequence[Message]:
             messages += [_perpetual_ticker(each, _sent_ns(envelope)) for each in tickers]
         case "spot.tickers":
             messages.append(_spot_ticker(_read_spot_ticker(result), _sent_ns(envelope)))
+        case "futures.candlesticks" | "spot.candlesticks":
+            spot = envelope.channel == "spot.candlesticks"
+            messages += decode_candles(result, _sent_ns(envelope), spot=spot)
+        case "futures.public_liquidates":
+            messages += decode_liquidations(result)
         case "futures.system" | "spot.system":
             if msgspec.json.decode(result, type=_System).type == "upgrade":
                 messages.append(Closing("the server is about to be upgraded"))
@@ -298,6 +314,8 @@ def _is_final(reply: _Frame, error: _StreamError) -> bool:
 
 def _echoed_topics(reply: _Frame) -> tuple[str, ...] | None:
     names = (reply.payload or [])[: 1 if reply.channel == _SPOT_BOOK else None]
+    if names and reply.channel in _CANDLES:
+        names = ["_".join(names)]
     return tuple(f"{reply.channel}:{name}" for name in names) or None
 
 
@@ -406,6 +424,7 @@ _BOOKS = {
 def _segment(name: SegmentName) -> Segment:
     ping = write_json({"channel": f"{_PREFIXES[name]}.ping"})
     headers = {} if name == "spot" else _EXACT_SIZES
+    channels: tuple[Channel, ...] = ("book", "trades", "quotes", "ticker")
     return Segment(
         name=name,
         environments={
@@ -415,7 +434,8 @@ def _segment(name: SegmentName) -> Segment:
             for environment, stream in _STREAMS[name].items()
         },
         path="",
-        channels=("book", "trades", "quotes", "ticker"),
+        channels=channels if name == "spot" else (*channels, "liquidations"),
+        candles=CANDLES,
         listings=partial(listings, name),
         decode_instruments=partial(decode_instruments, name),
         diagnose=_diagnose,

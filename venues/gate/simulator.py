@@ -13,9 +13,11 @@ from venuekit.testing import (
     BookMessage,
     BookTopic,
     Call,
+    CandleTopic,
     Client,
     Frame,
     Levels,
+    LiquidationTopic,
     Listing,
     Quota,
     Response,
@@ -27,6 +29,7 @@ from venuekit.testing import (
     TickerTopic,
     Topic,
     TradeTopic,
+    TrueCandle,
     TrueTrade,
     define_instrument,
     plain,
@@ -34,12 +37,14 @@ from venuekit.testing import (
     whole_number,
 )
 
+from . import candle_simulator
+
 _RULES = Rules(connections_max=300, idle_s_max=30)
 _CALLS = Quota("REST calls", 200, 10)
 _SPOT_DEPTHS = {"100ms": 100, "20ms": 20}
 _CHANNELS = {
-    "spot": ("order_book_update", "trades", "book_ticker", "tickers"),
-    "futures": ("obu", "trades", "book_ticker", "tickers"),
+    "spot": ("order_book_update", "trades", "book_ticker", "tickers", "candlesticks"),
+    "futures": ("obu", "trades", "book_ticker", "tickers", "candlesticks", "public_liquidates"),
 }
 # Production's, and then the testnet's.
 _PATHS = {"spot": ("/ws/v4/", "/v4/ws/spot"), "futures": ("/v4/ws/usdt", "/v4/ws/futures/usdt")}
@@ -158,7 +163,19 @@ def _topic(client: Client, channel: str, argument: str, market: SimulatedMarket)
             market.time_ms(), channel, "update", result=write(*given, *news)
         )
 
+    def write_candles(candles: Sequence[TrueCandle]) -> list[Frame]:
+        results = candle_simulator.results(market.instrument, interval, size, candles)
+        return [_envelope(market.time_ms(), channel, "update", result=each) for each in results]
+
+    interval, size = argument.partition(" ")[0], partial(_size, exact)
     match channel.partition(".")[2]:
+        case "candlesticks":
+            return CandleTopic(
+                name, market, write_candles, interval=interval, snapshot=True, interval_s=2
+            )
+        case "public_liquidates":
+            write = wrapped(candle_simulator.liquidations, symbol, size)
+            return LiquidationTopic(name, market, write)
         case "order_book_update":
             depth = _SPOT_DEPTHS[argument.rpartition(" ")[2]]
             write = wrapped(_spot_book, symbol, depth)
@@ -227,6 +244,9 @@ def _symbols(command: _Command) -> dict[str, str]:
     if command.channel == "spot.order_book_update":
         is_valid = len(payload) == 2 and payload[1] in _SPOT_DEPTHS
         return {" ".join(payload): payload[0]} if is_valid else {}
+    if command.channel.endswith(".candlesticks"):
+        is_valid = len(payload) == 2 and payload[0] in candle_simulator.INTERVALS
+        return {" ".join(payload): payload[1]} if is_valid else {}
     if command.channel == "futures.obu":
         streams = [re.fullmatch(r"ob\.(.+)\.(?:50|400)", each) for each in payload]
         return {each[0]: each[1] for each in streams if each} if all(streams) else {}
@@ -267,6 +287,10 @@ def _order_book(call: Call) -> Response:
     head = {"id": book.sequence} if call.params.get("with_id") == "true" else {}
     head |= {"current": call.time_ms, "update": book.time_ms}
     return Response({**head, "asks": _levels(book.asks), "bids": _levels(book.bids)})
+
+
+def _candles(segment: str, call: Call) -> Response:
+    return candle_simulator.history(call, segment, partial(_size, _wants_fractions(call)))
 
 
 def _places(step: Decimal) -> int:
@@ -321,6 +345,8 @@ SIMULATED = SimulatedVenue(
     ),
     extra_listings=_extra_listings,
     rest={
+        "/api/v4/futures/usdt/candlesticks": partial(_counted, partial(_candles, "usdt")),
+        "/api/v4/spot/candlesticks": partial(_counted, partial(_candles, "spot")),
         "/api/v4/futures/usdt/contracts": partial(_counted, _contracts),
         "/api/v4/spot/currency_pairs": partial(_counted, _pairs),
         "/api/v4/spot/order_book": partial(_counted, _order_book),

@@ -54,6 +54,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLE_CHANNEL, CANDLE_TYPES, CANDLES, decode_candle
 from .layouts import LAYOUTS
 
 T = TypeVar("T")
@@ -191,13 +192,16 @@ _TOPICS = {
 
 
 def _topics(interest: Interest) -> tuple[str]:
-    return (f"{_TOPICS[interest.channel]}:{interest.instrument.native}",)
+    symbol = interest.instrument.native
+    if interest.interval:
+        return (f"{CANDLE_CHANNEL}:{symbol}_{CANDLE_TYPES[interest.interval]}",)
+    return (f"{_TOPICS[interest.channel]}:{symbol}",)
 
 
 def _request_group(topic: str) -> str:
-    """Documented: a request holds one channel, and for the statistics only one symbol."""
+    """Documented: a request holds one channel, and for candles or statistics only one symbol."""
     channel = topic.partition(":")[0]
-    return topic if channel == _TOPICS["ticker"] else channel
+    return topic if channel in (_TOPICS["ticker"], CANDLE_CHANNEL) else channel
 
 
 def _request(kind: str, request_id: int, topics: Sequence[str]) -> str:
@@ -294,6 +298,8 @@ def _decode(frame: bytes) -> tuple[Message, ...]:
             message = _quote(symbol, _read_quote(envelope.data))
         case "/market/snapshot":
             message = _ticker(_read_statistics(envelope.data).data)
+        case "/market/candles":
+            return decode_candle(symbol, envelope.data)
         case _:
             return ()
     if message.symbol != symbol:
@@ -390,6 +396,7 @@ KUCOIN = Venue(
             },
             path="/",
             channels=("book", "trades", "quotes", "ticker"),
+            candles=CANDLES,
             before_connect=BeforeConnect(
                 request=Request("/api/v1/bullet-public", method="POST", weight=10),
                 decode=_decode_admission,

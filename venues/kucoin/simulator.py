@@ -32,6 +32,8 @@ from venuekit.testing import (
     read_json,
 )
 
+from . import candle_simulator
+
 _RULES = Rules(connections_max=800, messages=Quota("messages", 100, 10), lifetime_s=86_400)
 _WEIGHT = Quota("of REST weight", 2000, 30)
 _SYMBOLS_MAX, _TOPICS_MAX = 100, 400
@@ -200,9 +202,10 @@ def _receive(client: Client, text: str) -> None:
 def _change_topics(client: Client, command: _Command) -> None:
     channel, _, listed = command.topic.partition(":")
     symbols = listed.split(",")
-    if channel not in _SUBJECTS:
+    is_candles = channel == candle_simulator.CHANNEL
+    if channel not in _SUBJECTS and not is_candles:
         return _send_error(client, command.id, 404, f"topic {command.topic} is not found")
-    if len(symbols) > (most := 1 if channel == "/market/snapshot" else _SYMBOLS_MAX):
+    if len(symbols) > (most := 1 if is_candles or channel == "/market/snapshot" else _SYMBOLS_MAX):
         client.breach(f"more than {most} symbols in a request for {channel}")
         return _send_error(client, command.id, 400, "too many symbols")
     names = {f"{channel}:{symbol}" for symbol in symbols}
@@ -214,6 +217,9 @@ def _change_topics(client: Client, command: _Command) -> None:
     for symbol in symbols:
         if command.type == "unsubscribe":
             client.unsubscribe(f"{channel}:{symbol}")
+        elif is_candles:
+            if topic := candle_simulator.candle_topic(client, symbol):
+                client.subscribe(topic)
         elif market := client.market(symbol):  # An unknown one is accepted, and stays silent.
             client.subscribe(_topic(channel, market))
     return None
@@ -291,6 +297,7 @@ SIMULATED = SimulatedVenue(
     extra_listings=_extra_listings,
     rest={
         "/api/v1/bullet-public": partial(_weighed, 10, _bullet),
+        "/api/v1/market/candles": partial(_weighed, 3, candle_simulator.history),
         "/api/v1/market/orderbook/level2_20": partial(_weighed, 2, partial(_order_book, 20)),
         "/api/v1/market/orderbook/level2_100": partial(_weighed, 2, partial(_order_book, 100)),
         "/api/v1/status": partial(_weighed, 3, _status),
