@@ -130,7 +130,7 @@ async def test_every_channel_and_path_is_tried(venue, autojump_clock):
     segments = {each.name: each for each in find_venues().get(venue).segments}
     for found in await checked(venue):
         segment = segments[found.segment]
-        paths = [segment.path] if isinstance(segment.path, str) else segment.path.values()
+        paths = map(segment.path_of, segment.channels)
         assert {each.channel for each in found.channels} == {*segment.channels} - {"liquidations"}
         root = urlsplit(segment.environments["production"].stream).path
         expected = {root + x.partition("#")[0] for x in paths}

@@ -102,7 +102,10 @@ def read_binance(frame):
         figures = decimals(mark_price=data["p"], index_price=data["i"], funding_rate=data["r"])
         return [TickerData(symbol, venue_ns, next_funding_ns=data["T"] * MS, **figures)]
     assert channel == "kline_1m"
-    return []
+    k = data["k"]
+    volume = "q" if "USD_" in symbol else "v"  # COIN-M's `v` is in contracts.
+    figures = (Decimal(k[key]) for key in (*"ohlc", volume))
+    return [CandleData(symbol, "1m", k["t"] * MS, *figures, k["x"], venue_ns)]
 
 
 def read_bybit(frame):
