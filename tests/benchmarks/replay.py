@@ -13,8 +13,8 @@ import venuekit
 from tests.feed.support import CHANNELS, simulated
 from tests.support import capture
 
-ROUNDS = 9
-PART_S, SHORT_S = 60, 300
+ROUNDS = 15
+PART_S, SHORT_S = 60, 120
 MARKET = "binance:BTC-USDT-PERP"
 
 
@@ -40,7 +40,7 @@ async def record(folder, for_s):
     """Record the simulator. Returns the time at which its last minute begins."""
     last = {}
     async with (
-        simulated(MARKET, record=folder / "r.jsonl.gz", rotate_s=PART_S, updates_per_s=20) as (
+        simulated(MARKET, record=folder / "r.jsonl.gz", rotate_s=PART_S, updates_per_s=5) as (
             _,
             feed,
         ),

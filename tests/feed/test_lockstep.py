@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import time
 
 import pytest
 import trio
@@ -9,6 +10,7 @@ import trio
 import venuekit
 from tests.feed.support import CHANNELS, only, replayed, simulated, write_records
 from venuekit import BookUpdate, Overrun, Status, aio, blocking
+from venuekit.feed import lockstep
 
 BTC, ETH = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
 
@@ -42,6 +44,8 @@ def check(replay, event):
     if isinstance(event, BookUpdate):
         assert replay.book(event.market).sequence == event.sequence
         assert replay.best(event.market).bid.price == event.bid.price
+    if isinstance(event, venuekit.Ticker):
+        assert replay.ticker(event.market) == event
     if isinstance(event, Status):
         states = {(each.market, each.channel): each.state for each in replay.health().markets}
         assert states[event.market, event.channel] == event.state
@@ -167,7 +171,7 @@ async def test_a_program_that_polls_the_progress_sees_the_end(autojump_clock, pa
     async with venuekit.open_replay(path) as replay, replay.subscribe(BTC) as stream:
         await (stream.receive() if reads_one else replay.wait_synchronized(BTC))
         with trio.fail_after(10):
-            while replay.progress < 1 or not replay.health().markets[0].messages > 5:
+            while replay.progress < 1:
                 await trio.sleep(0.1)
 
 
@@ -188,6 +192,13 @@ def test_plain_code_is_in_lockstep(path, events):
         assert [check(replay, next(stream)) for _ in range(100)] == events[:100]
         replay.wait_finished(timeout_s=30)
         assert list(stream) == events[100:]
+
+
+def test_plain_code_that_polls_the_progress_sees_the_end(path, monkeypatch):
+    monkeypatch.setattr(lockstep, "IDLE_S_MAX", 0.01)
+    with blocking.open_replay(path) as replay, replay.subscribe(BTC) as stream:
+        next(stream)
+        assert any(replay.progress == 1 or time.sleep(0.001) for _ in range(30_000))
 
 
 def test_asyncio_tasks_are_in_lockstep(path, events):

@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 import trio
 
-from venuekit.feed.consumers import current_host, on_behalf_of
+from venuekit.feed.consumers import host_context
 from venuekit.model.errors import UsageError
 from venuekit.wire.threads import join_abandoned
 
@@ -87,8 +87,7 @@ class Job(Generic[T]):
         self.done: Future[T] = Future()
         self.scope = trio.CancelScope()
         self._function = function
-        self._context = copy_context()
-        self._context.run(on_behalf_of.set, current_host())
+        self._context = host_context()
         self._is_started = False
 
     def start(self, nursery: trio.Nursery) -> None:
@@ -184,10 +183,11 @@ class TrioThread(trio.abc.Instrument):
             return function()
         self.check_can_wait()
         latch, results, errors = Latch(), list[T](), list[BaseException]()
+        context = host_context()  # A replay answers each consumer as of its own event.
 
         def run() -> None:
             try:
-                results.append(function())
+                results.append(context.run(function))
             except BaseException as error:
                 errors.append(error)
             latch.set()

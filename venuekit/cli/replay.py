@@ -50,8 +50,9 @@ def replay(
     duration_s: float | None,
     dashboard_at: ListenAddress | None,
 ) -> None:
-    """Play recordings, or folders of them, one after another or merged.
+    """Play recordings, in turn or merged.
 
+    A folder stands for its recordings.
     It goes as fast as it can unless a speed is given. It shows every market unless some are
     named, and books, trades, quotes and tickers unless channels are named.
     """

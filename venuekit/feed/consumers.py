@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
 from types import FrameType
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ import trio
 Consumer: TypeAlias = Any
 
 # On the Trio thread of `aio` and `blocking`, the task or thread for which a call is being made.
-on_behalf_of: ContextVar[Consumer | None] = ContextVar("on_behalf_of", default=None)
+_on_behalf_of: ContextVar[Consumer | None] = ContextVar("_on_behalf_of", default=None)
 
 # The waits that end without the help of another task: for time, a thread or a socket.
 _ENDS_BY_ITSELF = {
@@ -32,7 +32,7 @@ _ENDS_BY_ITSELF = {
 
 def current_consumer() -> Consumer:
     """The consumer for which this Trio task acts."""
-    return on_behalf_of.get() or trio.lowlevel.current_task()
+    return _on_behalf_of.get() or trio.lowlevel.current_task()
 
 
 def current_host() -> Consumer:
@@ -42,6 +42,13 @@ def current_host() -> Consumer:
         return (asyncio and asyncio.current_task()) or threading.current_thread()
     except RuntimeError:
         return threading.current_thread()
+
+
+def host_context() -> Context:
+    """A copy of the caller's context, in which a Trio task acts for the caller."""
+    context = copy_context()
+    context.run(_on_behalf_of.set, current_host())
+    return context
 
 
 def has_ended(consumer: Consumer) -> bool:

@@ -156,7 +156,7 @@ class Lockstep:
     def statuses_in_hand(self) -> list[Status]:
         """Those that the caller may be looking at, while later events are already queued."""
         consumer = current_consumer()
-        queues = (x for x in self._queues if len(x) and (x.is_shared or x.consumer is consumer))
+        queues = (x for x in self._queues if len(x) and x.consumer is consumer)
         return [each.last_taken for each in queues if type(each.last_taken) is Status]
 
     def may_play(self) -> bool:
