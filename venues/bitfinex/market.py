@@ -45,6 +45,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLES, candle_key, decode_candles
 from .instruments import decode_instruments, listings
 from .notices import IN_MAINTENANCE, MAINTENANCE_BEGINS, MAINTENANCE_ENDS, NOTICES, SYSTEM_STATUS
 
@@ -78,10 +79,13 @@ class _Connection(Struct):
         return next((key for key, each in self.channels.items() if each.topic == topic), None)
 
 
-# Requests. A topic is `channel symbol`, and then `?depth` for a book.
+# Requests. A topic is `channel symbol`, and then `?depth` for a book. For candles, a key
+# takes the place of the symbol.
 
 
 def _topics(interest: Interest) -> list[str]:
+    if interest.interval:
+        return [f"candles {candle_key(interest.interval, interest.instrument.native)}"]
     names: list[str] = [interest.channel]
     if _has_status(interest):
         names.append("status")
@@ -101,7 +105,8 @@ def _subscribe(request_id: int, topics: Sequence[str]) -> str:
     (topic,) = topics
     name, _, rest = topic.partition(" ")
     symbol, _, depth = rest.partition("?")
-    fields = {"key": _STATUS_KEY + symbol} if name == "status" else {"symbol": symbol}
+    key = {"status": _STATUS_KEY + symbol, "candles": symbol}.get(name)
+    fields = {"key": key} if key else {"symbol": symbol}
     if depth:
         fields |= {"prec": "P0", "freq": "F0", "len": depth}
     return write_json({"event": "subscribe", "channel": name, **fields, "subId": str(request_id)})
@@ -191,6 +196,9 @@ def _data(channel: _Channel, word: str | None, payload: bytes) -> list[Message]:
             return [_trade(channel.symbol, _read_trade(payload))]
         case "ticker", None:
             return [_ticker(channel.symbol, _read_ticker(payload))]
+        case "candles", None:
+            rows = payload if _is_list_of_rows(payload) else b"[%s]" % payload
+            return [*decode_candles(channel.symbol, rows)]
         case "status", None:
             return [_status(channel.symbol, _read_items(payload))]
     return []
@@ -348,6 +356,7 @@ BITFINEX = Venue(
             },
             path="/ws/2",
             channels=("book", "trades", "ticker"),
+            candles=CANDLES,
             listings=listings,
             decode_instruments=decode_instruments,
             diagnose=_diagnose,

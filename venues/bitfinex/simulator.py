@@ -36,6 +36,8 @@ from venuekit.testing import (
     read_json,
 )
 
+from .candle_simulator import candle_topic, history
+
 _SEQ_ALL, _OB_CHECKSUM = 65536, 131072
 _LENGTHS = ("1", "25", "100", "250")
 _CHANNELS_MAX = 25
@@ -161,7 +163,12 @@ class _Command(msgspec.Struct, rename="camel"):
     cid: int | None = None
 
 
-def _topic(client: Client, command: _Command, market: SimulatedMarket) -> Topic | None:
+def _topic(client: Client, command: _Command) -> Topic | None:
+    if command.channel == "candles":
+        return candle_topic(client, command.key, _data)
+    symbol = command.key.removeprefix("deriv:") if command.channel == "status" else command.symbol
+    if (market := client.market(symbol)) is None:
+        return None
     name = f"{command.channel} {market.instrument.native}"
     if command.channel == "book" and command.prec == "P0" and str(command.len) in _LENGTHS:
         checksums = bool(client.state["flags"] & _OB_CHECKSUM)
@@ -206,8 +213,7 @@ def _receive(client: Client, text: str) -> None:
 
 def _subscribe(client: Client, command: _Command, reply: Callable[..., None]) -> None:
     is_status, ids = command.channel == "status", client.state["ids"]
-    market = client.market(command.key.removeprefix("deriv:") if is_status else command.symbol)
-    if market is None or (topic := _topic(client, command, market)) is None:
+    if (topic := _topic(client, command)) is None:
         if not is_status:
             reply("error", code=10300, msg="symbol: invalid")
     elif topic.name in ids:
@@ -217,7 +223,7 @@ def _subscribe(client: Client, command: _Command, reply: Callable[..., None]) ->
         reply("error", code=10305, msg="subscribe: limit")
     else:
         ids[topic.name] = next(client.state["channel_ids"])
-        pair = {} if is_status else {"pair": command.symbol[1:]}
+        pair = {} if command.key else {"pair": command.symbol[1:]}
         reply("subscribed", chanId=ids[topic.name], **pair)
         client.subscribe(topic)
 
@@ -274,7 +280,11 @@ SIMULATED = SimulatedVenue(
     ),
     extra_listings=lambda base: [_listing(f"{base}:USD", base, "USD", "150", "20")],
     has_system_status=True,
-    rest={"/v2/conf/*": _conf, "/v2/platform/status": _platform_status},
+    rest={
+        "/v2/candles/*/hist": history,
+        "/v2/conf/*": _conf,
+        "/v2/platform/status": _platform_status,
+    },
     sockets={
         "/ws/2": Socket(
             receive=_receive,

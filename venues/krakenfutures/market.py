@@ -42,6 +42,7 @@ from venuekit.adapter import (
     write_json,
 )
 
+from .candles import CANDLES, MINUTES, decode_candles, why_unserved
 from .instruments import PATH, Precision, decode_instruments, is_inverse, listings
 from .notices import NOTICES, SYSTEM_STATUS
 
@@ -70,12 +71,14 @@ def _spell(level: Level, *places: object) -> bytes:
     return text.encode()
 
 
-# Requests. A topic is `channel:symbol`, and then `?depth` for a book.
+# Requests. A topic is `channel:symbol`, and then `?depth` for a book or `?minutes` for candles.
 
 _CHANNELS = {"book": "book", "trades": "trade", "ticker": "ticker"}
 
 
 def _topics(interest: Interest) -> tuple[str]:
+    if interest.interval:
+        return (f"ohlc:{interest.instrument.native}?{MINUTES[interest.interval]}",)
     topic = f"{_CHANNELS[interest.channel]}:{interest.instrument.native}"
     return (f"{topic}?{interest.depth}" if interest.channel == "book" else topic,)
 
@@ -86,14 +89,14 @@ def _request_group(topic: str) -> tuple[str, str]:
 
 
 def _request(method: str, request_id: int, topics: Sequence[str]) -> str:
-    channel, depth = _request_group(topics[0])
+    channel, option = _request_group(topics[0])
     params: dict[str, object] = {
         "channel": channel,
         "asset_class": "derivatives",
         "symbol": [topic.partition(":")[2].partition("?")[0] for topic in topics],
     }
-    if depth:
-        params["depth"] = int(depth)
+    if option:
+        params["depth" if channel == "book" else "interval"] = int(option)
     return write_json({"method": method, "req_id": request_id, "params": params})
 
 
@@ -178,6 +181,8 @@ def _decode(frame: bytes) -> Sequence[Message]:
             return [*map(_trade, _read_trades(message.data))]
         case "ticker", _:
             return [*map(_ticker, _read_tickers(message.data))]
+        case "ohlc", kind:
+            return [*decode_candles(message.data, snapshot=kind == "snapshot")]
         case None, _ if message.method is None and message.data:
             raise ValueError("data without a channel")
         case None, _:
@@ -231,6 +236,7 @@ def _answer(reply: _Frame) -> tuple[Message, ...]:
     topics = []
     if symbol := reply.symbol or reply.result.symbol:
         topics = [f"trade:{symbol}", f"ticker:{symbol}", *(f"book:{symbol}?{n}" for n in _DEPTHS)]
+        topics += [f"ohlc:{symbol}?{minutes}" for minutes in MINUTES.values()]
     if reply.success is False or reply.error is not None:
         detail = reply.error or "no reason given"
         return (Refused(reply.req_id, detail, topics, retry=not _FINAL.search(detail)),)
@@ -271,7 +277,13 @@ KRAKEN_FUTURES = Venue(
         Segment(
             # Reported: the demo host has closed.
             environments={"production": Hosts(rest=_HOST, stream=_HOST)},
-            path=PATH,
+            path={
+                **dict.fromkeys(_CHANNELS, PATH),
+                # Reported of Kraken's spot stream: a connection may have one interval of a market.
+                **{f"candles:{interval}": f"{PATH}#{interval}" for interval in MINUTES},
+            },
+            candles=CANDLES,
+            why_unserved=why_unserved,
             channels=("book", "trades", "ticker"),
             listings=listings,
             decode_instruments=decode_instruments,

@@ -32,6 +32,8 @@ from venuekit.testing import (
     rfc3339,
 )
 
+from .candle_simulator import candle_topic
+
 # Kraken publishes no limit for this host. The first is that of its spot stream.
 _RULES = Rules(
     connects=Quota("connection attempts", 150, 600, ban_s=600), messages=Quota("messages", 20, 1)
@@ -134,10 +136,11 @@ def _pair(instrument: Instrument) -> dict[str, object]:
 
 
 class _Params(msgspec.Struct, forbid_unknown_fields=True):
-    channel: Literal["book", "trade", "ticker", "instrument"]
+    channel: Literal["book", "trade", "ticker", "ohlc", "instrument"]
     asset_class: Literal["derivatives"]
     symbol: list[str] = []
     depth: Literal[10, 25, 100, 500, 1000] = 10
+    interval: Literal[1, 5, 15, 30, 60, 240, 1440] = 1
 
 
 class _Request(msgspec.Struct):
@@ -169,12 +172,12 @@ def _answer(client: Client, head: Mapping[str, object], params: _Params, symbol:
     depth = {"depth": params.depth} if params.channel == "book" else {}
     head = {**head, "result": {"channel": params.channel, "symbol": symbol, **depth}}
     stem = f"{params.channel} {symbol} "
-    name, market, error = f"{stem}{params.depth}", client.market(symbol), None
+    name, market, error = f"{stem}{params.depth} {params.interval}", client.market(symbol), None
     if head["method"] == "unsubscribe":
         error = None if client.unsubscribe(name) else "Subscription not found"
     elif market is None:
         error = f"Unknown symbol: {symbol}"
-    elif any(held.startswith(stem) for held in client.topics):  # Whatever its depth.
+    elif any(held.startswith(stem) for held in client.topics):  # Whatever its depth or interval.
         error = "Already subscribed"
     client.send({**head, "success": not error} | ({"error": error} if error else {}))
     if market and not error and head["method"] == "subscribe":
@@ -184,6 +187,8 @@ def _answer(client: Client, head: Mapping[str, object], params: _Params, symbol:
 def _topic(name: str, market: SimulatedMarket, params: _Params) -> Topic:
     if params.channel == "book":
         return BookTopic(name, market, partial(_book, market), depth=params.depth, deletes=False)
+    if params.channel == "ohlc":
+        return candle_topic(name, market, params.interval)
     if params.channel == "trade":
         return TradeTopic(name, market, partial(_trades, market.instrument))
     return TickerTopic(name, market, _figures, partial(_ticker, market))
