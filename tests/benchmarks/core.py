@@ -13,12 +13,10 @@ from collections import deque
 from decimal import Decimal
 
 import attrs
-import trio
 
 import venuekit
 from tests.benchmarks.server import Link
 from tests.benchmarks.streams import Binance, Bybit, compact
-from tests.support import capture, records
 from venuekit.adapter import Interest
 from venuekit.adapter.discovery import find_venues
 from venuekit.adapter.guard import guard_segment
@@ -133,28 +131,12 @@ def time_ladder(depth):
     return min(one_round() for _ in range(ROUNDS)) / MESSAGES * 1e6
 
 
-async def time_replay(name):
-    began = time.process_time()
-    async with (
-        venuekit.open_replay(capture(name)) as replay,
-        replay.subscribe(channels="book,trades,quotes,ticker") as stream,
-    ):
-        async for _ in stream:
-            pass
-    return time.process_time() - began
-
-
 def main():
     print(f"The {IMPLEMENTATION} ladder.\n")
     against_json()
     small, large = time_ladder(50), time_ladder(5000)
     print(f"\nAn update of 10 levels: {small:.2f} µs on 50 levels a side, {large:.2f} µs on 5,000")
-    print(f"({large / small:.1f} times).\n")
-    for name in ("bybit-2026", "binance-usdm-btc-2024"):
-        times = [record["ns"] for record in records(name) if record.get("type") == "recv"]
-        spent = min(trio.run(time_replay, name) for _ in range(5))
-        rate, speed = len(times) / spent, (times[-1] - times[0]) / 1e9 / spent
-        print(f"Replay of {name}: {rate:,.0f} messages a second, {speed:,.0f} times real time.")
+    print(f"({large / small:.1f} times).")
 
 
 if __name__ == "__main__":
