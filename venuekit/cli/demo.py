@@ -77,6 +77,8 @@ def demo(
                     ) as url,
                     display.subscribe(config.channels, config.depth) as stream,
                 ):
+                    if duration_s:  # Starting a dozen venues is not part of the show.
+                        stop.deadline = trio.current_time() + duration_s
                     with stop:
                         async with trio.open_nursery() as nursery:
                             nursery.start_soon(inject, simulator, FAULT_EVERY_S, seed, report)

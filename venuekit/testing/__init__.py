@@ -5,7 +5,15 @@ from venuekit.testing.callers import Call, Client
 from venuekit.testing.candles import TrueCandle
 from venuekit.testing.exchange import LoggedRequest
 from venuekit.testing.limits import Overdraft, Quota, Rules
-from venuekit.testing.listing import BookMessage, Levels, Listing, Summary, TrueBook, TrueTrade
+from venuekit.testing.listing import (
+    BookMessage,
+    Levels,
+    Listing,
+    OptionSummary,
+    Summary,
+    TrueBook,
+    TrueTrade,
+)
 from venuekit.testing.market import SimulatedMarket
 from venuekit.testing.messages import Frame, Response, read_json
 from venuekit.testing.running import open_simulator
@@ -36,6 +44,7 @@ __all__ = [
     "LiquidationTopic",
     "Listing",
     "LoggedRequest",
+    "OptionSummary",
     "Overdraft",
     "Quota",
     "Response",
