@@ -17,6 +17,7 @@ from venuekit.adapter import CandleData, LiquidationData
 from venuekit.cli.json_lines import event_line
 from venuekit.feed.options import choose_channels
 from venuekit.model.intervals import start_of
+from venuekit.session.candle_series import CandleSeries
 from venuekit.testing import open_simulator
 from venues.bybit.candles import CANDLES
 from venues.bybit.market import BYBIT
@@ -226,3 +227,15 @@ def test_a_liquidation_as_a_json_line():
     event = Liquidation(MARKET, Decimal("1E+2"), Decimal("0.50"), "sell", 5, 7)
     figures = {"price": "100", "size": "0.5", "side": "sell", "venue_ns": 5, "recv_ns": 7}
     assert json.loads(event_line(event)) == {"type": "liquidation", "market": MARKET, **figures}
+
+
+def test_an_interval_that_had_trades_is_not_closed_as_empty_by_a_late_history():
+    minute_ns, one = 60 * 10**9, Decimal(1)
+    series = CandleSeries("1m", next_ns=minute_ns, last_close=one)
+    series.note_volume(2 * minute_ns)
+    assert series.pop(4 * minute_ns).volume == 0
+    assert series.pop(4 * minute_ns) is None
+    series.take_history(
+        [CandleData("", "1m", 2 * minute_ns, one, one, one, one, one)], 4 * minute_ns
+    )
+    assert [series.pop(4 * minute_ns).volume for _ in range(2)] == [1, 0]

@@ -22,6 +22,7 @@ class CandleSeries(msgspec.Struct):
 
     `next_ns` is the start of the first interval that has not closed, and `waiting` holds the final
     candles that came ahead of their turn. `newest_ns` is the latest start that a stream has shown.
+    `traded` has the open intervals in which a stream has shown volume, so that none closes empty.
     """
 
     interval: str
@@ -29,6 +30,7 @@ class CandleSeries(msgspec.Struct):
     newest_ns: int = 0
     last_close: Decimal | None = None
     waiting: dict[int, CandleData] = {}
+    traded: list[int] = []
 
     @property
     def length_ns(self) -> int:
@@ -41,6 +43,11 @@ class CandleSeries(msgspec.Struct):
             return 0
         return max(self.newest_ns - self.next_ns, 0) // self.length_ns
 
+    def note_volume(self, start_ns: int) -> None:
+        if start_ns not in self.traded:
+            still_open = [each for each in self.traded if each >= (self.next_ns or 0)]
+            self.traded = [*still_open[-WAITING_MAX:], start_ns]
+
     def add(self, final: CandleData) -> None:
         """Keep a final candle until its turn. The history can bring back one that has no room."""
         if self.next_ns is None or final.start_ns < self.next_ns:
@@ -52,6 +59,9 @@ class CandleSeries(msgspec.Struct):
         """The next candle to close. One that is missing before `empty_until_ns` had no trades."""
         if self.next_ns is None:
             return None
+        # A history that lacks an interval with trades is late, and says nothing from there on.
+        missing = (at for at in self.traded if at >= self.next_ns and at not in self.waiting)
+        empty_until_ns = min([empty_until_ns, *missing])
         if self.last_close is None and self.next_ns < empty_until_ns:
             self.next_ns = min([*self.waiting, empty_until_ns])  # There is no price to repeat.
         found, price = self.waiting.pop(self.next_ns, None), self.last_close

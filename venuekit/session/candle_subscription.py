@@ -78,6 +78,8 @@ class CandleSubscription(Subscription):
         if series.next_ns is None and not data.past:
             series.next_ns = data.start_ns
         series.newest_ns = max(series.newest_ns, data.start_ns)
+        if data.volume:
+            series.note_volume(data.start_ns)
         empty_until_ns = self._follow(data)
         if not data.past:
             self._hear(ns, clock_s)
@@ -131,7 +133,7 @@ class CandleSubscription(Subscription):
         super().restore(saved, moment)
         if saved.candles is not None:
             kept = msgspec.convert(saved.candles, _Saved, str_keys=True)
-            for name in ("next_ns", "newest_ns", "last_close", "waiting"):
+            for name in ("next_ns", "newest_ns", "last_close", "waiting", "traded"):
                 setattr(self.series, name, getattr(kept.series, name))
             self._forming, self._catch_up_ns = kept.forming, kept.catch_up_ns
             self._no_history = kept.no_history
