@@ -166,6 +166,7 @@ async def test_a_slow_reader_of_trades_is_closed_with_the_reason(autojump_clock)
 async def test_an_idle_client_is_pinged_and_a_mute_one_closed(autojump_clock):
     async with served() as world:
         alive, mute, lines = [await world.connect(lines) for lines in (False, False, True)]
+        await lines.ask({"id": 1, "type": "ping"})
         mute.answers_pings = False
         await trio.sleep(95)
         assert (alive.pings, alive.closed, lines.ended.is_set()) == (4, None, False)

@@ -13,10 +13,11 @@ import trio
 
 from venuekit.gateway import channel_protocol, stream_protocol
 from venuekit.gateway.framing import PING, Hangup, LineReader, Marker, ReadResult, WebSocketReader
-from venuekit.gateway.health import ClientHealth
+from venuekit.gateway.health import ClientHealth, ClientState
 from venuekit.gateway.limits import Refusal, TokenBucket
 from venuekit.gateway.messages import Request, id_of, parse
 from venuekit.gateway.session import ClientSession, GatewayContext
+from venuekit.gateway.socket_backlog import SocketBacklog
 from venuekit.gateway.tokens import WRONG_TOKENS_MAX
 from venuekit.gateway.transport import BROKEN, ClientTransport, SendNow, ServerTls
 from venuekit.model.log import log
@@ -25,6 +26,7 @@ from venuekit.wire.tasks import Signal
 # The protocol promises an answer within 10 s.
 ANSWER_S_MAX = 9
 BURST_S = 4
+BEHIND_S, STOPPED_S = 2, 5
 _ANSWER_S_MIN = 0.25
 _THROTTLE_S = 0.002
 _REFUSED_S_MAX = 1
@@ -55,7 +57,11 @@ class ClientConnection:
         send_now: SendNow | None,
         tls: ServerTls | None,
         refusal: str | None,
+        number: int,
+        backlog: SocketBacklog,
     ) -> None:
+        self.backlog, self._number = backlog, number
+        self._is_dismissed = False
         self._limits = limits = context.limits
         most = limits.request_bytes_max
         self._reader = (
@@ -74,6 +80,8 @@ class ClientConnection:
         self._reading = trio.CancelScope()
         self._heard_s = trio.current_time()
         self._pinged_s = math.inf
+        # A WebSocket has a deadline for its handshake instead, and is pinged after that.
+        self._first_request_due_s = self._heard_s + limits.first_request_s if lines else math.inf
         self._waiting: deque[_PendingRequest] = deque()
         self._answered = Signal()
 
@@ -102,13 +110,27 @@ class ClientConnection:
             self._end(self._reader.close(_GOING_AWAY, "The gateway is stopping."))
             await self._transport.aclose()
 
-    def health(self) -> ClientHealth:
+    def health(self, now_s: float) -> ClientHealth:
+        transport, backlog = self._transport, self.backlog
+        stuck_s = min(transport.blocked_since_s, self._pinged_s, backlog.shrank_s)
+        waiting_s = max(now_s - min(stuck_s, backlog.since_s, transport.oldest_queued_s()), 0.0)
+        state: ClientState = "keeping_up"
+        if transport.sealed:
+            state = "dismissed" if self._is_dismissed else "closing"
+        elif now_s - stuck_s > STOPPED_S:
+            state = "stopped"
+        elif waiting_s > BEHIND_S or self._session.behind:
+            state = "behind"
         return ClientHealth(
             peer=self._session.peer,
             protocol=self._protocol,
             subscriptions=len(self._session.subscriptions),
             queued_bytes=self._transport.shared_bytes + self._transport.own_bytes,
             behind=len(self._session.behind),
+            number=self._number,
+            state=state,
+            waiting_s=waiting_s,
+            held=self._session.held(),
         )
 
     def check_liveness(self, now_s: float) -> None:
@@ -121,6 +143,8 @@ class ClientConnection:
             self._dismiss("SLOW_CONSUMER", f"Too slow: it read next to nothing for {wait_s:g} s.")
         elif now_s - self._pinged_s >= limits.ping_timeout_s:
             self._dismiss("PING_TIMEOUT", f"No answer to a ping in {limits.ping_timeout_s:g} s.")
+        elif now_s >= self._first_request_due_s:
+            self._dismiss("IDLE_TIMEOUT", f"It sent no request in {limits.first_request_s:g} s.")
         elif (
             self._pinged_s == math.inf
             and now_s - self._heard_s >= limits.ping_every_s
@@ -148,6 +172,7 @@ class ClientConnection:
         await self._transport.wait_for_room()
         if result is Marker.NO_REQUEST:
             return
+        self._first_request_due_s = math.inf
         request: Request = {}
         refusal = None
         try:
@@ -222,6 +247,7 @@ class ClientConnection:
 
     def _dismiss(self, code: str, reason: str) -> None:
         log(logging.INFO, "gateway client %s is closed: %s", self._session.peer, reason)
+        self._is_dismissed = True
         self._session.context.dismissals += self._refusal is None
         _PROTOCOLS[self._protocol].refuse(self._session, {}, Refusal(code, reason))
         self._end(self._reader.close(_POLICY, reason))

@@ -27,6 +27,8 @@ class GatewayLimits:
     ping_timeout_s: float = 20
     linger_s: float = 1
     queue_s_max: float = 5
+    connections_per_address_max: int = 2_000
+    first_request_s: float = 60
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:

@@ -111,6 +111,11 @@ async def accept(listener: socket.socket) -> tuple[socket.socket, str]:
         return connection, f"{peer[0]}:{peer[1]}" if isinstance(peer, tuple) else "unix"
 
 
+def address_of(peer: str) -> str:
+    """A peer without its port."""
+    return peer.rsplit(":", 1)[0]
+
+
 def keep_alive(connection: socket.socket, idle_s: float, timeout_s: float) -> None:
     """Turn on TCP keepalive, since JSON lines have no ping to detect a peer that has vanished."""
     with suppress(OSError, OverflowError):

@@ -1,6 +1,7 @@
 """`serve_gateway`, which checks its arguments, listens, and runs the clients' tasks."""
 
 import ipaddress
+import itertools
 import logging
 import re
 import socket
@@ -22,8 +23,9 @@ from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.health import GatewayHealth, SubscriptionHealth
 from venuekit.gateway.inventory_mirror import InventoryMirror
 from venuekit.gateway.limits import GatewayLimits
-from venuekit.gateway.listeners import ListenAddress, accept, keep_alive, listening
+from venuekit.gateway.listeners import ListenAddress, accept, address_of, keep_alive, listening
 from venuekit.gateway.session import GatewayContext
+from venuekit.gateway.socket_backlog import SocketBacklog
 from venuekit.gateway.symbols import SymbolResolver
 from venuekit.gateway.tokens import Authenticator
 from venuekit.gateway.transport import SendNow, ServerTls
@@ -38,6 +40,8 @@ from venuekit.wire.trio_only import require_trio_server
 # How many connections over the limit can be waiting for their error. Any more are just closed.
 _REFUSING_MAX = 64
 _FILES_RESERVED = 192
+# Each takes a system call, so with more clients than this they take turns.
+_BACKLOGS_PER_CHECK = 500
 
 
 async def serve_gateway(
@@ -104,7 +108,7 @@ async def serve_gateway(
     with ExitStack() as stack:
         listeners = [stack.enter_context(listening(address)) for address in addresses]
         async with (
-            feed.subscribe(*markets, channels=channels, handler=id) as pinned,
+            feed.subscribe(*markets, channels=channels, handler=id, name="gateway") as pinned,
             open_boundary_nursery() as nursery,
         ):
             if holdings is not None:
@@ -122,7 +126,7 @@ async def serve_gateway(
                 forwarding=forwarding,
                 symbols=SymbolResolver(view, served, default_venue),
             )
-            server = _Server(context)
+            server = _Server(context, caps_local="connections_per_address_max" in limits)
             nursery.start_soon(context.fanout.run)
             for listener, address in listeners:
                 nursery.start_soon(server.listen, listener, address, ssl_context)
@@ -147,21 +151,29 @@ class Gateway:
 
 
 class _Server:
-    """Accepts connections, and runs a task for each client."""
+    """Accepts connections, and runs a task for each client.
 
-    def __init__(self, context: GatewayContext) -> None:
-        self._context = context
+    A proxy on this machine brings all of its clients from one address. So the cap for each address
+    applies to loopback and Unix sockets only with `caps_local`.
+    """
+
+    def __init__(self, context: GatewayContext, *, caps_local: bool) -> None:
+        self._context, self._caps_local = context, caps_local
+        self._by_address: Counter[str] = Counter()
+        self._numbers = itertools.count(1)
+        self._next_measured = 0
+        self._now = trio.lowlevel.current_clock().current_time
         self._clients: dict[ClientConnection, None] = {}
         self._refusing: dict[ClientConnection, None] = {}
         self._refusals = 0
 
     def health(self) -> GatewayHealth:
-        context = self._context
+        context, now_s = self._context, self._now()
         counts: Counter[tuple[str, str | None]] = Counter()
         for group in context.fanout.groups.values():
             counts[group.key.channel.lower(), group.key.market] += len(group.subscriptions)
         return GatewayHealth(
-            clients=tuple(client.health() for client in self._clients),
+            clients=tuple(client.health(now_s) for client in self._clients),
             subscriptions=tuple(
                 SubscriptionHealth(channel=channel, market=market, clients=count)
                 for (channel, market), count in counts.items()
@@ -179,7 +191,7 @@ class _Server:
         limits = self._context.limits
         while True:
             connection, peer = await accept(listener)
-            if len(self._refusing) >= _REFUSING_MAX and self._is_full():
+            if len(self._refusing) >= _REFUSING_MAX and self._refusal(peer):
                 self._refusals += 1
                 connection.close()
                 continue
@@ -191,10 +203,18 @@ class _Server:
                 peer=peer,
                 send_now=connection.send,
                 tls=ServerTls(context) if context and address.scheme == "wss" else None,
+                connection=connection,
             )
 
-    def _is_full(self) -> bool:
-        return len(self._clients) >= self._context.limits.connections_max
+    def _refusal(self, peer: str) -> str | None:
+        """Say why there is no room for this peer, if there is none."""
+        limits, address = self._context.limits, address_of(peer)
+        if len(self._clients) >= (most := limits.connections_max):
+            return f"The gateway has its limit of {most:,} connections. Try again later."
+        is_over = self._by_address[address] >= (most := limits.connections_per_address_max)
+        if is_over and (self._caps_local or not _is_local(address)):
+            return f"Your address has its limit of {most:,} connections. Close one first."
+        return None
 
     def admit(
         self,
@@ -204,14 +224,18 @@ class _Server:
         peer: str,
         send_now: SendNow | None = None,
         tls: ServerTls | None = None,
+        connection: socket.socket | None = None,
     ) -> None:
         """Serve a client on any stream. Without `send_now`, each write needs a task."""
-        refusal = None
-        if self._is_full():
+        refusal, address = self._refusal(peer), address_of(peer)
+        if refusal is None:
+            self._by_address[address] += 1
+        else:
             self._refusals += 1
-            most = self._context.limits.connections_max
-            refusal = f"The gateway has its limit of {most:,} connections. Try again later."
-        client = ClientConnection(self._context, stream, lines, peer, send_now, tls, refusal)
+        client = ClientConnection(
+            self._context, stream, lines, peer, send_now, tls, refusal,
+            next(self._numbers), SocketBacklog(connection),
+        )  # fmt: skip
         clients = self._clients if refusal is None else self._refusing
         clients[client] = None
 
@@ -220,12 +244,27 @@ class _Server:
                 await client.run()
             finally:
                 del clients[client]
+                if refusal is None:
+                    self._by_address[address] -= 1
+                    if not self._by_address[address]:
+                        del self._by_address[address]
 
         self._context.nursery.start_soon(serve, name=f"client {peer}")
 
     def check_liveness(self, now_s: float) -> None:
         for client in self._clients:
             client.check_liveness(now_s)
+        first = self._next_measured if self._next_measured < len(self._clients) else 0
+        self._next_measured = first + _BACKLOGS_PER_CHECK
+        for client in itertools.islice(self._clients, first, self._next_measured):
+            client.backlog.measure(now_s)
+
+
+def _is_local(address: str) -> bool:
+    try:
+        return ipaddress.ip_address(address).is_loopback
+    except ValueError:  # A Unix socket has no address.
+        return True
 
 
 def read_origin(text: str) -> str:

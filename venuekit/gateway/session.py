@@ -17,6 +17,7 @@ from venuekit.gateway.fanout import (
 )
 from venuekit.gateway.forwarding import Forwarding
 from venuekit.gateway.limits import GatewayLimits, Refusal
+from venuekit.gateway.listeners import address_of
 from venuekit.gateway.messages import Data, encode
 from venuekit.gateway.symbols import SymbolResolver
 from venuekit.gateway.tokens import NO_TOKENS, Authenticator
@@ -55,6 +56,14 @@ class ClientSession:
     wrong_tokens: int = 0
     _start_permits: trio.Semaphore = attrs.Factory(lambda: trio.Semaphore(STARTS_PER_CLIENT_MAX))
     _ids: Iterator[int] = attrs.Factory(lambda: itertools.count(1))
+    _held: tuple[tuple[str, str | None], ...] | None = None
+
+    def held(self) -> tuple[tuple[str, str | None], ...]:
+        """Its channels and markets. They are cached, since `health` asks every client often."""
+        if self._held is None:
+            keys = (subscription.group.key for subscription in self.subscriptions.values())
+            self._held = tuple(dict.fromkeys((key.channel.lower(), key.market) for key in keys))
+        return self._held
 
     def send(self, message: Data) -> None:
         self.transport.put(self._frame(encode(message)))
@@ -62,7 +71,7 @@ class ClientSession:
     async def authenticate(self, token: str, deadline_s: float) -> None:
         if not (tokens := self.context.tokens):
             raise Refusal("AUTH_FAILED", NO_TOKENS)
-        accounts = await tokens.accounts_of(token, self.peer.rsplit(":", 1)[0], deadline_s)
+        accounts = await tokens.accounts_of(token, address_of(self.peer), deadline_s)
         if not accounts:
             self.wrong_tokens += 1
             log(logging.WARNING, "gateway client %s gave a wrong token", self.peer)
@@ -103,6 +112,7 @@ class ClientSession:
 
     def begin(self, subscriptions: list[ClientSubscription]) -> None:
         """Start subscriptions with distinct names. Each replaces any earlier one of its name."""
+        self._held = None
         for new in subscriptions:
             if old := self.subscriptions.pop(new.group.key.name, None):
                 self._leave(old)
@@ -118,7 +128,7 @@ class ClientSession:
 
     def unsubscribe(self, name: SubscriptionName) -> None:
         self._queue_irreplaceable(name)
-        subscription = self.subscriptions.pop(name)
+        subscription, self._held = self.subscriptions.pop(name), None
         self._leave(subscription)
         self.abandon(subscription)
 

@@ -147,6 +147,10 @@ class ClientTransport:
             self._writing = True
             self._nursery.start_soon(self._write, memoryview(data)[sent:])
 
+    def oldest_queued_s(self) -> float:
+        """When the oldest market data in the outbox was queued, or infinity."""
+        return next((each.queued_s for each in self.outbox if each.group), math.inf)
+
     async def wait_for_room(self) -> None:
         if self.own_bytes > self._limits.queue_bytes_max:
             self.flush()
@@ -190,8 +194,7 @@ class ClientTransport:
 
     def _next_chunk(self) -> bytes:
         """Take only a little, since a snapshot cannot replace what has left the outbox."""
-        oldest_s = next((each.queued_s for each in self.outbox if each.group), math.inf)
-        if trio.current_time() - oldest_s > self._limits.queue_s_max:
+        if trio.current_time() - self.oldest_queued_s() > self._limits.queue_s_max:
             self._on_overflow()
         if not self.outbox:
             self._on_empty()

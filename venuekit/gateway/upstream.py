@@ -201,7 +201,9 @@ class Upstream:
                     mirror.is_queued = False
                     try:
                         await subscribed.enter_async_context(
-                            self._feed.subscribe(market, channels=[channel], handler=mirror.take)
+                            self._feed.subscribe(
+                                market, channels=[channel], handler=mirror.take, name="gateway"
+                            )
                         )
                     except VenuekitError as error:
                         mirror.end("refused", excerpt(error))
