@@ -94,6 +94,18 @@ async def test_calls_and_their_errors(host, options):
 
 
 @on_every_host
+async def test_health_tells_of_a_consumer_that_has_stopped(host, served, options):
+    async with host.api.open_feed(**options) as feed, feed.subscribe(MARKET, name="desk") as stream:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("venuekit.feed.consumer_stats.STOPPED_S", 0.05)
+            await host.until(lambda: feed.health().streams[0].state == "stopped")
+        assert feed.health().streams[0].waiting_s > 0.05
+        await still(host, served, feed, stream)
+        (health,) = feed.health().streams
+        assert (health.name, health.state, health.waiting_s) == ("desk", "keeping_up", 0)
+
+
+@on_every_host
 async def test_the_overflow_policy_applies_to_all_that_is_not_taken(host, served, options):
     async with (
         host.api.open_feed(**options) as feed,

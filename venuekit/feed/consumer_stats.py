@@ -5,12 +5,18 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
+import trio
+
+from venuekit.feed.health import StreamState
 from venuekit.model.events import Event, Quote, Status, Ticker
 from venuekit.model.log import log
 
 AGE_BUDGET_S = 0.005
 OVERRUN_RATE_MAX = 0.001
 SAMPLES_KEPT = 1024
+BEHIND_S, STOPPED_S = 1, 5
+RECENT_S = 5
+HANDLER_SHARE_MAX = 0.5
 _WINDOW_S_MIN, _WINDOW_S_MAX = 1, 10
 _LATE_EVENTS_MIN = 10
 _BATCH_SAMPLES = 16
@@ -20,6 +26,40 @@ _REMEDY = (
 )
 
 
+class HandlerTime:
+    """The time spent in a handler, estimated from sampled calls.
+
+    The recent sums decay exponentially over RECENT_S, so they need no timer and no history.
+    """
+
+    def __init__(self, budget_s: float) -> None:
+        self.total_s = 0.0
+        self._budget_s = budget_s
+        self._recent_s = self._recent_calls = self._recent_overlong = 0.0
+        self._as_of_s = -math.inf
+
+    def add(self, took_s: float, calls: int, now_s: float) -> None:
+        """Count one timed call, which stands for `calls` of them."""
+        kept = math.exp((self._as_of_s - now_s) / RECENT_S)
+        self._as_of_s = now_s
+        self.total_s += took_s * calls
+        self._recent_s = self._recent_s * kept + took_s * calls
+        self._recent_calls = self._recent_calls * kept + calls
+        self._recent_overlong = self._recent_overlong * kept + (took_s > self._budget_s)
+
+    def share(self, now_s: float) -> float:
+        return min(self._recent_s * self._kept(now_s) / RECENT_S, 1.0)
+
+    def is_slow(self, now_s: float) -> bool:
+        # One long call may be a garbage collection, so it takes a second soon after.
+        is_repeated = self._recent_overlong * self._kept(now_s) > 1.2
+        is_overlong = is_repeated and self._recent_s > self._budget_s * self._recent_calls
+        return is_overlong or self.share(now_s) > HANDLER_SHARE_MAX
+
+    def _kept(self, now_s: float) -> float:
+        return math.exp((self._as_of_s - now_s) / RECENT_S)
+
+
 class ConsumerStats:
     """The counts of one stream's events, and their ages when they were consumed.
 
@@ -27,7 +67,14 @@ class ConsumerStats:
     and keeps no ages. `cached_until_s` dates the newest cached event sent on subscribing.
     """
 
-    def __init__(self, age_budget_s: float | None, markets: Callable[[], Sequence[str]]) -> None:
+    def __init__(
+        self, age_budget_s: float | None, markets: Callable[[], Sequence[str]], name: str | None
+    ) -> None:
+        self.name = name
+        self.handler: HandlerTime | None = None
+        self.now = trio.lowlevel.current_clock().current_time
+        self.is_live = age_budget_s is not None
+        self._taken_s, self._lost_s = -math.inf, -math.inf
         self.consumed = 0
         self.dropped = 0
         self.cached_until_s = -math.inf
@@ -45,6 +92,7 @@ class ConsumerStats:
 
     def sample(self, event: Event, now_s: float, count: int) -> None:
         self.consumed += count
+        self._taken_s = now_s
         # Statuses, snapshots and cached events can be old without the consumer being slow.
         if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
             return
@@ -77,6 +125,7 @@ class ConsumerStats:
 
     def count_loss(self, count: int, waiting: int) -> None:
         self.dropped += count
+        self._lost_s = self.now()
         if not self._warned_of_loss and self.overrun_rate(waiting) > OVERRUN_RATE_MAX:
             self._warned_of_loss = True
             log(
@@ -84,6 +133,23 @@ class ConsumerStats:
                 "Over %g%% of the events of %s were dropped, as the consumer is behind. %s",
                 *(100 * OVERRUN_RATE_MAX, self._describe(), self._remedy),
             )
+
+    def time_handler(self) -> HandlerTime:
+        self.handler = HandlerTime(self._budget_s or math.inf)
+        return self.handler
+
+    def state(self, waiting_s: float | None, now_s: float) -> StreamState:
+        """Judge the consumer, given how long its oldest event has waited."""
+        # A consumer that reads seldom on purpose says so with its budget.
+        waiting_s, budget_s = waiting_s or 0, self._budget_s or 0
+        if min(waiting_s, now_s - self._taken_s) > max(STOPPED_S, budget_s):
+            return "stopped"
+        # A replay waits for its handlers, so they make nothing late.
+        if self.is_live and self.handler is not None and self.handler.is_slow(now_s):
+            return "slow_handler"
+        if now_s - self._lost_s < RECENT_S:
+            return "dropping"
+        return "behind" if waiting_s > max(BEHIND_S, budget_s) else "keeping_up"
 
     def overrun_rate(self, waiting: int) -> float:
         return self.dropped / max(self.dropped + self.consumed + waiting, 1)
@@ -98,5 +164,7 @@ class ConsumerStats:
         return None
 
     def _describe(self) -> str:
+        if self.name is not None:
+            return f"the stream {self.name!r}"
         first, *others = self._markets() or ["no market"]
         return f"the stream of {first}" + (f" and {len(others)} more" if others else "")

@@ -5,6 +5,7 @@ before anything is queued, so losing an event here never harms a book.
 """
 
 import itertools
+import math
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -70,6 +71,9 @@ class EventQueue(QueueCore):
         self.lock = threading.RLock()
         self._note_taken: Callable[[], None] = self._drained.notify
         self._is_shared = False
+        self._joined_s = -math.inf
+        self._head_at_join: tuple[object, float] = (None, math.inf)
+        self._spared_since_s = math.inf
 
     def __len__(self) -> int:
         return len(self._queue) + len(self._spared)
@@ -81,6 +85,21 @@ class EventQueue(QueueCore):
     def share(self, arrived: Signal, relay: Callable[[Signal], Callable[[], None]]) -> None:
         """Let another thread take the events. `relay` gives it a way to notify a signal."""
         self.arrived, self._note_taken, self._is_shared = arrived, relay(self._drained), True
+
+    def waiting_s(self, now_s: float) -> float:
+        """How long the oldest event has waited, counting those that were merged or dropped."""
+        with self.lock:
+            since_s = min(self._head_since_s(), self._spared_since_s if self._spared else math.inf)
+        return max(now_s - since_s, 0.0)
+
+    def note_joining(self) -> None:
+        """Call it before a market's cached events are pushed, which are older than their wait."""
+        with self.lock:
+            if self._queue:
+                self._head_at_join = self._queue[0], self._head_since_s()
+            else:
+                self._head_at_join = None, math.inf
+            self._joined_s = self.stats.now()
 
     def recover(self) -> None:
         """Put things in order after a `pop` that Ctrl-C may have cut short."""
@@ -113,9 +132,22 @@ class EventQueue(QueueCore):
         finally:
             self._holding -= 1
 
+    def _head_since_s(self) -> float:
+        """When the first item was queued. It is inferred, so that `push` need not read a clock."""
+        if not self._queue:
+            return math.inf
+        head = self._queue[0]
+        if head is self._head_at_join[0]:
+            return self._head_at_join[1]
+        is_never_cached = type(head) is Trade or (type(head) is BookUpdate and not head.snapshot)
+        clock_s: float = head.clock_s
+        return clock_s if is_never_cached else max(clock_s, self._joined_s)
+
     def _after_push(self, event: Event) -> None:
         if len(self._queue) >= self._crowded_from:
             self._crowded[self] = None
+            if not self._spared and len(self._queue) > self.capacity:
+                self._spared_since_s = self._head_since_s()
             self._overflow(event)
         if self.awaited:
             self.awaited = False
@@ -218,11 +250,15 @@ class DropOldest(EventQueue):
 
 
 class _Slot(msgspec.Struct, eq=False):
-    """A place in the queue for a market's newest book, quote or ticker, or None if withdrawn."""
+    """A place in the queue for a market's newest book, quote or ticker, or None if withdrawn.
+
+    `clock_s` is that of the first event that it held.
+    """
 
     market: str
     channel: Channel
     event: Any
+    clock_s: float
     parts: list[Changes] = msgspec.field(default_factory=list)
     snapshot: bool = False
 
@@ -249,7 +285,8 @@ class Latest(DropOldest):
             if slot := self._slots[channel].get(event.market):
                 slot.event = event
             else:
-                slot = self._slots[channel][event.market] = _Slot(event.market, channel, event)
+                slot = _Slot(event.market, channel, event, event.clock_s)
+                self._slots[channel][event.market] = slot
                 super().push(slot)  # type: ignore[arg-type]
 
     def pop(self) -> Event | None:

@@ -65,6 +65,7 @@ class Feed:
         capacity: int = 50_000,
         handler: Callable[[Event], object] | None = None,
         age_budget_s: float = AGE_BUDGET_S,
+        name: str | None = None,
     ) -> AsyncIterator[Stream]:
         """Stream the markets' events until the block ends.
 
@@ -74,6 +75,7 @@ class Feed:
         `overflow` is "latest", except that a replay plays in lockstep. A `handler` is called
         with each event inside the reader, nothing is queued, and what it raises comes out of the
         block. A warning is logged, once, if events are older than `age_budget_s` when consumed.
+        `name` labels the stream in `health()`, warnings, metrics and the dashboard.
 
         Raises UnknownVenue or UnknownMarket. A venue that cannot be reached raises nothing: its
         markets say so in a Status, and are tried until the block ends.
@@ -86,7 +88,8 @@ class Feed:
         if overflow:
             policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
         options.check_positive("age_budget_s", age_budget_s)
-        stats = ConsumerStats(age_budget_s if source.is_live else None, lambda: subscriber.markets)
+        budget_s = age_budget_s if source.is_live else None
+        stats = ConsumerStats(budget_s, lambda: subscriber.markets, options.read_name(name))
         snapshot = partial(source.snapshot, depth=depth)
         queue = policy(capacity, depth, registry.crowded, snapshot, stats)
         caller = None if handler is None else HandlerSink(handler, depth, stats, source)

@@ -1,9 +1,13 @@
 """What `Feed.health` reports."""
 
+from typing import Literal, TypeAlias
+
 import attrs
 
 from venuekit.model.events import Channel, Reason, State
 from venuekit.session.topic import Topic
+
+StreamState: TypeAlias = Literal["keeping_up", "behind", "dropping", "slow_handler", "stopped"]
 
 _RATE_SPAN_S_MIN = 1.0
 
@@ -55,6 +59,9 @@ class StreamHealth:
     """The health of one stream. `overrun_rate` is the share of all events that were `dropped`.
 
     The ages are those of recent events when they were consumed, counted from their receipt.
+    `waiting_s` is how long its oldest event has waited, and None in a replay. `handler_s` is the
+    total time spent in its handler, and `handler_share` the share of the last few seconds. Both
+    are estimated from samples, and are None without a handler.
     """
 
     markets: tuple[str, ...]
@@ -64,6 +71,11 @@ class StreamHealth:
     overrun_rate: float
     age_median_s: float | None
     age_p99_s: float | None
+    name: str | None = None
+    state: StreamState = "keeping_up"
+    waiting_s: float | None = None
+    handler_s: float | None = None
+    handler_share: float | None = None
 
 
 @attrs.frozen(kw_only=True)

@@ -12,6 +12,8 @@ from venuekit.model.events import ALL_CHANNELS, CHANNELS, Channel
 from venuekit.model.intervals import LENGTHS_NS, PREFIX, interval_of, length_ns
 from venuekit.model.numbers import EXACT, check_finite
 
+NAME_LENGTH_MAX = 100
+
 Word = TypeVar("Word", bound=str)
 _NAMED: tuple[Channel, ...] = (*CHANNELS, "liquidations", "candles:1m")
 
@@ -102,6 +104,18 @@ def check_handler(handler: object) -> None:
             "handler must be a plain function: it is called inside the reader, and cannot await. "
             "For async code, use `async for event in stream`."
         )
+
+
+def read_name(name: object) -> str | None:
+    if name is None:
+        return None
+    text = name.strip() if isinstance(name, str) else ""
+    if not (0 < len(text) <= NAME_LENGTH_MAX and text.isprintable()):
+        raise UsageError(
+            f"name must be one line of 1 to {NAME_LENGTH_MAX} characters, such as 'hedger', "
+            f"not {excerpt(repr(name), 60)}."
+        )
+    return text
 
 
 def read_amount(option: str, value: object) -> Decimal:

@@ -77,6 +77,8 @@ class Subscriber:
 
     def health(self) -> StreamHealth:
         queue, stats = self.queue, self.queue.stats
+        now_s, handler = stats.now(), stats.handler
+        waiting_s = queue.waiting_s(now_s) if stats.is_live else None
         return StreamHealth(
             markets=self.markets,
             queued=len(queue),
@@ -85,6 +87,11 @@ class Subscriber:
             overrun_rate=stats.overrun_rate(len(queue)),
             age_median_s=stats.age_s(0.5),
             age_p99_s=stats.age_s(0.99),
+            name=stats.name,
+            state=stats.state(waiting_s, now_s),
+            waiting_s=waiting_s,
+            handler_s=handler.total_s if handler else None,
+            handler_share=handler.share(now_s) if handler else None,
         )
 
     def check_open(self) -> None:
@@ -133,6 +140,7 @@ class TopicRegistry:
         subscriber.queue.topics += 1
         topic.sinks += (sink,)
         if send_current:
+            subscriber.queue.note_joining()
             sink.push(topic.status)
             if current := topic.current(sink.depth):
                 stats.cached_until_s = max(stats.cached_until_s, current.clock_s)

@@ -21,6 +21,10 @@ _TURN_S_MAX = 0.001
 _TURN_EVENTS_MAX = 1024
 # A stride is a run of events between two readings of the clock. Each reading samples an age.
 _STRIDE_MAX = 16
+# A handler's strides count up to this and start again, so that they fall in step with no pattern
+# of events. After a call that is long enough to make the timing free, they start again at once.
+_HANDLER_STRIDE_MAX = 2 * _STRIDE_MAX - 1
+_LONG_CALL_S = 0.0002
 
 _PARTS: "WeakKeyDictionary[Stream, tuple[ref[FeedSource], ref[Subscriber]]]" = WeakKeyDictionary()
 
@@ -49,7 +53,7 @@ class HandlerSink:
         self._error: Exception | None = None
         self._scope = trio.CancelScope()
         self._call = handler
-        self._stats = stats
+        self._stats, self._time, self._now = stats, stats.time_handler(), stats.now
         self._until_sample = self._stride = 1
 
     @contextmanager
@@ -75,15 +79,18 @@ class HandlerSink:
             if self._source.registry.is_withdrawn(event):
                 return
         self._until_sample -= 1
-        now_s = 0.0 if self._until_sample else trio.current_time()
+        now_s = 0.0 if self._until_sample else self._now()
         try:
             self._call(event)
         except Exception as error:
             self._error, self._call = error, lambda event: None
             self._scope.cancel()
         if not self._until_sample:  # After the call, so that the handler does not wait for it.
-            self._stats.sample(event, now_s, self._stride)
-            self._until_sample = self._stride = min(self._stride + 1, _STRIDE_MAX)
+            ended_s, stride = self._now(), self._stride
+            self._stats.sample(event, now_s, stride)
+            self._time.add(ended_s - now_s, stride, ended_s)
+            is_long = ended_s - now_s > _LONG_CALL_S
+            self._until_sample = self._stride = 1 if is_long else stride % _HANDLER_STRIDE_MAX + 1
 
 
 class Stream(trio.abc.ReceiveChannel[Event]):

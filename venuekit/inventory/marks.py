@@ -59,7 +59,9 @@ class MarkPrices:
             self._on_price(market, None)
 
     async def run(self) -> None:
-        async with self._feed.subscribe(channels=["ticker"], handler=self._take) as stream:
+        async with self._feed.subscribe(
+            channels=["ticker"], handler=self._take, name="mark prices"
+        ) as stream:
             while True:
                 await self._signal.wait_for(lambda: self._waiting)
                 market = self._waiting.pop()

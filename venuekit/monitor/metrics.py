@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import attrs
 from prometheus_client import generate_latest
@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from venuekit.feed.health import ConnectionHealth, Health
-from venuekit.gateway.health import GatewayHealth
+from venuekit.gateway.health import ClientState, GatewayHealth
 from venuekit.monitor.snapshot import InventorySnapshot, Snapshot
 
 Item = TypeVar("Item")
@@ -113,6 +113,17 @@ def _streams(health: Health, numbers: Sequence[int]) -> Iterator[Metric]:
     yield each("stream_dropped_events_total", "Events lost to overruns.", lambda x: x.dropped)
     yield each("stream_age_median_seconds", age, lambda x: x.age_median_s)
     yield each("stream_age_p99_seconds", age, lambda x: x.age_p99_s)
+    # The metrics above were released with one label, and so cannot have the name.
+    labels, rows = ("stream", "name"), [([*values, x.name or ""], x) for values, x in rows]
+    each = _labelled(labels, rows)
+    yield _family(
+        "stream_state",
+        "1, for its present state.",
+        (*labels, "state"),
+        (((*values, x.state), 1) for values, x in rows),
+    )
+    yield each("stream_waiting_seconds", "The wait of its oldest event.", lambda x: x.waiting_s)
+    yield each("stream_handler_seconds_total", "Time spent in its handler.", lambda x: x.handler_s)
 
 
 def _positions(inventory: InventorySnapshot) -> Iterator[Metric]:
@@ -166,6 +177,15 @@ def _gateway(health: GatewayHealth) -> Iterator[Metric]:
     behind, queued_bytes = sum(x.behind > 0 for x in clients), sum(x.queued_bytes for x in clients)
     yield _single("gateway_clients", "Clients connected.", len(clients))
     yield _single("gateway_clients_behind", "Those owed a snapshot.", behind)
+    states = Counter(x.state for x in clients)
+    yield _family(
+        "gateway_client_states",
+        "Clients in each state.",
+        ["state"],
+        (([state], states[state]) for state in get_args(ClientState)),
+    )
+    waiting_s = max((x.waiting_s for x in clients), default=0)
+    yield _single("gateway_waiting_seconds", "The longest wait for any client.", waiting_s)
     yield _single("gateway_queued_bytes", "Waiting for clients.", queued_bytes)
     yield _single("gateway_upstream", "Channels held for clients.", health.upstream)
     yield _family(
@@ -179,4 +199,4 @@ def _gateway(health: GatewayHealth) -> Iterator[Metric]:
         "gateway_conflations_total", "Backlogs replaced by a snapshot.", health.conflations
     )
     yield _single("gateway_dismissals_total", "Clients sent away.", health.dismissals)
-    yield _single("gateway_refusals_total", "Connections past the limit.", health.refusals)
+    yield _single("gateway_refusals_total", "Connections past a limit.", health.refusals)

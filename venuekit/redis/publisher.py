@@ -74,7 +74,9 @@ class RedisPublisher:
         """Publish until cancelled. Raises UsageError if a living publisher has a market."""
         self._view, self._channels = view_of(feed), choose_channels(channels)
         self._levels = self._view.book_levels or 0
-        async with feed.subscribe(channels=self._channels, handler=self._on_event) as self._stream:
+        async with feed.subscribe(
+            channels=self._channels, handler=self._on_event, name="publisher"
+        ) as self._stream:
             try:
                 async with open_boundary_nursery() as nursery:
                     nursery.start_soon(self._stream.add, *markets)
