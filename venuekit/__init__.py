@@ -88,6 +88,7 @@ if TYPE_CHECKING:
     )
     from venuekit.monitor import serve_dashboard
     from venuekit.redis import RedisFeed, open_redis_feed
+    from venuekit.research import read_table
     from venuekit.shard import (
         AttachedFeed,
         ShardedFeed,
@@ -108,6 +109,7 @@ else:
             "serve_gateway",
         ),
         "monitor": ("serve_dashboard",),
+        "research": ("read_table",),
         "shard": (
             "AttachedFeed",
             "ShardedFeed",
@@ -213,6 +215,7 @@ __all__ = [
     "open_redis_feed",
     "open_replay",
     "open_sharded_feed",
+    "read_table",
     "serve_dashboard",
     "serve_gateway",
 ]

@@ -12,6 +12,7 @@ from venuekit.book.ladder import IMPLEMENTATION
 from venuekit.cli import (
     check,
     demo,
+    export,
     gateway,
     instruments,
     positions,
@@ -37,6 +38,7 @@ TRACEBACK_VARIABLE = "VENUEKIT_TRACEBACK"
         watch.watch,
         record.record,
         replay.replay,
+        export.export,
         instruments.instruments,
         positions.positions,
         gateway.gateway,

@@ -108,6 +108,13 @@ with_output = _together(
     ),
     click.pass_obj,
 )
+window = _together(
+    click.option(
+        "--start", metavar="TIME", help="Begin at this ISO time (UTC) or Unix nanosecond."
+    ),
+    click.option("--end", metavar="TIME", help="Stop just before this time."),
+    click.option("--merge", is_flag=True, help="Interleave the recordings by time of receipt."),
+)
 rotation = _together(
     option(
         "--rotate-bytes",

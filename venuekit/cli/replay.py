@@ -30,9 +30,7 @@ _PROGRESS_EVERY_S_MAX = 30
 @flags.channels
 @flags.depth
 @click.option("--speed", type=float, metavar="X", help="Play at X times real time.")
-@click.option("--start", metavar="TIME", help="Begin at this ISO time (UTC) or Unix nanosecond.")
-@click.option("--end", metavar="TIME", help="Stop just before this time.")
-@click.option("--merge", is_flag=True, help="Interleave the recordings by time of receipt.")
+@flags.window
 @flags.duration
 @dashboard.flag
 @flags.with_output
