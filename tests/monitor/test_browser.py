@@ -17,6 +17,7 @@ from websockets.sync.client import connect
 import venuekit
 from tests.monitor.support import MARKUP, PERP, SPOT, TOKEN, open_desk
 from tests.support import require
+from venuekit.monitor import views
 from venuekit.testing import open_simulator
 from venuekit.wire.tasks import open_boundary_nursery
 
@@ -133,7 +134,7 @@ def test_a_breach_a_gateways_client_and_every_view_on_a_phone(page):
             ("backpressure", "Connections", "connected"),
             ("markets", "Markets", "synchronized"),
             (f"market&market={PERP}", "Ladder", PRICE),
-            ("positions", "Fills", "buy 10"),
+            ("positions", "Fills", "buy 10 BTC"),
         ]:
             page.goto(f"{desk.url}/#view={view}")
             expect(panel(page, name)).to_contain_text(text)
@@ -265,4 +266,95 @@ def test_rows_keep_their_focus_and_their_place_and_a_view_is_as_it_was_left(page
         expect(page.get_by_placeholder("Filter by asset")).to_have_value("")
         page.get_by_role("link", name="markets").click()
         expect(page.get_by_role("searchbox")).to_have_value("btc")
+        leave(page)
+
+
+SWAP, INVERSE, TINY = "okx:BTC-USDT-PERP", "okx:BTC-USD-PERP", "okx:BABYDOGE-USDT"
+# The text of each element that is cut off by its panel, or that takes more than one line.
+MANGLED = """nodes => nodes.filter(node => {
+  const range = document.createRange();
+  range.selectNodeContents(node.lastChild);
+  const boxes = [...range.getClientRects()], edge = node.closest(".panel, .figures");
+  return boxes.some(x => x.top > boxes[0].top + 5 || x.right > edge.getBoundingClientRect().right);
+}).map(node => node.textContent)"""
+
+
+@asynccontextmanager
+async def open_okx():
+    """A low-priced coin, and an account whose sizes are in contracts."""
+    async with open_simulator("okx", in_memory=True) as sim, open_boundary_nursery() as nursery:
+        account = sim.add_account("okx", "main")
+        limits = {"BTC": {"max_net": 10, "max_gross": 6, "accounts": {"main": {"max_net": 1}}}}
+        tables = {"accounts": {"main": account.settings}, "limits": limits}
+        async with (
+            sim.open_feed() as feed,
+            sim.open_inventory(tables) as inventory,
+            feed.subscribe(SWAP, TINY, channels=["book", "trades"], handler=id),
+        ):
+            await inventory.wait_certain()
+            url = await nursery.start(partial(venuekit.serve_dashboard, feed, inventory=inventory))
+            yield SimpleNamespace(**locals())
+            nursery.cancel_scope.cancel()
+
+
+def test_every_breach_and_drift_is_shown_with_its_limit_and_its_units(page, monkeypatch):
+    monkeypatch.setattr(views, "ENTRIES", 2)
+    with running(open_okx) as desk:
+        page.goto(f"{desk.url}/#view=positions")
+        banners, assets = page.get_by_role("alert"), panel(page, "Net by asset")
+        desk.do(desk.account.trade, INVERSE, "buy", 1001)
+        expect(banners).to_contain_text(re.compile(r"halted: .* reached about \d\.\d{1,7}, past"))
+        page.evaluate("Object.defineProperty(document, 'hidden', {value: true, configurable: 1})")
+        page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+        desk.do(desk.account.trade, SWAP, "buy", 600)
+        expect(banners).to_contain_text(re.compile("halted.*breached.*max_gross of 6.*max_net"))
+        assert page.title().startswith("New risk is halted · Limit breached")
+        page.evaluate("delete document.hidden")
+        expect(panel(page, "Fills")).to_contain_text(f"buy 600 contracts (6 BTC) on {SWAP} at")
+        expect(assets.locator("tr", has_text=SWAP)).to_contain_text(re.compile(r"\d USDT"))
+        expect(assets.locator("tr", has_text=INVERSE)).to_contain_text(re.compile(r"\d BTC"))
+
+        page.set_viewport_size({"width": 375, "height": 800})
+        passed = assets.locator(".passed")
+        limits = r"main.*past max_net≈7\.\d+±1", r"all accounts.*past max_gross≈7\.\d+gross6"
+        expect(passed).to_have_text([*map(re.compile, limits)])
+        assert assets.locator(".scroll").evaluate("x => x.scrollWidth <= x.clientWidth")
+
+        desk.do(desk.account.vanish, SWAP)
+        desk.do(desk.account.disconnect)
+        drift = "corrected from 600 contracts (6 BTC) to 0 contracts (0 BTC)"
+        expect(banners).to_contain_text(drift)
+        alerts = panel(page, "Drift, breaches and halts")
+        expect(panel(page, "Changes of account state")).to_contain_text("certain")
+        expect(alerts.get_by_role("listitem")).to_contain_text([drift, "max_gross"])
+        alerts.get_by_label("Next page").click()
+        expect(alerts.get_by_role("listitem")).to_contain_text(["halted", "max_net"])
+        leave(page)
+
+
+def test_a_low_priced_coin_is_found_and_fits_and_its_trades_turn_grey_in_an_outage(page):
+    with running(open_okx) as desk:
+        page.set_viewport_size({"width": 375, "height": 800})
+        page.goto(desk.url)
+        links = panel(page, "Markets").get_by_role("link")
+        expect(panel(page, "Markets")).to_contain_text("0.00000000")
+        assert links.evaluate_all(MANGLED) == []
+        for word, market in [("BTCUSDT", SWAP), ("spot", TINY), ("perpetual", SWAP)]:
+            page.get_by_role("searchbox").fill(word)
+            expect(links).to_have_text([market])
+
+        page.goto(f"{desk.url}/#view=market&market={TINY}")
+        trades = panel(page, "Trades")
+        expect(trades).to_contain_text(re.compile(r"≈[\d.]+T"))
+        for width in (375, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.locator("td.num, dd").evaluate_all(MANGLED) == []
+
+        # Missed trades are found only when the next one comes, so the break takes no time.
+        desk.do(desk.sim.mute, TINY)
+        desk.do(partial(desk.sim.burst, TINY, trades=70))
+        desk.do(desk.sim.unmute, TINY)
+        expect(panel(page, "Changes of state")).to_contain_text(re.compile(r"gap: missed \d+"))
+        desk.do(desk.sim.outage, "okx", 60)
+        expect(trades.locator(".stale")).to_have_css("filter", "grayscale(1)")
         leave(page)

@@ -328,3 +328,22 @@ async def test_lag_reaches_the_metrics_the_probe_and_the_page(autojump_clock):
     [row] = data["rows"]
     assert (row["reason"], row["bid"], row["troubled"]) == ("lagging", None, ["trades: lagging"])
     assert data["lag_s_worst"] == pytest.approx(8, abs=1.5)
+
+
+async def test_a_rows_reason_lasts_through_a_whole_reconnect(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(PERP, handler=id),
+    ):
+        await feed.wait_synchronized()
+        observer, reasons = Observer(feed), {}
+        sim.lag("bybit", 0.2)
+        sim.outage("bybit", 3)
+        for _ in range(300):
+            await trio.sleep(0.05)
+            [row] = views.sample(observer, {})["data"]["rows"]
+            reasons.setdefault(row["state"], set()).add(row["reason"])
+    assert reasons.pop("synchronized") == {None}
+    assert "synchronizing" in reasons
+    assert all(map(all, reasons.values())), reasons

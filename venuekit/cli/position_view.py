@@ -62,7 +62,7 @@ async def announce_events(
     """Announce the inventory's events, or only those of the given kinds."""
     async with inventory.events() as events:
         async for event in events:
-            if (entry := entry_for(event)) and (kinds is None or entry.kind in kinds):
+            if (entry := entry_for(event, inventory)) and (kinds is None or entry.kind in kinds):
                 output.announce(f"{entry.subject} {entry.text}", _STYLES[entry.tone])
 
 

@@ -27,7 +27,7 @@ from venuekit.inventory.reservations import ReservationBook
 from venuekit.inventory.trust import Lapse
 from venuekit.model.fault import Fault
 from venuekit.model.log import log
-from venuekit.model.numbers import EXACT, plain
+from venuekit.model.numbers import EXACT, plain, readable
 
 
 @attrs.define(eq=False, repr=False)
@@ -211,7 +211,7 @@ class RiskUpdater:
         if self._exposures.halt_reason is None:
             scope = Scope(breach.asset, breach.account, breach.market)
             past = f"past its {breach.rule} of {plain(breach.limit)}"
-            self._exposures.halt_reason = f"{scope} reached {plain(breach.value)}, {past}"
+            self._exposures.halt_reason = f"{scope} reached {readable(breach.value)}, {past}"
             self._outbox.append(Halt(self._exposures.halt_reason))
         log(logging.ERROR, "new risk is halted: %s", self._exposures.halt_reason)
 

@@ -38,6 +38,17 @@ def plain(value: Decimal) -> str:
     return text if value else "0"
 
 
+def readable(value: Decimal) -> str:
+    """Like `plain`, but for a sentence: a long quotient is rounded, and says so.
+
+    It rounds away from zero, so that a value just past a limit does not read as the limit.
+    """
+    if len(plain(value).replace(".", "").strip("-0")) <= max(12, value.adjusted() + 1):
+        return plain(value)
+    rounding = Context(prec=max(8, value.adjusted() + 1), rounding=decimal.ROUND_UP)
+    return f"about {plain(rounding.plus(value))}"
+
+
 def plain_or_none(value: Decimal | None) -> str | None:
     return None if value is None else plain(value)
 

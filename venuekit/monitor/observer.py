@@ -16,17 +16,24 @@ from venuekit.feed.feed import find_view
 from venuekit.feed.health import MarketHealth
 from venuekit.feed.source import BookReader, FeedView, StreamView
 from venuekit.gateway import Gateway
-from venuekit.inventory import Drift, Fill, Inventory
+from venuekit.inventory import AccountStatus, Drift, Fill, Inventory
 from venuekit.inventory.inventory import runtime_of
 from venuekit.model.errors import BookNotSynchronized
 from venuekit.model.events import BookUpdate, Level
 from venuekit.monitor.recent_trades import RecentTrades
 from venuekit.monitor.snapshot import InventorySnapshot, Snapshot, by_market
-from venuekit.monitor.timeline import ENTRIES_KEPT, Timeline, TimelineEntry, entry_for
+from venuekit.monitor.timeline import (
+    ENTRIES_KEPT,
+    ChannelSample,
+    Timeline,
+    TimelineEntry,
+    entry_for,
+)
 
 SAMPLE_S = 0.4
 HISTORY_STEP_S = 1
 HISTORY_POINTS = 300
+DRIFT_ALARM_S = 600
 
 _SCAN_PAUSE_S = 0.05
 
@@ -61,12 +68,15 @@ class Observer:
         self._view = find_view(feed) if feed else None
         self.recent_trades = RecentTrades(self._view)
         self.timeline = Timeline()
-        # Fills are kept apart, so that a busy account cannot push out a drift or a halt.
+        # These are kept apart, so that a busy or flapping account cannot push out a drift or halt.
         self.alerts: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
         self.fills: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
+        self.account_changes: deque[TimelineEntry] = deque(maxlen=ENTRIES_KEPT)
         self.history: deque[HistoryPoint] = deque(maxlen=HISTORY_POINTS)
         self._gateway, self._pending, self._unpublished = gateway, pending, unpublished
         self._drifts: Counter[tuple[str, bool]] = Counter()
+        self._drift_alerts: deque[tuple[float, TimelineEntry]] = deque(maxlen=ENTRIES_KEPT)
+        self._polled_faults: dict[tuple[str, str], MarketHealth] = {}
         self._numbers: dict[StreamView, int] = {}
         self._counter = count(1)
         self._sampled: tuple[float, int, Snapshot] | None = None
@@ -75,9 +85,10 @@ class Observer:
         health = self.feed.health() if self.feed else None
         streams = self._view.streams() if self._view else ()
         self._numbers = {each: self._numbers.get(each) or next(self._counter) for each in streams}
+        channels = self._with_lasting_reasons(health.markets if health else ())
         return Snapshot(
             health=health,
-            markets=by_market(self._pending()) | by_market(health.markets if health else ()),
+            markets=by_market(self._pending()) | by_market(channels),
             streams=[*self._numbers.values()],
             replayed=self._view.progress() if self._view else None,
             unpublished=self._unpublished() if self._unpublished else None,
@@ -114,6 +125,11 @@ class Observer:
             return None
         return None if book is None else (book.bids[:depth], book.asks[:depth])
 
+    def drift_alerts(self) -> list[TimelineEntry]:
+        """The drifts above `drift_alert` that are recent enough for a banner, oldest first."""
+        since_s = trio.current_time() - DRIFT_ALARM_S
+        return [entry for at_s, entry in self._drift_alerts if at_s > since_s]
+
     async def run(self, task_status: "trio.TaskStatus[None]") -> None:
         try:
             async with trio.open_nursery() as nursery:
@@ -128,10 +144,29 @@ class Observer:
         finally:
             self.recent_trades.close_idle(math.inf)
 
+    def _with_lasting_reasons(self, channels: Iterable[MarketHealth]) -> list[MarketHealth]:
+        """Give a channel that is recovering the reason for its break, which later steps omit."""
+        found, earlier, self._polled_faults = [], self._polled_faults, {}
+        for each in channels:
+            shown, key = each, (each.market, each.channel)
+            if each.state not in ("synchronized", "ended"):
+                topic = self._view.topic(*key) if self._view else None
+                if not each.reason and (fault := topic.last_fault if topic else earlier.get(key)):
+                    shown = attrs.evolve(each, reason=fault.reason, detail=fault.detail)
+                self._polled_faults[key] = shown
+            found.append(shown)
+        return found
+
     def _read_inventory(self, inventory: Inventory) -> InventorySnapshot:
         exposures = runtime_of(inventory).exposures
         with exposures.lock:
-            breaches = [*exposures.breached.values()]
+            # A breach holds the value that first passed the limit, which may have grown since.
+            breaches = [
+                attrs.evolve(breach, value=bucket.net if rule == "max_net" else bucket.gross)
+                if not exposures.fault(breach.asset, breach.account)
+                else breach
+                for (bucket, rule), breach in exposures.breached.items()
+            ]
         return InventorySnapshot(
             exposures=inventory.exposures(),
             accounts=inventory.accounts(),
@@ -143,14 +178,16 @@ class Observer:
     async def _follow_states(self, view: FeedView) -> NoReturn:
         while True:
             revision = view.revision
-            self.timeline.note((topic.status, topic.resyncs) for topic in view.topics())
+            self.timeline.note(
+                ChannelSample(x.status, x.resyncs, x.last_fault) for x in view.topics()
+            )
             await trio.sleep(_SCAN_PAUSE_S)
             await view.wait_changed(revision)
 
     async def _poll_states(self) -> NoReturn:
         while True:
             markets = self.sample().markets.values()
-            self.timeline.note((each, each.resyncs) for channels in markets for each in channels)
+            self.timeline.note(ChannelSample(x, x.resyncs, None) for each in markets for x in each)
             await trio.sleep(HISTORY_STEP_S)
 
     async def _keep_history(self, view: FeedView) -> NoReturn:
@@ -180,7 +217,15 @@ class Observer:
     async def _follow_inventory(self, inventory: Inventory) -> None:
         async with inventory.events() as events:
             async for event in events:
+                if (entry := entry_for(event, inventory)) is None:
+                    continue
                 if isinstance(event, Drift):
                     self._drifts[event.account, event.alert] += 1
-                if entry := entry_for(event):
-                    (self.fills if isinstance(event, Fill) else self.alerts).append(entry)
+                    if event.alert:
+                        self._drift_alerts.append((trio.current_time(), entry))
+                if isinstance(event, Fill):
+                    self.fills.append(entry)
+                elif isinstance(event, AccountStatus):
+                    self.account_changes.append(entry)
+                else:
+                    self.alerts.append(entry)

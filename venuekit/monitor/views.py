@@ -4,6 +4,7 @@ Prices and quantities are sent as exact strings, and values that cannot be trust
 """
 
 import fnmatch
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from itertools import groupby, islice
@@ -12,18 +13,22 @@ from typing import Any, TypeAlias, TypeVar
 import attrs
 
 from venuekit.feed.health import MarketHealth
-from venuekit.inventory import Exposure, Position
+from venuekit.inventory import Breach, Exposure, Inventory, Position
+from venuekit.inventory.limits import Scope
 from venuekit.model.events import Level
 from venuekit.model.names import fold
-from venuekit.model.numbers import EXACT, plain
+from venuekit.model.numbers import EXACT, plain, readable
 from venuekit.model.patterns import is_pattern
 from venuekit.monitor.observer import HISTORY_STEP_S, Observer
 from venuekit.monitor.snapshot import Snapshot
-from venuekit.monitor.timeline import TimelineEntry, describe_breach
+from venuekit.monitor.timeline import TimelineEntry, held_instrument, name_parts
 
 ROWS = 100
 LEVELS = 50
 ENTRIES = 40
+BANNER_BREACHES = 3
+
+_MARKET = re.compile(r"[^\s:]+:[^\s-]+-\S+")
 
 Data: TypeAlias = dict[str, Any]
 Query: TypeAlias = Mapping[str, str]
@@ -42,7 +47,8 @@ def sample(observer: Observer, query: Query) -> Data:
     offered = {name: view for name, view, source in views if source is not None}
     name = asked if (asked := query.get("view", "")) in offered else next(iter(offered))
     data = offered[name](observer, snapshot, query)
-    return {"views": [*offered], "view": name, "summary": _summary(snapshot), "data": data}
+    summary = _summary(snapshot) | {"drift": _drift_banner(observer.drift_alerts())}
+    return {"views": [*offered], "view": name, "summary": summary, "data": data}
 
 
 def _summary(snapshot: Snapshot) -> Data:
@@ -57,12 +63,24 @@ def _summary(snapshot: Snapshot) -> Data:
         "certain_accounts": inventory and sum(each.certain for each in inventory.accounts),
         "uncertain_assets": inventory and sum(not each.certain for each in inventory.exposures),
         "halted": inventory and inventory.halted,
-        "breaches": [
-            f"{each.asset} {describe_breach(each)}"
-            for each in (inventory.breaches[:5] if inventory else ())
-        ],
+        "breaches": _breach_banner(inventory.breaches if inventory else ()),
         "recording_error": health and health.recording_error,
     }
+
+
+def _breach_banner(breaches: Sequence[Breach]) -> list[str]:
+    """Describe the newest few breaches, and count the rest."""
+    lines = [
+        f"{Scope(x.asset, x.account, x.market)} is at {readable(x.value)}, "
+        f"past its {x.rule} of {plain(x.limit)}"
+        for x in reversed(breaches[-BANNER_BREACHES:])
+    ]
+    more = len(breaches) - len(lines)
+    return [*lines, f"and {more:,} more"] if more else lines
+
+
+def _drift_banner(alerts: Sequence[TimelineEntry]) -> Data | None:
+    return attrs.asdict(alerts[-1]) | {"others": len(alerts) - 1} if alerts else None
 
 
 def _markets(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
@@ -133,14 +151,16 @@ def _backpressure(observer: Observer, snapshot: Snapshot, _: Query) -> Data:
 
 
 def _positions(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
-    assert observer.inventory is not None
+    inventory = observer.inventory
+    assert inventory is not None
     assert snapshot.inventory is not None
     held: dict[str, list[Position]] = {}
-    for position in observer.inventory.positions():
+    for position in inventory.positions():
         held.setdefault(position.asset, []).append(position)
-    words, breached = _filter_words(query), {each.asset for each in snapshot.inventory.breaches}
+    words, breaches = _filter_words(query), snapshot.inventory.breaches
+    breached = {each.asset for each in breaches}
     # Read again, so that each total matches the positions that were just read.
-    exposures = [each for each in observer.inventory.exposures() if _matches(words, each.asset)]
+    exposures = [each for each in inventory.exposures() if _matches(words, each.asset)]
     exposures.sort(key=lambda each: (each.asset not in breached, each.certain))
 
     def row(each: Exposure) -> Data:
@@ -149,18 +169,19 @@ def _positions(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
             "certain": each.certain,
             "reason": each.reason,
             "detail": each.detail,
-            "breached": each.asset in breached,
+            "breaches": [_breach_row(x, each.certain) for x in breaches if x.asset == each.asset],
             "net": _number(each.net if each.certain else None),
             "gross": _number(each.gross if each.certain else None),
             "max_net": _number(each.max_net),
             "max_gross": _number(each.max_gross),
-            "positions": [*map(_position_row, held.get(each.asset, [])[:ROWS])],
+            "positions": [_position_row(x, inventory) for x in held.get(each.asset, [])[:ROWS]],
         }
 
     accounts = sorted(snapshot.inventory.accounts, key=lambda each: each.certain)
     return _page(exposures, query, row) | {
         "accounts": [*map(attrs.asdict, accounts)],
-        "alerts": _newest(observer.alerts),
+        "alerts": _page([*reversed(observer.alerts)], query, attrs.asdict, "alerts", ENTRIES),
+        "account_changes": _newest(observer.account_changes),
         "fills": _newest(observer.fills),
     }
 
@@ -202,7 +223,17 @@ def _describe_trouble(channel: MarketHealth) -> str:
     return f"no {channel.channel}: {channel.state}"
 
 
-def _position_row(position: Position) -> Data:
+def _breach_row(breach: Breach, certain: bool) -> Data:
+    return {
+        "place": breach.account or breach.market,
+        "rule": breach.rule,
+        "value": _number(breach.value if certain else None),
+        "limit": _number(breach.limit),
+    }
+
+
+def _position_row(position: Position, inventory: Inventory) -> Data:
+    instrument = held_instrument(inventory, position.account, position.market)
     figures = {
         "size": position.size,
         "quantity": position.quantity,
@@ -216,6 +247,7 @@ def _position_row(position: Position) -> Data:
         "market": position.market,
         "certain": position.certain,
         "netted": position.netted,
+        "settle": instrument and (instrument.settle or instrument.quote),
         "entry_prices": [_number(leg.entry_price) for leg in legs],
     }
 
@@ -230,7 +262,7 @@ def _severity(channels: Sequence[MarketHealth]) -> int:
 
 def _pair(market: str) -> list[str]:
     """The key of comparable markets: the pair, or for an option its full terms."""
-    parts = market.partition(":")[2].split("-")
+    parts = name_parts(market)
     return parts if len(parts) > 3 else parts[:2]
 
 
@@ -242,16 +274,35 @@ def _matches(words: Sequence[str], *texts: str) -> bool:
     text = " ".join(texts).upper().replace("_", "-").replace("/", "-")
     # A pattern must fit the whole of a name, with or without its venue.
     names = [part for name in text.split() for part in (name, name.partition(":")[2]) if part]
+    text = " ".join([text, *(_other_names(x) for x in texts if _MARKET.fullmatch(x))]).upper()
     return all(
         bool(fnmatch.filter(names, word)) if is_pattern(word) else word in text for word in words
     )
 
 
-def _page(rows: Sequence[Row], query: Query, describe: Callable[[Row], Data]) -> Data:
-    asked = query.get("page", "")[:9]
-    page = min(int(asked) if asked.isdecimal() else 0, max(len(rows) - 1, 0) // ROWS)
-    shown = rows[page * ROWS : (page + 1) * ROWS]
-    return {"rows": [*map(describe, shown)], "page": page, "page_size": ROWS, "total": len(rows)}
+def _other_names(market: str) -> str:
+    """What else people call a market: its pair with no separator, and its kind."""
+    base, quote, *terms = name_parts(market)
+    if not terms:
+        kind = "spot"
+    elif terms[0] == "PERP":
+        kind = "perpetuals"
+    else:
+        kind = "options" if len(terms) > 2 else "futures"
+    return f"{market.partition(':')[0]}:{'-'.join([base + quote, *terms])} {kind}"
+
+
+def _page(
+    rows: Sequence[Row],
+    query: Query,
+    describe: Callable[[Row], Data],
+    parameter: str = "page",
+    size: int = ROWS,
+) -> Data:
+    asked = query.get(parameter, "")[:9]
+    page = min(int(asked) if asked.isdecimal() else 0, max(len(rows) - 1, 0) // size)
+    shown = rows[page * size : (page + 1) * size]
+    return {"rows": [*map(describe, shown)], "page": page, "page_size": size, "total": len(rows)}
 
 
 def _newest(

@@ -68,7 +68,8 @@ class Topic(TopicHead):
     Only `source` publishes. A `standby`, on a newer connection, takes over when it leaves.
     `instrument` is None until the venue's list has been read. While `halt` is set, the market
     cannot be traded, and a live feed withholds the topic. `overdue` is why its messages were last
-    found late or missing, which the next subscription inherits.
+    found late or missing, which the next subscription inherits. `last_fault` is the latest
+    status that gave a reason for the current break or, while synchronized, for the last one.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class Topic(TopicHead):
         self.channel = channel
         self.instrument = instrument
         self.status = Status(market, channel, "connecting", None, None, *moment)
+        self.last_fault: Status | None = None
         self.sinks: tuple[Sink, ...] = ()
         self.source: TopicSource | None = None
         self.standby: TopicSource | None = None
@@ -124,7 +126,10 @@ class Topic(TopicHead):
         reason, detail = fault or (None, None)
         if (state, reason) == (self.status.state, self.status.reason):
             return
+        was_synchronized = self.synchronized
         self.status = Status(self.market, self.channel, state, reason, detail or None, *moment)
+        if reason or was_synchronized:
+            self.last_fault = self.status if reason else None
         self._untold = True
         self.gaps += reason == "gap"
         if state == "synchronized":

@@ -83,7 +83,7 @@ function banners({ status, sample, sampledMs }) {
   return [
     ["New risk is halted", halted],
     ["Limit breached", breaches.join("; ")],
-    ["Position drifted", drift],
+    ["Position drifted", drift && `at ${clock(drift.time_ms)} in ${drift.subject}, ${drift.detail}${drift.others ? ` (and ${count(drift.others)} earlier)` : ""}`],
     ["Nothing is published", unpublished],
     ["Recording has stopped", recording],
   ].filter(([, text]) => text);

@@ -26,8 +26,8 @@ export function count(value, decimals = 0) {
   return value == null ? NONE : value.toLocaleString("en-US", options).replace("-", "−");
 }
 
-export function compact(value) {
-  return value.toLocaleString("en-US", { notation: "compact", maximumSignificantDigits: 3 });
+export function compact(value, digits = 3) {
+  return value.toLocaleString("en-US", { notation: "compact", maximumSignificantDigits: digits });
 }
 
 export function duration(seconds) {

@@ -4,7 +4,7 @@ import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { age, clock, compact, count, exact, mid, NONE, decimalPlaces, spreadBp } from "./format.js";
 import { viewHash } from "./navigation.js";
-import { badge, bestPrice, empty, figures, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
+import { badge, bestPrice, PRICE_COLUMNS, empty, figures, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
 
 const LADDER_LEVELS = 13;
 const WITHHELD = { lagging: "No prices: the book is behind the venue", halted: "No prices: the venue has halted this market" };
@@ -12,6 +12,12 @@ const WITHHELD = { lagging: "No prices: the book is behind the venue", halted: "
 function withRunningTotals(levels) {
   let total = 0;
   return levels.map(([price, size]) => ({ price, size, total: (total += Number(size)) }));
+}
+
+/** A size in the billions would push the price out of its panel, so it is abbreviated. */
+function sizeText(text, decimals) {
+  if (Number(text) < 1e9) return exact(text, decimals);
+  return h("span", { title: exact(text) }, `≈${compact(Number(text), 4)}`);
 }
 
 function ladder({ bids, asks, row }) {
@@ -24,8 +30,8 @@ function ladder({ bids, asks, row }) {
       "tr",
       { class: side, "--share": `${((100 * level.total) / largest).toFixed(1)}%` },
       h("td.num", exact(level.price, pricePlaces)),
-      h("td.num", exact(level.size, sizePlaces)),
-      h("td.num.faint", count(level.total, Math.min(sizePlaces, 4))),
+      h("td.num", sizeText(level.size, sizePlaces)),
+      h("td.num.faint", largest < 1e7 ? count(level.total, Math.min(sizePlaces, 4)) : compact(level.total, 4)),
     );
   const middle = `asks ↑  spread ${exact(row.spread)} · ${spreadBp(row)} bp  ↓ bids`;
   return h(
@@ -54,7 +60,7 @@ function depth({ bids, asks }) {
     name: "Total size by price",
     series: [{ tone: "bid", points: steps(bids, 0) }, { tone: "ask", points: steps(asks, 1) }],
     xLabels: [`bids to ${count(centre - halfRange, decimals)}`, count(centre, decimals), `asks to ${count(centre + halfRange, decimals)}`],
-    format: compact,
+    format: (value) => compact(value),
     yMaxAtLeast: 1e-12,
   });
 }
@@ -66,13 +72,13 @@ function trades(data) {
     ["Time", ([time]) => clock(time), "faint"],
     ["Taker", ([, side]) => h("span", { class: side === "buy" ? "bid" : "ask" }, side)],
     ["Price", ([, , price]) => exact(price, pricePlaces), "num"],
-    ["Size", ([, , , size]) => exact(size, sizePlaces), "num"],
+    ["Size", ([, , , size]) => sizeText(size, sizePlaces), "num"],
   ];
   // Trades keep arriving on a channel that is behind, so the newest one here may be old.
   const channel = data.channels.find((each) => each.channel === "trades" && each.state !== "synchronized");
   return [
     channel && h("p.caution", badge(toneOf(channel.state), "not current"), h("br"), h("span.faint", reasonText(channel) || channel.state)),
-    table(columns, data.trades, { none: "None since this page was opened." }),
+    h("div", { class: channel && "stale" }, table(columns, data.trades, { none: "None since this page was opened." })),
   ];
 }
 
@@ -82,8 +88,7 @@ function peers(data) {
   const columns = [
     ["Market", (row) => marketLink(row.market), "name"],
     ["State", (row) => badge(toneOf(row.state), row.state)],
-    ["Bid", (row) => bestPrice(row, "bid"), "num price"],
-    ["Ask", (row) => bestPrice(row, "ask"), "num price"],
+    ...PRICE_COLUMNS,
     ["Mid, bp from this", offsetBp, "num spare"],
   ];
   if (data.peers.length < 2) return empty("This feed has the pair nowhere else.");
@@ -103,6 +108,7 @@ export function market(data) {
   const { row } = data;
   const title = (...rest) => h("div.title", h("a", { href: viewHash("markets") }, "‹ Markets"), h("h1", data.market), rest);
   if (!row) return [title(), empty("This feed does not have that market.")];
+  const tradesAge = data.channels.find((each) => each.channel === "trades")?.age_s;
   const withheld = h(
     "div.withheld",
     h("strong", row.channel === "book" ? (WITHHELD[row.reason] ?? "No prices: the book is not synchronized") : "This feed does not take this market's book"),
@@ -129,7 +135,7 @@ export function market(data) {
         panel("Changes of state", null, timeline(data.timeline, "None yet.", () => null)),
         panel("Channels", null, table(CHANNELS, data.channels)),
       ),
-      panel("Trades", "newest first", trades(data)),
+      panel("Trades", tradesAge == null ? "newest first" : `last heard ${age(tradesAge)} ago`, trades(data)),
     ),
   ];
 }

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { age, count, exact, NONE, spreadBp } from "./format.js";
-import { badge, bestPrice, truncated, figures, filterAndPager, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
+import { badge, PRICE_COLUMNS, truncated, figures, filterAndPager, lag, marketLink, panel, table, counter, timeline, toneOf, reasonText } from "./widgets.js";
 
 const HOLD_MS = 5000;
 const TOUCH_SCREEN = matchMedia("(hover: none)");
@@ -40,8 +40,7 @@ const COLUMNS = [
   ["Market", (row) => marketLink(row.market), "name"],
   ["State", (row) => [badge(toneOf(row.state), row.state), h("small.narrow", row.reason === "lagging" ? `lagging ${age(row.lag_s)}` : (row.reason ?? row.troubled[0]))], "state"],
   ["Reason", (row) => truncated(reason(row)), "wide spare"],
-  ["Bid", (row) => bestPrice(row, "bid"), "num price"],
-  ["Ask", (row) => bestPrice(row, "ask"), "num price"],
+  ...PRICE_COLUMNS,
   ["Spread", (row) => exact(row.spread), "num short sparest"],
   ["bp", spreadBp, "num short spare"],
   ["Age", (row) => age(row.age_s), "num short spare"],
@@ -62,7 +61,7 @@ export function markets(data, page, summary) {
   };
   const controls = [
     h("button", { "aria-label": "Sort with trouble first", disabled: rows.every((row, at) => row === data.rows[at]), onclick: sort }, "Sort"),
-    filterAndPager(data, page, "Filter by name, state or reason"),
+    filterAndPager(data, page, "Filter by name, kind or state"),
   ];
   const onpointermove = () => (heldUntilMs = Date.now() + HOLD_MS);
   return [

@@ -2,13 +2,13 @@
 
 import { h } from "./dom.js";
 import { age, amount, clock, count, duration, money, NONE } from "./format.js";
-import { badge, truncated, filterAndPager, panel, table, timeline, reasonText } from "./widgets.js";
+import { badge, truncated, filterAndPager, pager, panel, table, timeline, reasonText } from "./widgets.js";
 
 const NEAR_SHARE = 0.8;
 
 function stateBadge(row) {
   if (!row.certain) return badge("warn", "uncertain");
-  return row.breached ? badge("bad", "breach") : badge("good", "certain");
+  return row.breaches?.length ? badge("bad", "breach") : badge("good", "certain");
 }
 
 /** A bar for the net position: short to the left, long to the right, and the limit at each end. */
@@ -23,20 +23,33 @@ function gauge(row) {
   return h("span.usage", { class: tone }, h("span.gauge", bar), h("span", words));
 }
 
-/** Builds a cell from one function for an asset's row and another for its positions' rows. */
-const byRowKind = (ofAsset, ofPosition) => (row) => (row.asset ? ofAsset : ofPosition)?.(row);
+function profit(row, name) {
+  return row.settle && row[name] != null ? [money(row[name], 2), h("span.faint", ` ${row.settle}`)] : NONE;
+}
+
+/** Builds a cell from a function for each kind of row: an asset, a position, and a limit that was passed. */
+const byRowKind = (ofAsset, ofPosition, ofBreach) => (row) => (row.asset ? ofAsset : row.rule ? ofBreach : ofPosition)?.(row);
+const isGross = (breach) => breach.rule === "max_gross";
 
 const ASSETS = [
-  ["Asset, account", byRowKind((row) => row.asset, (row) => [row.account, h("small.narrow", row.market)]), "name"],
-  ["State, market", byRowKind((row) => [stateBadge(row), h("small.narrow", row.reason)], (row) => [h("span.spare", row.market), row.certain ? !row.netted && badge("plain", "not netted") : stateBadge(row)]), "state"],
-  ["Net", byRowKind((row) => amount(row.net), (row) => amount(row.quantity)), "num short"],
-  ["Limit", byRowKind((row) => (row.max_net ? `±${amount(row.max_net)}` : NONE)), "num"],
+  ["Asset, account", byRowKind((row) => row.asset, (row) => row.account, (row) => row.place ?? "all accounts"), "name"],
+  [
+    "State, market",
+    byRowKind(
+      (row) => [stateBadge(row), h("small.narrow", row.reason)],
+      (row) => [h("span.held", row.market), row.certain ? !row.netted && badge("plain", "not netted") : stateBadge(row)],
+      (row) => badge("bad", `past ${row.rule}`),
+    ),
+    "state",
+  ],
+  ["Net", byRowKind((row) => amount(row.net), (row) => amount(row.quantity), (row) => [amount(row.value), isGross(row) && h("div.faint", "gross")]), "num short"],
+  ["Limit", byRowKind((row) => (row.max_net ? `±${amount(row.max_net)}` : NONE), null, (row) => (isGross(row) ? "" : "±") + amount(row.limit)), "num"],
   ["Use of limit", byRowKind(gauge), "wide spare"],
   ["Gross", byRowKind((row) => amount(row.gross) + (row.max_gross ? ` of ${amount(row.max_gross)}` : "")), "num spare"],
   ["Entry", byRowKind(null, (row) => row.entry_prices.map((each) => money(each, 5)).join(" / ") || NONE), "num sparest"],
   ["Mark", byRowKind(null, (row) => money(row.mark_price, 5)), "num sparest"],
-  ["Unrealised", byRowKind(null, (row) => money(row.unrealised, 2)), "num spare"],
-  ["Realised", byRowKind(null, (row) => money(row.realised, 2)), "num sparest"],
+  ["Unrealised", byRowKind(null, (row) => profit(row, "unrealised")), "num spare"],
+  ["Realised", byRowKind(null, (row) => profit(row, "realised")), "num sparest"],
 ];
 
 function coverage(row) {
@@ -61,17 +74,21 @@ const FILLS = [
 ];
 
 export function positions(data, page) {
-  const rows = data.rows.flatMap((row) => [row, ...row.positions]);
-  const rowClass = (row) => (!row.asset ? "part" : !row.certain ? "whole warn" : row.breached ? "whole bad" : "whole");
+  const rows = data.rows.flatMap((row) => [row, ...row.breaches, ...row.positions]);
+  const rowClass = (row) => (row.rule ? "passed bad" : !row.asset ? "part" : !row.certain ? "whole warn" : row.breaches.length ? "whole bad" : "whole");
   const none = page.params.filter ? "No asset matches the filter." : "Nothing is known to be held, and nothing has a limit.";
   return h(
     "div.split",
     h(
       "div.stack",
-      panel("Net by asset", filterAndPager(data, page, "Filter by asset"), table(ASSETS, rows, { none, rowClass })),
-      panel("Accounts", null, table(ACCOUNTS, data.accounts, { rowClass: (row) => (row.certain ? null : "warn") })),
-      panel("Fills", "newest first", table(FILLS, data.fills.slice(0, 12), { none: "None yet." })),
+      panel("Net by asset", filterAndPager(data, page, "Filter by asset"), table(ASSETS, rows, { none, rowClass, key: (row) => row.asset ?? `${row.place ?? row.account} ${row.rule ?? row.market}` })),
+      panel("Accounts", null, table(ACCOUNTS, data.accounts, { rowClass: (row) => (row.certain ? null : "warn"), key: (row) => `${row.account} ${row.segment}` })),
+      panel("Fills", "newest first", table(FILLS, data.fills.slice(0, 12), { none: "None yet.", key: (each) => each.time_ms })),
     ),
-    panel("Drift, breaches and halts", "newest first", timeline(data.alerts, "None yet.")),
+    h(
+      "div.stack.tall",
+      panel("Drift, breaches and halts", pager(data.alerts, page, "alerts") || "newest first", timeline(data.alerts.rows, "None yet.")),
+      panel("Changes of account state", "newest first", timeline(data.account_changes, "None yet.")),
+    ),
   );
 }

@@ -73,6 +73,12 @@ export function bestPrice(row, side) {
   return row[side] ? exact(row[side][0], decimalPlaces([row.bid?.[0], row.ask?.[0], row.spread])) : NONE;
 }
 
+/** On a narrow screen the ask goes under the bid, so that long prices leave room for the name. */
+export const PRICE_COLUMNS = [
+  ["Bid", (row) => [bestPrice(row, "bid"), h("div.narrow.under", bestPrice(row, "ask"))], "num price both"],
+  ["Ask", (row) => bestPrice(row, "ask"), "num price spare"],
+];
+
 export function timeline(entries, none, subject = (each) => each.subject) {
   const entry = (each) =>
     h(
@@ -84,12 +90,15 @@ export function timeline(entries, none, subject = (each) => each.subject) {
   return entries.length ? h("ol.timeline", { tabindex: 0 }, entries.map(entry)) : empty(none);
 }
 
-/** A filter box, with paging buttons if the rows do not fit on one page. */
-export function filterAndPager(data, page, label) {
-  const { total, page_size: size, page: at } = data;
+/** Paging buttons, if the rows do not fit on one page. `parameter` holds the page in the URL. */
+export function pager({ total, page_size: size, page: at }, page, parameter = "page") {
   const turn = (by, text, name, disabled) =>
-    h("button", { "aria-label": name, disabled, onclick: () => page.go({ page: at + by }) }, text);
+    h("button", { "aria-label": name, disabled, onclick: () => page.go({ [parameter]: at + by }) }, text);
   const range = `${count(at * size + 1)}–${count(Math.min((at + 1) * size, total))} of ${count(total)}`;
+  return total > size && h("span.pager", range, turn(-1, "‹", "Previous page", !at), turn(1, "›", "Next page", (at + 1) * size >= total));
+}
+
+export function filterAndPager(data, page, label) {
   return [
     h("input", {
       type: "search",
@@ -102,7 +111,6 @@ export function filterAndPager(data, page, label) {
       value: page.params.filter ?? "",
       oninput: (event) => page.go({ filter: event.target.value, page: 0 }),
     }),
-    total > size &&
-      h("span.pager", range, turn(-1, "‹", "Previous page", !at), turn(1, "›", "Next page", (at + 1) * size >= total)),
+    pager(data, page),
   ];
 }
