@@ -74,10 +74,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _report(error: BaseException, output: Output) -> int:
     errors = [each for each in real_errors(error) if not isinstance(each, ReaderGone)]
     if errors and os.environ.get(TRACEBACK_VARIABLE, "") not in ("", "0"):
-        output.err.write("".join(traceback.format_exception(error)))
+        text = "".join(traceback.format_exception(error))
+        if output.logs_json:
+            for each_line in text.splitlines():
+                output.tell(each_line, "ERROR")
+        else:
+            output.err.write(text)
     status = 0
     for each in errors:
-        output.tell(f"venuekit: {_describe(each)}")
+        output.tell(f"venuekit: {_describe(each)}", "ERROR")
         status = 2 if status != 1 and isinstance(each, UsageError | click.UsageError) else 1
     return status
 

@@ -9,10 +9,13 @@ import trio
 from venuekit.cli import flags
 from venuekit.cli.market_view import MarketView
 from venuekit.cli.output import Output
+from venuekit.feed.config import LoadedConfig
 from venuekit.feed.feed import Feed
+from venuekit.feed.tables import within
 from venuekit.gateway import Gateway
 from venuekit.gateway.listeners import ListenAddress
 from venuekit.inventory import Inventory
+from venuekit.model.errors import UsageError
 from venuekit.monitor.observer import Observer
 from venuekit.monitor.server import TOKEN_VARIABLE, read_address, serve
 
@@ -23,6 +26,16 @@ flag = flags.option(
     metavar="HOST:PORT",
     help=f"Serve a dashboard, /metrics, /ready and /live. Beyond loopback, set {TOKEN_VARIABLE}.",
 )
+
+
+def configured(config: LoadedConfig) -> ListenAddress | None:
+    """The address in the file's `dashboard` key, for when the flag is not given."""
+    if (value := config.file.tables.get("dashboard")) is None:
+        return None
+    with within(f"{config.file.name}: dashboard"):
+        if not isinstance(value, str | int):
+            raise UsageError('Write dashboard = "127.0.0.1:8080", before any section.')
+        return read_address(value)
 
 
 def token() -> str | None:

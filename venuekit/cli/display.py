@@ -57,7 +57,14 @@ class Display:
         notable = status.state == "synchronized" or (status.reason and status.state != "connecting")
         wanted = (self._narrate and notable) if self._output.is_live else not self._replaying
         if wanted:
-            self._output.announce(describe(status), "yellow" if status.reason else "green")
+            self._output.announce(
+                describe(status),
+                "yellow" if status.reason else "green",
+                market=status.market,
+                channel=status.channel,
+                reason=status.reason,
+                venue=status.market.partition(":")[0],
+            )
 
     @asynccontextmanager
     async def _as_lines(self, markets: Sequence[str], depth: int | None) -> AsyncIterator[Stream]:

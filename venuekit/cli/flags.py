@@ -90,7 +90,7 @@ duration = option(
 seed = click.option(
     "--seed", type=int, default=0, metavar="N", help="Seed the simulated prices and faults."
 )
-# Adds --json and --verbose, and passes the command its Output as the first argument.
+# Adds --json, --verbose and --log-format, and passes the command its Output as the first argument.
 with_output = _together(
     click.option(
         "--json",
@@ -105,6 +105,15 @@ with_output = _together(
         is_flag=True,
         expose_value=False,
         help="Log more, on standard error.",
+    ),
+    click.option(
+        "--log-format",
+        type=click.Choice(["text", "json"], case_sensitive=False),
+        default="text",
+        is_eager=True,  # So that a mistake in another flag is reported in this format.
+        expose_value=False,
+        callback=lambda context, _, name: setattr(context.obj, "logs_json", name == "json"),
+        help="Write standard error as text, or as JSON with one object per line.",
     ),
     click.pass_obj,
 )

@@ -100,6 +100,7 @@ def gateway(
     """
     own = {name: value for name in _OWN_FLAGS if (value := given.pop(name)) is not None}
     config = flags.configure(**given)
+    dashboard_at = dashboard_at or dashboard.configured(config)
     settings = read_gateway(config) | own
     listen = settings.pop("listen", None) or (LISTEN_DEFAULT,)
     context = load_certificate(settings.pop("tls_cert", None), settings.pop("tls_key", None))

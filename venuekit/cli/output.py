@@ -1,13 +1,15 @@
 """Where a command's results, messages and logs go."""
 
+import json
 import logging
 import re
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from typing import TextIO, cast
+from datetime import UTC, datetime
+from typing import Any, TextIO, cast
 
 import trio
 from rich.console import Console, RenderableType
@@ -17,7 +19,7 @@ from rich.text import Text
 from venuekit.cli.json_lines import line
 from venuekit.cli.writer import ThreadedWriter
 from venuekit.model.errors import excerpt
-from venuekit.model.log import flush_log
+from venuekit.model.log import FIELDS, flush_log
 
 FRAME_S = 0.25
 
@@ -25,6 +27,8 @@ _ANNOUNCEMENTS_KEPT = 8
 _CLOSE_S_MAX = 0.4
 _MESSAGE_LENGTH_MAX = 2_000
 _LOGIN = re.compile(r"(?<=://)\S*@")
+_STAMPED = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S")
+_MESSAGE_ONLY = logging.Formatter()
 
 
 class Output:
@@ -46,7 +50,7 @@ class Output:
             emoji=False,
             highlight=False,
         )
-        self.as_json = False
+        self.as_json = self.logs_json = False
         self.announcements: deque[Text] = deque(maxlen=_ANNOUNCEMENTS_KEPT)
         self._is_drawing = False
 
@@ -54,9 +58,24 @@ class Output:
     def is_live(self) -> bool:
         return self.console.is_terminal and not self.console.is_dumb_terminal and not self.as_json
 
-    def tell(self, message: str) -> None:
-        """Write a line to standard error, or above the live table. Any thread may call it."""
-        text = excerpt(_LOGIN.sub("***@", message), _MESSAGE_LENGTH_MAX)
+    def tell(self, message: str, level: str = "INFO", **fields: object) -> None:
+        """Write a line to standard error, or above the live table. Any thread may call it.
+
+        Only a JSON log shows `level` and `fields`.
+        """
+        if self.logs_json:
+            self._write_err(_json_log_line(time.time(), level, message, fields))
+        else:
+            self._write_err(_sanitize(message))
+
+    def log(self, record: logging.LogRecord) -> None:
+        if self.logs_json:
+            text = _MESSAGE_ONLY.format(record)
+            self._write_err(_json_log_line(record.created, record.levelname, text, vars(record)))
+        else:
+            self._write_err(_sanitize(_STAMPED.format(record)))
+
+    def _write_err(self, text: str) -> None:
         if self._is_drawing and self.err.isatty():
             self.console.print(text, soft_wrap=True)
         else:
@@ -67,12 +86,15 @@ class Output:
         plain_line = f"{text}\n".encode(self.out.encoding, "backslashreplace")
         self.out.put([line(fields) if self.as_json else plain_line])
 
-    def announce(self, text: str, style: str = "") -> None:
-        """Show a timestamped line: under the live table, or wherever it keeps out of the JSON."""
+    def announce(self, text: str, style: str = "", **fields: Any) -> None:
+        """Show a timestamped line: under the live table, or wherever it keeps out of the JSON.
+
+        With a JSON log it is a line of that log, which has the `fields`.
+        """
         if self.is_live:
             self.announcements.append(Text(stamped(text), style, no_wrap=True, overflow="ellipsis"))
-        elif self.as_json:
-            self.tell(stamped(text))
+        elif self.as_json or self.logs_json:
+            self.tell(text if self.logs_json else stamped(text), **fields)
         else:
             self.out.write(stamped(text) + "\n")
 
@@ -99,14 +121,25 @@ def stamped(text: str) -> str:
     return f"{time.strftime('%H:%M:%S')} {excerpt(text, 500)}"
 
 
+def _sanitize(message: str) -> str:
+    return excerpt(_LOGIN.sub("***@", message), _MESSAGE_LENGTH_MAX)
+
+
+def _json_log_line(time_s: float, level: str, message: str, fields: Mapping[str, object]) -> str:
+    """It is ASCII, so that it stays JSON whatever the encoding of standard error."""
+    moment = datetime.fromtimestamp(time_s, UTC).isoformat(timespec="milliseconds")
+    about = {x: None if fields.get(x) is None else _sanitize(str(fields[x])) for x in FIELDS}
+    head = {"time": moment.replace("+00:00", "Z"), "level": level, "message": _sanitize(message)}
+    return json.dumps(head | about, separators=(",", ":"))
+
+
 class _LogHandler(logging.Handler):
     def __init__(self, output: Output) -> None:
         super().__init__()
         self._output = output
-        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%H:%M:%S"))
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._output.tell(self.format(record))
+        self._output.log(record)
 
 
 @contextmanager

@@ -38,6 +38,7 @@ def positions(
             "Give --config FILE, with an [accounts.NAME] table for each account."
         )
     config = flags.configure(**given)
+    dashboard_at = dashboard_at or dashboard.configured(config)
 
     async def job(stop: trio.CancelScope) -> None:
         async with (

@@ -60,6 +60,7 @@ def publish(
     The default channels are book, trades and ticker. A market has one publisher at a time.
     """
     config = flags.configure(**given)
+    dashboard_at = dashboard_at or dashboard.configured(config)
     flags.require_markets(config)
     if config.channels is Config().channels:  # Neither a flag nor the file named any.
         config = config.override(channels=PUBLISHED_CHANNELS)

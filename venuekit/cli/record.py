@@ -56,6 +56,7 @@ def record(
     channels are book and trades.
     """
     config = flags.configure(**given, record=folder)
+    dashboard_at = dashboard_at or dashboard.configured(config)
     flags.require_markets(config)
     if config.channels is Config().channels:  # Neither a flag nor the file named any.
         config = config.override(channels=("book", "trades"))

@@ -34,6 +34,7 @@ def watch(
     The default channel is book.
     """
     config = flags.configure(**given)
+    dashboard_at = dashboard_at or dashboard.configured(config)
     flags.require_markets(config)
 
     async def job(stop: trio.CancelScope) -> None:

@@ -72,7 +72,15 @@ class Supervisor:
 
     def end(self, topic: Topic, fault: Fault) -> None:
         """Give a topic up for good."""
-        log(logging.WARNING, "%s %s has ended (%s: %s)", topic.market, topic.channel, *fault)
+        fields = topic.log_fields(fault.reason)
+        log(
+            logging.WARNING,
+            "%s %s has ended (%s: %s)",
+            topic.market,
+            topic.channel,
+            *fault,
+            **fields,
+        )
         self.route.context.announce(topic, "ended", fault)
         self.remove(topic)
 
@@ -161,7 +169,8 @@ class Supervisor:
 
     async def wait_to_retry(self, failure: VenueUnavailable, delay_s: float) -> None:
         self._fault = fault_of(failure)
-        log(logging.WARNING, "%s: %s; next try in %.0f s", self.route, failure, delay_s)
+        fields = {"venue": self.route.venue, "reason": failure.reason}
+        log(logging.WARNING, "%s: %s; next try in %.0f s", self.route, failure, delay_s, **fields)
         await trio.sleep(delay_s)
         self._announce("connecting", self._fault)
 

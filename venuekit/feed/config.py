@@ -128,7 +128,7 @@ def read_file(path: Path, venues: tuple[Venue, ...] = ()) -> LoadedConfig:
     with within(excerpt(path)):
         document = read_table(_parse(path))
         for name in document:
-            if name not in (known := [*layout, "gateway", *POSITION_SECTIONS]):
+            if name not in (known := [*layout, "dashboard", "gateway", *POSITION_SECTIONS]):
                 remedy = _misplaced(layout, None, name) or suggest(name, known)
                 raise UsageError(f"There is no section or top-level key {name!r}. {remedy}")
         subscribe, feed = (
@@ -190,6 +190,8 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def _misplaced(layout: Mapping[str, Readers], section: str | None, key: str) -> str | None:
     """Say where an unknown key belongs, if it resembles a key of another section."""
+    if key == "dashboard":
+        return "Put 'dashboard' at the top of the file, before any section."
     homes = {known: name for name, keys in layout.items() for known in keys}
     near = difflib.get_close_matches(key, homes, n=1, cutoff=0.8)
     if near and homes[near[0]] != section:

@@ -246,7 +246,8 @@ class ClientConnection:
             self._dismiss("SLOW_CONSUMER", f"Too slow: over {most:,} bytes were waiting.")
 
     def _dismiss(self, code: str, reason: str) -> None:
-        log(logging.INFO, "gateway client %s is closed: %s", self._session.peer, reason)
+        peer = self._session.peer
+        log(logging.INFO, "gateway client %s is closed: %s", peer, reason, client=peer, reason=code)
         self._is_dismissed = True
         self._session.context.dismissals += self._refusal is None
         _PROTOCOLS[self._protocol].refuse(self._session, {}, Refusal(code, reason))

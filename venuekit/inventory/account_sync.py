@@ -88,7 +88,14 @@ class AccountSync:
 
     async def run(self) -> None:
         if unset := self.evidence.rest_fault:
-            log(logging.ERROR, "%s: %s", self.name, unset.detail)
+            log(
+                logging.ERROR,
+                "%s: %s",
+                self.name,
+                unset.detail,
+                account=self.name,
+                reason=unset.reason,
+            )
             return
         backoff = Backoff(self.client.route.context.dialer.network.rng, first_s=1)
         await self._load_instruments(backoff)
@@ -153,11 +160,15 @@ class AccountSync:
     def on_failure(self, failure: VenueUnavailable, retry_in_s: float) -> None:
         fault = self.client.explain(failure)
         self.evidence.note_closed(fault, self.ledger.snapshot_s, trio.current_time())
-        log(logging.WARNING, "%s: %s: %s; next try in %.0f s", self.name, *fault, retry_in_s)
+        self._warn(fault, f"; next try in {retry_in_s:.0f} s")
         self._want_snapshot()
         self._publish(LedgerDelta())
 
     # REST.
+
+    def _warn(self, fault: Fault[str], then: str = "") -> None:
+        fields = {"account": self.name, "reason": fault.reason}
+        log(logging.WARNING, "%s: %s: %s%s", self.name, *fault, then, **fields)
 
     async def _load_instruments(self, backoff: Backoff) -> None:
         while not self.instruments.loaded:
@@ -167,7 +178,7 @@ class AccountSync:
                 reason, cause = self.client.explain(error)
                 detail = f"its instruments cannot be listed ({cause}){self.client.way_out}"
                 if (reason, detail) != self.evidence.rest_fault:
-                    log(logging.WARNING, "%s: %s: %s", self.name, reason, detail)
+                    self._warn(Fault(reason, detail))
                 self.evidence.rest_fault = Fault(reason, detail)
                 self._publish(LedgerDelta())
                 await trio.sleep(backoff.next_s())
@@ -190,7 +201,7 @@ class AccountSync:
             except VenueUnavailable as error:
                 fault = self.evidence.rest_fault = self.client.explain(error)
                 delay_s = max(backoff.next_s(), error.retry_after_s)
-                log(logging.WARNING, "%s: %s: %s; next read in %.0f s", self.name, *fault, delay_s)
+                self._warn(fault, f"; next read in {delay_s:.0f} s")
                 self._publish(LedgerDelta())
                 await trio.sleep(delay_s)
                 continue

@@ -46,4 +46,6 @@ class Reminders:
                 "uncertain for %.0f minutes (%s): %s. %s",
                 *((now_s - since_s) / 60, status.reason, status.detail),
                 _REMEDIES.get(status.reason, _NETWORK),
+                account=status.account,
+                reason=status.reason,
             )

@@ -227,6 +227,9 @@ class RiskUpdater:
             "%s: %s drifted, and is corrected from %s to %s%s",
             *(sync.name, exposure.market, plain(found.believed), plain(found.actual)),
             f": {found.hint}" if found.hint else "",
+            market=exposure.market,
+            reason="drift",
+            account=sync.name,
         )
         return Drift(
             account=exposure.account,

@@ -12,6 +12,8 @@ from contextvars import copy_context
 from functools import partial
 
 BACKLOG_MAX = 10_000
+# What a record may be about. Each becomes an attribute of it, and a field of a JSON log line.
+FIELDS = ("market", "channel", "reason", "venue", "account", "client")
 
 _logger = logging.getLogger("venuekit")
 _backlog: queue.Queue[Callable[[], None] | threading.Event] = queue.Queue(BACKLOG_MAX)
@@ -20,7 +22,7 @@ _thread: threading.Thread | None = None
 _dropped = 0
 
 
-def log(level: int, message: str, *args: object) -> None:
+def log(level: int, message: str, *args: object, **fields: object) -> None:
     """Never blocks. Past BACKLOG_MAX, records are dropped and a later one says how many."""
     global _thread, _dropped
     if not _logger.isEnabledFor(level):
@@ -29,6 +31,7 @@ def log(level: int, message: str, *args: object) -> None:
         message += f" ({_dropped} earlier records were dropped: a log handler is too slow)"
     path, line, function, _ = _logger.findCaller(stacklevel=2)
     record = _logger.makeRecord(_logger.name, level, path, line, message, args, None, function)
+    vars(record).update(fields)
     job = partial(copy_context().run, _handle, record)
     with _starting:
         if _thread is None or not _thread.is_alive():

@@ -156,7 +156,8 @@ class BookSubscription(Subscription):
             self._follow_sync()
         self.fault = sync.fault
         if self._shown and (fault := self._shown_fault()) and fault.reason != "stalled":
-            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *fault)
+            fields = self.topic.log_fields(fault.reason)
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", self.market, *fault, **fields)
         shown = sync.chain if self.trusted and self.topic.source is self else None
         self.steady = shown and sync.steady
         if shown is self._shown:

@@ -106,7 +106,7 @@ class CandleSubscription(Subscription):
         while (first_ns := series.next_ns) is not None and (count := series.skip(until_ns)):
             since = f"{datetime.fromtimestamp(first_ns // 10**9, UTC):%Y-%m-%d %H:%M:%S} UTC"
             detail = f"missed {count} of the {series.interval} candles from {since}: {why}"
-            log(logging.WARNING, "%s has %s", self.market, detail)
+            log(logging.WARNING, "%s has %s", self.market, detail, **topic.log_fields("gap"))
             topic.report_loss(Fault("gap", detail), moment)
             self._deliver(moment)
 

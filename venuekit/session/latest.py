@@ -87,7 +87,8 @@ class _LatestOnly(Subscription):
         """Take a message whose values are impossible. The next possible one restores trust."""
         if self.trusted:
             name = f"{self.market} {self.topic.channel}"
-            log(logging.WARNING, "%s is not synchronized (%s: %s)", name, *fault)
+            fields = self.topic.log_fields(fault.reason)
+            log(logging.WARNING, "%s is not synchronized (%s: %s)", name, *fault, **fields)
         self.messages += 1
         self.heard_s = moment.clock_s
         self.latest = None

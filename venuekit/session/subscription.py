@@ -262,7 +262,15 @@ class TradeSubscription(Subscription):
 
     def _report_loss(self, fault: Fault, moment: Timestamp) -> None:
         """Lost trades cannot be had again, so there is nothing to do but say so."""
-        log(logging.WARNING, "%s has lost %s (%s: %s)", self.market, self.topic.channel, *fault)
+        fields = self.topic.log_fields(fault.reason)
+        log(
+            logging.WARNING,
+            "%s has lost %s (%s: %s)",
+            self.market,
+            self.topic.channel,
+            *fault,
+            **fields,
+        )
         self.topic.set_status("synchronizing", fault, moment)
         self.report(moment)
 

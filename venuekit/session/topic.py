@@ -107,6 +107,10 @@ class Topic(TopicHead):
     def synchronized(self) -> bool:
         return self.status.state == "synchronized"
 
+    def log_fields(self, reason: str) -> dict[str, str]:
+        venue = self.market.partition(":")[0]
+        return {"market": self.market, "channel": self.channel, "reason": reason, "venue": venue}
+
     def set_status(
         self, state: State, fault: Fault[Reason | None] | None, moment: Timestamp
     ) -> None:
