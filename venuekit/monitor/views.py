@@ -12,13 +12,15 @@ from typing import Any, TypeAlias, TypeVar
 
 import attrs
 
-from venuekit.feed.health import MarketHealth
+from venuekit.feed.health import MarketHealth, StreamHealth
 from venuekit.inventory import Breach, Exposure, Inventory, Position
 from venuekit.inventory.limits import Scope
+from venuekit.model.errors import excerpt
 from venuekit.model.events import Level
 from venuekit.model.names import fold
 from venuekit.model.numbers import EXACT, plain, readable
 from venuekit.model.patterns import is_pattern
+from venuekit.monitor import gateway_tables
 from venuekit.monitor.observer import HISTORY_STEP_S, Observer
 from venuekit.monitor.snapshot import Snapshot
 from venuekit.monitor.timeline import TimelineEntry, held_instrument, name_parts
@@ -28,6 +30,7 @@ LEVELS = 50
 ENTRIES = 40
 BANNER_BREACHES = 3
 
+_STREAM_STATES = ("stopped", "slow_handler", "dropping", "behind", "keeping_up")
 _MARKET = re.compile(r"[^\s:]+:[^\s-]+-\S+")
 
 Data: TypeAlias = dict[str, Any]
@@ -65,6 +68,9 @@ def _summary(snapshot: Snapshot) -> Data:
         "halted": inventory and inventory.halted,
         "breaches": _breach_banner(inventory.breaches if inventory else ()),
         "recording_error": health and health.recording_error,
+        "stream": _troubled_streams(snapshot),
+        "slow_clients": snapshot.gateway
+        and sum(each.state in gateway_tables.TROUBLED for each in snapshot.gateway.clients),
     }
 
 
@@ -133,9 +139,23 @@ def _market(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
     }
 
 
+def _worst_streams_first(snapshot: Snapshot) -> list[tuple[int, StreamHealth]]:
+    """Streams with their numbers. Among equals, those of a gateway's many mirrors come last."""
+    streams = zip(snapshot.streams, snapshot.health.streams if snapshot.health else (), strict=True)
+    return sorted(streams, key=lambda x: (_STREAM_STATES.index(x[1].state), x[1].name == "gateway"))
+
+
+def _troubled_streams(snapshot: Snapshot) -> Data | None:
+    troubled = [each for each in _worst_streams_first(snapshot) if each[1].state != "keeping_up"]
+    if not troubled:
+        return None
+    number, worst = troubled[0]
+    return {"name": excerpt(worst.name or number, 24), "state": worst.state, "count": len(troubled)}
+
+
 def _backpressure(observer: Observer, snapshot: Snapshot, _: Query) -> Data:
     assert snapshot.health is not None
-    streams = zip(snapshot.streams, snapshot.health.streams, strict=True)
+    streams = _worst_streams_first(snapshot)
     connections = sorted(snapshot.health.connections, key=lambda each: (each.connected, each.venue))
     return {
         "step_s": HISTORY_STEP_S,
@@ -143,7 +163,7 @@ def _backpressure(observer: Observer, snapshot: Snapshot, _: Query) -> Data:
         "streams": [
             attrs.asdict(each, recurse=False)
             | {"number": number, "markets": each.markets[:2], "count": len(each.markets)}
-            for number, each in sorted(streams, key=lambda pair: -pair[1].queued)[:ROWS]
+            for number, each in streams[:ROWS]
         ],
         # The URL is withheld, because it can hold a token.
         "connections": [attrs.asdict(each) | {"url": None} for each in connections[:ROWS]],
@@ -189,17 +209,12 @@ def _positions(observer: Observer, snapshot: Snapshot, query: Query) -> Data:
 def _gateway(_: Observer, snapshot: Snapshot, query: Query) -> Data:
     health = snapshot.gateway
     assert health is not None
-    words = _filter_words(query)
-    clients = [each for each in health.clients if not words or _matches(words, each.peer)]
-    clients.sort(key=lambda each: (-each.behind, -each.queued_bytes))
-    wanted = [x for x in health.subscriptions if _matches(words, x.channel, x.market or "")]
-    wanted.sort(key=lambda each: (-each.clients, each.market or "", each.channel))
+    clients = gateway_tables.match_clients(health, _filter_words(query), _matches)
     return {
         **attrs.asdict(health, recurse=False),
-        **_page(clients, query, attrs.asdict),
+        **_page(clients, query, gateway_tables.client_row),
+        **gateway_tables.subscription_table(health, clients, ROWS),
         "clients": len(health.clients),
-        "subscriptions": [*map(attrs.asdict, wanted[:ROWS])],
-        "subscriptions_total": len(wanted),
     }
 
 

@@ -1,6 +1,6 @@
 // Fetches the data of the current view twice a second, and draws the page.
 
-import { backpressure } from "./backpressure.js";
+import { backpressure, streamVerdict } from "./backpressure.js";
 import { h, patch } from "./dom.js";
 import { clock, count } from "./format.js";
 import { gateway } from "./gateway.js";
@@ -63,12 +63,14 @@ async function refresh() {
 }
 
 /** The header's summary of books and positions, as [tone, text] pairs. */
-function verdicts({ markets: total, synchronized, troubled, accounts, certain_accounts: certain, uncertain_assets: uncertain }) {
+function verdicts({ markets: total, synchronized, troubled, accounts, certain_accounts: certain, uncertain_assets: uncertain, stream, slow_clients: slow }) {
   const found = [];
   const incomplete = troubled - (total - synchronized);
   if (total) found.push([synchronized < total ? "warn" : "good", `${count(synchronized)} of ${count(total)} synchronized`]);
   if (incomplete) found.push(["warn", `${count(incomplete)} missing a channel`]);
   if (accounts) found.push(certain < accounts || uncertain ? ["warn", "positions uncertain"] : ["good", "positions certain"]);
+  if (stream) found.push(streamVerdict(stream));
+  if (slow) found.push(["warn", `${count(slow)} slow ${slow > 1 ? "clients" : "client"}`]);
   return found;
 }
 

@@ -2,7 +2,7 @@
 
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
-import { compact, count, duration } from "./format.js";
+import { compact, count, duration, NONE } from "./format.js";
 import { badge, truncated, lag, panel, table, counter } from "./widgets.js";
 
 const POINTS_MIN = 60;
@@ -13,15 +13,29 @@ function markets(row) {
   return (row.markets.join(", ") || "no market") + (more ? ` and ${count(more)} more` : "");
 }
 
+const TONES = { keeping_up: null, stopped: "bad", dropping: "bad", slow_handler: "warn", behind: "warn" };
+
+/** What the header says of the worst of the streams in trouble, as [tone, text]. */
+export function streamVerdict({ name, state, count: total }) {
+  const others = total > 1 ? `, and ${count(total - 1)} more` : "";
+  return [TONES[state], `stream ${name}: ${state.replace("_", " ")}${others}`];
+}
+
+function handlerTime({ handler_s: total, handler_share: share }) {
+  return total == null ? NONE : h("span", { title: `${duration(total)} in all` }, `${count(100 * share, 1)}%`);
+}
+
 const STREAMS = [
-  ["Stream", (row) => row.number],
+  ["Stream", (row) => [h("span.faint", `${row.number} `), row.name ?? h("span.narrow.faint", row.markets[0])], "name"],
+  ["State", (row) => badge(TONES[row.state] ?? "good", row.state.replace("_", " "))],
   ["Markets", (row) => truncated(markets(row)), "wide spare"],
-  ["Queued", (row) => counter(row.queued), "num"],
-  ["Capacity", (row) => count(row.capacity), "num spare"],
-  ["Dropped", (row) => counter(row.dropped), "num"],
-  ["Share dropped", (row) => `${count(100 * row.overrun_rate, 2)}%`, "num spare"],
-  ["Median age", (row) => duration(row.age_median_s), "num price spare"],
-  ["p99 age", (row) => duration(row.age_p99_s), "num price"],
+  ["Waiting", (row) => (row.waiting_s ? duration(row.waiting_s) : NONE), "num"],
+  ["In handler", handlerTime, "num"],
+  ["Queued", (row) => [counter(row.queued), h("span.faint", ` / ${compact(row.capacity)}`)], "num spare"],
+  ["Dropped", (row) => [counter(row.dropped), row.dropped > 0 && ` (${count(100 * row.overrun_rate, 2)}%)`], "num spare"],
+  // A stopped stream's ages are from before it stopped, and would look healthy.
+  ["Median age", (row) => (row.state === "stopped" ? NONE : duration(row.age_median_s)), "num price spare"],
+  ["p99 age", (row) => (row.state === "stopped" ? NONE : duration(row.age_p99_s)), "num price spare"],
 ];
 
 const CONNECTIONS = [
@@ -44,7 +58,9 @@ export function backpressure({ history, step_s: step, streams, connections }) {
     return panel(name, lines.map(now), chart({ name, series, xLabels, format, yMaxAtLeast }));
   };
   const number = (value) => (value >= 1e4 ? compact(value) : count(value));
+  const options = { none: "No stream is open in this process.", rowClass: (row) => TONES[row.state], key: (row) => row.number };
   return [
+    panel("Streams", "troubled first", table(STREAMS, streams, options)),
     h(
       "div.two",
       plot("Queue depth", [[QUEUED, "accent", "events waiting"]], number, 10),
@@ -52,7 +68,6 @@ export function backpressure({ history, step_s: step, streams, connections }) {
       plot("Overruns", [[DROPPED, "bad", "dropped a second"]], number, 10),
       plot("Throughput", [[CONSUMED, "accent", "consumed a second"]], number, 10),
     ),
-    panel("Streams", "fullest first", table(STREAMS, streams, { none: "No stream is open in this process." })),
     panel("Connections", null, table(CONNECTIONS, connections, { rowClass: (row) => (row.connected ? null : "bad") })),
   ];
 }
