@@ -302,7 +302,7 @@ def test_every_breach_and_drift_is_shown_with_its_limit_and_its_units(page, monk
     with running(open_okx) as desk:
         page.goto(f"{desk.url}/#view=positions")
         banners, assets = page.get_by_role("alert"), panel(page, "Net by asset")
-        desk.do(desk.account.trade, INVERSE, "buy", 1001)
+        desk.do(desk.account.trade, INVERSE, "buy", 1009)
         expect(banners).to_contain_text(re.compile(r"halted: .* reached about \d\.\d{1,7}, past"))
         page.evaluate("Object.defineProperty(document, 'hidden', {value: true, configurable: 1})")
         page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")

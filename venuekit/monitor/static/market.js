@@ -89,7 +89,7 @@ function peers(data) {
     ["Market", (row) => marketLink(row.market), "name"],
     ["State", (row) => badge(toneOf(row.state), row.state)],
     ...PRICE_COLUMNS,
-    ["Mid, bp from this", offsetBp, "num spare"],
+    ["Mid ± bp", offsetBp, "num spare"],
   ];
   if (data.peers.length < 2) return empty("This feed has the pair nowhere else.");
   return table(columns, data.peers, { rowClass: (row) => (row.market === data.market ? "own" : null) });

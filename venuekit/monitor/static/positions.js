@@ -87,8 +87,8 @@ export function positions(data, page) {
     ),
     h(
       "div.stack.tall",
-      panel("Drift, breaches and halts", pager(data.alerts, page, "alerts") || "newest first", timeline(data.alerts.rows, "None yet.")),
-      panel("Changes of account state", "newest first", timeline(data.account_changes, "None yet.")),
+      panel("Drift, breaches and halts", pager(data.alerts, page, "alerts"), timeline(data.alerts.rows, "None yet.")),
+      panel("Changes of account state", null, timeline(data.account_changes, "None yet.")),
     ),
   );
 }
