@@ -21,6 +21,7 @@ PEERS = {
     "ccxt": ["ccxt==4.5.98", "orjson==3.13.0"],
     "nautilus_trader": ["nautilus_trader==1.231.0"],
 }
+PINNED = {**PEERS, "hftbacktest": ["hftbacktest==2.4.4"]}
 BUILD_PRODUCTS = {".c", ".so", ".pyd", ".pyc"}
 
 
@@ -82,8 +83,8 @@ def prepare(library, base_python=None):
     """The interpreter of an up-to-date environment that holds `library`."""
     folder = Path(os.environ.get("BENCH_ENVS") or ROOT / ".bench", library).absolute()
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    if library in PEERS:
-        wanted = " ".join(PEERS[library])
+    if library in PINNED:
+        wanted = " ".join(PINNED[library])
     else:
         wanted = hashlib.sha256(b"".join(map(Path.read_bytes, source_files()))).hexdigest()
     installed = folder / "installed.txt"
@@ -93,8 +94,8 @@ def prepare(library, base_python=None):
     print(f"Installing {library} in {folder}", file=sys.stderr)
     if not python.exists():
         run(find_python(base_python), "-m", "venv", "--clear", folder)
-    if library in PEERS:
-        run(python, "-m", "pip", "install", *PEERS[library])
+    if library in PINNED:
+        run(python, "-m", "pip", "install", *PINNED[library])
     else:
         install_checkout(python)
     installed.write_text(wanted)

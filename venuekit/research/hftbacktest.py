@@ -26,6 +26,10 @@ _FIELDS = [
 _ROWS_HELD_MAX = 200_000
 
 
+def file_name(market: str) -> str:
+    return quote(market.replace(":", "_", 1), safe="") + ".npz"
+
+
 class _Row(NamedTuple):
     kind: int
     venue_ns: int
@@ -153,6 +157,5 @@ class HftbacktestFiles:
 
     def _file(self, market: str) -> _MarketFile:
         if (file := self._files.get(market)) is None:
-            name = quote(market.replace(":", "_", 1), safe="")
-            self._files[market] = file = _MarketFile(self._claim(f"{name}.npz"))
+            self._files[market] = file = _MarketFile(self._claim(file_name(market)))
         return file
