@@ -189,3 +189,14 @@ def test_pyarrow_is_loaded_only_for_a_table(broken, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(UsageError, match=r"venuekit\[research\]"):
         read_table("top", broken)
+
+
+def test_a_cut_part_leaves_nulls_until_the_next_one(tmp_path):
+    record_a_break(tmp_path / "r.jsonl", rotate_s=3)
+    first, cut, after, *_ = sorted(tmp_path.iterdir())
+    cut.write_bytes(cut.read_bytes()[: cut.stat().st_size * 9 // 10])
+    for table in ("top", "quotes", "ticker"):
+        last_ns = rows(table, cut)[-1]["recv_ns"]
+        found = read_table(table, first, cut, after).to_pylist()
+        assert is_null([x for x in found if x["recv_ns"] <= last_ns][-1])
+        assert not is_null(found[-2])

@@ -69,7 +69,9 @@ class ParquetFile:
         self._pieces: list[pyarrow.Table] = []
         self._bytes = 0
         empty = to_arrow(name, schema, [()] * len(schema), exact=exact)
-        repeating = [x for x, kind in schema.items() if kind != "integer" and x != "id"]
+        repeating = [
+            x for x, kind in schema.items() if "price" in x or (kind == "text" and x != "id")
+        ]
         self._file = path.open("wb")
         self._writer = pyarrow.parquet.ParquetWriter(
             self._file, empty.schema, use_dictionary=repeating

@@ -33,7 +33,9 @@ class EventTable(NamedTuple):
 def _column(name: str, events: Sequence[Any]) -> list[Any]:
     if name in _BEST:
         part = int(name.endswith("size"))
-        return [level and level[part] for level in map(attrgetter(name[:3]), events)]
+        if name.startswith("bid"):
+            return [(event.bid or NO_LEVEL)[part] for event in events]
+        return [(event.ask or NO_LEVEL)[part] for event in events]
     if name in _GREEKS:
         return [getattr(event.greeks, name, None) for event in events]
     return list(map(attrgetter(name), events))

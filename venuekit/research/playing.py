@@ -16,7 +16,8 @@ from venuekit.model.instruments import Instrument
 from venuekit.research.tables import Converter
 from venuekit.wire.tasks import first_error
 
-_EVENTS_A_BATCH = 32_768
+# Few enough to be converted while they are still in the processor's cache.
+_EVENTS_A_BATCH = 4_096
 
 
 @attrs.define
