@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from tests.feed.support import drain, simulated
-from tests.feed.test_backpressure import BTC, ETH, send_trades, settle
+from tests.feed.test_backpressure import BTC, ETH, send_trades, settle, warnings
 from venuekit import Trade, UsageError
 
 
@@ -67,7 +67,7 @@ async def test_an_old_status_and_book_wait_only_from_when_they_are_queued(autoju
             assert named(feed, "late").waiting_s == pytest.approx(0.5)
 
 
-async def test_a_slow_handler_gets_the_blame_and_its_neighbour_does_not(autojump_clock):
+async def test_a_slow_handler_gets_the_blame_and_its_neighbour_does_not(autojump_clock, caplog):
     def slow(event):
         if type(event) is Trade:
             autojump_clock.jump(0.02)
@@ -87,6 +87,8 @@ async def test_a_slow_handler_gets_the_blame_and_its_neighbour_does_not(autojump
         assert (named(feed, "quick").state, named(feed, "quick").handler_s) == ("keeping_up", 0)
         await trio.sleep(30)
         assert named(feed, "slow").state == "keeping_up"
+    (warning,) = warnings(caplog, "'quick'")
+    assert f"The handler of the stream 'slow' of {BTC} is slow" in warning
 
 
 async def test_a_handler_that_is_slow_at_regular_intervals_is_not_missed(autojump_clock):

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
@@ -68,8 +68,13 @@ class ConsumerStats:
     """
 
     def __init__(
-        self, age_budget_s: float | None, markets: Callable[[], Sequence[str]], name: str | None
+        self,
+        age_budget_s: float | None,
+        markets: Callable[[], Sequence[str]],
+        name: str | None,
+        neighbours: Callable[[], Iterable["ConsumerStats"]],
     ) -> None:
+        self._neighbours = neighbours
         self.name = name
         self.handler: HandlerTime | None = None
         self.now = trio.lowlevel.current_clock().current_time
@@ -115,7 +120,7 @@ class ConsumerStats:
                 log(
                     logging.WARNING,
                     "Over 1%% of the events of %s are older than %s when consumed. %s",
-                    *(self._describe(), self._age_words, self._remedy),
+                    *(self.describe(), self._age_words, self._remedy_for_age(now_s)),
                 )
 
     def sample_batch(self, events: Sequence[Event], now_s: float) -> None:
@@ -131,7 +136,7 @@ class ConsumerStats:
             log(
                 logging.WARNING,
                 "Over %g%% of the events of %s were dropped, as the consumer is behind. %s",
-                *(100 * OVERRUN_RATE_MAX, self._describe(), self._remedy),
+                *(100 * OVERRUN_RATE_MAX, self.describe(), self._remedy),
             )
 
     def time_handler(self) -> HandlerTime:
@@ -163,8 +168,13 @@ class ConsumerStats:
                 return age_s
         return None
 
-    def _describe(self) -> str:
-        if self.name is not None:
-            return f"the stream {self.name!r}"
+    def describe(self) -> str:
         first, *others = self._markets() or ["no market"]
-        return f"the stream of {first}" + (f" and {len(others)} more" if others else "")
+        name = "" if self.name is None else f" {self.name!r}"
+        return f"the stream{name} of {first}" + (f" and {len(others)} more" if others else "")
+
+    def _remedy_for_age(self, now_s: float) -> str:
+        for other in self._neighbours():
+            if other is not self and other.handler is not None and other.handler.is_slow(now_s):
+                return f"The handler of {other.describe()} is slow, and delays it. Do less in that."
+        return self._remedy

@@ -89,7 +89,13 @@ class Feed:
             policy = POLICIES[options.choose("overflow", overflow, POLICIES)]
         options.check_positive("age_budget_s", age_budget_s)
         budget_s = age_budget_s if source.is_live else None
-        stats = ConsumerStats(budget_s, lambda: subscriber.markets, options.read_name(name))
+        stats = ConsumerStats(
+            budget_s,
+            lambda: subscriber.markets,
+            options.read_name(name),
+            # A copy, since a consumer on another thread may be the one to ask.
+            lambda: [each.queue.stats for each in registry.subscribers.copy()],
+        )
         snapshot = partial(source.snapshot, depth=depth)
         queue = policy(capacity, depth, registry.crowded, snapshot, stats)
         caller = None if handler is None else HandlerSink(handler, depth, stats, source)

@@ -26,7 +26,7 @@ function handlerTime({ handler_s: total, handler_share: share }) {
 }
 
 const STREAMS = [
-  ["Stream", (row) => [h("span.faint", `${row.number} `), row.name ?? h("span.narrow.faint", row.markets[0])], "name"],
+  ["Stream", (row) => [h("span.faint", `${row.number} `), row.name ?? h("span.narrow", row.markets[0])], "name"],
   ["State", (row) => badge(TONES[row.state] ?? "good", row.state.replace("_", " "))],
   ["Markets", (row) => truncated(markets(row)), "wide spare"],
   ["Waiting", (row) => (row.waiting_s ? duration(row.waiting_s) : NONE), "num"],
