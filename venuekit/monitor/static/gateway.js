@@ -16,7 +16,7 @@ function few(items, total) {
 }
 
 const CLIENTS = [
-  ["Client", (row) => [row.label, h("div.narrow", few(row.held.slice(0, 1), row.held_total))], "name"],
+  ["Client", (row) => [row.label, h("div.narrow", row.held[0], row.held_total > 1 && ` +${row.held_total - 1}`)], "name"],
   ["State", state],
   ["Waiting", (row) => (row.waiting_s ? duration(row.waiting_s) : NONE), "num"],
   ["Subscriptions", (row) => truncated(few(row.held, row.held_total) || NONE), "wide spare"],
