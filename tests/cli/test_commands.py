@@ -55,7 +55,7 @@ def test_the_manual_gives_each_command_the_flags_that_it_has(cli):
         named = set(re.findall(r"`(\w+)`", cell))
         for command in summaries.keys() - named if cell.startswith("all") else named:
             documented[command] |= set(re.findall(r"--[a-z-]+", flags))
-    assert len(documented) == 10
+    assert len(documented) == 11
     for command, flags in documented.items():
         assert set(re.findall(r"(?m)^  (--[a-z-]+)", cli(command, "--help").out)) == flags, command
 
