@@ -47,7 +47,10 @@ async def test_each_fault_has_its_message_and_spares_the_rest(venue, fault, capl
             before = len(good.sim.requests(venue))
             await trio.sleep(120)
             asked = [x for x in good.sim.requests(venue)[before:] if x.kind in ("http", "connect")]
-            asked = [x for x in asked if "system/status" not in x.text]  # The feed polls this.
+            # The feed polls these, whatever becomes of the accounts.
+            asked = [
+                x for x in asked if not ("system/status" in x.text or "openInterest" in x.text)
+            ]
             assert len(asked) <= (20 if fault == "clock" else 1) * len(declared(venue).segments)
             assert inventory.net("BTC", account="main") == 2
             with pytest.raises(PositionUncertain, match=f"'bad'.*{MESSAGES[fault]}") as error:
