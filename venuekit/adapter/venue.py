@@ -301,7 +301,8 @@ class Segment:
         lists_all: Whether a market that has gone from its list is taken to be delisted.
         topics: The venue's names for what to subscribe to. They should be made of words that the
             messages themselves contain, since that is how an unreadable frame is traced to its
-            subscription. What follows a `?` is exempt. Only trades may share a topic.
+            subscription. What follows a `?` is exempt. Markets may share a topic for trades or
+            for liquidations, if it is their only one on that channel.
         request_group: Topics share a request only if this returns the same value for them.
         subscribe: The text of a request, from its id and topics. So is `unsubscribe`.
         decode: Reads one frame. It gives nothing for a message of no interest, and raises for
