@@ -166,7 +166,7 @@ def test_an_update_is_refused_if_either_mention_of_its_symbol_is_another(name, o
 )
 def test_the_fast_path_takes_no_levels_that_are_not_json(asks):
     rig = every_way(OKX, lambda rig: rig.receive(update(OKX, NEXT, asks=asks)))
-    assert (rig.session.unreadable, rig.book.trusted) == (1, False)
+    assert (rig.session.dispatcher.unreadable, rig.book.trusted) == (1, False)
 
 
 def test_a_book_near_its_edge_asks_for_a_snapshot_and_stops_beyond_it():

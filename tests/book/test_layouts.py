@@ -72,7 +72,7 @@ async def test_real_traffic_takes_the_fast_path_and_means_the_same(name, monkeyp
         rate_max += 0.025
     if name == "okx-mark-funding-2026":  # Funding has no layout, and is over a quarter of it.
         rate_max += 0.25
-    assert max(each.fast_path_miss_rate or 0 for each in sessions) < rate_max
+    assert max(each.dispatcher.fast_path_miss_rate or 0 for each in sessions) < rate_max
     venue = find_venues().get(name.partition("-")[0])
     assert fitted == await replayed(attrs.evolve(venue, segments=(*map(bare, venue.segments),)))
 

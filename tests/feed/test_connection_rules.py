@@ -130,7 +130,8 @@ def test_every_frame_counts_whichever_path_reads_it(numbered):
     send(session, n=9, update=bid(9))
     assert rig.bids() == [each.sequence for each in rig.events] == [5, 6, 7, 9]
     is_compiled = rig.segment.layouts and IMPLEMENTATION == "compiled"
-    assert session.fast_path_miss_rate == (0.2 if is_compiled else 1)  # The first update joins.
+    miss_rate = session.dispatcher.fast_path_miss_rate
+    assert miss_rate == (0.2 if is_compiled else 1)  # The first update joins.
 
 
 @pytest.mark.parametrize("number", [6, 3])

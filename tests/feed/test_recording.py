@@ -22,7 +22,7 @@ from tests.feed.support import (
 )
 from venuekit import BookUpdate, RecordingError
 from venuekit.book.ladder import IMPLEMENTATION
-from venuekit.session.session import Session
+from venuekit.session.dispatcher import Dispatcher
 
 BTC = "bybit:BTC-USDT-PERP"
 
@@ -289,8 +289,8 @@ async def test_a_recording_that_fails_says_so_and_the_feed_goes_on(
 async def test_recording_keeps_the_fast_path_and_the_order_of_a_handlers_steps(
     autojump_clock, tmp_path, monkeypatch
 ):
-    live, decoded, decode = [], [], Session._decode
-    monkeypatch.setattr(Session, "_decode", lambda *call: (decoded.append(call), decode(*call)))
+    live, decoded, decode = [], [], Dispatcher._decode
+    monkeypatch.setattr(Dispatcher, "_decode", lambda *call: (decoded.append(call), decode(*call)))
 
     def handle(event):
         live.append(event)

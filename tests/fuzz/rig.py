@@ -15,7 +15,7 @@ from venuekit.adapter.guard import guard_segment
 from venuekit.adapter.venue import wrap_decode
 from venuekit.book import chain, ladder_py
 from venuekit.capture.records import Open
-from venuekit.session import session
+from venuekit.session import dispatcher, session
 from venuekit.session.topic import Timestamp, Topic
 from venues.binance.market import BINANCE
 from venues.bybit.market import BYBIT
@@ -101,12 +101,12 @@ def bare(segment, *templates):
 
 @contextmanager
 def on_the_python_version():
-    before = chain.Ladder, session.FastPath
-    chain.Ladder, session.FastPath = ladder_py.Ladder, ladder_py.FastPath
+    before = chain.Ladder, dispatcher.FastPath
+    chain.Ladder, dispatcher.FastPath = ladder_py.Ladder, ladder_py.FastPath
     try:
         yield
     finally:
-        chain.Ladder, session.FastPath = before
+        chain.Ladder, dispatcher.FastPath = before
 
 
 class Sink:
@@ -163,7 +163,7 @@ class Rig:
             for event in sink.events
         ]
         book = self.book
-        counts = book.messages, book.heard_s, book.state, self.session.unreadable
+        counts = book.messages, book.heard_s, book.state, self.session.dispatcher.unreadable
         return events, book.snapshot(3), counts, book.sync.wants_snapshot
 
 

@@ -41,7 +41,7 @@ class FrameReader:
         while True:
             frames = await link.receive()
             if len(frames[0]) > PIECE_BYTES:  # It took many reads, so it is the first of its batch.
-                for _ in session.prepare(frames[0]):
+                for _ in session.dispatcher.prepare(frames[0]):
                     await trio.lowlevel.checkpoint()
             if self._released is not None:
                 await self._released.wait()

@@ -405,9 +405,9 @@ class LiveSource(FeedSource):
                     subscriptions=len(supervisor.specs),
                     reconnects=supervisor.loop.reconnects,
                     round_trip_s=connection.round_trip_s if connection else None,
-                    unreadable=connection.session.unreadable if connection else 0,
+                    unreadable=connection.session.dispatcher.unreadable if connection else 0,
                     lag_s=connection.freshness.lag_s(trio.current_time()) if connection else None,
-                    fast_path_miss_rate=connection.session.fast_path_miss_rate
+                    fast_path_miss_rate=connection.session.dispatcher.fast_path_miss_rate
                     if connection
                     else None,
                 )

@@ -7,6 +7,7 @@ from urllib.parse import quote, quote_plus
 from venuekit.book.ladder import FastPath
 from venuekit.capture.records import Recv, Send
 from venuekit.capture.writer import Writer
+from venuekit.model.fault import Fault
 from venuekit.wire.frames import Binary
 
 BLANK = "[secret]"
@@ -38,6 +39,9 @@ class Secrets:
                 for length in range(len(spelling) - 1, _STUMP_MIN - 1, -1):
                     text = text.replace(f"{spelling[:length]}…", f"{BLANK}…")
         return text
+
+    def scrub_fault(self, fault: Fault) -> Fault:
+        return Fault(fault.reason, self.scrub(fault.detail))
 
     def scrub_bytes(self, data: bytes) -> bytes:
         for spelling in self._spellings:
