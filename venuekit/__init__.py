@@ -33,7 +33,6 @@ from venuekit.model.events import (
     BookUpdate,
     Candle,
     Changes,
-    Channel,
     Event,
     Greeks,
     Level,
@@ -86,6 +85,7 @@ if TYPE_CHECKING:
         Reservation,
         open_inventory,
     )
+    from venuekit.model.events import Channel
     from venuekit.monitor import serve_dashboard
     from venuekit.redis import RedisFeed, open_redis_feed
     from venuekit.research import read_table
@@ -98,6 +98,9 @@ if TYPE_CHECKING:
         open_sharded_feed,
     )
 else:
+    # Programs use `get_args(Channel)` as a list to subscribe to, and no venue has every candle.
+    from venuekit.model.events import StandardChannel as Channel
+
     # Imported when first used, so that a program that only reads books does not pay for them.
     _LATER = {
         "redis": ("RedisFeed", "open_redis_feed"),

@@ -40,7 +40,7 @@ def test_market_data_uses_no_arithmetic_of_the_hosts(venue):
         async with open_simulator(venue, in_memory=True) as sim, sim.open_feed() as feed:
             for market in sim.markets:
                 instrument = await feed.instrument(market)
-                for channel in venuekit.Channel.__args__:
+                for channel in (*venuekit.Channel.__args__, "liquidations", "candles:1m"):
                     try:
                         async with feed.subscribe(market, channels=[channel]) as stream:
                             await feed.wait_synchronized(market)

@@ -14,9 +14,10 @@ import msgspec
 
 from venuekit.model.numbers import EXACT, QUOTIENT, check_finite, plain_or_none
 
+StandardChannel: TypeAlias = Literal["book", "trades", "quotes", "ticker"]
 # fmt: off
 Channel: TypeAlias = Literal[
-    "book", "trades", "quotes", "ticker", "liquidations",
+    StandardChannel, "liquidations",
     "candles:1s", "candles:1m", "candles:3m", "candles:5m", "candles:10m", "candles:15m",
     "candles:30m", "candles:1h", "candles:2h", "candles:3h", "candles:4h", "candles:6h",
     "candles:8h", "candles:12h", "candles:1d", "candles:1w",
@@ -47,7 +48,7 @@ Reason: TypeAlias = Literal[
 
 ALL_CHANNELS: tuple[Channel, ...] = get_args(Channel)
 # What a segment offers, and a replay or a publisher gives, unless others are named.
-CHANNELS = ALL_CHANNELS[:4]
+CHANNELS: tuple[Channel, ...] = get_args(StandardChannel)
 
 
 class Level(NamedTuple):

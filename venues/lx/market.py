@@ -7,12 +7,21 @@ depend on what else the gateway serves. Its definition and its sizes are the ups
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import partial
-from typing import Annotated, Generic, Literal, TypeVar, get_args
+from typing import Annotated, Generic, Literal, TypeVar, get_args, get_type_hints
 
 import msgspec
 from msgspec import Raw, Struct
 
-from venuekit import Channel, Greeks, Instrument, InstrumentState, Kind, Side, VenueUnavailable
+from venuekit import (
+    Channel,
+    Greeks,
+    Instrument,
+    InstrumentState,
+    Kind,
+    Side,
+    Status,
+    VenueUnavailable,
+)
 from venuekit.adapter import (
     Accepted,
     BookData,
@@ -46,7 +55,8 @@ ADDRESS = "ws://127.0.0.1:8765"
 DEPTH_MAX = 5_000
 
 # Any interval may be asked for. The gateway refuses one that its venue lacks.
-CANDLES = {name: name for name in get_args(Channel) if name.startswith("candles:")}
+_EVERY_CHANNEL = get_args(get_type_hints(Status)["channel"])
+CANDLES = {name: name for name in _EVERY_CHANNEL if name.startswith("candles:")}
 PLAIN: dict[str, Channel] = {"orderbook": "book", "trades": "trades", "ticker": "ticker"}
 CHANNELS: dict[str, Channel] = {**PLAIN, "liquidations": "liquidations", **CANDLES}
 STATES: dict[str, InstrumentState] = {"trading": "trading", "ended": "ended"}
