@@ -11,6 +11,7 @@ import venuekit
 from tests.feed.support import CHANNELS, only, replayed, simulated, write_records
 from venuekit import BookUpdate, Overrun, Status, aio, blocking
 from venuekit.feed import lockstep
+from venuekit.model.log import flush_log
 
 BTC, ETH = "bybit:BTC-USDT-PERP", "bybit:ETH-USDT-PERP"
 
@@ -126,6 +127,18 @@ async def test_waiting_for_books_stops_where_they_are_synchronized(autojump_cloc
         assert check(replay, first).snapshot
 
 
+@pytest.mark.parametrize("passes_over", [False, True])
+async def test_look_ahead_after_a_wait_is_announced_once(autojump_clock, path, caplog, passes_over):
+    async with venuekit.open_replay(path) as replay, replay.subscribe(BTC) as stream:
+        await replay.wait_finished()
+        replay.book(BTC)
+        async for event in stream:
+            if not (passes_over and replay.age_s(event) > 0):
+                replay.book(BTC)
+    flush_log(10)
+    assert caplog.text.count("ahead of the event in hand") == (0 if passes_over else 1)
+
+
 async def take_one_and_end(stream):
     await stream.receive()
 
@@ -154,6 +167,7 @@ async def test_a_neglected_stream_holds_nobody_up(autojump_clock, path, events, 
         nursery.cancel_scope.cancel()
         assert only([neglected.receive_nowait() for _ in range(20)], Overrun)
     assert taken == events
+    flush_log(10)
     assert ("no longer read" in caplog.text) == (neglect is take_one_and_stall)
 
 

@@ -113,7 +113,7 @@ class Feed:
 
     def book(self, market: str) -> Book:
         """A copy of the book as it is now. Raises BookNotSynchronized, with the reason."""
-        self._source.review()
+        self._before_answering()
         topic = self._registry.require(market, "book")
         now = topic.current(None)
         if not isinstance(now, BookUpdate):
@@ -131,7 +131,7 @@ class Feed:
         """
         if not markets:
             raise UsageError("Name the markets to compare, such as 'a:BTC-USDT', 'b:BTC-USDT'.")
-        self._source.review()
+        self._before_answering()
         topics = [self._registry.require(market, "book") for market in markets]
         return best_prices(topics, Assets(aliases))
 
@@ -146,13 +146,13 @@ class Feed:
 
         Check `covered` and `left_out` in the result. Raises what `best` raises.
         """
-        self._source.review()
+        self._before_answering()
         books = [swept_topic(self._registry.require(market, "book")) for market in markets]
         return sweep_books(side, quantity, books, aliases)
 
     def ticker(self, market: str) -> Ticker:
         """The market's latest ticker. Raises BookNotSynchronized, with the reason."""
-        self._source.review()
+        self._before_answering()
         topic = self._registry.require(market, "ticker")
         if isinstance(now := topic.current(None), Ticker):
             return now
@@ -217,6 +217,9 @@ class Feed:
     def health(self) -> Health:
         """The state of every market, connection and stream."""
         return self._source.health()
+
+    def _before_answering(self) -> None:
+        self._source.review()
 
     def _default_queue(self, *, is_read: bool) -> type[EventQueue]:
         return Latest

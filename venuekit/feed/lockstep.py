@@ -88,7 +88,7 @@ class Lockstep:
         self._waits: list[Consumer] = []
         self._waits_for_state = 0
         self._changed = Signal()
-        self._is_wanted = self._has_begun = False
+        self._is_wanted = self._has_begun = self._has_warned = False
         self._runs_unread = True
         self._polls, self._polled_at = 0, -1.0
 
@@ -158,6 +158,24 @@ class Lockstep:
         consumer = current_consumer()
         queues = (x for x in self._queues if len(x) and x.consumer is consumer)
         return [each.last_taken for each in queues if type(each.last_taken) is Status]
+
+    def warn_if_ahead(self, now_ns: int) -> None:
+        """Say, once, that the caller is asking for prices from after the event in its hand."""
+        if self._has_warned or not any(map(len, self._queues)):
+            return
+        consumer = current_consumer()
+        own = [queue for queue in self._queues if queue.consumer is consumer]
+        times = [x.last_taken.recv_ns if len(x) and x.last_taken else now_ns for x in own]
+        if times and max(times) < now_ns:
+            self._has_warned = True
+            log(
+                logging.WARNING,
+                "`book()` and the like are %.3f s ahead of the event in hand, because the replay "
+                "played on while its stream was not read, as it does in `wait_synchronized` and "
+                "`wait_finished`. To avoid look-ahead, pass over the events for which "
+                "`replay.age_s(event)` is above 0.",
+                (now_ns - max(times)) / 1e9,
+            )
 
     def may_play(self) -> bool:
         if self._subscribing or not self._has_demand():

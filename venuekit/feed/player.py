@@ -87,7 +87,7 @@ class Player:
         is_wanted: Callable[[str, str], bool] = lambda market, channel: False,
     ) -> None:
         self._is_wanted = is_wanted
-        self._recorded_channels: set[str] = set()
+        self.recorded_channels: set[str] = set()
         self._by_symbol: dict[tuple[str, str | None, str], Instrument] = {}
         self.catalog = Catalog()
         self.ns = 0
@@ -160,7 +160,7 @@ class Player:
         # The next part of the same recording begins by repeating the state that we are in.
         self._skipping = continues(before, header)
         if not self._skipping:
-            self._recorded_channels.clear()
+            self.recorded_channels.clear()
             self.end()
 
     def _define(self, instrument: Instrument) -> None:
@@ -206,14 +206,14 @@ class Player:
             else:
                 continue
             instrument = self._by_symbol.get((opened.venue.lower(), opened.segment, message.symbol))
-            if instrument is None or channel in self._recorded_channels:
+            if instrument is None or channel in self.recorded_channels:
                 continue
             is_taken = any(each.find(instrument, channel) for each in self._sessions.values())
             if not is_taken and self._is_wanted(instrument.market, channel):
                 self._subscribe(records.Subscribe(self.ns, opened.conn, instrument.market, channel))
 
     def _subscribe_as_recorded(self, record: records.Subscribe) -> None:
-        self._recorded_channels.add(record.channel.lower())
+        self.recorded_channels.add(record.channel.lower())
         self._subscribe(record)
 
     def _close(self, record: records.Close) -> None:

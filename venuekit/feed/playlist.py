@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from typing import Any, TypeAlias
 
 from venuekit.capture.reader import Reader
-from venuekit.capture.records import Header, Open
+from venuekit.capture.records import Begin, Cut, Header, Open, Recv
 from venuekit.capture.seeking import RecordedFile, by_recording, within
 from venuekit.feed.player import InvalidRecord, Player, continues
 from venuekit.feed.window import Window
@@ -28,13 +28,14 @@ _INVALID = (InvalidRecord, UsageError, AdapterError)
 class Track:
     """Files that are played one after another, by a player of their own.
 
-    `passed_end` is whether the recording goes on beyond the window.
+    `passed_end` is whether the recording goes on beyond the window. `is_opening` is whether it
+    has yet to state the markets with which the replay begins.
     """
 
     def __init__(self, readers: list[Reader], first_ns: int, player: Player) -> None:
         self.readers, self.first_ns, self.player = readers, first_ns, player
         self.reader = readers[0]
-        self.passed_end = False
+        self.passed_end = self.is_opening = False
 
 
 class Playlist:
@@ -48,7 +49,9 @@ class Playlist:
         topic: FindTopic,
         *,
         merge: bool,
+        on_opened: Callable[[], None],
     ) -> None:
+        self._on_opened = on_opened
         self.player = make_player(topic)
         self._window, self._make_player, self._merge = window, make_player, merge
         self._tracks: list[Track] = []
@@ -61,9 +64,15 @@ class Playlist:
                     (each.recording, each.part) == (last.recording, last.part + 1) for each in group
                 )
                 self._tracks.append(track)
+        for place, track in enumerate(self._tracks):
+            track.is_opening = place == 0 or track.first_ns < (window.start_ns or 0)
         self.readers = [reader for track in self._tracks for reader in track.readers]
         played = {reader.path for reader in self.readers}
         self.skipped = [each.path for each in files if each.path not in played]
+
+    @property
+    def is_opening(self) -> bool:
+        return any(track.is_opening for track in self._tracks)
 
     def instrument(self, name: TypedName) -> Instrument | None:
         """The latest definition that has been played."""
@@ -131,7 +140,18 @@ class Playlist:
 
     def _read(self, track: Track) -> Records:
         records = self._read_files(track)
-        return records if self._window == (None, None) else self._read_window(track, records)
+        if self._window != (None, None):
+            records = self._read_window(track, records)
+        with closing(records):
+            for record in records if track.is_opening else ():
+                if isinstance(record, Begin | Recv):
+                    track.is_opening = False
+                    self._on_opened()
+                    yield record
+                    break
+                yield record
+            track.is_opening = False
+            yield from records
 
     def _read_files(self, track: Track) -> Records:
         for reader in track.readers:
@@ -152,6 +172,9 @@ class Playlist:
                         is_over = False
                         unseen = None if start_ns is None else _Unseen(self._make_player)
                     header = record
+                elif isinstance(record, Cut) and track.passed_end:
+                    # The part that would tell of the hole may lie beyond the window.
+                    (track.player if unseen is None else unseen.player).end()
                 ns = getattr(record, "ns", None)
                 if unseen is not None:
                     assert start_ns is not None
@@ -160,7 +183,7 @@ class Playlist:
                         yield None
                         continue
                     yield header
-                    yield from unseen.describe(start_ns if unseen.topics else ns)
+                    yield from unseen.hand_over(track.player, start_ns if unseen.topics else ns)
                     unseen = None
                 if ns is not None and ns >= end_ns:
                     is_over = track.passed_end = True
@@ -168,7 +191,7 @@ class Playlist:
                         return
                 yield None if is_over else record
         if unseen is not None and start_ns is not None and track.passed_end:
-            yield from unseen.describe(start_ns)  # Nothing happened during the window.
+            yield from unseen.hand_over(track.player, start_ns)  # The window itself is empty.
 
 
 class _Unseen:
@@ -183,8 +206,13 @@ class _Unseen:
         while self.player.unplayed:
             self.player.unplayed.popleft()()
 
-    def describe(self, ns: int) -> Records:
+    def hand_over(self, player: Player, ns: int) -> Records:
+        """The records that bring `player` to this one's state."""
         yield from self.player.describe(self.topics.values(), Timestamp(ns, ns / 1e9))
+        # The `subscribe` records of that description are not the recording's own.
+        player.recorded_channels = self.player.recorded_channels
+        if self.topics:
+            yield Begin(ns)
 
     def _topic(self, market: str, channel: Channel) -> Topic:
         if (market, channel) not in self.topics:

@@ -103,6 +103,9 @@ class Replay(Feed):
             await self._source.wait_recorded(split_patterns(markets)[0])
             await super().wait_synchronized(*markets)
 
+    def _before_answering(self) -> None:
+        self._source.lockstep.warn_if_ahead(self._source.now().ns)
+
     def _default_queue(self, *, is_read: bool) -> type[EventQueue]:
         return LockstepQueue if is_read else EventQueue
 
@@ -129,7 +132,10 @@ class ReplaySource(FeedSource):
         super().__init__()
         self._speed = speed
         make_player = partial(Player, find_venues(venues), is_wanted=self._is_wanted)
-        self._playlist = Playlist(files, window, make_player, self._recorded_topic, merge=merge)
+        notify = self.registry.changed.notify
+        self._playlist = Playlist(
+            files, window, make_player, self._recorded_topic, merge=merge, on_opened=notify
+        )
         self._readers = self._playlist.readers
         self._steps = self._playlist.steps(timed=speed is not None)
         self.lockstep = Lockstep(self.registry, self._step, paced=speed is not None)
@@ -185,7 +191,8 @@ class ReplaySource(FeedSource):
         def has_met() -> bool:
             if markets:
                 return all(registry.of_market(name, ["book"]) or has_data(name) for name in names)
-            return any(topic.has_worked for topic in registry.topics.values())
+            has_worked = any(topic.has_worked for topic in registry.topics.values())
+            return has_worked and not self._playlist.is_opening
 
         def has_data(name: str) -> bool:
             return any(topic.has_worked for topic in registry.of_market(name))

@@ -1,13 +1,13 @@
 """The span of time that a replay covers, as its caller may write it."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
 from typing import NamedTuple, TypeAlias
 
 from venuekit.model.errors import UsageError, excerpt
 
-Time: TypeAlias = datetime | str | int
+Time: TypeAlias = datetime | date | str | int
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BELOW_MICROSECONDS = re.compile(r"[.,]\d{6}(\d{1,3})")
@@ -44,6 +44,8 @@ def _read_ns(name: str, time: object) -> int:
         aware = time if time.utcoffset() is not None else time.replace(tzinfo=UTC)
         nanoseconds: int = getattr(time, "nanosecond", 0)  # A pandas Timestamp has them.
         return (aware - _EPOCH) // timedelta(microseconds=1) * 1000 + nanoseconds
+    if isinstance(time, date):
+        return _read_ns(name, time.isoformat())
     if isinstance(time, str):
         text = time.strip().upper()
         try:
