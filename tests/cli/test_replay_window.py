@@ -12,7 +12,7 @@ from tests.feed.test_windows import BTC, OTHER, played, record_two
 
 def test_the_flags_give_what_the_arguments_do(cli, tmp_path):
     clock = trio.testing.MockClock(autojump_threshold=0)
-    times = trio.run(partial(record_two, tmp_path, for_s=4), clock=clock)
+    times = trio.run(partial(record_two, tmp_path, for_s=10), clock=clock)
     start = datetime.fromtimestamp(times[0] // 10**9 + 1, timezone(timedelta(hours=2)))
     end = times[-2]
     flags = "--merge", "--start", start.isoformat(), "--end", end, "--channels=trades", "--json"

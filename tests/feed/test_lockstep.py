@@ -139,6 +139,36 @@ async def test_look_ahead_after_a_wait_is_announced_once(autojump_clock, path, c
     assert caplog.text.count("ahead of the event in hand") == (0 if passes_over else 1)
 
 
+async def test_a_wait_that_is_already_met_plays_nothing(autojump_clock, path):
+    async with venuekit.open_replay(path) as replay, replay.subscribe() as stream:
+        await replay.wait_synchronized(BTC)
+        while not isinstance(event := await stream.receive(), BookUpdate) or event.snapshot:
+            pass
+        for _ in range(10):
+            await replay.wait_synchronized(event.market)
+            check(replay, event)
+
+
+async def test_a_reader_that_is_held_up_for_a_while_loses_nothing(autojump_clock, path, events):
+    taken, released = [], trio.Event()
+
+    async def read(stream):
+        taken.append(await stream.receive())
+        await released.wait()
+        taken.extend([event async for event in stream])
+
+    async with (
+        venuekit.open_replay(path) as replay,
+        replay.subscribe(channels=CHANNELS, capacity=20) as stream,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(read, stream)
+        nursery.start_soon(replay.wait_finished)
+        await trio.sleep(20)
+        released.set()
+    assert taken == events
+
+
 async def take_one_and_end(stream):
     await stream.receive()
 
@@ -162,7 +192,7 @@ async def test_a_neglected_stream_holds_nobody_up(autojump_clock, path, events, 
         trio.open_nursery() as nursery,
     ):
         nursery.start_soon(neglect, neglected)
-        with trio.fail_after(10):
+        with trio.fail_after(40 if neglect is take_one_and_stall else 10):
             await follow(replay, stream, taken, 0)
         nursery.cancel_scope.cancel()
         assert only([neglected.receive_nowait() for _ in range(20)], Overrun)

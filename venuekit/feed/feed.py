@@ -168,17 +168,8 @@ class Feed:
         for the subscribed markets that fit it. A market that only a pattern has brought is passed
         over while it is halted. Raises BookNotSynchronized if one has ended, or is not subscribed.
         """
-
-        def synchronized() -> bool:
-            self._source.review()
-            waiting = [topic for topic in self._awaited(markets) if not topic.synchronized]
-            for topic in waiting:
-                if topic.status.state == "ended" or self._source.closed or self._source.finished:
-                    raise _not_synchronized(topic)
-            return not waiting
-
         self._source.note_waiting()
-        await self._registry.changed.wait_for(synchronized)
+        await self._registry.changed.wait_for(partial(self._are_synchronized, markets))
 
     async def instrument(self, market: str) -> Instrument:
         """A market's definition. Raises UnknownMarket, or VenueUnavailable."""
@@ -217,6 +208,14 @@ class Feed:
     def health(self) -> Health:
         """The state of every market, connection and stream."""
         return self._source.health()
+
+    def _are_synchronized(self, markets: Sequence[str]) -> bool:
+        self._source.review()
+        waiting = [topic for topic in self._awaited(markets) if not topic.synchronized]
+        for topic in waiting:
+            if topic.status.state == "ended" or self._source.closed or self._source.finished:
+                raise _not_synchronized(topic)
+        return not waiting
 
     def _before_answering(self) -> None:
         self._source.review()

@@ -28,6 +28,8 @@ from venuekit.wire.tasks import Signal
 IDLE_S_MAX = 1
 # The same, in real time, for one that sleeps or computes. It may be polling for what they will do.
 WORKING_S_MAX = 60
+# How long a full queue is spared from dropping events, if its reader may yet come back.
+FULL_S_MAX = 30
 STEPS_A_TURN = 256
 
 _TURN_S_MAX = 0.002
@@ -40,11 +42,13 @@ class LockstepQueue(DropOldest):
     """The queue of a stream in lockstep. It drops events only while it is `abandoned`.
 
     `consumer` is whoever read it last. That one has an event in hand unless `awaited` is set.
+    `stalled` is one that the replay has gone on without.
     """
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.consumer: Consumer | None = None
+        self.stalled: Consumer | None = None
         self.last_taken: Event | None = None
         self.is_new = True
         self.abandoned = False
@@ -161,10 +165,12 @@ class Lockstep:
 
     def warn_if_ahead(self, now_ns: int) -> None:
         """Say, once, that the caller is asking for prices from after the event in its hand."""
-        if self._has_warned or not any(map(len, self._queues)):
+        # Not `_queues`, which the end of the recording empties.
+        queues = [each.queue for each in self._registry.subscribers]
+        if self._has_warned or not any(map(len, queues)):
             return
         consumer = current_consumer()
-        own = [queue for queue in self._queues if queue.consumer is consumer]
+        own = [x for x in queues if isinstance(x, LockstepQueue) and x.consumer is consumer]
         times = [x.last_taken.recv_ns if len(x) and x.last_taken else now_ns for x in own]
         if times and max(times) < now_ns:
             self._has_warned = True
@@ -207,6 +213,7 @@ class Lockstep:
             return [self._subscribing, self._has_demand(), self._is_unread(), *state]
 
         before, began_s, pause_s = measure(), time.monotonic(), IDLE_S_MAX
+        spared_until_s = trio.current_time() + FULL_S_MAX
         while True:
             with trio.move_on_after(pause_s):
                 while measure() == before:
@@ -218,6 +225,8 @@ class Lockstep:
                 return
             is_late = time.monotonic() - began_s > WORKING_S_MAX
             idle = [q for q in holders if is_late or not self._is_working(q.consumer)]
+            if trio.current_time() < spared_until_s:
+                idle = [queue for queue in idle if not self._may_be_drained(queue)]
             for queue in idle:
                 self._give_up(queue)
             if idle:
@@ -232,10 +241,17 @@ class Lockstep:
     def _is_working(self, consumer: Consumer | None) -> bool:
         return consumer is not None and consumer not in self._waiting() and is_working(consumer)
 
+    def _may_be_drained(self, queue: LockstepQueue) -> bool:
+        reader = queue.consumer or queue.stalled
+        if reader is None or len(queue) < queue.capacity:
+            return False
+        return not has_ended(reader) and reader not in self._waiting()
+
     def _give_up(self, queue: LockstepQueue) -> None:
         consumer, queue.consumer = queue.consumer, None
         queue.abandoned = len(queue) >= queue.capacity
         if consumer is not None and not has_ended(consumer) and consumer not in self._waiting():
+            queue.stalled = consumer
             log(
                 logging.WARNING,
                 "The replay goes on without a stream that is no longer read, since another task "

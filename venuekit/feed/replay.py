@@ -1,7 +1,7 @@
 """`open_replay`: a recording, through the same core and the same streams as a live feed."""
 
 import os
-from collections.abc import AsyncIterator, Generator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Generator, Iterable, Sequence
 from contextlib import asynccontextmanager, closing, suppress
 from functools import partial
 
@@ -99,9 +99,17 @@ class Replay(Feed):
 
         Raises BookNotSynchronized if that never happens.
         """
-        with self._source.lockstep.waiting(for_state=True):
-            await self._source.wait_recorded(split_patterns(markets)[0])
-            await super().wait_synchronized(*markets)
+        has_met = await self._source.watch_recorded(split_patterns(markets)[0])
+
+        def is_ready() -> bool:
+            return has_met() and self._are_synchronized(markets)
+
+        self._source.note_waiting()
+        # The replay plays at each checkpoint of a wait, so a wait must have none to spare.
+        await trio.lowlevel.checkpoint()
+        if not is_ready():
+            with self._source.lockstep.waiting(for_state=True):
+                await self._registry.changed.wait_for(is_ready)
 
     def _before_answering(self) -> None:
         self._source.lockstep.warn_if_ahead(self._source.now().ns)
@@ -179,10 +187,10 @@ class ReplaySource(FeedSource):
         done = sum(reader.bytes_read for reader in self._readers)
         return 1.0 if self.finished else min(done / max(total, 1), 1.0)
 
-    async def wait_recorded(self, markets: Sequence[str]) -> None:
-        """Play until a stream of all markets has met these ones or, with none, some data."""
+    async def watch_recorded(self, markets: Sequence[str]) -> Callable[[], bool]:
+        """A test of whether a stream of all markets has met these ones or, with none, some data."""
         if all(each.closed for each in self._subscribed_to_all):
-            return
+            return lambda: True
         registry, names = self.registry, []
         for market in markets:
             with suppress(UnknownMarket):  # The wait that follows says so.
@@ -197,7 +205,7 @@ class ReplaySource(FeedSource):
         def has_data(name: str) -> bool:
             return any(topic.has_worked for topic in registry.of_market(name))
 
-        await registry.changed.wait_for(lambda: self.finished or self.closed or has_met())
+        return lambda: self.finished or self.closed or has_met()
 
     async def subscribe(self, subscriber: Subscriber, markets: Sequence[str]) -> None:
         with self.lockstep.subscribing(subscriber.queue):
