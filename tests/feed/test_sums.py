@@ -10,6 +10,7 @@ import trio
 import venuekit
 from tests.feed.support import drain, only, simulated, write_records
 from tests.feed.test_best import okx_books
+from venuekit.testing import open_simulator
 
 LINEAR, INVERSE = "okx:BTC-USDT-PERP", "okx:BTC-USD-PERP"
 PEPES = "okx:PEPE-USDT-PERP", "okx:1000PEPE-USDT-PERP"
@@ -97,3 +98,29 @@ async def test_the_ticker_is_the_latest_or_says_why_not(autojump_clock, tmp_path
     ):
         await replay.wait_finished()
     assert set(seen) == {True}
+
+
+@pytest.mark.parametrize("channels", [["ticker"], ["book", "ticker"]])
+@pytest.mark.parametrize("market", ["binance:BTC-USDT", "binance:BTC-USDT-PERP", "kucoin:BTC-USDT"])
+async def test_a_synchronized_market_has_its_ticker(autojump_clock, market, channels):
+    async with (
+        open_simulator(market.partition(":")[0], in_memory=True) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(market, channels=channels),
+    ):
+        await feed.wait_synchronized(market)
+        assert feed.ticker(market).market == market
+
+
+async def test_a_ticker_that_does_not_come_delays_only_the_first_wait(autojump_clock):
+    market = "binance:BTC-USDT"
+    async with open_simulator("binance", in_memory=True) as sim, sim.open_feed() as feed:
+        sim.pause(market)
+        sim.delay_data(market, 60)
+        async with feed.subscribe(market, channels=["ticker"]):
+            with trio.fail_after(5):
+                await feed.wait_synchronized(market)
+            with trio.fail_after(0.01):
+                await feed.wait_synchronized(market)
+            with pytest.raises(venuekit.BookNotSynchronized, match="no ticker yet"):
+                feed.ticker(market)

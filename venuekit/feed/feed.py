@@ -6,6 +6,8 @@ from decimal import Decimal
 from functools import partial
 from weakref import WeakKeyDictionary, ref
 
+import trio
+
 from venuekit.feed import options
 from venuekit.feed.best import BestPrices, best_prices
 from venuekit.feed.consumer_stats import AGE_BUDGET_S, ConsumerStats
@@ -31,6 +33,10 @@ from venuekit.model.events import (
 from venuekit.model.instruments import Instrument
 from venuekit.model.patterns import is_pattern, split_patterns
 from venuekit.session.topic import Topic
+
+# Some venues accept a subscription at once, and send its first ticker with their next round.
+FIRST_TICKER_S_MAX = 3
+_TICKER_CHECK_EVERY_S = 0.05
 
 # Kept outside `Feed`, because every plain member of a public class is a promise to users.
 _VIEWS: "WeakKeyDictionary[BookReader, ref[FeedView]]" = WeakKeyDictionary()
@@ -167,9 +173,17 @@ class Feed:
         For a market whose book is not subscribed, wait for the channels that are. A pattern stands
         for the subscribed markets that fit it. A market that only a pattern has brought is passed
         over while it is halted. Raises BookNotSynchronized if one has ended, or is not subscribed.
+
+        A live feed then waits up to 3 s more for the first ticker of those that subscribe to one.
         """
         self._source.note_waiting()
-        await self._registry.changed.wait_for(partial(self._are_synchronized, markets))
+        synchronized = partial(self._are_synchronized, markets)
+        await self._registry.changed.wait_for(synchronized)
+        # Polled, since a ticker changes no status and the fast path must not pay for this.
+        deadline_s = trio.current_time() + FIRST_TICKER_S_MAX
+        while trio.current_time() < deadline_s and self._expects_ticker(markets):
+            await trio.sleep(_TICKER_CHECK_EVERY_S)
+            await self._registry.changed.wait_for(synchronized)
 
     async def instrument(self, market: str) -> Instrument:
         """A market's definition. Raises UnknownMarket, or VenueUnavailable."""
@@ -237,6 +251,20 @@ class Feed:
             # One market that does not trade must not hold up the hundreds that do.
             trading = [x for x in topics if not (_is_idle(x) and registry.is_only_matched(x))]
             yield from trading or [x for x in topics if x.status.state != "ended"] or topics
+
+    def _expects_ticker(self, markets: Sequence[str]) -> bool:
+        """Whether one of the markets has a ticker that is starting, with no fault so far."""
+        if self._source.closed or not self._source.is_live:
+            return False
+        for market in {topic.market for topic in self._awaited(markets)}:
+            topic = self._registry.topics.get((market, "ticker"))
+            if topic is None or topic.status.reason or topic.current(None):
+                continue
+            if topic.status.state in ("connecting", "synchronizing"):
+                return True
+            if topic.synchronized and self.age_s(topic.status) < FIRST_TICKER_S_MAX:
+                return True
+        return False
 
     def _is_resolved_pattern(self, name: str) -> bool:
         """A replay keeps the placeholder of a pattern after its markets have taken its place."""
