@@ -205,6 +205,18 @@ async def test_real_candles_of_bybit_are_replayed_when_asked_for():
         assert CHANNEL not in {each.channel for each in replay.health().markets}
 
 
+async def test_a_pattern_selects_among_real_candles():
+    path = capture("bybit-2026")
+    everything = only(await replay_of(path, channel=CHANNEL), Candle)
+    async with (
+        venuekit.open_replay(path) as replay,
+        replay.subscribe("bybit:*-USDT-PERP", channels=[CHANNEL]) as stream,
+    ):
+        selected = only([event async for event in stream], Candle)
+    assert selected == [each for each in everything if each.market.endswith("-PERP")]
+    assert 0 < len(selected) < len(everything)
+
+
 def test_a_real_liquidation_of_bybit_has_the_closing_side():
     rows = map(json.loads, shared("samples/more-channels.jsonl").read_text().splitlines())
     texts = [x["text"] for x in rows if (x["venue"], x["channel"]) == ("bybit", "liquidations")]

@@ -343,9 +343,10 @@ class ReplaySource(FeedSource):
         return None
 
     def _is_wanted(self, market: str, channel: str) -> bool:
-        everything = (each for each in self._subscribed_to_all if not each.closed)
+        by_pattern = [each for each in self.registry.subscribers if each.wants(market)]
+        takers = (each for each in (*self._subscribed_to_all, *by_pattern) if not each.closed)
         is_named = (market, channel) in self.registry.topics
-        return is_named or any(channel in each.channels for each in everything)
+        return is_named or any(channel in each.channels for each in takers)
 
     def _recorded_topic(self, market: str, channel: Channel) -> Topic:
         if (topic := self._topic(market, channel, None)) in self._not_yet_played:
