@@ -184,6 +184,8 @@ class Lockstep:
             )
 
     def may_play(self) -> bool:
+        if self._waits and not self._queues:  # Only handlers read, as in an export.
+            return not self._subscribing
         if self._subscribing or not self._has_demand():
             return False
         return not (self._queues and self._holders())

@@ -195,7 +195,9 @@ class Player:
             self._sessions[record.conn] = Session(record, guarded, defer=self.unplayed.append)
         except msgspec.ValidationError as error:
             raise InvalidRecord(f"its `state` is not the {venue.name} adapter's: {error}") from None
-        self._sessions[record.conn].on_decoded = partial(self._subscribe_if_wanted, record)
+        self._sessions[record.conn].dispatcher.on_decoded = partial(
+            self._subscribe_if_wanted, record
+        )
 
     def _subscribe_if_wanted(self, opened: records.Open, messages: Sequence[Message]) -> None:
         for message in messages:

@@ -9,7 +9,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from venuekit.adapter.messages import Message
 from venuekit.adapter.supplements import Supplement
 from venuekit.adapter.venue import Interest, Segment
 from venuekit.capture import records
@@ -80,14 +79,6 @@ class Session:
     @property
     def subscriptions(self) -> dict[Topic, Subscription]:
         return self.dispatcher.subscriptions
-
-    @property
-    def on_decoded(self) -> Callable[[Sequence[Message]], None] | None:
-        return self.dispatcher.on_decoded
-
-    @on_decoded.setter
-    def on_decoded(self, call: Callable[[Sequence[Message]], None]) -> None:
-        self.dispatcher.on_decoded = call
 
     def add(
         self,
