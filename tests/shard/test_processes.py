@@ -204,7 +204,7 @@ async def test_a_mistake_that_only_workers_can_see_is_one_error(name):
         ([BTC], {"workers": 0}, "workers must be"),
         ([BTC], {"workers": 257}, "limit of 256"),
         ([BTC], {"depth": 51}, "book_levels=51"),
-        ([BTC], {"depth": None}, "depth must be"),
+        ([BTC], {"depth": 0}, "depth must be"),
         ([BTC], {"cpus": 2}, "cpus must be"),
         ([BTC], {"cpus": "2,3"}, "cpus must be"),
         ([BTC], {"name": "../prices"}, "name is 1 to 64"),

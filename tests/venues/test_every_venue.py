@@ -37,7 +37,7 @@ UPDATES = {
     ("binance", "spot"): BINANCE,
     ("binance", "usdm"): BINANCE_FUTURES,
     ("binance", "coinm"): BINANCE_FUTURES,
-    **{("bybit", name): BYBIT for name in ("spot", "linear", "inverse")},
+    **{("bybit", name): BYBIT for name in ("spot", "linear", "inverse", "option")},
     ("okx", None): OKX,
     ("deribit", None): DERIBIT,
 }

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
 import attrs
-import trio
 
 from venuekit.model.errors import RecordingError, UsageError, VenuekitError, excerpt
 from venuekit.research.columns import Columns, Schema, WriteBatch
@@ -74,7 +73,7 @@ async def export(
     Damage raises RecordingError, but what came before it is kept in files marked `.partial`.
     """
     try:
-        await trio.Path(folder).mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240  The tables are written here too.
         with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as hidden:
             staging = _Staging(Path(hidden), overwrite=options.overwrite)
             with ExitStack() as files:
