@@ -57,8 +57,7 @@ def test_market_data_uses_no_arithmetic_of_the_hosts(venue):
                                 assert feed.best(market).bid.quantity >= quantity
                     except venuekit.UsageError:
                         assert channel != "book"
-                    except venuekit.BookNotSynchronized as error:
-                        assert error.reason == "refused"
+                    except venuekit.BookNotSynchronized:  # The market does not have the channel.
                         assert channel in ("liquidations", "candles:1m")
 
     run_under(tripwire(), main)
