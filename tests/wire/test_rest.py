@@ -204,7 +204,9 @@ async def test_gzip_is_inflated(body, autojump_clock):
     assert (await venue.client().fetch(Request("/"))).body == body
 
 
-@pytest.mark.parametrize("body", [b"{}", gzip.compress(b"{}")[:-3], gzip.compress(b"{}") * 2])
+@pytest.mark.parametrize(
+    "body", [b"{}", gzip.compress(b"{}", mtime=0)[:-3], gzip.compress(b"{}", mtime=0) * 2]
+)
 async def test_damaged_gzip_is_never_taken_for_a_whole_reply(body, autojump_clock):
     assert (await failure_of(Venue(200, GZIP, body).client())).reason == "unreadable"
 
