@@ -142,9 +142,10 @@ async def test_a_list_that_is_behind_the_announcement_is_read_again(autojump_clo
         assert new not in stream.markets
         await trio.sleep(20)
         assert new in stream.markets
+        await trio.sleep(60)  # One more read may already have been due.
         sent = len(sim.requests("deribit"))
         await trio.sleep(120)
-        assert not [x for x in sim.requests("deribit")[sent:] if "get_instruments" in str(x)][1:]
+        assert not [x for x in sim.requests("deribit")[sent:] if "get_instruments" in str(x)]
 
 
 def test_the_asyncio_and_blocking_faces():
