@@ -2,9 +2,9 @@
 
 Every client reads the same messages from a server on loopback, in a process and a Python 3.13
 environment of its own. Its consumer reads the best bid and ask of every book update and quote,
-and the price and size of every trade. Rounds are interleaved, so that a change in the machine's
-load falls on all alike. The exit status is 1 if any client fails, loses an event or reads a wrong
-number. A missed target is only reported.
+and the price and size of every trade. The clients take short turns, so that a change in the
+machine's load falls on all alike. The exit status is 1 if any client fails, loses an event or reads
+a wrong number. A missed target is only reported.
 
 By default it runs just what the rows of the summary need. `rows.py` lists those, `streams.py`
 says what is sent, `server.py` how, and `trial.py` what is measured.
@@ -20,7 +20,7 @@ from tests.benchmarks.environments import PEERS, SetupError, prepare
 from tests.benchmarks.report import render
 from tests.benchmarks.rows import OPTIONAL_STREAMS, ROWS, STREAMS
 from tests.benchmarks.script import TrialError
-from tests.benchmarks.trial import STEADY_RATE_HZ, Client, run_trial
+from tests.benchmarks.trial import STEADY_RATE_HZ, Client, run_round
 from tests.support import CAPTURES
 
 MEASURES = ("latency", "burst")
@@ -45,6 +45,7 @@ CLIENTS = {
         "run_venuekit.py",
         "`handler=`, with a reader that spins and so takes a whole core.",
         variables={"BENCH_HANDLER": "1", "BENCH_BUSY_POLL": "1"},
+        spins=True,
     ),
     "recording": Client(
         "venuekit, recording",
@@ -133,7 +134,7 @@ def parse_arguments():
         text = f"any of {', '.join(names)} (default: {default})"
         parser.add_argument(flag, nargs="+", choices=names, metavar="NAME", help=text)
     for flag, least, default, meaning in [
-        ("--messages", 1_000, 20_000, "messages in a burst"),
+        ("--messages", 1_000, 100_000, "messages sent in bursts"),
         ("--steady-messages", 500, 2_000, "messages over which latency is measured"),
         ("--rounds", 1, 3, "runs of each client on each stream"),
     ]:
@@ -176,6 +177,15 @@ def plan_trials(streams, clients, measures):
     return dict(plan)
 
 
+def group_trials(plan):
+    """The clients that take turns with each other, by stream and measure."""
+    groups = collections.defaultdict(list)
+    for (name, client), measures in plan.items():
+        for measure in sorted(measures):
+            groups[name, measure, client if client.spins else None].append(client)
+    return [(name, measure, clients) for (name, measure, _), clients in groups.items()]
+
+
 def main():
     arguments = parse_arguments()
     if not CAPTURES.is_dir():
@@ -194,18 +204,18 @@ def main():
     results, failures, began_s = {}, [], time.monotonic()
     for number in range(1, arguments.rounds + 1):
         round_began_s = time.monotonic()
-        for (name, client), measures in list(plan.items()):
+        for name, measure, clients in group_trials(plan):
             elapsed_s = time.monotonic() - began_s
-            print(f"{elapsed_s:4.0f} s, round {number}, {name}: {client.name}", file=sys.stderr)
-            measured = {measure: counts[measure] for measure in MEASURES if measure in measures}
-            try:
-                figures = run_trial(client, pythons[client.library], streams[name], measured)
-            except TrialError as error:
-                failures.append(f"FAILED: {client.name} on {name}: {error}")
-                del plan[name, client]
-                results.get(name, {}).pop(client, None)
-            else:
-                results.setdefault(name, {}).setdefault(client, []).append(figures)
+            print(f"{elapsed_s:4.0f} s, round {number}, {name}: {measure}", file=sys.stderr)
+            chosen = {client: pythons[client.library] for client in clients}
+            outcomes = run_round(chosen, streams[name], {measure: counts[measure]})
+            for client, outcome in outcomes.items():
+                if isinstance(outcome, TrialError):
+                    failures.append(f"FAILED: {client.name} on {name}: {outcome}")
+                    plan[name, client].clear()
+                    results.get(name, {}).pop(client, None)
+                else:
+                    results.setdefault(name, {}).setdefault(client, []).append(outcome)
         next_ends_s = 2 * time.monotonic() - round_began_s
         if arguments.seconds and next_ends_s - began_s > arguments.seconds:
             break

@@ -92,18 +92,25 @@ class Results:
             return None
         peer = min(peers, key=lambda each: self.median(each, row.figure))
         ours_us, peer_us = self.median(client, row.figure), self.median(peer, row.figure)
+        # The figures of one round met the same machine, so each round gives a ratio of its own.
+        pairs = zip(self.values(client, row.figure), self.values(peer, row.figure), strict=True)
+        ratios = [
+            theirs / ours if row.measure == "burst" else ours / theirs for ours, theirs in pairs
+        ]
+        middle = statistics.median(ratios)
         if row.measure == "burst":
-            shown, goal = f"{peer_us / ours_us:.2f} times less", f"at least {row.target}"
-            is_met = row.target and peer_us / ours_us >= row.target
+            shown, goal = f"{middle:.2f} times less", f"at least {row.target}"
+            is_met = row.target and middle >= row.target
         else:
-            shown, goal = f"{ours_us / peer_us:.2f} of the peer's", f"at most {row.target}"
-            is_met = row.target and ours_us / peer_us <= row.target
+            shown, goal = f"{middle:.2f} of the peer's", f"at most {row.target}"
+            is_met = row.target and middle <= row.target
         absent = len(PEERS) - len(peers)
         return {
             "Row": row.title,
             "µs": f"{ours_us:,.1f}",
             "Fastest peer": f"{peer.library} {peer_us:,.1f}" + f" ({absent} absent)" * bool(absent),
             "Ratio": shown,
+            "Range": f"{min(ratios):.2f} to {max(ratios):.2f}",
             "To reach": f"{goal}: {'met' if is_met else 'MISSED'}" if row.target else "",
         }
 
@@ -119,7 +126,7 @@ def render(rounds_by_stream, counts, round_count, rate_hz, rows):
         if clients := results.having("cpu_us"):
             seen = results.values(clients[0], "seen")[0]
             events = ", ".join(f"{name}: {count:,}" for name, count in seen.items() if count)
-            parts.append(f"A burst of {counts['burst']:,} messages ({events}):")
+            parts.append(f"{counts['burst']:,} messages in bursts ({events}):")
             parts.append(table([results.burst_row(client) for client in clients]))
             parts += results.dashboard_cost()
         if clients := results.having("median_us"):

@@ -1,7 +1,7 @@
-"""One client, in a fresh process, against one stream.
+"""One round on one stream: every client in a fresh process, all taking turns at the same messages.
 
-The stream is played in stages, and each begins once the client's consumer has seen the last
-message of the one before, so that no work leaks from one into the next:
+The stream is played in stages. One client has a stage at a time, and the next begins once its
+consumer has seen the last message:
 
 1. `join`: the first message, which on Binance has to meet the REST snapshot.
 2. `warm`: a burst that is not measured.
@@ -10,20 +10,26 @@ message of the one before, so that no work leaks from one into the next:
    includes the kernel's loopback and wake-up, which is what the floor shows.
 4. `burst`: all at once, on each of the client's connections.
 
+The last two are cut into many short stages. A shared machine's speed can change twofold from one
+second to the next, and clients that take turns several times a second all meet the same mix.
+
 CPU is the client process's, user and system, over all its threads, divided by the messages sent.
-A client that records is also charged for closing its feed, so work that it put off still counts.
-Peak memory is that of the whole process, imports and instrument lists included. `script.py` has
-the checks that a client must pass.
+What it spends while others have their turn is left out on Linux, except for a client that records.
+That one is also charged for closing its feed, so work that it put off still counts. Peak memory is
+that of the whole process, imports and instrument lists included. `script.py` has the checks that a
+client must pass.
 """
 
 import collections
 import contextlib
 import gc
+import itertools
 import json
 import os
 import ssl
 import statistics
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -40,9 +46,10 @@ from tests.benchmarks.streams import EPOCH_MS
 
 STEADY_RATE_HZ = 1_000
 WARM_MESSAGES = 3_000
+STAGE_MESSAGES = {"latency": 200, "burst": 5_000}
 SUBSCRIBE_S_MAX = 60
-# A client that loses the end of a stage waits for ever, so a trial has a deadline.
-TRIAL_S_MIN, MESSAGE_S_MAX = 60, 0.002
+# A client that loses the end of a stage waits for ever, so a stage has a deadline.
+STAGE_S_MAX = 60
 
 
 @attrs.frozen
@@ -56,39 +63,14 @@ class Client:
     exact: bool = True
     records: bool = False
     has_page: bool = False
+    # One that spins would slow the others even out of its turn, so it has a round to itself.
+    spins: bool = False
 
 
-@contextlib.contextmanager
-def open_client(client, python, job, authority, seconds_max):
-    """Start the client. Yields its process, and a function that waits for its next report."""
-    with tempfile.TemporaryDirectory() as folder:
-        trusted, log = Path(folder, "authority.pem"), Path(folder, "log")
-        authority.cert_pem.write_to_path(trusted)
-        # Nothing that could send a client elsewhere, or hand it keys, is passed on.
-        variables = {k: v for k, v in os.environ.items() if k in ("PATH", "SYSTEMROOT")}
-        variables |= client.variables | {"SSL_CERT_FILE": str(trusted), "HOME": folder}
-        command = [python, Path(__file__).with_name("clients") / client.script, json.dumps(job)]
-        with (
-            log.open("w") as errors,
-            subprocess.Popen(
-                command, cwd=folder, env=variables, stdout=subprocess.PIPE, stderr=errors
-            ) as process,
-        ):
-
-            def next_report():
-                if not (line := process.stdout.readline()):
-                    raise TrialError(f"it failed, or was stopped after {seconds_max:.0f} s")
-                return json.loads(line)
-
-            deadline = threading.Timer(seconds_max, process.kill)
-            deadline.start()
-            try:
-                yield process, next_report
-            except (TrialError, OSError) as error:
-                raise TrialError(f"{error}\n{log.read_text()[-3000:]}".strip()) from error
-            finally:
-                deadline.cancel()
-                process.kill()
+def cpu_ns_of(process):
+    """The CPU time of another process, or None where it cannot be read exactly."""
+    # This is the clock that `clock_getcpuclockid` gives, which Python does not offer.
+    return time.clock_gettime_ns(~process.pid << 3 | 2) if sys.platform == "linux" else None
 
 
 def wait_subscribed(server, process):
@@ -118,90 +100,175 @@ def join_by_wire(records):
     return {wire: b"".join(part) for wire, part in parts.items()}
 
 
-def play(script, routes, next_report):
-    """Send each stage. Returns the client's report on each, and when steady messages left."""
-    frames = [(link.wire, frame) for link, frame in script.frames(routes)]
-    wire, first = frames[0]
-    wire.send(first)
-    reports, sent_ns = {"join": next_report()}, []
-    with contextlib.ExitStack() as stack:
-        for wire in {wire for wire, _ in frames}:
-            stack.enter_context(wire.lock)
-        senders = stack.enter_context(ThreadPoolExecutor())
-        stages = {
-            name: [(wire, wire.seal(frame)) for wire, frame in frames[span]]
-            for name, span in script.spans.items()
-            if name != "join"
-        }
-        bursts = {name: join_by_wire(part) for name, part in stages.items() if name != "latency"}
-        # A collection in this process would otherwise hold up the steady messages.
-        gc.disable()
-        stack.callback(gc.enable)
-        for name, records in stages.items():
-            if name in bursts:
-                list(senders.map(lambda to: to[0].socket.sendall(to[1]), bursts[name].items()))
-            else:
-                sent_ns = send_steadily(records)
-            reports[name] = next_report() | {"ended_ns": time.monotonic_ns()}
-    return reports, sent_ns
+def split_stages(measured):
+    """The name and message count of each stage. A name begins with the stage's measure."""
+    stages = [("join", 1), ("warm", WARM_MESSAGES)]
+    for measure, count in measured.items():
+        most = STAGE_MESSAGES[measure]
+        stages += [(f"{measure} {at}", min(most, count - at)) for at in range(0, count, most)]
+    return tuple(stages)
 
 
-def run_trial(client, python, stream, measured):
-    """The figures of one run. `measured` gives the message count of `latency` and `burst`."""
-    script = script_of(stream, (("join", 1), ("warm", WARM_MESSAGES), *measured.items()))
-    seconds_max = TRIAL_S_MIN + MESSAGE_S_MAX * len(script.texts)
+class Trial:
+    """One client's part in a round: its process, its own server, and its reports."""
 
-    authority = trustme.CA()
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    authority.issue_cert("127.0.0.1").configure_cert(context)
-    with Server(stream, context) as server, tempfile.TemporaryDirectory() as folder:
+    def __init__(self, client, stream, script, stack):
+        self.client, self._stream, self._script, self._stack = client, stream, script, stack
+        self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self._log = self._folder / "log"
+        self._recording = self._folder / "recording.jsonl.gz" if client.records else None
+        self._reports, self._sent_ns, self._sampled_ns = {}, [], []
+
+    def start(self, python):
+        client, stream, stack = self.client, self._stream, self._stack
+        authority, trusted = trustme.CA(), self._folder / "authority.pem"
+        authority.cert_pem.write_to_path(trusted)
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+        self._server = stack.enter_context(Server(stream, context))
         job = {
             "stream": stream.source,
             "symbols": stream.symbols,
             "channels": stream.channels,
             "depth": stream.depth,
-            "host": f"127.0.0.1:{server.port}",
+            "host": f"127.0.0.1:{self._server.port}",
             "epoch_ms": EPOCH_MS,
-            "stages": script.ends,
+            "stages": self._script.ends,
             "dashboard_port": free_port() if client.has_page else None,
-            "record": str(Path(folder, "recording.jsonl.gz")) if client.records else None,
+            "record": self._recording and str(self._recording),
         }
-        page = open_page(job["dashboard_port"]) if client.has_page else contextlib.nullcontext([])
-        with (
-            open_client(client, python, job, authority, seconds_max) as (process, next_report),
-            page as sampled_ns,
-        ):
-            wait_subscribed(server, process)
-            time.sleep(stream.settle_s)
-            routes = server.routes.copy()
-            reports, sent_ns = play(script, routes, next_report)
-            final = next_report()
-            for name in measured:
-                script.check_stage(name, reports[name], exact=client.exact)
-            if client.keeps_books:
-                script.check_books(final)
-            if client.records:
-                script.check_recording(job["record"])
+        # Nothing that could send a client elsewhere, or hand it keys, is passed on.
+        variables = {k: v for k, v in os.environ.items() if k in ("PATH", "SYSTEMROOT")}
+        variables |= client.variables | {"SSL_CERT_FILE": str(trusted), "HOME": str(self._folder)}
+        command = [python, Path(__file__).with_name("clients") / client.script, json.dumps(job)]
+        errors = stack.enter_context(self._log.open("w"))
+        self._process = stack.enter_context(
+            subprocess.Popen(
+                command, cwd=self._folder, env=variables, stdout=subprocess.PIPE, stderr=errors
+            )
+        )
+        stack.callback(self._process.kill)
+        if client.has_page:
+            self._sampled_ns = stack.enter_context(open_page(job["dashboard_port"]))
 
-    cpu_ns = {name: reports[name]["cpu_ns"] for name in measured}
-    if client.records:
-        cpu_ns[list(measured)[-1]] += final["closing_cpu_ns"]
-    figures = {
-        "versions": final["versions"],
-        "tls": all(link.wire.tls for link, _ in routes.values()),
-        "peak_mb": list(reports.values())[-1]["peak_bytes"] / 1e6,
-        "message_bytes": statistics.fmean(map(len, script.texts[-sum(measured.values()) :])),
-    }
-    if "burst" in measured:
-        burst = reports["burst"]
-        figures["cpu_us"] = cpu_ns["burst"] / 1e3 / measured["burst"]
-        figures["busy_percent"] = 100 * burst["cpu_ns"] / burst["wall_ns"]
-        figures["seen"] = burst["seen"]
-        figures["samples"] = sum(0 < burst["ended_ns"] - ns < burst["wall_ns"] for ns in sampled_ns)
-    if "latency" in measured:
-        first = script.spans["latency"].start
-        delays_us = [(ns - sent_ns[index - first]) / 1e3 for index, ns in final["arrivals"]]
-        figures["median_us"] = statistics.median(delays_us)
-        figures["p99_us"] = statistics.quantiles(delays_us, n=100, method="inclusive")[98]
-        figures["steady_cpu_us"] = cpu_ns["latency"] / 1e3 / measured["latency"]
-    return figures
+    def wait_ready(self):
+        wait_subscribed(self._server, self._process)
+        time.sleep(self._stream.settle_s)
+        self._routes = self._server.routes.copy()
+        self._frames = self._script.frames(self._routes)
+
+    def play(self, stage):
+        span = self._script.spans[stage]
+        frames = list(itertools.islice(self._frames, span.stop - span.start))
+        with contextlib.ExitStack() as stack:
+            for wire in {link.wire for link, _ in frames}:
+                stack.enter_context(wire.lock)
+            records = [(link.wire, link.wire.seal(frame)) for link, frame in frames]
+            bursts, senders = join_by_wire(records), stack.enter_context(ThreadPoolExecutor())
+            # A collection in this process would otherwise hold up the steady messages.
+            gc.disable()
+            stack.callback(gc.enable)
+            stack.enter_context(self._deadline())
+            began_ns, began_cpu_ns = time.monotonic_ns(), cpu_ns_of(self._process)
+            if stage.startswith("latency"):
+                self._sent_ns += send_steadily(records)
+            else:
+                list(senders.map(lambda to: to[0].socket.sendall(to[1]), bursts.items()))
+            report = self._next_report()
+        if self._reports and (began_cpu_ns is None or self.client.records):
+            began_cpu_ns = next(reversed(self._reports.values()))["cpu_ns"]
+        report |= {"began_ns": began_ns, "began_cpu_ns": began_cpu_ns}
+        self._reports[stage] = report
+
+    def finish(self):
+        """Check what the client has read, and return its figures."""
+        client, script = self.client, self._script
+        with self._deadline():
+            final = self._next_report()
+        steady, bursts = self._stages("latency"), self._stages("burst")
+        for stage in (*steady, *bursts):
+            script.check_stage(stage, self._reports[stage], exact=client.exact)
+        if client.keeps_books:
+            script.check_books(final)
+        last = self._reports[[*steady, *bursts][-1]]
+        if client.records:
+            script.check_recording(self._recording)
+            last["cpu_ns"] = final["cpu_ns"]
+        first = script.spans["warm"].stop
+        figures = {
+            "versions": final["versions"],
+            "tls": all(link.wire.tls for link, _ in self._routes.values()),
+            "peak_mb": last["peak_bytes"] / 1e6,
+            "message_bytes": statistics.fmean(map(len, script.texts[first:])),
+        }
+        if bursts:
+            figures |= self._burst_figures(bursts)
+        if steady:
+            delays_us = [(ns - self._sent_ns[at - first]) / 1e3 for at, ns in final["arrivals"]]
+            figures["median_us"] = statistics.median(delays_us)
+            figures["p99_us"] = statistics.quantiles(delays_us, n=100, method="inclusive")[98]
+            figures["steady_cpu_us"] = self._cpu_ns(steady) / 1e3 / self._messages(steady)
+        return figures
+
+    def explain(self, error):
+        log = self._log.read_text()[-3000:] if self._log.exists() else ""
+        return TrialError(f"{error}\n{log}".strip())
+
+    def _burst_figures(self, stages):
+        reports = [self._reports[stage] for stage in stages]
+        spans = [range(report["began_ns"], report["ended_ns"]) for report in reports]
+        return {
+            "cpu_us": self._cpu_ns(stages) / 1e3 / self._messages(stages),
+            "busy_percent": 100 * self._cpu_ns(stages) / sum(map(len, spans)),
+            "seen": sum((collections.Counter(r["seen"]) for r in reports), collections.Counter()),
+            "samples": sum(ns in span for ns in self._sampled_ns for span in spans),
+        }
+
+    def _stages(self, measure):
+        return [stage for stage in self._reports if stage.startswith(measure)]
+
+    def _cpu_ns(self, stages):
+        return sum(self._reports[s]["cpu_ns"] - self._reports[s]["began_cpu_ns"] for s in stages)
+
+    def _messages(self, stages):
+        return self._script.spans[stages[-1]].stop - self._script.spans[stages[0]].start
+
+    def _next_report(self):
+        if not (line := self._process.stdout.readline()):
+            raise TrialError(f"it failed, or was stopped after {STAGE_S_MAX} s")
+        return json.loads(line)
+
+    @contextlib.contextmanager
+    def _deadline(self):
+        timer = threading.Timer(STAGE_S_MAX, self._process.kill)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+def run_round(pythons, stream, measured):
+    """Each client's figures, or its TrialError. `pythons` has the interpreter of each client.
+
+    `measured` gives the message count of `latency` and `burst`.
+    """
+    script, outcomes = script_of(stream, split_stages(measured)), {}
+    with contextlib.ExitStack() as stack:
+        trials = [Trial(client, stream, script, stack) for client in pythons]
+
+        def take_turns(step, *arguments):
+            for trial in trials.copy():
+                try:
+                    outcomes[trial.client] = step(trial, *arguments)
+                except (TrialError, OSError) as error:
+                    outcomes[trial.client] = trial.explain(error)
+                    trials.remove(trial)
+            trials[:] = trials[1:] + trials[:1]  # So that none always goes first.
+
+        take_turns(lambda trial: trial.start(pythons[trial.client]))
+        take_turns(Trial.wait_ready)
+        for stage in script.spans:
+            take_turns(Trial.play, stage)
+        take_turns(Trial.finish)
+    return outcomes

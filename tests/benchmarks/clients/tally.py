@@ -35,11 +35,6 @@ def _peak_bytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _cpu_ns():
-    children = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return time.process_time_ns() + int(1e9 * (children.ru_utime + children.ru_stime))
-
-
 class Tally:
     """Counts events, and knows from the venue's time in each where the stream has got to.
 
@@ -100,19 +95,17 @@ class Tally:
         self._book_end = self._before(ends.get("book"))
         self._quote_end = self._before(ends.get("quotes"))
         self._trade_count = ends.get("trades")
-        self._timing = name == "latency"
+        self._timing = name.startswith("latency")
         self._updates = self._quotes = self._trades = 0
         self._bids = self._asks = self._prices = self._sizes = 0
-        self._cpu_ns, self._wall_ns = _cpu_ns(), time.monotonic_ns()
 
     def _end_channel(self):
         self._open_channels -= 1
         if self._open_channels:
             return
-        ended_cpu_ns = _cpu_ns()
         _report(
-            cpu_ns=ended_cpu_ns - self._cpu_ns,
-            wall_ns=time.monotonic_ns() - self._wall_ns,
+            cpu_ns=time.process_time_ns(),
+            ended_ns=time.monotonic_ns(),
             seen={"book": self._updates, "quotes": self._quotes, "trades": self._trades},
             sums={"quotes": [self._bids, self._asks], "trades": [self._prices, self._sizes]},
             peak_bytes=_peak_bytes(),
@@ -120,12 +113,11 @@ class Tally:
         if stage := next(self._stages, None):
             self._begin_stage(*stage)
             return
-        self._cpu_ns = ended_cpu_ns
         self._books = {symbol: self._read_book(symbol) for symbol in SYMBOLS if self._read_book}
         self._stop()
 
     def finish(self):
-        closing_cpu_ns = _cpu_ns() - self._cpu_ns
+        cpu_ns = time.process_time_ns()
         from importlib.metadata import version  # Not before the peak of memory has been read.
 
         versions = [f"{package} {version(package)}" for package in self._packages]
@@ -135,7 +127,7 @@ class Tally:
             arrivals=list(zip(indexes, self._arrivals_ns, strict=True)),
             last_read=self._last_read,
             books={s: [[[p, q] for p, q in side] for side in b] for s, b in self._books.items()},
-            closing_cpu_ns=closing_cpu_ns,
+            cpu_ns=cpu_ns,
         )
         # Shutting down is not measured, and each library has its own slow way of doing it.
         os._exit(0)
