@@ -7,7 +7,7 @@ from itertools import cycle, product
 
 from venuekit.wire import _cut, frames
 
-GUIDES = (frames.FrameTap.feed, frames.FrameTap._take_frame, frames.FrameTap._violation)
+GUIDES = (frames.FrameTap._take_rest, frames.FrameTap._take_frame, frames.FrameTap._violation)
 LIMITS = (frames.MESSAGE_BYTES_MAX, 65_536, 65_535, 100)
 
 

@@ -8,7 +8,6 @@ cdef object Quote = events.Quote
 cdef object Ticker = events.Ticker
 cdef object Greeks = events.Greeks
 cdef object scale_exactly = events.EXACT.scaleb
-cdef Py_ssize_t TRADE_IDS_KEPT = ladder_py.TRADE_IDS_KEPT
 cdef tuple TICKER_NAMES = tuple([name.replace("_ms", "_ns") for name in layout.TICKER_HOLES])
 cdef uint64_t CURRENT_PRICES = (
     bit(LAST_PRICE) | bit(BID_PRICE) | bit(ASK_PRICE) | bit(MARK_PRICE) | bit(INDEX_PRICE)
@@ -27,8 +26,31 @@ cdef class BookHead:
 
 
 cdef class TopicHead:
-    cdef public object sinks, source, status, latest, trade_number
-    cdef public set recent_trade_ids, older_trade_ids
+    cdef public object source, latest, trade_number
+    cdef public RecentIds trade_ids
+    cdef object _status
+    cdef bint is_shown
+    cdef tuple _sinks, pushes, depths
+
+    def __cinit__(self):
+        self.sinks = ()
+
+    @property
+    def sinks(self):
+        return self._sinks
+
+    @sinks.setter
+    def sinks(self, tuple sinks not None):
+        pushes, depths = [sink.push for sink in sinks], [sink.depth for sink in sinks]
+        self._sinks, self.pushes, self.depths = sinks, tuple(pushes), tuple(depths)
+
+    @property
+    def status(self):
+        return self._status
+
+    @status.setter
+    def status(self, status):
+        self._status, self.is_shown = status, status.state == "synchronized"
 
 
 cdef class FastPathTarget:
@@ -46,12 +68,8 @@ cdef struct Timing:
     double late_before_s  # On the venue's clock.
 
 
-cdef inline object to_str(Span text):
-    return PyUnicode_DecodeASCII(text.start, text.length, NULL)
-
-
 cdef inline object to_amount(const Amount* amount):
-    return decimal_from(amount.text.start, amount.text.length)
+    return decimal_from(amount.text)
 
 
 cdef inline int is_steady(FastPathTarget target, live) except -1:
@@ -60,10 +78,6 @@ cdef inline int is_steady(FastPathTarget target, live) except -1:
         and target.withheld is None
         and (<TopicHead?>target.topic).source is target
     )
-
-
-cdef inline int is_shown(FastPathTarget target) except -1:
-    return (<TopicHead>target.topic).status.state == "synchronized"
 
 
 cdef inline bint is_late(Timing timing, int64_t venue_ns) noexcept:
@@ -86,7 +100,9 @@ cdef int take_trades(
     cdef const Row* row
     cdef Py_ssize_t index, count = match.row_count
     cdef int64_t time_ns = 0
+    cdef uint64_t hashed
     cdef bint is_new
+    cdef RecentIds ids = <RecentIds?>topic.trade_ids
     for index in range(count):
         if is_late(timing, match.rows[index].venue_ns):
             return False
@@ -99,7 +115,8 @@ cdef int take_trades(
         if row.venue_ns != time_ns:
             time_ns = row.venue_ns
             venue_ns = <object>time_ns if time_ns else None
-        is_new = trade_id not in topic.recent_trade_ids and trade_id not in topic.older_trade_ids
+        hashed = hash_text(row.id)
+        is_new = not ids.has(row.id, hashed)
         note_time(target, timing, time_ns, is_new and time_ns > as_id(target.timed_ns), clock_s)
         if not (is_new and is_steady(target, live) and is_next_trade(topic, row)):
             # Earlier trades of the frame may be out, so it is too late to leave it all to `decode`.
@@ -112,14 +129,12 @@ cdef int take_trades(
             continue
         target.messages += 1
         target.heard_s = clock_s
-        if len(topic.recent_trade_ids) >= TRADE_IDS_KEPT:
-            topic.older_trade_ids, topic.recent_trade_ids = topic.recent_trade_ids, set()
-        topic.recent_trade_ids.add(trade_id)
+        ids.put(row.id, hashed)
         if row.number >= 0:
             topic.trade_number = row.number
         event = Trade(target.market, trade_id, price, size, side, venue_ns, ns, clock_s)
-        for sink in <tuple?>topic.sinks:
-            sink.push(event)
+        for push in topic.pushes:
+            push(event)
     return True
 
 
@@ -134,15 +149,20 @@ cdef int publish_latest(FastPathTarget target, event, clock_s) except -1:
     target.messages += 1
     target.heard_s = clock_s
     target.latest = topic.latest = event
-    for sink in <tuple?>topic.sinks:
+    for push in topic.pushes:
         if topic.latest is event:  # Unless trust lapsed during an earlier handler.
-            sink.push(event)
+            push(event)
     return True
 
 
-cdef inline object to_level(const Amount* price):
-    """A side of a quote, whose size is the amount after its price."""
-    return new_level(to_amount(price), to_amount(price + 1)) if price[1].value.head else None
+cdef inline object to_level(const Amount* amounts, last):
+    """A side of a quote, from its price and then its size. Most quotes leave one side as it was."""
+    if not amounts[1].value.head:
+        return None
+    price, size = to_amount(amounts), to_amount(amounts + 1)
+    if type(last) is Level and (<tuple>last)[0] is price and (<tuple>last)[1] is size:
+        return last
+    return new_level(price, size)
 
 
 cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, moment) except -1:
@@ -166,12 +186,13 @@ cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, mo
     ):
         return False
     ns, clock_s = moment
-    best_bid, best_ask = to_level(bid), to_level(ask)
+    last = target.latest
+    last_bid, last_ask = (None, None) if last is None else (last.bid, last.ask)
+    best_bid, best_ask = to_level(bid, last_bid), to_level(ask, last_ask)
     sequence = None if match.sequence < 0 else <object>match.sequence
     venue_ns = <object>match.venue_ns if match.venue_ns else None
     if timing.is_timed and match.venue_ns != as_id(target.timed_ns):
-        last = target.latest
-        is_news = last is None or last.bid != best_bid or last.ask != best_ask
+        is_news = last is None or last_bid != best_bid or last_ask != best_ask
         note_time(target, timing, match.venue_ns, is_news, clock_s)
     target.newest["sequence"] = sequence or 0
     target.newest["venue_ns"] = venue_ns or <object>last_ns

@@ -22,14 +22,15 @@ static inline int read_eight(const char *at, uint64_t *value) {
     return length;
 }
 
-/* Returns how many of the eight bytes at `at` come before a quote, backslash or control character. */
-static inline int count_plain(const char *at) {
+/* Returns how many of the eight bytes at `at` come before a quote, backslash or control character,
+   or with `ascii_only`, a byte from 0x80. */
+static inline int count_plain(const char *at, int ascii_only) {
     const uint64_t ones = 0x0101010101010101u;
     uint64_t word, stops;
     memcpy(&word, at, 8);
     /* A borrow sets the top bit of each such byte, and can only spoil the bytes after it. */
     stops = ((word ^ ones * '"') - ones) | ((word ^ ones * '\\') - ones) | (word - ones * ' ');
-    stops &= ~word & ones * 0x80;
+    stops = (ascii_only ? stops | word : stops & ~word) & ones * 0x80;
     return stops ? __builtin_ctzll(stops) >> 3 : 8;
 }
 
@@ -43,6 +44,6 @@ static inline int count_digits(uint64_t value, const int64_t *powers) {
 /* Elsewhere every number takes the general reader, and these are never called. */
 #define READS_WORDS 0
 #define read_eight(at, value) 0
-#define count_plain(at) 0
+#define count_plain(at, ascii_only) 0
 #define count_digits(value, powers) 0
 #endif

@@ -50,13 +50,20 @@ cdef class FastPath:
         PyMem_Free(self.match.sides[1].items)
         PyMem_Free(self.match.rows)
 
-    def run(self, frames, Py_ssize_t at, moment):
+    def run(self, frames, Py_ssize_t at, moment, list recorded=None):
         if self.is_busy:
             return at
         self.is_busy = True
         try:
             # Indexing is unchecked here, and a sink may do anything.
-            while 0 <= at < len(frames) and self.take_frame(frames[at], moment):
+            while 0 <= at < len(frames):
+                frame = frames[at]
+                if recorded is not None:
+                    recorded.append(frame)
+                if not self.take_frame(frame, moment):
+                    if recorded is not None:
+                        recorded.pop()
+                    break
                 at += 1
                 self.taken += 1
         finally:
@@ -104,7 +111,7 @@ cdef class FastPath:
         for index in range(len(self.templates)):
             if (<Template>self.templates[index]).read(<bytes>frame, &self.match):
                 move_to_front(self.templates, index)
-                return self.take_update(self.books.get(to_str(self.match.symbol)), moment)
+                return self.take_update(self.books.get(to_symbol(self.match.symbol)), moment)
         for index in range(len(self.matchers)):
             matcher = <Matcher>self.matchers[index]
             is_wanted = matcher.channel == HEARTBEAT or len(matcher.targets) > 0
@@ -129,7 +136,7 @@ cdef class FastPath:
         return True
 
     cdef int take_match(self, Matcher matcher, moment) except -1:
-        symbol = to_str(self.match.symbol)
+        symbol = to_symbol(self.match.symbol)
         cdef FastPathTarget target = matcher.targets.get(symbol)
         if matcher.channel == BOOK:
             return self.take_update(target, moment)
@@ -142,7 +149,7 @@ cdef class FastPath:
             timing.late_before_s = clock_s - self.offset_s_max
         if matcher.channel == TRADES:
             return take_trades(&self.match, matcher, symbol, target, self.live, timing, moment)
-        if is_late(timing, self.match.venue_ns) or target.older or not is_shown(target):
+        if is_late(timing, self.match.venue_ns) or target.older or not (<TopicHead>target.topic).is_shown:
             return False
         if matcher.channel == QUOTES:
             return take_quote(&self.match, target, timing, moment)
@@ -184,14 +191,13 @@ cdef class FastPath:
 
     cdef int publish(self, FastPathTarget target, BookHead chain, sequence, venue_ns, moment) except -1:
         cdef Ladder ladder = <Ladder?>chain.ladder
-        cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
-        extend(&changes.sides[0], &self.match.sides[0])
-        extend(&changes.sides[1], &self.match.sides[1])
-        ladder.commit(changes)
+        ladder.commit(self.match.sides)
         if ladder.alarm or ladder.too_deep():
             return False
         if chain.checksummed and not chain.has_checksum(self.match.checksum):
             return False
+        cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
+        changes.keep(self.match.sides)
         ns, clock_s = moment
         chain.sequence = sequence
         chain.venue_ns = venue_ns
@@ -200,18 +206,17 @@ cdef class FastPath:
         target.applied = moment
         market = target.market
         bid, ask = best_level(&ladder.sides[0]), best_level(&ladder.sides[1])
-        cdef tuple sinks = (<TopicHead?>target.topic).sinks
+        cdef TopicHead topic = <TopicHead?>target.topic
+        cdef tuple pushes = topic.pushes, depths = topic.depths
         cdef Py_ssize_t index
-        for index in range(len(sinks)):
+        for index in range(len(pushes)):
             if index and target.steady is not chain:  # A handler asked for a resync.
                 break
-            sink = sinks[index]
             bids = asks = None
-            depth = sink.depth
-            if depth:
+            if depth := depths[index]:
                 bids = best_levels(&ladder.sides[0], depth)
                 asks = best_levels(&ladder.sides[1], depth)
-            sink.push(
+            pushes[index](
                 BookUpdate(
                     market, sequence, False, bid, ask, changes, bids, asks, venue_ns, ns, clock_s
                 )

@@ -4,6 +4,10 @@
 # Each routine returns where its piece ends, or NULL. Without `escapes`, a string that has one is
 # refused, which leaves the finer rules about them to the adapter's decoder.
 
+cdef inline bint is_next(const char* at, const char* end, char letter) noexcept:
+    return at < end and at[0] == letter
+
+
 cdef inline const char* skip_space(const char* at, const char* end) noexcept:
     while at < end and <unsigned char>at[0] <= c' ' and at[0] in b" \t\n\r":
         at += 1
@@ -16,8 +20,10 @@ cdef inline const char* skip_string(const char* at, const char* end, bint escape
         return NULL
     at += 1
     while READS_WORDS and length == 8 and end - at >= 8:
-        length = count_plain(at)
+        length = count_plain(at, 0)
         at += length
+    if length < 8 and at[0] == c'"':
+        return at + 1
     while at != NULL and at < end and <unsigned char>at[0] >= c' ':
         if at[0] == c'"':
             return at + 1
@@ -43,7 +49,12 @@ cdef const char* skip_escape(const char* at, const char* end) noexcept:
 cdef inline const char* skip_digits(const char* at, const char* end) noexcept:
     if not is_digit(at, end):
         return NULL
-    while is_digit(at, end):
+    cdef uint64_t value
+    cdef int length = 8
+    while READS_WORDS and length == 8 and end - at >= 8:
+        length = read_eight(at, &value)
+        at += length
+    while length == 8 and is_digit(at, end):
         at += 1
     return at
 
@@ -80,11 +91,11 @@ cdef inline const char* skip_value(
         return skip_string(at, end, escapes)
     if at[0] in b"[{":
         return skip_container(at, end, escapes, nesting - 1) if nesting else NULL
+    if at[0] <= c'9':
+        return skip_number(at, end)
     if end - at >= 4 and not (memcmp(at, b"null", 4) and memcmp(at, b"true", 4)):
         return at + 4
-    if end - at >= 5 and not memcmp(at, b"false", 5):
-        return at + 5
-    return skip_number(at, end)
+    return at + 5 if end - at >= 5 and not memcmp(at, b"false", 5) else NULL
 
 
 cdef const char* skip_container(

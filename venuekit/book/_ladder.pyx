@@ -8,15 +8,21 @@ from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from cpython.object cimport PyObject, PyTypeObject
 from cpython.ref cimport Py_INCREF, Py_XDECREF
 from cpython.tuple cimport PyTuple_SET_ITEM
-from cpython.unicode cimport PyUnicode_DecodeASCII
 from cpython.version cimport PY_VERSION_HEX
 from libc.math cimport INFINITY
-from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint64_t
+from libc.stdint cimport INT64_MAX, INT64_MIN, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport qsort
-from libc.string cimport memcmp, memcpy, memmove
+from libc.string cimport memcmp, memcpy, memmove, memset
 
 cdef extern from "Python.h":
-    object PyType_GenericAlloc(PyTypeObject* kind, Py_ssize_t items)
+    """
+    #define new_untracked(kind, items) PyObject_GC_NewVar(PyObject, kind, items)
+    """
+    object new_untracked(PyTypeObject* kind, Py_ssize_t items)
+    object PyUnicode_New(Py_ssize_t length, Py_UCS4 highest)
+    void* PyUnicode_DATA(object text)
+    Py_ssize_t PyUnicode_GET_LENGTH(object text)
+    bint PyObject_IS_GC(object item)
     void PyObject_GC_UnTrack(void* object)
 
 import dataclasses
@@ -27,6 +33,10 @@ from venuekit.book.template import parse_template
 from venuekit.model import events
 
 cdef object Decimal = decimal.Decimal
+# It rounds nothing, and is quicker than `Decimal`, which looks up the caller's context.
+cdef object create_decimal = decimal.Context(
+    prec=decimal.MAX_PREC, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, clamp=0
+).create_decimal
 cdef object ZERO = Decimal(0)
 cdef object Level = events.Level
 cdef object BookUpdate = events.BookUpdate
@@ -36,6 +46,14 @@ cdef object tuple_new = tuple.__new__
 cdef object unreadable = data.unreadable
 cdef Py_ssize_t LEVELS_MAX = data.LEVELS_MAX
 cdef int NESTING_MAX = ladder_py.NESTING_MAX
+
+
+cdef inline void* resize(void* block, size_t size) except NULL:
+    block = PyMem_Realloc(block, size)
+    if block == NULL:
+        raise MemoryError()
+    return block
+
 
 include "_numbers.pxi"
 include "_json.pxi"
@@ -108,14 +126,14 @@ cdef class Ladder:
         cdef LazyChanges changes = LazyChanges.__new__(LazyChanges)
         read_levels(bids, form, 1, changes.sides)
         read_levels(asks, form, -1, changes.sides)
-        self.commit(changes)
+        self.commit(changes.sides)
         if self.too_deep():
             raise data.too_deep()
         return changes
 
-    cdef int commit(self, LazyChanges changes) except -1:
-        update(&self.sides[0], &changes.sides[0], self.window)
-        update(&self.sides[1], &changes.sides[1], self.window)
+    cdef int commit(self, ChangeList* changes) except -1:
+        update(&self.sides[0], &changes[0], self.window)
+        update(&self.sides[1], &changes[1], self.window)
         self.review()
         return 0
 
@@ -186,7 +204,9 @@ cdef class Ladder:
 
 
 include "_scalars.pxi"
+include "_texts.pxi"
 include "_layout.pxi"
 include "_template.pxi"
+include "_recent_ids.pxi"
 include "_channels.pxi"
 include "_fast_path.pxi"

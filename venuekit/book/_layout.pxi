@@ -20,10 +20,19 @@ cdef enum Channel:  # In the order of `layout.CHANNELS`.
 cdef enum:
     TICKER_FIELDS = 22
     ZERO_BYTES_MAX = 64
+    KEYS_GUESSED = 24
 
 cdef struct Prefix:  # Up to 16 bytes, which are compared as two words.
     uint64_t words[2]
     uint64_t masks[2]
+
+cdef struct Node
+
+cdef struct Guess:  # What an object had at some place the last time, and very likely has again.
+    Prefix prefix  # Its `{"key":` or `,"key":`.
+    Py_ssize_t length
+    const Node* child  # NULL if the layout does not name the key.
+    uint64_t flag  # The child's bit, or 0.
 
 cdef struct Node:
     Kind kind
@@ -36,11 +45,8 @@ cdef struct Node:
     int count
     uint64_t required  # A bit for each child that an object must have.
     uint64_t initials  # A bit for the first byte of each key, to pass quickly over most others.
-    Prefix prefix  # Its `"key":`, or its text if it is a string among choices.
-
-cdef struct Span:
-    const char* start
-    Py_ssize_t length
+    Prefix prefix  # Its text, if it is a string among choices.
+    Guess* guesses  # Of an object: one for each of its first keys, and one for all the rest.
 
 cdef struct Amount:
     Span text  # It starts at NULL for a null.
@@ -88,23 +94,14 @@ cdef inline void begin_match(Match* match) noexcept:
     begin_row(match)
 
 
-cdef inline bint same_text(const char* one, const char* other, Py_ssize_t length) noexcept:
-    """For the few bytes of a key or a name, this beats a call of memcmp."""
-    cdef Py_ssize_t index
-    for index in range(length):
-        if one[index] != other[index]:
-            return False
-    return True
-
-
-cdef Prefix to_prefix(bytes text):
+cdef inline void set_prefix(Prefix* prefix, const char* text, Py_ssize_t length) noexcept:
     """Nothing starts with a text that is empty or too long."""
-    cdef Prefix prefix = Prefix([1, 0], [0, 0])
-    cdef bytes words = text.ljust(16, b"\0"), masks = (b"\xff" * len(text)).ljust(16, b"\0")
-    if 0 < len(text) <= 16:
-        memcpy(prefix.words, <const char*>words, 16)
-        memcpy(prefix.masks, <const char*>masks, 16)
-    return prefix
+    memset(prefix, 0, sizeof(Prefix))
+    if 0 < length <= 16:
+        memcpy(prefix.words, text, length)
+        memset(prefix.masks, 0xFF, length)
+    else:
+        prefix.words[0] = 1
 
 
 cdef inline bint starts_with(const char* at, const char* end, const Prefix* prefix) noexcept:
@@ -154,52 +151,58 @@ cdef const char* match_object(
 ) except? NULL:
     cdef uint64_t seen = 0
     cdef const Node* child
-    cdef const Node* last = node.children + node.count
-    cdef const Node* expected = node.children
-    cdef const char* key
-    cdef Py_ssize_t length
-    if at[0] != c'{':
-        return NULL
-    at = skip_space(at + 1, end)
-    if at < end and at[0] == c'}':
-        return NULL if node.required else at + 1
+    cdef Guess* guess = node.guesses
+    cdef Guess* last_guess = guess + KEYS_GUESSED
     while True:
-        # Keys usually come in the layout's order, and then need not be scanned or looked up.
-        if expected != last and starts_with(at, end, &expected.prefix):
-            child = expected
-            at = skip_space(at + child.key_length + 3, end)
+        # A venue keeps its order of keys, so they seldom have to be scanned or looked up.
+        if starts_with(at, end, &guess.prefix):
+            at += guess.length
         else:
-            key = at + 1
-            at = skip_string(at, end, False)
-            if at == NULL:
-                return NULL
-            length = at - key - 1
-            at = skip_colon(at, end)
-            if at == NULL:
-                return NULL
-            child = node.children if node.initials & bit(key[0] & 63) else last
-            while child != last and not (
-                child.key_length == length and same_text(key, child.key, length)
-            ):
-                child += 1
-        if child == last:
-            at = skip_value(at, end, False, NESTING_MAX)
-        elif seen & bit(child - node.children):
-            return NULL
-        else:
-            seen |= bit(child - node.children)
-            expected = child + 1
-            if child.kind == VALUE and at != end:  # The usual case, spared one call.
-                at = match_value(child.field, at, end, match)
+            if guess == node.guesses:
+                if at[0] != c'{':
+                    return NULL
+                if is_next(skip_space(at + 1, end), end, c'}'):
+                    return NULL if node.required else skip_space(at + 1, end) + 1
             else:
-                at = match_node(child, at, end, match)
+                at = skip_space(at, end)
+                if not is_next(at, end, c','):
+                    return at + 1 if is_next(at, end, c'}') and not node.required & ~seen else NULL
+            at = learn_key(node, at, end, guess)
+            if at == NULL:
+                return NULL
+        if seen & guess.flag:
+            return NULL
+        seen |= guess.flag
+        child = guess.child
+        guess += guess != last_guess
+        at = skip_space(at, end)
+        if child == NULL:
+            at = skip_value(at, end, False, NESTING_MAX)
+        elif child.kind == VALUE and at != end:  # The usual case, spared one call.
+            at = match_value(child.field, at, end, match)
+        else:
+            at = match_node(child, at, end, match)
         if at == NULL:
             return NULL
-        at = skip_space(at, end)
-        if at == end or at[0] != c',':
+
+
+cdef const char* learn_key(const Node* node, const char* start, const char* end, Guess* guess) noexcept:
+    """Read from the bracket or comma before a key to its value, and make that the guess."""
+    cdef const char* key = skip_space(start + 1, end)
+    cdef const char* after = skip_string(key, end, False)
+    cdef const char* value = skip_colon(after, end)
+    cdef const Node* child
+    cdef int index
+    if value == NULL:
+        return NULL
+    guess.child, guess.flag, guess.length = NULL, 0, value - start
+    set_prefix(&guess.prefix, start, value - start)
+    for index in range(node.count if node.initials & bit(key[1] & 63) else 0):
+        child = node.children + index
+        if child.key_length == after - key - 2 and same_text(key + 1, child.key, child.key_length):
+            guess.child, guess.flag = child, bit(index)
             break
-        at = skip_space(at + 1, end)
-    return at + 1 if at < end and at[0] == c'}' and not node.required & ~seen else NULL
+    return value
 
 
 cdef const char* match_array(
@@ -235,7 +238,6 @@ cdef int end_row(Match* match) except -1:
     cdef Number price = match.row.price.value, size = match.row.size.value
     cdef int sign = -1 if match.row.sells else 1
     cdef ChangeList* side = &match.sides[<int>match.row.sells]
-    cdef void* rows
     if price.head < match.form.head_min or size.head < (match.channel == TRADES):
         return False
     if match.channel == BOOK:
@@ -244,10 +246,8 @@ cdef int end_row(Match* match) except -1:
         side.count += 1
         return True
     if match.row_count == match.row_capacity:
-        rows = PyMem_Realloc(match.rows, (2 * match.row_capacity + 16) * sizeof(Row))
-        if rows == NULL:
-            raise MemoryError()
-        match.rows, match.row_capacity = <Row*>rows, 2 * match.row_capacity + 16
+        match.rows = <Row*>resize(match.rows, (2 * match.row_capacity + 16) * sizeof(Row))
+        match.row_capacity = 2 * match.row_capacity + 16
     match.rows[match.row_count] = match.row
     match.row_count += 1
     return True
@@ -292,7 +292,7 @@ cdef const char* match_text(const Node* node, const char* at, const char* end, M
         elif piece.field == BOOK_DEPTH or piece.field == ANY_DIGITS:
             at = read_id(at, end, &match.depth if piece.field == BOOK_DEPTH else &number)
         else:
-            at = read_word(at, end, c'"' if piece + 1 == last else piece[1].text[0])
+            at = read_string(at, end) if piece + 1 == last else read_word(at, end, piece[1].text[0])
             if at == NULL:
                 return NULL
             if piece.field == LOWER_NATIVE:
@@ -338,7 +338,7 @@ cdef const char* match_value(
             at = read_time(start, end, 9 - 3 * (<int>field - <int>TIME_S), False, &number)
         match.venue_ns = match.row.venue_ns = number
     elif field == TRADE_ID and quoted:
-        at = read_word(start, end, c'"')
+        at = read_string(start, end)
         if at == NULL or at == start:
             return NULL
         match.row.id = Span(start, at - start)
@@ -401,6 +401,7 @@ cdef class Matcher:
 
     cdef object root  # Keeps alive what `nodes` points into.
     cdef Node* nodes
+    cdef Py_ssize_t node_count
     cdef dict targets
     cdef Channel channel
     cdef bint has_rows, time_in_row, newest_first, clears_missing, iv_in_percent
@@ -412,24 +413,30 @@ cdef class Matcher:
         self.newest_first = declaration.newest_first
         self.iv_in_percent = declaration.iv_in_percent
         self.clears_missing = declaration.clears_missing and self.channel == TICKER
-        self.nodes = <Node*>PyMem_Realloc(NULL, count_nodes(self.root) * sizeof(Node))
-        if self.nodes == NULL:
-            raise MemoryError()
+        cdef Py_ssize_t count = count_nodes(self.root)
+        self.nodes = <Node*>memset(resize(NULL, count * sizeof(Node)), 0, count * sizeof(Node))
+        self.node_count = count
         self.fill(self.nodes, self.root, self.nodes + 1, False)
 
     def __dealloc__(self):
+        cdef Py_ssize_t index
+        for index in range(self.node_count):
+            PyMem_Free(self.nodes[index].guesses)
         PyMem_Free(self.nodes)
 
     cdef Node* fill(self, Node* node, source, Node* free, bint in_row) except NULL:
         """Put a node's children side by side from `free`, and return the next free place."""
         cdef bytes literal = source.literal, key = source.key
         cdef int index
-        node[0] = Node(
-            source.kind,
-            NO_FIELD if source.hole is None else layout.HOLES.index(source.hole),
-            literal, len(literal), key, len(key), free, len(source.children), 0, 0,
-            to_prefix(b'"%b":' % key if key else literal if literal.startswith(b'"') else b""),
-        )
+        node.kind = source.kind
+        node.field = NO_FIELD if source.hole is None else layout.HOLES.index(source.hole)
+        node.text, node.length, node.key, node.key_length = literal, len(literal), key, len(key)
+        node.children, node.count = free, len(source.children)
+        set_prefix(&node.prefix, literal, len(literal) if literal.startswith(b'"') else 0)
+        if node.kind == OBJECT:
+            node.guesses = <Guess*>resize(NULL, (KEYS_GUESSED + 1) * sizeof(Guess))
+            for index in range(KEYS_GUESSED + 1):
+                set_prefix(&node.guesses[index].prefix, NULL, 0)
         self.declared |= bit(node.field)
         self.has_rows |= node.kind == ROWS
         self.time_in_row |= in_row and TIME_S <= node.field <= RFC3339_US

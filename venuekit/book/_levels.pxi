@@ -33,12 +33,8 @@ cdef struct Format:  # A `LevelFormat`.
 
 cdef int reserve(ChangeList* changes, Py_ssize_t more) except -1:
     cdef Py_ssize_t capacity = max(changes.count + more, 2 * changes.capacity)
-    cdef void* items
     if changes.count + more > changes.capacity:
-        items = PyMem_Realloc(changes.items, capacity * sizeof(Change))
-        if items == NULL:
-            raise MemoryError()
-        changes.items = <Change*>items
+        changes.items = <Change*>resize(changes.items, capacity * sizeof(Change))
         changes.capacity = capacity
     return 0
 
@@ -269,15 +265,16 @@ cdef int read_levels(object raw, const Format* form, int sign, ChangeList* sides
 
 
 cdef inline object new_level(object price, object size):
-    if PY_VERSION_HEX < 0x030E0000:  # From 3.14 a tuple has more in it than its items.
-        level = PyType_GenericAlloc(<PyTypeObject*>Level, 2)
-        Py_INCREF(price)
-        PyTuple_SET_ITEM(level, 0, price)
-        Py_INCREF(size)
-        PyTuple_SET_ITEM(level, 1, size)
-    else:
+    """The garbage collector does not track it, since two Decimals can be in no cycle."""
+    if PY_VERSION_HEX >= 0x030E0000:  # From 3.14 a tuple has more in it than its items.
         level = tuple_new(Level, (price, size))
-    PyObject_GC_UnTrack(<void*>level)  # Two Decimals can be in no cycle.
+        PyObject_GC_UnTrack(<void*>level)
+        return level
+    level = new_untracked(<PyTypeObject*>Level, 2)
+    Py_INCREF(price)
+    PyTuple_SET_ITEM(level, 0, price)
+    Py_INCREF(size)
+    PyTuple_SET_ITEM(level, 1, size)
     return level
 
 
@@ -295,11 +292,14 @@ cdef tuple to_levels(const ChangeList* changes, int sign):
 
 @cython.final
 @cython.no_gc
-@cython.freelist(64)
+@cython.freelist(512)
 cdef class LazyChanges:
     """`Changes` whose Decimals are made when first read."""
 
     cdef ChangeList sides[2]
+    # Most are never read, and wait in a queue where their size costs time. So the heads of their
+    # prices and sizes may be all that is kept, until `sides` is needed for more than its counts.
+    cdef int64_t* heads
     cdef tuple _bids
     cdef tuple _asks
 
@@ -309,19 +309,55 @@ cdef class LazyChanges:
     __match_args__ = Changes.__match_args__
 
     def __dealloc__(self):
-        PyMem_Free(self.sides[0].items)
-        PyMem_Free(self.sides[1].items)
+        PyMem_Free(self.heads)
+        if self.sides[0].items != NULL or self.sides[1].items != NULL:
+            PyMem_Free(self.sides[0].items)
+            PyMem_Free(self.sides[1].items)
+
+    cdef int keep(self, const ChangeList* sides) except -1:
+        cdef int64_t* head = <int64_t*>resize(NULL, (sides[0].count + sides[1].count) * 2 * 8)
+        cdef const Change* item
+        cdef int64_t tails = 0
+        cdef Py_ssize_t side, index
+        self.heads = head
+        for side in range(2):
+            for index in range(sides[side].count):
+                item = sides[side].items + index
+                head[0], head[1] = item.price, item.size
+                tails |= item.price_tail | item.size_tail
+                head += 2
+        if not tails:
+            self.sides[0].count, self.sides[1].count = sides[0].count, sides[1].count
+            return 0
+        PyMem_Free(self.heads)
+        self.heads = NULL
+        extend(&self.sides[0], &sides[0])
+        return extend(&self.sides[1], &sides[1])
+
+    cdef const ChangeList* side(self, int wanted) except NULL:
+        cdef const int64_t* head = self.heads
+        cdef Py_ssize_t side, index
+        if head != NULL:
+            reserve(&self.sides[0], 0)
+            reserve(&self.sides[1], 0)
+            for side in range(2):
+                for index in range(self.sides[side].count):
+                    self.sides[side].items[index] = Change(head[0], head[1], 0, 0, 0)
+                    head += 2
+            PyMem_Free(self.heads)
+            self.heads = NULL
+        return &self.sides[wanted]
 
     @property
     def bids(self):
         if self._bids is None:
-            self._bids = to_levels(&self.sides[0], 1)
+            self._bids = to_levels(self.side(0), 1)
         return self._bids
 
     @property
     def asks(self):
         if self._asks is None:
-            self._asks = to_levels(&self.sides[1], -1)
+            self._asks = to_levels(self.side(1), -1)
         return self._asks
 
     def __eq__(self, other):
@@ -348,7 +384,7 @@ def merge(parts, bint keep_deletes):
     for side in range(2):
         for item in parts:
             part = <LazyChanges?>item
-            extend(&merged.sides[side], &part.sides[side])
+            extend(&merged.sides[side], part.side(side))
         settle(&merged.sides[side], keep_deletes)
     return merged
 

@@ -92,7 +92,7 @@ cdef const char* read_number(const char* at, const char* end, Number* out) noexc
 cdef extern from "_digits.h":
     int READS_WORDS
     int read_eight(const char* at, uint64_t* value) noexcept
-    int count_plain(const char* at) noexcept
+    int count_plain(const char* at, bint ascii_only) noexcept
     int count_digits(uint64_t value, const int64_t* powers) noexcept
 
 
@@ -162,6 +162,20 @@ cdef char* spell(int64_t head, int64_t tail, char* at) noexcept:
     return at
 
 
+cdef inline object ascii_str(const char* text, Py_ssize_t length):
+    """For text that its reader has found to be ASCII."""
+    made = PyUnicode_New(length, 127)
+    memcpy(PyUnicode_DATA(made), text, length)
+    return made
+
+
+cdef inline object make_decimal(const char* text, Py_ssize_t length):
+    value = create_decimal(ascii_str(text, length))
+    if PyObject_IS_GC(value):  # As it is in Python 3.13, though it can be in no cycle.
+        PyObject_GC_UnTrack(<void*>value)
+    return value
+
+
 cdef object to_decimal(int64_t head, int64_t tail):
     cdef char text[TEXT_BYTES_MAX]
     cdef char* end = text + sizeof(text)
@@ -169,4 +183,4 @@ cdef object to_decimal(int64_t head, int64_t tail):
     if head == 0:
         return ZERO
     start = spell(head, tail, end)
-    return Decimal(PyUnicode_DecodeASCII(start, end - start, NULL))
+    return make_decimal(start, end - start)

@@ -1,9 +1,9 @@
-# Reading the ids, words and times of a frame, and making Decimals from its text.
+# Reading the ids, words and times of a frame.
 #
 # Each reader returns where its piece ends, or NULL.
 
-cdef inline const char* read_id(const char* at, const char* end, int64_t* out) noexcept:
-    cdef const char* start = at
+cdef inline const char* read_digits(const char* at, const char* end, uint64_t* out) noexcept:
+    """Never NULL. The value wraps around if there are too many."""
     cdef uint64_t value = 0, rest
     cdef int length
     if READS_WORDS and end - at >= 16 and read_eight(at, &value) == 8:
@@ -15,6 +15,14 @@ cdef inline const char* read_id(const char* at, const char* end, int64_t* out) n
     while is_digit(at, end):
         value = value * 10 + <uint64_t>(at[0] - c'0')
         at += 1
+    out[0] = value
+    return at
+
+
+cdef inline const char* read_id(const char* at, const char* end, int64_t* out) noexcept:
+    cdef const char* start = at
+    cdef uint64_t value
+    at = read_digits(at, end, &value)
     out[0] = <int64_t>value
     # JSON has no leading zeros.
     return at if 0 < at - start <= WORD_DIGITS and (start[0] != c'0' or at - start == 1) else NULL
@@ -26,6 +34,15 @@ cdef inline const char* read_word(const char* at, const char* end, char stop) no
             return NULL  # Escapes, and all but ASCII, are for the decoder.
         at += 1
     return at
+
+
+cdef inline const char* read_string(const char* at, const char* end) noexcept:
+    """As `read_word`, up to the closing quote."""
+    cdef int length = 8
+    while READS_WORDS and length == 8 and end - at >= 8:
+        length = count_plain(at, 1)
+        at += length
+    return read_word(at, end, c'"')
 
 
 cdef inline const char* read_fraction(
@@ -52,11 +69,9 @@ cdef inline const char* read_time(
 ) noexcept:
     """Read a time above zero, in units of 10 ** `places` ns, as ns."""
     cdef const char* start = at
-    cdef uint64_t whole = 0
+    cdef uint64_t whole
     cdef int64_t fraction = 0
-    while is_digit(at, end):
-        whole = whole * 10 + <uint64_t>(at[0] - c'0')
-        at += 1
+    at = read_digits(at, end, &whole)
     if not 0 < at - start <= 19 - places or start[0] == c'0':
         return NULL
     whole *= <uint64_t>POWERS[places]
@@ -108,31 +123,3 @@ cdef inline int64_t as_id(object number) noexcept:
     if type(number) is not int:
         return -1
     return PyLong_AsLongLongAndOverflow(number, &overflow)
-
-
-# Making a Decimal costs more than reading a whole quote, and prices and sizes keep coming back.
-# So the latest few are kept by their text, each in the one slot that its hash gives.
-cdef struct KeptDecimal:
-    uint64_t text[2]
-    PyObject* value
-
-cdef KeptDecimal kept_decimals[256]
-
-
-cdef object decimal_from(const char* text, Py_ssize_t length):
-    """`Decimal(text)`, trailing zeros and all, as a decoder would make it."""
-    cdef uint64_t low = 0, high = 0
-    cdef Py_ssize_t index
-    if length > 16:
-        return Decimal(PyUnicode_DecodeASCII(text, length, NULL))
-    for index in range(length):
-        high = high << 8 | low >> 56
-        low = low << 8 | <unsigned char>text[index]
-    cdef KeptDecimal* kept = &kept_decimals[((low ^ high * 31) * <uint64_t>0x9E3779B97F4A7C15) >> 56]
-    if kept.value != NULL and kept.text[0] == low and kept.text[1] == high:
-        return <object>kept.value
-    value = Decimal(PyUnicode_DecodeASCII(text, length, NULL))
-    Py_INCREF(value)
-    Py_XDECREF(kept.value)
-    kept.text[0], kept.text[1], kept.value = low, high, <PyObject*>value
-    return value

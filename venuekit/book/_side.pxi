@@ -33,12 +33,8 @@ cdef inline int64_t size_tail_of(const Rung* rung) noexcept:
 
 cdef int grow(Side* side, Py_ssize_t length) except -1:
     cdef Py_ssize_t capacity = length + length // 4 + 8
-    cdef void* rungs
     if length > side.capacity:
-        rungs = PyMem_Realloc(side.rungs, capacity * sizeof(Rung))
-        if rungs == NULL:
-            raise MemoryError()
-        side.rungs = <Rung*>rungs
+        side.rungs = <Rung*>resize(side.rungs, capacity * sizeof(Rung))
         side.capacity = capacity
     return 0
 
@@ -256,10 +252,8 @@ cdef inline char* put_number(char* out, int64_t head, int64_t tail) noexcept:
 cdef bytes dump_side(const Side* side):
     cdef const Rung* rung = side.rungs + side.length
     # Room for the longest numbers. The pages that stay untouched cost nothing.
-    cdef char* text = <char*>PyMem_Realloc(NULL, side.count * (2 * TEXT_BYTES_MAX + 8) + 2)
+    cdef char* text = <char*>resize(NULL, side.count * (2 * TEXT_BYTES_MAX + 8) + 2)
     cdef char* out = text
-    if text == NULL:
-        raise MemoryError()
     while rung != side.rungs:
         rung -= 1
         if rung.size:

@@ -17,9 +17,7 @@ cdef class Template:
     def __cinit__(self, list steps):
         cdef bytes literal
         self.literals = []
-        self.steps = <Step*>PyMem_Realloc(NULL, len(steps) * sizeof(Step))
-        if self.steps == NULL:
-            raise MemoryError()
+        self.steps = <Step*>resize(NULL, len(steps) * sizeof(Step))
         for index, (literal, hole) in enumerate(steps):
             self.literals.append(literal)
             self.steps[<Py_ssize_t>index] = Step(literal, len(literal), hole)

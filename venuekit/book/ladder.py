@@ -13,6 +13,7 @@ BookHead = _version.BookHead
 FastPath = _version.FastPath
 FastPathTarget = _version.FastPathTarget
 Ladder = _version.Ladder
+RecentIds = _version.RecentIds
 TopicHead = _version.TopicHead
 count_levels = _version.count_levels
 merge = _version.merge

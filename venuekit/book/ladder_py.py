@@ -16,7 +16,6 @@ from venuekit.model.numbers import DIGITS_MAX, EXPONENT_MAX, plain
 
 # How deep arrays and objects may nest in the ignored fields of a level.
 NESTING_MAX = 16
-# A topic remembers at least this many of its latest trades, and at most twice as many.
 TRADE_IDS_KEPT = 1024
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?0*\d{1,4})?", re.ASCII)
@@ -229,12 +228,34 @@ class BookHead:
     checksummed: bool  # If so, the fast path asks the chain's `has_checksum` after each update.
 
 
+class RecentIds:
+    """A topic's latest trade ids: at least TRADE_IDS_KEPT of them, and at most twice as many."""
+
+    def __init__(self) -> None:
+        self._newer: set[str] = set()
+        self._older: set[str] = set()
+
+    def __contains__(self, trade_id: object) -> bool:
+        return str(trade_id) in self._newer or str(trade_id) in self._older
+
+    def add(self, trade_id: str, /) -> None:
+        if len(self._newer) >= TRADE_IDS_KEPT:
+            self._older, self._newer = self._newer, set()
+        self._newer.add(str(trade_id))
+
+    def dump(self) -> list[str]:
+        """The ids, in an order in which `add` would make the same two generations of them."""
+        return [*sorted(self._older), *sorted(self._newer)]
+
+
 class TopicHead:
-    """What `FastPath` needs of a topic, besides `sinks`, `source`, `status` and `latest`."""
+    """What `FastPath` needs of a topic, besides `sinks`, `source`, `status` and `latest`.
+
+    It reads the `push` and `depth` of each sink once, when `sinks` is set.
+    """
 
     trade_number: int | None
-    recent_trade_ids: set[str]
-    older_trade_ids: set[str]
+    trade_ids: RecentIds
 
 
 class FastPathTarget:
@@ -290,8 +311,17 @@ class FastPath:
     ) -> None:
         pass
 
-    def run(self, frames: Sequence[bytes], at: int, moment: tuple[int, float]) -> int:
-        """Take frames from `at` by layout or template, and return the index of the first left."""
+    def run(
+        self,
+        frames: Sequence[bytes],
+        at: int,
+        moment: tuple[int, float],
+        recorded: list[bytes] | None = None,
+    ) -> int:
+        """Take frames from `at` by layout or template, and return the index of the first left.
+
+        Each frame that is taken is appended to `recorded` before any sink sees its events.
+        """
         return at
 
     def fits(self, frame: bytes) -> bool:

@@ -5,6 +5,13 @@ from cpython.bytes cimport PyBytes_FromStringAndSize
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.string cimport memcpy
 
+cdef extern from "_escape.h" nogil:
+    bint escapes_blocks
+    void prepare_escaping()
+    size_t escape_blocks(const char* text, size_t length, char** out)
+
+prepare_escaping()
+
 cdef enum:
     UNLOCK_FROM_BYTES = 262144
 
@@ -12,9 +19,9 @@ cdef enum:
 cdef inline char* escape(const char* text, Py_ssize_t length, char* out) noexcept nogil:
     """Return the end of what was written, or NULL if the text is not printable ASCII."""
     cdef signed char letter, least = c' '
-    cdef Py_ssize_t index
+    cdef Py_ssize_t index, done = escape_blocks(text, length, &out) if escapes_blocks else 0
     # No branches, since quotes are too many and too irregular to predict.
-    for index in range(length):
+    for index in range(done, length):
         letter = text[index]
         least = min(least, letter)
         out[0] = c'\\'

@@ -176,22 +176,24 @@ class Writer:
             self._backlog.clear()
 
     def _drain(self) -> None:
-        lines = bytearray()
+        lines: list[bytes] = []
+        size = 0
         for _ in range(len(self._backlog)):
             item = self._backlog.popleft()
-            if not isinstance(item, bytes) or len(lines) + len(item) > MEMBER_BYTES_MAX:
-                self._put(lines, len(lines))
-                lines = bytearray()
+            if not isinstance(item, bytes) or size + len(item) > MEMBER_BYTES_MAX:
+                self._put(b"".join(lines), size)
+                lines, size = [], 0
             if isinstance(item, _NextPart):
                 self._open(item)
                 self._put_header(item.number)
             elif isinstance(item, _LargeFrame):
                 self._put(encode_frames(item.ns, item.conn, [item.frame]), len(item.frame))
             else:
-                lines += item
-        self._put(lines, len(lines))
+                lines.append(item)
+                size += len(item)
+        self._put(b"".join(lines), size)
 
-    def _put(self, lines: bytes | bytearray, bytes_queued: int) -> None:
+    def _put(self, lines: bytes, bytes_queued: int) -> None:
         self._file.writelines(pack(lines) if self._current.suffix.lower() == ".gz" else [lines])
         self._file.flush()
         self._bytes_written += bytes_queued

@@ -2,22 +2,21 @@
 
 import logging
 import math
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 
 import trio
 
+from venuekit.feed.consumer_core import WINDOW_S_MAX, StatsCore
 from venuekit.feed.health import StreamState
-from venuekit.model.events import Event, Quote, Status, Ticker
+from venuekit.model.events import Event
 from venuekit.model.log import log
 
 AGE_BUDGET_S = 0.005
 OVERRUN_RATE_MAX = 0.001
-SAMPLES_KEPT = 1024
 BEHIND_S, STOPPED_S = 1, 5
 RECENT_S = 5
 HANDLER_SHARE_MAX = 0.5
-_WINDOW_S_MIN, _WINDOW_S_MAX = 1, 10
+_WINDOW_S_MIN = 1
 _LATE_EVENTS_MIN = 10
 _BATCH_SAMPLES = 16
 _REMEDY = (
@@ -60,7 +59,7 @@ class HandlerTime:
         return math.exp((self._as_of_s - now_s) / RECENT_S)
 
 
-class ConsumerStats:
+class ConsumerStats(StatsCore):
     """The counts of one stream's events, and their ages when they were consumed.
 
     Each sampled age stands for all events since the previous sample. A replay has no `age_budget_s`
@@ -74,54 +73,21 @@ class ConsumerStats:
         name: str | None,
         neighbours: Callable[[], Iterable["ConsumerStats"]],
     ) -> None:
+        super().__init__(age_budget_s)
         self._neighbours = neighbours
         self.name = name
         self.handler: HandlerTime | None = None
         self.now = trio.lowlevel.current_clock().current_time
         self.is_live = age_budget_s is not None
-        self._taken_s, self._lost_s = -math.inf, -math.inf
-        self.consumed = 0
+        self._lost_s = -math.inf
         self.dropped = 0
-        self.cached_until_s = -math.inf
-        self._budget_s = age_budget_s
         self._markets = markets
         self._age_words, self._remedy = f"age_budget_s={age_budget_s or 0:g}", _REMEDY
-        self._samples: deque[tuple[float, int]] = deque(maxlen=SAMPLES_KEPT)
-        self._window_began_s: float | None = None
-        self._window_events = self._window_late = 0
         self._warned_of_age = self._warned_of_loss = False
 
     def advise(self, remedy: str) -> None:
         """Word the warnings for someone who cannot change the arguments of `subscribe`."""
         self._age_words, self._remedy = f"{self._budget_s or 0:g} s", remedy
-
-    def sample(self, event: Event, now_s: float, count: int) -> None:
-        self.consumed += count
-        self._taken_s = now_s
-        # Statuses, snapshots and cached events can be old without the consumer being slow.
-        if self._budget_s is None or type(event) is Status or getattr(event, "snapshot", False):
-            return
-        if event.clock_s <= self.cached_until_s and type(event) in (Quote, Ticker):
-            return
-        age_s = now_s - event.clock_s
-        self._samples.append((age_s, count))
-        if self._warned_of_age:
-            return
-        if self._window_began_s is None or now_s - self._window_began_s > _WINDOW_S_MAX:
-            # Lateness carries over, or the slowest consumer would never fill a window.
-            self._window_began_s = now_s
-            self._window_events = self._window_late = self._window_late * (age_s > self._budget_s)
-        self._window_events += count
-        if age_s > self._budget_s:
-            self._window_late += count
-            settled = now_s - self._window_began_s >= _WINDOW_S_MIN or age_s > _WINDOW_S_MAX
-            if settled and self._window_late >= max(self._window_events / 100, _LATE_EVENTS_MIN):
-                self._warned_of_age = True
-                log(
-                    logging.WARNING,
-                    "Over 1%% of the events of %s are older than %s when consumed. %s",
-                    *(self.describe(), self._age_words, self._remedy_for_age(now_s)),
-                )
 
     def sample_batch(self, events: Sequence[Event], now_s: float) -> None:
         stride = len(events) // _BATCH_SAMPLES + 1
@@ -172,6 +138,18 @@ class ConsumerStats:
         first, *others = self._markets() or ["no market"]
         name = "" if self.name is None else f" {self.name!r}"
         return f"the stream{name} of {first}" + (f" and {len(others)} more" if others else "")
+
+    def _note_late(self, age_s: float, now_s: float) -> None:
+        if self._warned_of_age:
+            return
+        settled = now_s - self._window_began_s >= _WINDOW_S_MIN or age_s > WINDOW_S_MAX
+        if settled and self._window_late >= max(self._window_events / 100, _LATE_EVENTS_MIN):
+            self._warned_of_age = True
+            log(
+                logging.WARNING,
+                "Over 1%% of the events of %s are older than %s when consumed. %s",
+                *(self.describe(), self._age_words, self._remedy_for_age(now_s)),
+            )
 
     def _remedy_for_age(self, now_s: float) -> str:
         for other in self._neighbours():

@@ -17,13 +17,12 @@ import trio
 from venuekit.book.ladder import count_levels, merge
 from venuekit.connection.route import Crowded
 from venuekit.feed.consumer_stats import ConsumerStats
-from venuekit.feed.queue_core import QueueCore
+from venuekit.feed.queue_core import LatestCore, QueueCore, Slot
 from venuekit.model.events import (
     ALL_CHANNELS,
     CHANNEL_OF,
     BookUpdate,
     Candle,
-    Changes,
     Channel,
     Event,
     Liquidation,
@@ -59,12 +58,10 @@ class EventQueue(QueueCore):
         snapshot: Callable[[str], Event | None],
         stats: ConsumerStats,
     ) -> None:
-        super().__init__(depth, capacity)
+        super().__init__(depth, capacity, Signal())
         self.capacity = capacity
         self.topics = 0
         self.stats = stats
-        self.closed = False
-        self.arrived = Signal()
         self._crowded = crowded
         self._snapshot = snapshot
         self._drained = Signal()
@@ -74,9 +71,6 @@ class EventQueue(QueueCore):
         self._joined_s = -math.inf
         self._head_at_join: tuple[object, float] = (None, math.inf)
         self._spared_since_s = math.inf
-
-    def __len__(self) -> int:
-        return len(self._queue) + len(self._spared)
 
     @property
     def blocks(self) -> bool:
@@ -143,15 +137,11 @@ class EventQueue(QueueCore):
         clock_s: float = head.clock_s
         return clock_s if is_never_cached else max(clock_s, self._joined_s)
 
-    def _after_push(self, event: Event) -> None:
-        if len(self._queue) >= self._crowded_from:
-            self._crowded[self] = None
-            if not self._spared and len(self._queue) > self.capacity:
-                self._spared_since_s = self._head_since_s()
-            self._overflow(event)
-        if self.awaited:
-            self.awaited = False
-            self.arrived.notify()
+    def _when_crowded(self, newest: Event) -> None:
+        self._crowded[self] = None
+        if not self._spared and len(self._queue) > self.capacity:
+            self._spared_since_s = self._head_since_s()
+        self._overflow(newest)
 
     def _before_pop(self) -> Event | None:
         if self._holding:
@@ -249,58 +239,17 @@ class DropOldest(EventQueue):
                 kept.append(snapshot)
 
 
-class _Slot(msgspec.Struct, eq=False):
-    """A place in the queue for a market's newest book, quote or ticker, or None if withdrawn.
-
-    `clock_s` is that of the first event that it held.
-    """
-
-    market: str
-    channel: Channel
-    event: Any
-    clock_s: float
-    parts: list[Changes] = msgspec.field(default_factory=list)
-    snapshot: bool = False
-
-
-class Latest(DropOldest):
+class Latest(DropOldest, LatestCore):
     """The queue that conflates a market's books, quotes, tickers and forming candles."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._slots: dict[Channel, dict[str, _Slot]] = {c: {} for c in ALL_CHANNELS}
-        self._books = self._slots["book"]
-
-    def push(self, event: Event) -> None:
-        if type(event) is BookUpdate and (slot := self._books.get(event.market)):
-            self._conflate(slot, event)
-        elif type(event) is Trade:
-            super().push(event)
-        elif type(event) is Status or (type(event) in _MAY_LAST and is_lasting(event)):
-            if slot := self._slots[channel_of(event)].pop(event.market, None):
-                slot.event, slot.parts = None, []
-            super().push(event)
-        else:
-            channel = CHANNEL_OF.get(type(event)) or channel_of(event)
-            if slot := self._slots[channel].get(event.market):
-                slot.event = event
-            else:
-                slot = _Slot(event.market, channel, event, event.clock_s)
-                self._slots[channel][event.market] = slot
-                super().push(slot)  # type: ignore[arg-type]
-
-    def pop(self) -> Event | None:
-        while True:
-            item: Any = super().pop()
-            if type(item) is not _Slot:
-                return item  # type: ignore[no-any-return]
-            if (event := self._take_slot(item)) is not None:
-                return event
+        self._slots = {channel: {} for channel in ALL_CHANNELS}
 
     def pop_all(self) -> list[Event]:
         with self.lock:
             items: list[Any] = super().pop_all()
-            opened = [self._take_slot(item) if type(item) is _Slot else item for item in items]
+            opened = [self._take_slot(item) if type(item) is Slot else item for item in items]
         return [event for event in opened if event is not None]
 
     def forget(self, markets: set[str]) -> None:
@@ -317,39 +266,41 @@ class Latest(DropOldest):
             for slots in self._slots.values():
                 self._queue.extend(slot for slot in slots.values() if id(slot) not in queued)
 
-    def _conflate(self, slot: _Slot, update: BookUpdate) -> None:
-        if update.snapshot:
-            slot.parts = []
-        elif slot.parts:
-            slot.parts.append(update.changes)
-        else:
-            slot.parts, slot.snapshot = [slot.event.changes, update.changes], slot.event.snapshot
-        slot.event = update
-        if len(slot.parts) >= _MERGE_EVERY:
-            slot.parts = [merge(slot.parts, not slot.snapshot)]
-            # Deletes would pile up for ever behind a consumer that has stopped.
-            if not slot.snapshot and count_levels(slot.parts[0]) > MERGED_LEVELS_MAX:
-                slot.event, slot.parts = self._snapshot(slot.market), []
-
-    def _take_slot(self, slot: _Slot) -> Event | None:
-        event: Event | None = slot.event
-        if event is None:
+    def _choose_slots(self, event: Event) -> Channel | None:
+        if type(event) is Status or (type(event) in _MAY_LAST and is_lasting(event)):
+            if slot := self._slots[channel_of(event)].pop(event.market, None):
+                slot.event = slot.parts = None
             return None
-        del self._slots[slot.channel][slot.market]
-        if not slot.parts:
-            return event
-        changes = merge(slot.parts, not slot.snapshot)
-        return msgspec.structs.replace(event, snapshot=slot.snapshot, changes=changes)
+        return CHANNEL_OF.get(type(event)) or channel_of(event)
+
+    def _conflate(self, slot: Slot, update: BookUpdate) -> None:
+        earlier, parts, slot.event = slot.event, slot.parts, update
+        if update.snapshot:
+            slot.parts = None
+        elif parts is None:
+            slot.parts, slot.snapshot = [earlier.changes, update.changes], earlier.snapshot
+        elif len(parts) + 1 < _MERGE_EVERY:
+            parts.append(update.changes)
+        else:
+            slot.parts = [merged := merge([*parts, update.changes], not slot.snapshot)]
+            # Deletes would pile up for ever behind a consumer that has stopped.
+            if not slot.snapshot and count_levels(merged) > MERGED_LEVELS_MAX:
+                slot.event, slot.parts = self._snapshot(slot.market), None
+
+    def _merge(self, slot: Slot) -> Event:
+        update: BookUpdate = slot.event
+        changes = merge(slot.parts or (), not slot.snapshot)
+        return msgspec.structs.replace(update, snapshot=slot.snapshot, changes=changes)
 
     def _overflow(self, newest: Any) -> None:
         slots = sum(map(len, self._slots.values()))
         limit = self.capacity + slots
         while len(self._queue) > limit:
             oldest = self._queue.popleft()
-            if type(oldest) is not _Slot:
-                self._evict(oldest, newest.event if type(newest) is _Slot else newest)
+            if type(oldest) is not Slot:
+                self._evict(oldest, newest.event if type(newest) is Slot else newest)
             elif oldest.event is not None:
-                self._spare((_Slot, oldest.market, oldest.channel), oldest)
+                self._spare((Slot, oldest.market, oldest.channel), oldest)
 
 
 POLICIES: dict[str, type[EventQueue]] = {

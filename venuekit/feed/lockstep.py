@@ -6,7 +6,6 @@ on the replay in another way. A stream that nobody reads holds the replay only b
 """
 
 import logging
-import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -74,12 +73,9 @@ class LockstepQueue(DropOldest):
     def claim(self, consumer: Consumer) -> None:
         self.consumer, self.is_new, self.abandoned = consumer, False, False
 
-    def _after_push(self, event: Event) -> None:
+    def _when_crowded(self, newest: Event) -> None:
         if self.abandoned:
-            self._overflow(event)
-        if self.awaited:
-            self.awaited = False
-            self.arrived.notify()
+            self._overflow(newest)
 
 
 class Lockstep:
@@ -302,14 +298,13 @@ class LockstepStream(Stream):
     def __init__(self, source: FeedSource, subscriber: Subscriber, lockstep: Lockstep) -> None:
         super().__init__(source, subscriber)
         self._lockstep = lockstep
-        self._turn_ends_s = -math.inf
 
     def receive_nowait(self) -> Event:
         self._subscriber.check_open()
         self._queue.claim(current_consumer())
         if not self._queue.is_ready():
             self._lockstep.play_for(self._queue)
-        if not self._ready():
+        if self._queue.expect():
             self._lockstep.notify()
         return super().receive_nowait()
 

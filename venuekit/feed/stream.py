@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary, ref
 import trio
 
 from venuekit.feed import options
+from venuekit.feed.consumer_core import STRIDE_MAX, HandlerCore, StreamCore
 from venuekit.feed.consumer_stats import ConsumerStats
 from venuekit.feed.registry import Subscriber
 from venuekit.feed.source import FeedSource
@@ -15,15 +16,9 @@ from venuekit.model.errors import UsageError
 from venuekit.model.events import Event
 from venuekit.model.patterns import split_patterns
 
-# A turn is a run of events that `async for` takes without a checkpoint. A checkpoint for each event
-# would cost more than everything else that is done to it.
-_TURN_S_MAX = 0.001
-_TURN_EVENTS_MAX = 1024
-# A stride is a run of events between two readings of the clock. Each reading samples an age.
-_STRIDE_MAX = 16
 # A handler's strides count up to this and start again, so that they fall in step with no pattern
 # of events. After a call that is long enough to make the timing free, they start again at once.
-_HANDLER_STRIDE_MAX = 2 * _STRIDE_MAX - 1
+_HANDLER_STRIDE_MAX = 2 * STRIDE_MAX - 1
 _LONG_CALL_S = 0.0002
 
 _PARTS: "WeakKeyDictionary[Stream, tuple[ref[FeedSource], ref[Subscriber]]]" = WeakKeyDictionary()
@@ -37,7 +32,7 @@ def parts_of(stream: "Stream") -> tuple[FeedSource, Subscriber]:
     return source, subscriber
 
 
-class HandlerSink:
+class HandlerSink(HandlerCore):
     """A sink that calls the user's handler inside the reader. Its first error ends the calls."""
 
     def __init__(
@@ -48,13 +43,12 @@ class HandlerSink:
         source: FeedSource,
     ) -> None:
         options.check_handler(handler)
-        self.depth = depth
-        self._time_ns, self._trust_timer, self._source = source.time_ns, source.trust_timer, source
+        super().__init__(handler, depth, source)
+        self._source = source
         self._error: Exception | None = None
         self._scope = trio.CancelScope()
-        self._call = handler
         self._stats, self._time, self._now = stats, stats.time_handler(), stats.now
-        self._until_sample = self._stride = 1
+        self._stride = 1
 
     @contextmanager
     def raising_errors(self) -> Iterator[None]:
@@ -72,43 +66,39 @@ class HandlerSink:
         if self._error is not None:
             raise self._error
 
-    def push(self, event: Event) -> None:
-        time_ns = self._time_ns
-        if time_ns() >= self._trust_timer.alarm_ns:
-            self._source.review()
-            if self._source.registry.is_withdrawn(event):
-                return
-        self._until_sample -= 1
-        now_s = 0.0 if self._until_sample else self._now()
+    def _survives_review(self, event: Event) -> bool:
+        self._source.review()
+        return not self._source.registry.is_withdrawn(event)
+
+    def _call_timed(self, event: Event) -> None:
+        stride, began_s = self._stride, self._now()
+        # Set first, since the handler may cause further pushes.
+        self._until_sample = self._stride = stride % _HANDLER_STRIDE_MAX + 1
         try:
             self._call(event)
-        except Exception as error:
-            self._error, self._call = error, lambda event: None
-            self._scope.cancel()
-        if not self._until_sample:  # After the call, so that the handler does not wait for it.
-            ended_s, stride = self._now(), self._stride
-            self._stats.sample(event, now_s, stride)
-            self._time.add(ended_s - now_s, stride, ended_s)
-            is_long = ended_s - now_s > _LONG_CALL_S
-            self._until_sample = self._stride = 1 if is_long else stride % _HANDLER_STRIDE_MAX + 1
+        finally:  # After the call, so that the handler does not wait for it.
+            ended_s = self._now()
+            self._stats.sample(event, began_s, stride)
+            self._time.add(ended_s - began_s, stride, ended_s)
+            if ended_s - began_s > _LONG_CALL_S:
+                self._until_sample = self._stride = 1
+
+    def _fail(self, error: Exception) -> None:
+        self._error, self._call = error, lambda event: None
+        self._scope.cancel()
 
 
-class Stream(trio.abc.ReceiveChannel[Event]):
+class Stream(StreamCore, trio.abc.ReceiveChannel[Event]):
     """The events of some markets. A live one never ends by itself; a replayed one does.
 
     Taking an event is safe to cancel: nothing is lost.
     """
 
     def __init__(self, source: FeedSource, subscriber: Subscriber) -> None:
-        self._time_ns, self._trust_timer, self._source = source.time_ns, source.trust_timer, source
-        self._subscriber = subscriber
-        self._queue = subscriber.queue
-        self._stats = subscriber.queue.stats
-        self._now = trio.lowlevel.current_clock().current_time
-        self._turn_ends_s = 0.0
-        self._turn_left = 0
-        self._until_sample = self._stride = 0
-        self._pop = subscriber.queue.pop
+        queue = subscriber.queue
+        super().__init__(source, queue, queue.stats, trio.lowlevel.current_clock().current_time)
+        self._source, self._subscriber = source, subscriber
+        self._queue, self._stats = queue, queue.stats
         _PARTS[self] = ref(source), ref(subscriber)
 
     @property
@@ -157,43 +147,6 @@ class Stream(trio.abc.ReceiveChannel[Event]):
                 self._stats.sample(event, self._now(), 1)
                 return event
 
-    async def __anext__(self) -> Event:
-        time_ns = self._time_ns
-        if time_ns() >= self._trust_timer.alarm_ns:
-            self._source.review()
-        if self._until_sample and (event := self._pop()) is not None:
-            self._until_sample -= 1
-            return event
-        # The stride grows only while the consumer is quick, so a slow one yields after each event.
-        taken, now_s = self._stride - self._until_sample, self._now()
-        self._until_sample = self._stride = 0
-        self._turn_left -= taken + 1
-        if self._turn_left > 0 and now_s < self._turn_ends_s and (event := self._pop()) is not None:
-            self._stats.sample(event, now_s, taken + 1)
-            self._until_sample = self._stride = min(2 * taken + 1, _STRIDE_MAX)
-            return event
-        self._stats.consumed += taken
-        event, queue = None, self._queue
-        if not (len(queue) or queue.closed):
-            # The usual case at an ordinary rate. It is `receive`, less the calls that a plain
-            # wake-up does not need, and the wait is its only checkpoint.
-            self._source.note_waiting()
-            queue.awaited = True
-            await queue.arrived.wait()
-            now_s, trust_timer = self._now(), self._trust_timer
-            if time_ns() >= trust_timer.alarm_ns or now_s >= trust_timer.alarm_s:
-                self._source.review()
-            if not queue.closed and (event := self._pop()) is not None:
-                self._stats.sample(event, now_s, 1)
-        if event is None:
-            try:
-                event = await self.receive()
-            except trio.EndOfChannel:
-                raise StopAsyncIteration from None
-            now_s = self._now()
-        self._turn_ends_s, self._turn_left = now_s + _TURN_S_MAX, _TURN_EVENTS_MAX
-        return event
-
     def batches(self) -> AsyncIterator[list[Event]]:
         """Iterate over lists of all the events that are waiting. No list is empty."""
         return _Batches(self._next_batch)
@@ -201,6 +154,24 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     async def aclose(self) -> None:
         self._source.registry.close(self._subscriber)
         await trio.lowlevel.checkpoint()
+
+    async def _next(self) -> Event:
+        if (event := self._take_in_turn()) is not None:
+            return event
+        if (queue := self._queue).expect():
+            # The usual case at an ordinary rate. It is `receive`, less the calls that a plain
+            # wake-up does not need, and the wait is its only checkpoint.
+            if not (source := self._source).is_live:
+                source.note_waiting()
+            await queue.arrived.wait()
+            if (event := self._take_on_waking()) is not None:
+                return event
+        try:
+            event = await self.receive()
+        except trio.EndOfChannel:
+            raise StopAsyncIteration from None
+        self._begin_turn(self._now())
+        return event
 
     async def _next_batch(self) -> list[Event]:
         while True:
@@ -212,16 +183,11 @@ class Stream(trio.abc.ReceiveChannel[Event]):
     async def _wait(self) -> None:
         self._subscriber.check_open()
         self._source.note_waiting()
-        await self._queue.arrived.wait_for(self._ready)
+        await self._queue.arrived.wait_for(lambda: not self._queue.expect())
         self._subscriber.check_open()
         self._source.review()
         if self._queue.closed and not len(self._queue):
             raise self._source.failure or trio.EndOfChannel
-
-    def _ready(self) -> bool:
-        queue = self._queue
-        queue.awaited = not (len(queue) or queue.closed)
-        return not queue.awaited
 
 
 class _Batches:

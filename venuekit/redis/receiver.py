@@ -225,8 +225,8 @@ class ChannelReceiver:
     def _publish_trade(self, entry: TradeEntry, moment: Timestamp) -> None:
         topic = self.topic
         topic.messages, topic.heard_s = topic.messages + 1, moment.clock_s
-        if not topic.has_traded(entry.id):  # A successor may repeat what we have.
-            topic.note_trade(entry.id)
+        if entry.id not in topic.trade_ids:  # A successor may repeat what we have.
+            topic.trade_ids.add(entry.id)
             fields = entry.id, entry.price, entry.size, entry.side, entry.venue_ns or None
             topic.publish(Trade(topic.market, *fields, *moment))
 

@@ -70,18 +70,16 @@ class SessionRecorder:
         decode: Callable[[bytes, tuple[int, float]], None],
     ) -> None:
         """Offer each frame to the fast path, or else to `decode`, which must call `decoded`."""
-        writer, has_secrets, run = self._writer, self._has_secrets, fast_path.run
-        recorded = writer.frames
+        writer, at = self._writer, 0
         writer.begin_batch(moment[0], self._conn)
         try:
-            for frame in frames:
-                if not has_secrets or self._secrets.scrub_bytes(frame) == frame:
-                    recorded.append(frame)
-                    if run((frame,), 0, moment):
-                        continue
-                    # Nothing has seen it, and a step that finds it late must be recorded first.
-                    recorded.pop()
-                decode(frame, moment)
+            if self._has_secrets and any(self._secrets.scrub_bytes(f) != f for f in frames):
+                for frame in frames:  # The fast path would record a frame as it is.
+                    decode(frame, moment)
+                return
+            while (at := fast_path.run(frames, at, moment, writer.frames)) < len(frames):
+                decode(frames[at], moment)
+                at += 1
         finally:
             writer.end_batch()
 

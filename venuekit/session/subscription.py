@@ -174,7 +174,7 @@ class TradeSubscription(Subscription):
 
     def is_news(self, data: TradeData) -> bool:
         # A block trade can be reported well after its own time.
-        return (data.venue_ns or 0) > self.timed_ns and not self.topic.has_traded(data.id)
+        return (data.venue_ns or 0) > self.timed_ns and not self._is_repeat(data)
 
     def receive(self, data: TradeData, ns: int, clock_s: float) -> None:
         if data.id is None:
@@ -187,7 +187,7 @@ class TradeSubscription(Subscription):
         # A standby keeps what the source has yet to deliver, in case it never does.
         self._ahead.append((data, ns, clock_s))
         for _ in range(len(self._ahead)):
-            if not self.topic.has_traded(self._ahead[0][0].id):
+            if not self._is_repeat(self._ahead[0][0]):
                 break
             self._ahead.popleft()
         if not self._ahead:
@@ -204,7 +204,7 @@ class TradeSubscription(Subscription):
         ahead = list(self._ahead)
         self._ahead.clear()
         # Whatever is before a trade that was delivered was delivered too, or is too late.
-        seen = [at for at, (data, _, _) in enumerate(ahead) if self.topic.has_traded(data.id)]
+        seen = [at for at, (data, _, _) in enumerate(ahead) if self._is_repeat(data)]
         if old.withheld and old.withheld.reason != "halted" and not seen:
             self.topic.set_status("synchronizing", _SKIPPED_AHEAD, moment)
         elif self._hole_ahead is not None:
@@ -215,15 +215,18 @@ class TradeSubscription(Subscription):
 
     def save(self, into: Checkpoint) -> None:
         super().save(into)
-        into.trade_ids, into.trade_number = self.topic.trade_ids(), self.topic.trade_number
+        into.trade_ids, into.trade_number = self.topic.trade_ids.dump(), self.topic.trade_number
         into.newest = dict(self._alike) or None
 
     def restore(self, saved: Checkpoint, moment: Timestamp) -> None:
         for trade_id in saved.trade_ids or ():
-            self.topic.note_trade(trade_id)
+            self.topic.trade_ids.add(trade_id)
         super().restore(saved, moment)
         self.topic.trade_number = saved.trade_number
         self._alike = dict(saved.newest or {})
+
+    def _is_repeat(self, data: TradeData) -> bool:
+        return data.id is not None and data.id in self.topic.trade_ids
 
     def _make_id(self, data: TradeData) -> str:
         """The same on every connection and in a replay, and different for trades that are equal."""
@@ -237,7 +240,7 @@ class TradeSubscription(Subscription):
     def _publish(self, data: TradeData, ns: int, clock_s: float) -> None:
         topic = self.topic
         assert data.id is not None
-        if topic.has_traded(data.id):
+        if data.id in topic.trade_ids:
             return
         last, number = topic.trade_number, data.number
         if self.value_rules.is_placeholder(data):
@@ -248,7 +251,7 @@ class TradeSubscription(Subscription):
         if fault := self.value_rules.check_trade(data):
             self._report_loss(fault, Timestamp(ns, clock_s))
             return
-        topic.note_trade(data.id)
+        topic.trade_ids.add(data.id)
         if number is not None and (last is None or number > last):
             if last is not None and (missed := number - data.count - last) > 0:
                 detail = f"missed {missed} after trade number {last}"

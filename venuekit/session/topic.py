@@ -4,8 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from venuekit.book.ladder import TopicHead
-from venuekit.book.ladder_py import TRADE_IDS_KEPT
+from venuekit.book.ladder import RecentIds, TopicHead
 from venuekit.capture.records import Step
 from venuekit.model.events import (
     BookUpdate,
@@ -99,7 +98,7 @@ class Topic(TopicHead):
         self.halt: Fault | None = None
         self.overdue: Fault | None = None
         self.lag_s: float | None = None
-        self.recent_trade_ids, self.older_trade_ids = set(), set()
+        self.trade_ids = RecentIds()
         self._untold = False
         self._on_status = on_status
 
@@ -171,17 +170,6 @@ class Topic(TopicHead):
         if self.source is None or not self.synchronized:
             return None
         return self.source.snapshot(depth) or self.latest
-
-    def has_traded(self, trade_id: str | None) -> bool:
-        return trade_id in self.recent_trade_ids or trade_id in self.older_trade_ids
-
-    def note_trade(self, trade_id: str) -> None:
-        if len(self.recent_trade_ids) >= TRADE_IDS_KEPT:
-            self.older_trade_ids, self.recent_trade_ids = self.recent_trade_ids, set()
-        self.recent_trade_ids.add(trade_id)
-
-    def trade_ids(self) -> list[str]:
-        return [*sorted(self.older_trade_ids), *sorted(self.recent_trade_ids)]
 
     def release(self, subscription: TopicSource, moment: Timestamp) -> bool:
         """Let a subscription go. True if that leaves the topic with none."""

@@ -55,22 +55,31 @@ class FrameTap:
         self._message = bytearray()
         self._opcode = _CONTINUATION
         self._fragments = 0
+        self._is_clear = self._cuts()  # Whether the next read can begin with the usual kind.
 
     def feed(self, data: bytes) -> list[bytes]:
         messages: list[bytes] = []
-        if self.closed or self.error:
-            return messages
+        at = _cut_usual(data, 0, messages) if self._is_clear else 0
+        if at != len(data) and not (self.closed or self.error):
+            self._take_rest(data, at, messages)
+            self._is_clear = self._cuts() and not (self._held or self.closed or self.error)
+        return messages
+
+    def _cuts(self) -> bool:
+        return not self._fragments and self._bytes_max > 0xFFFF
+
+    def _take_rest(self, data: bytes, at: int, messages: list[bytes]) -> None:
         if self._held:
             self._held += data
             if len(self._held) < self._wanted:
-                return messages
+                return
             # A long frame is taken from where it is, since each copy of it holds up the loop.
             end = self._take_frame(self._held, 0, messages) if self._wanted > 0xFFFF else 0
             data = bytes(memoryview(self._held)[end:])
             self._held.clear()
-        at, size = 0, len(data)
+        size = len(data)
         while at < size:
-            if not self._fragments and self._bytes_max > 0xFFFF:
+            if self._cuts():
                 at = _cut_usual(data, at, messages)
                 if at == size:
                     break
@@ -82,7 +91,6 @@ class FrameTap:
                 self._wanted = end - at
                 break
             at = end
-        return messages
 
     def _take_frame(self, data: bytes | bytearray, at: int, messages: list[bytes]) -> int:
         """Return where the frame ends. If that is beyond the data, nothing has been taken."""

@@ -12,9 +12,9 @@ import trio
 from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable, excerpt
 from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
 from venuekit.wire.frames import describe_oversize
+from venuekit.wire.intake import READ_BYTES
 from venuekit.wire.receiver import Receiver
 from venuekit.wire.spinner import Spinner
-from venuekit.wire.tls import READ_BYTES
 from venuekit.wire.websocket import SEND_S_MAX, describe_break
 
 _UNIX = "unix://"

@@ -4,14 +4,13 @@ At an ordinary rate the socket is empty after every read. `SocketStream.receive_
 the same before it waits, which costs a system call, an exception and a dozen Python frames.
 """
 
-import errno
-import os
 import sys
 
 import trio
 
+from venuekit.wire.intake import READ_BYTES, Decrypter, Intake
 from venuekit.wire.spinner import Spinner
-from venuekit.wire.tls import READ_BYTES, TlsStream
+from venuekit.wire.tls import TlsStream
 
 
 class Receiver:
@@ -24,42 +23,23 @@ class Receiver:
         self._wait_readable = (spinner or trio.lowlevel).wait_readable
         self._stream = stream
         self._bytes_max = None if isinstance(stream, TlsStream) else READ_BYTES
-        # Nearest the socket first. There are two behind an HTTPS proxy.
-        self._layers: list[TlsStream] = []
+        layers: list[Decrypter] = []  # There are two behind an HTTPS proxy.
         while isinstance(stream, TlsStream):
-            self._layers.insert(0, stream)
+            layers.insert(0, stream.decrypter)
             stream = stream.transport
-        self._fileno = None
-        self._reads_directly = False
-        if type(stream) is trio.SocketStream and not _has_socket_factory():
-            self._reads_directly = sys.platform != "win32"  # There `os.read` takes no socket.
-            if self._reads_directly or spinner:
-                self._fileno = stream.socket.fileno
+        self._reads_directly = sys.platform != "win32"  # There only Trio can read a socket.
+        self._intake = Intake(lambda: -1, layers)
+        is_real = type(stream) is trio.SocketStream and not _has_socket_factory()
+        if isinstance(stream, trio.SocketStream) and is_real and (self._reads_directly or spinner):
+            self._intake = Intake(stream.socket.fileno, layers)
 
     async def receive(self) -> bytes:
         """As `receive_some`: always a checkpoint, safe to cancel, and empty at the end."""
-        fileno, layers = self._fileno, self._layers
-        while fileno is not None and (fd := fileno()) >= 0:
-            for layer in layers:
-                if not layer.is_drained:
-                    return bytes(await self._stream.receive_some(self._bytes_max))
+        while (fd := self._intake.idle_fd()) >= 0:
             await self._wait_readable(fd)
             if not self._reads_directly:
                 break
-            try:
-                # Asked again: another task may have closed the socket since this one was woken.
-                data = os.read(fileno(), READ_BYTES)
-            except BlockingIOError:
-                continue
-            except OSError as error:
-                if error.errno == errno.EBADF:
-                    break
-                raise trio.BrokenResourceError(f"socket connection broken: {error}") from error
-            if not data:
-                break
-            for layer in layers:
-                data = layer.decrypt(data)
-            if data:
+            if data := self._intake.read():
                 return data
         # The stream itself also reports its end, and that it was closed.
         return bytes(await self._stream.receive_some(self._bytes_max))

@@ -5,55 +5,32 @@ message, and a checkpoint costs more than decoding and applying that message.
 """
 
 import ssl
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import trio
 
-from venuekit.book.compiled import prefer_compiled
+from venuekit.wire.intake import READ_BYTES, Decrypter
 
-READ_BYTES = 64 * 1024
-_RECORD_BYTES_MAX = 16 * 1024
 _GOODBYE_S_MAX = 0.2
-
-
-def drain(
-    read: Callable[[int, bytearray], int],
-    incoming: ssl.MemoryBIO,
-    record: bytearray,
-    plain: bytearray,
-) -> bool:
-    """Decrypt all pending records onto `plain`, using the buffer `record`. False means EOF."""
-    while incoming.pending:
-        if not (count := read(len(record), record)):
-            return False
-        plain += record[:count]
-    return True
-
-
-_drain = prefer_compiled("venuekit.wire._cut", "drain", drain)
 
 
 class TlsStream(trio.abc.Stream):
     """A TLS client stream. It fails with `trio.BrokenResourceError`, chained to any `SSLError`.
 
-    While `is_drained`, it has nothing to return, report or answer until more bytes arrive. The
-    one task that receives may then read the transport itself, and pass the bytes to `decrypt`.
+    While its `decrypter` is drained, the one task that receives may read the transport itself, and
+    pass the bytes to that.
     """
 
     def __init__(self, transport: trio.abc.Stream, context: ssl.SSLContext, host: str) -> None:
         self.transport = transport
-        self.is_drained = False
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
         # `SSLObject.read` only passes the call on, at the cost of a Python frame per record.
-        self._read: Callable[..., Any] = getattr(self._tls, "_sslobj", self._tls).read
-        self._record = bytearray(_RECORD_BYTES_MAX)
+        read = getattr(self._tls, "_sslobj", self._tls).read
+        self.decrypter = Decrypter(read, self._incoming, self._outgoing)
         self._flushing = trio.StrictFIFOLock()
         self._plain = b""
-        self._error: ssl.SSLError | None = None
-        self._sending = self._receiving = self._closed = self._ended = self._torn = False
+        self._sending = self._receiving = self._torn = False
 
     async def do_handshake(self) -> None:
         """Must complete before the stream is used."""
@@ -76,44 +53,30 @@ class TlsStream(trio.abc.Stream):
             raise ValueError("max_bytes must be at least 1")
         if self._receiving:
             raise trio.BusyResourceError("another task is receiving from this stream")
-        self._receiving, self.is_drained = True, False
+        decrypter = self.decrypter
+        self._receiving, decrypter.is_drained = True, False
         try:
-            if self._plain or self._incoming.pending or self._ended or self._closed:
+            if self._plain or self._incoming.pending or decrypter.ended or decrypter.closed:
                 await trio.lowlevel.checkpoint()
                 self._check_open()
-                self._plain += self.decrypt(b"")
-            while not (self._plain or self._ended):
+                self._plain += decrypter.decrypt(b"")
+            while not (self._plain or decrypter.ended):
                 if self._outgoing.pending and not self._flushing.locked():
                     await self._flush()  # The peer asked for new keys.
                 data = await self.transport.receive_some(READ_BYTES)
                 # EOF without close_notify is common. WebSocket has its own closing handshake.
-                self._ended = not data
-                self._plain = self.decrypt(data)
+                decrypter.ended = not data
+                self._plain = decrypter.decrypt(bytes(data))
         finally:
             self._receiving = False
         plain = self._plain
-        if not plain and self._error is not None:
-            raise trio.BrokenResourceError(str(self._error)) from self._error
+        if not plain and decrypter.error is not None:  # Only once the data before it has been read.
+            raise trio.BrokenResourceError(str(decrypter.error)) from decrypter.error
         if max_bytes is None or len(plain) <= max_bytes:
             self._plain = b""
             return plain
-        self._plain, self.is_drained = plain[max_bytes:], False
+        self._plain, decrypter.is_drained = plain[max_bytes:], False
         return plain[:max_bytes]
-
-    def decrypt(self, data: bytes | bytearray) -> bytes:
-        """Return the text of the records that `data` completes. `receive_some` raises errors."""
-        plain = bytearray()
-        self._incoming.write(data)
-        try:
-            self._ended = self._ended or not _drain(self._read, self._incoming, self._record, plain)
-        except ssl.SSLWantReadError:
-            pass
-        except ssl.SSLZeroReturnError:
-            self._ended = True
-        except ssl.SSLError as error:
-            self._ended, self._error = True, error  # Raised once the earlier data has been read.
-        self.is_drained = not (self._ended or self._closed or self._outgoing.pending)
-        return bytes(plain)
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
         self._begin_send()
@@ -140,8 +103,8 @@ class TlsStream(trio.abc.Stream):
             self._sending = False
 
     async def aclose(self) -> None:
-        polite = not (self._closed or self._torn or self._flushing.locked())
-        self._closed, self.is_drained = True, False
+        polite = not (self.decrypter.closed or self._torn or self._flushing.locked())
+        self.decrypter.closed, self.decrypter.is_drained = True, False
         try:
             if polite:
                 # Send close_notify but expect none, so that a silent peer cannot delay a shutdown.
@@ -177,5 +140,5 @@ class TlsStream(trio.abc.Stream):
         self._sending = True
 
     def _check_open(self) -> None:
-        if self._closed:
+        if self.decrypter.closed:
             raise trio.ClosedResourceError("this stream is closed")

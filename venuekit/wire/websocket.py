@@ -27,11 +27,11 @@ from venuekit.wire.dial import (
     root_cause,
 )
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, FrameTap
+from venuekit.wire.intake import READ_BYTES
 from venuekit.wire.receiver import Receiver
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
 from venuekit.wire.spinner import Spinner
 from venuekit.wire.tasks import Signal, first_error, open_boundary_nursery
-from venuekit.wire.tls import READ_BYTES
 
 SEND_S_MAX = 10
 CLOSE_S_MAX = 0.5
