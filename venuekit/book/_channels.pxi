@@ -60,6 +60,9 @@ cdef class FastPathTarget:
     cdef public BookHead steady
     cdef public int64_t messages
     cdef public double accepted_s
+    # The last quote that the fast path made, its sides, and its prices and sizes.
+    cdef object quote, bid, ask
+    cdef Number quoted[4]
 
 
 cdef struct Timing:
@@ -84,11 +87,9 @@ cdef inline bint is_late(Timing timing, int64_t venue_ns) noexcept:
     return venue_ns != 0 and venue_ns / 1e9 < timing.late_before_s
 
 
-cdef inline int note_time(
-    FastPathTarget target, Timing timing, int64_t venue_ns, bint is_news, clock_s
-) except -1:
+cdef inline int note_time(FastPathTarget target, Timing timing, venue_ns, bint is_news, clock_s) except -1:
     cdef bint counts = is_news and timing.has_started
-    if timing.is_timed and venue_ns and (counts or venue_ns != as_id(target.timed_ns)):
+    if timing.is_timed and venue_ns is not None and (counts or venue_ns != target.timed_ns):
         target.timed_ns, target.timed_s = venue_ns, clock_s if counts else None
     return 0
 
@@ -112,12 +113,12 @@ cdef int take_trades(
         row = match.rows + (count - 1 - index if matcher.newest_first else index)
         trade_id, side = to_str(row.id), "sell" if row.sells else "buy"
         price, size = to_amount(&row.price), to_amount(&row.size)
+        hashed = hash_text(row.id)
+        is_new = not ids.has(row.id, hashed)
         if row.venue_ns != time_ns:
             time_ns = row.venue_ns
             venue_ns = <object>time_ns if time_ns else None
-        hashed = hash_text(row.id)
-        is_new = not ids.has(row.id, hashed)
-        note_time(target, timing, time_ns, is_new and time_ns > as_id(target.timed_ns), clock_s)
+            note_time(target, timing, venue_ns, is_new and time_ns > as_id(target.timed_ns), clock_s)
         if not (is_new and is_steady(target, live) and is_next_trade(topic, row)):
             # Earlier trades of the frame may be out, so it is too late to leave it all to `decode`.
             if (current := matcher.targets.get(symbol)) is not None:
@@ -160,7 +161,7 @@ cdef inline object to_level(const Amount* amounts, last):
     if not amounts[1].value.head:
         return None
     price, size = to_amount(amounts), to_amount(amounts + 1)
-    if type(last) is Level and (<tuple>last)[0] is price and (<tuple>last)[1] is size:
+    if last is not None and (<tuple>last)[0] is price and (<tuple>last)[1] is size:
         return last
     return new_level(price, size)
 
@@ -186,17 +187,20 @@ cdef int take_quote(const Match* match, FastPathTarget target, Timing timing, mo
     ):
         return False
     ns, clock_s = moment
-    last = target.latest
-    last_bid, last_ask = (None, None) if last is None else (last.bid, last.ask)
-    best_bid, best_ask = to_level(bid, last_bid), to_level(ask, last_ask)
+    best_bid, best_ask = to_level(bid, target.bid), to_level(ask, target.ask)
     sequence = None if match.sequence < 0 else <object>match.sequence
     venue_ns = <object>match.venue_ns if match.venue_ns else None
+    cdef Number[4] numbers = [bid.value, bid[1].value, ask.value, ask[1].value]
     if timing.is_timed and match.venue_ns != as_id(target.timed_ns):
-        is_news = last is None or last_bid != best_bid or last_ask != best_ask
-        note_time(target, timing, match.venue_ns, is_news, clock_s)
+        if (last := target.latest) is not None and last is target.quote and has_bid and has_ask:
+            is_news = memcmp(numbers, target.quoted, sizeof(numbers)) != 0
+        else:
+            is_news = last is None or last.bid != best_bid or last.ask != best_ask
+        note_time(target, timing, venue_ns, is_news, clock_s)
     target.newest["sequence"] = sequence or 0
     target.newest["venue_ns"] = venue_ns or <object>last_ns
     event = Quote(target.market, sequence, best_bid, best_ask, venue_ns, ns, clock_s)
+    target.quote, target.bid, target.ask, target.quoted = event, best_bid, best_ask, numbers
     return publish_latest(target, event, clock_s)
 
 
@@ -257,8 +261,8 @@ cdef int take_ticker(
         return False
     ns, clock_s = moment
     is_news = given & CURRENT_PRICES != 0 and match.venue_ns > newest_ns
-    note_time(target, timing, match.venue_ns, is_news, clock_s)
     venue_ns = <object>match.venue_ns if match.venue_ns else None
+    note_time(target, timing, venue_ns, is_news, clock_s)
     paced = None if target.pace is None else target.pace.field
     for field in range(TICKER_FIELDS):
         if given & bit(field):

@@ -38,8 +38,16 @@ class FrameReader:
         link, session, backpressure = self._link, self._session, self._backpressure
         crowded, trust_timer = self._context.crowded, self._context.trust_timer
         time_ns = self._context.dialer.network.quick_time_ns
+        idle_fd, wait_readable, receive = link.idle_fd, link.wait_readable, session.receive
+        freshness = session.freshness
+        assert freshness is not None
         while True:
-            frames = await link.receive()
+            if (fd := idle_fd()) < 0:
+                frames = await link.receive()
+            else:
+                await wait_readable(fd)
+                if not (frames := link.read()):
+                    continue
             if len(frames[0]) > PIECE_BYTES:  # It took many reads, so it is the first of its batch.
                 for _ in session.dispatcher.prepare(frames[0]):
                     await trio.lowlevel.checkpoint()
@@ -51,9 +59,9 @@ class FrameReader:
             ns, heard_s = time_ns(), link.heard_s
             if ns >= trust_timer.alarm_ns or heard_s >= trust_timer.alarm_s:
                 trust_timer.review()
-            session.receive(frames, ns, heard_s)
+            receive(frames, ns, heard_s)
             backpressure.note_read()
-            if session.freshness and session.freshness.may_recover:
+            if freshness.may_recover:
                 self._review()
             if crowded:  # The queues that this batch has nearly filled.
                 await backpressure.give_way(list(crowded))

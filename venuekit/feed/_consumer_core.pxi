@@ -99,6 +99,9 @@ cdef class StreamCore:
         self._turn_ends_s = -INFINITY
         self.turn_s_max, self.turn_events_max = limits().TURN_S_MAX, limits().TURN_EVENTS_MAX
         self.stride_max = limits().STRIDE_MAX
+        kind = type(self)
+        if kind.__anext__ is StreamCore.__anext__:  # Python would look it up for every event.
+            (<TypeSlots*>kind).tp_as_async.am_anext = (<TypeSlots*>StreamCore).tp_as_async.am_anext
 
     def __anext__(self):
         if not (self.until_sample or (self.turn_left > 1 and self.queue.count())):

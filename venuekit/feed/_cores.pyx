@@ -16,7 +16,10 @@ cdef extern from "Python.h":
     Py_ssize_t count_references "Py_REFCNT"(PyObject* item)
     bint PyCFunction_Check(object function)
     ctypedef PyObject* (*iternextfunc)(PyObject*)
+    ctypedef struct PyAsyncMethods:
+        iternextfunc am_anext
     ctypedef struct TypeSlots "PyTypeObject":
+        PyAsyncMethods* tp_as_async
         iternextfunc tp_iternext
     ctypedef struct PyStopIterationObject:
         PyObject* traceback

@@ -127,6 +127,7 @@ class Dispatcher:
             starting_s=STARTING_S,
         )
         self._fast_path.frame_number = opened.frame_number
+        self._baseline_s: float | None = None  # That of the fast path's `offset_s_max`.
         self._missed = 0
 
     @property
@@ -179,16 +180,15 @@ class Dispatcher:
 
     def receive(self, frames: Sequence[bytes], ns: int, clock_s: float) -> None:
         """Take a batch of frames: by the fast path where it can, and otherwise by the decoder."""
-        at, moment = 0, (ns, clock_s)
-        if self._freshness is not None:
-            self._fast_path.offset_s_max = self._freshness.offset_s_max
+        moment, fast_path = (ns, clock_s), self._fast_path
+        if (freshness := self._freshness) and freshness.clock.baseline_s is not self._baseline_s:
+            self._baseline_s = freshness.clock.baseline_s
+            fast_path.offset_s_max = freshness.offset_s_max
         if self._recorder is not None:
-            self._recorder.receive(frames, moment, self._fast_path, self._decode)
+            self._recorder.receive(frames, moment, fast_path, self._decode)
             return
-        while True:
-            at = self._fast_path.run(frames, at, moment)
-            if at == len(frames):
-                return
+        at = 0
+        while (at := fast_path.run(frames, at, moment)) < len(frames):
             self._decode(frames[at], moment)
             at += 1
 

@@ -142,16 +142,17 @@ cdef inline bytes give_back(Buffer buffer):
 cdef class Intake:
     cdef object fileno
     cdef tuple layers
-    cdef bint has_ended
+    cdef public bint enabled
 
     def __cinit__(self, fileno, layers):
         self.fileno, self.layers = fileno, tuple([<Decrypter?>layer for layer in layers])
+        self.enabled = True
 
     def idle_fd(self):
         for layer in self.layers:
             if not (<Decrypter>layer).is_drained:
                 return -1
-        return -1 if self.has_ended else self.fileno()
+        return self.fileno() if self.enabled else -1
 
     def read(self):
         cdef int fd = self.fileno()
@@ -162,9 +163,9 @@ cdef class Intake:
         buffer.length = max(count, 0)
         if count < 0:
             error = OSError(number, os.strerror(number))
-            self.has_ended = import_module("venuekit.wire.intake").is_final(error)
+            self.enabled = not import_module("venuekit.wire.intake").is_final(error)
             return give_back(buffer)
-        self.has_ended = count == 0
+        self.enabled = count > 0
         for layer in self.layers:
             (<Decrypter>layer).take(buffer, buffer)
         return give_back(buffer)

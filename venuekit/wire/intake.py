@@ -11,6 +11,8 @@ import trio
 from venuekit.book.compiled import prefer_compiled
 
 READ_BYTES = 64 * 1024
+# A read that brings more than this has probably left more unread.
+BACKLOG_FROM_BYTES = READ_BYTES // 2
 RECORD_BYTES_MAX = 16 * 1024
 
 
@@ -51,18 +53,18 @@ class PlainDecrypter:
 class PlainIntake:
     """Reads a socket past the streams on top of it, whose `layers` are nearest the socket first.
 
-    Whatever needs more than a read is left to those streams, such as reporting their end.
+    Whatever needs more than a read is left to those streams. So at their end, which they must
+    report, it is no longer `enabled`.
     """
 
     def __init__(self, fileno: Callable[[], int], layers: Sequence["Decrypter"]) -> None:
         self._fileno, self._layers = fileno, layers
-        self._has_ended = False
+        self.enabled = True
 
     def idle_fd(self) -> int:
         """The socket, if only its next bytes can bring anything, and otherwise -1."""
-        if self._has_ended or not all(layer.is_drained for layer in self._layers):
-            return -1
-        return self._fileno()
+        is_idle = self.enabled and all(layer.is_drained for layer in self._layers)
+        return self._fileno() if is_idle else -1
 
     def read(self) -> bytes:
         """Read once, without waiting. The result is empty if that completes no text."""
@@ -70,9 +72,9 @@ class PlainIntake:
             # Asked again: another task may have closed the socket since this one was woken.
             data = os.read(self._fileno(), READ_BYTES)
         except OSError as error:
-            self._has_ended = is_final(error)
+            self.enabled = not is_final(error)
             return b""
-        self._has_ended = not data
+        self.enabled = bool(data)
         for layer in self._layers:
             data = layer.decrypt(data)
         return data

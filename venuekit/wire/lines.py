@@ -12,7 +12,7 @@ import trio
 from venuekit.model.errors import MessageTooLarge, UsageError, VenueUnavailable, excerpt
 from venuekit.wire.dial import CONNECT_S_MAX, Dialer, parse_address, root_cause
 from venuekit.wire.frames import describe_oversize
-from venuekit.wire.intake import READ_BYTES
+from venuekit.wire.intake import BACKLOG_FROM_BYTES
 from venuekit.wire.receiver import Receiver
 from venuekit.wire.spinner import Spinner
 from venuekit.wire.websocket import SEND_S_MAX, describe_break
@@ -47,7 +47,8 @@ def parse_line_address(text: str, what: str) -> str:
 class LineLink:
     """An open connection that carries lines. Every failure is VenueUnavailable.
 
-    A line that is cut short by the end of the connection is never delivered.
+    A line that is cut short by the end of the connection is never delivered. It is read in the
+    same ways as a `WebSocketLink`.
     """
 
     def __init__(
@@ -62,6 +63,21 @@ class LineLink:
         self._broken = False
         self.heard_s = trio.current_time()
         self.backlog = False
+        self._intake = self._receiver.intake
+        self.idle_fd, self.wait_readable = self._intake.idle_fd, self._receiver.wait_readable
+
+    def read(self, data: bytes = b"") -> list[bytes]:
+        """Return the lines that one read completes, if any. `data` is one already made."""
+        try:
+            if not (data := data or self._intake.read()):
+                return []
+        except trio.BrokenResourceError as error:
+            raise describe_break(error) from None
+        self.heard_s = trio.current_time()
+        self.backlog = len(data) > BACKLOG_FROM_BYTES
+        lines = self._cut(data)
+        self._intake.enabled = not self._oversize
+        return lines
 
     async def receive(self) -> list[bytes]:
         """Return the next complete lines. A failure is raised only after the lines before it."""
@@ -72,9 +88,7 @@ class LineLink:
                 raise describe_break(error) from None
             if not data:
                 raise VenueUnavailable("closed", "the connection ended")
-            self.heard_s = trio.current_time()
-            self.backlog = len(data) > READ_BYTES // 2
-            if lines := self._cut(data):
+            if lines := self.read(data):
                 return lines
         raise MessageTooLarge(describe_oversize(self._bytes_max))
 

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
 import trio
+from trio.lowlevel import current_task, reschedule, wait_task_rescheduled
 
 
 def first_error(error: BaseException) -> BaseException:
@@ -75,20 +76,20 @@ class Signal:
         self.count += 1
         if waiting := self._waiting:
             for task in waiting:
-                trio.lowlevel.reschedule(task)
+                reschedule(task)
             waiting.clear()
 
     @trio.lowlevel.enable_ki_protection
     async def wait(self) -> None:
         """Wait for the next `notify`."""
-        task = trio.lowlevel.current_task()
+        task = current_task()
         self._waiting[task] = None
 
         def abort(_: object) -> trio.lowlevel.Abort:
             del self._waiting[task]
             return trio.lowlevel.Abort.SUCCEEDED
 
-        await trio.lowlevel.wait_task_rescheduled(abort)
+        await wait_task_rescheduled(abort)
 
     async def wait_for(self, condition: Callable[[], object]) -> None:
         """Always a checkpoint, and the condition holds on return."""

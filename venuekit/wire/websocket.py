@@ -6,11 +6,10 @@ failure: the reader alone reports those, after the data that came before them.
 """
 
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any, cast
 
-import attrs
 import h11
 import httpx
 import trio
@@ -27,7 +26,7 @@ from venuekit.wire.dial import (
     root_cause,
 )
 from venuekit.wire.frames import MESSAGE_BYTES_MAX, FrameTap
-from venuekit.wire.intake import READ_BYTES
+from venuekit.wire.intake import BACKLOG_FROM_BYTES, READ_BYTES
 from venuekit.wire.receiver import Receiver
 from venuekit.wire.replies import REFUSAL_BYTES_MAX, REFUSAL_S_MAX, Diagnose, judge_reply
 from venuekit.wire.spinner import Spinner
@@ -86,21 +85,48 @@ class _ControlStream:
         await trio.lowlevel.checkpoint()
 
 
-@attrs.define(eq=False, repr=False, slots=False)
 class WebSocketLink:
     """An open WebSocket. Every failure is VenueUnavailable.
 
     `heard_s` is when bytes last arrived. `backlog` is true if that read probably left more unread.
+    While `idle_fd()` is not negative, `await wait_readable(idle_fd())` and then `read()` can take
+    the place of `receive`, at less cost.
     """
 
-    _receiver: Receiver
-    _control: _ControlStream
-    _socket: trio_websocket.WebSocketConnection
-    _tap: FrameTap
-    _early: bytes
-    _now: Callable[[], float] = attrs.Factory(lambda: trio.lowlevel.current_clock().current_time)
-    heard_s: float = attrs.Factory(trio.current_time)
-    backlog: bool = False
+    def __init__(
+        self,
+        receiver: Receiver,
+        control: _ControlStream,
+        socket: trio_websocket.WebSocketConnection,
+        tap: FrameTap,
+        early: bytes,
+    ) -> None:
+        self._receiver, self._intake = receiver, receiver.intake
+        self._control, self._socket, self._tap, self._early = control, socket, tap, early
+        self._now = trio.lowlevel.current_clock().current_time
+        self._intake.enabled = not early
+        self.idle_fd, self.wait_readable = self._intake.idle_fd, receiver.wait_readable
+        self.heard_s = self._now()
+        self.backlog = False
+
+    def read(self, data: bytes = b"") -> list[bytes]:
+        """Return the messages that one read completes, if any. `data` is one already made."""
+        try:
+            if not (data := data or self._intake.read()):
+                return []
+        except trio.BrokenResourceError as error:
+            raise describe_break(error) from None
+        self.heard_s = self._now()
+        self.backlog = len(data) > BACKLOG_FROM_BYTES
+        tap = self._tap
+        messages = tap.feed(data)
+        if tap.control or tap.error:
+            if tap.closed or tap.error:
+                self._intake.enabled = False
+            if tap.control and not tap.closed:
+                self._control.feed(tap.control)
+                tap.control.clear()
+        return messages
 
     async def receive(self) -> list[bytes]:
         """Return the next complete messages. A failure is raised only after those before it."""
@@ -108,7 +134,7 @@ class WebSocketLink:
         while not (tap.closed or tap.error):
             if self._early:
                 await trio.lowlevel.checkpoint()
-                data, self._early = self._early, b""
+                data, self._early, self._intake.enabled = self._early, b"", True
             else:
                 try:
                     data = await self._receiver.receive()
@@ -116,13 +142,7 @@ class WebSocketLink:
                     raise describe_break(error) from None
                 if not data:
                     raise VenueUnavailable("closed", "the connection ended without a close frame")
-            self.heard_s = self._now()
-            self.backlog = len(data) > READ_BYTES // 2
-            messages = tap.feed(data)
-            if tap.control and not tap.closed:
-                self._control.feed(tap.control)
-                tap.control.clear()
-            if messages:
+            if messages := self.read(data):
                 return messages
         if tap.error and tap.oversize:
             raise MessageTooLarge(tap.error)
