@@ -11,7 +11,7 @@ cdef struct KeptDecimal:
     uint64_t text[2]
     PyObject* value
 
-cdef KeptDecimal kept_decimals[256]
+cdef KeptDecimal kept_decimals[1024]
 cdef PyObject* kept_symbols[256]
 cdef uint64_t SCATTER = 0x9E3779B97F4A7C15
 
@@ -79,7 +79,7 @@ cdef object decimal_from(Span text):
     cdef uint64_t low = pack_short(text.start, head), high = text.length
     for index in range(head, text.length):
         high = high << 8 | <unsigned char>text.start[index]
-    cdef KeptDecimal* kept = &kept_decimals[((low ^ low >> 29 ^ high * 31) * SCATTER) >> 56]
+    cdef KeptDecimal* kept = &kept_decimals[((low ^ low >> 29 ^ high * 31) * SCATTER) >> 54]
     if kept.value != NULL and kept.text[0] == low and kept.text[1] == high:
         return <object>kept.value
     value = make_decimal(text.start, text.length)
