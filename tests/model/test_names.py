@@ -132,6 +132,8 @@ def test_an_unknown_name_gets_near_matches(text, nearest):
     error = unknown(parse_name(text), [Catalog(INSTRUMENTS)], "v", "List them.")
     assert nearest in error.matches
     assert repr(nearest) in str(error).partition("Did you mean")[2]
+    others = [attrs.evolve(INSTRUMENTS[0], native=f"C{n}USDT", base=f"C{n}") for n in range(500)]
+    assert nearest in unknown(parse_name(text), [Catalog([*others, *INSTRUMENTS])], "v", "").matches
 
 
 def test_a_name_like_no_other_gets_only_the_remedy():

@@ -1,11 +1,16 @@
 """Finding an instrument by any spelling of its name."""
 
 import difflib
+import heapq
+import re
 from collections.abc import Iterable, Sequence
 
 from venuekit.model.errors import UnknownMarket
 from venuekit.model.instruments import Instrument
 from venuekit.model.names import TypedName, fold
+
+# difflib takes 15 µs for an instrument, and every book waits while a live feed builds an error.
+_COMPARED_MAX = 100
 
 
 class Catalog:
@@ -82,13 +87,26 @@ def _names_spot_pair_of(contract: Instrument, name: TypedName) -> bool:
     return contract.kind != "spot" and name.symbol == fold(f"{contract.base}-{contract.quote}")
 
 
+def _shortlist(symbol: str, listed: list[Instrument]) -> list[Instrument]:
+    """The instruments whose names have the most pairs of letters in common with the symbol."""
+    if len(listed) <= _COMPARED_MAX:
+        return listed
+    pairs = {re.escape(symbol[at : at + 2]) for at in range(max(len(symbol) - 1, 1))}
+    find = re.compile(f"(?={'|'.join(pairs)})").findall
+
+    def likeness(each: Instrument) -> float:
+        names = f"{each.market} {each.native}"
+        return len(find(names, len(each.venue))) / (len(names) + 2 * len(symbol))
+
+    return heapq.nlargest(_COMPARED_MAX, listed, key=likeness)
+
+
 def unknown(name: TypedName, catalogs: Sequence[Catalog], place: str, remedy: str) -> UnknownMarket:
     """Build the error for a name that `look_up` did not find, suggesting similar names."""
     spellings: dict[str, list[str]] = {}
-    for catalog in catalogs:
-        for each in catalog.instruments():
-            for spelling in (each.market.partition(":")[2], fold(each.native)):
-                spellings.setdefault(spelling, []).append(each.market)
+    for each in _shortlist(name.symbol, [x for catalog in catalogs for x in catalog.instruments()]):
+        for spelling in (each.market.partition(":")[2], fold(each.native)):
+            spellings.setdefault(spelling, []).append(each.market)
     near = difflib.get_close_matches(name.symbol, spellings, n=6)
     matches = list(dict.fromkeys(market for text in near for market in spellings[text]))[:4]
     guess = f" Did you mean {' or '.join(map(repr, matches))}?" if matches else ""
