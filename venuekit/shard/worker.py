@@ -1,6 +1,7 @@
 """A worker process: an ordinary feed, a book writer and a heartbeat. Run it with `python -m`."""
 
 import faulthandler
+import gc
 import logging
 import math
 import mmap
@@ -157,6 +158,7 @@ def main() -> int:
     try:
         if job.cpu is not None:
             _pin(job.cpu)
+        gc.freeze()  # A full collection stops every book, and most of it goes on imported modules.
         trio.run(Worker(job, pipe).run, clock=MachineClock())
         return 0
     except* (UsageError, AdapterError) as group:
