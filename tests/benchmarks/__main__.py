@@ -47,6 +47,20 @@ CLIENTS = {
         variables={"BENCH_HANDLER": "1", "BENCH_BUSY_POLL": "1"},
         spins=True,
     ),
+    "plain": Client(
+        "venuekit, plain",
+        "venuekit",
+        "run_venuekit.py",
+        "`async for` without TLS, which is how nautilus_trader runs here.",
+        variables={"BENCH_SCHEME": "http"},
+    ),
+    "plain-handler": Client(
+        "venuekit handler=, plain",
+        "venuekit",
+        "run_venuekit.py",
+        "`handler=` without TLS.",
+        variables={"BENCH_SCHEME": "http", "BENCH_HANDLER": "1"},
+    ),
     "recording": Client(
         "venuekit, recording",
         "venuekit",

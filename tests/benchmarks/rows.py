@@ -52,4 +52,11 @@ ROWS = [
     Row("Steady, `handler=`: CPU", "bybit", "handler", "steady_cpu_us", 0.75),
     Row("Steady, `busy_poll=True`: median latency", "bybit", "busy-poll", "median_us", 0.5),
     Row("Steady, `busy_poll=True`: CPU", "bybit", "busy-poll", "steady_cpu_us", None),
+    # What stands between us and the targets that we miss.
+    Row("Without TLS: CPU, the USD-M burst", "binance-mix", "plain", "cpu_us", None),
+    Row("Without TLS: CPU, the Coinbase burst", "coinbase", "plain", "cpu_us", None),
+    Row("Without TLS: steady, `handler=`: latency", "bybit", "plain-handler", "median_us", None),
+    Row("Without TLS: steady, `handler=`: CPU", "bybit", "plain-handler", "steady_cpu_us", None),
+    Row("Steady, Trio and TLS with no decoding: latency", "bybit", "floor", "median_us", None),
+    Row("Steady, Trio and TLS with no decoding: CPU", "bybit", "floor", "steady_cpu_us", None),
 ]

@@ -7,12 +7,13 @@ from decimal import Decimal
 
 import pytest
 
-from tests.benchmarks.__main__ import CLIENTS, plan_trials
+from tests.benchmarks.__main__ import CLIENTS, group_trials, plan_trials
 from tests.benchmarks.coinbase import Coinbase
 from tests.benchmarks.report import Results
 from tests.benchmarks.rows import Row
 from tests.benchmarks.script import Script, TrialError
 from tests.benchmarks.streams import KNOWN_LEVELS_MIN, Binance, Bybit, in_2026_form, received
+from tests.benchmarks.trial import split_stages
 from tests.support import records
 
 
@@ -136,7 +137,7 @@ def test_by_default_only_what_the_rows_need_is_run():
         name: plan.get(("bybit", c)) for name, c in CLIENTS.items() if ("bybit", c) in plan
     } == {
         **dict.fromkeys(["venuekit", "cryptofeed", "ccxt", "nautilus"], both),
-        **dict.fromkeys(["handler", "busy-poll"], frozenset({"latency"})),
+        **dict.fromkeys(["handler", "busy-poll", "plain-handler", "floor"], frozenset({"latency"})),
         "recording": {"burst"},
     }
 
@@ -155,3 +156,26 @@ def test_each_row_is_held_against_the_peer_that_is_best_at_it():
     assert (burst["Ratio"], burst["To reach"]) == ("3.50 times less", "at least 3: met")
     assert (steady["Ratio"], steady["To reach"]) == ("1.20 of the peer's", "at most 1: MISSED")
     assert burst["Fastest peer"] == "cryptofeed 35.0 (1 absent)"
+
+
+def test_a_ratio_is_taken_within_each_round():
+    ours = CLIENTS["venuekit"]
+    rounds = {ours: (5, 10, 10), CLIENTS["nautilus"]: (20, 20, 40)}
+    results = Results({client: [{"cpu_us": us} for us in each] for client, each in rounds.items()})
+    row = results.summary_row(Row("", "bybit", "venuekit", "cpu_us", 3), ours)
+    assert (row["Ratio"], row["Range"]) == ("4.00 times less", "2.00 to 4.00")
+
+
+def test_stages_are_short_and_leave_no_message_out():
+    stages = split_stages({"latency": 500, "burst": 5_001})[2:]
+    assert [count for _, count in stages] == [200, 200, 100, 5_000, 1]
+    assert len(dict(stages)) == len(stages)
+
+
+def test_a_client_that_spins_takes_turns_with_no_other():
+    groups = [
+        clients for _, _, clients in group_trials(plan_trials({"bybit": Bybit()}, None, None))
+    ]
+    assert [clients for clients in groups if CLIENTS["busy-poll"] in clients] == [
+        [CLIENTS["busy-poll"]]
+    ]

@@ -27,7 +27,11 @@ async def main():
             for _ in frames:
                 see(None, None, time_ms)
                 time_ms += 1
-            frames = await link.receive()
+            if (fd := link.idle_fd()) < 0:
+                frames = await link.receive()
+            else:
+                await link.wait_readable(fd)
+                frames = link.read()
 
 
 trio.run(main)

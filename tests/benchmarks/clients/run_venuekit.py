@@ -13,7 +13,8 @@ from venuekit.book.ladder import IMPLEMENTATION
 VENUE = STREAM.partition("-")[0]
 SUFFIX = "-USDT" if STREAM == "binance-spot" else "-USDT-PERP"
 NAMES = {symbol: f"{VENUE}:{symbol.replace('USDT', SUFFIX)}" for symbol in SYMBOLS}
-OPTIONS = {"book_levels": 200, "endpoints": {VENUE: f"https://{HOST}"}, "record": JOB["record"]}
+ADDRESS = f"{os.environ.get('BENCH_SCHEME', 'https')}://{HOST}"
+OPTIONS = {"book_levels": 200, "endpoints": {VENUE: ADDRESS}, "record": JOB["record"]}
 # Lag is still checked. But a burst is a backlog, which the server's pongs wait behind, and at the
 # default limit a long one would rightly be withheld from the consumer.
 OPTIONS["lag_s_max"] = 3600
