@@ -101,6 +101,16 @@ def test_new_keys_any_order_and_spaces_still_fit(name):
     assert all(compare(form, spell(form, rows, Random(seed))) for seed in range(4))
 
 
+def test_an_object_may_have_more_keys_than_are_remembered():
+    form = BUILT_IN["okx-None-trades-2"]
+    frame = spell(form, [usual_values()], Random(0))
+    many = b"{" + b"".join(b'"key%d":1,' % n for n in range(40))
+    assert compare(form, frame.replace(b"{", many), frame)
+    assert not compare(
+        form, frame.replace(b"{", many + b'"px":"1",' * 2), frame.replace(b"{", many)
+    )
+
+
 ODD = ["0", "0.0", "-0", "-1", "1", "99.5", "100.50", "101", "1e2", "0e200", "1e100", "null"]
 messages = st.tuples(
     st.sampled_from([1, 1, 1, 1, 0, 2, -1, -9]),  # How far the id moves.
@@ -153,13 +163,14 @@ PIECES += [bytes([each]) for each in b'01259"",,:[]{}..-e @Z']
 @given(st.sampled_from([*BUILT_IN, *OTHER_FORMS, *OTHER_FORMS]), st.randoms(use_true_random=True))
 def test_a_mutated_frame_is_read_as_by_the_python_version(name, dice):
     form = EVERY_FORM[name]
-    frame = bytearray(spell(form, [usual_values(), usual_values(number=102)], dice))
+    whole = spell(form, [usual_values(), usual_values(number=102)], dice)
+    frame = bytearray(whole)
     # Half of them in a number, since most other changes only break the JSON or rename a key.
     digits = [found.start() for found in re.finditer(rb"\d", frame)]
     for _ in range(dice.randint(1, 2)):
         at = dice.choice(dice.choice([digits, range(len(frame))]))
         frame[at : at + dice.randrange(2)] = dice.choice(PIECES)
-    compare(form, bytes(frame))
+    compare(form, bytes(frame), whole)
 
 
 @given(st.datetimes(datetime(2000, 1, 1), datetime(2099, 12, 31)), st.text("04599", max_size=9))

@@ -5,6 +5,7 @@ import os
 import ssl
 import threading
 from collections import Counter
+from collections.abc import Coroutine
 from contextlib import asynccontextmanager
 
 import pytest
@@ -13,6 +14,7 @@ import trustme
 
 import venuekit
 from venuekit.testing import open_simulator
+from venuekit.wire.websocket import WebSocketLink
 
 MARKET = "bybit:BTC-USDT"
 
@@ -58,12 +60,12 @@ async def open_tls_feed(tmp_path, monkeypatch, **options):
 async def test_a_message_costs_the_reader_one_step_and_one_read(
     tmp_path, monkeypatch, turns, busy_poll
 ):
-    reads, read, enough = [], os.read, trio.Event()
+    reads, read, enough = [], WebSocketLink.read, trio.Event()
 
-    def counted_read(*arguments):
-        reads.append(None)  # It stays if the read raises, as it does on an empty socket.
-        reads[-1] = read(*arguments)
-        return reads[-1]
+    def counted_read(link, data=b""):
+        # `data` would be from a read by way of Trio's streams, and an empty socket gives nothing.
+        reads.append([] if data else read(link))
+        return read(link, data) if data else reads[-1]
 
     def handle(event):
         if len(reads) >= 20:
@@ -74,7 +76,7 @@ async def test_a_message_costs_the_reader_one_step_and_one_read(
         feed.subscribe(MARKET, handler=handle),
     ):
         await feed.wait_synchronized()
-        monkeypatch.setattr(os, "read", counted_read)
+        monkeypatch.setattr(WebSocketLink, "read", counted_read)
         turns.steps.clear()
         await enough.wait()
         assert all(reads)
@@ -128,6 +130,52 @@ async def test_a_cancelled_wait_loses_nothing_and_leaves_other_consumers_waiting
         )
     assert len(sent) > 20
     assert taken == sent
+
+
+async def test_the_next_event_is_a_coroutine_that_takes_nothing_until_it_runs(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
+        feed.subscribe(MARKET, handler=(sent := []).append),
+    ):
+        await trio.sleep(2)
+        taken = [await anext(stream) for _ in range(5)]
+        dropped, thrown, late = (stream.__anext__() for _ in range(3))
+        assert isinstance(dropped, Coroutine)
+        dropped.close()
+        with pytest.raises(KeyError):
+            thrown.throw(KeyError())
+        while feed.health().streams[0].queued:
+            taken.append(await anext(stream, None))
+        taken.append(await late)  # The queue has emptied since it was made, so it waits.
+        with pytest.raises(RuntimeError, match="reuse"):
+            await late
+        taken, sent = (
+            [e.sequence for e in events if isinstance(e, venuekit.BookUpdate)]
+            for events in (taken, sent)
+        )
+    assert len(taken) > 100
+    assert taken == sent[: len(taken)]
+
+
+async def test_a_handler_that_causes_a_push_is_still_timed(autojump_clock):
+    resyncs = [MARKET]
+
+    def handle(event):
+        if isinstance(event, venuekit.BookUpdate):
+            autojump_clock.jump(0.001)  # So long a call has each one after it timed.
+            if resyncs and not event.snapshot:
+                feed.resync(resyncs.pop())
+
+    async with (
+        open_simulator("bybit", in_memory=True, updates_per_s=10) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(MARKET, handler=handle),
+    ):
+        await trio.sleep(20)
+        assert not resyncs
+        assert feed.health().streams[0].handler_s > 0.1
 
 
 @pytest.mark.parametrize("busy_poll", [False, True])

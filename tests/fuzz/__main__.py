@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[2]
 HOME = ROOT / ".fuzz"
 SOURCE = HOME / "source"
 PYTHON = HOME / "venv" / "bin" / "python"
-TARGETS = ("frames", "books", "layouts", "escape")
+TARGETS = ("reads", "frames", "books", "layouts", "trade_ids", "consumers", "escape")
 SANITIZERS = "address,signed-integer-overflow,shift,bounds,fuzzer-no-link"
 FLAGS = f"-O1 -g -fno-omit-frame-pointer -fsanitize={SANITIZERS} -fno-sanitize-recover=all"
 

@@ -232,10 +232,10 @@ def expected_events(layout, values, market):
     return [Ticker(market, **fields | {"bid": bid, "ask": ask}, recv_ns=START.ns)]
 
 
-def compare(form, frame):
+def compare(form, frame, earlier=b""):
     """Require that both versions find that a frame fits, or both not, and read the same values.
 
-    Returns whether the fast path took it.
+    Returns whether the fast path took it. `earlier` is a frame that it may have seen before.
     """
     _, segment, layout = form
     books, positive = segment.books, segment.positive_prices
@@ -245,7 +245,9 @@ def compare(form, frame):
         values = None
     targets = {channel: {} for channel in CHANNELS}
     compiled = FastPath(targets, None, books.levels, (), positive, layouts=[layout])
-    assert compiled.fits(frame) == (values is not None)
+    # It learns the order of keys from the frames that it sees, which must change no answer.
+    for each in (frame, frame, earlier, frame):
+        assert compiled.fits(each) == (values is not None) or each is earlier
     if books.checksum and layout.channel == "book":
         return False
     rig = ChannelRig(attrs.evolve(segment, layouts=(layout,), decode=lambda _: ()), layout.channel)
@@ -258,10 +260,14 @@ def compare(form, frame):
 
 def check(data):
     if data:
-        compare([*EVERY_FORM.values()][data[0] % len(EVERY_FORM)], data[1:])
+        index = data[0] % len(EVERY_FORM)
+        compare([*EVERY_FORM.values()][index], data[1:], _USUAL[index][1:])
 
 
 def seeds():
     for index, form in enumerate(EVERY_FORM.values()):
         rows = [usual_values(), usual_values(number=102) | {"side": "sell", "price": "1e3"}]
         yield bytes([index]) + spell(form, rows, Random(index))
+
+
+_USUAL = list(seeds())
