@@ -17,20 +17,12 @@ from venuekit.cli.account_check import check_accounts
 from venuekit.cli.output import Output
 from venuekit.cli.report import Finding, open_report
 from venuekit.cli.running import run
-from venuekit.cli.venue_check import (
-    ChannelFinding,
-    DecoderProbe,
-    MarketFinding,
-    check_venue,
-    count_compiled,
-)
+from venuekit.cli.venue_check import ChannelFinding, DecoderProbe, MarketFinding, check_venue
 from venuekit.feed.config import LoadedConfig
 from venuekit.feed.live import LiveFeed, open_feed
-from venuekit.feed.replay import open_replay
 from venuekit.feed.tables import read_seconds
 from venuekit.inventory import Inventory, open_inventory
 from venuekit.model.errors import AdapterError, excerpt
-from venuekit.model.events import Event
 
 WATCH_S = 10
 
@@ -75,24 +67,14 @@ def check(
     config = flags.configure(**given)
     findings: list[Finding] = []
 
-    def show(finding: Finding) -> None:
+    def take(finding: Finding) -> None:
+        findings.append(finding)
         kind = "check" if isinstance(finding, MarketFinding) else "account_check"
         fields = {"type": kind, "ok": not finding.problems} | attrs.asdict(finding)
         output.result(fields, _describe(finding))
 
-    def take(finding: Finding) -> None:
-        findings.append(finding)
-        if report_file is None:  # Otherwise the finding is not complete until the replay.
-            show(finding)
-
     async def job(stop: trio.CancelScope) -> None:
-        try:
-            await _try_all(config, targets, duration_s or WATCH_S, recording, stop, output, take)
-            if recording is not None:
-                await _count_in_replay(recording, findings)
-        finally:
-            for finding in findings if recording is not None else ():
-                show(finding)
+        await _try_all(config, targets, duration_s or WATCH_S, recording, stop, output, take)
         if stop.cancelled_caught:
             raise click.Abort
 
@@ -149,25 +131,6 @@ async def _try_all(
                     if inventory is not None:
                         nursery.start_soon(try_accounts, inventory)
         subscriptions.cancel_scope.cancel()
-
-
-async def _count_in_replay(recording: Path, findings: Sequence[Finding]) -> None:
-    """Count compiled updates in a replay, because a recording feed decodes all in Python."""
-    markets = (each for each in findings if isinstance(each, MarketFinding))
-    tried = {each.market: each for each in markets if each.market and each.updates}
-    if not tried:
-        return
-    adapters = find_venues()
-    probes = {each.venue: DecoderProbe(adapters.get(each.venue)) for each in tried.values()}
-    events: dict[str, list[Event]] = {market: [] for market in tried}
-    async with (
-        open_replay(recording, venues=[each.venue for each in probes.values()]) as replay,
-        replay.subscribe(*tried, handler=lambda event: events[event.market].append(event)),
-    ):
-        await replay.wait_finished()
-        for market, finding in tried.items():
-            instrument = await replay.instrument(market)
-            count_compiled(probes[finding.venue], instrument, events[market], finding)
 
 
 def _markets_by_venue(targets: Iterable[str]) -> dict[str, list[str]]:

@@ -148,7 +148,7 @@ async def check_venue(
     return findings or [MarketFinding(venue=name, problems=["it lists no open market"])]
 
 
-def count_compiled(
+def _count_compiled(
     probe: DecoderProbe, instrument: Instrument, events: Sequence[Event], finding: MarketFinding
 ) -> None:
     updates = [each for each in events if isinstance(each, BookUpdate) and not each.snapshot]
@@ -328,7 +328,7 @@ class _MarketCheck:
                 finding.problems.append("this machine's clock is off; set it by NTP")
 
     def _judge_decoder(self, finding: MarketFinding) -> None:
-        count_compiled(self._probe, self._instrument, self._events, finding)
+        _count_compiled(self._probe, self._instrument, self._events, finding)
         if IMPLEMENTATION != "compiled":
             finding.compiled_path = "not_in_use"
         else:
