@@ -136,6 +136,12 @@ def test_an_unknown_name_gets_near_matches(text, nearest):
     assert nearest in unknown(parse_name(text), [Catalog([*others, *INSTRUMENTS])], "v", "").matches
 
 
+def test_swapped_letters_are_matched_in_a_long_list():
+    others = [listed(f"C{n:02}USDT", base=f"C{n:02}") for n in range(500)]
+    catalog = Catalog([*others, listed("SOLUSDT", base="SOL")])
+    assert unknown(parse_name("v:SLO-USDT"), [catalog], "v", "").matches[0] == "v:SOL-USDT"
+
+
 def test_a_name_like_no_other_gets_only_the_remedy():
     error = unknown(parse_name("v:QQQ/WWW:ZZZ"), [Catalog([SPOT])], "v", "List them.")
     assert str(error) == "v has no 'v:QQQ-WWW-PERP' settled in ZZZ. List them."

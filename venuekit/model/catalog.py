@@ -91,8 +91,9 @@ def _shortlist(symbol: str, listed: list[Instrument]) -> list[Instrument]:
     """The instruments whose names have the most pairs of letters in common with the symbol."""
     if len(listed) <= _COMPARED_MAX:
         return listed
-    pairs = {re.escape(symbol[at : at + 2]) for at in range(max(len(symbol) - 1, 1))}
-    find = re.compile(f"(?={'|'.join(pairs)})").findall
+    pairs = {symbol[at : at + 2] for at in range(max(len(symbol) - 1, 1))}
+    pairs |= {pair[::-1] for pair in pairs}  # Two letters may have been swapped.
+    find = re.compile(f"(?={'|'.join(map(re.escape, pairs))})").findall
 
     def likeness(each: Instrument) -> float:
         names = f"{each.market} {each.native}"
