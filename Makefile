@@ -75,5 +75,5 @@ $(LOWEST)/.lowest: $(BUILD_INPUTS) | $(READY)
 	$(BIN)/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --extra all \
 		--output-file $(LOWEST)/versions.txt pyproject.toml
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --requirement $(LOWEST)/versions.txt \
-		--editable . playwright pytest-xdist trustme websockets
+		--editable . playwright pytest-xdist time-machine trustme websockets
 	touch $@

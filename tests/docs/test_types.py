@@ -33,7 +33,7 @@ def test_the_classes_of_public_attributes_and_results_are_public():
     missing = [
         f"{cls.__name__}.{name}: {word}"
         for cls in {base for each in filter(is_ours, public) for base in each.__mro__}
-        if is_ours(cls)
+        if is_ours(cls) and inspect.getsourcefile(cls)  # A compiled class has no annotations.
         for name, annotation in public_annotations(cls)
         for word in re.findall(r"\w+", annotation)
         if is_ours(used := getattr(sys.modules[cls.__module__], word, None)) and used not in public

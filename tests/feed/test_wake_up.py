@@ -5,7 +5,6 @@ import os
 import ssl
 import threading
 from collections import Counter
-from collections.abc import Coroutine
 from contextlib import asynccontextmanager
 
 import pytest
@@ -130,33 +129,6 @@ async def test_a_cancelled_wait_loses_nothing_and_leaves_other_consumers_waiting
         )
     assert len(sent) > 20
     assert taken == sent
-
-
-async def test_the_next_event_is_a_coroutine_that_takes_nothing_until_it_runs(autojump_clock):
-    async with (
-        open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
-        sim.open_feed() as feed,
-        feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
-        feed.subscribe(MARKET, handler=(sent := []).append),
-    ):
-        await trio.sleep(2)
-        taken = [await anext(stream) for _ in range(5)]
-        dropped, thrown, late = (stream.__anext__() for _ in range(3))
-        assert isinstance(dropped, Coroutine)
-        dropped.close()
-        with pytest.raises(KeyError):
-            thrown.throw(KeyError())
-        while feed.health().streams[0].queued:
-            taken.append(await anext(stream, None))
-        taken.append(await late)  # The queue has emptied since it was made, so it waits.
-        with pytest.raises(RuntimeError, match="reuse"):
-            await late
-        taken, sent = (
-            [e.sequence for e in events if isinstance(e, venuekit.BookUpdate)]
-            for events in (taken, sent)
-        )
-    assert len(taken) > 100
-    assert taken == sent[: len(taken)]
 
 
 async def test_a_handler_that_causes_a_push_is_still_timed(autojump_clock):

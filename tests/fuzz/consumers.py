@@ -41,9 +41,9 @@ def drive(awaitable, wake):
     async def take():
         return await awaitable
 
-    task = take()
+    task, sent = take(), None
     try:
-        while task.send(None):
+        while sent := task.send(sent):
             wake()
     except StopIteration as stop:
         return stop.value
@@ -101,6 +101,8 @@ def story(cores, choice, script):
             await pause()
             return self._take_on_waking()
 
+        __anext__ = _next
+
     source = SimpleNamespace(trust_timer=world, review=review)
     source.time_ns = lambda: int(world.now_s * 1e9)
     arrived = SimpleNamespace(notify=lambda: told.append("arrived"))
@@ -152,6 +154,6 @@ def check(data):
 
 
 def seeds():
-    for choice in (0, 1, 2, 127):
+    for choice in (0, 1, 2, 3, 32, 127):
         yield bytes([choice, *range(0, 256, 3)])
         yield bytes([choice, 0xB2, 0xB2, 0x04, 0x07, 0x26, 0x1E, 0x04, 0xFC, 0xF6, 0xFD, 0xF6])

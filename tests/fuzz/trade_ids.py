@@ -28,3 +28,5 @@ def check(data):
 def seeds():
     yield b"\x01a\0\x02a\0\x01\0\x01\xff\xc3\xa9\0\x01a"
     yield b"\xffa\0\xff109720e4-ed7e-5e0b-b96f-\0\x80a\0\xffb\0\x01a1"
+    for length in (1, 3, 4, 7, 8, 9, 16, 17, 36):  # Ids are compared a word at a time.
+        yield b"\0".join(b"\x01" + last.rjust(length, b"7") for last in (b"1", b"2", b"1"))

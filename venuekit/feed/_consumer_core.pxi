@@ -44,14 +44,17 @@ cdef class AlarmWatch:
 
     cdef object timer, time_ns, alarm
     cdef long long alarm_ns
-    cdef bint is_system_clock
+    cdef void* system_clock
 
     def __cinit__(self, source):
         self.timer, self.time_ns = source.trust_timer, source.time_ns
-        self.is_system_clock = PyCFunction_Check(self.time_ns) and self.time_ns is time.time_ns
+        # Tests that travel in time swap the C function inside `time.time_ns`, before or after this.
+        if PyCFunction_Check(self.time_ns) and self.time_ns is time.time_ns:
+            if system_time_ns() <= self.time_ns() <= system_time_ns():
+                self.system_clock = c_function_of(self.time_ns)
 
     cdef inline int has_rung(self) except -1:
-        if not self.is_system_clock:
+        if self.system_clock == NULL or self.system_clock != c_function_of(self.time_ns):
             return self.time_ns() >= self.timer.alarm_ns
         if (alarm := self.timer.alarm_ns) is not self.alarm:
             self.alarm, self.alarm_ns = alarm, min(max(alarm, LLONG_MIN), LLONG_MAX)
@@ -100,7 +103,7 @@ cdef class StreamCore:
         self.turn_s_max, self.turn_events_max = limits().TURN_S_MAX, limits().TURN_EVENTS_MAX
         self.stride_max = limits().STRIDE_MAX
         kind = type(self)
-        if kind.__anext__ is StreamCore.__anext__:  # Python would look it up for every event.
+        if kind.__anext__ is kind._next:  # Only `async for` and `anext` use the slot.
             (<TypeSlots*>kind).tp_as_async.am_anext = (<TypeSlots*>StreamCore).tp_as_async.am_anext
 
     def __anext__(self):
@@ -117,7 +120,8 @@ cdef class StreamCore:
         cdef double now_s = self._now()
         if self.watch.has_rung() or now_s >= <double>self.watch.timer.alarm_s:
             self.review()
-        if self.queue.closed or (event := self.pop()) is None:
+        event = None if self.queue.closed else self.pop()
+        if event is None:
             return None
         self.stats.add(event, now_s, 1)
         self.begin_turn(now_s)
@@ -153,7 +157,6 @@ cdef class StreamCore:
 
 
 @cython.final
-@cython.no_gc
 @cython.freelist(8)
 cdef class NextEvent:
     """Acts as the coroutine `stream._next()`, which it makes only if it has to wait."""
@@ -221,6 +224,9 @@ cdef PyObject* step_quickly(NextEvent self) except NULL:
             PyErr_Restore(<PyObject*>StopIteration, <PyObject*>spare_stop, NULL)
             return NULL
         self.waiting = stream._next()
+    elif self.waiting is not None and self.waiting.cr_await is not None:
+        # Trio resumes a task through `send`, so this is a second `await`.
+        raise RuntimeError("coroutine is being awaited already")
     request = self.send(None)
     Py_INCREF(request)
     return <PyObject*>request

@@ -1,4 +1,4 @@
-# cython: language_level=3, auto_pickle=False, binding=False
+# cython: language_level=3, auto_pickle=False, binding=False, nonecheck=True
 """The compiled classes of `queue_core.py` and `consumer_core.py`, which document them.
 
 Those modules import this one as they load, so it reads their limits only when an object is made.
@@ -15,6 +15,7 @@ from libc.math cimport INFINITY
 cdef extern from "Python.h":
     Py_ssize_t count_references "Py_REFCNT"(PyObject* item)
     bint PyCFunction_Check(object function)
+    void* c_function_of "(void*)PyCFunction_GET_FUNCTION"(object function)
     ctypedef PyObject* (*iternextfunc)(PyObject*)
     ctypedef struct PyAsyncMethods:
         iternextfunc am_anext

@@ -5,8 +5,8 @@ Each is a base class with a compiled equivalent, and leaves what is rare to its 
 
 import math
 from collections import deque
-from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
 
 from venuekit.book.compiled import prefer_compiled
 from venuekit.feed.queue_core import QueueCore
@@ -116,7 +116,11 @@ class PlainHandlerCore:
 
 
 class PlainStreamCore:
-    """Takes a queue's events in turns. Its subclass does the waiting between them."""
+    """Takes a queue's events in turns. Its subclass does the waiting between them.
+
+    A subclass whose `__anext__` begins with `_take_in_turn` says so by naming it `_next` too. The
+    compiled version then gives `async for` a cheaper stand-in for that coroutine within a turn.
+    """
 
     def __init__(
         self, source: Reviewed, queue: QueueCore, stats: "StatsCore", now: Callable[[], float]
@@ -125,13 +129,6 @@ class PlainStreamCore:
         self._waiting, self._pop, self._counts, self._now = queue, queue.pop, stats, now
         self._turn_ends_s = -math.inf
         self._turn_left = self._until_sample = self._stride = 0
-
-    def __anext__(self) -> Coroutine[Any, Any, Event]:
-        # Within a stride, the compiled version gives a cheaper stand-in for this coroutine.
-        return self._next()
-
-    async def _next(self) -> Event:
-        raise NotImplementedError
 
     def _take_in_turn(self) -> Event | None:
         """The next event of this turn, or None if the consumer must pass a checkpoint first."""

@@ -147,15 +147,7 @@ class Stream(StreamCore, trio.abc.ReceiveChannel[Event]):
                 self._stats.sample(event, self._now(), 1)
                 return event
 
-    def batches(self) -> AsyncIterator[list[Event]]:
-        """Iterate over lists of all the events that are waiting. No list is empty."""
-        return _Batches(self._next_batch)
-
-    async def aclose(self) -> None:
-        self._source.registry.close(self._subscriber)
-        await trio.lowlevel.checkpoint()
-
-    async def _next(self) -> Event:
+    async def __anext__(self) -> Event:
         if (event := self._take_in_turn()) is not None:
             return event
         if (queue := self._queue).expect():
@@ -172,6 +164,16 @@ class Stream(StreamCore, trio.abc.ReceiveChannel[Event]):
             raise StopAsyncIteration from None
         self._begin_turn(self._now())
         return event
+
+    _next = __anext__
+
+    def batches(self) -> AsyncIterator[list[Event]]:
+        """Iterate over lists of all the events that are waiting. No list is empty."""
+        return _Batches(self._next_batch)
+
+    async def aclose(self) -> None:
+        self._source.registry.close(self._subscriber)
+        await trio.lowlevel.checkpoint()
 
     async def _next_batch(self) -> list[Event]:
         while True:
