@@ -24,6 +24,7 @@ from venuekit.bridge.block import Block
 from venuekit.connection.trust_timer import TrustTimer
 from venuekit.feed.event_queue import Latest
 from venuekit.feed.live import LiveSource
+from venuekit.feed.queue_core import QueueCore, Slot
 
 pytestmark = pytest.mark.realtime
 
@@ -145,18 +146,31 @@ def test_a_block_that_ends_during_a_lookup_waits_for_its_thread(served, monkeypa
     assert set(threading.enumerate()) <= before
 
 
+def interrupt_a_take(monkeypatch, interrupt):
+    """Call `interrupt` once, when a slot has left the queue and has not yet been emptied.
+
+    The compiled `pop` calls no method at that point, so it is replaced by one that does.
+    """
+
+    def pop(queue):
+        if not waiting:
+            return original(queue)
+        if type(item := QueueCore.pop(queue)) is not Slot:
+            return item
+        waiting.pop()()
+        return queue._take_slot(item)
+
+    original, waiting = Latest.pop, [interrupt]
+    monkeypatch.setattr(Latest, "pop", pop)
+
+
 @pytest.mark.parametrize("call", ["health", "close"])
 def test_a_signal_handler_that_interrupts_a_take_does_not_deadlock(options, monkeypatch, call):
-    def interrupt(queue, slot):
-        monkeypatch.undo()
-        signal.raise_signal(signal.SIGTERM)
-        return queue._take_slot(slot)
-
     def handle(*_):
         time.sleep(0.2)  # Until the next update has the feed's thread waiting for the queue.
         getattr(feed, call)()
 
-    monkeypatch.setattr(Latest, "_take_slot", interrupt)
+    interrupt_a_take(monkeypatch, lambda: signal.raise_signal(signal.SIGTERM))
     before = signal.signal(signal.SIGTERM, handle)
     try:
         with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
@@ -220,11 +234,10 @@ def test_trust_that_has_lapsed_is_withdrawn_before_an_event_is_taken(served, opt
 
 
 def test_ctrl_c_inside_the_queue_does_not_freeze_a_market(options, monkeypatch):
-    def interrupt(queue, slot):
-        monkeypatch.undo()
+    def press_ctrl_c():
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Latest, "_take_slot", interrupt)
+    interrupt_a_take(monkeypatch, press_ctrl_c)
     with blocking.open_feed(**options) as feed, feed.subscribe(MARKET) as stream:
         with pytest.raises(KeyboardInterrupt):
             list(stream)
