@@ -1,5 +1,6 @@
 """`anext(stream)` acts as a coroutine, though the compiled build seldom makes one."""
 
+import copy
 import gc
 import inspect
 import math
@@ -120,3 +121,16 @@ def test_the_alarm_follows_a_clock_that_a_test_has_moved(travels_first):
         stack.enter_context(time_machine.travel(alarm_ns / 1e9 + 1))
         sink.push("event")
     assert reviewed == ["event"]
+
+
+async def test_a_copy_of_a_stream_takes_from_the_same_events(autojump_clock):
+    async with (
+        open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
+        sim.open_feed() as feed,
+        feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
+        feed.subscribe(MARKET, handler=(sent := []).append),
+    ):
+        other = copy.copy(stream)
+        await trio.sleep(2)
+        taken = [await anext(each) for each in [stream, other] * 10]
+    assert taken[-10:] == sent[sent.index(taken[-10]) :][:10]

@@ -101,6 +101,12 @@ class Stream(StreamCore, trio.abc.ReceiveChannel[Event]):
         self._queue, self._stats = queue, queue.stats
         _PARTS[self] = ref(source), ref(subscriber)
 
+    def __copy__(self) -> "Stream":
+        """Another handle on the same events. `copy` cannot see the compiled base's fields."""
+        other = Stream(self._source, self._subscriber)
+        vars(other).update(vars(self))
+        return other
+
     @property
     def markets(self) -> tuple[str, ...]:
         """The canonical names of its markets, in the order in which they were added."""
