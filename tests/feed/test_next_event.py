@@ -24,13 +24,20 @@ MARKET = "bybit:BTC-USDT"
 
 
 @asynccontextmanager
-async def open_busy_stream():
-    """A stream in the middle of a turn, with more events waiting."""
+async def open_stream():
+    """A simulated feed, and a stream of it that keeps every event."""
     async with (
         open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
         sim.open_feed() as feed,
         feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
     ):
+        yield feed, stream
+
+
+@asynccontextmanager
+async def open_busy_stream():
+    """A stream in the middle of a turn, with more events waiting."""
+    async with open_stream() as (_, stream):
         await trio.sleep(2)
         for _ in range(5):
             await anext(stream)
@@ -39,9 +46,7 @@ async def open_busy_stream():
 
 async def test_the_next_event_is_a_coroutine_that_takes_nothing_until_it_runs(autojump_clock):
     async with (
-        open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
-        sim.open_feed() as feed,
-        feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
+        open_stream() as (feed, stream),
         feed.subscribe(MARKET, handler=(sent := []).append),
     ):
         await trio.sleep(2)
@@ -125,9 +130,7 @@ def test_the_alarm_follows_a_clock_that_a_test_has_moved(travels_first):
 
 async def test_a_copy_of_a_stream_takes_from_the_same_events(autojump_clock):
     async with (
-        open_simulator("bybit", in_memory=True, updates_per_s=100) as sim,
-        sim.open_feed() as feed,
-        feed.subscribe(MARKET, overflow="block", age_budget_s=math.inf) as stream,
+        open_stream() as (feed, stream),
         feed.subscribe(MARKET, handler=(sent := []).append),
     ):
         other = copy.copy(stream)
