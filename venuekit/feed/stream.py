@@ -102,7 +102,8 @@ class Stream(StreamCore, trio.abc.ReceiveChannel[Event]):
         _PARTS[self] = ref(source), ref(subscriber)
 
     def __copy__(self) -> "Stream":
-        """Another handle on the same events. `copy` cannot see the compiled base's fields."""
+        """Return a stream that shares this one's queue, so each event goes to one of the two."""
+        # The default way of copying cannot read the fields of the compiled base class.
         other = Stream(self._source, self._subscriber)
         vars(other).update(vars(self))
         return other
